@@ -1,0 +1,1 @@
+"""Event reconstruction for any array of photo-sensors, learned from simulation alone."""

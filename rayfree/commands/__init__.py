@@ -1,0 +1,1 @@
+"""The Python twin of each command: checks its input, then drives the engine."""

@@ -1,0 +1,41 @@
+"""Where compiled code is cached, and the numba decorator that uses it."""
+
+import os
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+
+
+@cache
+def cache_folder() -> Path:
+    """A writable folder outside the install: $RAYFREE_CACHE, the user's cache, or else a throw-away one."""
+    home_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = Path(os.environ.get("RAYFREE_CACHE") or Path(home_cache, "rayfree"))
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return Path(tempfile.mkdtemp(prefix="rayfree-cache-"))
+    return folder
+
+
+def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    def compile_function(function: Callable[..., Any]) -> Any:
+        # numba picks the cache's place as it decorates; other libraries keep their own.
+        previous = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = previous or str(cache_folder() / "numba")
+        try:
+            return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+        finally:
+            numba.config.CACHE_DIR = previous
+
+    return compile_function
+
+
+jit = _compiler()
+vectorised_jit = _compiler(fastmath={"contract", "reassoc", "arcp", "nsz"})
+"""May reorder sums, so that loops vectorise; NaN and infinity keep their meaning."""

@@ -1,0 +1,183 @@
+"""Sensors as data, and the built-in layouts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from rayfree.errors import InputError
+from rayfree.settings import Settings
+
+GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
+MAX_SENSORS = 1_000_000
+SAME_PLACE = 1e-3  # m
+
+
+@dataclass(frozen=True, eq=False)
+class Detector:
+    """One row per sensor. Hits refer to sensors by row, never by id."""
+
+    ids: np.ndarray  # (sensors,) integers or text
+    position: np.ndarray  # (sensors, 3) in m
+    direction: np.ndarray  # (sensors, 3) unit vectors; zero for a sensor that sees all ways alike
+    kind: np.ndarray  # (sensors,) text
+    on: np.ndarray  # (sensors,) bool
+
+    @classmethod
+    def of(cls, position: Any, ids: Any = None, direction: Any = None, kind: Any = None, on: Any = None) -> Detector:
+        position = np.asarray(position, dtype=float).reshape(-1, 3)
+        count = len(position)
+        direction = np.zeros((count, 3)) if direction is None else np.asarray(direction, dtype=float)
+        length = np.linalg.norm(direction, axis=1, keepdims=True)
+        return cls(
+            ids=np.arange(count) if ids is None else np.asarray(ids),
+            position=position,
+            direction=direction / np.where((length > 0) & (abs(length - 1) > 1e-12), length, 1),
+            kind=np.full(count, "sensor") if kind is None else np.asarray(kind).astype(str),
+            on=np.ones(count, bool) if on is None else np.asarray(on, dtype=bool),
+        )
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    @cached_property
+    def kinds(self) -> list[str]:
+        return np.unique(self.kind[self.on]).tolist()
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        """Rows sorted by place. Sums taken in this order do not depend on ids or on the order of a file."""
+        return np.lexsort(np.hstack([self.position, self.direction]).round(3).T)
+
+    def rows_of(self, ids: np.ndarray) -> np.ndarray:
+        """The row of each id, or -1 where there is no such sensor."""
+        known = self.ids
+        if (known.dtype.kind == "U") != (ids.dtype.kind == "U"):
+            known, ids = known.astype(str), ids.astype(str)
+        by_id = np.argsort(known)
+        rows = by_id[np.searchsorted(known, ids, sorter=by_id).clip(max=len(known) - 1)]
+        return np.where(known[rows] == ids, rows, -1)
+
+    def without(self, ids: Sequence[int | str]) -> Detector:
+        """The same detector with these sensors switched off."""
+        if not ids:
+            return self
+        rows = self.rows_of(np.asarray(ids))
+        if (rows < 0).any():
+            raise InputError(f"sensor {ids[int(np.argmin(rows))]} cannot be switched off: the detector has no such id.")
+        on = self.on.copy()
+        on[rows] = False
+        if not on.any():
+            raise InputError("every sensor is switched off.")
+        return replace(self, on=on)
+
+    def difference(self, other: Detector) -> str | None:
+        """How the sensors of `other` differ from these, ids and order aside; None if they do not."""
+        from scipy.spatial import KDTree
+
+        if len(self) != len(other):
+            return f"{len(other)} sensors against {len(self)}"
+        ours, theirs = (np.hstack([d.position, d.direction]) for d in (self, other))
+        distance, nearest = KDTree(ours).query(theirs)
+        if distance.max() > SAME_PLACE:
+            return f"sensor {other.ids[distance.argmax()]} is at another place or faces another way"
+        if len(self.kinds) > 1 and (self.kind[nearest] != other.kind).any():
+            return "sensors are of other kinds"
+        return None
+
+    def to_json(self) -> dict[str, Any]:
+        return {name: getattr(self, name).tolist() for name in ("ids", "position", "direction", "kind", "on")}
+
+
+class KindSettings(Settings):
+    name: str
+    """What this kind of sensor is called."""
+    facing: tuple[float, float, float] = (0, 0, 0)
+    """The direction it faces; zeros for a sensor that sees all ways alike."""
+
+
+class DetectorSettings(Settings):
+    layout: Literal["sphere", "grid", "strings", "line", "cylinder", "file"] = "sphere"
+    """`strings` stand in a sunflower pattern; `line` lies along x; `cylinder` lines a tank, facing inward."""
+    radius: float = Field(10.0, gt=0)
+    """Of a sphere or cylinder, in m."""
+    subdivisions: int = Field(4, ge=1, le=100)
+    """A sphere has 10 n² + 2 sensors."""
+    spacing: float = Field(10.0, gt=0)
+    """Between neighbours in a grid, on a line, on a string, or in a cylinder's lowest ring, in m."""
+    count: int = Field(5, ge=1, le=10_000)
+    """Sensors along a grid's edge, on the line, or on each string; rings of a cylinder."""
+    strings: int = Field(35, ge=1, le=10_000)
+    """Number of strings."""
+    string_spacing: float = Field(12.0, gt=0)
+    """String k stands this times √k from the axis, in m."""
+    height: float = Field(2.0, gt=0)
+    """Of a cylinder, in m."""
+    top_coverage: float = Field(0.4, gt=0, le=1)
+    """Sensors per area at a cylinder's top, as a share of those at its bottom."""
+    file: str | None = None
+    """A geometry file, for the layout `file`."""
+    kinds: tuple[KindSettings, ...] = ()
+    """Kinds of sensor, given to the sensors in turn."""
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> DetectorSettings:
+        if (self.layout == "file") != (self.file is not None):
+            raise ValueError("`layout: file` and `file` go together")
+        sensors = {
+            "grid": self.count**3,
+            "strings": self.count * self.strings,
+            "cylinder": 2 * np.pi * self.radius / self.spacing * (self.count + self.radius / self.spacing),
+        }.get(self.layout, 0)
+        if sensors > MAX_SENSORS:
+            raise ValueError(f"makes {sensors:,.0f} sensors; the limit is {MAX_SENSORS:,}")
+        return self
+
+    def build(self, from_file: Detector | None = None) -> Detector:
+        detector = from_file or self._laid_out()
+        if not self.kinds:
+            return detector
+        turn = [self.kinds[row % len(self.kinds)] for row in range(len(detector))]
+        return Detector.of(
+            detector.position, detector.ids, [kind.facing for kind in turn], [kind.name for kind in turn], detector.on
+        )
+
+    def _laid_out(self) -> Detector:
+        steps = (np.arange(self.count) - (self.count - 1) / 2) * self.spacing
+        if self.layout == "sphere":
+            from icosphere import icosphere
+
+            return Detector.of(icosphere(self.subdivisions)[0] * self.radius)
+        if self.layout == "grid":
+            return Detector.of(np.stack(np.meshgrid(steps, steps, steps, indexing="ij"), axis=-1))
+        if self.layout == "line":
+            return Detector.of([(x, 0, 0) for x in steps])
+        if self.layout == "strings":
+            return Detector.of([(x, y, z) for x, y in _sunflower(self.strings, self.string_spacing) for z in steps])
+        return self._cylinder()
+
+    def _cylinder(self) -> Detector:
+        rows = []
+        for ring in range(self.count):
+            height = (ring + 0.5) / self.count
+            coverage = 1 + (self.top_coverage - 1) * ring / max(self.count - 1, 1)
+            around = max(round(2 * np.pi * self.radius / self.spacing * coverage), 1)
+            for angle in (np.arange(around) + ring / 2) * 2 * np.pi / around:
+                x, y = np.cos(angle), np.sin(angle)
+                rows.append((self.radius * x, self.radius * y, (height - 0.5) * self.height, -x, -y, 0))
+        reach = max(self.radius - self.spacing / 2, 0)
+        for side, coverage in ((-1, 1.0), (1, self.top_coverage)):
+            count = max(round(np.pi * reach**2 / (self.spacing * self.height / self.count) * coverage), 1)
+            rows += [(x, y, side * self.height / 2, 0, 0, -side) for x, y in _sunflower(count, reach / np.sqrt(count))]
+        table = np.array(rows)
+        return Detector.of(table[:, :3], direction=table[:, 3:])
+
+
+def _sunflower(count: int, scale: float) -> np.ndarray:
+    k = np.arange(count)
+    return scale * np.sqrt(k)[:, None] * np.column_stack([np.cos(k * GOLDEN_ANGLE), np.sin(k * GOLDEN_ANGLE)])

@@ -1,0 +1,19 @@
+"""The errors that a user is meant to read."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Bad input. The message names the place and the cause; commands exit with 2."""
+
+
+class RunError(RuntimeError):
+    """Good input, but the work could not be finished; commands exit with 1."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or else lists them."""
+    known = list(known)
+    close = get_close_matches(word.lower(), known, n=1)
+    return f'Did you mean "{close[0]}"?' if close else f"Choose from: {', '.join(known)}."

@@ -1,0 +1,1 @@
+"""A batch of events, and the Zarr store that holds many."""

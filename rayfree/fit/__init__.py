@@ -1,0 +1,1 @@
+"""Starting points, optimiser and posterior sampler. They see only the likelihood interface."""

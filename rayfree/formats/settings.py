@@ -1,0 +1,65 @@
+"""The settings of an import."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from rayfree.settings import Settings
+
+Format = Literal["freedom", "ratpac", "prometheus", "graphnet", "i3cols", "table"]
+Names = Annotated[tuple[str, ...], BeforeValidator(lambda value: (value,) if isinstance(value, str) else value)]
+
+FACTORS = {
+    **{"m": 1.0, "cm": 1e-2, "mm": 1e-3, "km": 1e3},
+    **{"ns": 1.0, "ps": 1e-3, "us": 1e3, "ms": 1e6, "s": 1e9},
+    **{"gev": 1.0, "ev": 1e-9, "kev": 1e-6, "mev": 1e-3, "tev": 1e3},
+    **{"rad": 1.0, "deg": np.pi / 180},
+}
+
+
+class Units(Settings):
+    """Of plain tables. The other formats have their own."""
+
+    length: Literal["m", "cm", "mm", "km"] = "m"
+    """Of sensors and vertices."""
+    time: Literal["ns", "ps", "us", "ms", "s"] = "ns"
+    """Of hits and vertices."""
+    energy: Literal["gev", "ev", "kev", "mev", "tev"] = "gev"
+    """Of the truth."""
+    angle: Literal["rad", "deg"] = "rad"
+    """Of the truth."""
+    direction: Literal["came_from", "going_to"] = "came_from"
+    """What azimuth and zenith point to."""
+    charge: float | None = Field(None, gt=0)
+    """The charge of one photo-electron. It is 1, but for RAT-PAC's triggered hits, where it is measured."""
+
+    def factor(self, quantity: str) -> float:
+        return FACTORS[getattr(self, quantity)]
+
+
+class ImportSettings(Settings):
+    files: Names = Field(min_length=1)
+    """Paths, URLs or patterns such as `mc/*.root`."""
+    format: Format | None = None
+    """Recognised from the content unless given."""
+    geometry: str | None = None
+    """A table of sensors, a Prometheus `.geo`, a GraphNeT geometry table or an i3cols `.npy`."""
+    truth: Names = ()
+    """For plain tables: one truth table, or one for each file."""
+    map: dict[str, str] = Field(default_factory=dict)
+    """Our name for a column, and yours. `sensor_id` may join up to three, as `string,om`."""
+    units: Units = Units()
+    hits: str | None = None
+    """Which hits to read: `true` or `triggered` for RAT-PAC; the table, column or key for the others."""
+    carry: Names = ()
+    """More per-event columns to carry to the results. A plain truth table's are all carried."""
+    estimate_time: bool = False
+    """Where the truth has no vertex time, take the median of hit time less the light's way from the true vertex."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _true_is_a_word(cls, values: Any) -> Any:
+        return {**values, "hits": "true"} if isinstance(values, dict) and values.get("hits") is True else values

@@ -1,0 +1,1 @@
+"""The likelihood interface, and the learned likelihood behind it."""

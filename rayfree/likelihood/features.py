@@ -1,0 +1,156 @@
+"""The first layer, which has no weights: what the nets see of a sensor, a hit and a hypothesis.
+
+Written once for three kinds of array. `xp` is numpy (training pairs), torch, or `lanes` (the compiled kernel).
+`state` is a list with an array for each entry of the state vector, and `row` holds an array for each of its fields.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from rayfree.hypothesis import DIRECTION, FIRST_EXTRA, INELASTICITY, LOG_ENERGY, TIME, VACUUM_LIGHT_SPEED, VERTEX
+from rayfree.hypothesis import Hypothesis
+from rayfree.settings import Settings
+
+Array = Any
+Vector = Sequence[Array]
+_HUGE = 1e30
+
+
+class Row(NamedTuple):
+    """One observation: a hit, one sensor's charge, or an event's total charge."""
+
+    x: Array
+    y: Array
+    z: Array
+    facing_x: Array
+    facing_y: Array
+    facing_z: Array
+    datum: Array  # a time in ns, or a charge
+    weight: Array = None  # in the likelihood
+    information_weight: Array = None
+
+    @property
+    def position(self) -> Vector:
+        return self[:3]
+
+    @property
+    def facing(self) -> Vector:
+        return self[3:6]
+
+
+def _dot(a: Vector, b: Vector) -> Array:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+def _less(a: Vector, scale: Array, b: Vector) -> Vector:
+    return [a[axis] - scale * b[axis] for axis in range(3)]
+
+
+class Features(Settings):
+    hypothesis: Hypothesis
+    all_sensor: bool  # the state then ends in two more entries, the logarithms of the sums of `nearness`
+    charge_is_input: bool
+    facing: bool
+    absolute: bool
+    light_speed: float
+    time_scale: float
+    softening: float
+    delay_range: tuple[float, float] = (-_HUGE, _HUGE)  # ns; beyond it the nets never saw a hit, so none may pull
+
+    def hit(self, xp: Any, state: Vector, row: Row) -> list[Array]:
+        """With asinh(δ / time_scale) of the delay δ = t_hit − t_emission − distance / v, from vertex and track."""
+        features, arrivals = self._geometry(xp, state, row)
+        delays = [xp.clip(row.datum - arrival, *self.delay_range) for arrival in arrivals]
+        return [*features, *(xp.arcsinh(delay * (1 / self.time_scale)) for delay in delays)]
+
+    def charge(self, xp: Any, state: Vector, row: Row) -> list[Array]:
+        if self.all_sensor:
+            features = [*self._source(xp, state), *state[VERTEX]]
+            if self.hypothesis.has_direction:
+                features += state[DIRECTION]
+            if self.hypothesis.has_track:
+                features += _less(state[VERTEX], -self._length(xp, state), state[DIRECTION])
+        else:
+            features = self._geometry(xp, state, row)[0]
+        return [*features, *self._count(xp, row)] if self.charge_is_input else features
+
+    def hit_alone(self, xp: Any, row: Row) -> list[Array]:
+        """What the marginal net b(x) sees."""
+        return [*row.position, *row.facing, xp.arcsinh(row.datum * (1 / self.time_scale))]
+
+    def charge_alone(self, xp: Any, row: Row) -> list[Array]:
+        return [*row.position, *row.facing, *self._count(xp, row)]
+
+    def nearness(self, xp: Any, state: Vector, row: Row, of_track: bool) -> Array:
+        """1 / distance² from a sensor to the vertex, or its mean along the track.
+
+        The all-sensor nets get its sum over sensors. The total charge peaks wherever the event comes close to any
+        sensor, hit or not, and no small net learns those peaks from coordinates alone.
+        """
+        offset = [row.position[axis] - state[axis] for axis in range(3)]
+        along = _dot(offset, state[DIRECTION])
+        across = _less(offset, along, state[DIRECTION])
+        impact = _dot(across, across) + self.softening**2
+        start = xp.sqrt(impact + along * along)
+        if not of_track:
+            return 1 / ((start + self.softening) * (start + self.softening))
+        length = self._length(xp, state)
+        rest = length - along
+        end = xp.sqrt(impact + rest * rest)
+        # The mean is θ / (start · end · sin θ), θ being the angle that the track subtends. `slack` is
+        # start + end − length without cancellation, and θ / sin θ ≈ 3 / (c (2 + c)) with c = cos(θ/2).
+        before, beyond = 2 * xp.clip(-along, 0.0, _HUGE), 2 * xp.clip(-rest, 0.0, _HUGE)
+        slack = impact / (start + along + before) + before + impact / (end + rest + beyond) + beyond
+        c = xp.sqrt(slack * (start + end + length) / (4 * start * end))
+        return 3 / ((start + self.softening) * (end + self.softening) * c * (2 + c))
+
+    def _length(self, xp: Any, state: Vector) -> Array:
+        return self.hypothesis.track_length * xp.exp(state[LOG_ENERGY]) * (1 - state[INELASTICITY])
+
+    def _count(self, xp: Any, row: Row) -> list[Array]:
+        return [xp.log(row.datum + 0.5), xp.sqrt(row.datum)]
+
+    def _source(self, xp: Any, state: Vector) -> list[Array]:
+        """Features of the hypothesis alone."""
+        log_energy, share = state[LOG_ENERGY], xp.clip(state[INELASTICITY], -0.01, 1.01)
+        features = [log_energy, *state[FIRST_EXTRA : self.hypothesis.state_size]]
+        if self.hypothesis.has_track:
+            features += [log_energy + xp.log(share + 0.04), log_energy + xp.log(1.1 - share), self._length(xp, state)]
+        if self.all_sensor:
+            vertex, track = state[-2:]
+            mixed = (share + 0.04) * xp.exp(vertex) + (1.02 - share) * xp.exp(track)
+            features += [vertex, track, log_energy + xp.log(mixed)]
+        return features
+
+    def _geometry(self, xp: Any, state: Vector, row: Row) -> tuple[list[Array], list[Array]]:
+        """Features of one sensor, and when direct light gets there from the vertex and the track's nearest point."""
+
+        def norm(vector: Vector) -> Array:
+            return xp.sqrt(_dot(vector, vector) + (0.1 * self.softening) ** 2)
+
+        direction = state[DIRECTION]
+        offset = [row.position[axis] - state[axis] for axis in range(3)]
+        distance, along = norm(offset), _dot(offset, direction)
+        features = [*self._source(xp, state), xp.log(distance + self.softening), distance]
+        arrivals = [state[TIME] + distance * (1 / self.light_speed)]
+        if self.facing:
+            features.append(_dot(offset, row.facing) / distance)
+        if self.hypothesis.has_direction:
+            features.append(along / distance)
+            if self.facing:
+                features.append(_dot(direction, row.facing))
+        if self.hypothesis.has_track:
+            length, blur = self._length(xp, state), (3 * self.softening) ** 2
+            rest = length - along
+            nearest = 0.5 * (length + xp.sqrt(along * along + blur) - xp.sqrt(rest * rest + blur))  # a smooth clip
+            to_track = _less(offset, nearest, direction)
+            closest, to_end = norm(to_track), norm(_less(offset, length, direction))
+            features += [nearest, xp.log(closest + self.softening), xp.log(to_end + self.softening)]
+            if self.facing:
+                features.append(_dot(to_track, row.facing) / closest)
+            arrivals.append(state[TIME] + nearest * (1 / VACUUM_LIGHT_SPEED) + closest * (1 / self.light_speed))
+        if self.absolute:
+            features += [*row.position, *state[VERTEX], *(direction if self.hypothesis.has_direction else [])]
+        return features, arrivals

@@ -1,0 +1,82 @@
+"""What every likelihood, exact or learned, offers to a fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from rayfree.detector import Detector
+from rayfree.events.batch import Events, offsets_of
+from rayfree.hypothesis import Hypothesis
+from rayfree.likelihood.prior import Prior
+from rayfree.likelihood.region import Region
+
+TIME_GRAIN = 2.0**-10  # ns; coarse enough to hide the rounding of a clock that reads seconds
+
+
+class Derivatives(NamedTuple):
+    nll: np.ndarray  # (k,)
+    gradient: np.ndarray  # (k, state_size)
+    information: np.ndarray  # (k, state_size, state_size): Σ score ⊗ score, which estimates the Hessian
+
+    @classmethod
+    def zeros(cls, count: int, size: int) -> Derivatives:
+        return cls(np.zeros(count), np.zeros((count, size)), np.zeros((count, size, size)))
+
+
+class Bound(Protocol):
+    """A likelihood with its events. Row k of `states` is a hypothesis for the event in row `event[k]`."""
+
+    def terms(self, event: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """−log L of the hit term and of the charge term, each up to a constant of the event."""
+
+    def derivatives(self, event: np.ndarray, states: np.ndarray) -> Derivatives: ...
+
+
+class Likelihood(Protocol):
+    detector: Detector
+    hypothesis: Hypothesis
+    region: Region
+    prior: Prior
+    reach: float  # the largest distance from vertex to sensor at which it holds, m
+    light_speed: float  # m/ns
+    time_scale: float  # width of the prompt peak, ns
+
+    def bind(self, events: Events) -> Bound:
+        """`events` come from `prepare`."""
+
+
+def nll_of(bound: Bound, event: np.ndarray, states: np.ndarray) -> np.ndarray:
+    hit, charge = bound.terms(event, states)
+    return hit + charge
+
+
+@dataclass(frozen=True)
+class Prepared:
+    events: Events
+    time_zero: np.ndarray  # (events,) ns, subtracted from every time of the event
+
+
+def prepare(events: Events, detector: Detector, hypothesis: Hypothesis) -> Prepared:
+    """The one form that a set of hits has, whatever its order, ids, clock or split into pulses. Truth is left behind.
+
+    Hits are sorted by sensor and time, equal ones are merged, and times count from the event's median hit.
+    """
+    events = events.keep_hits(detector.on[events.sensor] & (events.charge > 0))
+    owner, lit = events.owner, events.n_hits > 0
+    time_zero = np.zeros(len(events))
+    if "t" in hypothesis.parameters:
+        by_time = np.lexsort((events.time, owner))
+        running = np.concatenate([[0], np.cumsum(np.ceil(events.charge[by_time] * 1024.0).astype(np.int64))])
+        middle = (running[events.offsets[:-1]] + running[events.offsets[1:]] + 1) // 2
+        time_zero[lit] = events.time[by_time[np.searchsorted(running, middle[lit]) - 1]]
+    time = np.round((events.time - time_zero[owner]) / TIME_GRAIN) * TIME_GRAIN
+    order = np.lexsort((time, np.argsort(detector.order)[events.sensor], owner))
+    sensor, time = events.sensor[order], time[order]
+    first = np.ones(len(order), bool)
+    first[1:] = (np.diff(owner) != 0) | (np.diff(sensor) != 0) | (np.diff(time) != 0)
+    charge = np.bincount(np.cumsum(first) - 1, events.charge[order]).astype(np.float32)
+    merged = Events(events.event_id, offsets_of(first)[events.offsets], sensor[first], time[first], charge)
+    return Prepared(merged, time_zero)

@@ -1,0 +1,171 @@
+"""Arithmetic that writes LLVM code for a SIMD register of rows, and differentiates it in reverse.
+
+This module stands in for numpy in `features`: running the features on `Lanes` writes the kernel's first layer.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+FLOAT, DOUBLE, INT, INDEX = ir.FloatType(), ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+_ROUNDER = 1.5 * 2**23  # adding it leaves a float's nearest integer in its low bits
+_POWER_OF_TWO = np.polynomial.Chebyshev.interpolate(np.exp2, 5, [-0.5, 0.5]).convert(kind=np.polynomial.Polynomial).coef
+
+Code = Any  # an LLVM value
+
+
+class Writer:
+    """Writes instructions on vectors of `width` floats."""
+
+    def __init__(self, builder: ir.IRBuilder, width: int) -> None:
+        self.builder, self.width = builder, width
+        self.floats, self.ints = ir.VectorType(FLOAT, width), ir.VectorType(INT, width)
+        self.tape: list[Lanes] = []
+
+    def code(self, value: Code | float) -> Code:
+        return self.floats([float(np.float32(value))] * self.width) if isinstance(value, int | float) else value
+
+    def add(self, a: Code, b: Code) -> Code:
+        return self.builder.fadd(self.code(a), self.code(b), flags=["contract"])
+
+    def sub(self, a: Code, b: Code) -> Code:
+        return self.builder.fsub(self.code(a), self.code(b), flags=["contract"])
+
+    def mul(self, a: Code, b: Code) -> Code:
+        return self.builder.fmul(self.code(a), self.code(b), flags=["contract"])
+
+    def div(self, a: Code, b: Code) -> Code:
+        return self.builder.fdiv(self.code(a), self.code(b))
+
+    def mul_add(self, a: Code, b: Code, c: Code) -> Code:
+        return self.add(self.mul(a, b), c)
+
+    def sqrt(self, x: Code) -> Code:
+        return self.intrinsic(f"llvm.sqrt.v{self.width}f32", self.floats, x)
+
+    def intrinsic(self, name: str, result: ir.Type, *arguments: Code, flags: Sequence[str] = ()) -> Code:
+        module, signature = self.builder.module, ir.FunctionType(result, [a.type for a in arguments])
+        function = module.globals.get(name) or ir.Function(module, signature, name)
+        return self.builder.call(function, arguments, fastmath=flags)
+
+    def where(self, a: Code, comparison: str, b: Code, then: Code, otherwise: Code) -> Code:
+        test = self.builder.fcmp_ordered(comparison, self.code(a), self.code(b))
+        return self.builder.select(test, self.code(then), self.code(otherwise))
+
+    def clip(self, x: Code, low: float, high: float) -> Code:
+        x = self.where(x, "<", low, low, x)
+        return self.where(x, ">", high, high, x)
+
+    def spread(self, scalar: Code) -> Code:
+        first = self.builder.insert_element(self.floats(ir.Undefined), scalar, INT(0))
+        return self.builder.shuffle_vector(first, self.floats(ir.Undefined), self.ints(None))
+
+    def polynomial(self, x: Code, coefficients: Any) -> Code:
+        total = float(coefficients[-1])
+        for coefficient in coefficients[-2::-1]:
+            total = self.mul_add(total, x, float(coefficient))
+        return total
+
+    def _int(self, value: int) -> Code:
+        return self.ints([value] * self.width)
+
+    def exp2(self, x: Code) -> Code:
+        """2^x for |x| < 126, to 2e-7: a polynomial in the fraction, with the integer added to its exponent bits."""
+        b = self.builder
+        shifted = b.fadd(x, self.code(_ROUNDER))
+        power = self.polynomial(b.fsub(x, b.fsub(shifted, self.code(_ROUNDER))), _POWER_OF_TWO)
+        exponent = b.shl(b.bitcast(shifted, self.ints), self._int(23))
+        return b.bitcast(b.add(b.bitcast(power, self.ints), exponent), self.floats)
+
+    def log(self, x: Code) -> Code:
+        """ln x = e ln 2 + 2 atanh((m − 1) / (m + 1)), for x = m 2^e with m in [√½, √2)."""
+        b = self.builder
+        bits = b.bitcast(x, self.ints)
+        exponent = b.ashr(b.sub(bits, self._int(int(np.float32(math.sqrt(0.5)).view(np.int32)))), self._int(23))
+        mantissa = b.bitcast(b.sub(bits, b.shl(exponent, self._int(23))), self.floats)
+        s = self.div(self.sub(mantissa, 1.0), self.add(mantissa, 1.0))
+        series = self.mul(s, self.polynomial(self.mul(s, s), [2, 2 / 3, 2 / 5, 2 / 7]))
+        return self.mul_add(b.sitofp(exponent, self.floats), math.log(2), series)
+
+    def gradient(self, output: Lanes, inputs: Sequence[Lanes]) -> list[Code | None]:
+        """∂output/∂input in each lane; None where it is always zero."""
+        adjoint: dict[int, Code] = {id(output): self.code(1.0)}
+        for node in reversed(self.tape):
+            for parent, slope in node.parents if id(node) in adjoint else ():
+                term = self.mul(adjoint[id(node)], slope())
+                adjoint[id(parent)] = self.add(adjoint[id(parent)], term) if id(parent) in adjoint else term
+        return [adjoint.get(id(node)) for node in inputs]
+
+
+Slope = Callable[[], Code]
+
+
+class Lanes:
+    """One number for each row of a block. `parents` pairs each operand with the derivative by it."""
+
+    def __init__(self, writer: Writer, code: Code, parents: Sequence[tuple[Any, Slope]] = ()) -> None:
+        self.writer, self.code = writer, code
+        self.parents = [(parent, slope) for parent, slope in parents if isinstance(parent, Lanes)]
+        writer.tape.append(self)
+
+    def __add__(self, other: Lanes | float) -> Lanes:
+        total = self.writer.add(self.code, _code(other))
+        return Lanes(self.writer, total, [(self, lambda: 1.0), (other, lambda: 1.0)])
+
+    def __mul__(self, other: Lanes | float) -> Lanes:
+        product = self.writer.mul(self.code, _code(other))
+        return Lanes(self.writer, product, [(self, lambda: _code(other)), (other, lambda: self.code)])
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> Lanes:
+        return self * -1.0
+
+    def __sub__(self, other: Lanes | float) -> Lanes:
+        return self + -other
+
+    def __rsub__(self, other: float) -> Lanes:
+        return -self + other
+
+    def __truediv__(self, other: Lanes | float) -> Lanes:
+        return self * (1.0 / other)
+
+    def __rtruediv__(self, other: float) -> Lanes:
+        w = self.writer
+        inverse = w.div(1.0, self.code)
+        return Lanes(w, inverse, [(self, lambda: w.mul(w.mul(inverse, inverse), -1.0))]) * other
+
+
+def _code(value: Lanes | float) -> Code:
+    return value.code if isinstance(value, Lanes) else value
+
+
+def sqrt(x: Lanes) -> Lanes:
+    root = x.writer.sqrt(x.code)
+    return Lanes(x.writer, root, [(x, lambda: x.writer.div(0.5, root))])
+
+
+def log(x: Lanes) -> Lanes:
+    return Lanes(x.writer, x.writer.log(x.code), [(x, lambda: x.writer.div(1.0, x.code))])
+
+
+def exp(x: Lanes) -> Lanes:
+    w = x.writer
+    power = w.exp2(w.clip(w.mul(x.code, 1 / math.log(2)), -120.0, 120.0))
+    return Lanes(w, power, [(x, lambda: power)])
+
+
+def arcsinh(x: Lanes) -> Lanes:
+    w = x.writer
+    sign, root = w.where(x.code, "<", 0.0, -1.0, 1.0), w.sqrt(w.mul_add(x.code, x.code, 1.0))
+    return Lanes(w, w.mul(sign, w.log(w.mul_add(sign, x.code, root))), [(x, lambda: w.div(1.0, root))])
+
+
+def clip(x: Lanes, low: float, high: float) -> Lanes:
+    clipped = x.writer.clip(x.code, low, high)
+    return Lanes(x.writer, clipped, [(x, lambda: x.writer.where(clipped, "==", x.code, 1.0, 0.0))])

@@ -1,0 +1,88 @@
+"""The model folder: weights in safetensors, and all else in JSON."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+from upath import UPath
+
+from rayfree.detector import Detector
+from rayfree.errors import InputError
+from rayfree.hypothesis import Hypothesis
+from rayfree.likelihood.features import Features
+from rayfree.likelihood.prior import Prior
+from rayfree.likelihood.region import Region
+from rayfree.likelihood.terms import Layers
+from rayfree.outputs import read_label
+from rayfree.settings import Settings
+from rayfree.storage import PathLike, digest, locate, read_json, write_json, write_whole
+
+ALL_KINDS = "all"
+
+
+class Card(Settings):
+    """What the training events say before any net is trained."""
+
+    features: Features
+    region: Region
+    prior: Prior
+    reach: float  # the largest distance from a vertex to a sensor, m
+    kinds: tuple[str, ...]
+    validation_share: float
+    store_fingerprint: str
+
+    @property
+    def hypothesis(self) -> Hypothesis:
+        return self.features.hypothesis
+
+    @property
+    def portable(self) -> bool:
+        return not (self.features.all_sensor or self.features.absolute)
+
+    def kinds_of(self, net: str) -> tuple[str, ...]:
+        return (ALL_KINDS,) if net == "charge" and self.features.all_sensor else self.kinds
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    card: Card
+    detector: Detector
+    weights: dict[str, np.ndarray]  # "<hit|charge>.<kind's number>.<relative|marginal>.<layer>.<weight|bias>"
+    history: list[dict[str, float]]  # a row for each epoch
+
+    def layers(self, net: str, kind: int, part: str = "relative") -> Layers:
+        prefix = f"{net}.{kind}.{part}"
+        depth = sum(name.startswith(prefix + ".") for name in self.weights) // 2
+        return [(self.weights[f"{prefix}.{n}.weight"], self.weights[f"{prefix}.{n}.bias"]) for n in range(depth)]
+
+    @property
+    def fingerprint(self) -> str:
+        return digest(safetensors.numpy.save(self.weights) + self.card.model_dump_json().encode())
+
+    def save(self, folder: UPath) -> None:
+        weights = safetensors.numpy.save(self.weights)
+        write_whole(folder / "weights.safetensors", weights)
+        write_json(folder / "detector.json", self.detector.to_json())
+        card = self.card.model_dump(mode="json")
+        write_json(folder / "model.json", {**card, "weights_checksum": digest(weights), "history": self.history})
+
+    @classmethod
+    def load(cls, path: PathLike) -> Model:
+        read_label(path, "model")
+        folder = locate(path)
+        content: dict[str, Any] = read_json(folder / "model.json")
+        file = folder / "weights.safetensors"
+        weights = file.read_bytes() if file.exists() else b""
+        try:
+            if digest(weights) != content.pop("weights_checksum"):
+                raise InputError(f"{file} is missing or damaged: its checksum is wrong.")
+            history = content.pop("history")
+            detector = Detector.of(**read_json(folder / "detector.json"))
+            return cls(Card(**content), detector, safetensors.numpy.load(weights), history)
+        except InputError:
+            raise
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{folder} is damaged: {str(error).splitlines()[0]}") from None

@@ -1,0 +1,50 @@
+"""How near an event comes to the sensors as a whole: the two entries that all-sensor nets add to the state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rayfree.detector import Detector
+from rayfree.likelihood.features import Array, Features, Row, Vector
+from rayfree.likelihood.interface import Derivatives
+from rayfree.likelihood.kernel import CompiledSummer
+from rayfree.likelihood.terms import Blocks, Summer, Term
+
+
+def sensor_rows(detector: Detector, sensor: np.ndarray, datum: Any, weight: Any) -> np.ndarray:
+    """Rows (n, fields of Row) of these sensors."""
+    rows = np.empty((len(sensor), len(Row._fields)), np.float32)
+    rows[:, :3], rows[:, 3:6] = detector.position[sensor], detector.direction[sensor]
+    rows[:, 6], rows[:, 7], rows[:, 8] = datum, weight, weight
+    return rows
+
+
+class Nearness:
+    def __init__(self, features: Features, detector: Detector, summer: Callable[[Term], Summer] = CompiledSummer):
+        def one_feature(of_track: bool, xp: Any, state: Vector, row: Row) -> list[Array]:
+            return [-features.nearness(xp, state, row, of_track)]
+
+        self.size = features.hypothesis.state_size
+        self.summers = [summer(Term(partial(one_feature, of_track), self.size, [])) for of_track in (False, True)]
+        rows = sensor_rows(detector, detector.order[detector.on[detector.order]], 0, 1)
+        self.blocks = Blocks.of(rows, np.array([len(rows)]))
+
+    def extend(self, states: np.ndarray) -> np.ndarray:
+        sums = np.zeros((2, len(states)))
+        for summer, total in zip(self.summers, sums, strict=True):
+            summer.add_value(self.blocks, np.zeros(len(states), int), states, total)
+        return np.hstack([states, np.log(sums.T)])
+
+    def extend_with_jacobian(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The longer states, and their derivatives (k, size + 2, size) by the plain ones."""
+        extended = np.hstack([states, np.empty((len(states), 2))])
+        jacobian = np.tile(np.eye(self.size + 2, self.size), (len(states), 1, 1))
+        for slot, summer in enumerate(self.summers, self.size):
+            total = Derivatives.zeros(len(states), self.size)
+            summer.add_derivatives(self.blocks, np.zeros(len(states), int), states, total)
+            extended[:, slot], jacobian[:, slot] = np.log(total.nll), total.gradient / total.nll[:, None]
+        return extended, jacobian

@@ -1,0 +1,1 @@
+"""Simulators: the reference model with its exact likelihood, and the scintillator tank."""

@@ -1,0 +1,58 @@
+"""The convolved Pandel density, Gamma(ξ, ρ) + Normal(0, σ), as a table: its closed form overflows."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from rayfree.compiled import vectorised_jit
+
+SHAPE_NODES, DELAY_NODES = 1024, 3073
+
+
+class PandelTable(NamedTuple):
+    """Rows are even in ξ / (ξ + 1), and columns in δ / (|δ| + delay_scale), so the table has no edge."""
+
+    density: np.ndarray
+    delay_scale: float
+
+
+@cache
+def pandel_table(rate: float, jitter: float) -> PandelTable:
+    delay_scale = np.sqrt(jitter / rate)
+    share, squeezed = np.arange(1, SHAPE_NODES) / SHAPE_NODES, np.linspace(-1, 1, DELAY_NODES)[1:-1]
+    shape = np.concatenate([[1e-9], share / (1 - share)])[:, None]
+    delay = delay_scale * squeezed / (1 - abs(squeezed))
+    near, far = abs(delay) <= 14 * jitter, delay > 14 * jitter
+    density = np.zeros((SHAPE_NODES + 1, DELAY_NODES), np.float32)
+    inner = density[:-1, 1:-1]
+    # Near the peak, Gamma is singular: each cell's mass goes to its two ends, so that its mean is kept.
+    nodes = np.linspace(0, 22 * jitter, 661)
+    mass = np.diff(special.gammainc(shape, rate * nodes))
+    moment = np.diff(special.gammainc(shape + 1, rate * nodes)) * shape / rate
+    upper = (moment - mass * nodes[:-1]) / nodes[1]
+    weights = np.pad(mass - upper, [(0, 0), (0, 1)]) + np.pad(upper, [(0, 0), (1, 0)])
+    inner[:, near] = weights @ stats.norm.pdf(delay[near] - nodes[:, None], scale=jitter)
+    for node, weight in zip(*special.roots_hermitenorm(4), strict=True):
+        scaled = rate * (delay[far] + jitter * node)
+        gamma = rate * np.exp((shape - 1) * np.log(scaled) - scaled - special.gammaln(shape))
+        inner[:, far] += weight / np.sqrt(2 * np.pi) * gamma
+    return PandelTable(density, float(delay_scale))
+
+
+@vectorised_jit
+def pandel(density: np.ndarray, delay_scale: float, shape: float, delay: float) -> tuple[float, float, float]:
+    """The density, and its derivatives by shape and by delay."""
+    per_shape, per_delay = 1 / (shape + 1), 1 / (abs(delay) + delay_scale)
+    row, column = shape * per_shape * SHAPE_NODES, (delay * per_delay + 1) * ((DELAY_NODES - 1) / 2)
+    if not (0 <= row < SHAPE_NODES and 0 <= column < DELAY_NODES - 1):
+        return 0.0, 0.0, 0.0
+    i, j = int(row), int(column)
+    down, across = row - i, column - j
+    low_slope, high_slope = density[i, j + 1] - density[i, j], density[i + 1, j + 1] - density[i + 1, j]
+    low, high = density[i, j] + across * low_slope, density[i + 1, j] + across * high_slope
+    by_delay = (low_slope + down * (high_slope - low_slope)) * delay_scale * per_delay**2 * ((DELAY_NODES - 1) / 2)
+    return low + down * (high - low), (high - low) * SHAPE_NODES * per_shape**2, by_delay

@@ -1,0 +1,81 @@
+"""Paths on a disk or in a bucket, and writes that a kill cannot leave half done."""
+
+import hashlib
+import json
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+from upath import UPath
+
+from rayfree.errors import InputError
+
+PathLike = str | os.PathLike[str] | UPath
+
+
+def locate(path: PathLike) -> UPath:
+    """The absolute form of a path or bucket URL; workers do not share the driver's folder."""
+    text = str(path)
+    if "://" not in text or text.startswith("file://"):
+        return UPath(os.path.abspath(os.path.expanduser(text.removeprefix("file://"))))
+    try:
+        located = UPath(text.rstrip("/"), use_listings_cache=False)
+        located.fs  # noqa: B018 - a missing driver shows only now
+    except (ImportError, ValueError) as error:
+        raise InputError(f"{text}: cannot open this kind of URL. {error}") from None
+    return located
+
+
+def is_local(path: UPath) -> bool:
+    return path.protocol in ("", "file", "local")
+
+
+def require(path: PathLike) -> UPath:
+    located = locate(path)
+    if not located.exists():
+        raise InputError(f"{path}: no such file or folder.")
+    return located
+
+
+def make_folder(path: UPath) -> None:
+    if is_local(path):  # buckets have no folders
+        path.mkdir(parents=True, exist_ok=True)
+
+
+def remove(path: UPath) -> None:
+    if path.exists():
+        path.fs.rm(path.path, recursive=True)
+
+
+def write_whole(path: UPath, content: bytes) -> None:
+    """Write a file so that readers see all of it or none."""
+    if not is_local(path):
+        path.write_bytes(content)  # an upload appears only once it is complete
+        return
+    make_folder(path.parent)
+    draft = Path(str(path.parent), f".{path.name}.{uuid.uuid4().hex}")
+    try:
+        draft.write_bytes(content)
+        draft.replace(str(path))
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_json(path: UPath, content: Any) -> None:
+    write_whole(path, json.dumps(content, indent=1).encode())
+
+
+def read_json(path: UPath) -> Any:
+    try:
+        return json.loads(path.read_bytes())
+    except FileNotFoundError:
+        raise InputError(f"{path} is missing.") from None
+    except ValueError as error:
+        raise InputError(f"{path} is damaged: {error}") from None
+
+
+def digest(content: Any) -> str:
+    """A short fingerprint of bytes, or of anything that JSON can hold."""
+    data = content if isinstance(content, bytes) else json.dumps(content, sort_keys=True).encode()
+    return hashlib.sha256(data).hexdigest()[:16]
