@@ -1,1 +1,32 @@
-"""Event reconstruction for any array of photo-sensors, learned from simulation alone."""
+"""Event reconstruction for any array of photo-sensors, learned from simulation alone.
+
+The names in `__all__` are the public API; everything else may change. They are imported on first use, so that
+`rayfree --help` answers at once.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from rayfree.errors import InputError, RunError
+from rayfree.version import __version__
+
+_HOMES = {
+    "run": "commands.run",
+    **dict.fromkeys(("simulate", "import_", "train", "reconstruct"), "commands.stages"),
+    **dict.fromkeys(("info", "report", "init"), "commands.describe"),
+    **dict.fromkeys(("sample", "scan", "display", "likelihood_of"), "commands.closeup"),
+    **dict.fromkeys(("submit", "status", "stop"), "commands.cluster"),
+    "validate": "commands.validate",
+    "sweep": "commands.sweep",
+}
+__all__ = ["InputError", "RunError", "__version__", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"rayfree has no attribute {name!r}")
+    return getattr(import_module(f"rayfree.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

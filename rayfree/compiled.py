@@ -1,7 +1,9 @@
 """Where compiled code is cached, and the numba decorator that uses it."""
 
+import inspect
 import os
 import tempfile
+import zlib
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -23,11 +25,20 @@ def cache_folder() -> Path:
     return folder
 
 
+@cache
+def _stamp(folder: Path) -> str:
+    """numba notices a change to a function's own file, but not to the files of the functions that it calls."""
+    sources = [file.read_bytes() for file in sorted(folder.glob("*.py"))]
+    return f"{zlib.crc32(b''.join(source for source in sources if b'jit' in source)):08x}"
+
+
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def compile_function(function: Callable[..., Any]) -> Any:
         # numba picks the cache's place as it decorates; other libraries keep their own.
         previous = numba.config.CACHE_DIR
-        numba.config.CACHE_DIR = previous or str(cache_folder() / "numba")
+        numba.config.CACHE_DIR = previous or str(
+            cache_folder() / "numba" / _stamp(Path(inspect.getfile(function)).parent)
+        )
         try:
             return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
         finally:

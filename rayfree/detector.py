@@ -104,21 +104,21 @@ class KindSettings(Settings):
 class DetectorSettings(Settings):
     layout: Literal["sphere", "grid", "strings", "line", "cylinder", "file"] = "sphere"
     """`strings` stand in a sunflower pattern; `line` lies along x; `cylinder` lines a tank, facing inward."""
-    radius: float = Field(10.0, gt=0)
+    radius: float = Field(default=10.0, gt=0)
     """Of a sphere or cylinder, in m."""
-    subdivisions: int = Field(4, ge=1, le=100)
+    subdivisions: int = Field(default=4, ge=1, le=100)
     """A sphere has 10 n² + 2 sensors."""
-    spacing: float = Field(10.0, gt=0)
+    spacing: float = Field(default=10.0, gt=0)
     """Between neighbours in a grid, on a line, on a string, or in a cylinder's lowest ring, in m."""
-    count: int = Field(5, ge=1, le=10_000)
+    count: int = Field(default=5, ge=1, le=10_000)
     """Sensors along a grid's edge, on the line, or on each string; rings of a cylinder."""
-    strings: int = Field(35, ge=1, le=10_000)
+    strings: int = Field(default=35, ge=1, le=10_000)
     """Number of strings."""
-    string_spacing: float = Field(12.0, gt=0)
+    string_spacing: float = Field(default=12.0, gt=0)
     """String k stands this times √k from the axis, in m."""
-    height: float = Field(2.0, gt=0)
+    height: float = Field(default=2.0, gt=0)
     """Of a cylinder, in m."""
-    top_coverage: float = Field(0.4, gt=0, le=1)
+    top_coverage: float = Field(default=0.4, gt=0, le=1)
     """Sensors per area at a cylinder's top, as a share of those at its bottom."""
     file: str | None = None
     """A geometry file, for the layout `file`."""

@@ -26,11 +26,11 @@ _SLOTS = {"x": 0, "y": 1, "z": 2, "t": TIME, "energy": LOG_ENERGY, "inelasticity
 
 
 class Hypothesis(Settings):
-    parameters: tuple[str, ...] = Field(STANDARD, min_length=1)
+    parameters: tuple[str, ...] = Field(default=STANDARD, min_length=1)
     """What is fitted. Leave out `inelasticity` for a point-like particle. Other names are your own parameters."""
     constants: dict[str, float] = Field(default_factory=dict)
     """Values of standard parameters that are left out. Otherwise energy and inelasticity are 1, and the rest 0."""
-    track_length: float = Field(4.5, ge=0)
+    track_length: float = Field(default=4.5, ge=0)
     """Length of a track, in m per GeV."""
 
     @model_validator(mode="after")

@@ -48,17 +48,18 @@ class Output:
 
 @contextmanager
 def claim(
-    out: PathLike, kind: str, recipe: dict[str, Any], overwrite: bool = False, in_place: bool = False
+    out: PathLike, kind: str, recipe: dict[str, Any], overwrite: bool = False, wait: bool = False
 ) -> Iterator[Output]:
     """Hold `out` for one command. `recipe` is everything that decides the content.
 
     The work folder replaces `out` when the block ends without an error. A folder of other outputs, each of which is
-    claimed in turn, is built `in_place`.
+    claimed in turn, is built in place.
     """
     path = locate(out)
     recipe = json.loads(json.dumps(recipe))
+    in_place = kind in ("run", "validation", "sweep")
     work = path if in_place else _beside(path, "partial")
-    with _lock(path):
+    with _lock(path, wait):
         if _matches(path, kind, recipe, overwrite) and not in_place:
             yield Output(path, path, done=True)
             return
@@ -69,8 +70,10 @@ def claim(
         try:
             yield Output(path, work, done=False)
         except BaseException as error:
-            nothing_done = [entry.name for entry in work.iterdir()] == [LABEL]
-            if nothing_done or (isinstance(error, InputError) and not in_place):
+            nothing_done = all(
+                entry.name == LABEL or entry.name.endswith((".log", ".lock")) for entry in work.iterdir()
+            )
+            if nothing_done or (isinstance(error, InputError) and kind == "event store"):
                 remove(work)
             raise
         if not in_place:
@@ -82,11 +85,11 @@ def _beside(path: UPath, suffix: str) -> UPath:
 
 
 @contextmanager
-def _lock(path: UPath) -> Iterator[None]:
+def _lock(path: UPath, wait: bool) -> Iterator[None]:
     if not is_local(path):
         yield
         return
-    lock = FileLock(str(path.parent / f".{path.name}.lock"), timeout=0)
+    lock = FileLock(str(path.parent / f".{path.name}.lock"), timeout=-1 if wait else 0)
     try:
         make_folder(path.parent)
         lock.acquire()
@@ -143,3 +146,14 @@ def _move_in(work: UPath, path: UPath) -> None:
     work.fs.copy(files[:-1], targets[:-1])
     work.fs.copy(files[-1], targets[-1])
     remove(work)
+
+
+@contextmanager
+def discard(path: UPath) -> Iterator[None]:
+    """Hold a scratch output of ours for the length of the block, then delete it."""
+    with _lock(_beside(path, "use"), wait=False):
+        try:
+            yield
+        finally:
+            if kind_of(path):
+                remove(path)

@@ -1,6 +1,8 @@
 """The base of every settings class."""
 
-from typing import Annotated, Any
+import re
+from types import UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, field_validator
 
@@ -14,9 +16,23 @@ class Settings(BaseModel):
 
     @field_validator("*", mode="before")
     @classmethod
-    def _refuse_yes_for_a_number(cls, value: Any, info: Any) -> Any:
-        if isinstance(value, bool) and cls.model_fields[info.field_name].annotation in (int, float):
+    def _as_people_type_it(cls, value: Any, info: Any) -> Any:
+        field = cls.model_fields[info.field_name]
+        options = (
+            get_args(field.annotation) if get_origin(field.annotation) in (Union, UnionType) else [field.annotation]
+        )
+        if value is None and type(None) not in options and not field.is_required():  # a heading with nothing under it
+            return field.get_default(call_default_factory=True)
+        if isinstance(value, bool) and (int in options or float in options):
             raise ValueError("should be a number")
+        if not isinstance(value, str):
+            return value
+        if any(get_origin(option) is Literal for option in options):
+            return value.strip().lower().replace("-", "_")
+        if int in options and re.fullmatch(r"\d{1,3}([, ']\d{3})+", value):
+            return re.sub(r"\D", "", value)
+        if float in options and re.fullmatch(r"-?\d+,\d+", value) and not re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", value):
+            return value.replace(",", ".")
         return value
 
 

@@ -79,3 +79,14 @@ def digest(content: Any) -> str:
     """A short fingerprint of bytes, or of anything that JSON can hold."""
     data = content if isinstance(content, bytes) else json.dumps(content, sort_keys=True).encode()
     return hashlib.sha256(data).hexdigest()[:16]
+
+
+def output_file(out: PathLike, suffixes: tuple[str, ...], name_in_folder: str) -> UPath:
+    """`out`, if it has one of these suffixes; or a file within it, if it names a folder."""
+    path = locate(out)
+    path = path / name_in_folder if path.is_dir() or not path.suffix else path
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{out} should end in {' or '.join(suffixes)}.")
+    if any(parent.is_file() for parent in path.parents if is_local(path)):
+        raise InputError(f"{out} cannot be written: a file stands where a folder is needed.")
+    return path

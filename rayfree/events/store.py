@@ -66,7 +66,7 @@ def finished_part(root: UPath, name: str) -> Receipt | None:
 
 def write_manifest(root: UPath, detector: Detector, receipts: Sequence[Receipt], notes: Sequence[str] = ()) -> None:
     zarr.open_group(str(root / "parts"), mode="a")
-    manifest = {"detector": detector.to_json(), "parts": list(receipts), "notes": list(notes)}
+    manifest: dict[str, Any] = {"detector": detector.to_json(), "parts": list(receipts), "notes": list(notes)}
     zarr.open_group(str(root), mode="a").attrs.put({"format_version": FORMAT_VERSIONS["event store"], **manifest})
 
 

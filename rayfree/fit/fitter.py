@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from rayfree.errors import InputError
 from rayfree.events.batch import Events, runs
-from rayfree.fit import maximum
+from rayfree.fit import maximum, posterior
 from rayfree.fit.optimiser import Walkers
-from rayfree.fit.posterior import LogDensity, Samples, log_posterior, sample_posteriors
+from rayfree.fit.posterior import LogDensity, Samples, log_posterior
 from rayfree.fit.settings import FitSettings
 from rayfree.fit.space import WALL_TOLERANCE, Space, excesses, held_parameters
 from rayfree.fit.starts import Starts
@@ -33,8 +33,9 @@ class Fit:
 
     prepared: Prepared
     bound: Bound
+    located: Walkers
+    explored: Walkers
     best: Walkers
-    modes: Walkers
 
 
 class Fitter:
@@ -55,16 +56,21 @@ class Fitter:
         if not self.free:
             best = Walkers.at(bound, np.arange(len(events)), self.starts.vertices(prepared, 0)[:, 0].copy())
             best.promise[:] = 0
-            return Fit(prepared, bound, best, best)
-        explored = maximum.explore(bound, prepared, self.space, self.starts, self.settings.effort)
+            return Fit(prepared, bound, best, best, best)
+        located = maximum.locate(bound, prepared, self.space, self.starts, self.settings.effort)
+        explored = maximum.explore(bound, self.space, self.starts, located, self.settings.effort)
         best = maximum.refine(bound, self.space, self.starts, explored, self.settings)
-        return Fit(prepared, bound, best, best.join(explored))
+        return Fit(prepared, bound, located, explored, best)
 
     def log_posterior(self, fit: Fit) -> LogDensity:
         return log_posterior(fit.bound, self.likelihood, self.prior, self.space)
 
-    def sample(self, fit: Fit) -> list[Samples]:
-        return sample_posteriors(self.log_posterior(fit), self.space, fit.modes, self.settings.effective_samples)
+    def sample(self, fit: Fit, wanted: int) -> list[Samples]:
+        seeds = fit.best.join(fit.explored.best(posterior.MODES * self.settings.effort))
+        if self.space.turns:  # a short track fits worse than the best one, but has every direction to choose from
+            short = posterior.SHORT_TRACKS, posterior.SHORT_TRACK_CASCADE_SHARE
+            seeds = seeds.join(maximum.fan_out(fit.bound, self.starts, fit.located, *short))
+        return posterior.sample_posteriors(self.log_posterior(fit), self.space, seeds, wanted)
 
     def screen(self, events: Events) -> np.ndarray:
         """The status of each event that cannot be fitted, and "ok" for the rest."""
@@ -89,11 +95,11 @@ class Fitter:
 
     def results(self, events: Events) -> pa.Table:
         """A row for each event, in the order given."""
-        names, posterior = self.hypothesis.parameters, self.settings.estimator == "posterior"
+        names, sampled = self.hypothesis.parameters, self.settings.estimator == "posterior"
         events = events.with_truth(self.hypothesis.extras)
         has_truth = all(name in events.truth for name in names)
         fitted = [name + suffix for name in names for suffix in ("", "_err")]
-        if posterior:
+        if sampled:
             fitted = [*posterior_columns(self.hypothesis, has_truth), "ess"]
         numbers = {name: np.full(len(events), np.nan) for name in ["nll", *fitted, *["true_nll"] * has_truth]}
         status = self.screen(events)
@@ -146,7 +152,7 @@ class Fitter:
         if self.free:
             found = [
                 (samples.states.T, samples.weights, samples.effective) if samples.effective else (*point[:2], 0.0)
-                for samples, point in zip(self.sample(fit), found, strict=True)
+                for samples, point in zip(self.sample(fit, self.settings.effective_samples), found, strict=True)
             ]
         rows = [
             summarise(self.hypothesis, states, weights, None if truth is None else truth[row]) | {"ess": effective}

@@ -13,29 +13,37 @@ from rayfree.likelihood.interface import Bound, Likelihood, Prepared, nll_of
 
 ROUGH, FINE = 0.02, 1e-4  # in −log L
 HOPELESS = 6.0  # above the event's best, a start is not worth polishing
-T = dict(scatter=6, first=4, fan=12, a=3, keep=4, b=5, last=2, second=0)
+SCATTERED, DIRECTIONS, SURVIVORS, FINALISTS = 4, 8, 3, 2  # starts at each stage, times `effort`
 
 
-def explore(bound: Bound, prepared: Prepared, space: Space, starts: Starts, effort: int) -> Walkers:
-    """Walkers that have taken a few steps from starts all over the parameter space."""
-    event, states = _flat(np.arange(len(prepared.events)), starts.vertices(prepared, T["scatter"] * effort))
+def locate(bound: Bound, prepared: Prepared, space: Space, starts: Starts, effort: int) -> Walkers:
+    """Walkers that have found the light's source, taken for a point."""
+    event, states = _flat(np.arange(len(prepared.events)), starts.vertices(prepared, SCATTERED * effort))
     rows = best_rows(event, nll_of(bound, event, states), effort * (1 if space.turns else 6))
-    walkers = descend(bound, space, Walkers.at(bound, event[rows], states[rows]), T["first"], ROUGH)
+    return descend(bound, space, Walkers.at(bound, event[rows], states[rows]), 3, ROUGH)
+
+
+def fan_out(bound: Bound, starts: Starts, located: Walkers, count: int, cascade_share: float) -> Walkers:
+    """Walkers in `count` directions from each event's best."""
+    best = located.best(1)
+    return Walkers.at(bound, *_flat(best.event, starts.fan(best.state, count, cascade_share)))
+
+
+def explore(bound: Bound, space: Space, starts: Starts, located: Walkers, effort: int) -> Walkers:
+    """Walkers that have taken a few steps from starts in all directions."""
     if not space.turns:
-        return walkers
-    best = walkers.best(1)
-    fanned = Walkers.at(bound, *_flat(best.event, starts.fan(best.state, T["fan"] * effort)))
-    return descend(bound, space, fanned, T["a"], ROUGH).join(walkers)
+        return located
+    return descend(bound, space, fan_out(bound, starts, located, DIRECTIONS * effort, 0.5), 2, ROUGH).join(located)
 
 
 def refine(bound: Bound, space: Space, starts: Starts, walkers: Walkers, settings: FitSettings) -> Walkers:
     """One walker for each event, at the lowest minimum found."""
-    walkers = descend(bound, space, walkers.best(T["keep"] * settings.effort), T["b"], ROUGH)
-    if space.turns and T["second"]:
+    walkers = descend(bound, space, walkers.best(SURVIVORS * settings.effort), 5, ROUGH)
+    if space.turns:  # a track seen from its other end is the commonest false minimum
         best = walkers.best(1)
         back = Walkers.at(bound, best.event, starts.reversed(best.state))
-        walkers = walkers.join(descend(bound, space, back, T["second"], ROUGH))
-    walkers = walkers.best(T["last"] * settings.effort)
+        walkers = walkers.join(descend(bound, space, back, 5, ROUGH))
+    walkers = walkers.best(FINALISTS * settings.effort)
     lowest = walkers.nll[np.searchsorted(walkers.event, walkers.event)]
     walkers = walkers.take(walkers.nll <= lowest + HOPELESS * settings.effort)
     walkers = descend(bound, space, walkers, min(settings.max_steps, 15), ROUGH / 4, bfgs=True).best(1)

@@ -61,7 +61,11 @@ def densities(space: Space, mixture: Mixture, samples: np.ndarray) -> tuple[np.n
     """Each component's density at `samples` (state_size, n), up to one constant, and 1 / (1 + distance² / ν)."""
     size, count = len(space.span), samples.shape[1]
     freedom = degrees_of_freedom(size)
-    density, closeness, white = np.empty((len(mixture.share), count)), np.ones((len(mixture.share), count)), np.empty(count)
+    density, closeness, white = (
+        np.empty((len(mixture.share), count)),
+        np.ones((len(mixture.share), count)),
+        np.empty(count),
+    )
     for m in range(len(mixture.share)):
         local, root = _coordinates(space, mixture.centre[m], mixture.frame[m], samples), _inverse(mixture.scale[m])
         near, found = closeness[m], density[m]
@@ -166,3 +170,12 @@ def _inverse(lower: np.ndarray) -> np.ndarray:
             for k in range(j, i):
                 inverse[i, j] -= lower[i, k] * inverse[k, j] * inverse[i, i]
     return inverse
+
+
+@jit
+def stepped(space: Space, states: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Each state after its local step."""
+    moved = np.empty_like(states)
+    for n, state in enumerate(states):
+        move(space.scalars, space.axis, tangents(space.turns, space.axis, state), state, steps[n], moved[n])
+    return moved

@@ -183,7 +183,12 @@ def _judge(
         for i in range(4, 7):  # only the part of a gradient along the unit sphere counts
             change[i] += before * state[i] - after * trials[n, i]
         if gain > 0:
-            state[:], walkers.nll[row], old[:], walkers.information[row] = trials[n], nll[n], gradient[n], information[n]
+            state[:], walkers.nll[row], old[:], walkers.information[row] = (
+                trials[n],
+                nll[n],
+                gradient[n],
+                information[n],
+            )
             walkers.damping[row] *= 0.3 if gain > 0.6 else 1.0 if gain > 0.25 else 2.0
             if not bfgs:
                 curvature[:] = information[n]

@@ -20,7 +20,8 @@ from rayfree.hypothesis import DIRECTION
 from rayfree.likelihood.interface import Bound, Likelihood, nll_of
 from rayfree.likelihood.prior import Prior
 
-COMPONENTS = 8
+MODES, SHORT_TRACKS = 4, 6  # components seeded on the best tracks, and on short ones in all directions
+SHORT_TRACK_CASCADE_SHARE = 0.85
 DRAWS_PER_ROUND = 500
 MIN_ROUNDS, MAX_ROUNDS = 4, 30
 LEAST_TO_ADAPT = 40.0  # effective samples; with fewer, the weights are tempered
@@ -58,7 +59,7 @@ class Samples:
 
     def __init__(self, space: Space, modes: Walkers, draws: int) -> None:
         self.space, self.draws = space, draws
-        share = np.exp(np.nan_to_num(modes.nll.min() - modes.nll) / 3) + 0.1
+        share = np.exp(np.nan_to_num(modes.nll.min() - modes.nll) / 3) + 0.5
         self.mixture = mixture.around(space, modes.state, np.nan_to_num(modes.information), share / share.sum())
         self.used: list[Mixture] = []  # with the number of draws in place of each share
         self.states = np.empty((modes.state.shape[1], 0))  # (state_size, samples)
@@ -104,7 +105,7 @@ def _effective(weights: np.ndarray) -> float:
 
 def sample_posteriors(log_density: LogDensity, space: Space, modes: Walkers, wanted: int) -> list[Samples]:
     """Samples for each event of `modes`, until it has `wanted` effective ones or its rounds run out."""
-    modes, draws = modes.best(COMPONENTS), max(DRAWS_PER_ROUND, wanted)
+    draws = max(DRAWS_PER_ROUND, wanted)
     events = np.unique(modes.event)
     samples = {event: Samples(space, modes.take(modes.event == event), draws) for event in events}
     for round_number in range(1, MAX_ROUNDS + 1):

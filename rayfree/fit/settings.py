@@ -12,19 +12,19 @@ class FitSettings(Settings):
     """The likelihood's maximum, or the posterior's medians and intervals."""
     fix: dict[str, float] = Field(default_factory=dict)
     """Parameters to hold, and their values."""
-    effort: int = Field(1, ge=1, le=50)
+    effort: int = Field(default=1, ge=1, le=50)
     """Multiplies the number of starting points, and so the time."""
-    max_steps: int = Field(100, ge=0)
+    max_steps: int = Field(default=100, ge=0)
     """Of the last stage of a fit. One that needs more is `not_converged`."""
-    effective_samples: int = Field(250, ge=20, le=100_000)
+    effective_samples: int = Field(default=250, ge=20, le=100_000)
     """The posterior is sampled until it has this many. With under a fifth of them it is `not_mixed`."""
     prior: Literal["training", "flat"] = "training"
     """The training distribution, or flat within the trained region. Both are flat in time."""
     energy_index: float = 0.0
     """Under `flat`, dN/dE falls as energy to the minus this."""
-    min_charge: float = Field(3.0, gt=0)
+    min_charge: float = Field(default=3.0, gt=0)
     """An event with fewer photo-electrons is `too_few_hits`."""
-    max_hits: int = Field(2_000_000, ge=1, le=20_000_000)
+    max_hits: int = Field(default=2_000_000, ge=1, le=20_000_000)
     """An event with more is `too_many_hits`."""
     sensors_off: tuple[int | str, ...] = ()
     """Ids of sensors to leave out of the likelihood."""
@@ -33,9 +33,9 @@ class FitSettings(Settings):
 class ReconstructSettings(FitSettings):
     backend: Literal["compiled", "torch"] = "compiled"
     """The CPU kernel, or plain torch. Asking for GPUs selects torch."""
-    workers: int | None = Field(None, ge=1)
+    workers: int | None = Field(default=None, ge=1)
     """Actors. By default one for each core, on nodes that join later too."""
-    gpus: float = Field(0.0, ge=0)
+    gpus: float = Field(default=0.0, ge=0)
     """GPUs for each actor, fractions too."""
     mixed_precision: bool = False
     """Run torch's hidden layers in bfloat16. It suits the posterior; a maximum needs a smoother surface."""

@@ -119,6 +119,9 @@ def move(
         for i in range(len(frame)):
             turned += step[len(scalars) + i] * frame[i, k]
         moved[4 + k] = height * axis[k] + turned / (1 + quarter)
+    length = np.sqrt(moved[4] ** 2 + moved[5] ** 2 + moved[6] ** 2)  # rounding would grow from step to step
+    for k in range(4, 7):
+        moved[k] /= length
 
 
 @jit

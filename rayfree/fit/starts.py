@@ -11,8 +11,17 @@ from rayfree.compiled import vectorised_jit
 from rayfree.detector import GOLDEN_ANGLE
 from rayfree.fit.optimiser import inside_walls
 from rayfree.fit.space import Space
-from rayfree.hypothesis import ANGLES, DIRECTION, INELASTICITY, LOG_ENERGY, TIME, VACUUM_LIGHT_SPEED, VERTEX
-from rayfree.hypothesis import came_from_angles, travel_direction
+from rayfree.hypothesis import (
+    ANGLES,
+    DIRECTION,
+    INELASTICITY,
+    LOG_ENERGY,
+    TIME,
+    VACUUM_LIGHT_SPEED,
+    VERTEX,
+    came_from_angles,
+    travel_direction,
+)
 from rayfree.likelihood.interface import Likelihood, Prepared
 
 SAMPLED_HITS = 64
@@ -39,7 +48,9 @@ class Starts:
         centres = (weights[..., None] * place[:, None]).sum(axis=2) / weights.sum(axis=2)[..., None]
         centres += 0.1 * spacing * np.sign(shape.centre - centres + 1e-6)  # never right on a sensor
         spread = shape.centre + 0.7 * np.array(shape.half) * (2 * qmc.Halton(3, scramble=False).random(scattered) - 1)
-        points = np.concatenate([centres, np.broadcast_to(-spread + 2 * np.array(shape.centre), (len(events), scattered, 3))], axis=1)
+        points = np.concatenate(
+            [centres, np.broadcast_to(-spread + 2 * np.array(shape.centre), (len(events), scattered, 3))], axis=1
+        )
         states = np.tile(self.typical, (*points.shape[:2], 1))
         states[..., VERTEX] = np.where(self.free[VERTEX], points, states[..., VERTEX])
         if self.free[INELASTICITY]:
@@ -51,15 +62,16 @@ class Starts:
             states[..., TIME] -= prepared.time_zero[:, None]
         return states
 
-    def fan(self, states: np.ndarray, count: int, turn: float = 0.0) -> np.ndarray:
+    def fan(self, states: np.ndarray, count: int, cascade_share: float = 0.5) -> np.ndarray:
         """(n, count, state_size): tracks in all directions, whose light is centred where that of `states` is."""
         n = np.arange(count)
-        angles = {"azimuth": n * GOLDEN_ANGLE + turn, "zenith": np.arccos(1 - (2 * n + 1) / count)}
+        angles = {"azimuth": n * GOLDEN_ANGLE, "zenith": np.arccos(1 - (2 * n + 1) / count)}
         fanned = np.repeat(states[:, None], count, axis=1)
         self._shift(fanned, +1)
         fanned[..., DIRECTION] = travel_direction(*(self.held.get(name, angles[name]) for name in ANGLES))
         if self.free[INELASTICITY]:
-            fanned[..., INELASTICITY] = (self.space.low[INELASTICITY] + self.space.high[INELASTICITY]) / 2
+            low, high = self.space.low[INELASTICITY], self.space.high[INELASTICITY]
+            fanned[..., INELASTICITY] = low + cascade_share * (high - low)
         self._shift(fanned, -1)
         return self._inside(fanned)
 
@@ -74,7 +86,9 @@ class Starts:
 
     def _shift(self, states: np.ndarray, sign: int) -> None:
         """Between the vertex and the centre of the deposited energy."""
-        lever = sign * self.space.track_length * np.exp(states[..., LOG_ENERGY]) * (1 - states[..., INELASTICITY]) ** 2 / 2
+        lever = (
+            sign * self.space.track_length * np.exp(states[..., LOG_ENERGY]) * (1 - states[..., INELASTICITY]) ** 2 / 2
+        )
         states[..., VERTEX] += self.free[VERTEX] * lever[..., None] * states[..., DIRECTION]
         states[..., TIME] += self.free[TIME] * lever / VACUUM_LIGHT_SPEED
 
@@ -88,7 +102,9 @@ def _sample_hits(offsets: np.ndarray, charge: np.ndarray) -> np.ndarray:
     hits = np.empty((len(offsets) - 1, SAMPLED_HITS), np.int64)
     for event in range(len(hits)):
         running = np.cumsum(charge[offsets[event] : offsets[event + 1]].astype(np.float64))
-        hits[event] = offsets[event] + np.searchsorted(running, (np.arange(SAMPLED_HITS) + 0.5) * running[-1] / SAMPLED_HITS)
+        hits[event] = offsets[event] + np.searchsorted(
+            running, (np.arange(SAMPLED_HITS) + 0.5) * running[-1] / SAMPLED_HITS
+        )
     return hits
 
 

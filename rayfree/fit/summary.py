@@ -32,7 +32,9 @@ def summarise(
     def coordinates(of: np.ndarray) -> dict[str, np.ndarray]:
         values = hypothesis.values(of)
         if "azimuth" in values:
-            values["azimuth"] = (values["azimuth"] - middle["azimuth"] + np.pi) % (2 * np.pi) + middle["azimuth"] - np.pi
+            values["azimuth"] = (
+                (values["azimuth"] - middle["azimuth"] + np.pi) % (2 * np.pi) + middle["azimuth"] - np.pi
+            )
         if hypothesis.has_direction:
             values["direction"] = np.arccos(np.einsum("...k,k->...", of[..., DIRECTION], mean).clip(-1, 1))
         return values

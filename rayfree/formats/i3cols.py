@@ -26,7 +26,11 @@ def keys_of(path: UPath) -> list[str]:
 
 def _load(path: UPath, key: str) -> Arrays:
     def load(file: UPath) -> Any:
-        return np.load(str(file), "r", allow_pickle=False) if is_local(file) else np.load(file.open("rb"), allow_pickle=False)
+        return (
+            np.load(str(file), "r", allow_pickle=False)
+            if is_local(file)
+            else np.load(file.open("rb"), allow_pickle=False)
+        )
 
     if (path / key / "data.npy").exists():
         return {file.stem: load(file) for file in (path / key).glob("*.npy")}
@@ -45,9 +49,9 @@ def read(reading: Reading) -> Iterator[Events]:
             raise InputError(f"{path}: name the pulses with --hits. {suggestion(key, series)}")
     count = len(keys[chosen[0]]["index"])
     for key in {*chosen, "MCInIcePrimary", "I3MCTree", "I3EventHeader"} & set(keys):
-        rows = len(keys[key].get("index", keys[key]["data"]))
-        if rows != count:
-            raise InputError(f"{path}: {key} has {rows} events, and {chosen[0]} has {count}.")
+        length = len(keys[key].get("index", keys[key]["data"]))
+        if length != count:
+            raise InputError(f"{path}: {key} has {length} events, and {chosen[0]} has {count}.")
     reading.note(f"i3cols: pulses of {', '.join(chosen)}; a module is one sensor, whatever its number of PMTs.")
     for start in range(0, count, EVENTS_PER_BATCH):
         rows = np.arange(start, min(start + EVENTS_PER_BATCH, count))

@@ -35,9 +35,9 @@ def expand(patterns: Sequence[str]) -> list[UPath]:
             paths += [locate(path.fs.unstrip_protocol(match)) for match in matches]
         else:
             raise InputError(f"{pattern}: no file matches.")
-    path, count = Counter(paths).most_common(1)[0] if paths else (None, 0)
-    if count > 1:
-        raise InputError(f"{path} is named twice.")
+    for path, count in Counter(paths).items():
+        if count > 1:
+            raise InputError(f"{path} is named twice.")
     return paths
 
 
@@ -99,7 +99,10 @@ class Importer:
         for path in [*self.paths, *self.truths, *geometry]:
             stats = [file.stat() for file in path.rglob("*") if file.is_file()] if path.is_dir() else [path.stat()]
             stamps[str(path)] = [sum(stat.st_size for stat in stats), max(int(stat.st_mtime) for stat in stats)]
-        return {"import": self.settings.model_dump(mode="json", exclude={"files", "truth", "geometry"}), "files": stamps}
+        return {
+            "import": self.settings.model_dump(mode="json", exclude={"files", "truth", "geometry"}),
+            "files": stamps,
+        }
 
     @property
     def _shares_truth(self) -> bool:
@@ -115,15 +118,16 @@ class Importer:
     def write(self, root: UPath, piece: int) -> int:
         """Returns the number of events."""
         path = self.paths[piece] if piece < len(self.paths) else self.truths[0]
-        reading, receipts = Reading(path, self.settings, self.detector, self.strict), []
+        reading = Reading(path, self.settings, self.detector, self.strict)
+        receipts: list[Receipt] = []
         for events in _regrouped(self._read(reading, piece), path):
             id_type = events.columns["source_event_id"].dtype.kind
             types = [values.dtype.kind == "U" for values in events.columns.values()]
             name = f"{piece:05d}-{len(receipts):05d}"
             receipts.append(write_part(root, name, events, source=str(path), text=types, whole_ids=id_type in "iu"))
-        if piece < len(self.paths) and not sum(receipt["hits"] for receipt in receipts):
-            if self.strict or not receipts:
-                raise InputError(f"{path} has no hits.")
+        dark = not sum(receipt["hits"] for receipt in receipts)
+        if dark and piece < len(self.paths) and (self.strict or not receipts):
+            raise InputError(f"{path} has no hits.")
         write_json(root / "_pieces" / f"{piece}.json", {"parts": receipts, "notes": reading.notes})
         return sum(receipt["events"] for receipt in receipts)
 
@@ -137,14 +141,18 @@ class Importer:
             own = _own_detector(reading.path, self.format)
             difference = None if self.settings.geometry else self.detector.difference(own)
             if difference or not (self.settings.geometry or np.array_equal(own.position, self.detector.position)):
-                raise InputError(f"{reading.path} is from another detector than {self.paths[0]}: {difference or 'other ids'}.")
+                raise InputError(
+                    f"{reading.path} is from another detector than {self.paths[0]}: {difference or 'other ids'}."
+                )
             if not self.settings.geometry and (own.on != self.detector.on).any():
                 raise InputError(f"{reading.path} has other sensors off than {self.paths[0]}. Import each run alone.")
         if self.format == "ratpac":
             from rayfree.formats import ratpac  # uproot is slow to import
 
             return ratpac.read(reading)
-        return {"freedom": freedom, "prometheus": prometheus, "graphnet": graphnet, "i3cols": i3cols}[self.format].read(reading)
+        return {"freedom": freedom, "prometheus": prometheus, "graphnet": graphnet, "i3cols": i3cols}[self.format].read(
+            reading
+        )
 
     def finish(self, root: UPath) -> None:
         pieces = [read_json(root / "_pieces" / f"{piece}.json") for piece in range(self.pieces)]
@@ -162,7 +170,9 @@ class Importer:
         notes = [f"Format: {self.format}.", *(note.replace("{}", f"{count:,}") for note, count in counts.items())]
         if not _ids_are_unique(root, receipts):
             firsts = offsets_of(np.array([receipt["events"] for receipt in receipts]))
-            receipts = [replace_ids(root, r, first + np.arange(r["events"])) for r, first in zip(receipts, firsts, strict=False)]
+            receipts = [
+                replace_ids(root, r, first + np.arange(r["events"])) for r, first in zip(receipts, firsts, strict=False)
+            ]
             notes.append("The source's ids are not unique whole numbers: events are renumbered. See source_event_id.")
         write_manifest(root, self.detector, receipts, notes)
         remove(root / "_pieces")

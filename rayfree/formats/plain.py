@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,7 +45,10 @@ def read(reading: Reading, truth_file: str | None = None, shared: bool = False) 
         return
     path, options = require(truth_file), {}
     if is_kaggle_index(path):  # it lists the events of all batches, over a hundred million
-        options, shared = {"filters": [("event_id", ">=", hits.owner.min()), ("event_id", "<=", hits.owner.max())]}, True
+        options, shared = (
+            {"filters": [("event_id", ">=", hits.owner.min()), ("event_id", "<=", hits.owner.max())]},
+            True,
+        )
         reading.note("Of Kaggle's index, only the events of the imported batches were read.")
     with damage_reported(path):
         truth = Table.read(path, "event_id", settings.map, "truth", **options)
@@ -71,7 +75,13 @@ def is_kaggle_index(path: UPath) -> bool:
 
 
 def join(
-    reading: Reading, hits: Hits, table: Table | None, key: str, truth: Columns, columns: Columns, with_dark: bool = True
+    reading: Reading,
+    hits: Hits,
+    table: Table | None,
+    key: str,
+    truth: Columns,
+    columns: Columns,
+    with_dark: bool = True,
 ) -> Iterator[Events]:
     """Events in the order of their ids, from hits whose `owner` is still the event's id."""
     hit_ids = hits.owner
@@ -88,7 +98,8 @@ def join(
         raise InputError(f"{table.name} has none of the events of {reading.path}, such as {hit_ids[0]}.")
 
     def aligned(values: np.ndarray) -> np.ndarray:
-        return np.append(values, {"f": np.nan, "U": ""}.get(values.dtype.kind, -1))[rows]
+        unknown: Any = {"f": np.nan, "U": ""}.get(values.dtype.kind, -1)
+        return np.append(values, unknown)[rows]
 
     truth, columns = ({name: aligned(values) for name, values in part.items()} for part in (truth, columns))
     yield reading.events(ids, hits._replace(owner=np.searchsorted(ids, hit_ids)), truth, columns)
@@ -102,7 +113,9 @@ def _truth(reading: Reading, table: Table) -> tuple[Columns, Columns]:
         quantity = "angle" if name in ANGLES else _QUANTITY.get(name)
         truth[name] = truth[name] * (units.factor(quantity) if quantity else 1)
     if "zenith" in truth and (astray := (truth["zenith"] < -1e-3) | (truth["zenith"] > np.pi + 1e-3)).any():
-        raise InputError(f"{table.place(astray.argmax())}: zenith is outside 0 to π. For degrees, use --unit angle=deg.")
+        raise InputError(
+            f"{table.place(astray.argmax())}: zenith is outside 0 to π. For degrees, use --unit angle=deg."
+        )
     if set(ANGLES) <= set(truth) and units.direction == "going_to":
         truth |= from_going_to(truth["azimuth"], truth["zenith"])
     elif not set(ANGLES) & set(truth) and table.has(*_TRAVEL):

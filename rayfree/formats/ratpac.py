@@ -36,7 +36,9 @@ def detector_of(path: UPath) -> Detector:
         meta, entries = file["meta"], []
         for entry in range(meta.num_entries):  # `hadd` leaves one for each file
             names = [name for name in meta.keys() if name.startswith("pmt")]  # noqa: SIM118
-            pmt = {name[3:]: meta[name].array(entry_start=entry, entry_stop=entry + 1, library="np")[0] for name in names}
+            pmt = {
+                name[3:]: meta[name].array(entry_start=entry, entry_stop=entry + 1, library="np")[0] for name in names
+            }
             position, facing = (np.column_stack([pmt[axis] for axis in axes]) for axes in ("XYZ", "UVW"))
             ids = np.asarray(pmt["Id"], np.int64)
             entries.append(Detector.of(position * 1e-3, ids, facing, pmt.get("Type"), pmt.get("IsOnline")))

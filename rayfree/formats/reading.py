@@ -61,7 +61,10 @@ class Reading:
         bad = ~(np.isfinite(charge) & (charge >= 0))
         if bad.any() and self.strict:
             raise InputError(f"{place(bad.argmax())}: the charge is {charge[bad.argmax()]:g}, and should be 0 or more.")
-        self.note("{} hits have a time or charge that is NaN; their events will be bad_input.", (bad | ~np.isfinite(time)).sum())
+        self.note(
+            "{} hits have a time or charge that is NaN; their events will be bad_input.",
+            (bad | ~np.isfinite(time)).sum(),
+        )
         self.note("{} hits are on sensors that are off, and will not be fitted.", (~self.detector.on[sensor]).sum())
         truth = {name: np.asarray(values, float) for name, values in truth.items()}
         if truth:
@@ -98,7 +101,8 @@ class Reading:
             hit = astray.argmax()
             raise InputError(
                 f"{self.path} is from another detector: it has sensor {sensor_id[hit]} at "
-                f"{position[hit].round(2).tolist()}, the geometry at {self.detector.position[rows[hit]].round(2).tolist()}."
+                f"{position[hit].round(2).tolist()}, and the geometry has it at "
+                f"{self.detector.position[rows[hit]].round(2).tolist()}."
             )
 
 

@@ -33,7 +33,7 @@ class Units(Settings):
     """Of the truth."""
     direction: Literal["came_from", "going_to"] = "came_from"
     """What azimuth and zenith point to."""
-    charge: float | None = Field(None, gt=0)
+    charge: float | None = Field(default=None, gt=0)
     """The charge of one photo-electron. It is 1, but for RAT-PAC's triggered hits, where it is measured."""
 
     def factor(self, quantity: str) -> float:

@@ -36,7 +36,12 @@ class Table:
     """`role` is hits, truth or geometry: a mapping such as `truth.x=vx` holds for that table alone."""
 
     def __init__(
-        self, frame: pd.DataFrame, name: str, mapping: Mapping[str, str] | None = None, role: str = "", unit: str = "row"
+        self,
+        frame: pd.DataFrame,
+        name: str,
+        mapping: Mapping[str, str] | None = None,
+        role: str = "",
+        unit: str = "row",
     ) -> None:
         self.frame, self.name, self.unit = frame, name, unit
         self.mapping = _for_role(mapping or {}, role)
@@ -87,7 +92,9 @@ class Table:
         """float64, with NaN for an empty cell."""
         values, bad = _as_numbers(self.raw(name))
         if bad.any():
-            raise InputError(f'{self.place(bad.argmax())}: {name} is "{self.raw(name).iloc[bad.argmax()]}", not a number.')
+            raise InputError(
+                f'{self.place(bad.argmax())}: {name} is "{self.raw(name).iloc[bad.argmax()]}", not a number.'
+            )
         return values
 
     def vectors(self, *names: str) -> np.ndarray:
@@ -188,7 +195,11 @@ def _find_header(text: str, path: UPath, key: str, keys: set[str]) -> tuple[int,
     lines, found = text[:1_000_000].split("\n")[:200], []
 
     def split(line: str, separator: str) -> list[str]:
-        cells = line.lstrip("# ").split() if separator == r"\s+" else next(csv.reader([line[:100_000]], delimiter=separator), [])
+        cells = (
+            line.lstrip("# ").split()
+            if separator == r"\s+"
+            else next(csv.reader([line[:100_000]], delimiter=separator), [])
+        )
         return [cell.strip().strip('"#').strip() for cell in cells]
 
     for number, line in enumerate(lines):

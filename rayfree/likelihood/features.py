@@ -9,8 +9,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from rayfree.hypothesis import DIRECTION, FIRST_EXTRA, INELASTICITY, LOG_ENERGY, TIME, VACUUM_LIGHT_SPEED, VERTEX
-from rayfree.hypothesis import Hypothesis
+from rayfree.hypothesis import (
+    DIRECTION,
+    FIRST_EXTRA,
+    INELASTICITY,
+    LOG_ENERGY,
+    TIME,
+    VACUUM_LIGHT_SPEED,
+    VERTEX,
+    Hypothesis,
+)
 from rayfree.settings import Settings
 
 Array = Any
@@ -27,7 +35,7 @@ class Row(NamedTuple):
     facing_x: Array
     facing_y: Array
     facing_z: Array
-    datum: Array  # a time in ns, or a charge
+    datum: Array = None  # a time in ns, or a charge
     weight: Array = None  # in the likelihood
     information_weight: Array = None
 

@@ -72,7 +72,10 @@ class Model:
     @classmethod
     def load(cls, path: PathLike) -> Model:
         read_label(path, "model")
-        folder = locate(path)
+        return cls.read(locate(path))
+
+    @classmethod
+    def read(cls, folder: UPath) -> Model:
         content: dict[str, Any] = read_json(folder / "model.json")
         file = folder / "weights.safetensors"
         weights = file.read_bytes() if file.exists() else b""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -28,7 +29,7 @@ class Perceptron(nn.Module):
         # An input that never varies is switched off, not divided by zero.
         self.register_buffer("scale", torch.where(spread > 1e-6 * (1 + mean.abs()), 1 / spread, 0).float())
         sizes = [sample.shape[1], *[shape.width] * shape.depth, 1]
-        self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(sizes))
+        self.layers: Any = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(sizes))
         for layer in self.layers[:-1]:
             nn.init.kaiming_normal_(layer.weight)  # keeps the signal alive through deep nets
 
@@ -77,7 +78,11 @@ class Nets(nn.Module):
     """Every net of a model. `sample` holds training rows, from which inputs are standardised."""
 
     def __init__(
-        self, layouts: dict[str, Layout], shapes: dict[str, NetSettings], kinds: dict[str, int], sample: dict[str, Tensor]
+        self,
+        layouts: dict[str, Layout],
+        shapes: dict[str, NetSettings],
+        kinds: dict[str, int],
+        sample: dict[str, Tensor],
     ) -> None:
         super().__init__()
         self.groups: dict[str, nn.ModuleList] = {}

@@ -94,7 +94,7 @@ class PairMaker:
         weight = (owner[partner] != owner) & charge.any()
 
         def columns(some: slice) -> list[np.ndarray]:
-            row = Row(*self.sensors.take(sensor[some], axis=1), time[some].astype(np.float32))
+            row = Row(*self.sensors.take(sensor[some], axis=1))._replace(datum=time[some].astype(np.float32))
             true, shuffled = (features.hit(np, list(s), row) for s in (state[:, some], state.take(partner[some], 1)))
             return [*true, *shuffled, *features.hit_alone(np, row), weight[some], self.kind[sensor[some]]]
 
@@ -125,7 +125,7 @@ class PairMaker:
         other = rng.choice(usable, count)
 
         def columns(some: slice) -> list[np.ndarray]:
-            row = Row(*places.take(sensor[some], axis=1), seen[some].astype(np.float32))
+            row = Row(*places.take(sensor[some], axis=1))._replace(datum=seen[some].astype(np.float32))
             true = features.charge(np, list(states.take(owner[some], axis=1)), row)
             if not features.charge_is_input:
                 return [*true, seen[some], weight[some], kind[some]]

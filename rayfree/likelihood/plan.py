@@ -85,18 +85,24 @@ class Plan:
         return self.maker.draw(Events.join(batches).with_truth(self.card.hypothesis.extras), use, count, rng)
 
 
-def check_trainable(store: EventStore, hypothesis: Hypothesis) -> None:
+def check_truth(store: EventStore, hypothesis: Hypothesis, purpose: str) -> None:
     texts = store.parts[0].get("text", [False] * len(store.columns))
     numeric = [name for name, text in zip(store.columns, texts, strict=True) if not text and name in hypothesis.extras]
     missing = [name for name in hypothesis.parameters if name not in (*store.truth, *numeric)]
     if missing:
         hint = " For the vertex time, map a column to t, or set inputs.estimate_time." if missing == ["t"] else ""
-        raise InputError(f"{store.path} cannot be trained on: its truth lacks {', '.join(missing)}.{hint}")
+        raise InputError(f"{store.path} cannot be {purpose}: its truth lacks {', '.join(missing)}.{hint}")
     needed = {"hit time", "hit charge", *(f"true {name}" for name in hypothesis.parameters)}
     for part in store.parts:
         for what, event in part["first_broken_event"].items():
             if what in needed:
-                raise InputError(f"{store.path} cannot be trained on: event {event} has a {what} that is NaN or invalid.")
+                raise InputError(
+                    f"{store.path} cannot be {purpose}: event {event} has a {what} that is NaN or invalid."
+                )
+
+
+def check_trainable(store: EventStore, hypothesis: Hypothesis) -> None:
+    check_truth(store, hypothesis, "trained on")
     if len(store) < MIN_EVENTS or not store.total("hits"):
         raise InputError(
             f"{store.path} has {len(store)} events and {store.total('hits')} hits. "
@@ -127,7 +133,8 @@ def _survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) 
     time_scale = settings.features.time_scale or _peak_width(delays)
     spread = 3 * np.sqrt(2) * SHIFT_IN_TIME_SCALES * time_scale  # of the shuffled pairs' delays
     features = Features(
-        **settings.features.model_dump() | {"time_scale": time_scale},
+        **settings.features.model_dump(exclude={"time_scale"}),
+        time_scale=time_scale,
         hypothesis=hypothesis,
         all_sensor=settings.formulation == "all_sensor",
         charge_is_input=settings.chargenet.loss == "classifier",

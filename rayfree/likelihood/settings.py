@@ -8,9 +8,9 @@ from rayfree.settings import Settings
 
 
 class NetSettings(Settings):
-    depth: int = Field(3, ge=1, le=20)
+    depth: int = Field(default=3, ge=1, le=20)
     """Hidden layers."""
-    width: int = Field(32, ge=1, le=512)
+    width: int = Field(default=32, ge=1, le=512)
     """Units in each."""
 
 
@@ -22,11 +22,11 @@ class ChargeNetSettings(NetSettings):
 class FeatureSettings(Settings):
     absolute: bool = False
     """Also give the nets absolute positions, for a medium that is not uniform. The model is then not portable."""
-    light_speed: float = Field(0.2308, gt=0)
+    light_speed: float = Field(default=0.2308, gt=0)
     """Group velocity of light, in m/ns. A rough value does: the nets learn the rest."""
-    time_scale: float | None = Field(None, gt=0)
+    time_scale: float | None = Field(default=None, gt=0)
     """Width of the prompt peak, in ns. Measured on the training events unless given."""
-    softening: float = Field(0.1, gt=0)
+    softening: float = Field(default=0.1, gt=0)
     """About a sensor's radius, in m; keeps the logarithm of a distance finite."""
 
 
@@ -36,21 +36,21 @@ class TrainSettings(Settings):
     hitnet: NetSettings = NetSettings()
     chargenet: ChargeNetSettings = ChargeNetSettings()
     features: FeatureSettings = FeatureSettings()
-    epochs: int = Field(10, ge=1)
+    epochs: int = Field(default=10, ge=1)
     """Each ends in a validation and a checkpoint."""
-    steps_per_epoch: int = Field(4000, ge=1)
+    steps_per_epoch: int = Field(default=4000, ge=1)
     """Every step is on freshly drawn pairs."""
-    batch_size: int = Field(4096, ge=16, le=262_144)
+    batch_size: int = Field(default=4096, ge=16, le=262_144)
     """True plus shuffled examples in one step, over all workers."""
-    learning_rate: float = Field(5e-3, gt=0)
+    learning_rate: float = Field(default=5e-3, gt=0)
     """Adam's; the peak, under `one_cycle`."""
     schedule: Literal["one_cycle", "constant"] = "one_cycle"
     """How the learning rate moves."""
-    validation_share: float = Field(0.1, gt=0, lt=1)
+    validation_share: float = Field(default=0.1, gt=0, lt=1)
     """Share of the events that is never trained on."""
-    workers: int = Field(1, ge=1)
+    workers: int = Field(default=1, ge=1)
     """Ray Train workers."""
-    gpus: float | None = Field(None, ge=0)
+    gpus: float | None = Field(default=None, ge=0)
     """GPUs for each worker, fractions too. By default one each, if the cluster has that many."""
     mixed_precision: bool = False
     """Train in bfloat16."""

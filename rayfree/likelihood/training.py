@@ -30,6 +30,7 @@ class Training:
         """`wrap` may make the nets distributed."""
         self.plan, self.settings, self.device = plan, plan.settings, torch.device(device)
         torch.manual_seed(plan.seed)
+        torch.set_flush_denormal(True)  # a sure classifier's tiny gradients are otherwise very slow
         shapes = {"hit": plan.settings.hitnet, "charge": plan.settings.chargenet}
         kinds = {name: len(plan.card.kinds_of(name)) for name in shapes}
         sample = {name: torch.from_numpy(rows) for name, rows in plan.block(0, 0).items()}

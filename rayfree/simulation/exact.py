@@ -121,7 +121,7 @@ def _evaluate(
 
 @vectorised_jit
 def _response(optics: Optics, dx: float, dy: float, dz: float, fx: float, fy: float, fz: float) -> tuple[float, ...]:
-    """For an emitter at (dx, dy, dz) from a sensor of unit area: d, the response a, and ∇a = radial · d⃗ + turning · f⃗."""
+    """At the offset r from a sensor of unit area that faces f: |r|, the response a, and ∇a = radial r + turning f."""
     d = np.sqrt(dx * dx + dy * dy + dz * dz + 1e-18)
     inverse, softened = 1 / d, 1 / (d + optics.sensor_radius)
     plain = attenuation(d / optics.absorption_length) * softened * softened
@@ -131,9 +131,16 @@ def _response(optics: Optics, dx: float, dy: float, dz: float, fx: float, fy: fl
 
 
 @vectorised_jit
-def _chain(optics: Optics, state: np.ndarray, sources: np.ndarray, emitter: int, local: np.ndarray, out: np.ndarray) -> None:
+def _chain(
+    optics: Optics, state: np.ndarray, sources: np.ndarray, emitter: int, local: np.ndarray, out: np.ndarray
+) -> None:
     """Add one emitter to derivatives by the state, from `local` (5, n): a photon's yield, and its ∂ by x, y, z, t."""
-    place, photons, moves, brightens = sources[emitter, 0], sources[emitter, 1], sources[emitter, 2], sources[emitter, 3]
+    place, photons, moves, brightens = (
+        sources[emitter, 0],
+        sources[emitter, 1],
+        sources[emitter, 2],
+        sources[emitter, 3],
+    )
     energy, share = np.exp(state[LOG_ENERGY]), state[INELASTICITY]
     cascade, full_length = optics.cascade_photons * energy * (emitter == 0), optics.track_length * energy
     ux, uy, uz, slowness = state[4], state[5], state[6], 1 / optics.track_speed

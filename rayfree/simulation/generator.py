@@ -32,7 +32,7 @@ class Generator:
         source, batches, kept, tried = self.settings.source, [], 0, 0
         while kept < count:
             size = min(int((count - kept) * (tried + 1) / (kept + 1) * 1.02) + 1, 4096 if tried else 256)
-            events = self._light(draw_states(source, self.hypothesis, size, rng), source.hits[1], rng)
+            events = self.light(draw_states(source, self.hypothesis, size, rng), source.hits[1], rng)
             passed = np.flatnonzero((events.n_hits >= source.hits[0]) & (events.n_hits <= source.hits[1]))
             passed = passed[: count - kept]
             kept += len(passed)
@@ -48,9 +48,10 @@ class Generator:
 
     def at(self, states: np.ndarray, rng: np.random.Generator) -> Events:
         """An event for each state, with no cut."""
-        return self._read_out(self._light(states, MAX_HITS_PER_EVENT, rng), rng)
+        return self._read_out(self.light(states, MAX_HITS_PER_EVENT, rng), rng)
 
-    def _light(self, states: np.ndarray, most: float, rng: np.random.Generator) -> Events:
+    def light(self, states: np.ndarray, most: float, rng: np.random.Generator) -> Events:
+        """Hits before the readout. An event may be cut short once it has more than `most`."""
         if isinstance(self.medium, Tank):
             counts, sensor, time = tank_hits(self.medium, states, rng)
         else:

@@ -12,31 +12,31 @@ from rayfree.settings import Range, Settings
 class LightSettings(Settings):
     """The reference model."""
 
-    cascade_photons: float = Field(12819.0, ge=0)
+    cascade_photons: float = Field(default=12819.0, ge=0)
     """Per GeV."""
-    track_photons: float = Field(2451.0, ge=0)
+    track_photons: float = Field(default=2451.0, ge=0)
     """Per m."""
-    emitter_spacing: float = Field(1.0, gt=0)
+    emitter_spacing: float = Field(default=1.0, gt=0)
     """Between the point emitters of a track, in m."""
-    track_speed: float = Field(0.3, gt=0)
+    track_speed: float = Field(default=0.3, gt=0)
     """The speed of light in vacuum, and of a track, in m/ns."""
-    refractive_index: float = Field(1.3, ge=1)
+    refractive_index: float = Field(default=1.3, ge=1)
     """Photons are slower by this."""
-    absorption_length: float = Field(100.0, gt=0)
+    absorption_length: float = Field(default=100.0, gt=0)
     """In m."""
-    scattering_length: float = Field(30.0, gt=0)
+    scattering_length: float = Field(default=30.0, gt=0)
     """In m."""
-    scattering_time: float = Field(500.0, gt=0)
+    scattering_time: float = Field(default=500.0, gt=0)
     """τ of the Pandel density, in ns."""
-    jitter: float = Field(10.0, gt=0)
+    jitter: float = Field(default=10.0, gt=0)
     """σ of a sensor's timing, in ns."""
-    sensor_radius: float = Field(0.1, gt=0)
+    sensor_radius: float = Field(default=0.1, gt=0)
     """In m."""
-    efficiency: float = Field(0.3, gt=0)
+    efficiency: float = Field(default=0.3, gt=0)
     """Of a sensor."""
     kind_efficiency: dict[str, float] = Field(default_factory=dict)
     """A factor on `efficiency` for each kind of sensor that is named."""
-    density_floor: float = Field(1e-10, gt=0)
+    density_floor: float = Field(default=1e-10, gt=0)
     """Added to every density of hit times, per ns."""
 
     @property
@@ -49,11 +49,11 @@ class LightSettings(Settings):
 
 
 class ReadoutSettings(Settings):
-    noise_rate: float = Field(0.0, ge=0)
+    noise_rate: float = Field(default=0.0, ge=0)
     """Dark noise of each sensor, in Hz."""
-    window: float = Field(4000.0, gt=0)
+    window: float = Field(default=4000.0, gt=0)
     """Length of the window in which there is noise, in ns. It opens a fifth to two fifths of that before the vertex."""
-    merge: float = Field(0.0, ge=0)
+    merge: float = Field(default=0.0, ge=0)
     """Hits on a sensor within this many ns of a pulse's first hit join that pulse."""
 
 
@@ -64,7 +64,7 @@ class SourceSettings(Settings):
     """In m."""
     size: tuple[float, float, float] = (10, 10, 10)
     """Half the extent along x, y and z, in m; zeros give a plane or a point."""
-    concentration: float = Field(0.0, ge=0, lt=3)
+    concentration: float = Field(default=0.0, ge=0, lt=3)
     """In a sphere, the density of vertices falls as radius to the minus this."""
     contained: bool = True
     """Redraw an event whose track leaves the volume."""
@@ -89,49 +89,49 @@ class SourceSettings(Settings):
 class TankSettings(Settings):
     """Water-based liquid scintillator. What is left empty is interpolated in `concentration`."""
 
-    concentration: float = Field(5.0, ge=0, le=20)
+    concentration: float = Field(default=5.0, ge=0, le=20)
     """Scintillator by mass, in percent."""
-    light_yield: float | None = Field(None, ge=0)
+    light_yield: float | None = Field(default=None, ge=0)
     """Scintillation photons per MeV."""
-    rise_time: float | None = Field(None, ge=0)
+    rise_time: float | None = Field(default=None, ge=0)
     """In ns."""
     decay_times: tuple[float, float, float] | None = None
     """In ns."""
     decay_weights: tuple[float, float, float] = (0.987, 0.012, 0.001)
     """The share of each decay time."""
-    phase_index: float | None = Field(None, gt=1)
+    phase_index: float | None = Field(default=None, gt=1)
     """At 400 nm; sets the Cherenkov angle and yield."""
-    group_index: float | None = Field(None, gt=1)
+    group_index: float | None = Field(default=None, gt=1)
     """Sets the speed of photons."""
     absorption_lengths: tuple[float, float, float, float] | None = None
     """At 330, 350, 360 and 400 nm, in m."""
-    rayleigh_length: float | None = Field(None, gt=0)
+    rayleigh_length: float | None = Field(default=None, gt=0)
     """At 400 nm, in m."""
-    reemission: float = Field(0.8, ge=0, le=1)
+    reemission: float = Field(default=0.8, ge=0, le=1)
     """Chance that scintillator re-emits a photon absorbed below 345 nm; it falls to 0 at 370 nm."""
-    electron_scattering: float = Field(1.0, ge=0)
+    electron_scattering: float = Field(default=1.0, ge=0)
     """A factor on the electron's multiple scattering; 0 gives a straight track."""
-    pmt_radius: float = Field(0.101, gt=0)
+    pmt_radius: float = Field(default=0.101, gt=0)
     """In m."""
     quantum_efficiency: tuple[float, ...] = Field(
-        (0.15, 0.29, 0.34, 0.35, 0.34, 0.27, 0.19, 0.08, 0.03), min_length=9, max_length=9
+        default=(0.15, 0.29, 0.34, 0.35, 0.34, 0.27, 0.19, 0.08, 0.03), min_length=9, max_length=9
     )
     """At 300, 320, 350, 380, 400, 450, 500, 550 and 600 nm."""
-    collection_efficiency: float = Field(0.9, gt=0, le=1)
+    collection_efficiency: float = Field(default=0.9, gt=0, le=1)
     """Of a PMT."""
-    transit_time_spread: float = Field(0.458, ge=0)
+    transit_time_spread: float = Field(default=0.458, ge=0)
     """σ of prompt pulses, in ns."""
-    late_pulses: float = Field(0.12, ge=0, le=1)
+    late_pulses: float = Field(default=0.12, ge=0, le=1)
     """Their share; half come 2 to 15 ns late, and half 15 to 41 ns."""
 
 
 class SimulateSettings(Settings):
-    events: int = Field(100_000, ge=1, le=10**10)
+    events: int = Field(default=100_000, ge=1, le=10**10)
     """How many to keep."""
     source: SourceSettings = SourceSettings()
     light: LightSettings = LightSettings()
     tank: TankSettings | None = None
     """If given, photons are tracked through a scintillator tank, and `light` is not used."""
     readout: ReadoutSettings = ReadoutSettings()
-    events_per_part: int = Field(8192, ge=1, le=1_000_000)
+    events_per_part: int = Field(default=8192, ge=1, le=1_000_000)
     """A part is what one task writes, and what training reads at once."""

@@ -118,7 +118,7 @@ def _to_wall(radius: float, half_height: float, place: Vector, way: Vector) -> f
 
 @jit
 def _glow_delay(tank: Tank, rng: Generator) -> float:
-    decay = tank.decay_times[min(np.searchsorted(tank.decay_shares, rng.random()), 2)]
+    decay = tank.decay_times[min(int(np.searchsorted(tank.decay_shares, rng.random())), 2)]
     return tank.rise_time * rng.standard_exponential() + decay * rng.standard_exponential()
 
 

@@ -31,7 +31,7 @@ def optical_property(settings: TankSettings, name: str) -> Any:
         return np.array(getattr(settings, name), float)
     power = -1 if "length" in name else 1
     table = np.array(MEASURED[name], float) ** power
-    below = min(np.searchsorted(CONCENTRATIONS, settings.concentration, "right"), len(CONCENTRATIONS) - 1) - 1
+    below = min(int(np.searchsorted(CONCENTRATIONS, settings.concentration, "right")), len(CONCENTRATIONS) - 1) - 1
     share = (settings.concentration - CONCENTRATIONS[below]) / np.diff(CONCENTRATIONS)[below]
     return (table[below] + share * (table[below + 1] - table[below])) ** power
 

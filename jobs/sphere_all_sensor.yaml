@@ -1,0 +1,14 @@
+# The sphere with all-sensor nets: HitNet learns where hits land too, and ChargeNet sees only the total charge.
+detector: {layout: sphere, radius: 10, subdivisions: 4}
+
+simulate:
+  events: 1000000
+  source: {shape: sphere, size: [10, 10, 10], energy: [1, 12], hits: [3, 1000]}
+
+train:
+  formulation: all_sensor
+  hitnet: {width: 48}
+  epochs: 10
+  steps_per_epoch: 3000
+
+test: {events: 2000, exact: true}

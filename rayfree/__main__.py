@@ -1,0 +1,3 @@
+from rayfree.cli import main
+
+main()

@@ -1,0 +1,31 @@
+"""The command line: arguments and printing, nothing else."""
+
+import os
+import signal
+import sys
+from typing import NoReturn
+
+from rayfree.cli.commands import app
+from rayfree.errors import InputError, RunError
+
+
+def _fail(message: object, code: int) -> NoReturn:
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(code)
+
+
+def main() -> None:
+    """Exit codes: 0 done, 2 bad input, 3 failed validation, 1 anything else."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a scheduler's time limit is tidied up like Ctrl-C
+    try:
+        app(prog_name="rayfree")
+    except InputError as error:
+        _fail(error, 2)
+    except (RunError, OSError) as error:
+        if os.environ.get("RAYFREE_TRACEBACK"):
+            raise
+        _fail(error, 1)
+    except SystemExit as exit:
+        if exit.code in (130, signal.SIGTERM):  # typer's code for Ctrl-C, and the one of Ray's own handler
+            _fail("interrupted. Run the command again to go on.", 1)
+        raise

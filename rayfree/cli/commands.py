@@ -1,0 +1,253 @@
+"""Each command hands its arguments to its Python twin."""
+
+import json
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import rayfree
+from rayfree.cli import printing
+from rayfree.cli.options import (
+    Address,
+    Dashboard,
+    Event,
+    EventsArgument,
+    Fix,
+    Job,
+    JobArgument,
+    Model,
+    Out,
+    Overwrite,
+    Set,
+    Workers,
+    pairs,
+    reads_files,
+)
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+@app.callback(invoke_without_command=True)
+def top(version: Annotated[bool, Option("--version", help="Print the version.")] = False) -> None:
+    """Event reconstruction for any array of photo-sensors, learned from simulation alone."""
+    if version:
+        print(f"rayfree {rayfree.__version__}")
+        raise typer.Exit
+
+
+@app.command()
+def run(job: JobArgument, out: Out, set: Set = None, address: Address = None, overwrite: Overwrite = False) -> None:
+    """All stages of a job: events, training, reconstruction and a report."""
+    folder = rayfree.run(job, out, set=set or (), address=address, overwrite=overwrite)
+    printing.resolutions({"learned": folder / "results", "exact": folder / "results_exact"})
+    print(f"report: {folder / 'report.html'}")
+
+
+@app.command()
+def simulate(
+    job: JobArgument,
+    out: Out,
+    events: Annotated[int | None, Option(help="In place of the job's number.")] = None,
+    seed: Annotated[int | None, Option(help="In place of the job's.")] = None,
+    workers: Workers = None,
+    set: Set = None,
+    address: Address = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Simulate events into a store."""
+    options = {"set": set or (), "address": address, "overwrite": overwrite}
+    print(f"store: {rayfree.simulate(job, out, events=events, seed=seed, workers=workers, **options)}")
+
+
+@app.command("import")
+@reads_files
+def import_(
+    files: Annotated[list[str], Argument(metavar="FILE...")],
+    out: Out,
+    address: Address = None,
+    overwrite: Overwrite = False,
+    **options: Any,
+) -> None:
+    """Import RAT-PAC, Prometheus, GraphNeT, i3cols, freeDOM or plain tables into a store."""
+    from rayfree.events.store import EventStore
+
+    store = EventStore(rayfree.import_(files, out, address=address, overwrite=overwrite, **options))
+    counts = {"events": len(store), "hits": store.total("hits"), "sensors": len(store.detector)}
+    printing.facts({"store": store.path, **counts, "truth": store.truth, "notes": store.notes})
+
+
+@app.command()
+@reads_files
+def info(path: str, as_json: Annotated[bool, Option("--json", help="For scripts.")] = False, **options: Any) -> None:
+    """What a store, a model, results or an importable file holds."""
+    found = rayfree.info(path, **options)
+    print(json.dumps(found, indent=1)) if as_json else printing.facts(found)
+
+
+@app.command()
+def train(
+    job: JobArgument,
+    events: Annotated[str, Option(metavar="STORE")],
+    out: Out,
+    set: Set = None,
+    address: Address = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Train HitNet and ChargeNet on a store."""
+    print(f"model: {rayfree.train(job, events, out, set=set or (), address=address, overwrite=overwrite)}")
+
+
+@app.command()
+@reads_files
+def reconstruct(
+    events: EventsArgument,
+    model: Model,
+    out: Out,
+    job: Job = None,
+    estimator: Annotated[str | None, Option(metavar="mle|posterior", help="By default mle.")] = None,
+    workers: Workers = None,
+    fix: Fix = None,
+    limit: Annotated[int | None, Option(help="Only the first so many events.")] = None,
+    select: Annotated[str | None, Option(metavar="FILE", help="Only the event ids in this file.")] = None,
+    set: Set = None,
+    address: Address = None,
+    overwrite: Overwrite = False,
+    **options: Any,
+) -> None:
+    """Fit every event, and write a row for each."""
+    options |= {"job": job, "estimator": estimator, "workers": workers, "fix": pairs(fix, "--fix"), "set": set or ()}
+    folder = rayfree.reconstruct(
+        events, model, out, limit=limit, select=select, address=address, overwrite=overwrite, **options
+    )
+    printing.resolutions({"exact" if model == "exact" else "learned": folder})
+    print(f"results: {folder}")
+
+
+@app.command()
+@reads_files
+def validate(
+    model: Annotated[str, Argument(metavar="MODEL")],
+    events: Annotated[str, Option(metavar="STORE", help="Events with truth, drawn like the training events.")],
+    out: Out,
+    job: Job = None,
+    limit: Annotated[int, Option(help="The most events to fit.")] = 1000,
+    workers: Workers = None,
+    set: Set = None,
+    address: Address = None,
+    overwrite: Overwrite = False,
+    **options: Any,
+) -> None:
+    """Check that a model's posteriors hold. Exits with 3 if they do not."""
+    options |= {"job": job, "limit": limit, "workers": workers, "set": set or (), "address": address}
+    verdict = rayfree.validate(model, events, out, overwrite=overwrite, **options)
+    coverage = [[name, *(f"{share:.1%}" for share in held.values())] for name, held in verdict.coverage.items()]
+    printing.table([["coverage", "of 68%", "of 90%"], *coverage])
+    print(f"report: {out}/report.html\n{verdict}")
+    raise typer.Exit(0 if verdict.passed else 3)
+
+
+@app.command()
+def report(results: Annotated[list[str], Argument(metavar="RESULTS...")], out: Out) -> None:
+    """One HTML page that overlays results."""
+    print(f"report: {rayfree.report(results, out)}")
+
+
+@app.command()
+@reads_files
+def sample(
+    events: EventsArgument,
+    event: Event,
+    model: Model,
+    out: Annotated[str, Option(help="A NetCDF file; the corner plot goes beside it.")] = "samples.nc",
+    job: Job = None,
+    samples: Annotated[int, Option(help="Over all chains.")] = 100_000,
+    seed: int = 0,
+    fix: Fix = None,
+    set: Set = None,
+    **options: Any,
+) -> None:
+    """Sample one event's posterior. With --job, the exact one too."""
+    options |= {"job": job, "fix": pairs(fix, "--fix"), "set": set or ()}
+    summary = rayfree.sample(events, event, model, out, samples=samples, seed=seed, **options)
+    print(summary.to_string(float_format="{:.6g}".format))
+    if not (summary["r_hat"] < 1.05).all():
+        print("not_mixed: an R-hat is above 1.05. Ask for more --samples.")
+    print(f"samples and corner plot: {out}")
+
+
+@app.command()
+@reads_files
+def scan(
+    events: EventsArgument,
+    event: Event,
+    model: Model,
+    parameter: Annotated[list[str], Option(metavar="NAME", help="Once or twice.")],
+    out: Annotated[str, Option(help="A picture; the numbers go beside it, as CSV.")] = "scan.png",
+    job: Job = None,
+    profile: Annotated[bool, Option("--profile", help="Fit the other parameters again at each point.")] = False,
+    points: Annotated[int | None, Option(help="Along each axis.")] = None,
+    sigmas: Annotated[float, Option(help="How many errors to each side of the maximum.")] = 6,
+    fix: Fix = None,
+    set: Set = None,
+    **options: Any,
+) -> None:
+    """Scan one event's likelihood, term by term. With --job, the exact one too."""
+    options |= {"job": job, "fix": pairs(fix, "--fix"), "set": set or ()}
+    rayfree.scan(events, event, model, parameter, out, profile=profile, points=points, sigmas=sigmas, **options)
+    print(f"scan: {out}")
+
+
+@app.command()
+@reads_files
+def display(
+    events: EventsArgument,
+    event: Event,
+    out: Annotated[str, Option(help="A PNG, PDF or SVG file.")] = "display.png",
+    model: Annotated[str | None, Option(help="Also draw this model's fit.")] = None,
+    job: Job = None,
+    set: Set = None,
+    **options: Any,
+) -> None:
+    """Draw one event in its detector."""
+    rayfree.display(events, event, out, model=model, job=job, set=set or (), **options)
+    print(f"display: {out}")
+
+
+@app.command()
+def sweep(job: JobArgument, out: Out, set: Set = None, address: Address = None, overwrite: Overwrite = False) -> None:
+    """Run a job over many settings, with Ray Tune."""
+    trials = rayfree.sweep(job, out, set=set or (), address=address, overwrite=overwrite)
+    print(trials.loc[:, :"energy_error"].to_string(index=False, float_format="{:.4g}".format, na_rep=""))
+    print(f"report: {out}/report.html")
+
+
+@app.command()
+def submit(
+    command: Annotated[list[str], Argument(metavar="-- COMMAND...", help="A rayfree command.")],
+    address: Dashboard = None,
+    detach: Annotated[bool, Option("--detach", help="Print the job's id, and do not wait.")] = False,
+) -> None:
+    """Run a command on a cluster, and exit with its code."""
+    outcome = rayfree.submit(command, address=address, detach=detach)
+    if not detach:
+        raise typer.Exit(outcome)
+    print(outcome)
+
+
+@app.command()
+def status(job_id: str, address: Dashboard = None) -> None:
+    """The state of a submitted job."""
+    printing.facts(rayfree.status(job_id, address=address))
+
+
+@app.command()
+def stop(job_id: str, address: Dashboard = None) -> None:
+    """Stop a submitted job."""
+    print("stopping" if rayfree.stop(job_id, address=address) else "it has ended already")
+
+
+@app.command()
+def init(name: str, recipe: Annotated[str, Option(help="Start from this recipe.")] = "template") -> None:
+    """Write a commented job file, NAME.yaml."""
+    print(f"job: {rayfree.init(name, recipe=recipe)}")

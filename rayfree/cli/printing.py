@@ -1,0 +1,40 @@
+"""What commands print to standard output."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+
+def table(rows: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for first, *rest in rows:
+        print(
+            first.ljust(widths[0]), *(cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True)), sep="  "
+        )
+
+
+def facts(values: Mapping[str, Any]) -> None:
+    for name, value in values.items():
+        if name not in ("recipe", "notes") and value not in ([], {}, None):
+            print(f"{name.replace('_', ' '):22} {_text(value)}")
+    for note in values.get("notes", ()):
+        print(f"note: {note}")
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{name} {_text(inner)}" for name, inner in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(_text, value))
+    return f"{value:.7g}" if isinstance(value, float) else f"{value:,}" if type(value) is int else str(value)
+
+
+def resolutions(paths: Mapping[str, Any]) -> None:
+    """Of those of these result folders that exist."""
+    from rayfree.reporting.results import Results, resolution_table
+
+    results = [Results.load(path, label) for label, path in paths.items() if path.exists()]
+    if results[0].known:
+        table(resolution_table(results))
+    for result in results:
+        counts = ", ".join(f"{count:,} {status}" for status, count in result.statuses.most_common())
+        print(f"{result.label}: {counts}; {result.events_per_second:,.1f} events/s on one worker")

@@ -1,0 +1,112 @@
+"""`validate`: whether a model's posteriors hold on events with known truth."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rayfree.commands.inputs import choose, open_events
+from rayfree.config.job import Job
+from rayfree.config.loading import AnyJob, Overrides
+from rayfree.engine.progress import console
+from rayfree.engine.reconstruct import Selection, reconstruct
+from rayfree.engine.session import Session
+from rayfree.engine.tracking import tracked
+from rayfree.errors import InputError
+from rayfree.events.batch import Events
+from rayfree.events.store import EventStore
+from rayfree.likelihood import checks
+from rayfree.likelihood.model import Model
+from rayfree.likelihood.pairs import PairMaker, held_out
+from rayfree.likelihood.plan import check_truth
+from rayfree.outputs import claim
+from rayfree.reporting.overview import overview
+from rayfree.reporting.page import write_page
+from rayfree.reporting.results import Results
+from rayfree.reporting.validation import Verdict, judge, validation_sections
+from rayfree.simulation.generator import Generator
+from rayfree.storage import PathLike, locate, write_json
+
+MIN_EVENTS, EVENTS_FOR_NETS, HITS_FOR_NETS = 100, 30_000, 5_000_000
+
+
+def validate(
+    model: PathLike,
+    events: PathLike,
+    out: PathLike,
+    *,
+    job: AnyJob | None = None,
+    limit: int = 1000,
+    workers: int | None = None,
+    set: Overrides = (),
+    address: str | None = None,
+    overwrite: bool = False,
+    **options: Any,
+) -> Verdict:
+    """Check a model on up to `limit` events; on its own training store, on those that were held out."""
+    choice, settings, loaded = choose(model, job, set, estimator="posterior", workers=workers)
+    trained, folder = choice.model, locate(out)
+    recipe = {"events": str(locate(events)), **choice.recipe}
+    with Session(address, folder) as session, claim(folder, "validation", recipe, overwrite):
+        store = open_events(session, events, options, folder / "events")
+        fitter = choice.fitter(store.detector, settings.model_copy(update={"gpus": 0}))
+        check_truth(store, fitter.hypothesis, "validated on")
+        select: Selection | None = None
+        if trained and store.fingerprint == trained.card.store_fingerprint:
+            select = partial(held_out, share=trained.card.validation_share)
+        sample = _sample(store, select).with_truth(fitter.hypothesis.extras)
+        usable = min(int((fitter.screen(sample) == "ok").sum()), limit)
+        if (
+            usable < min(MIN_EVENTS, len(sample))
+            or min(len(store), limit) < MIN_EVENTS
+            or (select and usable < MIN_EVENTS)
+        ):
+            raise InputError(f"validation needs {MIN_EVENTS} events or more that can be fitted, and has {usable}.")
+        with tracked(folder, f"validate {locate(model).name}", recipe, folder) as run:
+            results = Results.load(
+                reconstruct(session, store, choice, settings, folder / "results", overwrite, select, limit), "posterior"
+            )
+            verdict, calibrations, reweightings = judge(results), {}, []
+            if trained and not trained.detector.difference(store.detector):
+                calibrations = checks.calibrations(trained, PairMaker(trained.card.features, store.detector), sample)
+                reweightings = _reweightings(trained, store, sample, loaded) if loaded and loaded.simulate else []
+            elif trained:
+                console.print("The nets' own checks are left out: they need events of the training detector.")
+            sections = validation_sections(results, verdict, calibrations, reweightings)
+            write_page(folder / "report.html", f"Validation of {model}", sections + overview([results]))
+            gaps = [{net: check.distance for net, check in found.items()} for found in reweightings]
+            write_json(folder / "verdict.json", {"passed": verdict.passed, **asdict(verdict), "reweighting_gaps": gaps})
+            coverage = {
+                f"coverage.{name}.{level[:2]}": v
+                for name, held in verdict.coverage.items()
+                for level, v in held.items()
+            }
+            run.metrics(
+                {"passed": int(verdict.passed), **coverage, **{f"bias.{n}": v for n, v in verdict.bias.items()}}
+            )
+            run.artifact(folder / "report.html")
+    return verdict
+
+
+def _sample(store: EventStore, select: Selection | None) -> Events:
+    batches: list[Events] = []
+    for batch in store:
+        batches.append(batch.take(select(batch.event_id)) if select else batch)
+        if sum(map(len, batches)) >= EVENTS_FOR_NETS or sum(len(batch.time) for batch in batches) >= HITS_FOR_NETS:
+            break
+    return Events.join(batches)
+
+
+def _reweightings(model: Model, store: EventStore, sample: Events, job: Job) -> list[dict[str, checks.Reweighting]]:
+    """At the truth of a dim, a middling and a bright stored event."""
+    hypothesis, rng = model.card.hypothesis, np.random.default_rng(job.seed)
+    generator = Generator(job.simulator, store.detector, hypothesis)
+    lit = np.flatnonzero(sample.n_hits)
+    rows = lit[np.argsort(sample.n_hits[lit], kind="stable")[(np.array([0.2, 0.5, 0.8]) * len(lit)).astype(int)]]
+    return [
+        checks.reweightings(model, store.detector, sample, state, generator.at(np.tile(state, (3000, 1)), rng))
+        for state in hypothesis.states(sample.truth)[rows]
+    ]

@@ -1,0 +1,143 @@
+"""The settings of a job."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+from pydantic import Field, model_validator
+
+from rayfree.detector import Detector, DetectorSettings
+from rayfree.errors import InputError
+from rayfree.fit.settings import ReconstructSettings
+from rayfree.formats.settings import ImportSettings
+from rayfree.hypothesis import Hypothesis
+from rayfree.likelihood.settings import TrainSettings
+from rayfree.settings import Settings
+from rayfree.simulation.settings import SimulateSettings, SourceSettings
+
+
+class TrialEvents(Settings):
+    """The events that `run` and `sweep` reconstruct."""
+
+    events: int = Field(default=2000, ge=1)
+    """How many to simulate; or, in a job from files, the most to take of those held out from training."""
+    source: SourceSettings | None = None
+    """Where they differ from `simulate.source`."""
+    detector: DetectorSettings | None = None
+    """Another geometry. A model that is not portable is then trained on this detector and source."""
+    inputs: ImportSettings | None = None
+    """Files to reconstruct instead."""
+    exact: bool = False
+    """Also fit them with the simulator's exact likelihood."""
+    up_close: int = Field(default=0, ge=0, le=12)
+    """Show this many in the report: as contours for two parameters, and as corner plots for more."""
+    showcase: dict[str, float] | None = None
+    """Also simulate one event with these parameters, and show it up close."""
+
+
+class Distribution(Settings):
+    distribution: Literal["uniform", "log_uniform", "integer"]
+    """Between `low` and `high`, both included."""
+    low: float
+    high: float
+
+    @model_validator(mode="after")
+    def _has_room(self) -> Distribution:
+        if not self.low < self.high or (self.distribution == "log_uniform" and self.low <= 0):
+            raise ValueError("low should be below high, and positive for log_uniform")
+        return self
+
+
+class SweepSettings(Settings):
+    over: dict[str, list[Any] | Distribution] = Field(min_length=1)
+    """Each setting's dotted name, with a list of values or `{distribution, low, high}`. Commas join settings."""
+    trials: int | None = Field(default=None, ge=1, le=10_000)
+    """Have Optuna choose this many. Otherwise every combination of the lists is tried."""
+    early_stopping: bool = False
+    """Stop trials whose likelihood is behind the others' after the same number of epochs."""
+    concurrent: int | None = Field(default=None, ge=1)
+    """Trials at once. By default as many as there is room for."""
+
+    @model_validator(mode="after")
+    def _can_be_counted(self) -> SweepSettings:
+        size = 1
+        for name, values in self.over.items():
+            if isinstance(values, Distribution) and self.trials is None:
+                raise ValueError(f"{name} is a distribution, so `trials` should say how many to draw")
+            size *= len(values) if isinstance(values, list) else 1
+        if not size or (size > 10_000 and self.trials is None):
+            raise ValueError(f"makes {size:,} trials, and should make 1 to 10,000")
+        return self
+
+
+class Job(Settings):
+    name: str = Field(default="job", min_length=1, max_length=200, coerce_numbers_to_str=True)
+    """In the report and in MLflow. By default the file's name."""
+    seed: int = Field(default=0, ge=0, lt=2**63)
+    """Of simulation and training."""
+    detector: DetectorSettings = DetectorSettings()
+    hypothesis: Hypothesis = Hypothesis()
+    simulate: SimulateSettings | None = None
+    inputs: ImportSettings | None = None
+    train: TrainSettings = TrainSettings()
+    test: TrialEvents = TrialEvents()
+    reconstruct: ReconstructSettings = ReconstructSettings()
+    sweep: SweepSettings | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _test_source_inherits(cls, values: Any) -> Any:
+        try:
+            source = {**values["simulate"]["source"], **values["test"]["source"]}
+        except (KeyError, TypeError):
+            return values
+        return {**values, "test": {**values["test"], "source": source}}
+
+    @model_validator(mode="after")
+    def _parts_agree(self) -> Job:
+        test = self.test
+        if self.simulate and self.inputs:
+            raise ValueError("a job has either `simulate` or `inputs`, not both")
+        if (test.source or test.detector or test.showcase) and not self.simulate:
+            raise ValueError("test.source, test.detector and test.showcase need a simulator")
+        if test.exact and not self.has_exact:
+            raise ValueError("test.exact needs the reference simulator: nothing else has an exact likelihood")
+        if test.showcase and set(test.showcase) != set(self.hypothesis.parameters):
+            raise ValueError(f"test.showcase should give {', '.join(self.hypothesis.parameters)}")
+        for name in self.reconstruct.fix:
+            if name not in self.hypothesis.parameters:
+                raise ValueError(f'reconstruct.fix: "{name}" is not one of hypothesis.parameters')
+        if self.simulate and self.simulate.tank:
+            if self.hypothesis.has_track:
+                raise ValueError("the tank's electrons are point-like: leave inelasticity out of hypothesis.parameters")
+            if max(source.energy[1] for source in (self.simulate.source, test.source) if source) > 0.1:
+                raise ValueError("the tank takes energies up to 0.1 GeV, and `energy` is in GeV")
+        return self
+
+    @property
+    def has_exact(self) -> bool:
+        return self.simulate is not None and self.simulate.tank is None
+
+    @property
+    def simulator(self) -> SimulateSettings:
+        if self.simulate is None:
+            raise InputError(f"the job {self.name} has no simulator: it lacks the section `simulate`.")
+        return self.simulate
+
+    def build_detector(self) -> Detector:
+        from rayfree.formats.geometry import read_geometry
+
+        return self.detector.build(read_geometry(self.detector.file) if self.detector.file else None)
+
+    def for_test_events(self) -> Job:
+        """The job whose simulator makes the events to reconstruct."""
+        changes = {"events": self.test.events, "source": self.test.source or self.simulator.source}
+        simulate = self.simulator.model_copy(update=changes)
+        return self.model_copy(update={"simulate": simulate, "detector": self.test.detector or self.detector})
+
+    def for_training(self) -> Job:
+        portable = self.train.formulation == "per_sensor" and not self.train.features.absolute
+        if portable or self.test.detector is None:
+            return self
+        job = self.for_test_events()
+        return job.model_copy(update={"simulate": job.simulator.model_copy(update={"events": self.simulator.events})})

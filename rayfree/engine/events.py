@@ -1,0 +1,94 @@
+"""The two stages that write an event store: simulation and import."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from upath import UPath
+
+from rayfree.config.job import Job
+from rayfree.detector import Detector
+from rayfree.engine.session import Session, Worker
+from rayfree.errors import RunError
+from rayfree.events.store import EventStore, finished_part, write_manifest, write_part
+from rayfree.formats.importer import Importer
+from rayfree.outputs import claim
+from rayfree.simulation.generator import Generator
+from rayfree.storage import PathLike, digest
+
+TRAINING_EVENTS, TEST_EVENTS = 0, 1  # independent streams of random numbers
+
+
+def simulation_recipe(job: Job, stream: int) -> dict[str, Any]:
+    recipe = job.model_dump(mode="json", include={"seed", "detector", "hypothesis", "simulate"})
+    return recipe | {"stream": stream, "sensors": digest(job.build_detector().to_json())}
+
+
+def simulate(
+    session: Session,
+    job: Job,
+    out: PathLike,
+    overwrite: bool = False,
+    stream: int = TRAINING_EVENTS,
+    workers: int | None = None,
+) -> EventStore:
+    """Each part has its own random numbers, so the events do not depend on who makes which."""
+    settings, detector = job.simulator, job.build_detector()
+    Generator(settings, detector, job.hypothesis)  # refuses what cannot be simulated
+    session.require("simulation", workers or 1)
+    with claim(out, "event store", simulation_recipe(job, stream), overwrite, session.in_process) as output:
+        if not output.done:
+            parts = range(-(-settings.events // settings.events_per_part))
+            receipts = [finished_part(output.work, _name(part)) for part in parts]
+            missing = [part for part in parts if receipts[part] is None]
+            session.check_nodes(output.work)
+            with session.progress(
+                "simulate", "events", settings.events, sum(r["events"] for r in receipts if r)
+            ) as advance:
+                runner = Session(in_process=True) if len(parts) == 1 else session  # not worth an actor's start
+                runner.each(partial(_simulator, job, detector, stream, output.work), missing, advance, workers)
+            written = [receipt or finished_part(output.work, _name(part)) for part, receipt in enumerate(receipts)]
+            if None in written:
+                raise RunError(f"a part that a worker wrote is not in {output.work}. Is that folder shared?")
+            write_manifest(output.work, detector, [receipt for receipt in written if receipt])
+    return EventStore(out)
+
+
+def _name(part: int) -> str:
+    return f"{part:05d}"
+
+
+def _simulator(job: Job, detector: Detector, stream: int, root: UPath) -> Worker:
+    settings = job.simulator
+    generator = Generator(settings, detector, job.hypothesis)
+
+    def write(part: int) -> int:
+        first = part * settings.events_per_part
+        count = min(settings.events_per_part, settings.events - first)
+        events, tried = generator.generate(count, np.random.default_rng([job.seed, 0, stream, part]), first)
+        write_part(root, _name(part), events, tried=tried)
+        return count
+
+    return write
+
+
+def import_files(session: Session, importer: Importer, out: PathLike, overwrite: bool = False) -> EventStore:
+    with claim(out, "event store", importer.recipe, overwrite, session.in_process) as output:
+        if not output.done:
+            missing = [piece for piece in range(importer.pieces) if not importer.is_written(output.work, piece)]
+            runner = Session(in_process=True) if len(importer.paths) < 4 else session  # not worth Ray's start
+            runner.check_nodes(output.work, importer.paths + importer.truths)
+            with runner.progress("import", "files", importer.pieces, importer.pieces - len(missing)) as advance:
+                runner.each(partial(_file_reader, importer, output.work), missing, advance)
+            importer.finish(output.work)
+    return EventStore(out)
+
+
+def _file_reader(importer: Importer, root: UPath) -> Worker:
+    def write(piece: int) -> int:
+        importer.write(root, piece)
+        return 1
+
+    return write

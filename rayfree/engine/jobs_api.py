@@ -1,0 +1,83 @@
+"""Commands on a cluster, through the Ray Jobs API."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import os
+import shlex
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rayfree.errors import InputError
+
+
+@contextmanager
+def _client(address: str | None) -> Iterator[Any]:
+    address = address or os.environ.get("RAY_API_SERVER_ADDRESS", "")
+    if not address.startswith(("http://", "https://")):
+        raise InputError("--address should be the URL of the cluster's dashboard, such as http://head:8265.")
+    os.environ.setdefault("RAY_AUTH_MODE", "token")
+    from ray.exceptions import AuthenticationError
+    from ray.job_submission import JobSubmissionClient
+
+    from rayfree.engine.start import environment
+
+    logging.getLogger("ray").setLevel(logging.ERROR)
+    logging.getLogger("ray.dashboard.modules.dashboard_sdk").setLevel(logging.ERROR)
+    try:
+        with environment({"RAY_API_SERVER_ADDRESS": address}):  # or RAY_ADDRESS would win over the argument
+            client = JobSubmissionClient(address)
+        yield client
+    except AuthenticationError:
+        raise InputError(
+            f"{address} refuses us. Put the cluster's token in RAY_AUTH_TOKEN or ~/.ray/auth_token."
+        ) from None
+    except ConnectionError:
+        raise InputError(f"no Ray cluster answers at {address}.") from None
+    except RuntimeError as error:
+        if "status code 404" in str(error):
+            raise InputError(f"{address} knows no such job.") from None
+        raise
+
+
+def submit(address: str | None, arguments: Sequence[str], shipped: str | None) -> str:
+    """Start `rayfree ARGUMENTS` in a copy of the folder `shipped`, and return the job's id."""
+    with _client(address) as client:
+        return client.submit_job(
+            entrypoint=shlex.join(["python", "-m", "rayfree", *arguments]),
+            runtime_env={"working_dir": shipped} if shipped else {},
+        )
+
+
+def follow(address: str | None, job_id: str) -> int:
+    """Print the job's log until it ends, and return its exit code."""
+
+    async def tail(client: Any) -> None:
+        async for lines in client.tail_job_logs(job_id):
+            sys.stdout.write(lines)
+            sys.stdout.flush()
+
+    with _client(address) as client:
+        asyncio.run(tail(client))
+        while not (info := client.get_job_info(job_id)).status.is_terminal():  # the connection for the log may drop
+            asyncio.run(asyncio.sleep(2))
+    return 0 if info.status == "SUCCEEDED" else max(info.driver_exit_code or 1, 1)
+
+
+def status(address: str | None, job_id: str) -> dict[str, Any]:
+    with _client(address) as client:
+        info = client.get_job_info(job_id)
+    return {
+        "id": job_id,
+        "status": info.status.value.lower(),
+        "exit_code": info.driver_exit_code,
+        "command": info.entrypoint,
+    }
+
+
+def stop(address: str | None, job_id: str) -> bool:
+    with _client(address) as client:
+        return client.stop_job(job_id)

@@ -1,0 +1,68 @@
+"""Which likelihood to use, as plain data that can travel to an actor."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from rayfree.config.job import Job
+from rayfree.detector import Detector
+from rayfree.errors import InputError
+from rayfree.fit.fitter import Fitter
+from rayfree.fit.settings import ReconstructSettings
+from rayfree.likelihood.interface import Likelihood
+from rayfree.likelihood.learned import LearnedLikelihood
+from rayfree.likelihood.model import Model
+from rayfree.simulation.exact import ExactLikelihood
+
+GPU_BATCH_FACTOR = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """A model, or else a job's exact likelihood. With both, the exact one, within the model's region and prior."""
+
+    model: Model | None = None
+    exact: Job | None = None
+
+    def __post_init__(self) -> None:
+        if self.exact and not self.exact.has_exact:
+            raise InputError(
+                f"the job {self.exact.name} has no exact likelihood: only the reference simulator has one."
+            )
+
+    @property
+    def label(self) -> str:
+        return "exact" if self.exact else "learned"
+
+    @property
+    def recipe(self) -> dict[str, Any]:
+        physics = {"hypothesis": True, "simulate": {"source", "light", "readout"}, "train": {"formulation"}}
+        exact = self.exact and self.exact.model_dump(mode="json", include=physics)  # type: ignore[arg-type]
+        return {"model": self.model and self.model.fingerprint, "exact": exact}
+
+    def fitter(self, detector: Detector, settings: ReconstructSettings) -> Fitter:
+        return Fitter(
+            self._likelihood(detector.without(settings.sensors_off), settings),
+            settings,
+            GPU_BATCH_FACTOR if settings.gpus else 1,
+        )
+
+    def _likelihood(self, detector: Detector, settings: ReconstructSettings) -> Likelihood:
+        if self.exact:
+            job = self.exact
+            exact = ExactLikelihood(job.simulator, detector, job.hypothesis, job.train.formulation == "all_sensor")
+            if self.model:
+                learned = LearnedLikelihood(self.model, detector)
+                exact.region, exact.prior = learned.region, learned.prior
+            return exact
+        assert self.model
+        if settings.backend == "compiled" and not settings.gpus:
+            return LearnedLikelihood(self.model, detector)
+        from rayfree.likelihood.torch_backend import TorchSummer
+
+        summer = partial(
+            TorchSummer, device="cuda" if settings.gpus else "cpu", mixed_precision=settings.mixed_precision
+        )
+        return LearnedLikelihood(self.model, detector, summer)

@@ -1,0 +1,154 @@
+"""Training on Ray Train, fed by Ray Data."""
+
+from __future__ import annotations
+
+import re
+import tempfile
+import threading
+from collections import deque
+from collections.abc import Callable
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import pyarrow.fs
+import ray
+import ray.train
+import ray.train.torch
+from upath import UPath
+
+from rayfree.engine import start
+from rayfree.engine.datasource import PairSource, as_block
+from rayfree.engine.session import RETRIES, Session
+from rayfree.errors import InputError, RunError
+from rayfree.likelihood.model import Model
+from rayfree.likelihood.plan import Plan
+from rayfree.likelihood.training import Training
+from rayfree.storage import is_local, read_json, remove, write_json
+
+BLOCKS_AHEAD = 8  # for each worker
+
+
+def train_on_ray(session: Session, plan: Plan, gpus: float, work: UPath, on_epoch: Callable[[Model], None]) -> None:
+    """Leaves the model in `work`. Checkpoints that an earlier run left there are resumed."""
+    settings, scratch = plan.settings, work / "_training"
+
+    def finished_epochs() -> int:
+        return read_json(scratch / "finished.json") if (scratch / "finished.json").exists() else 0
+
+    shown = finished_epochs()
+    first_epoch = min(shown, settings.epochs - 1)
+    source = PairSource(plan, first_epoch)
+    makers = int(min(max(session.cores() - settings.workers, 1), settings.workers * (16 if gpus else 2)))
+    options = ray.data.ExecutionOptions(preserve_order=True)
+    options.resource_limits = options.resource_limits.copy(
+        object_store_memory=source.block_bytes * (BLOCKS_AHEAD * settings.workers + 2 * makers)
+    )
+    bucket = None if is_local(work) else pyarrow.fs.PyFileSystem(pyarrow.fs.FSSpecHandler(work.fs))
+    trainer = ray.train.torch.TorchTrainer(
+        _worker_loop,
+        train_loop_config={"plan": source.plan, "first_epoch": first_epoch, "scratch": scratch},
+        datasets={"pairs": ray.data.read_datasource(source, override_num_blocks=len(source), concurrency=makers)},
+        dataset_config=ray.train.DataConfig(execution_options=options),
+        scaling_config=ray.train.ScalingConfig(
+            num_workers=settings.workers,
+            use_gpu=gpus > 0,
+            resources_per_worker={"CPU": 1} | ({"GPU": gpus} if gpus else {}),
+        ),
+        # NCCL refuses two ranks on one GPU.
+        torch_config=ray.train.torch.TorchConfig(backend="gloo" if gpus < 1 else "nccl", timeout_s=300),
+        run_config=ray.train.RunConfig(
+            name="checkpoints",
+            storage_path=scratch.path,
+            storage_filesystem=bucket,
+            checkpoint_config=ray.train.CheckpointConfig(num_to_keep=2),
+            failure_config=ray.train.FailureConfig(max_failures=RETRIES, controller_failure_limit=RETRIES),
+            callbacks=[_EpochCounter(scratch)],
+        ),
+    )
+    failures: list[BaseException] = []
+
+    def fit() -> None:
+        try:
+            trainer.fit()
+        except Exception as error:
+            failures.append(error)
+
+    thread = threading.Thread(target=fit, daemon=True)
+    with start.logs_in(session.log_file), session.progress("train", "epochs", settings.epochs, shown) as advance:
+        thread.start()
+        while True:
+            thread.join(0.5)
+            running = thread.is_alive()
+            for epoch in range(shown + 1, finished_epochs() + 1):
+                on_epoch(Model.read(scratch / f"epoch-{epoch}"))
+                advance(1)
+                shown = epoch
+            if not running:
+                break
+        _raise_failure(failures, scratch, session)
+    Model.read(scratch / f"epoch-{settings.epochs}").save(work)
+    remove(scratch)
+
+
+def _raise_failure(failures: list[BaseException], scratch: UPath, session: Session) -> None:
+    if (scratch / "refusal.json").exists():
+        refusal = read_json(scratch / "refusal.json")
+        (scratch / "refusal.json").unlink()
+        raise (InputError if refusal["bad_input"] else RunError)(refusal["message"])
+    if failures:
+        cause = str(failures[0]).strip().splitlines()[-1]
+        raise RunError(f"training failed: {cause} (see {session.log_file}). Run the command again to go on.")
+
+
+class _EpochCounter(ray.train.UserCallback):
+    """Runs once a checkpoint is safe, so the count is never ahead of the checkpoints."""
+
+    def __init__(self, scratch: UPath) -> None:
+        self.scratch = scratch
+
+    def after_report(self, run_context: Any, metrics: list[dict[str, Any]], checkpoint: Any) -> None:
+        write_json(self.scratch / "finished.json", int(metrics[0]["epoch"]))
+
+
+def _worker_loop(config: dict[str, Any]) -> None:
+    try:
+        _train(ray.get(config["plan"]), config["first_epoch"], config["scratch"])
+    except Exception as error:  # trying again cures neither a damaged store nor a diverged net
+        bad_input = re.search(r"InputError: (.*)", f"{type(error).__name__}: {error}")
+        if not (bad_input or isinstance(error, RunError)) or (
+            bad_input and ray.train.get_context().get_world_size() > 1
+        ):
+            if bad_input:
+                write_json(config["scratch"] / "refusal.json", {"message": bad_input[1], "bad_input": True})
+            raise
+        write_json(
+            config["scratch"] / "refusal.json",
+            {"message": bad_input[1] if bad_input else str(error), "bad_input": bool(bad_input)},
+        )
+
+
+def _train(plan: Plan, first_epoch: int, scratch: UPath) -> None:
+    context, settings = ray.train.get_context(), plan.settings
+    workers, leads = context.get_world_size(), context.get_world_rank() == 0
+    distributed = {"move_to_device": False, "parallel_strategy_kwargs": {"broadcast_buffers": False}}
+    batches = ray.train.get_dataset_shard("pairs").iter_batches(
+        batch_size=plan.steps_per_block * plan.rows_per_step // workers, batch_format="pyarrow"
+    )
+    training = Training(
+        plan, ray.train.torch.get_device(), lambda nets: ray.train.torch.prepare_model(nets, **distributed)
+    )
+    if checkpoint := ray.train.get_checkpoint():
+        with checkpoint.as_directory() as folder:
+            training.restore(Path(folder))
+    steps = training.steps_of(map(as_block, batches), workers)
+    # After a failure within this run, the stream starts anew where the run did.
+    deque(islice(steps, (len(training.history) - first_epoch) * settings.steps_per_epoch), maxlen=0)
+    while len(training.history) < settings.epochs:
+        row = training.run_epoch(steps)
+        with tempfile.TemporaryDirectory() as folder:
+            if leads:
+                training.model().save(scratch / f"epoch-{len(training.history)}")
+                training.save(Path(folder))
+            ray.train.report(row, ray.train.Checkpoint.from_directory(folder) if leads else None)
+    deque(steps, maxlen=0)

@@ -1,0 +1,115 @@
+"""The reconstruction stage: fixed runs of events, each to a file of a fixed name, so none is lost or doubled."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from upath import UPath
+
+from rayfree.engine.likelihoods import Choice
+from rayfree.engine.session import Session, Worker
+from rayfree.errors import InputError
+from rayfree.events.store import EventStore, read_array, read_part
+from rayfree.fit.settings import ReconstructSettings
+from rayfree.outputs import FORMAT_VERSIONS, claim
+from rayfree.storage import PathLike, digest, locate, write_json, write_whole
+
+PIECE_SIZES = {"mle": (256, 4096), "posterior": (32, 512)}  # events; a small job is cut finer, to fill its workers
+
+Selection = Callable[[np.ndarray], np.ndarray]  # event ids to a mask
+Piece = tuple[int, range | np.ndarray]  # a part of the store, and rows of it
+
+
+def check_room(session: Session, settings: ReconstructSettings) -> None:
+    workers = settings.workers or 1
+    session.require(f"reconstruction with {workers} worker(s)", workers, settings.gpus * workers)
+
+
+def reconstruct(
+    session: Session,
+    store: EventStore,
+    choice: Choice,
+    settings: ReconstructSettings,
+    out: PathLike,
+    overwrite: bool = False,
+    select: Selection | None = None,
+    limit: int | None = None,
+) -> UPath:
+    check_room(session, settings)
+    fitter = choice.fitter(store.detector, settings.model_copy(update={"gpus": 0, "backend": "compiled"}))
+    pieces = _pieces(store, settings, select, limit)
+    total = sum(len(rows) for _, rows in pieces)
+    chosen = digest([[part, np.asarray(rows).tolist()] for part, rows in pieces]) if select else total
+    recipe = {"events": store.fingerprint, "selected": chosen, **choice.recipe}
+    recipe["reconstruct"] = settings.model_dump(mode="json", exclude={"workers", "gpus", "backend"})
+    with claim(out, "results", recipe, overwrite, session.in_process) as output:
+        if not output.done:
+            present = {file.name for file in output.work.iterdir()}
+            missing = [number for number in range(len(pieces)) if _file_name(number) not in present]
+            session.check_nodes(output.work, [store.path])
+            done = total - sum(len(pieces[number][1]) for number in missing)
+            with session.progress("reconstruct", "events", total, done) as advance:
+                worker = partial(_reconstructor, store, choice, settings, pieces, output.work)
+                session.each(worker, missing, advance, settings.workers, settings.gpus)
+            about: dict[str, Any] = {
+                "likelihood": choice.label,
+                "estimator": settings.estimator,
+                "store": str(store.path),
+            }
+            about |= {"events": total, "parameters": fitter.hypothesis.parameters, "free": fitter.free}
+            about["history"] = choice.model.history if choice.model and not choice.exact else []
+            write_json(output.work / "_about.json", about)
+    return locate(out)
+
+
+def _file_name(number: int) -> str:
+    return f"part-{number:07d}.parquet"
+
+
+def _pieces(
+    store: EventStore, settings: ReconstructSettings, select: Selection | None, limit: int | None
+) -> list[Piece]:
+    if limit is not None and limit < 1:
+        raise InputError(f"--limit is {limit}, and should be 1 or more.")
+    chosen: list[Piece] = []
+    left = limit or len(store)
+    for number, part in enumerate(store.parts):
+        if left:
+            rows = np.flatnonzero(select(read_array(store.path, part, "event_id"))) if select else range(part["events"])
+            chosen.append((number, rows[:left]))
+            left -= len(chosen[-1][1])
+    total = sum(len(rows) for _, rows in chosen)
+    if not total:
+        raise InputError(f"no event of {store.path} is selected.")
+    least, most = PIECE_SIZES[settings.estimator]
+    size = min(max(total // 64 // least, 1) * least, most)
+    return [(number, rows[start : start + size]) for number, rows in chosen for start in range(0, len(rows), size)]
+
+
+def _reconstructor(
+    store: EventStore, choice: Choice, settings: ReconstructSettings, pieces: list[Piece], folder: UPath
+) -> Worker:
+    fitter = choice.fitter(store.detector, settings)
+    part_of = lru_cache(maxsize=1)(lambda number: read_part(store.path, store.parts[number]))
+
+    def write(number: int) -> int:
+        started, (part, rows) = time.perf_counter(), pieces[number]
+        table = fitter.results(part_of(part).take(np.asarray(rows)))
+        metadata = {
+            "rayfree_format_version": str(FORMAT_VERSIONS["results"]),
+            "seconds": str(time.perf_counter() - started),
+        }
+        sink = pa.BufferOutputStream()
+        pq.write_table(
+            table.replace_schema_metadata(metadata), sink, compression="zstd", use_dictionary=["status", "source_file"]
+        )
+        write_whole(folder / _file_name(number), sink.getvalue().to_pybytes())
+        return len(table)
+
+    return write

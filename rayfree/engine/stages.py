@@ -1,0 +1,87 @@
+"""A job's stages in a row, as `run` and each trial of a sweep take them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from upath import UPath
+
+from rayfree.config.job import Job
+from rayfree.engine import events
+from rayfree.engine.likelihoods import Choice
+from rayfree.engine.reconstruct import check_room, reconstruct
+from rayfree.engine.session import Session
+from rayfree.engine.train import OnEpoch, gpus_per_worker, train, training_recipe
+from rayfree.errors import InputError
+from rayfree.events.store import EventStore
+from rayfree.formats.importer import Importer
+from rayfree.formats.settings import ImportSettings
+from rayfree.likelihood.model import Model
+from rayfree.likelihood.pairs import held_out
+from rayfree.likelihood.plan import MIN_EVENTS
+from rayfree.simulation.generator import Generator
+
+Placer = Callable[[str, Any], UPath]  # the folder for a stage, from its name and what decides its content
+
+
+@dataclass
+class Stages:
+    session: Session
+    job: Job
+    place: Placer
+    overwrite: bool = False
+
+    def check(self) -> None:
+        """Whatever can be refused before any compute."""
+        job = self.job
+        if not (job.simulate or job.inputs):
+            raise InputError(f"the job {job.name} has no events: give it a section `simulate` or `inputs`.")
+        if job.simulate and job.simulate.events < MIN_EVENTS:
+            raise InputError(
+                f"simulate.events is {job.simulate.events}; training needs {MIN_EVENTS} at the very least."
+            )
+        gpus_per_worker(self.session, job.train)
+        check_room(self.session, job.reconstruct)
+        for part in (job.for_training(), job.for_test_events()) if job.simulate else ():
+            Generator(part.simulator, part.build_detector(), job.hypothesis)
+        for inputs in filter(None, (job.inputs, job.test.inputs)):
+            Importer.plan(inputs)
+
+    def training_events(self) -> EventStore:
+        if self.job.inputs:
+            return self._imported("events", self.job.inputs, strict=True)
+        return self._simulated("events", self.job.for_training(), events.TRAINING_EVENTS)
+
+    def model(self, store: EventStore, on_epoch: OnEpoch = lambda _: None) -> Model:
+        out = self.place("model", [training_recipe(self.job), store.fingerprint])
+        return train(self.session, self.job, store, out, self.overwrite, on_epoch)
+
+    def test_events(self, training_events: EventStore) -> EventStore:
+        if self.job.test.inputs:
+            return self._imported("test_events", self.job.test.inputs, strict=False)
+        if self.job.simulate:
+            return self._simulated("test_events", self.job.for_test_events(), events.TEST_EVENTS)
+        return training_events
+
+    def exact(self, model: Model) -> Choice:
+        return Choice(model if self.job.test.detector else None, self.job.for_training())
+
+    def results(self, store: EventStore, choice: Choice) -> UPath:
+        job, selection = self.job, {}
+        if not (job.simulate or job.test.inputs):
+            selection = {"select": partial(held_out, share=job.train.validation_share), "limit": job.test.events}
+        name = "results_exact" if choice.exact else "results"
+        out = self.place(name, [store.fingerprint, choice.recipe, job.reconstruct.model_dump(), job.test.events])
+        return reconstruct(self.session, store, choice, job.reconstruct, out, self.overwrite, **selection)  # type: ignore[arg-type]
+
+    def _simulated(self, name: str, job: Job, stream: int) -> EventStore:
+        return events.simulate(
+            self.session, job, self.place(name, events.simulation_recipe(job, stream)), self.overwrite, stream
+        )
+
+    def _imported(self, name: str, settings: ImportSettings, strict: bool) -> EventStore:
+        importer = Importer.plan(settings, strict)
+        return events.import_files(self.session, importer, self.place(name, importer.recipe), self.overwrite)

@@ -1,0 +1,131 @@
+"""Starts a private Ray that talks to nobody, or joins a running one."""
+
+from __future__ import annotations
+
+import logging
+import os
+import secrets
+import socket
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from rayfree.compiled import cache_folder
+from rayfree.errors import InputError
+
+SPARE_CPUS = 2  # only bookkeeping: Ray Data's short tasks must never wait for a slot that a worker holds
+OBJECT_STORE_BYTES_PER_CORE = 500 << 20
+
+
+def cores() -> int:
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    try:  # a container's quota
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return min(count, max(int(quota) // int(period), 1))
+    except (OSError, ValueError):
+        return count
+
+
+def is_running() -> bool:
+    return "ray" in sys.modules and sys.modules["ray"].is_initialized()
+
+
+@contextmanager
+def environment(values: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            os.environ.pop(name) if value is None else os.environ.update({name: value})
+
+
+@contextmanager
+def private_home() -> Iterator[str]:
+    """A home for Ray's processes, with links to the real one's hidden files, where credentials and caches live.
+
+    A Ray head asks three cloud metadata addresses who hosts it, unless its home has this bootstrap file.
+    """
+    with tempfile.TemporaryDirectory(prefix="rayfree-home-") as home:
+        Path(home, "ray_bootstrap_config.yaml").write_text("{}\n")
+        for entry in Path(os.path.expanduser("~")).glob(".*"):
+            Path(home, entry.name).symlink_to(entry)
+        yield home
+
+
+@contextmanager
+def started(address: str | None, log_file: Path) -> Iterator[None]:
+    with ExitStack() as stack:
+        if address:
+            _check_reachable(address)
+        else:
+            local = {
+                "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+                "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+            }
+            local |= {"RAYFREE_CACHE": str(cache_folder()), "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN", _TOKEN)}
+            stack.enter_context(environment(local))
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", module=r"ray(\.|$)")
+        import ray
+
+        stack.callback(ray.shutdown)
+        options = {"log_to_driver": False, "logging_level": logging.ERROR}
+        if address:
+            try:
+                ray.init(address, **options)
+            except Exception as error:  # Ray has several kinds, for no cluster, a wrong token and another version
+                raise InputError(
+                    f"cannot join the cluster at {address}: {str(error).strip().splitlines()[0]}"
+                ) from None
+        else:
+            with environment({"HOME": stack.enter_context(private_home())}):
+                ray.init(
+                    "local",
+                    num_cpus=cores() + SPARE_CPUS,
+                    resources={"private_cores": cores()},
+                    object_store_memory=OBJECT_STORE_BYTES_PER_CORE * min(max(cores(), 2), 8),
+                    include_dashboard=False,
+                    **options,
+                )
+        import ray.data
+
+        stack.enter_context(logs_in(log_file))
+        yield
+
+
+_TOKEN = secrets.token_hex(32)  # Ray keeps the first token that it sees for the life of the process
+
+
+def _check_reachable(address: str) -> None:
+    """Ray itself would keep trying for many minutes."""
+    if address.startswith("http"):
+        raise InputError(f"{address} is for `rayfree submit`. Other commands take the head's HOST:PORT, or `auto`.")
+    host, _, port = address.removeprefix("ray://").rpartition(":")
+    if host and port.isdigit():
+        try:
+            socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
+        except (OSError, OverflowError) as error:
+            raise InputError(f"no Ray cluster answers at {address}: {error}.") from None
+
+
+@contextmanager
+def logs_in(log_file: Path) -> Iterator[None]:
+    """Ray's libraries each set up a logger for the terminal as they are imported; enter this after that."""
+    handler = logging.FileHandler(log_file, delay=True)
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
+    handler.setLevel(logging.INFO)
+    loggers = [logging.getLogger(name) for name in ("ray", "ray.data", "ray.train", "ray.tune")]
+    for logger in loggers:
+        logger.handlers, logger.propagate = [handler], False
+        logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.handlers = [logging.NullHandler()] if logger.handlers == [handler] else logger.handlers
+        handler.close()

@@ -1,0 +1,134 @@
+"""MLflow, behind one narrow interface. Only the driver writes, from a thread, and a failure costs only a warning."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+import re
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+from upath import UPath
+
+from rayfree.engine.progress import console
+from rayfree.storage import digest, is_local
+
+EXPERIMENT = "rayfree"
+
+
+def flattened(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in values.items():
+        flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
+    return flat
+
+
+class _Connection:
+    def __init__(self, folder: UPath) -> None:
+        self.folder = Path(str(folder)) if is_local(folder) else Path.cwd()
+        self.uri = os.environ.get("MLFLOW_TRACKING_URI")
+        self.thread, self.broken = ThreadPoolExecutor(1), False
+        self.client: Any = None
+
+    def later(self, action: Callable[[], None]) -> None:
+        def guarded() -> None:
+            try:
+                if not self.broken:
+                    self._open()
+                    action()
+            except Exception as error:  # whatever goes wrong with tracking, the physics goes on
+                self.broken = True
+                place = re.sub(r"//[^/]*@", "//", self.uri or str(self.folder))  # less any password
+                console.print(f"warning: MLflow at {place} is not recording this run ({type(error).__name__}).")
+
+        self.thread.submit(guarded)
+
+    def _open(self) -> None:
+        if self.client:
+            return
+        import mlflow
+
+        logging.getLogger("mlflow").setLevel(logging.ERROR)
+        logging.getLogger("urllib3").setLevel(logging.ERROR)
+        uri = self.uri or f"sqlite:///{self.folder / 'mlflow.db'}"
+        local = Path(uri.removeprefix("sqlite:///")).absolute() if uri.startswith("sqlite:///") else None
+        name = os.environ.get("MLFLOW_EXPERIMENT_NAME", EXPERIMENT)
+        # SQLite's schema is made without a lock, and commands that start together would race for it.
+        with FileLock(local.with_name(f".{local.name}.lock") if local else Path(tempfile.mkdtemp(), "lock")):
+            client = mlflow.MlflowClient(uri)
+            found = client.get_experiment_by_name(name)
+            artifacts = (local.parent / "mlflow-artifacts").as_uri() if local else None
+            self.experiment = found.experiment_id if found else client.create_experiment(name, artifacts)
+        self.client = client
+
+
+class Run:
+    """`identity` finds the run again when a command resumes."""
+
+    def __init__(
+        self, connection: _Connection, name: str, settings: Mapping[str, Any], identity: str, parent: Run | None = None
+    ):
+        self.connection, self.identity, self.id = connection, identity, ""
+
+        def start() -> None:
+            from mlflow.entities import Param
+
+            client, experiment = connection.client, connection.experiment
+            tags = {"rayfree.identity": identity} | ({"mlflow.parentRunId": parent.id} if parent else {})
+            earlier = client.search_runs([experiment], f"tags.`rayfree.identity` = '{identity}'")
+            self.id = (earlier[0] if earlier else client.create_run(experiment, tags=tags, run_name=name)).info.run_id
+            params = [Param(_key(key), str(value)[:500]) for key, value in flattened(settings).items()]
+            client.log_batch(self.id, params=[p for p in params if not earlier or p.key not in earlier[0].data.params])
+
+        connection.later(start)
+
+    def child(self, name: str, settings: Mapping[str, Any]) -> Run:
+        return Run(self.connection, name, settings, digest([self.identity, name]), self)
+
+    def metrics(self, values: Mapping[str, Any], step: int = 0) -> None:
+        def log() -> None:
+            from mlflow.entities import Metric
+
+            numbers = {key: value for key, value in values.items() if isinstance(value, int | float)}
+            now = int(1000 * time.time())
+            batch = [Metric(_key(key), value, now, step) for key, value in numbers.items() if math.isfinite(value)]
+            self.connection.client.log_batch(self.id, metrics=batch)
+
+        self.connection.later(log)
+
+    def artifact(self, path: UPath) -> None:
+        def log() -> None:
+            with tempfile.TemporaryDirectory() as folder:
+                path.fs.get(path.path, str(Path(folder, path.name)), recursive=True)
+                self.connection.client.log_artifacts(self.id, folder)
+
+        self.connection.later(log)
+
+    def end(self, status: str = "FINISHED") -> None:
+        self.connection.later(lambda: self.connection.client.set_terminated(self.id, status))
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[^\w.\- ]", "_", name)[:250]
+
+
+@contextmanager
+def tracked(folder: UPath, name: str, settings: Mapping[str, Any], out: UPath) -> Iterator[Run]:
+    """A run on the server MLFLOW_TRACKING_URI, or else in `folder`/mlflow.db."""
+    connection = _Connection(folder)
+    run = Run(connection, name, settings, digest([str(out), settings]))
+    try:
+        yield run
+        run.end()
+    except BaseException as error:
+        run.end("FAILED" if isinstance(error, Exception) else "KILLED")
+        raise
+    finally:
+        connection.thread.shutdown()

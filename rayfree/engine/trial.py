@@ -1,0 +1,87 @@
+"""One trial of a sweep: a job with some settings changed, run and measured."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from upath import UPath
+
+from rayfree.config.job import Job
+from rayfree.config.loading import load_job
+from rayfree.engine.likelihoods import Choice
+from rayfree.engine.session import Session
+from rayfree.engine.stages import Placer, Stages
+from rayfree.events.store import EventStore
+from rayfree.fit.contrast import contrast_loss
+from rayfree.likelihood.model import Model
+from rayfree.likelihood.pairs import held_out
+from rayfree.reporting.results import Results
+from rayfree.reporting.sweep import measured
+from rayfree.simulation.acceptance import effective_volume
+from rayfree.simulation.generator import Generator
+from rayfree.storage import digest, write_json
+
+CONTRAST_EVENTS = 1000
+
+
+def changed(job: Job, changes: dict[str, Any]) -> Job:
+    return load_job(job, {"sweep": None, **changes})
+
+
+def by_content(folder: UPath) -> Placer:
+    """Trials that need the same stage find it in the same place."""
+    return lambda name, recipe: folder / "stages" / f"{name}-{digest(recipe)}"
+
+
+def record_path(folder: UPath, changes: dict[str, Any]) -> UPath:
+    return folder / "trials" / f"{digest(changes)}.json"
+
+
+def run_trial(job: Job, changes: dict[str, Any], folder: UPath, report: Callable[[dict[str, float]], None]) -> None:
+    """Keeps a record as it goes, since Tune stops a weak trial from within `report`."""
+    record: dict[str, Any] = {"changes": changes, "status": "running", "cause": "", "history": [], "metrics": {}}
+    try:
+        stages = Stages(Session(log_folder=folder, in_process=True), changed(job, changes), by_content(folder))
+        store, ranked = stages.training_events(), bool(job.sweep and (job.sweep.early_stopping or job.sweep.trials))
+
+        def on_epoch(model: Model) -> None:
+            score = {"contrast_loss": _contrast(model, store, stages.job)} if ranked else {}
+            record["history"].append(model.history[-1] | score)
+            write_json(record_path(folder, changes), record)
+            report({"epoch": len(model.history), "contrast_loss": 0.0} | score)
+
+        model = stages.model(store, on_epoch)
+        record["history"] = record["history"] or model.history
+        record["metrics"] = _measure(stages, model, stages.test_events(store), record)
+        record["metrics"]["contrast_loss"] = _contrast(model, store, stages.job) if ranked else 0.0
+        record["status"] = "finished"
+    except Exception as error:  # one trial's fault must not end the others
+        record |= {"status": "failed", "cause": " ".join(str(error).split())[:500] or type(error).__name__}
+        raise
+    finally:
+        write_json(record_path(folder, changes), record)
+    report({"epoch": len(model.history) + 1, "contrast_loss": record["metrics"]["contrast_loss"]})
+
+
+def _contrast(model: Model, store: EventStore, job: Job) -> float:
+    events = store.head(int(CONTRAST_EVENTS / model.card.validation_share))
+    fitter = Choice(model).fitter(store.detector, job.reconstruct.model_copy(update={"gpus": 0, "fix": {}}))
+    return contrast_loss(fitter, events.take(held_out(events.event_id, model.card.validation_share)))
+
+
+def _measure(stages: Stages, model: Model, store: EventStore, record: dict[str, Any]) -> dict[str, float]:
+    job, path = stages.job, stages.results(store, Choice(model))
+    results = Results.load(path)
+    record |= {"results": str(path.relative_to(path.parents[1])), "small_units": results.units.small}
+    metrics = measured(results)
+    if job.test.exact:
+        metrics |= measured(Results.load(stages.results(store, stages.exact(model))), "exact_")
+    if job.simulate and not job.test.inputs:
+        share, tried = len(store) / store.total("tried"), store.total("tried")
+        metrics |= {"pass_share": share, "pass_share_sd": float(np.sqrt(share * (1 - share) / tried))}
+        if not job.simulate.tank:
+            volume = effective_volume(Generator(job.for_test_events().simulator, store.detector, job.hypothesis))
+            metrics |= dict(zip(("effective_volume", "effective_volume_sd"), volume, strict=True))
+    return metrics
