@@ -5,6 +5,6 @@ simulate:
   events: 1000000
   source: {shape: sphere, size: [10, 10, 10], energy: [1, 12], hits: [3, 1000]}
 
-train: {epochs: 10, steps_per_epoch: 4000}
+train: {epochs: 6, steps_per_epoch: 4000}
 
 test: {events: 2000, exact: true}

@@ -8,7 +8,8 @@ simulate:
 train:
   formulation: all_sensor
   hitnet: {width: 48}
-  epochs: 10
-  steps_per_epoch: 3000
+  epochs: 6
+  steps_per_epoch: 4000
+  batch_size: 2048
 
 test: {events: 2000, exact: true}

@@ -96,6 +96,7 @@ def _reconstructor(
     store: EventStore, choice: Choice, settings: ReconstructSettings, pieces: list[Piece], folder: UPath
 ) -> Worker:
     fitter = choice.fitter(store.detector, settings)
+    fitter.warm_up()
     part_of = lru_cache(maxsize=1)(lambda number: read_part(store.path, store.parts[number]))
 
     def write(number: int) -> int:

@@ -71,6 +71,7 @@ def started(address: str | None, log_file: Path) -> Iterator[None]:
             stack.enter_context(environment(local))
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", module=r"ray(\.|$)")
+        stack.enter_context(_native_errors_in(log_file))
         import ray
 
         stack.callback(ray.shutdown)
@@ -94,6 +95,7 @@ def started(address: str | None, log_file: Path) -> Iterator[None]:
                 )
         import ray.data
 
+        warnings.filterwarnings("ignore", "`ray_remote_args` is deprecated")  # the only way to bound restarts
         stack.enter_context(logs_in(log_file))
         yield
 
@@ -111,6 +113,22 @@ def _check_reachable(address: str) -> None:
             socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
         except (OSError, OverflowError) as error:
             raise InputError(f"no Ray cluster answers at {address}: {error}.") from None
+
+
+@contextmanager
+def _native_errors_in(log_file: Path) -> Iterator[None]:
+    """Ray's C++ side writes straight to descriptor 2. Python's own standard error keeps going where it did."""
+    if sys.stderr is not sys.__stderr__:  # a notebook or a test runner has taken it over
+        yield
+        return
+    with os.fdopen(os.dup(2), "w", buffering=1, errors="backslashreplace") as ours, log_file.open("ab") as log:
+        sys.stderr = ours
+        os.dup2(log.fileno(), 2)
+        try:
+            yield
+        finally:
+            os.dup2(ours.fileno(), 2)
+            sys.stderr = sys.__stderr__
 
 
 @contextmanager

@@ -93,6 +93,12 @@ class Fitter:
             raise InputError(f"event {events.event_id[0]} cannot be fitted: its status is {status}.")
         return events
 
+    def warm_up(self) -> None:
+        """Load or compile the machine code now, so that no event's time includes that."""
+        sensor = np.repeat(self.likelihood.detector.on.argmax().astype(np.int32), 3)
+        charge = np.full(3, self.settings.min_charge, np.float32)
+        self.results(Events(np.zeros(1, np.int64), np.array([0, 3]), sensor, np.arange(3.0), charge))
+
     def results(self, events: Events) -> pa.Table:
         """A row for each event, in the order given."""
         names, sampled = self.hypothesis.parameters, self.settings.estimator == "posterior"

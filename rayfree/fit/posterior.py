@@ -21,9 +21,9 @@ from rayfree.likelihood.interface import Bound, Likelihood, nll_of
 from rayfree.likelihood.prior import Prior
 
 MODES, SHORT_TRACKS = 4, 6  # components seeded on the best tracks, and on short ones in all directions
-SHORT_TRACK_CASCADE_SHARE = 0.85
-DRAWS_PER_ROUND = 500
-MIN_ROUNDS, MAX_ROUNDS = 4, 30
+SHORT_TRACK_CASCADE_SHARE = 0.9
+DRAWS_PER_ROUND = 350
+MIN_ROUNDS, MAX_ROUNDS = 4, 40
 LEAST_TO_ADAPT = 40.0  # effective samples; with fewer, the weights are tempered
 
 LogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]

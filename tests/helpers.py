@@ -1,0 +1,116 @@
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from rayfree.engine.events import simulate
+from rayfree.engine.session import Session
+from rayfree.engine.train import train
+from rayfree.events.batch import Events
+from rayfree.events.store import EventStore, write_manifest, write_part
+from rayfree.fit.fitter import Fitter
+from rayfree.fit.settings import FitSettings
+from rayfree.hypothesis import travel_direction
+from rayfree.outputs import claim
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+SPHERE = {"simulate": {"events": 80_000}, "train": {"epochs": 2, "steps_per_epoch": 2500, "batch_size": 2048}}
+TINY = {
+    "simulate": {"events": 3000, "events_per_part": 500},
+    "train": {"epochs": 3, "steps_per_epoch": 40, "batch_size": 512},
+    "test": {"events": 40},
+}
+RAYFREE = [sys.executable, "-m", "rayfree"]
+
+
+def local_store(job, out):
+    return simulate(Session(in_process=True), job, out)
+
+
+def local_model(job, store, out):
+    return train(Session(in_process=True), job, store, out)
+
+
+def store_of(events, detector, out):
+    with claim(out, "event store", {}) as output:
+        write_manifest(output.work, detector, [write_part(output.work, "00000", events)])
+    return EventStore(out)
+
+
+def everything(store):
+    return Events.join(list(store))
+
+
+def first(events, count):
+    return events.take(np.arange(count))
+
+
+def fit(likelihood, events, **settings):
+    return Fitter(likelihood, FitSettings(**settings)).results(events).to_pandas()
+
+
+def angle_to_truth(rows):
+    ours, true = (travel_direction(rows[p + "azimuth"].values, rows[p + "zenith"].values) for p in ("", "true_"))
+    return np.arccos((ours * true).sum(axis=1).clip(-1, 1))
+
+
+def median_errors(rows):
+    vertex = np.sqrt(sum((rows[axis] - rows[f"true_{axis}"]) ** 2 for axis in "xyz"))
+    errors = vertex, abs(rows.t - rows.true_t), angle_to_truth(rows), abs(np.log(rows.energy / rows.true_energy))
+    return np.nanmedian(errors, axis=1)
+
+
+def tables_of(events, detector):
+    """Hits, geometry and truth as plain tables."""
+    hits = {"event_id": events.event_id[events.owner], "sensor_id": detector.ids[events.sensor], "time": events.time}
+    geometry = {"sensor_id": detector.ids, **dict(zip("xyz", detector.position.T, strict=True))}
+    truth = {"event_id": events.event_id, **events.truth, **events.columns}
+    return pd.DataFrame(hits | {"charge": events.charge}), pd.DataFrame(geometry), pd.DataFrame(truth)
+
+
+def command(*arguments, **options):
+    return subprocess.run([*RAYFREE, *map(str, arguments)], capture_output=True, text=True, timeout=900, **options)
+
+
+def wait_for(condition, seconds=300):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.05)
+    return found
+
+
+def write_ntuple(path, events, detector, era="2025", meta=True, repeats=0):
+    """A RAT-PAC ntuple in the branch names of an era. The first `repeats` events trigger twice."""
+    import awkward as ak
+    import uproot
+
+    rows = np.sort(np.concatenate([np.arange(len(events)), np.arange(repeats)]))
+    subev = np.concatenate([[0], np.diff(rows) == 0]).astype(np.int32)
+    events = events.take(rows)
+    order = np.lexsort((events.sensor, events.owner))
+    sensor, time = (ak.unflatten(values[order], events.n_hits) for values in (events.sensor, events.time))
+    truth, travel = events.truth, travel_direction(events.truth["azimuth"], events.truth["zenith"])
+    output = {f"mc{axis}": truth[axis] * 1e3 for axis in "xyz"} | {f"mc{a}": travel[:, n] for n, a in enumerate("uvw")}
+    output |= {"mcke": truth["energy"] * 1e3, "mct": truth["t"], "subev": subev}
+    if era == "2023":
+        output |= {"mcPMTID": sensor, "mcPETime": time}
+    elif era == "2024":
+        counts = ak.run_lengths(sensor)
+        ids = ak.firsts(ak.unflatten(sensor, ak.flatten(counts), axis=1), axis=2)
+        output |= {"mcPMTID": ak.fill_none(ids, -1), "mcPMTNPE": counts, "mcPEFrontEndTime": time}
+    else:
+        output |= {"mcPEPMTID": sensor, "mcPEFrontEndTime": time, "mcid": events.event_id.astype(np.int32)}
+    pmts = {"pmtId": np.arange(len(detector), dtype=np.int32), "pmtType": np.zeros(len(detector), np.int32)}
+    pmts |= {f"pmt{axis}": detector.position[:, n] * 1e3 for n, axis in enumerate("XYZ")}
+    pmts |= {f"pmt{axis}": detector.direction[:, n] for n, axis in enumerate("UVW")}
+    trees = {"output": output} | ({"meta": {name: ak.Array([v]) for name, v in pmts.items()}} if meta else {})
+    with uproot.recreate(path) as file:
+        for name, branches in trees.items():
+            branches = {key: ak.to_packed(ak.Array(values)) for key, values in branches.items()}
+            file.mktree(name, {key: values.type.content for key, values in branches.items()}).extend(branches)
+    return path
