@@ -26,7 +26,7 @@ ORCA = {
     "z": -113.613448,
     "zenith": PI - 2.070858,
     "azimuth": 5.126066 - PI,
-    "energy": 11.047052,
+    "energy": 11.0449,
 }
 ICECUBE86, OSC = {"geometry": "graphnet/geometry/icecube86.parquet"}, "oscNext_genie_level7_v02"
 GUN = {"x": 0, "y": 0, "z": 0, "t": 0, "zenith": 0, "energy": 2e-3}

@@ -142,7 +142,10 @@ def test_the_kaggle_layout(tmp_path, tables, some):
 def test_the_vertex_time_can_be_estimated(tmp_path, tables):
     tables["hits"]["time"] += 1e4
     del tables["truth"]["t"]
-    assert abs(everything(imported(tmp_path, tables, estimate_time=True)).truth["t"] - 1e4 - 12).max() < 15
+    hits = tables["hits"].merge(tables["geometry"]).merge(tables["truth"], on="event_id", suffixes=("", "0"))
+    distance = np.linalg.norm(hits[["x", "y", "z"]].to_numpy() - hits[["x0", "y0", "z0"]].to_numpy(), axis=1)
+    expected = (hits.time - distance / 0.2308).groupby(hits.event_id).median()
+    assert np.allclose(everything(imported(tmp_path, tables, estimate_time=True)).truth["t"], expected)
 
 
 def changed(frame, column, value):

@@ -39,7 +39,9 @@ class Distribution(Settings):
     distribution: Literal["uniform", "log_uniform", "integer"]
     """Between `low` and `high`, both included."""
     low: float
+    """The least value."""
     high: float
+    """The greatest."""
 
     @model_validator(mode="after")
     def _has_room(self) -> Distribution:

@@ -55,9 +55,11 @@ class Stages:
             return self._imported("events", self.job.inputs, strict=True)
         return self._simulated("events", self.job.for_training(), events.TRAINING_EVENTS)
 
+    def model_folder(self, store: EventStore) -> UPath:
+        return self.place("model", [training_recipe(self.job), store.fingerprint])
+
     def model(self, store: EventStore, on_epoch: OnEpoch = lambda _: None) -> Model:
-        out = self.place("model", [training_recipe(self.job), store.fingerprint])
-        return train(self.session, self.job, store, out, self.overwrite, on_epoch)
+        return train(self.session, self.job, store, self.model_folder(store), self.overwrite, on_epoch)
 
     def test_events(self, training_events: EventStore) -> EventStore:
         if self.job.test.inputs:

@@ -67,7 +67,7 @@ def started(address: str | None, log_file: Path) -> Iterator[None]:
                 "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
                 "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
             }
-            local |= {"RAYFREE_CACHE": str(cache_folder()), "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN", _TOKEN)}
+            local |= {"RAYFREE_CACHE": str(cache_folder()), "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN", TOKEN)}
             stack.enter_context(environment(local))
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", module=r"ray(\.|$)")
@@ -100,7 +100,7 @@ def started(address: str | None, log_file: Path) -> Iterator[None]:
         yield
 
 
-_TOKEN = secrets.token_hex(32)  # Ray keeps the first token that it sees for the life of the process
+TOKEN = secrets.token_hex(32)  # Ray keeps the first token that it sees for the life of the process
 
 
 def _check_reachable(address: str) -> None:

@@ -14,9 +14,24 @@ from rayfree.errors import InputError
 from rayfree.formats.reading import EVENTS_PER_BATCH, owners
 
 
+def _plain(kind: pa.DataType) -> pa.DataType:
+    """Awkward Array wraps the types of the files that it wrote, but only in a process that has imported it."""
+    if isinstance(kind, pa.BaseExtensionType):
+        return _plain(kind.storage_type)
+    if pa.types.is_struct(kind):
+        return pa.struct([(field.name, _plain(field.type)) for field in kind])
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
+        return (pa.list_ if pa.types.is_list(kind) else pa.large_list)(_plain(kind.value_type))
+    return kind
+
+
+def unwrapped(column: pa.Array) -> pa.Array:
+    return column if column.type == _plain(column.type) else column.view(_plain(column.type))
+
+
 def schema_of(path: UPath) -> pa.Schema:
     with path.open("rb") as file:
-        return pq.read_schema(file)
+        return pa.schema(_plain(pa.struct(pq.read_schema(file))), pq.read_schema(file).metadata)
 
 
 def fields_of(schema: pa.Schema) -> dict[str, list[str]]:
@@ -28,7 +43,7 @@ def batches(path: UPath) -> Iterator[tuple[int, pa.RecordBatch]]:
     with path.open("rb") as file:
         first = 0
         for batch in pq.ParquetFile(file).iter_batches(EVENTS_PER_BATCH):
-            yield first, batch
+            yield first, pa.record_batch([unwrapped(column) for column in batch.columns], batch.schema.names)
             first += len(batch)
 
 

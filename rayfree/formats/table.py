@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 from upath import UPath
 
 from rayfree.errors import InputError
+from rayfree.formats.nested import unwrapped
 from rayfree.text import read_text
 
 MAX_TEXT_BYTES = 2 << 30
@@ -55,7 +56,9 @@ class Table:
             raise InputError(f"{path} is a folder, where a table is needed.")
         if first_bytes(path).startswith(b"PAR1"):
             with path.open("rb") as file:
-                return cls.of_arrow(pq.read_table(file, **parquet_options), str(path), mapping, role)
+                table = pq.read_table(file, **parquet_options)
+            columns = {name: unwrapped(table[name].combine_chunks()) for name in table.column_names}
+            return cls.of_arrow(pa.table(columns), str(path), mapping, role)
         keys = {key, _for_role(mapping, role).get(plain_name(key), key).split(",")[0]}
         return cls(_read_csv(path, key, {plain_name(name) for name in keys}), str(path), mapping, role, "line")
 
@@ -114,7 +117,10 @@ class Table:
         if not bad.any() and (values == np.round(values)).all() and (abs(values) < 2**53).all():
             return values.astype(np.int64)
         text = raw.astype(str).str.strip()
-        return text.to_numpy(np.int64 if text.str.fullmatch(r"-?\d{1,18}").all() else str)
+        try:
+            return text.to_numpy(object).astype(np.int64) if text.str.fullmatch(r"-?\d+").all() else text.to_numpy(str)
+        except OverflowError:
+            return text.to_numpy(str)
 
     def labels(self, name: str) -> np.ndarray:
         """Numbers where all are, and otherwise text."""
@@ -165,7 +171,6 @@ def _read_csv(path: UPath, key: str, keys: set[str]) -> pd.DataFrame:
             names=range(len(names) + 2),
             skip_blank_lines=False,
             skipinitialspace=True,
-            float_precision="round_trip",
             low_memory=False,
             dtype={n: str for n, name in enumerate(names) if plain_name(name) in keys},  # a float would round an id
         )

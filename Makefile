@@ -1,0 +1,29 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test test-cluster lint benchmark
+
+demo: $(VENV)/installed
+	$(BIN)/rayfree run jobs/quickstart.yaml --out out/quickstart
+
+test: $(VENV)/installed-dev
+	$(BIN)/pytest
+
+test-cluster: $(VENV)/installed-dev
+	$(BIN)/pytest -m namespaces
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmark: $(VENV)/installed
+	$(BIN)/rayfree run jobs/sphere.yaml --out out/sphere
+	$(BIN)/python benchmarks/speed.py out/sphere
+
+$(VENV)/installed $(VENV)/installed-dev: pyproject.toml constraints.txt
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e ".$(if $(findstring -dev,$(@F)),[dev])"
+	touch $@ $(VENV)/installed

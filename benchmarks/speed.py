@@ -1,0 +1,228 @@
+"""Speed, as ratios to baselines that are timed in the same run, on one core. Run nothing else meanwhile.
+
+python benchmarks/speed.py RUN [--events FILE] [--only PART...]
+
+RUN is the folder of `rayfree run sphere`. The events are its test events unless given.
+"""
+
+import os
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[variable] = "1"
+
+import argparse
+import cProfile
+import platform
+import pstats
+import re
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from itertools import cycle, pairwise
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from rayfree.commands.inputs import open_events
+from rayfree.config.loading import load_job
+from rayfree.engine.likelihoods import Choice
+from rayfree.engine.reconstruct import reconstruct
+from rayfree.engine.session import Session
+from rayfree.engine.train import train
+from rayfree.events.batch import Events
+from rayfree.events.store import EventStore
+from rayfree.fit.chains import metropolis
+from rayfree.fit.fitter import Fitter
+from rayfree.fit.settings import ReconstructSettings
+from rayfree.likelihood.learned import LearnedLikelihood
+from rayfree.likelihood.model import Model
+from rayfree.likelihood.plan import Plan
+from rayfree.likelihood.training import Training
+from rayfree.simulation.generator import Generator
+
+BASELINE_CALLS, BASELINE_BATCH, BASELINE_LAYERS = 1740, 12, [12, *[250] * 14, 1]
+
+
+def seconds(action: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    action()
+    return time.perf_counter() - started
+
+
+class Benchmark:
+    def __init__(self, run: Path, events: str | None, session: Session, scratch: Path) -> None:
+        self.run, self.session, self.scratch = run, session, scratch
+        self.model, self.job = Model.load(run / "model"), load_job(run / "job.json")
+        self.store = open_events(session, events or run / "test_events", {}, scratch / "events")
+        self.events = self.store.head(2000)
+
+    def fitter(self, **settings: object) -> Fitter:
+        fitter = Choice(self.model).fitter(self.store.detector, ReconstructSettings(**settings))
+        fitter.warm_up()
+        return fitter
+
+    @cached_property
+    def paper_net(self) -> torch.nn.Module:
+        layers = [part for pair in pairwise(BASELINE_LAYERS) for part in (torch.nn.Linear(*pair), torch.nn.SiLU())]
+        return torch.nn.Sequential(*layers[:-1])
+
+    @torch.no_grad()
+    def baseline(self, share: float) -> float:
+        """Seconds for an event of the mean size with the paper's recipe, hits only, from this share of its calls."""
+        rows = torch.randn(BASELINE_BATCH * round(self.events.n_hits.mean()), BASELINE_LAYERS[0])
+        batches = round(share * BASELINE_CALLS / BASELINE_BATCH)
+        self.paper_net(rows)
+        return (
+            seconds(lambda: [self.paper_net(rows) for _ in range(batches)]) / batches * BASELINE_CALLS / BASELINE_BATCH
+        )
+
+    def fits(self) -> None:
+        """Turn about with the baseline, so that a machine whose speed drifts is fair to both."""
+        for estimator, count in (("mle", 2000), ("posterior", 160)):
+            fitter, ours, theirs = self.fitter(estimator=estimator), 0.0, []
+            count = min(count, len(self.events))
+            for rows in np.array_split(np.arange(count), 5):
+                theirs.append(self.baseline(0.2))
+                ours += seconds(lambda: fitter.results(self.events.take(rows))) / count  # noqa: B023
+            print(
+                f"{estimator}: {1e3 * ours:.2f} ms an event; baseline {np.mean(theirs):.2f} s; {np.mean(theirs) / ours:,.0f} ×"
+            )
+
+    def kernel(self) -> None:
+        fitter, events = self.fitter(), self.events
+        fit, square = fitter.maximise(events), torch.randn(1024, 1024)
+        weights = {net: sum(w.size for w, _ in self.model.layers(net, 0)) for net in ("hit", "charge")}
+        charge_rows = len(events) * (1 if self.model.card.features.all_sensor else len(self.store.detector))
+        flop = 4 * (weights["hit"] * len(events.time) + weights["charge"] * charge_rows)  # forward and back
+        call = min(seconds(lambda: fit.bound.derivatives(fit.best.event, fit.best.state)) for _ in range(8))
+        peak = 2 * 1024**3 / min(seconds(lambda: square @ square) for _ in range(20))
+        print(
+            f"kernel: {1e6 * call / len(events):.0f} µs a gradient; {flop / call / 1e9:.0f} GFLOP/s in the layers, ",
+            end="",
+        )
+        print(f"{flop / call / peak:.0%} of a matrix multiply's {peak / 1e9:.0f}")
+        profile = cProfile.Profile()
+        profile.runcall(fitter.results, events)
+        statistics = pstats.Stats(profile).get_stats_profile()
+        parts = {
+            "kernel": "_call",
+            "optimiser steps": "_propose",
+            "starts": "vertices",
+            "sorting hits": "prepare",
+            "packing rows": "bind",
+        }
+        shares = {part: statistics.func_profiles[name].cumtime / statistics.total_tt for part, name in parts.items()}
+        print(
+            "a fit's time:",
+            ", ".join(f"{part} {share:.0%}" for part, share in (shares | {"rest": 1 - sum(shares.values())}).items()),
+        )
+
+    def samplers(self) -> None:
+        import arviz
+
+        fitter, rates = self.fitter(estimator="posterior"), {}
+        metropolis(fitter, self.events.take(np.array([0])), 100)
+        for event in (self.events.take(np.array([row])) for row in range(5)):
+            started = time.perf_counter()
+            effective = fitter.results(event)["ess"][0].as_py()
+            rates.setdefault("importance sampling", []).append(effective / (time.perf_counter() - started))
+            for name, jumps in (("Metropolis with jumps", True), ("random-walk Metropolis", False)):
+                started = time.perf_counter()
+                chains = metropolis(fitter, event, 20_000, jumps=jumps)
+                took = time.perf_counter() - started
+                rates.setdefault(name, []).append(min(arviz.ess(column) for column in np.moveaxis(chains, 2, 0)) / took)
+        print("effective samples/s:", ", ".join(f"{name} {np.median(found):,.0f}" for name, found in rates.items()))
+
+    def simulator(self) -> None:
+        generator, rng = (
+            Generator(self.job.simulator, self.model.detector, self.job.hypothesis),
+            np.random.default_rng(0),
+        )
+        generator.generate(10, rng)
+        print(
+            f"simulator: {8 * 8192 / seconds(lambda: [generator.generate(8192, rng) for _ in range(8)]):,.0f} events/s"
+        )
+
+    def scaling(self) -> None:
+        def measure(label: str, fitter: Fitter, events: Events) -> None:
+            fitter.warm_up()
+            took = seconds(lambda: fitter.results(events)) / len(events)
+            tracemalloc.start()
+            fitter.results(events.take(np.array([0])))
+            print(
+                f"{label}: {1e3 * took:,.1f} ms an event; {tracemalloc.get_traced_memory()[1] / 2**20:.2f} MB for one"
+            )
+            tracemalloc.stop()
+
+        rng, some = np.random.default_rng(0), self.events.take(np.argsort(abs(self.events.n_hits - 100))[:40])
+        for factor in (1, 10, 100, 1000):  # each hit again, at a slightly other time and with a share of its charge
+            events = some.take(np.arange(40 if factor < 1000 else 4))
+            sensor, times, charge = (
+                np.repeat(column, factor) for column in (events.sensor, events.time, events.charge)
+            )
+            times = times + rng.normal(size=len(times))
+            events = replace(events, offsets=events.offsets * factor, sensor=sensor, time=times, charge=charge / factor)
+            measure(f"{100 * factor:,} hits, 162 sensors", self.fitter(), events)
+        for subdivisions in (4, 10, 23):
+            detector = load_job(self.job, {"detector.subdivisions": subdivisions}).build_detector()
+            nearest = (self.store.detector.position @ detector.position.T).argmax(axis=1).astype(np.int32)
+            measure(
+                f"100 hits, {len(detector):,} sensors",
+                Fitter(LearnedLikelihood(self.model, detector)),
+                replace(some, sensor=nearest[some.sensor]),
+            )
+
+    def command(self) -> None:
+        """From the first result file to the last, so that start-up is left out."""
+        store, fitter, count = EventStore(self.run / "events"), self.fitter(), 4096
+        events = store.head(count)
+        bare = seconds(lambda: fitter.results(events.take(np.arange(0, count, 2))))
+        reconstruct(
+            self.session, store, Choice(self.model), ReconstructSettings(workers=1), self.scratch / "out", limit=count
+        )
+        bare += seconds(lambda: fitter.results(events.take(np.arange(1, count, 2))))
+        stamps = sorted(file.stat().st_mtime for file in (self.scratch / "out").glob("part-*"))
+        took = (stamps[-1] - stamps[0]) * len(stamps) / (len(stamps) - 1)
+        print(f"reconstruct on one worker: {count / took:.0f} events/s, {bare / took:.0%} of the bare fitter's")
+
+    def feeding(self) -> None:
+        job, store = (
+            load_job(self.job, {"train.epochs": 3, "train.steps_per_epoch": 1024}),
+            EventStore(self.run / "events"),
+        )
+        training = Training(Plan.make(store, job.hypothesis, job.train, 0))
+        steps = training.steps_of(cycle([training.plan.block(0, index) for index in range(4)]))
+        memory = [training.run_epoch(steps)["examples_per_second"]]
+        streamed = np.mean(
+            [row["examples_per_second"] for row in train(self.session, job, store, self.scratch / "model").history[1:]]
+        )
+        memory.append(training.run_epoch(steps)["examples_per_second"])
+        print(
+            f"training fed by Ray Data: {streamed:,.0f} examples/s, {streamed / np.mean(memory):.0%} of that from memory"
+        )
+
+
+def main() -> None:
+    parts = ["fits", "kernel", "samplers", "simulator", "scaling", "command", "feeding"]
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("run", type=Path)
+    parser.add_argument("--events")
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    arguments = parser.parse_args()
+    info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
+    name = re.search(r"model name\s*: (.*)", info)
+    print(
+        f"{name[1] if name else platform.processor()}, {torch.backends.cpu.get_cpu_capability()}, {os.cpu_count()} cores"
+    )
+    with tempfile.TemporaryDirectory() as scratch, Session() as session:
+        benchmark = Benchmark(arguments.run.absolute(), arguments.events, session, Path(scratch))
+        for part in arguments.only:
+            getattr(benchmark, part)()
+
+
+if __name__ == "__main__":
+    main()

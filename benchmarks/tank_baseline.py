@@ -1,0 +1,140 @@
+"""The learned fit of the tank against a classical one, and the coverage of its posteriors.
+
+python benchmarks/tank_baseline.py SWEEP [--coverage EVENTS]
+
+SWEEP is the folder of `rayfree sweep wbls`. Like the nets, the classical fit takes what it needs from the training
+events: the density of time residuals, and the hit count per MeV at each place.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.ndimage import gaussian_filter1d
+from scipy.optimize import minimize
+
+import rayfree
+from rayfree.config.loading import load_job
+from rayfree.engine.session import Session
+from rayfree.engine.stages import Stages
+from rayfree.engine.trial import by_content, changed
+from rayfree.events.batch import Events
+from rayfree.hypothesis import travel_direction
+from rayfree.storage import locate
+
+PROMPT_CUTS = (0.0, 0.25, 0.5, 1.0, 1.5, 2.5)  # ns; the best on training events is used
+
+
+def true_vertices(events: Events) -> np.ndarray:
+    return np.column_stack([events.truth[axis] for axis in "xyz"])
+
+
+def angle_to_truth(direction: np.ndarray, events: Events) -> np.ndarray:
+    true = travel_direction(events.truth["azimuth"], events.truth["zenith"])
+    return np.arccos((direction * true).sum(axis=1).clip(-1, 1))
+
+
+class ClassicalFit:
+    def __init__(self, training: Events, pmts: np.ndarray, speed: float) -> None:
+        self.pmts, self.speed = pmts, speed
+        vertex = true_vertices(training)
+        self.bounds = [*zip(vertex.min(axis=0), vertex.max(axis=0), strict=True), (None, None)]
+        counts, edges = np.histogram(self.residuals(training, vertex, training.truth["t"]), 700, (-10, 60))
+        self.knots, self.cost = (edges[1:] + edges[:-1]) / 2, -np.log(gaussian_filter1d(counts * 1.0, 1.5) + 1)
+        self.slope = np.gradient(self.cost, self.knots)
+        self.response = np.linalg.lstsq(self.terms(vertex, training.truth["energy"]), training.n_hits)[0]
+        some = training.take(np.flatnonzero(training.n_hits > 5)[:1000])
+        fitted = self.vertices(some)
+        self.cut = min(PROMPT_CUTS, key=lambda cut: np.median(angle_to_truth(self.directions(some, fitted, cut), some)))
+
+    def residuals(self, events: Events, vertex: np.ndarray, time: np.ndarray) -> np.ndarray:
+        distance = np.linalg.norm(self.pmts[events.sensor] - vertex[events.owner], axis=1)
+        return events.time - time[events.owner] - distance / self.speed
+
+    @staticmethod
+    def terms(vertex: np.ndarray, energy: np.ndarray) -> np.ndarray:
+        """The mean hit count is linear in these."""
+        r2, z = (vertex[:, :2] ** 2).sum(axis=1), vertex[:, 2]
+        return np.column_stack([np.ones(len(z)), *(1e3 * energy * term for term in (1, r2, z, z**2, z * r2, z**3))])
+
+    def vertices(self, events: Events) -> np.ndarray:
+        """(events, 4): x, y, z and t of the most likely time residuals."""
+        found = []
+        for start, stop in zip(events.offsets[:-1], events.offsets[1:], strict=True):
+            place, time = self.pmts[events.sensor[start:stop]], events.time[start:stop]
+
+            def cost(guess: np.ndarray, place: np.ndarray = place, time: np.ndarray = time) -> tuple[float, np.ndarray]:
+                way = place - guess[:3]
+                distance = np.linalg.norm(way, axis=1)
+                residual = time - guess[3] - distance / self.speed
+                slope = np.interp(residual, self.knots, self.slope, 0, 0)
+                return np.interp(residual, self.knots, self.cost).sum(), np.append(
+                    slope / distance / self.speed @ way, -slope.sum()
+                )
+
+            tries = []
+            for guess in (np.zeros(3), 0.7 * place.mean(axis=0)):
+                emitted = np.quantile(time - np.linalg.norm(place - guess, axis=1) / self.speed, 0.25)
+                tries.append(minimize(cost, [*guess, emitted], jac=True, bounds=self.bounds))
+            found.append(min(tries, key=lambda fit: fit.fun).x)
+        return np.array(found)
+
+    def directions(self, events: Events, fitted: np.ndarray, cut: float) -> np.ndarray:
+        """The mean direction of the prompt hits, less that of all PMTs: coverage is uneven."""
+        way = self.pmts[None] - fitted[:, None, :3]
+        distance = np.linalg.norm(way, axis=2, keepdims=True)
+        expected = (way / distance**3).sum(axis=1) / (distance**-2).sum(axis=1)
+        prompt = self.residuals(events, fitted[:, :3], fitted[:, 3]) < cut
+        total = np.full((len(events), 3), 1e-12)
+        np.add.at(
+            total,
+            events.owner[prompt],
+            ((way / distance)[events.owner, events.sensor] - expected[events.owner])[prompt],
+        )
+        return total / np.linalg.norm(total, axis=1, keepdims=True)
+
+    def errors(self, events: Events) -> list[float]:
+        fitted = self.vertices(events)
+        per_gev = self.terms(fitted[:, :3], np.ones(len(events)))[:, 1:] @ self.response[1:]
+        energy = np.maximum(events.n_hits - self.response[0], 0.5) / per_gev
+        return [
+            np.median(np.linalg.norm(fitted[:, :3] - true_vertices(events), axis=1)),
+            np.median(angle_to_truth(self.directions(events, fitted, self.cut), events)),
+            np.median(abs(np.log(energy / events.truth["energy"]))),
+        ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("sweep", type=Path)
+    parser.add_argument("--coverage", type=int, default=0, metavar="EVENTS")
+    arguments = parser.parse_args()
+    folder, trials = locate(arguments.sweep), pd.read_csv(arguments.sweep / "trials.csv")
+    print("concentration: vertex [cm], direction [deg], energy [%]; each as learned / classical")
+    with Session() as session:
+        for trial in trials.itertuples():
+            job = changed(load_job(folder / "best.yaml"), {"simulate.tank.concentration": trial.concentration})
+            stages = Stages(session, job, by_content(folder))
+            training = stages.training_events()
+            classical = ClassicalFit(training.head(30_000), training.detector.position, job.train.features.light_speed)
+            theirs = classical.errors(stages.test_events(training).head(job.test.events))
+            ours, scales = (trial.vertex_error, trial.direction_error, trial.energy_error), (100, 180 / np.pi, 100)
+            print(
+                f"{trial.concentration}%:",
+                ", ".join(f"{a * s:.2f} / {b * s:.2f}" for a, b, s in zip(ours, theirs, scales, strict=True)),
+            )
+            if arguments.coverage:
+                session.ray  # noqa: B018 - one Ray for all
+                model = stages.model_folder(training)
+                verdict = rayfree.validate(
+                    model, training.path, folder / f"validation-{trial.trial}", limit=arguments.coverage
+                )
+                misses = [
+                    100 * (held[level] - int(level[:2]) / 100) for held in verdict.coverage.values() for level in held
+                ]
+                print(f"    coverage is off by {min(misses):+.1f} to {max(misses):+.1f} points. {verdict}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,47 @@
+# A KubeRay job. Set the images and the bucket, and put AWS_* and MLFLOW_TRACKING_URI in the secret `rayfree`.
+apiVersion: ray.io/v1
+kind: RayJob
+metadata:
+  name: rayfree-sphere
+spec:
+  # --out is fixed, so a job that is tried again goes on where it stopped.
+  entrypoint: rayfree run sphere --out s3://my-bucket/sphere --set train.workers=2 --set train.gpus=1
+  backoffLimit: 3
+  shutdownAfterJobFinishes: true
+  rayClusterSpec:
+    rayVersion: "2.61.0"
+    authOptions: {mode: token}
+    headGroupSpec:
+      rayStartParams: {num-cpus: "0"}
+      template:
+        spec:
+          containers:
+            - name: head
+              image: rayfree:cpu
+              envFrom: [{secretRef: {name: rayfree}}]
+              resources: {limits: {cpu: "2", memory: 8Gi}}
+    workerGroupSpecs:
+      - groupName: gpu
+        replicas: 2
+        minReplicas: 2
+        maxReplicas: 2
+        rayStartParams: {}
+        template:
+          spec:
+            containers:
+              - name: worker
+                image: rayfree:cuda
+                envFrom: [{secretRef: {name: rayfree}}]
+                resources: {limits: {cpu: "8", memory: 24Gi, nvidia.com/gpu: "1"}}
+      - groupName: cpu
+        replicas: 4
+        minReplicas: 1
+        maxReplicas: 64
+        rayStartParams: {}
+        template:
+          spec:
+            containers:
+              - name: worker
+                image: rayfree:cpu
+                envFrom: [{secretRef: {name: rayfree}}]
+                resources: {limits: {cpu: "16", memory: 24Gi}}

@@ -1,0 +1,55 @@
+"""Writes docs/settings.md from the settings classes: python docs/settings.py"""
+
+import json
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin
+
+from pydantic import BaseModel
+from pydantic_core import to_jsonable_python
+
+from rayfree.config.job import Job
+from rayfree.config.loading import section_type
+
+HEAD = """# Settings
+
+`python docs/settings.py` writes this page from the code.
+
+A job is a YAML file, checked whole before any compute. `--set a.b=value` overrides a key. Paths count from the job
+file's folder. Keys may be in any letter case, and numbers may be written `1e-4` or `100,000`. A job has either
+`simulate` or `inputs`; `inputs` bring their own detector. `reconstruct` and `validate` take the section `reconstruct`
+from `--job` or `--set`.
+"""
+
+
+def choices(annotation: Any) -> list[str]:
+    if get_origin(annotation) is Literal:
+        return list(get_args(annotation))
+    return [choice for inner in get_args(annotation) for choice in choices(inner)]
+
+
+def section(settings: type[BaseModel], prefix: str, seen: dict[type, str]) -> str:
+    rows, below = [], []
+    for name, field in settings.model_fields.items():
+        inner, text = section_type(field.annotation), " ".join((field.description or "").split())
+        if inner in seen:
+            text += f" The keys of `{seen[inner]}`."
+        elif inner:
+            seen[inner] = prefix + name
+            below.append(section(inner, f"{prefix}{name}.", seen))
+        elif options := choices(field.annotation):
+            text += f" One of {', '.join(f'`{option}`' for option in options)}."
+        default = None if field.is_required() else field.get_default(call_default_factory=True)
+        shown = "" if default in (None, (), {}) or inner else json.dumps(to_jsonable_python(default)).replace('"', "")
+        if text:
+            rows.append(f"| `{name}` | {'required' if field.is_required() else shown} | {text.strip()} |\n")
+    title = f"`{prefix[:-1]}`" if prefix else "Top level"
+    intro = f"{settings.__doc__}\n\n" if settings.__doc__ else ""
+    return f"\n## {title}\n\n{intro}| key | default | meaning |\n|---|---|---|\n{''.join(rows)}{''.join(below)}"
+
+
+def page() -> str:
+    return HEAD + section(Job, "", {})
+
+
+if __name__ == "__main__":
+    Path(__file__).with_suffix(".md").write_text(page(), "utf-8")

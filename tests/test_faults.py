@@ -1,0 +1,210 @@
+"""A cluster of several nodes on this host, and what goes wrong on one."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+import yaml
+from helpers import RAYFREE, TINY, command, fit, local_model, local_store, wait_for
+
+import rayfree
+from rayfree.config.loading import load_job
+from rayfree.engine import start
+from rayfree.events.store import EventStore
+from rayfree.likelihood.model import Model
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def listens(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def bucket_environment(url):
+    secrets = {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AWS_DEFAULT_REGION": "us-east-1"}
+    return {"AWS_ENDPOINT_URL": url, "AWS_EC2_METADATA_DISABLED": "true", "NO_PROXY": "*", "no_proxy": "*", **secrets}
+
+
+@pytest.fixture(scope="module")
+def cluster(tracking_uri):
+    """A head that does no work, two nodes that do, and an S3 server."""
+    s3_port, dashboard = free_port(), free_port()
+    settings = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": start.TOKEN}
+    settings |= {"GLOO_SOCKET_IFNAME": "lo", "MLFLOW_TRACKING_URI": tracking_uri}
+    settings |= {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    settings |= bucket_environment(f"http://127.0.0.1:{s3_port}")
+    with start.private_home() as home, start.environment(settings | {"HOME": home}):
+        from ray.cluster_utils import Cluster
+
+        s3 = subprocess.Popen([sys.executable, "-m", "moto.server", "-p", str(s3_port)], stderr=subprocess.DEVNULL)
+        quick = {"health_check_period_ms": 500, "health_check_failure_threshold": 4}
+        head = {"num_cpus": 0, "include_dashboard": True, "dashboard_port": dashboard, "_system_config": quick}
+        nodes = Cluster(initialize_head=True, head_node_args=head)
+        nodes.grow = lambda: nodes.add_node(num_cpus=2, object_store_memory=400 << 20, dashboard_agent_listen_port=0)
+        nodes.dashboard = f"http://127.0.0.1:{dashboard}"
+        try:
+            nodes.grow(), nodes.grow()
+            wait_for(lambda: listens(s3_port))
+            yield nodes
+        finally:
+            s3.kill()
+            nodes.shutdown()
+
+
+@contextmanager
+def running(*arguments):
+    with tempfile.TemporaryFile("w+") as log:
+        process = subprocess.Popen([*RAYFREE, *map(str, arguments)], stdout=log, stderr=log, start_new_session=True)
+        process.said = lambda: (log.seek(0), log.read())[1]
+        try:
+            yield process
+        finally:
+            process.kill()
+            process.wait()
+
+
+def actors_of(node, title):
+    found = []
+    for process in psutil.Process(node.all_processes["raylet"][0].process.pid).children(recursive=True):
+        with suppress(psutil.Error):
+            found += [process] * (title in " ".join(process.cmdline()))
+    return found
+
+
+def through_three_faults(cluster, arguments, title, count):
+    """Kill an actor, then a node, then the driver, each once more work is `count`ed as done. Then run it again."""
+    arguments = [*arguments, "--address", cluster.address]
+    with running(*arguments) as driver:
+
+        def busy_node():
+            done = count()
+            wait_for(lambda: count() > done or driver.poll() is not None)
+            assert driver.poll() is None, driver.said()
+            return wait_for(lambda: next((node for node in cluster.worker_nodes if actors_of(node, title)), None), 60)
+
+        actors_of(busy_node(), title)[0].kill()
+        cluster.remove_node(busy_node(), allow_graceful=False)
+        cluster.grow()
+        busy_node()
+    wait_for(lambda: not any(actors_of(node, title) for node in cluster.worker_nodes))
+    kept = count()
+    again = command(*arguments)
+    assert again.returncode == 0 and "kept from before" in again.stderr and kept >= 3, again.stderr
+
+
+def test_simulation_survives(cluster, tmp_path):
+    job = {"simulate": {"events": 120_000, "events_per_part": 2000}}
+    (tmp_path / "job.yaml").write_text(yaml.dump(job))
+    arguments = ["simulate", tmp_path / "job.yaml", "--out", tmp_path / "out", "--workers", 2]
+    through_three_faults(cluster, arguments, "MapWorker", lambda: len(list(tmp_path.glob("out.partial/parts/*/truth"))))
+    assert rayfree.info(tmp_path / "out")["events"] == 120_000
+    assert EventStore(tmp_path / "out").fingerprint == local_store(load_job(job), tmp_path / "unbroken").fingerprint
+
+
+def test_training_survives(cluster, tmp_path):
+    job = load_job(TINY, {"train.epochs": 8, "train.steps_per_epoch": 256, "train.batch_size": 64})
+    (tmp_path / "job.yaml").write_text(job.model_dump_json())
+    store, counter = local_store(job, tmp_path / "events"), tmp_path / "out.partial/_training/finished.json"
+    arguments = ["train", tmp_path / "job.yaml", "--events", store.path, "--out", tmp_path / "out"]
+    through_three_faults(
+        cluster, arguments, "RayTrainWorker", lambda: int(counter.read_text()) if counter.exists() else 0
+    )
+    for name, weights in local_model(job, store, tmp_path / "unbroken").weights.items():
+        np.testing.assert_allclose(Model.load(tmp_path / "out").weights[name], weights, atol=1e-3)
+
+
+def test_reconstruction_survives(cluster, store, model_path, learned, tmp_path):
+    arguments = ["reconstruct", store.path, "--model", model_path, "--out", tmp_path / "out", "--limit", 4000]
+    arguments += ["--workers", 2, "--fix", "inelasticity=0.9"]
+    through_three_faults(cluster, arguments, "MapWorker", lambda: len(list(tmp_path.glob("out.partial/part-*"))))
+    rows = pd.read_parquet(tmp_path / "out")
+    assert rows.event_id.tolist() == list(range(4000))
+    expected = fit(learned, store.head(4000).take(np.arange(0, 4000, 20)), fix={"inelasticity": 0.9})
+    pd.testing.assert_frame_equal(rows[::20].reset_index(drop=True), expected)
+
+
+def test_submit_runs_a_job_into_a_bucket_and_passes_on_exit_codes(cluster, tmp_path):
+    import s3fs
+
+    s3fs.S3FileSystem().mkdir("physics")
+    (tmp_path / "my job.yaml").write_text(yaml.dump(TINY))
+    submit = ["submit", "--address", cluster.dashboard]
+    run = ["--", "run", "my job.yaml", "--out", "s3://physics/a; b", "--set", "train.workers=2"]
+    done = command(*submit, *run, cwd=tmp_path)
+    assert done.returncode == 0 and "vertex [m]" in done.stdout, done.stdout + done.stderr
+    assert sorted(pd.read_parquet("s3://physics/a; b/results").event_id) == list(range(40))
+    assert rayfree.info("s3://physics/a; b/events")["events"] == 3000
+    assert command(*submit, "--", "info", "/nowhere").returncode == 2
+    refused = command(*submit, *run, cwd=tmp_path, env=os.environ | {"RAY_AUTH_TOKEN": "wrong"})
+    assert refused.returncode == 2 and "token" in refused.stderr
+
+    endless = ["simulate", "sphere", "--events", "1000000000", "--out", str(tmp_path / "big")]
+    job_id = rayfree.submit(endless, address=cluster.dashboard, detach=True)
+    wait_for(lambda: rayfree.status(job_id, address=cluster.dashboard)["status"] == "running")
+    assert rayfree.stop(job_id, address=cluster.dashboard)
+    wait_for(lambda: rayfree.status(job_id, address=cluster.dashboard)["status"] == "stopped")
+
+
+def test_a_full_disk_is_reported_and_the_run_goes_on_later(cluster, tmp_path):
+    if os.geteuid() or subprocess.run(["mount", "-t", "tmpfs", "-o", "size=6m", "tmpfs", tmp_path]).returncode:
+        pytest.skip("a small disk needs the right to mount one")
+    try:
+        arguments = ["simulate", "sphere", "--events", 12_000, "--set", "simulate.events_per_part=2000"]
+        arguments += ["--out", tmp_path / "out", "--address", cluster.address, "--workers", 1]
+        full = command(*arguments)
+        assert full.returncode == 1 and "No space left" in full.stderr and "Traceback" not in full.stderr, full.stderr
+        subprocess.run(["mount", "-o", "remount,size=60m", tmp_path], check=True)
+        assert "kept from before" in command(*arguments).stderr
+        assert rayfree.info(tmp_path / "out")["events"] == 12_000
+    finally:
+        subprocess.run(["umount", "-l", tmp_path], check=True)
+
+
+def test_a_private_ray_keeps_to_loopback_and_ctrl_c_leaves_nothing(tmp_path):
+    arguments = ["simulate", "sphere", "--events", 10**8, "--out", tmp_path / "out"]
+    with running(*arguments) as driver:
+        wait_for(lambda: list(tmp_path.glob("out.partial/parts/*/truth")))
+        family = psutil.Process(driver.pid).children(recursive=True)
+        listening = set()
+        for process in family:
+            with suppress(psutil.NoSuchProcess):
+                listening |= {link.laddr.ip for link in process.net_connections() if link.status == "LISTEN"}
+        second = command(*arguments)
+        os.killpg(driver.pid, signal.SIGINT)
+        assert driver.wait(120) == 1 and "interrupted" in driver.said() and "Traceback" not in driver.said()
+    assert listening and listening <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
+    assert second.returncode == 2 and "another command" in second.stderr
+
+    def gone(process):
+        with suppress(psutil.NoSuchProcess):
+            return process.status() == "zombie"
+        return True
+
+    wait_for(lambda: all(map(gone, family)), 60)
+
+
+def test_commands_that_start_together_are_all_recorded(tmp_path):
+    from test_pipeline import mlflow_runs
+
+    program = (
+        "import sys; from upath import UPath; from rayfree.engine.tracking import tracked\n"
+        "with tracked(UPath(sys.argv[1]), sys.argv[2], {}, sys.argv[2]) as run: run.metrics({'one': 1})"
+    )
+    environment = {name: value for name, value in os.environ.items() if name != "MLFLOW_TRACKING_URI"}
+    for process in [subprocess.Popen([sys.executable, "-c", program, tmp_path, n], env=environment) for n in "abc"]:
+        process.wait()
+    assert sorted(run.info.run_name for run in mlflow_runs(f"sqlite:///{tmp_path}/mlflow.db")[1]) == ["a", "b", "c"]

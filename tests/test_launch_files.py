@@ -1,0 +1,72 @@
+import json
+import os
+import re
+import shlex
+import subprocess
+import sys
+from importlib.metadata import distribution
+from pathlib import Path
+
+import jsonschema
+import pytest
+import yaml
+from helpers import ROOT
+
+from rayfree.config.loading import load_job
+
+CLUSTER = ROOT / "cluster"
+STAND_INS = {
+    "scontrol": "echo node1; echo node2",
+    "srun": 'while [[ $1 == --* ]]; do shift; done; exec "$@"',
+    "rayfree": 'printf "%s\\n" "$RAY_ADDRESS" "${#RAY_AUTH_TOKEN}" "$@"; exit 3',
+}
+
+
+def test_the_scripts_pass_shellcheck():
+    scripts = [CLUSTER / "slurm.sh", ROOT / ".ci/run"]
+    assert subprocess.run([Path(sys.executable).with_name("shellcheck"), *scripts]).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("ray", "code", "printed"),
+    [
+        ('while [[ $1 != -- ]]; do shift; done; shift; "$@"; exit 0', 3, "auto\n64\nrun\nmy $job.yaml\n"),
+        ("exit 0", 1, ""),
+    ],
+    ids=["ray runs the command", "ray fails silently"],
+)
+def test_the_slurm_script_exits_with_the_commands_own_code(tmp_path, ray, code, printed):
+    for name, body in (STAND_INS | {"ray": ray}).items():
+        (tmp_path / name).write_text(f"#!/bin/bash\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    slurm = {"SLURM_JOB_NODELIST": "node[1-2]", "SLURM_JOB_NUM_NODES": "2", "SLURM_CPUS_PER_TASK": "8"}
+    environment = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "HOME": str(tmp_path), **slurm}
+    script = ["bash", CLUSTER / "slurm.sh", "run", "my $job.yaml"]
+    done = subprocess.run(script, env=environment, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (code, printed) and not list(tmp_path.glob(".rayfree*"))
+
+
+def test_the_launcher_file_fits_rays_schema():
+    schema = json.loads(distribution("ray").locate_file("ray/autoscaler/ray-schema.json").read_text())
+    errors = jsonschema.Draft7Validator(schema).iter_errors(yaml.safe_load((CLUSTER / "vms.yaml").read_text()))
+    assert [error.message for error in errors] == []
+
+
+def test_the_rayjob_has_the_gpus_and_the_ray_that_it_asks_for():
+    spec = yaml.safe_load((CLUSTER / "rayjob.yaml").read_text())["spec"]
+    words = shlex.split(spec["entrypoint"])
+    job = load_job(words[2], [word for word in words if "=" in word])
+    groups = spec["rayClusterSpec"]["workerGroupSpecs"]
+    limits = [
+        (group["minReplicas"], group["template"]["spec"]["containers"][0]["resources"]["limits"]) for group in groups
+    ]
+    assert (
+        sum(count * int(limit.get("nvidia.com/gpu", 0)) for count, limit in limits)
+        >= job.train.workers * job.train.gpus
+    )
+    assert f"ray=={spec['rayClusterSpec']['rayVersion']}\n" in (ROOT / "constraints.txt").read_text()
+
+
+def test_the_dockerfile_copies_files_that_exist():
+    lines = re.findall(r"(?m)^COPY (.*) \S+$", (CLUSTER / "Dockerfile").read_text())
+    assert lines and all((ROOT / name).exists() for line in lines for name in line.split())

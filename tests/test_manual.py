@@ -1,0 +1,114 @@
+"""The docs and notebooks do what they say."""
+
+import json
+import re
+import runpy
+import shlex
+import shutil
+
+import matplotlib
+import pandas as pd
+import pytest
+import typer
+from helpers import ROOT, tables_of, write_ntuple
+from typer.testing import CliRunner
+
+import rayfree
+from rayfree.cli.commands import app
+from rayfree.config.loading import load_job
+from rayfree.engine.session import Session
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SMALL = {"train.epochs": 1, "train.steps_per_epoch": 150, "train.batch_size": 512, "test.events": 20}
+SMALL |= {"reconstruct.effective_samples": 20, "reconstruct.effort": 1}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def commands(page):
+    lines = "\n".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("rayfree ")]
+
+
+@pytest.fixture
+def users_folder(ray_session, store, tmp_path, monkeypatch):
+    """With the files that the docs suppose. Pieces are done in this process: other tests cover the actors."""
+    monkeypatch.chdir(tmp_path)
+    each = Session.each
+    monkeypatch.setattr(Session, "each", lambda _, *arguments: each(Session(in_process=True), *arguments))
+    events = store.head(1100)
+    for name, table in zip(("hits", "sensors", "truth"), tables_of(events, store.detector), strict=True):
+        table.to_csv(f"{name}.csv", index=False)
+    (tmp_path / "mc").mkdir()
+    write_ntuple(tmp_path / "mc/run1.root", events, store.detector)
+    write_ntuple(tmp_path / "data.root", store.head(30), store.detector)
+    return tmp_path
+
+
+def run_page(page):
+    for block in blocks(page, "yaml"):
+        if name := re.match(r"# (\S+\.yaml)", block):
+            (page.cwd() / name[1]).write_text(block)
+    for arguments in commands(page):
+        small = [f"--set={key}={value}" for key, value in SMALL.items()] * (
+            arguments[0] in ("run", "train", "validate")
+        )
+        done = CliRunner().invoke(app, arguments + small + ["--limit", "40"] * (arguments[0] == "reconstruct"))
+        assert done.exit_code in (0, 3 * (arguments[0] == "validate")), (arguments, done.output, done.exception)
+
+
+def test_the_guide_to_ones_own_simulation(users_folder):
+    run_page(ROOT / "docs/your-own-simulation.md")
+    rows = pd.read_parquet("fits")
+    assert len(rows) == 30 and "inelasticity" not in rows and rows.source_file[0].endswith("data.root")
+    assert "passed" in json.loads((users_folder / "tank-check/verdict.json").read_text())
+
+
+def test_the_page_on_fitting(users_folder, store, model_path, events):
+    from helpers import store_of
+
+    shutil.copytree(model_path, "out/quickstart/model")
+    store_of(events, store.detector, "out/quickstart/test_events")
+    page = ROOT / "docs/fitting.md"
+    run_page(page)
+    names = {}
+    exec("\n".join(blocks(page, "python")), names)
+    assert names["minuit"].fval < names["nll"](names["nll"].best) + 0.01 and (users_folder / "samples.png").exists()
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks(users_folder, path):
+    matplotlib.use("agg")
+    small = SMALL | {"simulate.events": 3000}
+    if "design" in path.stem:
+        small |= {"simulate.events": 20_000, "sweep.over": {"test.detector.spacing": [5]}}
+    names = {}
+    for cell in [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]:
+        source = "".join(cell["source"])
+        assert set(re.findall(r"rayfree\.(\w+)", source)) <= set(rayfree.__all__) and "def " not in source
+        exec(f"changes = {small}" if cell["metadata"].get("tags") else source, names)
+    assert list(users_folder.glob("out/**/weights.safetensors"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_command_job_and_link_in_the_docs_is_valid(page, tmp_path):
+    group = typer.main.get_command(app)
+    for name, *arguments in commands(page):
+        assert group.commands[name].make_context(name, arguments)
+    for block in blocks(page, "yaml"):
+        (tmp_path / "job.yaml").write_text(block)
+        assert load_job(tmp_path / "job.yaml")
+    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / link).exists()
+
+
+def test_the_page_of_settings_is_current():
+    assert runpy.run_path(ROOT / "docs/settings.py")["page"]() == (ROOT / "docs/settings.md").read_text()
+
+
+def test_the_api_page_lists_the_public_api_and_each_command_has_its_twin():
+    listed = set(re.findall(r"(?m)^\| `(\w+)", (ROOT / "docs/api.md").read_text()))
+    assert set(rayfree.__all__) <= listed
+    assert {name.replace("import", "import_") for name in typer.main.get_command(app).commands} <= set(rayfree.__all__)

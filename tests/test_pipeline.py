@@ -1,0 +1,228 @@
+"""The commands, on a real Ray."""
+
+import json
+import os
+import shutil
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import TINY, everything, first, fit, local_model, local_store, store_of, tables_of
+
+import rayfree
+from rayfree import InputError
+from rayfree.config.loading import load_job
+from rayfree.events.store import EventStore
+from rayfree.likelihood.model import Model
+from rayfree.outputs import claim
+
+pytestmark = pytest.mark.usefixtures("ray_session")
+MARKUP = "<img src=x onerror=\"document.title='owned'\"> $\\nope$ & co"
+
+
+@pytest.fixture(scope="module")
+def finished_run(ray_session, tmp_path_factory):
+    job = {**TINY, "name": MARKUP, "test": {"events": 40, "exact": True}}
+    return job, rayfree.run(job, tmp_path_factory.mktemp("run") / "out")
+
+
+@pytest.fixture(scope="module")
+def test_store(events, detector, tmp_path_factory):
+    with_columns = replace(events, columns={"weight": events.event_id / 2, "status": events.event_id})
+    return store_of(with_columns, detector, tmp_path_factory.mktemp("test") / "events").path
+
+
+def mlflow_runs(uri):
+    import mlflow
+
+    client = mlflow.MlflowClient(uri)
+    return client, client.search_runs([client.get_experiment_by_name("rayfree").experiment_id])
+
+
+def test_run_leaves_model_results_and_report_and_is_tracked(finished_run, tracking_uri):
+    _, out = finished_run
+    assert sorted(pd.read_parquet(out / "results").event_id) == list(range(40))
+    assert rayfree.info(out / "model")["epochs"] == 3 and rayfree.info(out / "results_exact")["likelihood"] == "exact"
+    client, runs = mlflow_runs(tracking_uri)
+    (run,) = [run for run in runs if run.info.run_name == MARKUP]
+    assert run.info.status == "FINISHED" and run.data.params["train.epochs"] == "3"
+    assert {"learned.vertex_error", "exact.vertex_error", "examples_per_second"} <= set(run.data.metrics)
+    assert [metric.step for metric in client.get_metric_history(run.info.run_id, "hit_validation_loss")] == [1, 2, 3]
+    assert {artifact.path for artifact in client.list_artifacts(run.info.run_id)} == {"model", "report.html"}
+
+
+def test_ray_changes_neither_events_nor_weights(finished_run, tmp_path):
+    job, out = finished_run
+    store = local_store(load_job(job), tmp_path / "events")
+    assert store.fingerprint == EventStore(out / "events").fingerprint
+    here, there = local_model(load_job(job), store, tmp_path / "model"), Model.load(out / "model")
+    for name, weights in here.weights.items():
+        np.testing.assert_allclose(there.weights[name], weights, atol=1e-4)
+    assert store.head(1).truth["x"] != EventStore(out / "test_events").head(1).truth["x"]
+
+
+def test_a_second_run_redoes_nothing_and_other_settings_are_refused(finished_run):
+    job, out = finished_run
+    files = [*out.glob("results/*"), *out.glob("model/*"), *out.glob("events/*")]
+    stamps = [file.stat().st_mtime_ns for file in files]
+    rayfree.run(job, out)
+    with pytest.raises(InputError, match=r"train\.epochs was 3, is now 4"):
+        rayfree.run(job, out, set=["train.epochs=4"])
+    assert [file.stat().st_mtime_ns for file in files] == stamps
+
+
+def test_an_unreachable_tracking_server_costs_a_warning(finished_run, monkeypatch, capsys):
+    import socket
+
+    with socket.socket() as closed:  # bound, so that it is ours, but not listening
+        closed.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{closed.getsockname()[1]}")
+        assert (rayfree.run(*finished_run) / "report.html").exists()
+    assert capsys.readouterr().err.count("warning: MLflow") == 1
+
+
+def test_results_are_the_bare_fitters_whatever_the_workers(test_store, model_path, learned, events, tmp_path):
+    out = rayfree.reconstruct(test_store, model_path, tmp_path / "all", workers=3)
+    rows, expected = pd.read_parquet(out), fit(learned, events)
+    pd.testing.assert_frame_equal(rows[expected.columns], expected)
+    assert (rows.weight == rows.event_id / 2).all() and (rows.input_status == rows.event_id).all()
+    with pytest.raises(InputError, match="needs 999 CPUs"):
+        rayfree.reconstruct(test_store, model_path, tmp_path / "none", workers=999)
+
+
+def test_a_file_is_reconstructed_with_selection_limit_and_a_broken_event(model_path, events, detector, tmp_path):
+    hits, geometry, _ = tables_of(first(events, 20), detector)
+    hits.loc[hits.event_id == 5, "charge"] = np.nan
+    hits.to_csv(tmp_path / "hits.csv", index=False)
+    geometry.to_csv(tmp_path / "sensors.csv", index=False)
+    options = {"select": [17, 3, 5, 9], "limit": 3, "fix": {"inelasticity": "1"}, "geometry": tmp_path / "sensors.csv"}
+    rows = pd.read_parquet(rayfree.reconstruct(tmp_path / "hits.csv", model_path, tmp_path / "out", **options))
+    assert rows.event_id.tolist() == [3, 5, 9] and rows.status[1] == "bad_input" and rows.inelasticity[0] == 1
+    assert "true_x" not in rows and not (tmp_path / ".out.events").exists()
+    assert "Estimates" in rayfree.report(tmp_path / "out", tmp_path / "blind.html").read_text()
+
+
+def test_a_damaged_store_stops_reconstruction_with_its_cause(test_store, model_path, tmp_path):
+    shutil.copytree(test_store, tmp_path / "events")
+    (tmp_path / "events/parts/00000/sensor/c/0").unlink()
+    with pytest.raises(InputError, match="sensor is missing or damaged"):
+        rayfree.reconstruct(tmp_path / "events", model_path, tmp_path / "out", workers=1)
+
+
+def test_a_job_from_tables_gives_the_model_of_the_same_events(finished_run, tmp_path):
+    job, out = finished_run
+    store = EventStore(out / "events")
+    for number, part in enumerate(store):
+        hits, geometry, truth = tables_of(part, store.detector)
+        hits.to_parquet(tmp_path / f"hits{number}.parquet")
+        truth.to_parquet(tmp_path / f"truth{number}.parquet")
+    geometry.to_parquet(tmp_path / "sensors.parquet")
+    inputs = {"files": "hits*.parquet", "truth": "truth*.parquet", "geometry": "sensors.parquet"}
+    (tmp_path / "job.yaml").write_text(json.dumps({"inputs": inputs, "train": job["train"], "test": {"events": 30}}))
+    imported = rayfree.run(tmp_path / "job.yaml", tmp_path / "out")
+    np.testing.assert_equal(Model.load(imported / "model").weights, Model.load(out / "model").weights)
+    assert len(pd.read_parquet(imported / "results")) == 30
+    assert len(np.unique(everything(EventStore(imported / "events")).columns["source_file"])) == 6
+
+
+def spoilt(model, how):
+    weights = dict(model.weights)
+    if how == "narrowed":  # the hit term counts five times
+        weights |= {name: 5 * weights[name] for name in ("hit.0.relative.3.weight", "hit.0.relative.3.bias")}
+        return replace(model, weights=weights)
+    features = model.card.features.model_copy(update={"light_speed": 0.21})
+    return replace(model, card=model.card.model_copy(update={"features": features}))
+
+
+@pytest.mark.parametrize(
+    ("how", "fault"),
+    [("sound", None), ("shifted", "t is biased"), ("narrowed", "intervals of t"), ("barely trained", "")],
+)
+def test_validation_tells_sound_models_from_spoilt_ones(
+    job, store, model, model_path, test_store, tmp_path, how, fault
+):
+    if how == "barely trained":
+        local_model(load_job(job, {"train.epochs": 1, "train.steps_per_epoch": 20}), store, tmp_path / "model")
+    elif how != "sound":
+        with claim(tmp_path / "model", "model", {}) as output:
+            spoilt(model, how).save(output.work)
+    options = {"limit": 200 if fault is None else 100, "set": {"reconstruct.effective_samples": 60}}
+    if fault is None:
+        verdict = rayfree.validate(model_path, store.path, tmp_path / "out", job=job, **options)
+        gaps = json.loads((tmp_path / "out/verdict.json").read_text())["reweighting_gaps"]
+        assert verdict.passed and len(gaps) == 3 and max(max(gap.values()) for gap in gaps) < 0.15
+        assert len(figures_shown(tmp_path / "out/report.html", tmp_path)) >= 8
+    else:
+        verdict = rayfree.validate(tmp_path / "model", test_store, tmp_path / "out", **options)
+        assert not verdict.passed and fault in str(verdict)
+
+
+def test_a_sweep_stops_weak_trials_survives_a_failure_and_keeps_what_ended(ray_session, tracking_uri, tmp_path):
+    from helpers import wait_for
+
+    rates = [5e-3, 4e-3, 1e-6, 1e30, 2e-6]
+    sweep = {"over": {"train.learning_rate": rates}, "early_stopping": True, "concurrent": 2}
+    job = {**TINY, "name": "rates", "sweep": sweep}
+    trials = rayfree.sweep(job, tmp_path / "out", set=["train.epochs=4"])
+    assert trials.learning_rate.tolist() == rates and "diverged" in trials.cause[3]
+    assert trials.status[2:].tolist() == ["stopped", "failed", "stopped"] and trials.vertex_error.min() < 5
+    ray = ray_session.ray
+    wait_for(lambda: ray.available_resources().get("CPU") == ray.cluster_resources()["CPU"], 60)
+    assert len(list(tmp_path.glob("out/stages/events-*"))) == 1
+    assert load_job(tmp_path / "out/best.yaml").train.learning_rate in rates[:2]
+    _, runs = mlflow_runs(tracking_uri)
+    (parent,) = [run.info.run_id for run in runs if run.info.run_name == "rates"]
+    assert sum(run.data.tags.get("mlflow.parentRunId") == parent for run in runs) == 5
+    assert not list(tmp_path.rglob("ml*"))
+    stamps = {file: file.stat().st_mtime_ns for file in tmp_path.glob("out/trials/*.json")}
+    rayfree.sweep(job, tmp_path / "out", set=["train.epochs=4"])
+    assert sum(file.stat().st_mtime_ns != stamp for file, stamp in stamps.items()) == 1  # the failed one
+    assert figures_shown(tmp_path / "out/report.html", tmp_path)
+
+
+def test_optuna_sweeps_trials_that_train_on_two_workers(tmp_path):
+    over = {"train.hitnet.width,train.chargenet.width": {"distribution": "integer", "low": 8, "high": 12}}
+    trials = rayfree.sweep({**TINY, "sweep": {"over": over, "trials": 1}}, tmp_path / "out", set=["train.workers=2"])
+    assert trials.status.tolist() == ["finished"] and trials.epochs[0] == 3
+    model = Model.load(next(tmp_path.glob("out/stages/model-*")))
+    assert len(model.layers("hit", 0)[0][1]) == len(model.layers("charge", 0)[0][1]) == trials.width[0]
+
+
+def test_a_geometry_sweep_trains_once(tmp_path):
+    small = {"simulate.events": 20_000, "train": TINY["train"], "test.events": 20, "reconstruct.effort": 1}
+    trials = rayfree.sweep("geometry", tmp_path / "out", set=small | {"sweep.over": {"test.detector.spacing": [3, 20]}})
+    assert len(list(tmp_path.glob("out/stages/model-*"))) == 1
+    pd.testing.assert_series_equal(pd.read_csv(tmp_path / "out/trials.csv").spacing, trials.spacing)
+    assert trials.exact_vertex_error.is_monotonic_increasing and trials.pass_share.is_monotonic_decreasing
+    assert trials.effective_volume.is_monotonic_increasing
+
+
+def figures_shown(page, scratch):
+    """Widths of the page's pictures as Chromium shows them. The title must have stayed what it was."""
+    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if not browser:
+        pytest.skip("Chromium is not installed")
+    probe = "<script>onload = () => document.body.dataset.seen = [...document.images].map(i => i.naturalWidth)</script>"
+    (scratch / "probe.html").write_text(page.read_text() + probe)
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --no-proxy-server --dump-dom" + " --no-sandbox" * (
+        os.geteuid() == 0
+    )
+    arguments = [*flags.split(), "--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={scratch / 'profile'}"]
+    dom = subprocess.run(
+        [browser, *arguments, (scratch / "probe.html").as_uri()], capture_output=True, text=True, timeout=120
+    ).stdout
+    widths = [int(width) for width in dom.split('data-seen="')[1].split('"')[0].split(",")]
+    assert min(widths) > 300 and "<title>owned" not in dom and "<img src=" not in dom
+    return widths
+
+
+def test_reports_show_their_figures_and_keep_markup_as_text(finished_run, tmp_path):
+    _, out = finished_run
+    assert len(figures_shown(out / "report.html", tmp_path)) == 5
+    assert "&lt;img src=x" in (out / "report.html").read_text()
+    shutil.copytree(out / "results", tmp_path / MARKUP)
+    overlay = rayfree.report([tmp_path / MARKUP, out / "results_exact"], tmp_path / "both.html")
+    assert len(figures_shown(overlay, tmp_path)) == 5 and "results_exact: median" in overlay.read_text()
