@@ -3,7 +3,7 @@
 detector: {layout: sphere, radius: 10, subdivisions: 4}
 
 simulate:
-  events: 300000
+  events: 200000
   source: {shape: sphere, size: [10, 10, 10], energy: [1, 12], hits: [3, 1000]}
 
 train: {epochs: 4, steps_per_epoch: 2000}
@@ -11,11 +11,11 @@ train: {epochs: 4, steps_per_epoch: 2000}
 test: {events: 2000}
 
 sweep:
-  trials: 12
+  trials: 10
   early_stopping: true
   over:
     train.hitnet.depth,train.chargenet.depth: {distribution: integer, low: 2, high: 4}
     train.hitnet.width,train.chargenet.width: [16, 24, 32, 48]
     train.learning_rate: {distribution: log_uniform, low: 1e-3, high: 2e-2}
-    train.batch_size: [1024, 2048, 4096]
+    train.batch_size: [512, 1024, 2048]
     train.chargenet.loss: [poisson, classifier]

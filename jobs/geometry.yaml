@@ -3,7 +3,7 @@
 detector: {layout: grid, count: 1}
 
 simulate:
-  events: 4000000
+  events: 2000000
   events_per_part: 65536
   source:
     shape: sphere
@@ -13,7 +13,7 @@ simulate:
     energy: [0.5, 50]
     hits: [0, 3000]        # dark events too: a cut would bias the nets
 
-train: {epochs: 8, steps_per_epoch: 3000}
+train: {epochs: 5, steps_per_epoch: 4000, batch_size: 2048}
 
 reconstruct: {effort: 2}
 

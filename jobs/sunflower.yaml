@@ -2,20 +2,21 @@
 detector: {layout: strings, strings: 35, string_spacing: 12, count: 20, spacing: 7}
 
 simulate:
-  events: 400000
+  events: 200000
   source: {shape: cylinder, size: [70, 70, 66.5], contained: false, energy: [10, 120], hits: [3, 2000]}
 
 train:
   formulation: all_sensor
-  hitnet: {depth: 4, width: 48}
+  hitnet: {width: 48}
   chargenet: {width: 48}
-  epochs: 10
-  steps_per_epoch: 3000
+  epochs: 6
+  steps_per_epoch: 4000
+  batch_size: 2048
 
 reconstruct: {estimator: posterior, effort: 3}
 
 test:
-  events: 120
+  events: 100
   exact: true
   # 100 GeV, two thirds of it in the cascade
   showcase: {x: -20, y: 10, z: 15, t: 0, azimuth: 3.0, zenith: 1.2, energy: 100, inelasticity: 0.667}

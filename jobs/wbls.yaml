@@ -5,14 +5,14 @@ hypothesis:
   parameters: [x, y, z, t, azimuth, zenith, energy]
 
 simulate:
-  events: 300000
+  events: 200000
   tank: {concentration: 5}
   readout: {noise_rate: 10000, window: 100}
   source: {shape: cylinder, size: [0.7, 0.7, 0.7], energy: [0.0005, 0.004], hits: [0, 100000]}
 
 train:
   features: {light_speed: 0.2164}
-  epochs: 6
+  epochs: 4
   steps_per_epoch: 4000
   batch_size: 2048
 

@@ -154,7 +154,7 @@ def test_a_cascade_only_fit_is_not_at_a_limit(learned, events):
     ("fix", "cause"),
     [
         ({"enrgy": 1}, 'Did you mean "energy"'),
-        ({"energy": 500}, "holds from 1 to 12"),
+        ({"energy": 500}, "cannot be 500: .* to 12"),
         ({"inelasticity": 1.001}, "cannot be"),
     ],
 )

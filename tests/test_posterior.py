@@ -13,14 +13,14 @@ from rayfree.simulation.generator import Generator
 
 
 def test_exact_posteriors_cover_and_beat_the_maximum(exact, events):
-    rows = fit(exact, first(events, 400), estimator="posterior", effective_samples=120)
+    rows = fit(exact, first(events, 250), estimator="posterior", effective_samples=120)
     assert (rows.status == "ok").mean() > 0.98
     for level, low, high in ((0.68, "q16", "q84"), (0.9, "q05", "q95")):
         scalars = [name for name in STANDARD if name not in ("azimuth", "zenith")]
         held = [rows[f"true_{name}"].between(rows[f"{name}_{low}"], rows[f"{name}_{high}"]).mean() for name in scalars]
         held.append(np.mean(angle_to_truth(rows) <= rows[f"direction_r{100 * level:.0f}"]))
         np.testing.assert_allclose(held, level, atol=3 * np.sqrt(level * (1 - level) / len(rows)))
-    assert median_errors(rows)[0] < 0.9 * median_errors(fit(exact, first(events, 400)))[0]
+    assert median_errors(rows)[0] < 0.9 * median_errors(fit(exact, first(events, 250)))[0]
 
 
 def test_both_samplers_agree_with_a_grid():

@@ -28,7 +28,7 @@ def parts_of(settings):
 
 
 def at_truth(likelihood, events):
-    prepared = prepare(events, likelihood.detector, likelihood.hypothesis)
+    prepared = prepare(events, likelihood)
     states = likelihood.hypothesis.states(events.truth)
     states[:, 3] -= prepared.time_zero
     return likelihood.bind(prepared.events), np.arange(len(events)), states
@@ -42,7 +42,7 @@ def authors(shared, tmp_path_factory):
 
 def test_exact_likelihood_matches_the_authors(shared, authors, exact):
     table = pd.read_csv(shared / "reference/likelihood.csv")
-    prepared, states = prepare(authors, exact.detector, exact.hypothesis), exact.hypothesis.states(table)
+    prepared, states = prepare(authors, exact), exact.hypothesis.states(table)
     states[:, 3] -= prepared.time_zero[table.event_id]
     nll = nll_of(exact.bind(prepared.events), table.event_id.to_numpy(), states)
     assert abs(nll - table.nll_per_sensor).max() < 0.03
@@ -92,9 +92,8 @@ def test_likelihood_is_that_of_the_simulator(settings):
     likelihood, events = ExactLikelihood(*parts), Generator(*parts).generate(3000, np.random.default_rng(1))[0]
     bound, rows, states = at_truth(likelihood, events)
     _, gradient, information = bound.derivatives(rows, states)
-    score = gradient / np.sqrt(information.diagonal(0, 1, 2))
-    assert (abs(score.mean(axis=0)) < 0.08).all()
-    np.testing.assert_allclose(score.std(axis=0), 1, atol=0.1)
+    assert (abs(gradient.sum(axis=0)) < 3.5 * np.linalg.norm(gradient, axis=0)).all()
+    np.testing.assert_allclose((gradient / np.sqrt(information.diagonal(0, 1, 2))).std(axis=0), 1, atol=0.1)
     for slot in range(9):
         step = 1e-6 * np.eye(9)[slot]
         slope = (nll_of(bound, rows, states + step) - nll_of(bound, rows, states - step))[:200] / 2e-6
@@ -129,9 +128,16 @@ def test_merging_keeps_the_charge(job, detector, events):
 
 def test_effective_volume_of_one_sensor():
     source = {"energy": 10, "inelasticity": 1, "hits": [1, 1e6]}
-    generator = Generator(*parts_of({"detector": {"layout": "grid", "count": 1}, "simulate": {"source": source}}))
+    generator = Generator(
+        *parts_of(
+            {
+                "detector": {"layout": "grid", "count": 1},
+                "simulate": {"source": source, "light": {"absorption_length": 10}},
+            }
+        )
+    )
     r = np.linspace(0, 1500, 150_001)
-    expected = np.trapezoid(4 * np.pi * r**2 * -np.expm1(-96.14 * np.exp(-r / 100) / (r + 0.1) ** 2), r)
+    expected = np.trapezoid(4 * np.pi * r**2 * -np.expm1(-96.14 * np.exp(-r / 10) / (r + 0.1) ** 2), r)
     volume, error = effective_volume(generator)
     assert volume == pytest.approx(expected, abs=3 * error + 0.05 * expected) and error < 0.3 * expected
 

@@ -74,7 +74,7 @@ def test_absorbed_ultraviolet_comes_back_late():
 
 
 def test_y90_spectrum():
-    job = load_job("wbls", {"test.source.energy": [1e-7, 1]}).for_test_events()
+    job = load_job("wbls", {"test.source.energy": [1e-7, 0.01]}).for_test_events()
     mev = 1e3 * np.exp(draw_states(job.simulate.source, job.hypothesis, 200_000, np.random.default_rng(0))[:, 7])
     assert 2.24 < mev.max() < 1e3 * Y90_END_POINT == pytest.approx(2.28)
     assert (mev > 1.5).mean() == pytest.approx(0.17, abs=0.007) and mev.mean() == pytest.approx(0.947, abs=0.01)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator
 from functools import lru_cache, partial
 from typing import Any
@@ -9,7 +10,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import ray
-from ray.data import Datasource, ReadTask
+from ray.data import Dataset, Datasource, ReadTask
+from ray.data._internal.execution import backpressure_policy
 from ray.data.block import BlockMetadata
 
 from rayfree.likelihood.plan import Plan
@@ -35,6 +37,26 @@ class PairSource(Datasource):
         metadata = BlockMetadata(num_rows=None, size_bytes=self.block_bytes, input_files=None, exec_stats=None)
         blocks = [(epoch, index) for epoch in self.epochs for index in range(self.blocks_per_epoch)]
         return [ReadTask(partial(_read_block, self.plan, *block), metadata) for block in blocks]
+
+
+class _RestWhenAhead(backpressure_policy.ResourceBudgetBackpressurePolicy):
+    """Ray Data's scheduler never sleeps while it holds work back. That costs a core, unless the policy does."""
+
+    def can_add_input(self, op: Any) -> bool:
+        allowed = super().can_add_input(op)
+        if not allowed and not op.num_active_tasks() and op.input_dependencies:
+            time.sleep(0.05)
+        return allowed
+
+    def max_task_output_bytes_to_read(self, op: Any) -> None:
+        return None
+
+
+def pair_dataset(source: PairSource, tasks_at_once: int) -> Dataset:
+    dataset = ray.data.read_datasource(source, override_num_blocks=len(source), concurrency=tasks_at_once)
+    policies = [backpressure_policy.ConcurrencyCapBackpressurePolicy, _RestWhenAhead]
+    dataset.context.set_config(backpressure_policy.ENABLED_BACKPRESSURE_POLICIES_CONFIG_KEY, policies)
+    return dataset
 
 
 @lru_cache(maxsize=1)

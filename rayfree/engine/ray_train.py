@@ -18,7 +18,7 @@ import ray.train.torch
 from upath import UPath
 
 from rayfree.engine import start
-from rayfree.engine.datasource import PairSource, as_block
+from rayfree.engine.datasource import PairSource, as_block, pair_dataset
 from rayfree.engine.session import RETRIES, Session
 from rayfree.errors import InputError, RunError
 from rayfree.likelihood.model import Model
@@ -48,7 +48,7 @@ def train_on_ray(session: Session, plan: Plan, gpus: float, work: UPath, on_epoc
     trainer = ray.train.torch.TorchTrainer(
         _worker_loop,
         train_loop_config={"plan": source.plan, "first_epoch": first_epoch, "scratch": scratch},
-        datasets={"pairs": ray.data.read_datasource(source, override_num_blocks=len(source), concurrency=makers)},
+        datasets={"pairs": pair_dataset(source, makers)},
         dataset_config=ray.train.DataConfig(execution_options=options),
         scaling_config=ray.train.ScalingConfig(
             num_workers=settings.workers,

@@ -23,7 +23,7 @@ def contrast_loss(fitter: Fitter, events: Events) -> float:
     """
     likelihood, space, rng = fitter.likelihood, fitter.space, np.random.default_rng(0)
     events = events.take(fitter.screen(events) == "ok").with_truth(fitter.hypothesis.extras)
-    prepared, truth = prepare(events, likelihood.detector, fitter.hypothesis), fitter.hypothesis.states(events.truth)
+    prepared, truth = prepare(events, likelihood), fitter.hypothesis.states(events.truth)
     truth[:, TIME] -= prepared.time_zero
 
     def near(states: np.ndarray) -> np.ndarray:

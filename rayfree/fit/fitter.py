@@ -51,7 +51,7 @@ class Fitter:
         self.prior = Prior.power_law(likelihood.region, settings.energy_index) if flat else likelihood.prior
 
     def maximise(self, events: Events) -> Fit:
-        prepared = prepare(events, self.likelihood.detector, self.hypothesis)
+        prepared = prepare(events, self.likelihood)
         bound = self.likelihood.bind(prepared.events)
         if not self.free:
             best = Walkers.at(bound, np.arange(len(events)), self.starts.vertices(prepared, 0)[:, 0].copy())

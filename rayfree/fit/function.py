@@ -27,7 +27,7 @@ class EventLikelihood:
     def __init__(self, fitter: Fitter, event: Events) -> None:
         likelihood = fitter.likelihood
         self._fitter, self._event, self._hypothesis = fitter, fitter.one(event), likelihood.hypothesis
-        self._prepared = prepare(event, likelihood.detector, likelihood.hypothesis)
+        self._prepared = prepare(event, likelihood)
         self._bound = likelihood.bind(self._prepared.events)
         self.parameters: tuple[str, ...] = likelihood.hypothesis.parameters
         self.limits = {name: likelihood.region.limits(name, self._hypothesis) for name in self.parameters}

@@ -8,7 +8,7 @@ from rayfree.fit.optimiser import Walkers, best_rows, descend
 from rayfree.fit.settings import FitSettings
 from rayfree.fit.space import Space
 from rayfree.fit.starts import Starts
-from rayfree.hypothesis import DIRECTION, came_from_angles
+from rayfree.hypothesis import DIRECTION, INELASTICITY, came_from_angles
 from rayfree.likelihood.interface import Bound, Likelihood, Prepared, nll_of
 
 ROUGH, FINE = 0.02, 1e-4  # in −log L
@@ -32,6 +32,8 @@ def fan_out(bound: Bound, starts: Starts, located: Walkers, count: int, cascade_
 def explore(bound: Bound, space: Space, starts: Starts, located: Walkers, effort: int) -> Walkers:
     """Walkers that have taken a few steps from starts in all directions."""
     if not space.turns:
+        for cascade_share in (0.1, 0.4, 0.7) if starts.free[INELASTICITY] else ():
+            located = located.join(descend(bound, space, fan_out(bound, starts, located, 1, cascade_share), 2, ROUGH))
         return located
     return descend(bound, space, fan_out(bound, starts, located, DIRECTIONS * effort, 0.5), 2, ROUGH).join(located)
 

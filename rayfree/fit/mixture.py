@@ -97,24 +97,29 @@ def adapted(space: Space, mixture: Mixture, samples: np.ndarray, weights: np.nda
     total = np.full(len(weights), 1e-300)
     for m, share in enumerate(mixture.share):
         total += share * density[m]
-    new = Mixture(mixture.share.copy(), mixture.centre.copy(), mixture.frame.copy(), mixture.scale.copy())
+    # Plain arrays until the end: numba takes a write through a tuple that it made itself for dead code.
+    shares, centre, frame, scale = (
+        mixture.share.copy(),
+        mixture.centre.copy(),
+        mixture.frame.copy(),
+        mixture.scale.copy(),
+    )
     for m, share in enumerate(mixture.share):
         held = share * density[m] / total * weights
-        new.share[m] = held.sum()
-        if not new.share[m] > 1e-9 * weights.sum():
+        shares[m] = held.sum()
+        if not shares[m] > 1e-9 * weights.sum():
             continue
-        held /= new.share[m]
+        held /= shares[m]
         effective = 1 / (held * held).sum()
         trust = effective / (effective + PRIOR_SAMPLES)
         held *= closeness[m] * (1 + size / freedom)
         local = _coordinates(space, mixture.centre[m], mixture.frame[m], samples)
         mean = np.array([(local[i] * held).sum() for i in range(size)]) / held.sum() * np.sqrt(trust)
-        move(space.scalars, space.axis, mixture.frame[m], mixture.centre[m], mean, new.centre[m])
-        new.frame[m] = _carried(space, mixture.frame[m], new.centre[m])
-        spread = _gram(_coordinates(space, new.centre[m], new.frame[m], samples), held)
-        new.scale[m] = cholesky(trust * spread + (1 - trust) * _gram(mixture.scale[m], np.ones(size)))
-    new.share[:] = (1 - LEAST_SHARE) * new.share / new.share.sum() + LEAST_SHARE / len(new.share)
-    return new
+        move(space.scalars, space.axis, mixture.frame[m], mixture.centre[m], mean, centre[m])
+        frame[m] = _carried(space, mixture.frame[m], centre[m])
+        spread = _gram(_coordinates(space, centre[m], frame[m], samples), held)
+        scale[m] = cholesky(trust * spread + (1 - trust) * _gram(mixture.scale[m], np.ones(size)))
+    return Mixture((1 - LEAST_SHARE) * shares / shares.sum() + LEAST_SHARE / len(shares), centre, frame, scale)
 
 
 @vectorised_jit

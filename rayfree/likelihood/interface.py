@@ -13,8 +13,6 @@ from rayfree.hypothesis import Hypothesis
 from rayfree.likelihood.prior import Prior
 from rayfree.likelihood.region import Region
 
-TIME_GRAIN = 2.0**-10  # ns; coarse enough to hide the rounding of a clock that reads seconds
-
 
 class Derivatives(NamedTuple):
     nll: np.ndarray  # (k,)
@@ -43,6 +41,7 @@ class Likelihood(Protocol):
     reach: float  # the largest distance from vertex to sensor at which it holds, m
     light_speed: float  # m/ns
     time_scale: float  # width of the prompt peak, ns
+    time_grain: float  # times are rounded to this, ns, which hides the rounding of a clock that reads seconds
 
     def bind(self, events: Events) -> Bound:
         """`events` come from `prepare`."""
@@ -59,20 +58,23 @@ class Prepared:
     time_zero: np.ndarray  # (events,) ns, subtracted from every time of the event
 
 
-def prepare(events: Events, detector: Detector, hypothesis: Hypothesis) -> Prepared:
+def prepare(events: Events, likelihood: Likelihood) -> Prepared:
     """The one form that a set of hits has, whatever its order, ids, clock or split into pulses. Truth is left behind.
 
     Hits are sorted by sensor and time, equal ones are merged, and times count from the event's median hit.
     """
+    detector, grain = likelihood.detector, likelihood.time_grain
     events = events.keep_hits(detector.on[events.sensor] & (events.charge > 0))
     owner, lit = events.owner, events.n_hits > 0
     time_zero = np.zeros(len(events))
-    if "t" in hypothesis.parameters:
+    if "t" in likelihood.hypothesis.parameters:
         by_time = np.lexsort((events.time, owner))
-        running = np.concatenate([[0], np.cumsum(np.ceil(events.charge[by_time] * 1024.0).astype(np.int64))])
+        running = np.concatenate(
+            [[0], np.cumsum(np.ceil(events.charge[by_time].clip(max=1e6) * 1024.0).astype(np.int64))]
+        )
         middle = (running[events.offsets[:-1]] + running[events.offsets[1:]] + 1) // 2
         time_zero[lit] = events.time[by_time[np.searchsorted(running, middle[lit]) - 1]]
-    time = np.round((events.time - time_zero[owner]) / TIME_GRAIN) * TIME_GRAIN
+    time = np.floor((events.time - time_zero[owner]) / grain + 0.5001357) * grain  # no digitiser hits that tie
     order = np.lexsort((time, np.argsort(detector.order)[events.sensor], owner))
     sensor, time = events.sensor[order], time[order]
     first = np.ones(len(order), bool)

@@ -69,7 +69,7 @@ class Plan:
         return self._draw(np.random.default_rng([self.seed, 1, epoch, index]), steps * self.rows_per_step, False)
 
     def validation_block(self) -> dict[str, np.ndarray]:
-        rows = min(VALIDATION_ROWS, 16 * sum(part["hits"] + part["events"] for part in self.parts))
+        rows = int(np.clip(self.settings.steps_per_epoch * self.rows_per_step, 8192, VALIDATION_ROWS))
         blocks = [self._draw(np.random.default_rng([self.seed, 2, n]), rows // 4, True) for n in range(4)]
         return {net: np.concatenate([block[net] for block in blocks]) for net in blocks[0]}
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import ctypes
 import json
 import math
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
@@ -23,12 +25,20 @@ Block = dict[str, np.ndarray]
 WARM_UP = 0.1
 
 
+def _keep_freed_memory() -> None:
+    """glibc hands each step's tensors back to the kernel, and the next step pays for every page again."""
+    with suppress(OSError, AttributeError, TypeError):  # other C libraries
+        for option, size in ((-1, 512 << 20), (-3, 32 << 20)):  # M_TRIM_THRESHOLD, M_MMAP_THRESHOLD
+            ctypes.CDLL(None).mallopt(option, size)
+
+
 class Training:
     def __init__(
         self, plan: Plan, device: str | torch.device = "cpu", wrap: Callable[[Nets], torch.nn.Module] = lambda n: n
     ) -> None:
         """`wrap` may make the nets distributed."""
         self.plan, self.settings, self.device = plan, plan.settings, torch.device(device)
+        _keep_freed_memory()
         torch.manual_seed(plan.seed)
         torch.set_flush_denormal(True)  # a sure classifier's tiny gradients are otherwise very slow
         shapes = {"hit": plan.settings.hitnet, "charge": plan.settings.chargenet}

@@ -8,7 +8,7 @@ from rayfree.hypothesis import VERTEX
 from rayfree.simulation.generator import Generator
 from rayfree.simulation.source import draw_states
 
-EVENTS_PER_SHELL, MAX_SHELLS = 2000, 16
+EVENTS_PER_SHELL, MAX_SHELLS = 2000, 40
 GROWTH = 1.3
 
 

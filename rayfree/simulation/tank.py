@@ -57,7 +57,10 @@ def emit(tank: Tank, steps: np.ndarray, rng: Generator) -> np.ndarray:
     """A row for each photon that is made: position (3), time, direction (3), wavelength."""
     cosine = 1 / (steps[:, 7] * tank.phase_index)
     means = FRANK_TAMM * np.maximum(1 - cosine**2, 0) * steps[:, 8], tank.light_yield * steps[:, 9]
-    counts = np.array([[rng.poisson(tank.best_efficiency * mean) for mean in kind] for kind in means])
+    counts = np.empty((2, len(steps)), np.int64)
+    for kind in range(2):
+        for index in range(len(steps)):
+            counts[kind, index] = rng.poisson(tank.best_efficiency * means[kind][index])
     photons, row = np.empty((counts.sum(), 8)), 0
     for index, step in enumerate(steps):
         for n in range(counts[0, index] + counts[1, index]):
