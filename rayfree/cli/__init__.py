@@ -27,5 +27,6 @@ def main() -> None:
         _fail(error, 1)
     except SystemExit as exit:
         if exit.code in (130, signal.SIGTERM):  # typer's code for Ctrl-C, and the one of Ray's own handler
-            _fail("interrupted. Run the command again to go on.", 1)
+            print("error: interrupted. Run the command again to go on.", file=sys.stderr, flush=True)
+            os._exit(1)  # all is tidied up, but a thread that is still inside Ray would abort a normal exit
         raise

@@ -14,9 +14,9 @@ from rayfree.config.loading import AnyJob, Overrides, load_job
 from rayfree.engine.progress import console
 from rayfree.engine.session import Session
 from rayfree.engine.stages import Stages
-from rayfree.engine.sweep import Record, grid, run_sweep, slots
+from rayfree.engine.sweep import run_sweep, slots
 from rayfree.engine.tracking import Run, tracked
-from rayfree.engine.trial import by_content, changed
+from rayfree.engine.trial import Record, by_content, changed
 from rayfree.errors import InputError, RunError
 from rayfree.outputs import claim
 from rayfree.reporting.overview import overview
@@ -39,7 +39,7 @@ def sweep(
     recipe = loaded.model_dump(mode="json", exclude={"name": True, "sweep": {"concurrent", "trials"}})
     with Session(address, folder) as session:
         slots(session, loaded, loaded.sweep)
-        Stages(session, changed(loaded, grid(loaded.sweep)[0]), by_content(folder)).check()
+        Stages(session, changed(loaded, loaded.sweep.grid()[0]), by_content(folder)).check()
         with claim(folder, "sweep", recipe, overwrite), tracked(folder, loaded.name, recipe, folder) as run:
             for part in ("trials", "stages") if overwrite else ():
                 remove(folder / part)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any, Literal
 
 from pydantic import Field, model_validator
@@ -69,7 +70,15 @@ class SweepSettings(Settings):
             size *= len(values) if isinstance(values, list) else 1
         if not size or (size > 10_000 and self.trials is None):
             raise ValueError(f"makes {size:,} trials, and should make 1 to 10,000")
+        if all(isinstance(values, list) for values in self.over.values()) and size <= (self.trials or 0):
+            raise ValueError(f"has just {size} combinations: leave out `trials` to try them all")
         return self
+
+    def grid(self) -> list[dict[str, Any]]:
+        """Every combination; of a distribution, its two ends."""
+        choices = [[v.low, v.high] if isinstance(v, Distribution) else v for v in self.over.values()]
+        combinations = itertools.islice(itertools.product(*choices), 10_000)
+        return list({str(values): dict(zip(self.over, values, strict=True)) for values in combinations}.values())
 
 
 class Job(Settings):

@@ -25,6 +25,8 @@ from rayfree.storage import digest, write_json
 
 CONTRAST_EVENTS = 1000
 
+Record = dict[str, Any]
+
 
 def changed(job: Job, changes: dict[str, Any]) -> Job:
     return load_job(job, {"sweep": None, **changes})
@@ -41,7 +43,7 @@ def record_path(folder: UPath, changes: dict[str, Any]) -> UPath:
 
 def run_trial(job: Job, changes: dict[str, Any], folder: UPath, report: Callable[[dict[str, float]], None]) -> None:
     """Keeps a record as it goes, since Tune stops a weak trial from within `report`."""
-    record: dict[str, Any] = {"changes": changes, "status": "running", "cause": "", "history": [], "metrics": {}}
+    record: Record = {"changes": changes, "status": "running", "cause": "", "history": [], "metrics": {}}
     try:
         stages = Stages(Session(log_folder=folder, in_process=True), changed(job, changes), by_content(folder))
         store, ranked = stages.training_events(), bool(job.sweep and (job.sweep.early_stopping or job.sweep.trials))
@@ -71,7 +73,7 @@ def _contrast(model: Model, store: EventStore, job: Job) -> float:
     return contrast_loss(fitter, events.take(held_out(events.event_id, model.card.validation_share)))
 
 
-def _measure(stages: Stages, model: Model, store: EventStore, record: dict[str, Any]) -> dict[str, float]:
+def _measure(stages: Stages, model: Model, store: EventStore, record: Record) -> dict[str, float]:
     job, path = stages.job, stages.results(store, Choice(model))
     results = Results.load(path)
     record |= {"results": str(path.relative_to(path.parents[1])), "small_units": results.units.small}

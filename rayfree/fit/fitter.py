@@ -10,7 +10,7 @@ import pyarrow as pa
 from rayfree.errors import InputError
 from rayfree.events.batch import Events, runs
 from rayfree.fit import maximum, posterior
-from rayfree.fit.optimiser import Walkers
+from rayfree.fit.optimiser import Walkers, descend
 from rayfree.fit.posterior import LogDensity, Samples, log_posterior
 from rayfree.fit.settings import FitSettings
 from rayfree.fit.space import WALL_TOLERANCE, Space, excesses, held_parameters
@@ -69,7 +69,8 @@ class Fitter:
         seeds = fit.best.join(fit.explored.best(posterior.MODES * self.settings.effort))
         if self.space.turns:  # a short track fits worse than the best one, but has every direction to choose from
             short = posterior.SHORT_TRACKS, posterior.SHORT_TRACK_CASCADE_SHARE
-            seeds = seeds.join(maximum.fan_out(fit.bound, self.starts, fit.located, *short))
+            fanned = maximum.fan_out(fit.bound, self.starts, fit.located, *short)
+            seeds = seeds.join(descend(fit.bound, self.space, fanned, 1, maximum.ROUGH))
         return posterior.sample_posteriors(self.log_posterior(fit), self.space, seeds, wanted)
 
     def screen(self, events: Events) -> np.ndarray:

@@ -35,7 +35,11 @@ def explore(bound: Bound, space: Space, starts: Starts, located: Walkers, effort
         for cascade_share in (0.1, 0.4, 0.7) if starts.free[INELASTICITY] else ():
             located = located.join(descend(bound, space, fan_out(bound, starts, located, 1, cascade_share), 2, ROUGH))
         return located
-    return descend(bound, space, fan_out(bound, starts, located, DIRECTIONS * effort, 0.5), 2, ROUGH).join(located)
+    # A short track finds its direction and then grows; a long one in the wrong direction collapses to a cascade.
+    fanned = fan_out(bound, starts, located, DIRECTIONS * (effort - effort // 2), 0.8)
+    if effort > 1:
+        fanned = fanned.join(fan_out(bound, starts, located, DIRECTIONS * (effort // 2) + 1, 0.35))
+    return descend(bound, space, fanned, 2, ROUGH)
 
 
 def refine(bound: Bound, space: Space, starts: Starts, walkers: Walkers, settings: FitSettings) -> Walkers:

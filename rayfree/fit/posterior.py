@@ -20,7 +20,7 @@ from rayfree.hypothesis import DIRECTION
 from rayfree.likelihood.interface import Bound, Likelihood, nll_of
 from rayfree.likelihood.prior import Prior
 
-MODES, SHORT_TRACKS = 4, 6  # components seeded on the best tracks, and on short ones in all directions
+MODES, SHORT_TRACKS = 6, 6  # components seeded on the best tracks, and on short ones in all directions
 SHORT_TRACK_CASCADE_SHARE = 0.9
 DRAWS_PER_ROUND = 350
 MIN_ROUNDS, MAX_ROUNDS = 4, 40

@@ -145,7 +145,8 @@ def display_figure(
     low, high = np.nanmin(np.vstack(shown), axis=0), np.nanmax(np.vstack(shown), axis=0)
     half = np.maximum(high - low, 0.3 * (high - low).max() + 1e-3) / 2
     for name, middle, reach in zip("xyz", (low + high) / 2, half, strict=True):
-        axis.set(**{f"{name}lim": (middle - reach, middle + reach), f"{name}label": units.label(name)})
+        axis.set(**{f"{name}lim": (middle - reach, middle + reach)})
+        getattr(axis, f"set_{name}label")(units.label(name), labelpad=4 + 12 * reach / half.max())
     axis.set_box_aspect(half, zoom=0.92)
     axis.locator_params(nbins=5)
     axis.set_title(f"event {event.event_id[0]}: {charge.sum():.0f} p.e. on {lit.sum()} sensors")

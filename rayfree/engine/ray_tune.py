@@ -1,0 +1,131 @@
+"""A sweep's trials on Ray Tune."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import optuna
+from optuna import distributions
+from ray import tune
+from ray.tune.search.optuna import OptunaSearch
+from upath import UPath
+
+from rayfree.config.job import Job, SweepSettings
+from rayfree.engine import start
+from rayfree.engine.session import Session
+from rayfree.engine.trial import Record, changed, record_path, run_trial
+from rayfree.storage import read_json, write_json
+
+_QUIET = ("TUNE_DISABLE_AUTO_CALLBACK_LOGGERS", "TUNE_DISABLE_SIGINT_HANDLER", "TUNE_DISABLE_STRICT_METRIC_CHECKING")
+
+
+def tune_trials(
+    session: Session,
+    job: Job,
+    sweep: SweepSettings,
+    folder: UPath,
+    ended: list[Record],
+    at_once: int,
+    advance: Callable[[int], None],
+) -> None:
+    """Run the trials that have not `ended`."""
+    done = [record["changes"] for record in ended]
+    missing = [changes for changes in sweep.grid() if changes not in done]
+    epochs = max(changed(job, changes).train.epochs for changes in sweep.grid()[:100])
+    stopper = tune.schedulers.ASHAScheduler(
+        "epoch", max_t=epochs + 2, grace_period=max(epochs // 4, 1), reduction_factor=2
+    )
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        start.logs_in(session.log_file),
+        start.environment(dict.fromkeys(_QUIET, "1")),
+    ):
+        tune.Tuner(
+            tune.with_resources(
+                partial(_trial, job=job, sweep=sweep, folder=folder), {"cpu": 1, "gpu": job.reconstruct.gpus}
+            ),
+            param_space={} if sweep.trials else {"changes": tune.grid_search(missing)},
+            tune_config=tune.TuneConfig(
+                metric="contrast_loss",
+                mode="min",
+                search_alg=_optuna(sweep, job.seed, ended) if sweep.trials else None,
+                scheduler=stopper if sweep.early_stopping else None,
+                num_samples=sweep.trials - len(ended) if sweep.trials else 1,
+                max_concurrent_trials=at_once,
+                trial_dirname_creator=lambda trial: trial.trial_id,
+            ),
+            run_config=tune.RunConfig(
+                name="trials",
+                storage_path=scratch,
+                verbose=0,
+                callbacks=[_Closer(sweep, folder, len(ended), advance)],
+                failure_config=tune.FailureConfig(max_failures=1),
+            ),
+        ).fit()
+
+
+def _trial(config: dict[str, Any], job: Job, sweep: SweepSettings, folder: UPath) -> None:
+    run_trial(job, _changes(sweep, config), folder, tune.report)
+
+
+@dataclass(eq=False)
+class _Closer(tune.Callback):
+    """Settles the record of a trial that could not: Tune stopped it, or its process died."""
+
+    sweep: SweepSettings
+    folder: UPath
+    first_number: int
+    advance: Callable[[int], None]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {}  # Tune pickles its callbacks for a way of resuming that we do not use; a progress bar cannot be
+
+    def on_trial_complete(self, iteration: int, trials: list[Any], trial: Any, **_: Any) -> None:
+        self._close(trials, trial, {"status": "stopped"})
+
+    def on_trial_error(self, iteration: int, trials: list[Any], trial: Any, **_: Any) -> None:
+        self._close(trials, trial, {"status": "failed", "cause": str(trial.get_error()).strip().splitlines()[-1]})
+
+    def _close(self, trials: list[Any], trial: Any, ending: Record) -> None:
+        changes = _changes(self.sweep, trial.config)
+        path = record_path(self.folder, changes)
+        record = read_json(path) if path.exists() else {"status": "running", "cause": "", "history": [], "metrics": {}}
+        record |= {"changes": changes, "number": self.first_number + trials.index(trial)}
+        write_json(path, record | (ending if record["status"] == "running" else {}))
+        self.advance(1)
+
+
+def _changes(sweep: SweepSettings, config: dict[str, Any]) -> dict[str, Any]:
+    """Optuna picks a list's entry by its number, since an entry may be a whole section."""
+    if "changes" in config:
+        return config["changes"]
+    return {key: values[config[key]] if isinstance(values, list) else config[key] for key, values in sweep.over.items()}
+
+
+def _optuna(sweep: SweepSettings, seed: int, ended: list[Record]) -> Any:
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    space: dict[str, Any] = {}
+    for key, values in sweep.over.items():
+        if isinstance(values, list):
+            space[key] = distributions.CategoricalDistribution(range(len(values)))
+        elif values.distribution == "integer":
+            space[key] = distributions.IntDistribution(int(values.low), int(values.high))
+        else:
+            space[key] = distributions.FloatDistribution(
+                values.low, values.high, log=values.distribution == "log_uniform"
+            )
+    sampler = optuna.samplers.TPESampler(seed=(seed + len(ended)) % 2**32, n_startup_trials=6)
+    search = OptunaSearch(space, "contrast_loss", "min", sampler=sampler)
+    for record in ended:
+        point = {
+            k: v.index(record["changes"][k]) if isinstance(v, list) else record["changes"][k]
+            for k, v in sweep.over.items()
+        }
+        search.add_evaluated_point(
+            point, ({"contrast_loss": 1e9} | record["history"][-1] | record["metrics"])["contrast_loss"]
+        )
+    return search
