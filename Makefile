@@ -11,7 +11,7 @@ test: $(VENV)/installed-dev
 	$(BIN)/pytest
 
 test-cluster: $(VENV)/installed-dev
-	$(BIN)/pytest -m namespaces
+	$(BIN)/pytest -m slow
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

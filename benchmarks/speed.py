@@ -88,9 +88,8 @@ class Benchmark:
             for rows in np.array_split(np.arange(count), 5):
                 theirs.append(self.baseline(0.2))
                 ours += seconds(lambda: fitter.results(self.events.take(rows))) / count  # noqa: B023
-            print(
-                f"{estimator}: {1e3 * ours:.2f} ms an event; baseline {np.mean(theirs):.2f} s; {np.mean(theirs) / ours:,.0f} ×"
-            )
+            base = np.mean(theirs)
+            print(f"{estimator}: {1e3 * ours:.2f} ms an event; baseline {base:.2f} s; {base / ours:,.0f} ×")
 
     def kernel(self) -> None:
         fitter, events = self.fitter(), self.events
@@ -187,7 +186,7 @@ class Benchmark:
         bare += seconds(lambda: fitter.results(events.take(np.arange(1, count, 2))))
         stamps = sorted(file.stat().st_mtime for file in (self.scratch / "out").glob("part-*"))
         took = (stamps[-1] - stamps[0]) * len(stamps) / (len(stamps) - 1)
-        print(f"reconstruct on one worker: {count / took:.0f} events/s, {bare / took:.0%} of the bare fitter's")
+        print(f"reconstruct: {count / took:.0f} events/s, {bare / took:.0%} of the bare fitter's")
 
     def feeding(self) -> None:
         job, store = (
@@ -201,9 +200,7 @@ class Benchmark:
             [row["examples_per_second"] for row in train(self.session, job, store, self.scratch / "model").history[1:]]
         )
         memory.append(training.run_epoch(steps)["examples_per_second"])
-        print(
-            f"training fed by Ray Data: {streamed:,.0f} examples/s, {streamed / np.mean(memory):.0%} of that from memory"
-        )
+        print(f"fed by Ray Data: {streamed:,.0f} examples/s, {streamed / np.mean(memory):.0%} of that from memory")
 
 
 def main() -> None:
@@ -215,9 +212,8 @@ def main() -> None:
     arguments = parser.parse_args()
     info = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     name = re.search(r"model name\s*: (.*)", info)
-    print(
-        f"{name[1] if name else platform.processor()}, {torch.backends.cpu.get_cpu_capability()}, {os.cpu_count()} cores"
-    )
+    cpu = name[1] if name else platform.processor()
+    print(f"{cpu}, {torch.backends.cpu.get_cpu_capability()}, {os.cpu_count()} cores")
     with tempfile.TemporaryDirectory() as scratch, Session() as session:
         benchmark = Benchmark(arguments.run.absolute(), arguments.events, session, Path(scratch))
         for part in arguments.only:

@@ -8,9 +8,10 @@ simulate:
   source:
     shape: sphere
     size: [180, 180, 180]  # as far as a fit in the widest grid can get from a sensor
-    concentration: 2       # as many events at each distance
+    concentration: 2.6     # half of them within 32 m, and a fifth within 3 m
     contained: false
     energy: [0.5, 50]
+    spectrum: log_uniform
     hits: [0, 3000]        # dark events too: a cut would bias the nets
 
 train: {epochs: 5, steps_per_epoch: 4000, batch_size: 2048}
@@ -20,7 +21,7 @@ reconstruct: {effort: 2}
 test:
   events: 2000
   detector: {layout: grid, count: 5}
-  source: {shape: box, size: [5, 5, 5], contained: true, energy: [1, 10], hits: [4, 100000]}
+  source: {shape: box, size: [5, 5, 5], contained: true, energy: [1, 10], spectrum: uniform, hits: [4, 100000]}
   exact: true
 
 sweep:

@@ -8,7 +8,7 @@ simulate:
 train:
   formulation: all_sensor
   hitnet: {width: 48}
-  epochs: 6
+  epochs: 5
   steps_per_epoch: 4000
   batch_size: 2048
 

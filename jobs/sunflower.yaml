@@ -2,14 +2,14 @@
 detector: {layout: strings, strings: 35, string_spacing: 12, count: 20, spacing: 7}
 
 simulate:
-  events: 200000
+  events: 150000
   source: {shape: cylinder, size: [70, 70, 66.5], contained: false, energy: [10, 120], hits: [3, 2000]}
 
 train:
   formulation: all_sensor
   hitnet: {width: 48}
   chargenet: {width: 48}
-  epochs: 6
+  epochs: 4
   steps_per_epoch: 4000
   batch_size: 2048
 

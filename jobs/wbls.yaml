@@ -13,7 +13,7 @@ simulate:
 train:
   features: {light_speed: 0.2164}
   epochs: 4
-  steps_per_epoch: 4000
+  steps_per_epoch: 3000
   batch_size: 2048
 
 test:

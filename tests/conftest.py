@@ -75,6 +75,17 @@ def tracking_uri(tmp_path_factory):
     return f"sqlite:///{tmp_path_factory.mktemp('tracking') / 'mlflow.db'}"
 
 
+@pytest.fixture
+def in_process(monkeypatch):
+    """Stages run here, as they do within a sweep's trial. For tests about something else than the actors."""
+    plain = Session.__init__
+    monkeypatch.setattr(
+        Session,
+        "__init__",
+        lambda self, address=None, log_folder=None, in_process=False: plain(self, address, log_folder, True),
+    )
+
+
 @pytest.fixture(scope="module")
 def ray_session(tmp_path_factory, tracking_uri):
     """A private Ray that the commands of a test module share."""

@@ -106,6 +106,7 @@ def through_three_faults(cluster, arguments, title, count):
     assert again.returncode == 0 and "kept from before" in again.stderr and kept >= 3, again.stderr
 
 
+@pytest.mark.slow
 def test_simulation_survives(cluster, tmp_path):
     job = {"simulate": {"events": 120_000, "events_per_part": 2000}}
     (tmp_path / "job.yaml").write_text(yaml.dump(job))
@@ -115,6 +116,7 @@ def test_simulation_survives(cluster, tmp_path):
     assert EventStore(tmp_path / "out").fingerprint == local_store(load_job(job), tmp_path / "unbroken").fingerprint
 
 
+@pytest.mark.slow
 def test_training_survives(cluster, tmp_path):
     job = load_job(TINY, {"train.epochs": 8, "train.steps_per_epoch": 256, "train.batch_size": 64})
     (tmp_path / "job.yaml").write_text(job.model_dump_json())
@@ -159,6 +161,7 @@ def test_submit_runs_a_job_into_a_bucket_and_passes_on_exit_codes(cluster, tmp_p
     wait_for(lambda: rayfree.status(job_id, address=cluster.dashboard)["status"] == "stopped")
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_reported_and_the_run_goes_on_later(cluster, tmp_path):
     if os.geteuid() or subprocess.run(["mount", "-t", "tmpfs", "-o", "size=6m", "tmpfs", tmp_path]).returncode:
         pytest.skip("a small disk needs the right to mount one")

@@ -16,7 +16,6 @@ from typer.testing import CliRunner
 import rayfree
 from rayfree.cli.commands import app
 from rayfree.config.loading import load_job
-from rayfree.engine.session import Session
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SMALL = {"train.epochs": 1, "train.steps_per_epoch": 150, "train.batch_size": 512, "test.events": 20}
@@ -33,11 +32,9 @@ def commands(page):
 
 
 @pytest.fixture
-def users_folder(ray_session, store, tmp_path, monkeypatch):
-    """With the files that the docs suppose. Pieces are done in this process: other tests cover the actors."""
+def users_folder(ray_session, in_process, store, tmp_path, monkeypatch):
+    """With the files that the docs suppose."""
     monkeypatch.chdir(tmp_path)
-    each = Session.each
-    monkeypatch.setattr(Session, "each", lambda _, *arguments: each(Session(in_process=True), *arguments))
     events = store.head(1100)
     for name, table in zip(("hits", "sensors", "truth"), tables_of(events, store.detector), strict=True):
         table.to_csv(f"{name}.csv", index=False)

@@ -1,4 +1,4 @@
-"""A head and two workers, each with a network of its own that leads nowhere else. `make test-cluster`, as root."""
+"""A head and two workers, each with a network of its own that leads nowhere else."""
 
 import json
 import os
@@ -15,7 +15,7 @@ from test_faults import bucket_environment
 
 from rayfree.engine import start
 
-pytestmark = pytest.mark.namespaces
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.geteuid() != 0, reason="network namespaces need root")]
 HOSTS = {"head": "10.77.0.1", "one": "10.77.0.2", "two": "10.77.0.3"}
 HEAD, BIN = HOSTS["head"], Path(sys.executable).parent
 

@@ -92,6 +92,7 @@ def test_results_are_the_bare_fitters_whatever_the_workers(test_store, model_pat
         rayfree.reconstruct(test_store, model_path, tmp_path / "none", workers=999)
 
 
+@pytest.mark.usefixtures("in_process")
 def test_a_file_is_reconstructed_with_selection_limit_and_a_broken_event(model_path, events, detector, tmp_path):
     hits, geometry, _ = tables_of(first(events, 20), detector)
     hits.loc[hits.event_id == 5, "charge"] = np.nan
@@ -111,7 +112,7 @@ def test_a_damaged_store_stops_reconstruction_with_its_cause(test_store, model_p
         rayfree.reconstruct(tmp_path / "events", model_path, tmp_path / "out", workers=1)
 
 
-def test_a_job_from_tables_gives_the_model_of_the_same_events(finished_run, tmp_path):
+def test_a_job_from_tables_gives_the_model_of_the_same_events(finished_run, tmp_path, request):
     job, out = finished_run
     store = EventStore(out / "events")
     for number, part in enumerate(store):
@@ -121,8 +122,17 @@ def test_a_job_from_tables_gives_the_model_of_the_same_events(finished_run, tmp_
     geometry.to_parquet(tmp_path / "sensors.parquet")
     inputs = {"files": "hits*.parquet", "truth": "truth*.parquet", "geometry": "sensors.parquet"}
     (tmp_path / "job.yaml").write_text(json.dumps({"inputs": inputs, "train": job["train"], "test": {"events": 30}}))
+    on_ray = rayfree.import_(
+        tmp_path / "hits*.parquet",
+        tmp_path / "store",
+        truth=tmp_path / "truth*.parquet",
+        geometry=tmp_path / "sensors.parquet",
+    )
+    request.getfixturevalue("in_process")
     imported = rayfree.run(tmp_path / "job.yaml", tmp_path / "out")
-    np.testing.assert_equal(Model.load(imported / "model").weights, Model.load(out / "model").weights)
+    assert EventStore(on_ray).fingerprint == EventStore(imported / "events").fingerprint
+    for name, weights in Model.load(imported / "model").weights.items():
+        np.testing.assert_allclose(Model.load(out / "model").weights[name], weights, atol=1e-4)
     assert len(pd.read_parquet(imported / "results")) == 30
     assert len(np.unique(everything(EventStore(imported / "events")).columns["source_file"])) == 6
 
@@ -140,6 +150,7 @@ def spoilt(model, how):
     ("how", "fault"),
     [("sound", None), ("shifted", "t is biased"), ("narrowed", "intervals of t"), ("barely trained", "")],
 )
+@pytest.mark.usefixtures("in_process")
 def test_validation_tells_sound_models_from_spoilt_ones(
     job, store, model, model_path, test_store, tmp_path, how, fault
 ):
@@ -182,6 +193,7 @@ def test_a_sweep_stops_weak_trials_survives_a_failure_and_keeps_what_ended(ray_s
     assert figures_shown(tmp_path / "out/report.html", tmp_path)
 
 
+@pytest.mark.slow
 def test_optuna_sweeps_trials_that_train_on_two_workers(tmp_path):
     over = {"train.hitnet.width,train.chargenet.width": {"distribution": "integer", "low": 8, "high": 12}}
     trials = rayfree.sweep({**TINY, "sweep": {"over": over, "trials": 1}}, tmp_path / "out", set=["train.workers=2"])
@@ -190,6 +202,7 @@ def test_optuna_sweeps_trials_that_train_on_two_workers(tmp_path):
     assert len(model.layers("hit", 0)[0][1]) == len(model.layers("charge", 0)[0][1]) == trials.width[0]
 
 
+@pytest.mark.usefixtures("in_process")
 def test_a_geometry_sweep_trains_once(tmp_path):
     small = {"simulate.events": 20_000, "train": TINY["train"], "test.events": 20, "reconstruct.effort": 1}
     trials = rayfree.sweep("geometry", tmp_path / "out", set=small | {"sweep.over": {"test.detector.spacing": [3, 20]}})

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -42,6 +43,8 @@ def tune_trials(
     with (
         tempfile.TemporaryDirectory() as scratch,
         start.logs_in(session.log_file),
+        session.log_file.open("a", encoding="utf-8") as log,
+        redirect_stdout(log),
         start.environment(dict.fromkeys(_QUIET, "1")),
     ):
         tune.Tuner(

@@ -70,7 +70,7 @@ class SourceSettings(Settings):
     """Redraw an event whose track leaves the volume."""
     energy: Range = (1, 12)
     """In GeV."""
-    spectrum: Literal["uniform", "y90"] = "uniform"
+    spectrum: Literal["uniform", "log_uniform", "y90"] = "uniform"
     """Within `energy`. `y90` is the beta spectrum of yttrium-90."""
     inelasticity: Range = (0, 1)
     """Uniform."""
