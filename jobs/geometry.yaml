@@ -8,13 +8,13 @@ simulate:
   source:
     shape: sphere
     size: [180, 180, 180]  # as far as a fit in the widest grid can get from a sensor
-    concentration: 2.6     # half of them within 32 m, and a fifth within 3 m
+    core: 3                # even near the sensor, as in a grid, and ever thinner further out
     contained: false
     energy: [0.5, 50]
     spectrum: log_uniform
     hits: [0, 3000]        # dark events too: a cut would bias the nets
 
-train: {epochs: 5, steps_per_epoch: 4000, batch_size: 2048}
+train: {epochs: 7, steps_per_epoch: 4000, batch_size: 2048}
 
 reconstruct: {effort: 2}
 

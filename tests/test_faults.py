@@ -53,6 +53,7 @@ def cluster(tracking_uri):
         s3 = subprocess.Popen([sys.executable, "-m", "moto.server", "-p", str(s3_port)], stderr=subprocess.DEVNULL)
         quick = {"health_check_period_ms": 500, "health_check_failure_threshold": 4}
         head = {"num_cpus": 0, "include_dashboard": True, "dashboard_port": dashboard, "_system_config": quick}
+        head["dashboard_agent_listen_port"] = free_port()  # jobs are submitted through it
         nodes = Cluster(initialize_head=True, head_node_args=head)
         nodes.grow = lambda: nodes.add_node(num_cpus=2, object_store_memory=400 << 20, dashboard_agent_listen_port=0)
         nodes.dashboard = f"http://127.0.0.1:{dashboard}"

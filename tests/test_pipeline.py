@@ -209,7 +209,7 @@ def test_a_geometry_sweep_trains_once(tmp_path):
     assert len(list(tmp_path.glob("out/stages/model-*"))) == 1
     pd.testing.assert_series_equal(pd.read_csv(tmp_path / "out/trials.csv").spacing, trials.spacing)
     assert trials.exact_vertex_error.is_monotonic_increasing and trials.pass_share.is_monotonic_decreasing
-    assert trials.effective_volume.is_monotonic_increasing
+    assert trials.effective_volume.between(2e5, 4e5).all()  # light carries some 40 m
 
 
 def figures_shown(page, scratch):

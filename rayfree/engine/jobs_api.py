@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from rayfree.errors import InputError
+from rayfree.errors import InputError, RunError
 
 
 @contextmanager
@@ -40,7 +40,7 @@ def _client(address: str | None) -> Iterator[Any]:
     except RuntimeError as error:
         if "status code 404" in str(error):
             raise InputError(f"{address} knows no such job.") from None
-        raise
+        raise RunError(f"{address}: {str(error).strip().splitlines()[-1]}") from None
 
 
 def submit(address: str | None, arguments: Sequence[str], shipped: str | None) -> str:

@@ -57,11 +57,7 @@ def reconstruct(
             with session.progress("reconstruct", "events", total, done) as advance:
                 worker = partial(_reconstructor, store, choice, settings, pieces, output.work)
                 session.each(worker, missing, advance, settings.workers, settings.gpus)
-            about: dict[str, Any] = {
-                "likelihood": choice.label,
-                "estimator": settings.estimator,
-                "store": str(store.path),
-            }
+            about: dict[str, Any] = {"likelihood": choice.label, "estimator": settings.estimator}
             about |= {"events": total, "parameters": fitter.hypothesis.parameters, "free": fitter.free}
             about["history"] = choice.model.history if choice.model and not choice.exact else []
             write_json(output.work / "_about.json", about)

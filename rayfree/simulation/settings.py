@@ -64,8 +64,8 @@ class SourceSettings(Settings):
     """In m."""
     size: tuple[float, float, float] = (10, 10, 10)
     """Half the extent along x, y and z, in m; zeros give a plane or a point."""
-    concentration: float = Field(default=0.0, ge=0, lt=3)
-    """In a sphere, the density of vertices falls as radius to the minus this."""
+    core: float | None = Field(default=None, gt=0)
+    """If given, vertices thin out from the centre or axis as (1 + r / core)⁻³, in m. A single sensor needs that."""
     contained: bool = True
     """Redraw an event whose track leaves the volume."""
     energy: Range = (1, 12)

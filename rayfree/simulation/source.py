@@ -47,8 +47,13 @@ def _vertices(source: SourceSettings, count: int, rng: np.random.Generator) -> n
     round_axes = {"sphere": 3, "cylinder": 2, "box": 0}[source.shape]
     if round_axes:
         way = rng.normal(size=(count, round_axes))
-        power = round_axes - source.concentration * (source.shape == "sphere")
-        unit[:, :round_axes] = way / np.linalg.norm(way, axis=1, keepdims=True) * rng.random((count, 1)) ** (1 / power)
+        share = rng.random((count, 1))
+        radius = share ** (1 / round_axes)
+        if source.core:
+            grid = np.geomspace(1e-5, 1, 2000)
+            mass = np.cumsum(grid**round_axes / (1 + grid * source.size[0] / source.core) ** 3)
+            radius = np.interp(share, mass / mass[-1], grid)
+        unit[:, :round_axes] = way / np.linalg.norm(way, axis=1, keepdims=True) * radius
     return source.centre + unit * source.size
 
 
