@@ -16,10 +16,12 @@ available_node_types:
   cpu:
     min_workers: 1
     max_workers: 32
+    resources: {}
     node_config: {InstanceType: c6a.4xlarge, InstanceMarketOptions: {MarketType: spot}}
   gpu:
     min_workers: 0  # raise it to train on GPUs: a plan is checked against the nodes that are up
     max_workers: 2
+    resources: {}
     node_config: {InstanceType: g5.2xlarge}
 
 setup_commands: []

@@ -7,8 +7,6 @@ simulate:
 
 train:
   formulation: all_sensor
-  hitnet: {width: 48}
-  chargenet: {width: 48}
   epochs: 4
   steps_per_epoch: 4000
   batch_size: 2048

@@ -13,6 +13,7 @@ AS_SAVED = {
     "code page": ("# café\n" + CLEAN).encode("cp1252"),
     "crlf and empty rows": CLEAN.replace("\n", "\r\n\r\n").encode(),
     "tabs": CLEAN.replace("  ", "\t").encode(),
+    "one tab": CLEAN.replace("  learning", "\tlearning").encode(),
     "letter case": CLEAN.upper().encode(),
     "spaces": CLEAN.replace("learning_rate:", "learning rate :").encode(),
     "exponents": CLEAN.replace("0.0001", "1e-4").replace("100000", "1e5").encode(),

@@ -100,7 +100,10 @@ def test_the_learned_fit_is_about_as_good_as_the_exact_one(learned, exact, event
 
 def test_contrast_loss_ranks_likelihoods(exact, learned, events, tiny, tiny_store, tmp_path):
     barely = LearnedLikelihood(local_model(tiny, tiny_store, tmp_path / "model"))
-    best, good, poor = (contrast_loss(Fitter(likelihood), events) for likelihood in (exact, learned, barely))
+    fitters = [Fitter(likelihood) for likelihood in (exact, learned, barely)]
+    for fitter in fitters:
+        fitter.space = fitters[0].space  # the same rivals for all, as for trials on one store
+    best, good, poor = (contrast_loss(fitter, events) for fitter in fitters)
     assert best < good + 0.05 and good + 0.2 < poor
 
 
@@ -141,7 +144,7 @@ def test_a_parameter_of_ones_own_is_learned(job, store, tmp_path):
     stretch = np.random.default_rng(0).uniform(1, 2, len(events))
     events = replace(events, time=events.time * stretch[events.owner], columns={"stretch": stretch})
     job = load_job(
-        job, {"hypothesis.parameters": [*job.hypothesis.parameters, "stretch"], "train.steps_per_epoch": 600}
+        job, {"hypothesis.parameters": [*job.hypothesis.parameters, "stretch"], "train.steps_per_epoch": 1500}
     )
     model = local_model(job, store_of(events, store.detector, tmp_path / "events"), tmp_path / "model")
     rows = fit(LearnedLikelihood(model), first(events.take(held_out(events.event_id, 0.1)), 100))

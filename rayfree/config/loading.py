@@ -47,6 +47,8 @@ def load_job(job: AnyJob, overrides: Overrides = ()) -> Job:
         where, values = job.name, job.model_dump(mode="json", exclude_unset=True)
     elif isinstance(job, Mapping):
         where, values = "the job", _plain_keys(job, "the job", [MAX_VALUES])
+    elif str(job).startswith("{"):  # how `submit` ships a job
+        where, values = "the job", _parse(str(job), "the job")
     else:
         path = job_file(job)
         where, values = str(job), {"name": path.stem, **_read(path, str(job))}
@@ -147,7 +149,14 @@ def _parse(text: str, where: str) -> Any:
 def _read(path: UPath, where: str) -> dict[str, Any]:
     if path.stat().st_size > MAX_JOB_BYTES:
         raise InputError(f"{where} is over 1 MiB, so it is no job file.")
-    text = read_text(path).replace("\t", "    ").replace("\x1a", "").translate(str.maketrans("“”‘’−", "\"\"''-"))
+    text = read_text(path)
+    tab = min(re.findall(r"(?m)^ +(?=[^\s#])", text), default="  ")  # one level of this file's indentation
+    text = (
+        re.sub(r"(?m)^```.*$", "", text)
+        .replace("\t", tab)
+        .replace("\x1a", "")
+        .translate(str.maketrans("“”‘’−", "\"\"''-"))
+    )
     text = re.sub(r"\A(\s*)[^\W\d][^:\n]*\n(?=\s*[#\w])", r"\1\n", text)  # a title line
     values = _parse(text, where)
     if not isinstance(values, dict):

@@ -26,7 +26,8 @@ def _client(address: str | None) -> Iterator[Any]:
     from rayfree.engine.start import environment
 
     logging.getLogger("ray").setLevel(logging.ERROR)
-    logging.getLogger("ray.dashboard.modules.dashboard_sdk").setLevel(logging.ERROR)
+    for name in ("ray.dashboard.modules.dashboard_sdk", "ray.dashboard.modules.job.sdk"):
+        logging.getLogger(name).setLevel(logging.ERROR)
     try:
         with environment({"RAY_API_SERVER_ADDRESS": address}):  # or RAY_ADDRESS would win over the argument
             client = JobSubmissionClient(address)
@@ -43,13 +44,10 @@ def _client(address: str | None) -> Iterator[Any]:
         raise RunError(f"{address}: {str(error).strip().splitlines()[-1]}") from None
 
 
-def submit(address: str | None, arguments: Sequence[str], shipped: str | None) -> str:
-    """Start `rayfree ARGUMENTS` in a copy of the folder `shipped`, and return the job's id."""
+def submit(address: str | None, arguments: Sequence[str]) -> str:
+    """Start `rayfree ARGUMENTS` on the head, and return the job's id."""
     with _client(address) as client:
-        return client.submit_job(
-            entrypoint=shlex.join(["python", "-m", "rayfree", *arguments]),
-            runtime_env={"working_dir": shipped} if shipped else {},
-        )
+        return client.submit_job(entrypoint=shlex.join(["python", "-m", "rayfree", *arguments]))
 
 
 def follow(address: str | None, job_id: str) -> int:

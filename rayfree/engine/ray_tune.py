@@ -18,6 +18,7 @@ from upath import UPath
 from rayfree.config.job import Job, SweepSettings
 from rayfree.engine import start
 from rayfree.engine.session import Session
+from rayfree.engine.train import gpus_per_worker
 from rayfree.engine.trial import Record, changed, record_path, run_trial
 from rayfree.storage import read_json, write_json
 
@@ -36,7 +37,10 @@ def tune_trials(
     """Run the trials that have not `ended`."""
     done = [record["changes"] for record in ended]
     missing = [changes for changes in sweep.grid() if changes not in done]
-    epochs = max(changed(job, changes).train.epochs for changes in sweep.grid()[:100])
+    trainings = [changed(job, changes).train for changes in sweep.grid()[:100]]
+    epochs = max(training.epochs for training in trainings)
+    # A stopped trial's Ray Train run ends only with the trial's process, so that must not be used again.
+    plain = not any(training.workers > 1 or gpus_per_worker(session, training) for training in trainings)
     stopper = tune.schedulers.ASHAScheduler(
         "epoch", max_t=epochs + 2, grace_period=max(epochs // 4, 1), reduction_factor=2
     )
@@ -59,6 +63,7 @@ def tune_trials(
                 scheduler=stopper if sweep.early_stopping else None,
                 num_samples=sweep.trials - len(ended) if sweep.trials else 1,
                 max_concurrent_trials=at_once,
+                reuse_actors=plain,
                 trial_dirname_creator=lambda trial: trial.trial_id,
             ),
             run_config=tune.RunConfig(

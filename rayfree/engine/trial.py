@@ -61,9 +61,9 @@ def run_trial(job: Job, changes: dict[str, Any], folder: UPath, report: Callable
         record["status"] = "finished"
     except Exception as error:  # one trial's fault must not end the others
         record |= {"status": "failed", "cause": " ".join(str(error).split())[:500] or type(error).__name__}
-        raise
-    finally:
         write_json(record_path(folder, changes), record)
+        raise
+    write_json(record_path(folder, changes), record)
     report({"epoch": len(model.history) + 1, "contrast_loss": record["metrics"]["contrast_loss"]})
 
 

@@ -17,6 +17,7 @@ from rayfree.formats.reading import Columns, Hits, Reading, damage_reported, fro
 from rayfree.formats.table import Table, check_mapping, first_bytes
 from rayfree.hypothesis import ANGLES, STANDARD
 from rayfree.storage import require
+from rayfree.text import encoding_of
 
 _QUANTITY = {"x": "length", "y": "length", "z": "length", "t": "time", "energy": "energy"}
 _TRAVEL = ("dir_x", "dir_y", "dir_z")
@@ -34,6 +35,15 @@ def read(reading: Reading, truth_file: str | None = None, shared: bool = False) 
     unread = [str(column) for column in table.frame.columns if column not in table.used]
     if unread:
         reading.note(f"Columns of the hits that were not read: {', '.join(unread)}.".replace("{}", "()"))
+    for file in [require(name) for name in (truth_file, settings.geometry) if name]:
+        if (
+            file.is_file()
+            and not first_bytes(file).startswith((b"PAR1", b"\x93NUMPY"))
+            and encoding_of(file) == "cp1252"
+        ):
+            reading.note(
+                f"{file.name} is not UTF-8, and was read as Windows-1252. If its text looks wrong, save it anew."
+            )
     if charge is None:
         reading.note("The hits have no charge column, so each has charge 1.")
     changed = ", ".join(f"{name} {unit}" for name, unit in units.model_dump(exclude_defaults=True).items())

@@ -117,6 +117,10 @@ class Table:
         if not bad.any() and (values == np.round(values)).all() and (abs(values) < 2**53).all():
             return values.astype(np.int64)
         text = raw.astype(str).str.strip()
+        if (
+            name != "kind" and 0 < bad.sum() < len(bad) / 2 and not text[bad].str.contains(r"\d").any()
+        ):  # a row of totals
+            raise InputError(f'{self.place(bad.argmax())}: {name} is "{text.iloc[bad.argmax()]}", among numbers.')
         try:
             return text.to_numpy(object).astype(np.int64) if text.str.fullmatch(r"-?\d+").all() else text.to_numpy(str)
         except OverflowError:
@@ -161,7 +165,7 @@ def _read_csv(path: UPath, key: str, keys: set[str]) -> pd.DataFrame:
     text = read_text(path)
     header, separator, names = _find_header(text, path, key, keys)
     lines = text.split("\n", header + 1)
-    body = re.sub(r"(?m)^[ \t]*#.*$", "", "".join(lines[header + 1 :]).replace("\x1a", ""))
+    body = re.sub(r"(?m)^[ \t]*(#|```).*$", "", "".join(lines[header + 1 :]).replace("\x1a", ""))
     if separator == r"\s+":
         body = re.sub(r"(?m)^[ \t]+", "", body)
     try:

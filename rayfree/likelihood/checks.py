@@ -49,10 +49,10 @@ def calibrations(model: Model, maker: PairMaker, events: Events) -> dict[str, Ca
     found = {}
     for net, rows in maker.draw(events, np.ones(len(events), bool), 100_000, np.random.default_rng(0)).items():
         features, alone, weight = maker.layouts[net].split(rows)
-        output = np.zeros(features.shape[:2])
+        output = features[..., -1] * float(maker.layouts[net].offset)
         for kind in range(len(model.card.kinds_of(net))):
             ours = rows[:, -1] == kind
-            output[ours] = _output(model.layers(net, kind), features[ours])
+            output[ours] += _output(model.layers(net, kind), features[ours])
             if maker.layouts[net].marginal:
                 output[ours] += _output(model.layers(net, kind, "marginal"), alone[ours])[:, None]
         if maker.layouts[net].marginal:
@@ -94,6 +94,7 @@ def reweightings(
                 if model.layers(net, kind, part):
                     table = np.column_stack(np.broadcast_arrays(*columns, datum)[:-1])
                     output[ours] += _output(model.layers(net, kind, part), table[ours])
+                    output[ours] += table[ours, -1] * (part == "relative" and features.has_offset(net))
         return output
 
     time = stored.time

@@ -71,7 +71,20 @@ class Features(Settings):
         """With asinh(δ / time_scale) of the delay δ = t_hit − t_emission − distance / v, from vertex and track."""
         features, arrivals = self._geometry(xp, state, row)
         delays = [xp.clip(row.datum - arrival, *self.delay_range) for arrival in arrivals]
-        return [*features, *(xp.arcsinh(delay * (1 / self.time_scale)) for delay in delays)]
+        features += [xp.arcsinh(delay * (1 / self.time_scale)) for delay in delays]
+        if self.all_sensor:
+            here = [self.nearness(xp, state, row, of_track) for of_track in (False, True)]
+            everywhere = [xp.exp(total) for total in state[-2:]]
+            features.append(xp.log(self._mixed(xp, state, *here) / self._mixed(xp, state, *everywhere)))
+        return features
+
+    def has_offset(self, net: str) -> bool:
+        """Whether the last feature is also added to the net's output.
+
+        For the all-sensor HitNet it is the log of the sensor's share of the nearness, which adds up to 1 over sensors.
+        An error in that sum counts once for every hit, so the net should have only a correction left to learn.
+        """
+        return self.all_sensor and net == "hit"
 
     def charge(self, xp: Any, state: Vector, row: Row) -> list[Array]:
         if self.all_sensor:
@@ -117,6 +130,10 @@ class Features(Settings):
     def _length(self, xp: Any, state: Vector) -> Array:
         return self.hypothesis.track_length * xp.exp(state[LOG_ENERGY]) * (1 - state[INELASTICITY])
 
+    def _mixed(self, xp: Any, state: Vector, of_vertex: Array, of_track: Array) -> Array:
+        share = xp.clip(state[INELASTICITY], -0.01, 1.01)
+        return (share + 0.04) * of_vertex + (1.02 - share) * of_track
+
     def _count(self, xp: Any, row: Row) -> list[Array]:
         return [xp.log(row.datum + 0.5), xp.sqrt(row.datum)]
 
@@ -128,7 +145,7 @@ class Features(Settings):
             features += [log_energy + xp.log(share + 0.04), log_energy + xp.log(1.1 - share), self._length(xp, state)]
         if self.all_sensor:
             vertex, track = state[-2:]
-            mixed = (share + 0.04) * xp.exp(vertex) + (1.02 - share) * xp.exp(track)
+            mixed = self._mixed(xp, state, xp.exp(vertex), xp.exp(track))
             features += [vertex, track, log_energy + xp.log(mixed)]
         return features
 

@@ -93,7 +93,8 @@ class Kernel:
         with self._loop(b.load(self._at(self.first, k)), b.load(self._at(self.last, k))) as block:
             blocks, fields = b.bitcast(self.blocks, w.floats.as_pointer()), len(Row._fields)
             row = Row(*(Lanes(w, b.load(self._at(blocks, block, fields, field), align=4)) for field in range(fields)))
-            f = self._net(self.term.features(lanes, state, row))
+            features = self.term.features(lanes, state, row)
+            f = self._net(features) + features[-1] if self.term.offset else self._net(features)
             nll, slope, curvature = self.term.loss(lanes, f, row)
             b.store(b.fadd(b.load(value), b.fpext(nll.code, doubles)), value)
             scores = w.gradient(f, state) if self.derivatives else []

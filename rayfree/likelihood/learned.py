@@ -37,7 +37,10 @@ class LearnedLikelihood:
             self.kind_number[self.detector.kind == kind] = number
         size = self.hypothesis.state_size + 2 * self.all_sensor
         self.nearness = Nearness(features, self.detector, summer) if self.all_sensor else None
-        self.hit = [summer(Term(features.hit, size, model.layers("hit", n))) for n in range(len(card.kinds))]
+        self.hit = [
+            summer(Term(features.hit, size, model.layers("hit", n), offset=features.has_offset("hit")))
+            for n in range(len(card.kinds))
+        ]
         self.charge = [
             summer(Term(features.charge, size, model.layers("charge", n), poisson=not features.charge_is_input))
             for n in range(len(card.kinds_of("charge")))

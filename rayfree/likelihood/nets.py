@@ -65,7 +65,7 @@ class Net(nn.Module):
     def forward(self, rows: Tensor) -> Tensor:
         """Summed loss: binary cross-entropy, or half the Poisson deviance Λ − N − N ln(Λ/N)."""
         features, alone, weight = self.layout.split(rows)
-        f = self.relative(features)
+        f = self.relative(features) + features[..., -1] if self.layout.offset else self.relative(features)
         if self.marginal is None:
             log_expected, seen = f[:, 0], alone[:, 0]
             expected = log_expected.clamp(max=MAX_LOG_CHARGE).exp()

@@ -32,6 +32,7 @@ class Layout(NamedTuple):
 
     relative: int
     marginal: int  # 0 for the Poisson loss
+    offset: bool = False
 
     def split(self, rows: Any) -> tuple[Any, Any, Any]:
         """Features (rows, 1 or 2, relative); x's features, or the charge; and the weight."""
@@ -51,7 +52,9 @@ class PairMaker:
         state, row = [one] * (features.hypothesis.state_size + 2 * features.all_sensor), Row(*[one] * 7)
         alone = len(features.charge_alone(np, row)) if features.charge_is_input else 0
         return {
-            "hit": Layout(len(features.hit(np, state, row)), len(features.hit_alone(np, row))),
+            "hit": Layout(
+                len(features.hit(np, state, row)), len(features.hit_alone(np, row)), features.has_offset("hit")
+            ),
             "charge": Layout(len(features.charge(np, state, row)), alone),
         }
 

@@ -25,6 +25,7 @@ class Term:
     state_size: int
     layers: Layers  # none: f is the one feature itself
     poisson: bool = False
+    offset: bool = False  # the last feature is added to f
 
     def loss(self, xp: Any, f: Array, row: Row) -> tuple[Array, Array, Array]:
         """A row's −log L, its derivative by f, and the weight of ∇f ⊗ ∇f in the information."""

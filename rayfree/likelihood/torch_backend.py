@@ -51,12 +51,12 @@ class TorchSummer:
             yield run, torch.as_tensor(owner, device=self.device), row, state
 
     def _net(self, state: torch.Tensor, row: Row) -> torch.Tensor:
-        x = torch.stack(self.term.features(torch, state.unbind(0), row), dim=-1)
+        features = x = torch.stack(self.term.features(torch, state.unbind(0), row), dim=-1)
         for depth, layer in enumerate(self.layers):
             # The first layer holds the features' scaling, which half precision would blur.
             with torch.autocast(self.device.type, torch.bfloat16, self.mixed_precision and depth > 0):
                 x = torch.nn.functional.linear(torch.nn.functional.silu(x) if depth else x, *layer)
-        return x[..., 0].float()
+        return x[..., 0].float() + (features[..., -1] if self.term.offset else 0)
 
     def _tensor(self, array: np.ndarray) -> torch.Tensor:
         return torch.tensor(array, dtype=torch.float32, device=self.device)

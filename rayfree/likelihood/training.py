@@ -7,7 +7,7 @@ import json
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 
@@ -32,6 +32,16 @@ def _keep_freed_memory() -> None:
             ctypes.CDLL(None).mallopt(option, size)
 
 
+@contextmanager
+def _without_denormals() -> Iterator[None]:
+    """A sure classifier's tiny gradients are otherwise very slow."""
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+
+
 class Training:
     def __init__(
         self, plan: Plan, device: str | torch.device = "cpu", wrap: Callable[[Nets], torch.nn.Module] = lambda n: n
@@ -40,7 +50,6 @@ class Training:
         self.plan, self.settings, self.device = plan, plan.settings, torch.device(device)
         _keep_freed_memory()
         torch.manual_seed(plan.seed)
-        torch.set_flush_denormal(True)  # a sure classifier's tiny gradients are otherwise very slow
         shapes = {"hit": plan.settings.hitnet, "charge": plan.settings.chargenet}
         kinds = {name: len(plan.card.kinds_of(name)) for name in shapes}
         sample = {name: torch.from_numpy(rows) for name, rows in plan.block(0, 0).items()}
@@ -58,6 +67,7 @@ class Training:
             for start in range(0, len(block["hit"]), size):
                 yield {name: rows[start : start + size] for name, rows in tensors.items()}
 
+    @_without_denormals()
     def run_epoch(self, steps: Iterator[dict[str, Tensor]]) -> dict[str, float]:
         settings, started = self.settings, time.perf_counter()
         total, taken = torch.zeros(2, device=self.device), 0
