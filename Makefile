@@ -8,7 +8,7 @@ demo: $(VENV)/installed
 	$(BIN)/rayfree run jobs/quickstart.yaml --out out/quickstart
 
 test: $(VENV)/installed-dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --durations 15
 
 test-cluster: $(VENV)/installed-dev
 	$(BIN)/pytest -m slow

@@ -140,7 +140,8 @@ def test_reconstruction_survives(cluster, store, model_path, learned, tmp_path):
     pd.testing.assert_frame_equal(rows[::20].reset_index(drop=True), expected)
 
 
-def test_submit_runs_a_job_into_a_bucket_and_passes_on_exit_codes(cluster, tmp_path):
+@pytest.mark.slow
+def test_submit_runs_a_job_on_two_training_workers_into_a_bucket(cluster, tmp_path):
     import s3fs
 
     s3fs.S3FileSystem().mkdir("physics")
@@ -151,6 +152,17 @@ def test_submit_runs_a_job_into_a_bucket_and_passes_on_exit_codes(cluster, tmp_p
     assert done.returncode == 0 and "vertex [m]" in done.stdout, done.stdout + done.stderr
     assert sorted(pd.read_parquet("s3://physics/a; b/results").event_id) == list(range(40))
     assert rayfree.info("s3://physics/a; b/events")["events"] == 3000
+
+
+def test_submit_ships_the_job_passes_on_exit_codes_and_needs_the_token(cluster, tmp_path):
+    import s3fs
+
+    s3fs.S3FileSystem().mkdir("shipped")
+    (tmp_path / "my job.yaml").write_text("simulate: {events: 77}")
+    submit = ["submit", "--address", cluster.dashboard]
+    run = ["--", "simulate", "my job.yaml", "--out", "s3://shipped/a; b"]
+    done = command(*submit, *run, cwd=tmp_path)
+    assert done.returncode == 0 and rayfree.info("s3://shipped/a; b")["events"] == 77, done.stdout + done.stderr
     assert command(*submit, "--", "info", "/nowhere").returncode == 2
     refused = command(*submit, *run, cwd=tmp_path, env=os.environ | {"RAY_AUTH_TOKEN": "wrong"})
     assert refused.returncode == 2 and "token" in refused.stderr
@@ -212,3 +224,15 @@ def test_commands_that_start_together_are_all_recorded(tmp_path):
     for process in [subprocess.Popen([sys.executable, "-c", program, tmp_path, n], env=environment) for n in "abc"]:
         process.wait()
     assert sorted(run.info.run_name for run in mlflow_runs(f"sqlite:///{tmp_path}/mlflow.db")[1]) == ["a", "b", "c"]
+
+
+@pytest.mark.slow
+def test_under_uv_run_workers_use_the_drivers_python_and_install_nothing(tmp_path):
+    (tmp_path / "program.py").write_text(
+        "import sys; from rayfree.engine.session import Session\n"
+        "with Session() as s:\n"
+        "    print(s.ray.get(s.ray.remote(lambda: sys.prefix).remote()), s.ray.get_runtime_context().runtime_env)"
+    )
+    uv = [Path(sys.executable).with_name("uv"), "run", "--no-project", "--offline", "--python", sys.executable]
+    done = subprocess.run([*uv, "program.py"], cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    assert done.stdout.split() == [sys.prefix, "{}"], done.stderr

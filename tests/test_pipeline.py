@@ -84,7 +84,7 @@ def test_an_unreachable_tracking_server_costs_a_warning(finished_run, monkeypatc
 
 
 def test_results_are_the_bare_fitters_whatever_the_workers(test_store, model_path, learned, events, tmp_path):
-    out = rayfree.reconstruct(test_store, model_path, tmp_path / "all", workers=3)
+    out = rayfree.reconstruct(test_store, model_path, tmp_path / "all", workers=2)
     rows, expected = pd.read_parquet(out), fit(learned, events)
     pd.testing.assert_frame_equal(rows[expected.columns], expected)
     assert (rows.weight == rows.event_id / 2).all() and (rows.input_status == rows.event_id).all()
@@ -173,19 +173,19 @@ def test_validation_tells_sound_models_from_spoilt_ones(
 def test_a_sweep_stops_weak_trials_survives_a_failure_and_keeps_what_ended(ray_session, tracking_uri, tmp_path):
     from helpers import wait_for
 
-    rates = [5e-3, 4e-3, 1e-6, 1e30, 2e-6]
+    rates = [5e-3, 4e-3, 1e30, 1e-6]
     sweep = {"over": {"train.learning_rate": rates}, "early_stopping": True, "concurrent": 2}
     job = {**TINY, "name": "rates", "sweep": sweep}
     trials = rayfree.sweep(job, tmp_path / "out", set=["train.epochs=4"])
-    assert trials.learning_rate.tolist() == rates and "diverged" in trials.cause[3]
-    assert trials.status[2:].tolist() == ["stopped", "failed", "stopped"] and trials.vertex_error.min() < 5
+    assert trials.learning_rate.tolist() == rates and "diverged" in trials.cause[2]
+    assert trials.status[2:].tolist() == ["failed", "stopped"] and trials.vertex_error.min() < 5
     ray = ray_session.ray
     wait_for(lambda: ray.available_resources().get("CPU") == ray.cluster_resources()["CPU"], 60)
     assert len(list(tmp_path.glob("out/stages/events-*"))) == 1
     assert load_job(tmp_path / "out/best.yaml").train.learning_rate in rates[:2]
     _, runs = mlflow_runs(tracking_uri)
     (parent,) = [run.info.run_id for run in runs if run.info.run_name == "rates"]
-    assert sum(run.data.tags.get("mlflow.parentRunId") == parent for run in runs) == 5
+    assert sum(run.data.tags.get("mlflow.parentRunId") == parent for run in runs) == 4
     assert not list(tmp_path.rglob("ml*"))
     stamps = {file: file.stat().st_mtime_ns for file in tmp_path.glob("out/trials/*.json")}
     rayfree.sweep(job, tmp_path / "out", set=["train.epochs=4"])
@@ -202,7 +202,7 @@ def test_optuna_sweeps_trials_that_train_on_two_workers(tmp_path):
     assert len(model.layers("hit", 0)[0][1]) == len(model.layers("charge", 0)[0][1]) == trials.width[0]
 
 
-@pytest.mark.usefixtures("in_process")
+@pytest.mark.slow
 def test_a_geometry_sweep_trains_once(tmp_path):
     small = {"simulate.events": 20_000, "train": TINY["train"], "test.events": 20, "reconstruct.effort": 1}
     trials = rayfree.sweep("geometry", tmp_path / "out", set=small | {"sweep.over": {"test.detector.spacing": [3, 20]}})

@@ -21,6 +21,7 @@ class Perceptron(nn.Module):
 
     mean: Tensor
     scale: Tensor
+    layers: Any
 
     def __init__(self, sample: Tensor, shape: NetSettings) -> None:
         super().__init__()
@@ -29,7 +30,7 @@ class Perceptron(nn.Module):
         # An input that never varies is switched off, not divided by zero.
         self.register_buffer("scale", torch.where(spread > 1e-6 * (1 + mean.abs()), 1 / spread, 0).float())
         sizes = [sample.shape[1], *[shape.width] * shape.depth, 1]
-        self.layers: Any = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(sizes))
+        self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(sizes))
         for layer in self.layers[:-1]:
             nn.init.kaiming_normal_(layer.weight)  # keeps the signal alive through deep nets
 

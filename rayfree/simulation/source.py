@@ -67,7 +67,7 @@ def _energies(source: SourceSettings, count: int, rng: np.random.Generator) -> n
     if source.spectrum == "uniform":
         return rng.uniform(*source.energy, count)
     if source.spectrum == "log_uniform":
-        return np.exp(rng.uniform(*np.log(source.energy), count))
+        return np.exp(rng.uniform(np.log(source.energy[0]), np.log(source.energy[1]), count))
     edges = np.linspace(source.energy[0], min(source.energy[1], Y90_END_POINT), 2001)
     cumulative = np.concatenate([[0], np.cumsum(y90_density((edges[1:] + edges[:-1]) / 2))])
     return np.interp(rng.random(count) * cumulative[-1], cumulative, edges)
