@@ -159,13 +159,15 @@ class Benchmark:
 
         rng, some = np.random.default_rng(0), self.events.take(np.argsort(abs(self.events.n_hits - 100))[:40])
         for factor in (1, 10, 100, 1000):  # each hit again, at a slightly other time and with a share of its charge
-            events = some.take(np.arange(40 if factor < 1000 else 4))
+            events = some.take(np.arange(40 if factor < 100 else 10))
             sensor, times, charge = (
                 np.repeat(column, factor) for column in (events.sensor, events.time, events.charge)
             )
             times = times + rng.normal(size=len(times))
             events = replace(events, offsets=events.offsets * factor, sensor=sensor, time=times, charge=charge / factor)
-            measure(f"{100 * factor:,} hits, 162 sensors", self.fitter(), events)
+            fitter = self.fitter()
+            fitter.likelihood.time_grain = 2.0**-20  # or most of the copies would be merged again
+            measure(f"{100 * factor:,} hits, 162 sensors", fitter, events)
         for subdivisions in (4, 10, 23):
             detector = load_job(self.job, {"detector.subdivisions": subdivisions}).build_detector()
             nearest = (self.store.detector.position @ detector.position.T).argmax(axis=1).astype(np.int32)

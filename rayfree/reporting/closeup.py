@@ -86,13 +86,15 @@ def corner_figure(samples: Mapping[str, Values], truth: Values, units: Units) ->
             levels=(0.68, 0.95),
             bins=30,
             smooth=0.8,
-            max_n_ticks=4,
+            max_n_ticks=3,
             plot_datapoints=False,
             plot_density=False,
             no_fill_contours=True,
             labelpad=0.15,
             quiet=True,
         )
+    for axis in figure.axes[:: len(names) + 1]:  # corner scales each histogram to the last sample alone
+        axis.set_ylim(0, 1.1 * axis.dataLim.y1)
     figure.subplots_adjust(left=1.05 / side, bottom=1.05 / side)
     handles = [Line2D([], [], color=colour(n), label=f"{label}: 68%, 95%") for n, label in enumerate(samples)]
     figure.legend(
