@@ -53,12 +53,18 @@ def on():
 
 def test_the_main_job_runs_across_three_hosts(on, tmp_path):
     with start.private_home() as home, tempfile.TemporaryDirectory() as short, open(tmp_path / "log", "w") as log:
-        settings = {"HOME": home, "PATH": f"{BIN}:{os.environ['PATH']}", "GLOO_SOCKET_IFNAME": "eth0"}
+        settings = {
+            "HOME": home,
+            "PATH": f"{BIN}:{os.environ['PATH']}",
+            "GLOO_SOCKET_IFNAME": "eth0",
+            "PYTHONUNBUFFERED": "1",
+        }
         settings |= {
             "RAY_AUTH_MODE": "token",
             "RAY_AUTH_TOKEN": start.TOKEN,
             "MLFLOW_TRACKING_URI": f"http://{HEAD}:5000",
         }
+        settings["RES_OPTIONS"] = "attempts:0"  # no name server is in reach, and each lookup would wait for one
         environment = os.environ | settings | bucket_environment(f"http://{HEAD}:9000")
         environment.pop("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", None)
 
@@ -106,9 +112,10 @@ def test_the_main_job_runs_across_three_hosts(on, tmp_path):
         )
         serve("head", *node, HEAD, "--head", "--num-cpus", 0, "--dashboard-host", HEAD, "--temp-dir", short)
         wait_for(lambda: all(map(answers, (9000, 5000, 8265))))
-        for host in ("one", "two"):
+        # One by one: nodes that share a disk would race for the names of their sockets.
+        for count, host in enumerate(("one", "two"), 2):
             serve(host, *node, HOSTS[host], "--address", f"{HEAD}:6379", "--num-cpus", 2)
-        wait_for(lambda: "/4.0 CPU" in ask("ray", "status", "--address", f"{HEAD}:6379").stdout)
+            wait_for(lambda count=count: (tmp_path / "log").read_text().count("Ray runtime started") == count, 120)
         assert not python("import s3fs; s3fs.S3FileSystem().mkdir('physics')").returncode
 
         (tmp_path / "job.yaml").write_text(yaml.dump(TINY))
