@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from rayfree.errors import InputError
-from rayfree.settings import Settings
+from rayfree.settings import Settings, added
 
 GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 MAX_SENSORS = 1_000_000
@@ -120,6 +120,8 @@ class DetectorSettings(Settings):
     """Of a cylinder, in m."""
     top_coverage: float = Field(default=0.4, gt=0, le=1)
     """Sensors per area at a cylinder's top, as a share of those at its bottom."""
+    caps: Literal["sunflower", "rings"] = added("sunflower")
+    """The pattern on a cylinder's ends. `rings` keep neighbours apart, which tightly packed PMTs need."""
     file: str | None = None
     """A geometry file, for the layout `file`."""
     kinds: tuple[KindSettings, ...] = ()
@@ -172,8 +174,10 @@ class DetectorSettings(Settings):
                 rows.append((self.radius * x, self.radius * y, (height - 0.5) * self.height, -x, -y, 0))
         reach = max(self.radius - self.spacing / 2, 0)
         for side, coverage in ((-1, 1.0), (1, self.top_coverage)):
-            count = max(round(np.pi * reach**2 / (self.spacing * self.height / self.count) * coverage), 1)
-            rows += [(x, y, side * self.height / 2, 0, 0, -side) for x, y in _sunflower(count, reach / np.sqrt(count))]
+            area = self.spacing * self.height / self.count / coverage  # of wall for each sensor
+            count = max(round(np.pi * reach**2 / area), 1)
+            cap = _rings(reach, np.sqrt(area)) if self.caps == "rings" else _sunflower(count, reach / np.sqrt(count))
+            rows += [(x, y, side * self.height / 2, 0, 0, -side) for x, y in cap]
         table = np.array(rows)
         return Detector.of(table[:, :3], direction=table[:, 3:])
 
@@ -181,3 +185,10 @@ class DetectorSettings(Settings):
 def _sunflower(count: int, scale: float) -> np.ndarray:
     k = np.arange(count)
     return scale * np.sqrt(k)[:, None] * np.column_stack([np.cos(k * GOLDEN_ANGLE), np.sin(k * GOLDEN_ANGLE)])
+
+
+def _rings(reach: float, pitch: float) -> np.ndarray:
+    """One point in the middle, and 6 k on the ring of radius k · pitch."""
+    rings = [k * pitch * np.exp(2j * np.pi * np.arange(6 * k) / (6 * k)) for k in range(1, int(reach / pitch) + 1)]
+    points = np.concatenate([[0j], *rings])
+    return np.column_stack([points.real, points.imag])

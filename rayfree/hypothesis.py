@@ -18,7 +18,18 @@ from rayfree.settings import Settings
 STANDARD = ("x", "y", "z", "t", "azimuth", "zenith", "energy", "inelasticity")
 ANGLES = ("azimuth", "zenith")
 UNITS = {"x": "m", "y": "m", "z": "m", "t": "ns", "azimuth": "rad", "zenith": "rad", "energy": "GeV"}
-RESERVED = ("event_id", "status", "n_hits", "charge", "nll", "ess", "direction", "source_file", "source_event_id")
+RESERVED = (
+    "event_id",
+    "status",
+    "n_hits",
+    "charge",
+    "nll",
+    "ess",
+    "direction",
+    "source_file",
+    "source_event_id",
+    "far_hits",
+)
 VERTEX, TIME, DIRECTION, LOG_ENERGY, INELASTICITY, FIRST_EXTRA = slice(0, 3), 3, slice(4, 7), 7, 8, 9
 VACUUM_LIGHT_SPEED = 0.3  # m/ns
 _NEUTRAL = {"x": 0.0, "y": 0.0, "z": 0.0, "t": 0.0, "azimuth": 0.0, "zenith": 0.0, "energy": 1.0, "inelasticity": 1.0}
@@ -103,3 +114,8 @@ def came_from_angles(travel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Azimuth in [0, 2π) and zenith in [0, π] of the way back along `travel`, which need not be a unit vector."""
     x, y, z = np.moveaxis(-travel, -1, 0)
     return np.arctan2(y, x) % (2 * np.pi), np.arctan2(np.hypot(x, y), z)
+
+
+def unwrapped(azimuth: Any, centre: Any) -> Any:
+    """The same angle, within π of `centre`."""
+    return (azimuth - centre + np.pi) % (2 * np.pi) + centre - np.pi

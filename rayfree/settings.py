@@ -4,7 +4,7 @@ import re
 from types import UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, field_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, field_validator
 
 
 class Settings(BaseModel):
@@ -34,6 +34,11 @@ class Settings(BaseModel):
         if float in options and re.fullmatch(r"-?\d+,\d+", value) and not re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", value):
             return value.replace(",", ".")
         return value
+
+
+def added(default: Any, **limits: Any) -> Any:
+    """A field that the first release lacked. At its default it is not written, so older outputs still match."""
+    return Field(default=default, exclude_if=lambda value: value == default, **limits)
 
 
 def _both_ends(value: Any) -> Any:

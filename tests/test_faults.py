@@ -141,6 +141,18 @@ def test_reconstruction_survives(cluster, store, model_path, learned, tmp_path):
 
 
 @pytest.mark.slow
+def test_reconstruction_uses_a_node_that_joins(cluster, store, model_path, tmp_path):
+    cluster.remove_node(next(iter(cluster.worker_nodes)))
+    arguments = ["reconstruct", store.path, "--model", model_path, "--out", tmp_path / "out"]
+    with running(*arguments, "--address", cluster.address) as driver:
+        wait_for(lambda: list(tmp_path.glob("out.partial/part-*")))
+        late = cluster.grow()
+        wait_for(lambda: actors_of(late, "MapWorker") or driver.poll() is not None, 120)
+        assert driver.poll() is None, driver.said()
+    wait_for(lambda: not any(actors_of(node, "MapWorker") for node in cluster.worker_nodes))
+
+
+@pytest.mark.slow
 def test_submit_runs_a_job_on_two_training_workers_into_a_bucket(cluster, tmp_path):
     import s3fs
 

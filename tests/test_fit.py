@@ -180,6 +180,18 @@ def test_hits_far_in_time_do_not_pull(learned, events, rows):
     assert (median_errors(early) < 1.15 * median_errors(rows[:100])).all()
 
 
+@pytest.mark.parametrize("away", [-3e4, 3e4])
+def test_hits_that_no_training_event_could_hold_are_counted_and_do_not_pull(learned, events, away):
+    plain = first(events.take(events.n_hits > 10), 20)
+    ends = np.repeat(plain.offsets[1:], 2)
+    stray = {"sensor": np.arange(len(ends)), "time": away, "charge": 1}
+    hits = {name: np.insert(getattr(plain, name), ends, values) for name, values in stray.items()}
+    before = fit(learned, plain)
+    after = fit(learned, replace(plain, offsets=plain.offsets + 2 * np.arange(21), **hits))
+    assert (after.far_hits == before.far_hits + 2).all()
+    np.testing.assert_array_equal(after[list(STANDARD)], before[list(STANDARD)])
+
+
 def test_an_event_of_100_000_hits_is_fitted(job, detector, exact):
     bright = load_job(job, {"simulate.light.efficiency": 1000})
     events = Generator(bright.simulate, detector, job.hypothesis).at(

@@ -8,7 +8,10 @@ import pytest
 from helpers import ROOT, everything
 
 import rayfree
+from rayfree.config.loading import load_job
+from rayfree.engine.train import training_recipe
 from rayfree.events.store import EventStore
+from rayfree.likelihood.model import Model
 from rayfree.outputs import FORMAT_VERSIONS
 
 RELEASES = sorted((ROOT / "tests/data").glob("format-*"))
@@ -29,3 +32,12 @@ def test_they_open_whole_and_mean_the_same(folder, tmp_path):
         nll = rayfree.likelihood_of(folder / "events", row["event_id"], folder / "model")
         assert nll(row) == pytest.approx(row["nll"], abs=1e-2)
     assert "Loss curves" in rayfree.report(folder / "results", tmp_path / "report.html").read_text()
+
+
+def test_a_job_of_the_first_release_still_matches_its_outputs():
+    """Or a run could not be resumed after an upgrade: settings that came later must not enter its recipe."""
+    folder = RELEASES[0]
+    recipe = json.loads((folder / "model/_rayfree.json").read_text())["recipe"]
+    assert training_recipe(load_job("quickstart")) | {"events": recipe["events"]} == recipe
+    fitted = json.loads((folder / "results/_rayfree.json").read_text())["recipe"]
+    assert Model.load(folder / "model").fingerprint == fitted["model"]

@@ -60,10 +60,7 @@ def test_a_clear_tank_sees_its_solid_angle():
     solid_angle = 0.101**2 / 4 * (way * clear.detector.direction).sum(axis=1) / d**3
     seen = np.bincount(events.sensor, minlength=len(d)) / 500 / (2 * 1387)
     assert seen.sum() == pytest.approx(solid_angle.sum(), rel=0.02)
-    apart = np.linalg.norm(clear.detector.position[:, None] - clear.detector.position, axis=2)
-    alone = (apart < 0.18).sum(axis=1) == 1  # two discs that overlap share the photons there
-    assert alone.sum() == len(d) - 5
-    np.testing.assert_allclose(seen[alone], solid_angle[alone], rtol=0.2)
+    np.testing.assert_allclose(seen, solid_angle, rtol=0.2)
     assert np.quantile(events.time - d[events.sensor] / 0.2164, 0.001) == pytest.approx(0, abs=0.3)
 
 

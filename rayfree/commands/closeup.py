@@ -23,7 +23,7 @@ from rayfree.fit import scan as scans
 from rayfree.fit.chains import metropolis
 from rayfree.fit.fitter import Fitter
 from rayfree.fit.function import EventLikelihood
-from rayfree.hypothesis import STANDARD, Hypothesis
+from rayfree.hypothesis import STANDARD, Hypothesis, unwrapped
 from rayfree.reporting.closeup import corner_figure, display_figure, scan_figure
 from rayfree.reporting.style import Units, encoded
 from rayfree.storage import PathLike, output_file, write_whole
@@ -72,7 +72,7 @@ def sampled(fitter: Fitter, event: Events, samples: int, seed: int = 0) -> dict[
     values = fitter.hypothesis.values(metropolis(fitter, event, samples, seed))
     if "azimuth" in values:
         centre = np.angle(np.exp(1j * values["azimuth"]).mean()) % (2 * np.pi)
-        values["azimuth"] = (values["azimuth"] - centre + np.pi) % (2 * np.pi) + centre - np.pi
+        values["azimuth"] = unwrapped(values["azimuth"], centre)
     return {name: values[name] for name in fitter.free}
 
 

@@ -71,6 +71,7 @@ def _model(model: Model) -> dict[str, Any]:
         "ranges": ranges,
         "weights": sum(values.size for values in model.weights.values()),
         "epochs": len(model.history),
+        "widening": card.widening,
     }
 
 

@@ -22,7 +22,6 @@ from rayfree.errors import InputError
 from rayfree.events.store import EventStore, read_array
 from rayfree.formats.importer import Importer
 from rayfree.likelihood.model import Model
-from rayfree.likelihood.plan import check_trainable
 from rayfree.outputs import discard
 from rayfree.storage import PathLike, is_local, locate
 
@@ -82,9 +81,8 @@ def train(
     if not is_store(events) and locate(events).exists():
         raise InputError(f"{events} is not an event store. Make one of it with `rayfree import`.")
     store = EventStore(events)
-    check_trainable(store, loaded.hypothesis)
     with Session(address, folder.parent) as session:
-        train_stage.gpus_per_worker(session, loaded.train)
+        train_stage.check_training(session, loaded, store)  # before a run is tracked
         settings = train_stage.training_recipe(loaded) | {"events": str(store.path)}
         with tracked(folder.parent, loaded.name, settings, folder) as run:
             train_stage.train(session, loaded, store, out, overwrite, partial(log_epoch, run))

@@ -38,12 +38,12 @@ def sweep(
         raise InputError(f"the job {loaded.name} has no section `sweep`. Use `rayfree run`.")
     recipe = loaded.model_dump(mode="json", exclude={"name": True, "sweep": {"concurrent", "trials"}})
     with Session(address, folder) as session:
-        slots(session, loaded, loaded.sweep)
+        at_once = slots(session, loaded, loaded.sweep)
         Stages(session, changed(loaded, loaded.sweep.grid()[0]), by_content(folder)).check()
         with claim(folder, "sweep", recipe, overwrite), tracked(folder, loaded.name, recipe, folder) as run:
             for part in ("trials", "stages") if overwrite else ():
                 remove(folder / part)
-            records = run_sweep(session, loaded, loaded.sweep, folder)
+            records = run_sweep(session, loaded, loaded.sweep, folder, at_once)
             names = _short_names(loaded.sweep)
             trials = pd.DataFrame([_row(number, record, names) for number, record in enumerate(records)])
             best = _winner(trials)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import asdict
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from rayfree.events.batch import Events
 from rayfree.events.store import EventStore
 from rayfree.likelihood import checks
 from rayfree.likelihood.model import Model
-from rayfree.likelihood.pairs import PairMaker, held_out
+from rayfree.likelihood.pairs import PairMaker
 from rayfree.likelihood.plan import check_truth
 from rayfree.outputs import claim
 from rayfree.reporting.overview import overview
@@ -56,14 +55,10 @@ def validate(
         check_truth(store, fitter.hypothesis, "validated on")
         select: Selection | None = None
         if trained and store.fingerprint == trained.card.store_fingerprint:
-            select = partial(held_out, share=trained.card.validation_share)
+            select = trained.card.for_tests
         sample = _sample(store, select).with_truth(fitter.hypothesis.extras)
         usable = min(int((fitter.screen(sample) == "ok").sum()), limit)
-        if (
-            usable < min(MIN_EVENTS, len(sample))
-            or min(len(store), limit) < MIN_EVENTS
-            or (select and usable < MIN_EVENTS)
-        ):
+        if usable < MIN_EVENTS:
             raise InputError(f"validation needs {MIN_EVENTS} events or more that can be fitted, and has {usable}.")
         with tracked(folder, f"validate {locate(model).name}", recipe, folder) as run:
             results = Results.load(
@@ -71,7 +66,8 @@ def validate(
             )
             verdict, calibrations, reweightings = judge(results), {}, []
             if trained and not trained.detector.difference(store.detector):
-                calibrations = checks.calibrations(trained, PairMaker(trained.card.features, store.detector), sample)
+                maker = PairMaker(trained.card.features, store.detector, trained.card.shuffle)
+                calibrations = checks.calibrations(trained, maker, sample)
                 reweightings = _reweightings(trained, store, sample, loaded) if loaded and loaded.simulate else []
             elif trained:
                 console.print("The nets' own checks are left out: they need events of the training detector.")
@@ -95,7 +91,8 @@ def _sample(store: EventStore, select: Selection | None) -> Events:
     batches: list[Events] = []
     for batch in store:
         batches.append(batch.take(select(batch.event_id)) if select else batch)
-        if sum(map(len, batches)) >= EVENTS_FOR_NETS or sum(len(batch.time) for batch in batches) >= HITS_FOR_NETS:
+        events, hits = sum(map(len, batches)), sum(len(batch.time) for batch in batches)
+        if events >= EVENTS_FOR_NETS or (hits >= HITS_FOR_NETS and events >= 2 * MIN_EVENTS):
             break
     return Events.join(batches)
 

@@ -47,6 +47,7 @@ class Choice:
             self._likelihood(detector.without(settings.sensors_off), settings),
             settings,
             GPU_BATCH_FACTOR if settings.gpus else 1,
+            self.model.card.widening if self.model and not self.exact else None,
         )
 
     def _likelihood(self, detector: Detector, settings: ReconstructSettings) -> Likelihood:

@@ -24,14 +24,14 @@ from rayfree.errors import InputError, RunError
 from rayfree.likelihood.model import Model
 from rayfree.likelihood.plan import Plan
 from rayfree.likelihood.training import Training
-from rayfree.storage import is_local, read_json, remove, write_json
+from rayfree.storage import is_local, read_json, write_json
 
 BLOCKS_AHEAD = 8  # for each worker
 
 
-def train_on_ray(session: Session, plan: Plan, gpus: float, work: UPath, on_epoch: Callable[[Model], None]) -> None:
-    """Leaves the model in `work`. Checkpoints that an earlier run left there are resumed."""
-    settings, scratch = plan.settings, work / "_training"
+def train_on_ray(session: Session, plan: Plan, gpus: float, scratch: UPath, on_epoch: Callable[[Model], None]) -> Model:
+    """Checkpoints that an earlier run left in `scratch` are resumed."""
+    settings = plan.settings
 
     def finished_epochs() -> int:
         return read_json(scratch / "finished.json") if (scratch / "finished.json").exists() else 0
@@ -44,7 +44,7 @@ def train_on_ray(session: Session, plan: Plan, gpus: float, work: UPath, on_epoc
     options.resource_limits = options.resource_limits.copy(
         object_store_memory=source.block_bytes * (BLOCKS_AHEAD * settings.workers + 2 * makers)
     )
-    bucket = None if is_local(work) else pyarrow.fs.PyFileSystem(pyarrow.fs.FSSpecHandler(work.fs))
+    bucket = None if is_local(scratch) else pyarrow.fs.PyFileSystem(pyarrow.fs.FSSpecHandler(scratch.fs))
     trainer = ray.train.torch.TorchTrainer(
         _worker_loop,
         train_loop_config={"plan": source.plan, "first_epoch": first_epoch, "scratch": scratch},
@@ -87,8 +87,7 @@ def train_on_ray(session: Session, plan: Plan, gpus: float, work: UPath, on_epoc
             if not running:
                 break
         _raise_failure(failures, scratch, session)
-    Model.read(scratch / f"epoch-{settings.epochs}").save(work)
-    remove(scratch)
+    return Model.read(scratch / f"epoch-{settings.epochs}")
 
 
 def _raise_failure(failures: list[BaseException], scratch: UPath, session: Session) -> None:
@@ -116,16 +115,12 @@ def _worker_loop(config: dict[str, Any]) -> None:
         _train(ray.get(config["plan"]), config["first_epoch"], config["scratch"])
     except Exception as error:  # trying again cures neither a damaged store nor a diverged net
         bad_input = re.search(r"InputError: (.*)", f"{type(error).__name__}: {error}")
-        if not (bad_input or isinstance(error, RunError)) or (
-            bad_input and ray.train.get_context().get_world_size() > 1
-        ):
-            if bad_input:
-                write_json(config["scratch"] / "refusal.json", {"message": bad_input[1], "bad_input": True})
+        if not (bad_input or isinstance(error, RunError)):
             raise
-        write_json(
-            config["scratch"] / "refusal.json",
-            {"message": bad_input[1] if bad_input else str(error), "bad_input": bool(bad_input)},
-        )
+        refusal = {"message": bad_input[1] if bad_input else str(error), "bad_input": bool(bad_input)}
+        write_json(config["scratch"] / "refusal.json", refusal)
+        if bad_input and ray.train.get_context().get_world_size() > 1:
+            raise  # the others would wait for this worker
 
 
 def _train(plan: Plan, first_epoch: int, scratch: UPath) -> None:

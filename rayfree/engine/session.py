@@ -36,11 +36,15 @@ class Session(ExitStack):
         self.log_folder = log_folder if log_folder and is_local(log_folder) else UPath(tempfile.gettempdir())
         self.log_file = Path(str(self.log_folder), "ray.log")
 
-    @property
-    def ray(self) -> Any:
+    def start(self) -> None:
+        """Call this before importing Ray's libraries, which read its settings as they load."""
         if not start.is_running():
             make_folder(self.log_folder)
             self.enter_context(start.started(self.address, self.log_file))
+
+    @property
+    def ray(self) -> Any:
+        self.start()
         return sys.modules["ray"]
 
     def progress(
@@ -110,10 +114,12 @@ class Session(ExitStack):
         gpus: float = 0,
     ) -> None:
         """Do the pieces on a pool of actors, each of which makes its worker once. A piece may be done twice."""
-        if self.in_process or not pieces:
-            worker = make_worker() if pieces else None
-            for piece in pieces if worker else ():
-                advance(worker(piece))  # type: ignore[misc]
+        if not pieces:
+            return
+        if self.in_process:
+            worker = make_worker()
+            for piece in pieces:
+                advance(worker(piece))
             return
         ray, resources = self.ray, self.resources()
         room = min(self.cores(), int(resources.get("GPU", 0) / gpus) if gpus else sys.maxsize)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any
 
 from upath import UPath
 
 from rayfree.config.job import Job
 from rayfree.engine import events
+from rayfree.engine.calibrate import check_calibration
 from rayfree.engine.likelihoods import Choice
 from rayfree.engine.reconstruct import check_room, reconstruct
 from rayfree.engine.session import Session
@@ -20,7 +20,6 @@ from rayfree.events.store import EventStore
 from rayfree.formats.importer import Importer
 from rayfree.formats.settings import ImportSettings
 from rayfree.likelihood.model import Model
-from rayfree.likelihood.pairs import held_out
 from rayfree.likelihood.plan import MIN_EVENTS
 from rayfree.simulation.generator import Generator
 
@@ -33,6 +32,7 @@ class Stages:
     job: Job
     place: Placer
     overwrite: bool = False
+    _importers: dict[str, Importer] = field(default_factory=dict)  # planning one may read every pulse
 
     def check(self) -> None:
         """Whatever can be refused before any compute."""
@@ -43,16 +43,19 @@ class Stages:
             raise InputError(
                 f"simulate.events is {job.simulate.events}; training needs {MIN_EVENTS} at the very least."
             )
+        if job.simulate:
+            check_calibration(job.simulate.events, job.train)
         gpus_per_worker(self.session, job.train)
         check_room(self.session, job.reconstruct)
         for part in (job.for_training(), job.for_test_events()) if job.simulate else ():
             Generator(part.simulator, part.build_detector(), job.hypothesis)
-        for inputs in filter(None, (job.inputs, job.test.inputs)):
-            Importer.plan(inputs)
+        for name, inputs in (("events", job.inputs), ("test_events", job.test.inputs)):
+            if inputs:
+                self._importer(name, inputs)
 
     def training_events(self) -> EventStore:
         if self.job.inputs:
-            return self._imported("events", self.job.inputs, strict=True)
+            return self._imported("events", self.job.inputs)
         return self._simulated("events", self.job.for_training(), events.TRAINING_EVENTS)
 
     def model_folder(self, store: EventStore) -> UPath:
@@ -63,7 +66,7 @@ class Stages:
 
     def test_events(self, training_events: EventStore) -> EventStore:
         if self.job.test.inputs:
-            return self._imported("test_events", self.job.test.inputs, strict=False)
+            return self._imported("test_events", self.job.test.inputs)
         if self.job.simulate:
             return self._simulated("test_events", self.job.for_test_events(), events.TEST_EVENTS)
         return training_events
@@ -72,18 +75,23 @@ class Stages:
         return Choice(model if self.job.test.detector else None, self.job.for_training())
 
     def results(self, store: EventStore, choice: Choice) -> UPath:
-        job, selection = self.job, {}
-        if not (job.simulate or job.test.inputs):
-            selection = {"select": partial(held_out, share=job.train.validation_share), "limit": job.test.events}
+        job, select, limit = self.job, None, None
+        if choice.model and not (job.simulate or job.test.inputs):
+            select, limit = choice.model.card.for_tests, job.test.events
         name = "results_exact" if choice.exact else "results"
         out = self.place(name, [store.fingerprint, choice.recipe, job.reconstruct.model_dump(), job.test.events])
-        return reconstruct(self.session, store, choice, job.reconstruct, out, self.overwrite, **selection)  # type: ignore[arg-type]
+        return reconstruct(self.session, store, choice, job.reconstruct, out, self.overwrite, select, limit)
 
     def _simulated(self, name: str, job: Job, stream: int) -> EventStore:
         return events.simulate(
             self.session, job, self.place(name, events.simulation_recipe(job, stream)), self.overwrite, stream
         )
 
-    def _imported(self, name: str, settings: ImportSettings, strict: bool) -> EventStore:
-        importer = Importer.plan(settings, strict)
+    def _importer(self, name: str, settings: ImportSettings) -> Importer:
+        if name not in self._importers:
+            self._importers[name] = Importer.plan(settings, strict=name == "events")
+        return self._importers[name]
+
+    def _imported(self, name: str, settings: ImportSettings) -> EventStore:
+        importer = self._importer(name, settings)
         return events.import_files(self.session, importer, self.place(name, importer.recipe), self.overwrite)

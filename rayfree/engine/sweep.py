@@ -27,13 +27,12 @@ def slots(session: Session, job: Job, sweep: SweepSettings) -> int:
     return sweep.concurrent or int(room)
 
 
-def run_sweep(session: Session, job: Job, sweep: SweepSettings, folder: UPath) -> list[Record]:
-    at_once = slots(session, job, sweep)
+def run_sweep(session: Session, job: Job, sweep: SweepSettings, folder: UPath, at_once: int) -> list[Record]:
     _shared_stages(Stages(session, changed(job, sweep.grid()[0]), by_content(folder)), sweep)
     ended = [r for r in _records(folder) if r["status"] in ("finished", "stopped")]
     total = sweep.trials or len(sweep.grid())
     if len(ended) < total:
-        session.ray  # noqa: B018 - Ray must be started before its libraries are imported
+        session.start()
         session.check_nodes(folder)
         from rayfree.engine.ray_tune import tune_trials
 

@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from upath import UPath
+
 from rayfree.config.job import Job
+from rayfree.engine.calibrate import calibrated, check_calibration
 from rayfree.engine.session import Session
 from rayfree.events.store import EventStore
 from rayfree.likelihood.model import Model
 from rayfree.likelihood.plan import Plan, check_trainable
 from rayfree.likelihood.settings import TrainSettings
 from rayfree.outputs import claim
-from rayfree.storage import PathLike
+from rayfree.storage import PathLike, remove
 
 OnEpoch = Callable[[Model], None]  # gets the best model so far, with the history
 
@@ -31,6 +34,13 @@ def gpus_per_worker(session: Session, settings: TrainSettings) -> float:
     return gpus
 
 
+def check_training(session: Session, job: Job, store: EventStore) -> float:
+    """Refuses what cannot be trained. Returns the GPUs for each worker."""
+    check_trainable(store, job.hypothesis)
+    check_calibration(len(store), job.train)
+    return gpus_per_worker(session, job.train)
+
+
 def train(
     session: Session,
     job: Job,
@@ -39,23 +49,31 @@ def train(
     overwrite: bool = False,
     on_epoch: OnEpoch = lambda _: None,
 ) -> Model:
-    check_trainable(store, job.hypothesis)
-    gpus = gpus_per_worker(session, job.train)
+    gpus = check_training(session, job, store)
     recipe = training_recipe(job) | {"events": store.fingerprint}
     with claim(out, "model", recipe, overwrite, session.in_process) as output:
         if not output.done:
-            plan = Plan.make(store, job.hypothesis, job.train, job.seed)
-            if session.in_process and job.train.workers == 1 and not gpus:
-                from rayfree.likelihood.training import Training, local_epochs
-
-                training = Training(plan)
-                for _ in local_epochs(training):
-                    on_epoch(training.model())
-                training.model().save(output.work)
-            else:
-                session.ray  # noqa: B018 - Ray must be started before its libraries are imported
-                session.check_nodes(output.work, [store.path])
-                from rayfree.engine.ray_train import train_on_ray
-
-                train_on_ray(session, plan, gpus, output.work, on_epoch)
+            work, scratch = output.work, output.work / "_training"
+            if not Model.is_in(work):  # else an earlier run got as far as calibration
+                plan = Plan.make(store, job.hypothesis, job.train, job.seed)
+                _trained(session, plan, gpus, scratch, on_epoch).save(work)
+            model = Model.read(work)
+            if job.train.calibration_events and not model.card.widening:
+                calibrated(session, model, store, job.train.calibration_events, scratch / "calibration").save(work)
+            remove(scratch)
     return Model.load(out)
+
+
+def _trained(session: Session, plan: Plan, gpus: float, scratch: UPath, on_epoch: OnEpoch) -> Model:
+    if session.in_process and plan.settings.workers == 1 and not gpus:
+        from rayfree.likelihood.training import Training, local_epochs
+
+        training = Training(plan)
+        for _ in local_epochs(training):
+            on_epoch(training.model())
+        return training.model()
+    session.start()
+    session.check_nodes(scratch.parent, [plan.root])
+    from rayfree.engine.ray_train import train_on_ray
+
+    return train_on_ray(session, plan, gpus, scratch, on_epoch)

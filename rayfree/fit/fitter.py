@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,8 +40,15 @@ class Fit:
 
 
 class Fitter:
-    def __init__(self, likelihood: Likelihood, settings: FitSettings | None = None, batch_factor: int = 1) -> None:
-        """`batch_factor` multiplies the events fitted at once, for a GPU."""
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        settings: FitSettings | None = None,
+        batch_factor: int = 1,
+        widening: Mapping[str, float] | None = None,
+    ) -> None:
+        """`batch_factor` multiplies the events fitted at once, for a GPU. `widening` is a calibrated model's."""
+        self.widening = widening or {}
         self.likelihood, self.hypothesis, self.batch_factor = likelihood, likelihood.hypothesis, batch_factor
         self.settings = settings = settings or FitSettings()
         self.held = held_parameters(likelihood, settings.fix)
@@ -109,6 +117,7 @@ class Fitter:
         if sampled:
             fitted = [*posterior_columns(self.hypothesis, has_truth), "ess"]
         numbers = {name: np.full(len(events), np.nan) for name in ["nll", *fitted, *["true_nll"] * has_truth]}
+        numbers["far_hits"] = np.zeros(len(events), np.int64)
         status = self.screen(events)
         good = np.flatnonzero(status == "ok")
         sizes = events.n_hits[good] + len(self.likelihood.detector)
@@ -131,7 +140,7 @@ class Fitter:
             status, columns = self._posterior(fit, truth)
         else:
             status, columns = self._maximum(fit)
-        states = self.hypothesis.states(columns)
+        states, columns["far_hits"] = self.hypothesis.states(columns), fit.prepared.far_hits
         columns["nll"] = nll_of(fit.bound, rows, states)
         status[~np.isfinite(columns["nll"]) & (status != "not_mixed")] = "not_converged"
         if np.isfinite(self.likelihood.reach):
@@ -148,7 +157,8 @@ class Fitter:
         best = fit.best
         errors = maximum.errors(self.likelihood, self.space, best, self.free)
         columns = self.hypothesis.values(best.state)
-        columns |= {f"{name}_err": errors.get(name, np.zeros(len(best.nll))) for name in self.hypothesis.parameters}
+        for name in self.hypothesis.parameters:
+            columns[f"{name}_err"] = self.widening.get(name, 1) * errors.get(name, np.zeros(len(best.nll)))
         status = np.where(excesses(self.space, best.state) > -10 * WALL_TOLERANCE, "at_limit", "ok").astype(object)
         flat = ~(best.information != 0).any(axis=(1, 2))  # nothing ever moved it
         status[(flat | ~(best.promise < maximum.FINE)) & bool(self.free)] = "not_converged"
@@ -162,7 +172,8 @@ class Fitter:
                 for samples, point in zip(self.sample(fit, self.settings.effective_samples), found, strict=True)
             ]
         rows = [
-            summarise(self.hypothesis, states, weights, None if truth is None else truth[row]) | {"ess": effective}
+            summarise(self.hypothesis, states, weights, None if truth is None else truth[row], self.widening)
+            | {"ess": effective}
             for row, (states, weights, effective) in enumerate(found)
         ]
         names = [*posterior_columns(self.hypothesis, truth is not None), "ess"]

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from rayfree.hypothesis import ANGLES, DIRECTION, Hypothesis, came_from_angles
+from rayfree.fit.widening import widened
+from rayfree.hypothesis import ANGLES, DIRECTION, Hypothesis, came_from_angles, unwrapped
 
 LEVELS = {"_q05": 0.05, "_q16": 0.16, "": 0.5, "_q84": 0.84, "_q95": 0.95}
 CONES = {"direction_r68": 0.68, "direction_r90": 0.90}
@@ -19,7 +20,11 @@ def posterior_columns(hypothesis: Hypothesis, with_truth: bool) -> list[str]:
 
 
 def summarise(
-    hypothesis: Hypothesis, states: np.ndarray, weights: np.ndarray, true_state: np.ndarray | None
+    hypothesis: Hypothesis,
+    states: np.ndarray,
+    weights: np.ndarray,
+    true_state: np.ndarray | None,
+    widening: Mapping[str, float],
 ) -> dict[str, float]:
     """From samples (n, state_size) whose weights add up to 1. A `_rank` is the posterior's mass below the truth.
 
@@ -32,9 +37,7 @@ def summarise(
     def coordinates(of: np.ndarray) -> dict[str, np.ndarray]:
         values = hypothesis.values(of)
         if "azimuth" in values:
-            values["azimuth"] = (
-                (values["azimuth"] - middle["azimuth"] + np.pi) % (2 * np.pi) + middle["azimuth"] - np.pi
-            )
+            values["azimuth"] = unwrapped(values["azimuth"], middle["azimuth"])
         if hypothesis.has_direction:
             values["direction"] = np.arccos(np.einsum("...k,k->...", of[..., DIRECTION], mean).clip(-1, 1))
         return values
@@ -42,13 +45,13 @@ def summarise(
     row: dict[str, float] = {}
     truth = None if true_state is None else coordinates(true_state)
     for name, values in coordinates(states).items():
-        if name == "direction":
-            row |= _quantiles(values, weights, CONES)
-        else:
-            row |= _quantiles(values, weights, {name + suffix: level for suffix, level in LEVELS.items()})
+        factor = widening.get(name, 1.0)
+        levels = CONES if name == "direction" else {name + suffix: level for suffix, level in LEVELS.items()}
+        row |= _quantiles(values, weights, {column: widened(name, p, factor) for column, p in levels.items()})
+        if name != "direction":
             row[f"{name}_err"] = (row[f"{name}_q84"] - row[f"{name}_q16"]) / 2
         if truth is not None and np.isfinite(truth[name]):
-            row[f"{name}_rank"] = float(weights[values < truth[name]].sum())
+            row[f"{name}_rank"] = float(widened(name, weights[values < truth[name]].sum(), 1 / factor))
     turning = [name for name in ANGLES if row.get(f"{name}_err", 0) > 1e-12]
     return row | {name: float(middle[name]) for name in ANGLES if len(turning) == 2}
 

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from rayfree.detector import Detector
 from rayfree.events.batch import Events
-from rayfree.hypothesis import TIME
+from rayfree.hypothesis import TIME, VERTEX
 from rayfree.likelihood.features import Row
 from rayfree.likelihood.model import Model
 from rayfree.likelihood.nearness import Nearness, sensor_rows
@@ -53,7 +53,9 @@ def calibrations(model: Model, maker: PairMaker, events: Events) -> dict[str, Ca
         for kind in range(len(model.card.kinds_of(net))):
             ours = rows[:, -1] == kind
             output[ours] += _output(model.layers(net, kind), features[ours])
-            if maker.layouts[net].marginal:
+            if maker.layouts[net].stand_ins:
+                output[ours] += alone[ours]
+            elif maker.layouts[net].marginal:
                 output[ours] += _output(model.layers(net, kind, "marginal"), alone[ours])[:, None]
         if maker.layouts[net].marginal:
             what, predicted, observed = "probability of a true pair", special.expit(output), np.array([[1.0, 0.0]])
@@ -105,10 +107,17 @@ def reweightings(
             + rng.normal(0, SHIFT_IN_TIME_SCALES * features.time_scale, len(time))
         )
     inputs[TIME] = state[TIME]
-    ratio = np.exp(logit("hit", stored.sensor, time).clip(max=30))
+    if model.card.shuffle == "delays":  # e^f is the density itself
+        arrival = state[TIME] + np.linalg.norm(detector.position[sensor] - state[VERTEX]) / features.light_speed
+        least, most = np.arcsinh(np.array(features.delay_range) / features.time_scale)
+        steps = np.linspace(least, most, 20_000)
+        grid = arrival + features.time_scale * np.sinh(steps)
+        weighted = grid, np.cosh(steps) * np.exp(logit("hit", np.full(len(grid), sensor), grid).clip(max=30))
+    else:
+        weighted = time, stored.charge * np.exp(logit("hit", stored.sensor, time).clip(max=30))
     first, last = np.quantile(np.append(simulated.time, state[TIME]), [0.001, 0.97])
     edges = np.linspace(first - 1, last + 1, 41)
-    hit = _shares(edges, (time, stored.charge), (time, stored.charge * ratio), (simulated.time, simulated.charge))
+    hit = _shares(edges, (time, stored.charge), weighted, (simulated.time, simulated.charge))
 
     seen, wanted = stored.total_charge, simulated.total_charge
     step = np.ceil((np.ptp(wanted) + 1) / 40)

@@ -42,6 +42,7 @@ class Likelihood(Protocol):
     light_speed: float  # m/ns
     time_scale: float  # width of the prompt peak, ns
     time_grain: float  # times are rounded to this, ns, which hides the rounding of a clock that reads seconds
+    time_span: float  # no hypothesis explains two hits that are further apart, ns
 
     def bind(self, events: Events) -> Bound:
         """`events` come from `prepare`."""
@@ -56,24 +57,24 @@ def nll_of(bound: Bound, event: np.ndarray, states: np.ndarray) -> np.ndarray:
 class Prepared:
     events: Events
     time_zero: np.ndarray  # (events,) ns, subtracted from every time of the event
+    far_hits: np.ndarray  # (events,) how many were left out
 
 
 def prepare(events: Events, likelihood: Likelihood) -> Prepared:
     """The one form that a set of hits has, whatever its order, ids, clock or split into pulses. Truth is left behind.
 
-    Hits are sorted by sensor and time, equal ones are merged, and times count from the event's median hit.
+    Hits are sorted by sensor and time, equal ones are merged, and times count from the event's median hit. Hits more
+    than `time_span` from that one are left out: their charge would be taken for the event's light.
     """
     detector, grain = likelihood.detector, likelihood.time_grain
     events = events.keep_hits(detector.on[events.sensor] & (events.charge > 0))
-    owner, lit = events.owner, events.n_hits > 0
-    time_zero = np.zeros(len(events))
-    if "t" in likelihood.hypothesis.parameters:
-        by_time = np.lexsort((events.time, owner))
-        running = np.concatenate(
-            [[0], np.cumsum(np.ceil(events.charge[by_time].clip(max=1e6) * 1024.0).astype(np.int64))]
-        )
-        middle = (running[events.offsets[:-1]] + running[events.offsets[1:]] + 1) // 2
-        time_zero[lit] = events.time[by_time[np.searchsorted(running, middle[lit]) - 1]]
+    median = _median_times(events)
+    near = abs(events.time - median[events.owner]) <= likelihood.time_span
+    far_hits = np.bincount(events.owner[~near], minlength=len(events))
+    if not near.all():
+        events = events.keep_hits(near)
+        median = _median_times(events)
+    owner, time_zero = events.owner, median * ("t" in likelihood.hypothesis.parameters)
     time = np.floor((events.time - time_zero[owner]) / grain + 0.5001357) * grain  # no digitiser hits that tie
     order = np.lexsort((time, np.argsort(detector.order)[events.sensor], owner))
     sensor, time = events.sensor[order], time[order]
@@ -81,4 +82,14 @@ def prepare(events: Events, likelihood: Likelihood) -> Prepared:
     first[1:] = (np.diff(owner) != 0) | (np.diff(sensor) != 0) | (np.diff(time) != 0)
     charge = np.bincount(np.cumsum(first) - 1, events.charge[order]).astype(np.float32)
     merged = Events(events.event_id, offsets_of(first)[events.offsets], sensor[first], time[first], charge)
-    return Prepared(merged, time_zero)
+    return Prepared(merged, time_zero, far_hits)
+
+
+def _median_times(events: Events) -> np.ndarray:
+    """By charge, which is summed in integers so that the order of the hits cannot matter."""
+    by_time, lit = np.lexsort((events.time, events.owner)), events.n_hits > 0
+    running = offsets_of(np.ceil(events.charge[by_time].clip(max=1e6) * 1024.0).astype(np.int64))
+    middle = (running[events.offsets[:-1]] + running[events.offsets[1:]] + 1) // 2
+    median = np.zeros(len(events))
+    median[lit] = events.time[by_time[np.searchsorted(running, middle[lit]) - 1]]
+    return median

@@ -28,6 +28,7 @@ class LearnedLikelihood:
         self.hypothesis, self.region, self.prior = card.hypothesis, card.region, card.prior
         self.light_speed, self.time_scale = features.light_speed, features.time_scale
         self.time_grain = 2 ** np.floor(np.log2(features.time_scale / 128))
+        self.time_span = float(np.ptp(features.delay_range)) + card.reach / features.light_speed
         self.reach, self.all_sensor = np.inf, features.all_sensor
         if _is_another(model, self.detector):
             self.reach, self.region = card.reach, _region_about(self.detector, card.region)

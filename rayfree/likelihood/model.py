@@ -13,11 +13,13 @@ from rayfree.detector import Detector
 from rayfree.errors import InputError
 from rayfree.hypothesis import Hypothesis
 from rayfree.likelihood.features import Features
+from rayfree.likelihood.pairs import held_out
 from rayfree.likelihood.prior import Prior
 from rayfree.likelihood.region import Region
+from rayfree.likelihood.settings import Shuffle
 from rayfree.likelihood.terms import Layers
 from rayfree.outputs import read_label
-from rayfree.settings import Settings
+from rayfree.settings import Settings, added
 from rayfree.storage import PathLike, digest, locate, read_json, write_json, write_whole
 
 ALL_KINDS = "all"
@@ -33,6 +35,8 @@ class Card(Settings):
     kinds: tuple[str, ...]
     validation_share: float
     store_fingerprint: str
+    shuffle: Shuffle = added("hypotheses")
+    widening: dict[str, float] = added({})  # of each parameter's intervals; empty unless the model is calibrated
 
     @property
     def hypothesis(self) -> Hypothesis:
@@ -41,6 +45,14 @@ class Card(Settings):
     @property
     def portable(self) -> bool:
         return not (self.features.all_sensor or self.features.absolute)
+
+    def for_calibration(self, event_id: np.ndarray) -> np.ndarray:
+        """Half of the training store's held-out events."""
+        return held_out(event_id, self.validation_share) & ~held_out(event_id, self.validation_share / 2)
+
+    def for_tests(self, event_id: np.ndarray) -> np.ndarray:
+        """The training store's events that were neither trained nor calibrated on."""
+        return held_out(event_id, self.validation_share / (2 if self.widening else 1))
 
     def kinds_of(self, net: str) -> tuple[str, ...]:
         return (ALL_KINDS,) if net == "charge" and self.features.all_sensor else self.kinds
@@ -68,6 +80,11 @@ class Model:
         write_json(folder / "detector.json", self.detector.to_json())
         card = self.card.model_dump(mode="json")
         write_json(folder / "model.json", {**card, "weights_checksum": digest(weights), "history": self.history})
+
+    @staticmethod
+    def is_in(folder: UPath) -> bool:
+        """Whether `save` got to its end there."""
+        return (folder / "model.json").exists()
 
     @classmethod
     def load(cls, path: PathLike) -> Model:

@@ -52,6 +52,7 @@ class Net(nn.Module):
     """For one kind of sensor: a classifier with the logit f(x relative to θ) + b(x), or f = ln Λ alone.
 
     b takes up −ln p(x), and is dropped when fitting. That leaves f free of the training sample's times and places.
+    Against stand-in delays, b = −ln q is known, and has no net.
     """
 
     def __init__(self, layout: Layout, sample: Tensor, shape: NetSettings) -> None:
@@ -59,19 +60,21 @@ class Net(nn.Module):
         self.layout = layout
         features, alone, weight = layout.split(sample)
         self.relative = Perceptron(features.flatten(0, 1), shape)
-        self.marginal = Perceptron(alone, MARGINAL) if layout.marginal else None
-        if self.marginal is None:
+        self.marginal = Perceptron(alone, MARGINAL) if layout.marginal and not layout.stand_ins else None
+        if layout.stand_ins:
+            nn.init.constant_(self.relative.layers[-1].bias, -float(alone.mean()))
+        elif not layout.marginal:
             nn.init.constant_(self.relative.layers[-1].bias, float(((alone[:, 0] * weight).mean() + 1e-6).log()))
 
     def forward(self, rows: Tensor) -> Tensor:
         """Summed loss: binary cross-entropy, or half the Poisson deviance Λ − N − N ln(Λ/N)."""
         features, alone, weight = self.layout.split(rows)
         f = self.relative(features) + features[..., -1] if self.layout.offset else self.relative(features)
-        if self.marginal is None:
+        if not self.layout.marginal:
             log_expected, seen = f[:, 0], alone[:, 0]
             expected = log_expected.clamp(max=MAX_LOG_CHARGE).exp()
             return weight @ (expected - seen * log_expected + (torch.xlogy(seen, seen) - seen))
-        logit = f + self.marginal(alone)[:, None]
+        logit = f + (alone if self.marginal is None else self.marginal(alone)[:, None])
         return 0.5 * (weight * (nn.functional.softplus(-logit[:, 0]) + nn.functional.softplus(logit[:, 1]))).sum()
 
 

@@ -11,9 +11,11 @@ import numpy as np
 from rayfree.compiled import jit
 from rayfree.detector import Detector
 from rayfree.events.batch import Events
-from rayfree.hypothesis import TIME
+from rayfree.hypothesis import TIME, VERTEX
+from rayfree.likelihood.delays import StandInDelays
 from rayfree.likelihood.features import Features, Row
 from rayfree.likelihood.nearness import Nearness
+from rayfree.likelihood.settings import Shuffle
 
 SHIFT_IN_TIME_SCALES = 2.5
 
@@ -28,11 +30,13 @@ class Layout(NamedTuple):
     """A row is: features of the true pair, of the shuffled pair, and of x alone; its weight; its sensor's kind.
 
     For the Poisson loss it is: features; the charge seen; weight; kind.
+    Against stand-in delays, the two pairs' −ln q take the place of x's features.
     """
 
     relative: int
     marginal: int  # 0 for the Poisson loss
     offset: bool = False
+    stand_ins: bool = False
 
     def split(self, rows: Any) -> tuple[Any, Any, Any]:
         """Features (rows, 1 or 2, relative); x's features, or the charge; and the weight."""
@@ -41,8 +45,8 @@ class Layout(NamedTuple):
 
 
 class PairMaker:
-    def __init__(self, features: Features, detector: Detector) -> None:
-        self.features, self.detector = features, detector
+    def __init__(self, features: Features, detector: Detector, shuffle: Shuffle = "hypotheses") -> None:
+        self.features, self.detector, self.shuffle = features, detector, shuffle
         self.sensors = np.hstack([detector.position, detector.direction]).T.astype(np.float32)
         self.kind = np.searchsorted(detector.kinds, detector.kind)
 
@@ -51,10 +55,9 @@ class PairMaker:
         features, one = self.features, np.ones(1)
         state, row = [one] * (features.hypothesis.state_size + 2 * features.all_sensor), Row(*[one] * 7)
         alone = len(features.charge_alone(np, row)) if features.charge_is_input else 0
+        hit = Layout(len(features.hit(np, state, row)), len(features.hit_alone(np, row)), features.has_offset("hit"))
         return {
-            "hit": Layout(
-                len(features.hit(np, state, row)), len(features.hit_alone(np, row)), features.has_offset("hit")
-            ),
+            "hit": hit._replace(marginal=2, stand_ins=True) if self.shuffle == "delays" else hit,
             "charge": Layout(len(features.charge(np, state, row)), alone),
         }
 
@@ -72,8 +75,9 @@ class PairMaker:
         charge = events.charge * np.repeat(use, events.n_hits)
         if not self.detector.on.all():
             charge = charge * self.detector.on[events.sensor]
+        hit_rows = self._delay_rows if self.shuffle == "delays" else self._hit_rows
         return {
-            "hit": self._hit_rows(events, charge, states, vertex_time, count, rng),
+            "hit": hit_rows(events, charge, states, vertex_time, count, rng),
             "charge": self._charge_rows(events, charge, states, np.flatnonzero(use), count, rng),
         }
 
@@ -100,6 +104,33 @@ class PairMaker:
             row = Row(*self.sensors.take(sensor[some], axis=1))._replace(datum=time[some].astype(np.float32))
             true, shuffled = (features.hit(np, list(s), row) for s in (state[:, some], state.take(partner[some], 1)))
             return [*true, *shuffled, *features.hit_alone(np, row), weight[some], self.kind[sensor[some]]]
+
+        return _as_rows(columns, count)
+
+    def _delay_rows(
+        self,
+        events: Events,
+        charge: np.ndarray,
+        states: np.ndarray,
+        vertex_time: np.ndarray,
+        count: int,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        features = self.features
+        owner, sensor, time = _draw_hits(events, charge, count, rng)
+        state, places = states.take(owner, axis=1), self.sensors.take(sensor, axis=1)
+        state[TIME] = 0
+        arrival = np.linalg.norm(places[VERTEX] - state[VERTEX], axis=0) / features.light_speed
+        true = time - vertex_time[owner] - arrival
+        stand_ins = StandInDelays(features, true)
+        delays = np.stack([true, stand_ins.draw(count, rng)])
+        weight = (true == true.clip(*features.delay_range)) & charge.any()
+        times, known = (arrival + delays).astype(np.float32), -stand_ins.log_density(delays)
+
+        def columns(some: slice) -> list[np.ndarray]:
+            row = Row(*places[:, some])
+            real, false = (features.hit(np, list(state[:, some]), row._replace(datum=t)) for t in times[:, some])
+            return [*real, *false, *known[:, some], weight[some], self.kind[sensor[some]]]
 
         return _as_rows(columns, count)
 

@@ -40,7 +40,7 @@ class Plan:
 
     @classmethod
     def make(cls, store: EventStore, hypothesis: Hypothesis, settings: TrainSettings, seed: int) -> Plan:
-        check_trainable(store, hypothesis)
+        """`store` has passed `check_trainable`."""
         return cls(store.path, store.parts, store.detector, _survey(store, hypothesis, settings), settings, seed)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -48,7 +48,7 @@ class Plan:
 
     @cached_property
     def maker(self) -> PairMaker:
-        return PairMaker(self.card.features, self.detector)
+        return PairMaker(self.card.features, self.detector, self.card.shuffle)
 
     @property
     def rows_per_step(self) -> int:
@@ -150,6 +150,7 @@ def _survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) 
         kinds=tuple(detector.kinds),
         validation_share=settings.validation_share,
         store_fingerprint=store.fingerprint,
+        shuffle=settings.shuffle,
     )
 
 

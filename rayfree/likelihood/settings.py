@@ -1,10 +1,13 @@
 """The settings of training."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from rayfree.settings import Settings
+from rayfree.settings import Settings, added
+
+Shuffle = Literal["hypotheses", "delays"]
+MIN_CALIBRATION_EVENTS = 200
 
 
 class NetSettings(Settings):
@@ -33,6 +36,8 @@ class FeatureSettings(Settings):
 class TrainSettings(Settings):
     formulation: Literal["per_sensor", "all_sensor"] = "per_sensor"
     """How the likelihood is split into a hit term and a charge term."""
+    shuffle: Shuffle = added("hypotheses")
+    """What HitNet's false pairs have wrong. `delays` suits events of a hundred hits or more, and needs `per_sensor`."""
     hitnet: NetSettings = NetSettings()
     chargenet: ChargeNetSettings = ChargeNetSettings()
     features: FeatureSettings = FeatureSettings()
@@ -48,9 +53,19 @@ class TrainSettings(Settings):
     """How the learning rate moves."""
     validation_share: float = Field(default=0.1, gt=0, lt=1)
     """Share of the events that is never trained on."""
+    calibration_events: int = added(0, ge=0, le=50_000)
+    """Scale all intervals until they hold on this many held-out events: 200 or more, or 0 to leave them as they are."""
     workers: int = Field(default=1, ge=1)
     """Ray Train workers."""
     gpus: float | None = Field(default=None, ge=0)
     """GPUs for each worker, fractions too. By default one each, if the cluster has that many."""
     mixed_precision: bool = False
     """Train in bfloat16."""
+
+    @model_validator(mode="after")
+    def _parts_agree(self) -> Self:
+        if self.shuffle == "delays" and self.formulation != "per_sensor":
+            raise ValueError("`shuffle: delays` needs `formulation: per_sensor`")
+        if 0 < self.calibration_events < MIN_CALIBRATION_EVENTS:
+            raise ValueError(f"calibration_events should be 0, or {MIN_CALIBRATION_EVENTS} or more")
+        return self

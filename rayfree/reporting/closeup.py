@@ -14,7 +14,7 @@ from scipy import stats
 from rayfree.detector import Detector
 from rayfree.events.batch import Events
 from rayfree.fit.scan import Scan
-from rayfree.hypothesis import DIRECTION, VERTEX, Hypothesis
+from rayfree.hypothesis import DIRECTION, VERTEX, Hypothesis, unwrapped
 from rayfree.reporting.style import Units, colour, legend, panels
 
 TERMS = {"hit": "hit term", "charge": "charge term", "total": "both"}
@@ -55,7 +55,7 @@ def draw_scan(axis: Any, scans: Mapping[str, Scan], term: str, truth: Values, un
 
 
 def _near(name: str, values: Any, centre: Any) -> Any:
-    return (values - centre + np.pi) % (2 * np.pi) + centre - np.pi if name == "azimuth" else values
+    return unwrapped(values, centre) if name == "azimuth" else values
 
 
 def corner_figure(samples: Mapping[str, Values], truth: Values, units: Units) -> Figure:

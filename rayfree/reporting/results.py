@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 
 from rayfree.errors import InputError
-from rayfree.hypothesis import ANGLES, travel_direction
+from rayfree.hypothesis import ANGLES, travel_direction, unwrapped
 from rayfree.outputs import read_label
 from rayfree.reporting.style import Units
 from rayfree.storage import PathLike, locate, read_json
@@ -67,7 +67,11 @@ class Results:
 
     def residual(self, name: str) -> np.ndarray:
         difference = (self.rows[name] - self.rows[f"true_{name}"]).to_numpy()
-        return (difference + np.pi) % (2 * np.pi) - np.pi if name == "azimuth" else difference
+        return unwrapped(difference, 0) if name == "azimuth" else difference
+
+    def ranks(self, name: str) -> np.ndarray:
+        """The posterior's mass below the truth; for `direction`, within the cone that reaches it."""
+        return self.rows[f"{name}_rank"].dropna().to_numpy()
 
     def pull(self, name: str) -> np.ndarray:
         return self.residual(name) / self.rows[f"{name}_err"].replace(0, np.nan).to_numpy()

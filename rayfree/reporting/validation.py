@@ -43,7 +43,7 @@ def _ranks(posterior: Results) -> dict[str, np.ndarray]:
     names = posterior.known
     if set(ANGLES) <= set(names):
         names = [name for name in names if name not in ANGLES] + ["direction"]
-    return {name: posterior.rows[f"{name}_rank"].dropna().to_numpy() for name in names}
+    return {name: posterior.ranks(name) for name in names}
 
 
 def _covered(name: str, ranks: np.ndarray, level: float) -> float:

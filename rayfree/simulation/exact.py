@@ -27,7 +27,7 @@ class _Noise(NamedTuple):
 class ExactLikelihood:
     """−log L = Σ_s (Λ_s − N_s ln Λ_s) − Σ_hits ln p_s(t) = (Λ − N ln Λ) − Σ_hits ln(Λ_s p_s(t) / Λ)."""
 
-    reach, time_grain = np.inf, 2.0**-10
+    reach, time_span, time_grain = np.inf, np.inf, 2.0**-10
 
     def __init__(
         self, settings: SimulateSettings, detector: Detector, hypothesis: Hypothesis, all_sensor: bool = False
