@@ -21,9 +21,11 @@ from rayfree.engine.stages import Stages
 from rayfree.engine.trial import by_content, changed
 from rayfree.events.batch import Events
 from rayfree.hypothesis import travel_direction
+from rayfree.reporting.results import Results
 from rayfree.storage import locate
 
 PROMPT_CUTS = (0.0, 0.25, 0.5, 1.0, 1.5, 2.5)  # ns; the best on training events is used
+SCALES = {"vertex": 100, "direction": 180 / np.pi, "energy": 100}
 
 
 def true_vertices(events: Events) -> np.ndarray:
@@ -94,15 +96,24 @@ class ClassicalFit:
         )
         return total / np.linalg.norm(total, axis=1, keepdims=True)
 
-    def errors(self, events: Events) -> list[float]:
+    def errors(self, events: Events) -> dict[str, np.ndarray]:
+        """Each event's, as in `Results.errors`."""
         fitted = self.vertices(events)
         per_gev = self.terms(fitted[:, :3], np.ones(len(events)))[:, 1:] @ self.response[1:]
         energy = np.maximum(events.n_hits - self.response[0], 0.5) / per_gev
-        return [
-            np.median(np.linalg.norm(fitted[:, :3] - true_vertices(events), axis=1)),
-            np.median(angle_to_truth(self.directions(events, fitted, self.cut), events)),
-            np.median(abs(np.log(energy / events.truth["energy"]))),
-        ]
+        return {
+            "vertex": np.linalg.norm(fitted[:, :3] - true_vertices(events), axis=1),
+            "direction": angle_to_truth(self.directions(events, fitted, self.cut), events),
+            "energy": abs(np.log(energy / events.truth["energy"])),
+        }
+
+
+def compared(ours: np.ndarray, theirs: np.ndarray, scale: float) -> str:
+    """Both medians, and their ratio with its bootstrap error; each draw takes the same events for both."""
+    draws = np.random.default_rng(0).integers(len(ours), size=(500, len(ours)))
+    error = np.std(np.median(ours[draws], axis=1) / np.median(theirs[draws], axis=1))
+    a, b = np.median(ours), np.median(theirs)
+    return f"{a * scale:.2f} / {b * scale:.2f} = {a / b:.3f} ± {error:.3f}"
 
 
 def main() -> None:
@@ -111,29 +122,26 @@ def main() -> None:
     parser.add_argument("--coverage", type=int, default=0, metavar="EVENTS")
     arguments = parser.parse_args()
     folder, trials = locate(arguments.sweep), pd.read_csv(arguments.sweep / "trials.csv")
-    print("concentration: vertex [cm], direction [deg], energy [%]; each as learned / classical")
+    print("Median errors, learned / classical: vertex in cm, direction in degrees, energy in %.")
     with Session() as session:
         for trial in trials.itertuples():
             job = changed(load_job(folder / "best.yaml"), {"simulate.tank.concentration": trial.concentration})
             stages = Stages(session, job, by_content(folder))
-            training = stages.training_events()
+            training, learned = stages.training_events(), Results.load(folder / trial.results)
             classical = ClassicalFit(training.head(30_000), training.detector.position, job.train.features.light_speed)
-            theirs = classical.errors(stages.test_events(training).head(job.test.events))
-            ours, scales = (trial.vertex_error, trial.direction_error, trial.energy_error), (100, 180 / np.pi, 100)
-            print(
-                f"{trial.concentration}%:",
-                ", ".join(f"{a * s:.2f} / {b * s:.2f}" for a, b, s in zip(ours, theirs, scales, strict=True)),
-            )
+            events = stages.test_events(training).head(job.test.events)
+            theirs = classical.errors(events.take(np.isin(events.event_id, learned.rows["event_id"])))
+            for name, ours in learned.errors().items():
+                if name in SCALES:
+                    print(f"{trial.concentration}% {name}: {compared(ours, theirs[name], SCALES[name])}", flush=True)
             if arguments.coverage:
-                session.ray  # noqa: B018 - one Ray for all
-                model = stages.model_folder(training)
-                verdict = rayfree.validate(
-                    model, training.path, folder / f"validation-{trial.trial}", limit=arguments.coverage
-                )
-                misses = [
-                    100 * (held[level] - int(level[:2]) / 100) for held in verdict.coverage.values() for level in held
-                ]
-                print(f"    coverage is off by {min(misses):+.1f} to {max(misses):+.1f} points. {verdict}")
+                session.start()  # one Ray for all
+                model, out = stages.model_folder(training), folder / f"validation-{trial.trial}"
+                verdict = rayfree.validate(model, training.path, out, limit=arguments.coverage)
+                for name, held in verdict.coverage.items():
+                    factor = rayfree.info(model)["widening"].get(name, 1)
+                    print(f"    {name}, widened by {factor:.2f}: holds {held['68%']:.1%} and {held['90%']:.1%}")
+                print(f"    {verdict}", flush=True)
 
 
 if __name__ == "__main__":

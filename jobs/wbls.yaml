@@ -1,5 +1,5 @@
 # A ton-scale tank of water-based liquid scintillator, at four concentrations. Files are in m and GeV.
-detector: {layout: cylinder, radius: 0.9, height: 1.8, count: 8, spacing: 0.22, top_coverage: 0.4}
+detector: {layout: cylinder, radius: 0.9, height: 1.8, count: 8, spacing: 0.22, top_coverage: 0.4, caps: rings}
 
 hypothesis:
   parameters: [x, y, z, t, azimuth, zenith, energy]
@@ -13,11 +13,12 @@ simulate:
 train:
   features: {light_speed: 0.2164}
   epochs: 4
-  steps_per_epoch: 3000
+  steps_per_epoch: 2000
   batch_size: 2048
+  calibration_events: 2000  # all hits share one electron's random path, so they are not independent
 
 test:
-  events: 2000
+  events: 8000
   # Y-90 above 1.5 MeV, 30 cm above the centre: at the centre, any fit that shrinks inward would look good.
   source: {centre: [0, 0, 0.3], size: [0, 0, 0], spectrum: y90, energy: [0.0015, 0.00228]}
 
