@@ -18,18 +18,7 @@ from rayfree.settings import Settings
 STANDARD = ("x", "y", "z", "t", "azimuth", "zenith", "energy", "inelasticity")
 ANGLES = ("azimuth", "zenith")
 UNITS = {"x": "m", "y": "m", "z": "m", "t": "ns", "azimuth": "rad", "zenith": "rad", "energy": "GeV"}
-RESERVED = (
-    "event_id",
-    "status",
-    "n_hits",
-    "charge",
-    "nll",
-    "ess",
-    "direction",
-    "source_file",
-    "source_event_id",
-    "far_hits",
-)
+RESERVED = ("event_id", "status", "n_hits", "charge", "nll", "ess", "direction", "source_file", "source_event_id")
 VERTEX, TIME, DIRECTION, LOG_ENERGY, INELASTICITY, FIRST_EXTRA = slice(0, 3), 3, slice(4, 7), 7, 8, 9
 VACUUM_LIGHT_SPEED = 0.3  # m/ns
 _NEUTRAL = {"x": 0.0, "y": 0.0, "z": 0.0, "t": 0.0, "azimuth": 0.0, "zenith": 0.0, "energy": 1.0, "inelasticity": 1.0}

@@ -117,7 +117,7 @@ class Fitter:
         if sampled:
             fitted = [*posterior_columns(self.hypothesis, has_truth), "ess"]
         numbers = {name: np.full(len(events), np.nan) for name in ["nll", *fitted, *["true_nll"] * has_truth]}
-        numbers["far_hits"] = np.zeros(len(events), np.int64)
+        numbers.setdefault("far_hits", np.zeros(len(events), np.int64))  # a user's parameter may have that name
         status = self.screen(events)
         good = np.flatnonzero(status == "ok")
         sizes = events.n_hits[good] + len(self.likelihood.detector)
@@ -140,7 +140,8 @@ class Fitter:
             status, columns = self._posterior(fit, truth)
         else:
             status, columns = self._maximum(fit)
-        states, columns["far_hits"] = self.hypothesis.states(columns), fit.prepared.far_hits
+        states = self.hypothesis.states(columns)
+        columns.setdefault("far_hits", fit.prepared.far_hits)
         columns["nll"] = nll_of(fit.bound, rows, states)
         status[~np.isfinite(columns["nll"]) & (status != "not_mixed")] = "not_converged"
         if np.isfinite(self.likelihood.reach):
