@@ -108,6 +108,39 @@ class ClassicalFit:
         }
 
 
+def errors_at_true_vertex(classical: ClassicalFit, training: Events, events: Events) -> np.ndarray:
+    """Each event's direction error in rad, given its true vertex and time: what the light holds, without any net.
+
+    A hit counts by the ratio of two histograms of time residual and angle: to the true direction, and to another
+    event's. The Poisson term is the mean of that ratio over the PMTs, by solid angle.
+    """
+    delays, cosines = np.r_[np.arange(-1, 2.1, 0.2), 3, 5], np.linspace(-1, 1, 21)[1:-1]
+
+    def seen(sample: Events) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        way = classical.pmts[None] - true_vertices(sample)[:, None]
+        distance = np.linalg.norm(way, axis=2, keepdims=True)
+        delay = classical.residuals(sample, true_vertices(sample), sample.truth["t"])
+        return way / distance, distance[..., 0] ** -2, np.digitize(delay, delays)
+
+    towards, _, delay = seen(training)
+    true = travel_direction(training.truth["azimuth"], training.truth["zenith"])
+    counts = np.ones((2, len(delays) + 1, len(cosines) + 1))
+    for count, direction in zip(counts, (true, np.roll(true, 1, axis=0)), strict=True):
+        cosine = (towards[training.owner, training.sensor] * direction[training.owner]).sum(axis=1)
+        np.add.at(count, (delay, np.digitize(cosine, cosines)), 1)
+    score, brightness = np.log(counts[0] / counts[1]), counts[0].sum(axis=0) / counts[1].sum(axis=0)
+
+    grid = np.random.default_rng(0).normal(size=(400, 3))
+    grid /= np.linalg.norm(grid, axis=1, keepdims=True)
+    towards, solid_angle, delay = seen(events)
+    best = []
+    for index, (start, stop) in enumerate(zip(events.offsets[:-1], events.offsets[1:], strict=True)):
+        angle = np.digitize(towards[index] @ grid.T, cosines)
+        total = score[delay[start:stop, None], angle[events.sensor[start:stop]]].sum(axis=0)
+        best.append(np.argmax(total - (stop - start) * np.log(solid_angle[index] @ brightness[angle])))
+    return angle_to_truth(grid[best], events)
+
+
 def compared(ours: np.ndarray, theirs: np.ndarray, scale: float) -> str:
     """Both medians, and their ratio with its bootstrap error; each draw takes the same events for both."""
     draws = np.random.default_rng(0).integers(len(ours), size=(500, len(ours)))
@@ -134,6 +167,8 @@ def main() -> None:
             for name, ours in learned.errors().items():
                 if name in SCALES:
                     print(f"{trial.concentration}% {name}: {compared(ours, theirs[name], SCALES[name])}", flush=True)
+            known = np.degrees(np.median(errors_at_true_vertex(classical, training.head(60_000), events)))
+            print(f"{trial.concentration}% direction at the true vertex, without a net: {known:.1f}", flush=True)
             if arguments.coverage:
                 session.start()  # one Ray for all
                 model, out = stages.model_folder(training), folder / f"validation-{trial.trial}"
