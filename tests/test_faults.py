@@ -69,7 +69,10 @@ def cluster(tracking_uri):
 @contextmanager
 def running(*arguments):
     with tempfile.TemporaryFile("w+") as log:
+        # A shell's background job ignores Ctrl-C, and would pass that on.
+        before = signal.signal(signal.SIGINT, signal.default_int_handler)
         process = subprocess.Popen([*RAYFREE, *map(str, arguments)], stdout=log, stderr=log, start_new_session=True)
+        signal.signal(signal.SIGINT, before)
         process.said = lambda: (log.seek(0), log.read())[1]
         try:
             yield process

@@ -175,9 +175,11 @@ def test_hits_far_in_time_do_not_pull(learned, events, rows):
     some = first(events, 100)
     stray = np.zeros(len(some.time), bool)
     stray[some.offsets[:-1]] = True
-    early, earlier = (fit(learned, replace(some, time=some.time - shift * stray)) for shift in (2e3, 1e6))
-    np.testing.assert_allclose(early[FITTED], earlier[FITTED], atol=1e-6)
-    assert (median_errors(early) < 1.15 * median_errors(rows[:100])).all()
+    shifts = 1e3, 2e3, 1e4, 1e6  # within the model's time span a hit still counts as charge; beyond it, not at all
+    fits = [fit(learned, replace(some, time=some.time - shift * stray)) for shift in shifts]
+    for early, earlier in (fits[:2], fits[2:]):
+        np.testing.assert_allclose(early[FITTED], earlier[FITTED], atol=1e-6)
+        assert (median_errors(early) < 1.15 * median_errors(rows[:100])).all()
 
 
 @pytest.mark.parametrize("away", [-3e4, 3e4])

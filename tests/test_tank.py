@@ -12,8 +12,9 @@ PERFECT = {"quantum_efficiency": [1] * 9, "collection_efficiency": 1}
 DOWN = np.array([0, 0, 0, 0, 0, 0, -1.0, np.log(2e-3), 1])
 
 
-def generator(**tank):
-    job = load_job("wbls", {"simulate.tank": tank, "simulate.readout.noise_rate": 0, "sweep": None})
+def generator(caps="rings", **tank):
+    changes = {"detector.caps": caps, "simulate.tank": tank, "simulate.readout.noise_rate": 0, "sweep": None}
+    job = load_job("wbls", changes)
     return Generator(job.simulate, job.build_detector(), job.hypothesis)
 
 
@@ -66,7 +67,8 @@ def test_a_clear_tank_sees_its_solid_angle():
 
 def test_absorbed_ultraviolet_comes_back_late():
     def hits(**tank):
-        made = generator(concentration=1, light_yield=0, late_pulses=0, **tank)
+        # The shares depend on the layout: light on the cone and re-emitted light meet different PMTs.
+        made = generator(caps="sunflower", concentration=1, light_yield=0, late_pulses=0, **tank)
         return len(made.at(np.tile(DOWN, (1500, 1)), np.random.default_rng(0)).time)
 
     escaped, with_reemission, clear = hits(reemission=0), hits(), hits(**CLEAR)
