@@ -13,7 +13,7 @@ from rayfree.errors import InputError
 from rayfree.storage import PathLike, is_local, locate, make_folder, read_json, remove, require, write_json
 from rayfree.version import __version__
 
-LABEL = "_rayfree.json"
+LABEL, RAY_LOG = "_rayfree.json", "ray.log"
 FORMAT_VERSIONS = {"event store": 1, "model": 2, "results": 1, "run": 1, "validation": 1, "sweep": 1}
 
 
@@ -103,9 +103,14 @@ def _lock(path: UPath, wait: bool) -> Iterator[None]:
         lock.release()
 
 
+def _is_trace(entry: UPath) -> bool:
+    """What a command leaves before it has claimed a folder: Ray's log, or a draft of the label."""
+    return entry.name == RAY_LOG or entry.name.startswith(f".{LABEL}")
+
+
 def _matches(path: UPath, kind: str, recipe: dict[str, Any], overwrite: bool) -> bool:
     """Whether to keep what is at `path`. Refuses where going on would lose something."""
-    if not path.exists() or (path.is_dir() and all(entry.name.startswith(f".{LABEL}") for entry in path.iterdir())):
+    if not path.exists() or (path.is_dir() and all(map(_is_trace, path.iterdir()))):
         return False
     if kind_of(path) != kind:
         raise InputError(f"{path} exists and is not a rayfree {kind}, so it is left alone. Choose another --out.")

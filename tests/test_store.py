@@ -104,3 +104,10 @@ def test_a_newer_format_is_refused_by_name(tmp_path, kind):
     (tmp_path / "_rayfree.json").write_text(json.dumps(label))
     with pytest.raises(InputError, match=f"{kind} format 99, written by rayfree 7.0"):
         rayfree.info(tmp_path)
+
+
+@pytest.mark.parametrize("kind", ["run", "sweep", "validation"])
+def test_a_folder_that_holds_only_rays_log_is_still_free(kind, tmp_path):
+    (tmp_path / "ray.log").write_text("started")
+    with claim(tmp_path, kind, {}) as output:
+        assert not output.done and (output.work / "ray.log").read_text() == "started"

@@ -18,6 +18,7 @@ from upath import UPath
 from rayfree.engine import start
 from rayfree.engine.progress import progress
 from rayfree.errors import InputError, RunError
+from rayfree.outputs import RAY_LOG
 from rayfree.storage import is_local, make_folder, write_whole
 from rayfree.version import __version__
 
@@ -34,7 +35,7 @@ class Session(ExitStack):
         self.address, self.in_process = address or os.environ.get("RAY_ADDRESS"), in_process
         self.address = None if self.address == "local" else self.address
         self.log_folder = log_folder if log_folder and is_local(log_folder) else UPath(tempfile.gettempdir())
-        self.log_file = Path(str(self.log_folder), "ray.log")
+        self.log_file = Path(str(self.log_folder), RAY_LOG)
 
     def start(self) -> None:
         """Call this before importing Ray's libraries, which read its settings as they load."""
