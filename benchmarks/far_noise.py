@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 
 from rayfree.config.loading import load_job
-from rayfree.engine.likelihoods import Choice
-from rayfree.events.batch import Events, offsets_of
-from rayfree.events.store import EventStore
-from rayfree.hypothesis import DIRECTION, LOG_ENERGY, TIME, VERTEX
+from rayfree.data.events import Events, offsets_of
+from rayfree.data.store import EventStore
+from rayfree.engine.likelihoods import LikelihoodSource
 from rayfree.likelihood.model import Model
+from rayfree.parameters.hypothesis import DIRECTION, LOG_ENERGY, TIME, VERTEX
 
 ADDED_HITS = 10
 SPANS = {"0.3 to 0.8 µs early": (-800, -300), "1.9 to 2.4 µs late": (1900, 2400), "20 to 50 µs late": (20e3, 50e3)}
@@ -43,7 +43,7 @@ def distances(a: np.ndarray, b: np.ndarray) -> dict[str, float]:
 
 def main(run: Path, count: int = 200) -> None:
     store, rng = EventStore(run / "test_events"), np.random.default_rng(0)
-    fitter = Choice(Model.load(run / "model")).fitter(store.detector, load_job(run / "job.json").reconstruct)
+    fitter = LikelihoodSource(Model.load(run / "model")).fitter(store.detector, load_job(run / "job.json").reconstruct)
 
     def fitted(events: Events) -> np.ndarray:
         return fitter.hypothesis.states(fitter.results(events).to_pandas())

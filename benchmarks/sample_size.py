@@ -11,15 +11,15 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
+from rayfree.analysis.results import Results, robust_width
 from rayfree.config.loading import load_job
-from rayfree.engine.likelihoods import Choice
+from rayfree.data.store import EventStore, write_manifest, write_part
+from rayfree.engine.likelihoods import LikelihoodSource
 from rayfree.engine.reconstruct import reconstruct
 from rayfree.engine.session import Session
 from rayfree.engine.train import train
-from rayfree.events.store import EventStore, write_manifest, write_part
-from rayfree.formats.reading import estimated_vertex_time
-from rayfree.outputs import claim
-from rayfree.reporting.results import Results, robust_width
+from rayfree.io.outputs import claim
+from rayfree.readers.reading import estimated_vertex_time
 
 
 def copy_of(store: EventStore, count: int, estimate_time: bool, out: Path) -> EventStore:
@@ -48,7 +48,11 @@ def main(run: Path) -> None:
             )
             results = Results.load(
                 reconstruct(
-                    session, EventStore(run / "test_events"), Choice(model), job.reconstruct, f"{scratch}/results"
+                    session,
+                    EventStore(run / "test_events"),
+                    LikelihoodSource(model),
+                    job.reconstruct,
+                    f"{scratch}/results",
                 )
             )
         ratios = [

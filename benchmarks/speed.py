@@ -27,22 +27,22 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from rayfree.commands.inputs import open_events
 from rayfree.config.loading import load_job
-from rayfree.engine.likelihoods import Choice
+from rayfree.data.events import Events
+from rayfree.data.store import EventStore
+from rayfree.engine.likelihoods import LikelihoodSource
 from rayfree.engine.reconstruct import reconstruct
 from rayfree.engine.session import Session
 from rayfree.engine.train import train
-from rayfree.events.batch import Events
-from rayfree.events.store import EventStore
-from rayfree.fit.chains import metropolis
-from rayfree.fit.fitter import Fitter
-from rayfree.fit.settings import ReconstructSettings
+from rayfree.inference.chains import metropolis
+from rayfree.inference.fitter import Fitter
+from rayfree.inference.settings import ReconstructSettings
 from rayfree.likelihood.learned import LearnedLikelihood
 from rayfree.likelihood.model import Model
-from rayfree.likelihood.plan import Plan
-from rayfree.likelihood.training import Training
-from rayfree.simulation.generator import Generator
+from rayfree.simulators.generator import Generator
+from rayfree.training.loop import Training
+from rayfree.training.plan import Plan
+from rayfree.workflows.inputs import open_events
 
 BASELINE_CALLS, BASELINE_BATCH, BASELINE_LAYERS = 1740, 12, [12, *[250] * 14, 1]
 
@@ -61,7 +61,7 @@ class Benchmark:
         self.events = self.store.head(2000)
 
     def fitter(self, **settings: object) -> Fitter:
-        fitter = Choice(self.model).fitter(self.store.detector, ReconstructSettings(**settings))
+        fitter = LikelihoodSource(self.model).fitter(self.store.detector, ReconstructSettings(**settings))
         fitter.warm_up()
         return fitter
 
@@ -95,7 +95,7 @@ class Benchmark:
         fitter, events = self.fitter(), self.events
         fit, square = fitter.maximise(events), torch.randn(1024, 1024)
         weights = {net: sum(w.size for w, _ in self.model.layers(net, 0)) for net in ("hit", "charge")}
-        charge_rows = len(events) * (1 if self.model.card.features.all_sensor else len(self.store.detector))
+        charge_rows = len(events) * (1 if self.model.metadata.features.all_sensor else len(self.store.detector))
         flop = 4 * (weights["hit"] * len(events.time) + weights["charge"] * charge_rows)  # forward and back
         call = min(seconds(lambda: fit.bound.derivatives(fit.best.event, fit.best.state)) for _ in range(8))
         peak = 2 * 1024**3 / min(seconds(lambda: square @ square) for _ in range(20))
@@ -183,7 +183,12 @@ class Benchmark:
         events = store.head(count)
         bare = seconds(lambda: fitter.results(events.take(np.arange(0, count, 2))))
         reconstruct(
-            self.session, store, Choice(self.model), ReconstructSettings(workers=1), self.scratch / "out", limit=count
+            self.session,
+            store,
+            LikelihoodSource(self.model),
+            ReconstructSettings(workers=1),
+            self.scratch / "out",
+            limit=count,
         )
         bare += seconds(lambda: fitter.results(events.take(np.arange(1, count, 2))))
         stamps = sorted(file.stat().st_mtime for file in (self.scratch / "out").glob("part-*"))

@@ -15,14 +15,14 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import minimize
 
 import rayfree
+from rayfree.analysis.results import Results
 from rayfree.config.loading import load_job
+from rayfree.data.events import Events
 from rayfree.engine.session import Session
 from rayfree.engine.stages import Stages
 from rayfree.engine.trial import by_content, changed
-from rayfree.events.batch import Events
-from rayfree.hypothesis import travel_direction
-from rayfree.reporting.results import Results
-from rayfree.storage import locate
+from rayfree.io.storage import locate
+from rayfree.parameters.hypothesis import travel_direction
 
 PROMPT_CUTS = (0.0, 0.25, 0.5, 1.0, 1.5, 2.5)  # ns; the best on training events is used
 SCALES = {"vertex": 100, "direction": 180 / np.pi, "energy": 100}

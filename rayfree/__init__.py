@@ -11,13 +11,13 @@ from rayfree.errors import InputError, RunError
 from rayfree.version import __version__
 
 _HOMES = {
-    "run": "commands.run",
-    **dict.fromkeys(("simulate", "import_", "train", "reconstruct"), "commands.stages"),
-    **dict.fromkeys(("info", "report", "init"), "commands.describe"),
-    **dict.fromkeys(("sample", "scan", "display", "likelihood_of"), "commands.closeup"),
-    **dict.fromkeys(("submit", "status", "stop"), "commands.cluster"),
-    "validate": "commands.validate",
-    "sweep": "commands.sweep",
+    "run": "workflows.run",
+    **dict.fromkeys(("simulate", "import_", "train", "reconstruct"), "workflows.stages"),
+    **dict.fromkeys(("info", "report", "init"), "workflows.describe"),
+    **dict.fromkeys(("sample", "scan", "display", "likelihood_of"), "workflows.single_event"),
+    **dict.fromkeys(("submit", "status", "stop"), "workflows.cluster"),
+    "validate": "workflows.validate",
+    "sweep": "workflows.sweep",
 }
 __all__ = ["InputError", "RunError", "__version__", *_HOMES]
 

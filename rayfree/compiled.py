@@ -26,9 +26,10 @@ def cache_folder() -> Path:
 
 
 @cache
-def _stamp(folder: Path) -> str:
+def _package_stamp(package: str) -> str:
     """numba notices a change to a function's own file, but not to the files of the functions that it calls."""
-    sources = [file.read_bytes() for file in sorted(folder.glob("*.py"))]
+    files = [file for folder in {package, "parameters"} for file in (Path(__file__).parent / folder).glob("*.py")]
+    sources = [file.read_bytes() for file in sorted(files)]
     return f"{zlib.crc32(b''.join(source for source in sources if b'jit' in source)):08x}"
 
 
@@ -37,7 +38,7 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         # numba picks the cache's place as it decorates; other libraries keep their own.
         previous = numba.config.CACHE_DIR
         numba.config.CACHE_DIR = previous or str(
-            cache_folder() / "numba" / _stamp(Path(inspect.getfile(function)).parent)
+            cache_folder() / "numba" / _package_stamp(Path(inspect.getfile(function)).parent.name)
         )
         try:
             return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)

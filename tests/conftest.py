@@ -13,8 +13,8 @@ from rayfree.config.loading import load_job
 from rayfree.engine.session import Session
 from rayfree.likelihood.learned import LearnedLikelihood
 from rayfree.likelihood.model import Model
-from rayfree.simulation.exact import ExactLikelihood
-from rayfree.simulation.generator import Generator
+from rayfree.simulators.exact import ExactLikelihood
+from rayfree.simulators.generator import Generator
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

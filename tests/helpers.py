@@ -6,15 +6,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from rayfree.data.events import Events
+from rayfree.data.store import EventStore, write_manifest, write_part
 from rayfree.engine.events import simulate
 from rayfree.engine.session import Session
 from rayfree.engine.train import train
-from rayfree.events.batch import Events
-from rayfree.events.store import EventStore, write_manifest, write_part
-from rayfree.fit.fitter import Fitter
-from rayfree.fit.settings import FitSettings
-from rayfree.hypothesis import travel_direction
-from rayfree.outputs import claim
+from rayfree.inference.fitter import Fitter
+from rayfree.inference.settings import FitSettings
+from rayfree.io.outputs import claim
+from rayfree.parameters.hypothesis import travel_direction
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"

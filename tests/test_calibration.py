@@ -9,13 +9,13 @@ from scipy.special import ndtr
 
 from rayfree import InputError
 from rayfree.config.loading import load_job
-from rayfree.engine.likelihoods import Choice
-from rayfree.events.batch import Events
-from rayfree.fit.settings import ReconstructSettings
-from rayfree.fit.widening import needed_factor, widened
+from rayfree.data.events import Events
+from rayfree.engine.likelihoods import LikelihoodSource
+from rayfree.inference.settings import ReconstructSettings
+from rayfree.inference.widening import needed_factor, widened
 from rayfree.likelihood.learned import LearnedLikelihood
 from rayfree.likelihood.model import Model
-from rayfree.simulation.generator import Generator
+from rayfree.simulators.generator import Generator
 
 
 @pytest.mark.parametrize("factor", [0.7, 1, 1.5])
@@ -45,14 +45,14 @@ def doubled(tmp_path_factory):
 
 def test_calibration_mends_hits_that_are_not_independent(doubled):
     job, store, model = doubled
-    assert model.card.widening == pytest.approx({"x": 2**0.5, "y": 2**0.5}, rel=0.1)
+    assert model.metadata.widening == pytest.approx({"x": 2**0.5, "y": 2**0.5}, rel=0.1)
     events = Generator(job.simulate, store.detector, job.hypothesis).generate(600, np.random.default_rng(1))[0]
     events = replace(events, charge=2 * events.charge)
-    raw = replace(model, card=model.card.model_copy(update={"widening": {}}))
+    raw = replace(model, metadata=model.metadata.model_copy(update={"widening": {}}))
 
     def fits(model, estimator, events):
         settings = ReconstructSettings(estimator=estimator)
-        return Choice(model).fitter(store.detector, settings).results(events).to_pandas()
+        return LikelihoodSource(model).fitter(store.detector, settings).results(events).to_pandas()
 
     rows, narrow = fits(model, "posterior", events), fits(raw, "posterior", first(events, 300))
     held = rows.true_x.between(rows.x_q16, rows.x_q84)
@@ -61,12 +61,14 @@ def test_calibration_mends_hits_that_are_not_independent(doubled):
     assert (held == rows.x_rank.between(0.16, 0.84)).mean() > 0.99
     np.testing.assert_allclose(rows.x[:300], narrow.x)
     wide, narrow = (fits(m, "mle", first(events, 5)).x_err for m in (model, raw))
-    np.testing.assert_allclose(wide, model.card.widening["x"] * narrow)
+    np.testing.assert_allclose(wide, model.metadata.widening["x"] * narrow)
 
 
 def test_no_event_serves_both_calibration_and_tests(doubled):
     _, store, model = doubled
-    calibration, tests = (select(np.arange(20_000)) for select in (model.card.for_calibration, model.card.for_tests))
+    calibration, tests = (
+        select(np.arange(20_000)) for select in (model.metadata.for_calibration, model.metadata.for_tests)
+    )
     assert not (calibration & tests).any()
     np.testing.assert_allclose([calibration.mean(), tests.mean()], 0.1, atol=0.01)
     assert not list((store.path.parent / "model").glob("_training"))
@@ -84,7 +86,7 @@ def test_a_run_that_died_while_calibrating_does_not_train_again(doubled, tmp_pat
         local_model(job, store, tmp_path / "model")
     before = Model.read(tmp_path / "model.partial")
     after = local_model(job, store, tmp_path / "model")
-    assert after.history == before.history and after.card.widening and not before.card.widening
+    assert after.history == before.history and after.metadata.widening and not before.metadata.widening
 
 
 @pytest.mark.parametrize(

@@ -18,8 +18,8 @@ from helpers import RAYFREE, TINY, command, fit, local_model, local_store, wait_
 
 import rayfree
 from rayfree.config.loading import load_job
+from rayfree.data.store import EventStore
 from rayfree.engine import start
-from rayfree.events.store import EventStore
 from rayfree.likelihood.model import Model
 
 

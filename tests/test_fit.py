@@ -9,15 +9,15 @@ from hypothesis import strategies as st
 from iminuit import Minuit
 
 from rayfree import InputError
+from rayfree.analysis.results import robust_width
 from rayfree.config.loading import load_job
-from rayfree.detector import Detector
-from rayfree.events.batch import Events, offsets_of
-from rayfree.fit.fitter import Fitter
-from rayfree.fit.function import EventLikelihood
-from rayfree.hypothesis import STANDARD, came_from_angles, travel_direction
+from rayfree.data.detector import Detector
+from rayfree.data.events import Events, offsets_of
+from rayfree.inference.fitter import Fitter
+from rayfree.inference.function import EventLikelihood
 from rayfree.likelihood.learned import LearnedLikelihood
-from rayfree.reporting.results import robust_width
-from rayfree.simulation.generator import Generator
+from rayfree.parameters.hypothesis import STANDARD, came_from_angles, travel_direction
+from rayfree.simulators.generator import Generator
 
 FITTED = [*STANDARD, "nll"]
 TRACK = {"x": 0, "y": 0, "z": 0, "t": 0, "azimuth": 1, "zenith": 1, "energy": 3, "inelasticity": 0.4}

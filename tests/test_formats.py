@@ -6,9 +6,9 @@ from helpers import everything, first, write_ntuple
 
 import rayfree
 from rayfree import InputError
-from rayfree.detector import Detector
-from rayfree.events.store import EventStore
-from rayfree.formats.geometry import read_geometry
+from rayfree.data.detector import Detector
+from rayfree.data.store import EventStore
+from rayfree.readers.geometry import read_geometry
 
 PI = np.pi
 OSCNEXT = {

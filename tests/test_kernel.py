@@ -10,13 +10,13 @@ import pytest
 from helpers import TINY, everything, first, fit, local_model, local_store
 from test_reference_model import KINDS, at_truth
 
+from rayfree.backends import machine_code
+from rayfree.backends.kernel import CompiledBackend, Kernel
+from rayfree.backends.torch_backend import TorchBackend
 from rayfree.config.loading import load_job
-from rayfree.likelihood import machine_code
 from rayfree.likelihood.interface import nll_of
-from rayfree.likelihood.kernel import CompiledSummer, Kernel
 from rayfree.likelihood.learned import LearnedLikelihood
 from rayfree.likelihood.nearness import Nearness
-from rayfree.likelihood.torch_backend import TorchSummer
 
 VARIANTS = {
     "all-sensor classifier": {"train.formulation": "all_sensor", "train.chargenet.loss": "classifier"},
@@ -37,7 +37,7 @@ def assert_same_sums(one, other, events):
 
 
 def test_kernel_equals_torch(model, learned, events):
-    assert_same_sums(learned, LearnedLikelihood(model, summer=TorchSummer), first(events, 100))
+    assert_same_sums(learned, LearnedLikelihood(model, backend=TorchBackend), first(events, 100))
 
 
 @pytest.mark.parametrize("changes", VARIANTS.values(), ids=VARIANTS)
@@ -46,7 +46,7 @@ def test_kernel_equals_torch_for_other_nets(changes, tmp_path):
     store = local_store(job, tmp_path / "events")
     model = local_model(job, store, tmp_path / "model")
     likelihood, events = LearnedLikelihood(model), first(everything(store), 50)
-    assert_same_sums(likelihood, LearnedLikelihood(model, summer=TorchSummer), events)
+    assert_same_sums(likelihood, LearnedLikelihood(model, backend=TorchBackend), events)
     bound, rows, states = at_truth(likelihood, events)
     step = 3e-3 * np.eye(9)[0]
     slope = (nll_of(bound, rows, states + step) - nll_of(bound, rows, states - step)) / 6e-3
@@ -56,26 +56,26 @@ def test_kernel_equals_torch_for_other_nets(changes, tmp_path):
 def test_both_backends_give_the_same_fits(model, learned, events):
     compiled, plain = (
         fit(learned, first(events, 30)),
-        fit(LearnedLikelihood(model, summer=TorchSummer), first(events, 30)),
+        fit(LearnedLikelihood(model, backend=TorchBackend), first(events, 30)),
     )
     assert (abs(compiled.nll - plain.nll) < 0.01).mean() >= 0.9
     assert np.median(abs(compiled.x - plain.x) / compiled.x_err) < 0.01
 
 
 def test_mixed_precision_stays_close(model, learned, events):
-    half = LearnedLikelihood(model, summer=partial(TorchSummer, mixed_precision=True))
+    half = LearnedLikelihood(model, backend=partial(TorchBackend, mixed_precision=True))
     difference = nll_of(*at_truth(half, first(events, 20))) - nll_of(*at_truth(learned, first(events, 20)))
     assert 1e-4 < np.median(abs(difference)) < 2
 
 
 def test_other_cpus_give_the_same_sums(model, learned, events):
     def wide_tiles(term):
-        summer = CompiledSummer(term)
-        summer.tile = 16
-        return summer
+        backend = CompiledBackend(term)
+        backend.tile = 16
+        return backend
 
-    for summer in (partial(CompiledSummer, cpu=("generic", "")), wide_tiles):
-        assert_same_sums(LearnedLikelihood(model, summer=summer), learned, first(events, 50))
+    for backend in (partial(CompiledBackend, cpu=("generic", "")), wide_tiles):
+        assert_same_sums(LearnedLikelihood(model, backend=backend), learned, first(events, 50))
 
 
 @pytest.mark.parametrize(
@@ -109,7 +109,7 @@ def test_a_second_process_compiles_nothing(model_path, store):
 
 def test_kernels_are_cached_and_an_unwritable_cache_is_survived(tmp_path):
     program = (
-        "from rayfree.likelihood import machine_code as m; import sys\n"
+        "from rayfree.backends import machine_code as m; import sys\n"
         "if sys.argv[1:]: m.optimised_object = None\n"
         "m.load('define void @f(i64 %n) { ret void }', 'f', 0, m.host())(0); print('ran')"
     )
@@ -120,10 +120,10 @@ def test_kernels_are_cached_and_an_unwritable_cache_is_survived(tmp_path):
 
 
 def test_nearness_is_the_mean_inverse_square_along_the_track(model, detector, events):
-    features = model.card.features.model_copy(update={"softening": 1e-3})
-    states = model.card.hypothesis.states(first(events, 50).truth)
+    features = model.metadata.features.model_copy(update={"softening": 1e-3})
+    states = model.metadata.hypothesis.states(first(events, 50).truth)
     share = np.linspace(0, 1, 2001)[:, None, None]
-    points = states[:, :3] + share * (model.card.hypothesis.track_ends(states) - states[:, :3])
+    points = states[:, :3] + share * (model.metadata.hypothesis.track_ends(states) - states[:, :3])
     sums = (1 / ((points[:, :, None] - detector.position) ** 2).sum(axis=3)).sum(axis=2)
     found = np.exp(Nearness(features, replace(detector)).extend(states)[:, -2:])
     np.testing.assert_allclose(found, np.column_stack([sums[0], sums.mean(axis=0)]), rtol=0.02)

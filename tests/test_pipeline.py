@@ -14,9 +14,9 @@ from helpers import TINY, everything, first, fit, local_model, local_store, stor
 import rayfree
 from rayfree import InputError
 from rayfree.config.loading import load_job
-from rayfree.events.store import EventStore
+from rayfree.data.store import EventStore
+from rayfree.io.outputs import claim
 from rayfree.likelihood.model import Model
-from rayfree.outputs import claim
 
 pytestmark = pytest.mark.usefixtures("ray_session")
 MARKUP = "<img src=x onerror=\"document.title='owned'\"> $\\nope$ & co"
@@ -142,8 +142,8 @@ def spoilt(model, how):
     if how == "narrowed":  # the hit term counts five times
         weights |= {name: 5 * weights[name] for name in ("hit.0.relative.3.weight", "hit.0.relative.3.bias")}
         return replace(model, weights=weights)
-    features = model.card.features.model_copy(update={"light_speed": 0.21})
-    return replace(model, card=model.card.model_copy(update={"features": features}))
+    features = model.metadata.features.model_copy(update={"light_speed": 0.21})
+    return replace(model, metadata=model.metadata.model_copy(update={"features": features}))
 
 
 @pytest.mark.parametrize(

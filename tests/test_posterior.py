@@ -3,13 +3,13 @@ import pytest
 from helpers import angle_to_truth, first, fit, median_errors
 
 from rayfree.config.loading import load_job
-from rayfree.fit.chains import metropolis
-from rayfree.fit.fitter import Fitter
-from rayfree.fit.function import EventLikelihood
-from rayfree.fit.settings import FitSettings
-from rayfree.hypothesis import STANDARD
-from rayfree.simulation.exact import ExactLikelihood
-from rayfree.simulation.generator import Generator
+from rayfree.inference.chains import metropolis
+from rayfree.inference.fitter import Fitter
+from rayfree.inference.function import EventLikelihood
+from rayfree.inference.settings import FitSettings
+from rayfree.parameters.hypothesis import STANDARD
+from rayfree.simulators.exact import ExactLikelihood
+from rayfree.simulators.generator import Generator
 
 
 def test_exact_posteriors_cover_and_beat_the_maximum(exact, events):
@@ -52,7 +52,9 @@ def test_the_prior_is_the_training_distribution(model):
     """The sphere's energies are flat before the walls cut them, so the density in ln E rises as E."""
     states = np.tile([0, 0, 0, 0, 0, 0, 1, 0, 0.9], (2, 1))
     states[:, 7], states[:, 3] = np.log([2, 8]), [0, 1e6]
-    assert np.diff(model.card.prior.log_density(states, model.card.region))[0] == pytest.approx(np.log(4), abs=0.15)
+    assert np.diff(model.metadata.prior.log_density(states, model.metadata.region))[0] == pytest.approx(
+        np.log(4), abs=0.15
+    )
 
 
 def test_a_steeper_prior_lowers_the_energy(exact, events):
@@ -61,6 +63,6 @@ def test_a_steeper_prior_lowers_the_energy(exact, events):
 
 
 def test_too_few_effective_samples_are_flagged(exact, events, monkeypatch):
-    monkeypatch.setattr("rayfree.fit.posterior.MAX_ROUNDS", 1)
+    monkeypatch.setattr("rayfree.inference.posterior.MAX_ROUNDS", 1)
     rows = fit(exact, first(events, 20), estimator="posterior")
     assert (rows.ess < 50).any() and ((rows.status == "not_mixed") == (rows.ess < 50)).all()

@@ -7,12 +7,12 @@ from scipy import integrate, stats
 import rayfree
 from rayfree import InputError
 from rayfree.config.loading import load_job
-from rayfree.events.store import EventStore
+from rayfree.data.store import EventStore
 from rayfree.likelihood.interface import nll_of, prepare
-from rayfree.simulation.acceptance import effective_volume
-from rayfree.simulation.exact import ExactLikelihood
-from rayfree.simulation.generator import Generator
-from rayfree.simulation.pandel import pandel, pandel_table
+from rayfree.simulators.acceptance import effective_volume
+from rayfree.simulators.exact import ExactLikelihood
+from rayfree.simulators.generator import Generator
+from rayfree.simulators.pandel import pandel, pandel_table
 
 KINDS = [{"name": "down", "facing": [0, 0, -1]}, {"name": "up", "facing": [0, 0, 1]}]
 NOISY = {

@@ -9,10 +9,10 @@ from helpers import ROOT, everything
 
 import rayfree
 from rayfree.config.loading import load_job
+from rayfree.data.store import EventStore
 from rayfree.engine.train import training_recipe
-from rayfree.events.store import EventStore
+from rayfree.io.outputs import FORMAT_VERSIONS
 from rayfree.likelihood.model import Model
-from rayfree.outputs import FORMAT_VERSIONS
 
 RELEASES = sorted((ROOT / "tests/data").glob("format-*"))
 

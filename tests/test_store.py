@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import rayfree
 from rayfree import InputError
-from rayfree.events.batch import Events, offsets_of, runs
-from rayfree.events.store import EventStore
-from rayfree.outputs import claim
+from rayfree.data.events import Events, offsets_of, runs
+from rayfree.data.store import EventStore
+from rayfree.io.outputs import claim
 
 
 def random_events(counts):

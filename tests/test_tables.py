@@ -5,8 +5,8 @@ from helpers import everything, first, tables_of
 
 import rayfree
 from rayfree import InputError
-from rayfree.commands.inputs import read_ids
-from rayfree.events.store import EventStore
+from rayfree.data.store import EventStore
+from rayfree.workflows.inputs import read_ids
 
 
 @pytest.fixture(scope="module")

@@ -7,16 +7,17 @@ from test_reference_model import KINDS
 
 from rayfree import InputError, RunError
 from rayfree.config.loading import load_job
-from rayfree.detector import Detector
-from rayfree.fit.contrast import contrast_loss
-from rayfree.fit.fitter import Fitter
+from rayfree.data.detector import Detector
+from rayfree.data.events import held_out
+from rayfree.inference.contrast import contrast_loss
+from rayfree.inference.fitter import Fitter
 from rayfree.likelihood.learned import LearnedLikelihood
 from rayfree.likelihood.model import Model
-from rayfree.likelihood.pairs import _next_in_group, held_out
-from rayfree.likelihood.plan import Plan
-from rayfree.likelihood.training import Training, local_epochs
-from rayfree.simulation.exact import ExactLikelihood
-from rayfree.simulation.generator import Generator
+from rayfree.simulators.exact import ExactLikelihood
+from rayfree.simulators.generator import Generator
+from rayfree.training.loop import Training, local_epochs
+from rayfree.training.pairs import _next_in_group
+from rayfree.training.plan import Plan
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +50,10 @@ def test_validation_events_touch_neither_pairs_nor_scaling(tiny, tiny_store, tmp
         Plan.make(store_of(e, tiny_store.detector, tmp_path / str(n)), tiny.hypothesis, tiny.train, 0)
         for n, e in enumerate((events, spoilt))
     ]
-    assert plans[0].card.region == plans[1].card.region and plans[0].card.features == plans[1].card.features
+    assert (
+        plans[0].metadata.region == plans[1].metadata.region
+        and plans[0].metadata.features == plans[1].metadata.features
+    )
     np.testing.assert_equal(plans[0].block(0, 0), plans[1].block(0, 0))
     assert (plans[1].validation_block()["hit"][:, 0] == np.float32(np.log(1e4))).all()
 
@@ -163,11 +167,13 @@ def test_a_portable_model_serves_another_geometry(job, model):
 
 
 def test_a_model_refuses_a_detector_that_it_cannot_serve(job, model, detector):
-    absolute = model.card.model_copy(update={"features": model.card.features.model_copy(update={"absolute": True})})
+    absolute = model.metadata.model_copy(
+        update={"features": model.metadata.features.model_copy(update={"absolute": True})}
+    )
     for unsuited, other, cause in [
         (model, Detector.of(detector.position * 5), "trained out to 20 m"),
         (model, load_job(job, {"detector.kinds": KINDS}).build_detector(), 'none for "down"'),
-        (replace(model, card=absolute), Detector.of(detector.position[:100]), "100 sensors against 162"),
+        (replace(model, metadata=absolute), Detector.of(detector.position[:100]), "100 sensors against 162"),
     ]:
         with pytest.raises(InputError, match=cause):
             LearnedLikelihood(unsuited, other)

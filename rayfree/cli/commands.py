@@ -70,7 +70,7 @@ def import_(
     **options: Any,
 ) -> None:
     """Import RAT-PAC, Prometheus, GraphNeT, i3cols, freeDOM or plain tables into a store."""
-    from rayfree.events.store import EventStore
+    from rayfree.data.store import EventStore
 
     store = EventStore(rayfree.import_(files, out, address=address, overwrite=overwrite, **options))
     counts = {"events": len(store), "hits": store.total("hits"), "sensors": len(store.detector)}

@@ -30,7 +30,7 @@ def _text(value: Any) -> str:
 
 def resolutions(paths: Mapping[str, Any]) -> None:
     """Of those of these result folders that exist."""
-    from rayfree.reporting.results import Results, resolution_table
+    from rayfree.analysis.results import Results, resolution_table
 
     results = [Results.load(path, label) for label, path in paths.items() if path.exists()]
     if results[0].known:

@@ -7,14 +7,14 @@ from typing import Any, Literal
 
 from pydantic import Field, model_validator
 
-from rayfree.detector import Detector, DetectorSettings
+from rayfree.data.detector import Detector, DetectorSettings
 from rayfree.errors import InputError
-from rayfree.fit.settings import ReconstructSettings
-from rayfree.formats.settings import ImportSettings
-from rayfree.hypothesis import Hypothesis
-from rayfree.likelihood.settings import TrainSettings
+from rayfree.inference.settings import ReconstructSettings
+from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.readers.settings import ImportSettings
 from rayfree.settings import Settings
-from rayfree.simulation.settings import SimulateSettings, SourceSettings
+from rayfree.simulators.settings import SimulateSettings, SourceSettings
+from rayfree.training.settings import TrainSettings
 
 
 class TrialEvents(Settings):
@@ -136,7 +136,7 @@ class Job(Settings):
         return self.simulate
 
     def build_detector(self) -> Detector:
-        from rayfree.formats.geometry import read_geometry
+        from rayfree.readers.geometry import read_geometry
 
         return self.detector.build(read_geometry(self.detector.file) if self.detector.file else None)
 

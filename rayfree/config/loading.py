@@ -14,8 +14,8 @@ from upath import UPath
 
 from rayfree.config.job import Distribution, Job
 from rayfree.errors import InputError, suggestion
-from rayfree.storage import PathLike, locate
-from rayfree.text import read_text
+from rayfree.io.storage import PathLike, locate
+from rayfree.io.text import read_text
 
 MAX_JOB_BYTES, MAX_VALUES = 1 << 20, 200_000
 _CASE_MATTERS = ("map", "kind_efficiency")

@@ -6,17 +6,17 @@ from dataclasses import replace
 
 from upath import UPath
 
-from rayfree.engine.likelihoods import Choice
+from rayfree.analysis.results import Results
+from rayfree.data.store import EventStore
+from rayfree.engine.likelihoods import LikelihoodSource
 from rayfree.engine.reconstruct import reconstruct
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
-from rayfree.events.store import EventStore
-from rayfree.fit.settings import ReconstructSettings
-from rayfree.fit.widening import needed_factor
-from rayfree.hypothesis import ANGLES
+from rayfree.inference.settings import ReconstructSettings
+from rayfree.inference.widening import needed_factor
 from rayfree.likelihood.model import Model
-from rayfree.likelihood.settings import MIN_CALIBRATION_EVENTS, TrainSettings
-from rayfree.reporting.results import Results
+from rayfree.parameters.hypothesis import ANGLES
+from rayfree.training.settings import MIN_CALIBRATION_EVENTS, TrainSettings
 
 
 def check_calibration(events: int, settings: TrainSettings) -> None:
@@ -30,10 +30,12 @@ def check_calibration(events: int, settings: TrainSettings) -> None:
 
 
 def calibrated(session: Session, model: Model, store: EventStore, count: int, scratch: UPath) -> Model:
-    settings, select = ReconstructSettings(estimator="posterior"), model.card.for_calibration
-    results = Results.load(reconstruct(session, store, Choice(model), settings, scratch, select=select, limit=count))
+    settings, select = ReconstructSettings(estimator="posterior"), model.metadata.for_calibration
+    results = Results.load(
+        reconstruct(session, store, LikelihoodSource(model), settings, scratch, select=select, limit=count)
+    )
     if len(results.rows) < MIN_CALIBRATION_EVENTS / 2:
         raise InputError(f"only {len(results.rows)} of the {count:,} train.calibration_events can be fitted.")
     names = results.known + ["direction"] * any(name in ANGLES for name in results.known)
     widening = {name: round(needed_factor(name, results.ranks(name)), 3) for name in names}
-    return replace(model, card=model.card.model_copy(update={"widening": widening}))
+    return replace(model, metadata=model.metadata.model_copy(update={"widening": widening}))

@@ -14,7 +14,7 @@ from ray.data import Dataset, Datasource, ReadTask
 from ray.data._internal.execution import backpressure_policy
 from ray.data.block import BlockMetadata
 
-from rayfree.likelihood.plan import Plan
+from rayfree.training.plan import Plan
 
 
 class PairSource(Datasource):

@@ -9,14 +9,14 @@ import numpy as np
 from upath import UPath
 
 from rayfree.config.job import Job
-from rayfree.detector import Detector
+from rayfree.data.detector import Detector
+from rayfree.data.store import EventStore, finished_part, write_manifest, write_part
 from rayfree.engine.session import Session, Worker
 from rayfree.errors import RunError
-from rayfree.events.store import EventStore, finished_part, write_manifest, write_part
-from rayfree.formats.importer import Importer
-from rayfree.outputs import claim
-from rayfree.simulation.generator import Generator
-from rayfree.storage import PathLike, digest
+from rayfree.io.outputs import claim
+from rayfree.io.storage import PathLike, digest
+from rayfree.readers.importer import Importer
+from rayfree.simulators.generator import Generator
 
 TRAINING_EVENTS, TEST_EVENTS = 0, 1  # independent streams of random numbers
 

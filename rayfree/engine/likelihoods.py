@@ -7,20 +7,20 @@ from functools import partial
 from typing import Any
 
 from rayfree.config.job import Job
-from rayfree.detector import Detector
+from rayfree.data.detector import Detector
 from rayfree.errors import InputError
-from rayfree.fit.fitter import Fitter
-from rayfree.fit.settings import ReconstructSettings
+from rayfree.inference.fitter import Fitter
+from rayfree.inference.settings import ReconstructSettings
 from rayfree.likelihood.interface import Likelihood
 from rayfree.likelihood.learned import LearnedLikelihood
 from rayfree.likelihood.model import Model
-from rayfree.simulation.exact import ExactLikelihood
+from rayfree.simulators.exact import ExactLikelihood
 
 GPU_BATCH_FACTOR = 16
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
+class LikelihoodSource:
     """A model, or else a job's exact likelihood. With both, the exact one, within the model's region and prior."""
 
     model: Model | None = None
@@ -47,7 +47,7 @@ class Choice:
             self._likelihood(detector.without(settings.sensors_off), settings),
             settings,
             GPU_BATCH_FACTOR if settings.gpus else 1,
-            self.model.card.widening if self.model and not self.exact else None,
+            self.model.metadata.widening if self.model and not self.exact else None,
         )
 
     def _likelihood(self, detector: Detector, settings: ReconstructSettings) -> Likelihood:
@@ -61,9 +61,9 @@ class Choice:
         assert self.model
         if settings.backend == "compiled" and not settings.gpus:
             return LearnedLikelihood(self.model, detector)
-        from rayfree.likelihood.torch_backend import TorchSummer
+        from rayfree.backends.torch_backend import TorchBackend
 
-        summer = partial(
-            TorchSummer, device="cuda" if settings.gpus else "cpu", mixed_precision=settings.mixed_precision
+        backend = partial(
+            TorchBackend, device="cuda" if settings.gpus else "cpu", mixed_precision=settings.mixed_precision
         )
-        return LearnedLikelihood(self.model, detector, summer)
+        return LearnedLikelihood(self.model, detector, backend)

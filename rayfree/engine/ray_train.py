@@ -21,10 +21,10 @@ from rayfree.engine import start
 from rayfree.engine.datasource import PairSource, as_block, pair_dataset
 from rayfree.engine.session import RETRIES, Session
 from rayfree.errors import InputError, RunError
+from rayfree.io.storage import is_local, read_json, write_json
 from rayfree.likelihood.model import Model
-from rayfree.likelihood.plan import Plan
-from rayfree.likelihood.training import Training
-from rayfree.storage import is_local, read_json, write_json
+from rayfree.training.loop import Training
+from rayfree.training.plan import Plan
 
 BLOCKS_AHEAD = 8  # for each worker
 

@@ -20,7 +20,7 @@ from rayfree.engine import start
 from rayfree.engine.session import Session
 from rayfree.engine.train import gpus_per_worker
 from rayfree.engine.trial import Record, changed, record_path, run_trial
-from rayfree.storage import read_json, write_json
+from rayfree.io.storage import read_json, write_json
 
 _QUIET = ("TUNE_DISABLE_AUTO_CALLBACK_LOGGERS", "TUNE_DISABLE_SIGINT_HANDLER", "TUNE_DISABLE_STRICT_METRIC_CHECKING")
 

@@ -12,13 +12,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from upath import UPath
 
-from rayfree.engine.likelihoods import Choice
+from rayfree.data.store import EventStore, read_array, read_part
+from rayfree.engine.likelihoods import LikelihoodSource
 from rayfree.engine.session import Session, Worker
 from rayfree.errors import InputError
-from rayfree.events.store import EventStore, read_array, read_part
-from rayfree.fit.settings import ReconstructSettings
-from rayfree.outputs import FORMAT_VERSIONS, claim
-from rayfree.storage import PathLike, digest, locate, write_json, write_whole
+from rayfree.inference.settings import ReconstructSettings
+from rayfree.io.outputs import FORMAT_VERSIONS, claim
+from rayfree.io.storage import PathLike, digest, locate, write_json, write_whole
 
 PIECE_SIZES = {"mle": (256, 4096), "posterior": (32, 512)}  # events; a small job is cut finer, to fill its workers
 
@@ -34,7 +34,7 @@ def check_room(session: Session, settings: ReconstructSettings) -> None:
 def reconstruct(
     session: Session,
     store: EventStore,
-    choice: Choice,
+    choice: LikelihoodSource,
     settings: ReconstructSettings,
     out: PathLike,
     overwrite: bool = False,
@@ -89,7 +89,7 @@ def _pieces(
 
 
 def _reconstructor(
-    store: EventStore, choice: Choice, settings: ReconstructSettings, pieces: list[Piece], folder: UPath
+    store: EventStore, choice: LikelihoodSource, settings: ReconstructSettings, pieces: list[Piece], folder: UPath
 ) -> Worker:
     fitter = choice.fitter(store.detector, settings)
     fitter.warm_up()

@@ -18,8 +18,8 @@ from upath import UPath
 from rayfree.engine import start
 from rayfree.engine.progress import progress
 from rayfree.errors import InputError, RunError
-from rayfree.outputs import RAY_LOG
-from rayfree.storage import is_local, make_folder, write_whole
+from rayfree.io.outputs import RAY_LOG
+from rayfree.io.storage import is_local, make_folder, write_whole
 from rayfree.version import __version__
 
 RETRIES = 5
@@ -77,12 +77,12 @@ class Session(ExitStack):
 
         def look(paths: list[str]) -> str | None:  # pickled by value, so that it runs where rayfree is missing
             try:
-                import rayfree.storage
+                import rayfree.io.storage
             except ImportError:
                 return "has no rayfree"
             if rayfree.version.__version__ != expected:
                 return f"runs rayfree {rayfree.version.__version__}, not {expected}"
-            unseen = [path for path in paths if not rayfree.storage.locate(path).exists()]
+            unseen = [path for path in paths if not rayfree.io.storage.locate(path).exists()]
             return f"cannot see {unseen[0].split('/_probe')[0]}. Use a shared disk or a bucket" if unseen else None
 
         expected, ray, probe = __version__, self.ray, work / f"_probe-{uuid.uuid4().hex}"

@@ -9,19 +9,19 @@ from typing import Any
 from upath import UPath
 
 from rayfree.config.job import Job
+from rayfree.data.store import EventStore
 from rayfree.engine import events
 from rayfree.engine.calibrate import check_calibration
-from rayfree.engine.likelihoods import Choice
+from rayfree.engine.likelihoods import LikelihoodSource
 from rayfree.engine.reconstruct import check_room, reconstruct
 from rayfree.engine.session import Session
 from rayfree.engine.train import OnEpoch, gpus_per_worker, train, training_recipe
 from rayfree.errors import InputError
-from rayfree.events.store import EventStore
-from rayfree.formats.importer import Importer
-from rayfree.formats.settings import ImportSettings
 from rayfree.likelihood.model import Model
-from rayfree.likelihood.plan import MIN_EVENTS
-from rayfree.simulation.generator import Generator
+from rayfree.readers.importer import Importer
+from rayfree.readers.settings import ImportSettings
+from rayfree.simulators.generator import Generator
+from rayfree.training.plan import MIN_EVENTS
 
 Placer = Callable[[str, Any], UPath]  # the folder for a stage, from its name and what decides its content
 
@@ -71,13 +71,13 @@ class Stages:
             return self._simulated("test_events", self.job.for_test_events(), events.TEST_EVENTS)
         return training_events
 
-    def exact(self, model: Model) -> Choice:
-        return Choice(model if self.job.test.detector else None, self.job.for_training())
+    def exact(self, model: Model) -> LikelihoodSource:
+        return LikelihoodSource(model if self.job.test.detector else None, self.job.for_training())
 
-    def results(self, store: EventStore, choice: Choice) -> UPath:
+    def results(self, store: EventStore, choice: LikelihoodSource) -> UPath:
         job, select, limit = self.job, None, None
         if choice.model and not (job.simulate or job.test.inputs):
-            select, limit = choice.model.card.for_tests, job.test.events
+            select, limit = choice.model.metadata.for_tests, job.test.events
         name = "results_exact" if choice.exact else "results"
         out = self.place(name, [store.fingerprint, choice.recipe, job.reconstruct.model_dump(), job.test.events])
         return reconstruct(self.session, store, choice, job.reconstruct, out, self.overwrite, select, limit)

@@ -9,7 +9,7 @@ from rayfree.engine.session import Session
 from rayfree.engine.stages import Stages
 from rayfree.engine.train import gpus_per_worker
 from rayfree.engine.trial import Record, by_content, changed
-from rayfree.storage import read_json
+from rayfree.io.storage import read_json
 
 
 def slots(session: Session, job: Job, sweep: SweepSettings) -> int:

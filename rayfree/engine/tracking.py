@@ -18,7 +18,7 @@ from filelock import FileLock
 from upath import UPath
 
 from rayfree.engine.progress import console
-from rayfree.storage import digest, is_local
+from rayfree.io.storage import digest, is_local
 
 EXPERIMENT = "rayfree"
 

@@ -8,14 +8,14 @@ from typing import Any
 from upath import UPath
 
 from rayfree.config.job import Job
+from rayfree.data.store import EventStore
 from rayfree.engine.calibrate import calibrated, check_calibration
 from rayfree.engine.session import Session
-from rayfree.events.store import EventStore
+from rayfree.io.outputs import claim
+from rayfree.io.storage import PathLike, remove
 from rayfree.likelihood.model import Model
-from rayfree.likelihood.plan import Plan, check_trainable
-from rayfree.likelihood.settings import TrainSettings
-from rayfree.outputs import claim
-from rayfree.storage import PathLike, remove
+from rayfree.training.plan import Plan, check_trainable
+from rayfree.training.settings import TrainSettings
 
 OnEpoch = Callable[[Model], None]  # gets the best model so far, with the history
 
@@ -58,7 +58,7 @@ def train(
                 plan = Plan.make(store, job.hypothesis, job.train, job.seed)
                 _trained(session, plan, gpus, scratch, on_epoch).save(work)
             model = Model.read(work)
-            if job.train.calibration_events and not model.card.widening:
+            if job.train.calibration_events and not model.metadata.widening:
                 calibrated(session, model, store, job.train.calibration_events, scratch / "calibration").save(work)
             remove(scratch)
     return Model.load(out)
@@ -66,7 +66,7 @@ def train(
 
 def _trained(session: Session, plan: Plan, gpus: float, scratch: UPath, on_epoch: OnEpoch) -> Model:
     if session.in_process and plan.settings.workers == 1 and not gpus:
-        from rayfree.likelihood.training import Training, local_epochs
+        from rayfree.training.loop import Training, local_epochs
 
         training = Training(plan)
         for _ in local_epochs(training):

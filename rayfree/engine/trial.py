@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 from upath import UPath
 
+from rayfree.analysis.results import Results
 from rayfree.config.job import Job
 from rayfree.config.loading import load_job
-from rayfree.engine.likelihoods import Choice
+from rayfree.data.events import held_out
+from rayfree.data.store import EventStore
+from rayfree.engine.likelihoods import LikelihoodSource
 from rayfree.engine.session import Session
 from rayfree.engine.stages import Placer, Stages
-from rayfree.events.store import EventStore
-from rayfree.fit.contrast import contrast_loss
+from rayfree.inference.contrast import contrast_loss
+from rayfree.io.storage import digest, write_json
 from rayfree.likelihood.model import Model
-from rayfree.likelihood.pairs import held_out
-from rayfree.reporting.results import Results
-from rayfree.reporting.sweep import measured
-from rayfree.simulation.acceptance import effective_volume
-from rayfree.simulation.generator import Generator
-from rayfree.storage import digest, write_json
+from rayfree.plots.sweep import measured
+from rayfree.simulators.acceptance import effective_volume
+from rayfree.simulators.generator import Generator
 
 CONTRAST_EVENTS = 1000
 
@@ -68,13 +68,13 @@ def run_trial(job: Job, changes: dict[str, Any], folder: UPath, report: Callable
 
 
 def _contrast(model: Model, store: EventStore, job: Job) -> float:
-    events = store.head(int(CONTRAST_EVENTS / model.card.validation_share))
-    fitter = Choice(model).fitter(store.detector, job.reconstruct.model_copy(update={"gpus": 0, "fix": {}}))
-    return contrast_loss(fitter, events.take(held_out(events.event_id, model.card.validation_share)))
+    events = store.head(int(CONTRAST_EVENTS / model.metadata.validation_share))
+    fitter = LikelihoodSource(model).fitter(store.detector, job.reconstruct.model_copy(update={"gpus": 0, "fix": {}}))
+    return contrast_loss(fitter, events.take(held_out(events.event_id, model.metadata.validation_share)))
 
 
 def _measure(stages: Stages, model: Model, store: EventStore, record: Record) -> dict[str, float]:
-    job, path = stages.job, stages.results(store, Choice(model))
+    job, path = stages.job, stages.results(store, LikelihoodSource(model))
     results = Results.load(path)
     record |= {"results": str(path.relative_to(path.parents[1])), "small_units": results.units.small}
     metrics = measured(results)

@@ -1,1 +1,1 @@
-"""The likelihood interface, and the learned likelihood behind it."""
+"""The likelihood's interface, the learned likelihoods behind it, and the model folder."""

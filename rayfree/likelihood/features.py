@@ -6,10 +6,10 @@ Written once for three kinds of array. `xp` is numpy (training pairs), torch, or
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-from rayfree.hypothesis import (
+from rayfree.backends.interface import Array, Row, Vector
+from rayfree.parameters.hypothesis import (
     DIRECTION,
     FIRST_EXTRA,
     INELASTICITY,
@@ -21,31 +21,7 @@ from rayfree.hypothesis import (
 )
 from rayfree.settings import Settings
 
-Array = Any
-Vector = Sequence[Array]
 _HUGE = 1e30
-
-
-class Row(NamedTuple):
-    """One observation: a hit, one sensor's charge, or an event's total charge."""
-
-    x: Array
-    y: Array
-    z: Array
-    facing_x: Array
-    facing_y: Array
-    facing_z: Array
-    datum: Array = None  # a time in ns, or a charge
-    weight: Array = None  # in the likelihood
-    information_weight: Array = None
-
-    @property
-    def position(self) -> Vector:
-        return self[:3]
-
-    @property
-    def facing(self) -> Vector:
-        return self[3:6]
 
 
 def _dot(a: Vector, b: Vector) -> Array:

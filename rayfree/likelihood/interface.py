@@ -3,28 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from rayfree.detector import Detector
-from rayfree.events.batch import Events, offsets_of
-from rayfree.hypothesis import Hypothesis
-from rayfree.likelihood.prior import Prior
-from rayfree.likelihood.region import Region
+from rayfree.backends.interface import Derivatives
+from rayfree.data.detector import Detector
+from rayfree.data.events import Events, offsets_of
+from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.parameters.prior import Prior
+from rayfree.parameters.region import Region
 
 
-class Derivatives(NamedTuple):
-    nll: np.ndarray  # (k,)
-    gradient: np.ndarray  # (k, state_size)
-    information: np.ndarray  # (k, state_size, state_size): Σ score ⊗ score, which estimates the Hessian
-
-    @classmethod
-    def zeros(cls, count: int, size: int) -> Derivatives:
-        return cls(np.zeros(count), np.zeros((count, size)), np.zeros((count, size, size)))
-
-
-class Bound(Protocol):
+class BatchLikelihood(Protocol):
     """A likelihood with its events. Row k of `states` is a hypothesis for the event in row `event[k]`."""
 
     def terms(self, event: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -44,11 +35,11 @@ class Likelihood(Protocol):
     time_grain: float  # times are rounded to this, ns, which hides the rounding of a clock that reads seconds
     time_span: float  # no hypothesis explains two hits that are further apart, ns
 
-    def bind(self, events: Events) -> Bound:
+    def bind(self, events: Events) -> BatchLikelihood:
         """`events` come from `prepare`."""
 
 
-def nll_of(bound: Bound, event: np.ndarray, states: np.ndarray) -> np.ndarray:
+def nll_of(bound: BatchLikelihood, event: np.ndarray, states: np.ndarray) -> np.ndarray:
     hit, charge = bound.terms(event, states)
     return hit + charge
 

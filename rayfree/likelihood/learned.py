@@ -6,59 +6,57 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rayfree.detector import Detector
+from rayfree.backends.interface import Backend, Blocks, Derivatives, Row, RowSum
+from rayfree.backends.kernel import CompiledBackend
+from rayfree.data.detector import Detector
+from rayfree.data.events import Events
 from rayfree.errors import InputError
-from rayfree.events.batch import Events
-from rayfree.likelihood.features import Row
-from rayfree.likelihood.interface import Derivatives
-from rayfree.likelihood.kernel import CompiledSummer
 from rayfree.likelihood.model import Model
 from rayfree.likelihood.nearness import Nearness, sensor_rows
-from rayfree.likelihood.prior import Prior
-from rayfree.likelihood.region import Region, Shape
-from rayfree.likelihood.terms import Blocks, Summer, Term
+from rayfree.parameters.prior import Prior
+from rayfree.parameters.region import Region, Shape
 
 
 class LearnedLikelihood:
     def __init__(
-        self, model: Model, detector: Detector | None = None, summer: Callable[[Term], Summer] = CompiledSummer
+        self, model: Model, detector: Detector | None = None, backend: Callable[[RowSum], Backend] = CompiledBackend
     ) -> None:
-        card, features = model.card, model.card.features
+        metadata, features = model.metadata, model.metadata.features
         self.detector = detector or model.detector
-        self.hypothesis, self.region, self.prior = card.hypothesis, card.region, card.prior
+        self.hypothesis, self.region, self.prior = metadata.hypothesis, metadata.region, metadata.prior
         self.light_speed, self.time_scale = features.light_speed, features.time_scale
         self.time_grain = 2 ** np.floor(np.log2(features.time_scale / 128))
-        self.time_span = float(np.ptp(features.delay_range)) + card.reach / features.light_speed
+        self.time_span = float(np.ptp(features.delay_range)) + metadata.reach / features.light_speed
         self.reach, self.all_sensor = np.inf, features.all_sensor
         if _is_another(model, self.detector):
-            self.reach, self.region = card.reach, _region_about(self.detector, card.region)
+            self.reach, self.region = metadata.reach, _region_about(self.detector, metadata.region)
             self.prior = Prior.power_law(self.region, 0)
         self.kind_number = np.zeros(len(self.detector), int)
-        for number, kind in enumerate(card.kinds):
+        for number, kind in enumerate(metadata.kinds):
             self.kind_number[self.detector.kind == kind] = number
         size = self.hypothesis.state_size + 2 * self.all_sensor
-        self.nearness = Nearness(features, self.detector, summer) if self.all_sensor else None
+        self.nearness = Nearness(features, self.detector, backend) if self.all_sensor else None
         self.hit = [
-            summer(Term(features.hit, size, model.layers("hit", n), offset=features.has_offset("hit")))
-            for n in range(len(card.kinds))
+            backend(RowSum(features.hit, size, model.layers("hit", n), offset=features.has_offset("hit")))
+            for n in range(len(metadata.kinds))
         ]
         self.charge = [
-            summer(Term(features.charge, size, model.layers("charge", n), poisson=not features.charge_is_input))
-            for n in range(len(card.kinds_of("charge")))
+            backend(RowSum(features.charge, size, model.layers("charge", n), poisson=not features.charge_is_input))
+            for n in range(len(metadata.kinds_of("charge")))
         ]
 
-    def bind(self, events: Events) -> BoundNets:
+    def bind(self, events: Events) -> LearnedBatch:
         hit = []
-        for number, summer in enumerate(self.hit):
+        for number, backend in enumerate(self.hit):
             ours = events.keep_hits(self.kind_number[events.sensor] == number)
             rows = sensor_rows(self.detector, ours.sensor, ours.time, ours.charge)
-            hit.append((summer, Blocks.of(rows, ours.n_hits)))
+            hit.append((backend, Blocks.of(rows, ours.n_hits)))
         charge = self._total_charge_rows(events) if self.all_sensor else self._sensor_charge_rows(events)
         sums = [
-            (summer, Blocks.of(rows, np.full(len(events), len(rows) // len(events))))
-            for summer, rows in zip(self.charge, charge, strict=True)
+            (backend, Blocks.of(rows, np.full(len(events), len(rows) // len(events))))
+            for backend, rows in zip(self.charge, charge, strict=True)
         ]
-        return BoundNets(hit, sums, self.nearness)
+        return LearnedBatch(hit, sums, self.nearness)
 
     def _sensor_charge_rows(self, events: Events) -> list[np.ndarray]:
         detector = self.detector
@@ -77,9 +75,9 @@ class LearnedLikelihood:
         return [rows.reshape(-1, len(Row._fields))]
 
 
-class BoundNets:
+class LearnedBatch:
     def __init__(
-        self, hit: list[tuple[Summer, Blocks]], charge: list[tuple[Summer, Blocks]], nearness: Nearness | None
+        self, hit: list[tuple[Backend, Blocks]], charge: list[tuple[Backend, Blocks]], nearness: Nearness | None
     ) -> None:
         self.hit, self.charge, self.nearness = hit, charge, nearness
 
@@ -87,15 +85,15 @@ class BoundNets:
         states = self.nearness.extend(states) if self.nearness else states
         hit, charge = np.zeros((2, len(event)))
         for sums, total in ((self.hit, hit), (self.charge, charge)):
-            for summer, blocks in sums:
-                summer.add_value(blocks, event, states, total)
+            for backend, blocks in sums:
+                backend.add_value(blocks, event, states, total)
         return hit, charge
 
     def derivatives(self, event: np.ndarray, states: np.ndarray) -> Derivatives:
         states, jacobian = self.nearness.extend_with_jacobian(states) if self.nearness else (states, None)
         total = Derivatives.zeros(*states.shape)
-        for summer, blocks in self.hit + self.charge:
-            summer.add_derivatives(blocks, event, states, total)
+        for backend, blocks in self.hit + self.charge:
+            backend.add_derivatives(blocks, event, states, total)
         if jacobian is None:
             return total
         gradient = np.einsum("ki,kij->kj", total.gradient, jacobian)
@@ -104,23 +102,23 @@ class BoundNets:
 
 def _is_another(model: Model, detector: Detector) -> bool:
     """Whether this is another geometry than the model's. Refuses one that the model cannot serve."""
-    card, difference = model.card, model.detector.difference(detector)
+    metadata, difference = model.metadata, model.detector.difference(detector)
     refusal = "the model does not suit the events' detector"
-    if difference and not card.portable:
-        why = "all-sensor nets hold" if card.features.all_sensor else "a model with absolute positions holds"
+    if difference and not metadata.portable:
+        why = "all-sensor nets hold" if metadata.features.all_sensor else "a model with absolute positions holds"
         raise InputError(f"{refusal} ({difference}): {why} only for the detector of the training events.")
-    if card.features.all_sensor and detector.on.sum() != model.detector.on.sum():
+    if metadata.features.all_sensor and detector.on.sum() != model.detector.on.sum():
         raise InputError(f"{refusal}: other sensors are switched off, which only per-sensor nets can follow.")
-    unknown = set(detector.kinds) - set(card.kinds)
-    if unknown and len(card.kinds) + len(detector.kinds) > 2:
-        raise InputError(f'{refusal}: it has nets for {", ".join(card.kinds)}, but none for "{min(unknown)}".')
-    if detector.direction.any() != card.features.facing:
+    unknown = set(detector.kinds) - set(metadata.kinds)
+    if unknown and len(metadata.kinds) + len(detector.kinds) > 2:
+        raise InputError(f'{refusal}: it has nets for {", ".join(metadata.kinds)}, but none for "{min(unknown)}".')
+    if detector.direction.any() != metadata.features.facing:
         raise InputError(f"{refusal}: the sensors of one face a direction, and those of the other do not.")
     on = detector.position[detector.on]
     radius = np.linalg.norm(on - (on.min(axis=0) + on.max(axis=0)) / 2, axis=1).max()
-    if difference and radius > card.reach:
+    if difference and radius > metadata.reach:
         raise InputError(
-            f"{refusal} ({difference}): it was trained out to {card.reach:.3g} m from a sensor, "
+            f"{refusal} ({difference}): it was trained out to {metadata.reach:.3g} m from a sensor, "
             f"and these lie up to {radius:.3g} m from their middle."
         )
     return difference is not None

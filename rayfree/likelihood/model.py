@@ -3,29 +3,30 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import safetensors.numpy
 from upath import UPath
 
-from rayfree.detector import Detector
+from rayfree.backends.interface import Layers
+from rayfree.data.detector import Detector
+from rayfree.data.events import held_out
 from rayfree.errors import InputError
-from rayfree.hypothesis import Hypothesis
+from rayfree.io.outputs import read_label
+from rayfree.io.storage import PathLike, digest, locate, read_json, write_json, write_whole
 from rayfree.likelihood.features import Features
-from rayfree.likelihood.pairs import held_out
-from rayfree.likelihood.prior import Prior
-from rayfree.likelihood.region import Region
-from rayfree.likelihood.settings import Shuffle
-from rayfree.likelihood.terms import Layers
-from rayfree.outputs import read_label
+from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.parameters.prior import Prior
+from rayfree.parameters.region import Region
 from rayfree.settings import Settings, added
-from rayfree.storage import PathLike, digest, locate, read_json, write_json, write_whole
 
 ALL_KINDS = "all"
 
+Shuffle = Literal["hypotheses", "delays"]
 
-class Card(Settings):
+
+class Metadata(Settings):
     """What the training events say before any net is trained."""
 
     features: Features
@@ -60,7 +61,7 @@ class Card(Settings):
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    card: Card
+    metadata: Metadata
     detector: Detector
     weights: dict[str, np.ndarray]  # "<hit|charge>.<kind's number>.<relative|marginal>.<layer>.<weight|bias>"
     history: list[dict[str, float]]  # a row for each epoch
@@ -72,14 +73,14 @@ class Model:
 
     @property
     def fingerprint(self) -> str:
-        return digest(safetensors.numpy.save(self.weights) + self.card.model_dump_json().encode())
+        return digest(safetensors.numpy.save(self.weights) + self.metadata.model_dump_json().encode())
 
     def save(self, folder: UPath) -> None:
         weights = safetensors.numpy.save(self.weights)
         write_whole(folder / "weights.safetensors", weights)
         write_json(folder / "detector.json", self.detector.to_json())
-        card = self.card.model_dump(mode="json")
-        write_json(folder / "model.json", {**card, "weights_checksum": digest(weights), "history": self.history})
+        metadata = self.metadata.model_dump(mode="json")
+        write_json(folder / "model.json", {**metadata, "weights_checksum": digest(weights), "history": self.history})
 
     @staticmethod
     def is_in(folder: UPath) -> bool:
@@ -101,7 +102,7 @@ class Model:
                 raise InputError(f"{file} is missing or damaged: its checksum is wrong.")
             history = content.pop("history")
             detector = Detector.of(**read_json(folder / "detector.json"))
-            return cls(Card(**content), detector, safetensors.numpy.load(weights), history)
+            return cls(Metadata(**content), detector, safetensors.numpy.load(weights), history)
         except InputError:
             raise
         except (KeyError, TypeError, ValueError) as error:

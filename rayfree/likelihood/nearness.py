@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from rayfree.detector import Detector
-from rayfree.likelihood.features import Array, Features, Row, Vector
-from rayfree.likelihood.interface import Derivatives
-from rayfree.likelihood.kernel import CompiledSummer
-from rayfree.likelihood.terms import Blocks, Summer, Term
+from rayfree.backends.interface import Array, Backend, Blocks, Derivatives, Row, RowSum, Vector
+from rayfree.backends.kernel import CompiledBackend
+from rayfree.data.detector import Detector
+from rayfree.likelihood.features import Features
 
 
 def sensor_rows(detector: Detector, sensor: np.ndarray, datum: Any, weight: Any) -> np.ndarray:
@@ -24,27 +23,27 @@ def sensor_rows(detector: Detector, sensor: np.ndarray, datum: Any, weight: Any)
 
 
 class Nearness:
-    def __init__(self, features: Features, detector: Detector, summer: Callable[[Term], Summer] = CompiledSummer):
+    def __init__(self, features: Features, detector: Detector, backend: Callable[[RowSum], Backend] = CompiledBackend):
         def one_feature(of_track: bool, xp: Any, state: Vector, row: Row) -> list[Array]:
             return [-features.nearness(xp, state, row, of_track)]
 
         self.size = features.hypothesis.state_size
-        self.summers = [summer(Term(partial(one_feature, of_track), self.size, [])) for of_track in (False, True)]
+        self.backends = [backend(RowSum(partial(one_feature, of_track), self.size, [])) for of_track in (False, True)]
         rows = sensor_rows(detector, detector.order[detector.on[detector.order]], 0, 1)
         self.blocks = Blocks.of(rows, np.array([len(rows)]))
 
     def extend(self, states: np.ndarray) -> np.ndarray:
         sums = np.zeros((2, len(states)))
-        for summer, total in zip(self.summers, sums, strict=True):
-            summer.add_value(self.blocks, np.zeros(len(states), int), states, total)
+        for backend, total in zip(self.backends, sums, strict=True):
+            backend.add_value(self.blocks, np.zeros(len(states), int), states, total)
         return np.hstack([states, np.log(sums.T)])
 
     def extend_with_jacobian(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The longer states, and their derivatives (k, size + 2, size) by the plain ones."""
         extended = np.hstack([states, np.empty((len(states), 2))])
         jacobian = np.tile(np.eye(self.size + 2, self.size), (len(states), 1, 1))
-        for slot, summer in enumerate(self.summers, self.size):
+        for slot, backend in enumerate(self.backends, self.size):
             total = Derivatives.zeros(len(states), self.size)
-            summer.add_derivatives(self.blocks, np.zeros(len(states), int), states, total)
+            backend.add_derivatives(self.blocks, np.zeros(len(states), int), states, total)
             extended[:, slot], jacobian[:, slot] = np.log(total.nll), total.gradient / total.nll[:, None]
         return extended, jacobian

@@ -1,0 +1,1 @@
+"""Resolutions, coverage and checks of a model: numbers, with no figures."""

@@ -1,0 +1,35 @@
+"""The units that results are shown in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rayfree.parameters.hypothesis import ANGLES, UNITS
+
+
+@dataclass(frozen=True)
+class Units:
+    """People who work at a few MeV speak of cm and MeV; files keep m and GeV."""
+
+    small: bool = False
+
+    @classmethod
+    def for_energies(cls, energies: Any) -> Units:
+        finite = np.asarray(energies, float)[np.isfinite(energies)]
+        return cls(bool(len(finite) and np.median(finite) < 0.1))
+
+    def of(self, name: str) -> tuple[float, str]:
+        """The factor from a file's unit, and the unit."""
+        if name in (*ANGLES, "direction"):
+            return 180 / np.pi, "deg"
+        unit = UNITS.get({"vertex": "x", "time": "t"}.get(name, name), "")
+        return {"m": (100.0, "cm"), "GeV": (1000.0, "MeV")}.get(unit, (1.0, unit)) if self.small else (1.0, unit)
+
+    def factor(self, name: str) -> float:
+        return self.of(name)[0]
+
+    def label(self, name: str, text: str = "{}") -> str:
+        return text.format(name) + (f" [{self.of(name)[1]}]" if self.of(name)[1] else "")

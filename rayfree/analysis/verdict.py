@@ -1,0 +1,79 @@
+"""Whether a model's posteriors hold: coverage and bias, on events with known truth."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rayfree.analysis.results import Results, robust_width
+from rayfree.parameters.hypothesis import ANGLES
+
+LEVELS = (0.68, 0.90)
+COVERAGE_TOLERANCE, BIAS_TOLERANCE, UNMIXED_TOLERANCE = 0.05, 1 / 3, 0.1
+SIGMAS = 2.5  # of sampling error are forgiven; a verdict rests on some forty comparisons
+MEDIAN_ERROR = np.sqrt(np.pi / 2)  # of a Gaussian sample, in σ / √n
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`faults` is empty for a model that passes. Bias is the median residual over the resolution."""
+
+    events: int
+    coverage: dict[str, dict[str, float]]
+    bias: dict[str, float]
+    faults: list[str]
+
+    @property
+    def passed(self) -> bool:
+        return not self.faults
+
+    def __str__(self) -> str:
+        if self.faults:
+            return f"FAILED on {self.events:,} events: " + "; ".join(self.faults) + "."
+        return f"PASSED on {self.events:,} events: the intervals cover as they should, and no estimate is biased."
+
+
+def truth_ranks(posterior: Results) -> dict[str, np.ndarray]:
+    names = posterior.known
+    if set(ANGLES) <= set(names):
+        names = [name for name in names if name not in ANGLES] + ["direction"]
+    return {name: posterior.ranks(name) for name in names}
+
+
+def covered(name: str, ranks: np.ndarray, level: float) -> float:
+    return float(np.mean(ranks <= level if name == "direction" else abs(ranks - 0.5) <= level / 2))
+
+
+def bias_by_hits(posterior: Results, name: str, groups: int) -> list[tuple[np.ndarray, float, float]]:
+    """For groups of events with rising numbers of hits: those numbers, the bias, and its sampling error."""
+    hits, residual = posterior.rows["n_hits"].to_numpy(), posterior.residual(name)
+    order = np.argsort(hits, kind="stable")
+    return [
+        (
+            hits[rows],
+            float(np.nanmedian(residual[rows]) / (robust_width(residual[rows]) + 1e-300)),
+            MEDIAN_ERROR / len(rows) ** 0.5,
+        )
+        for rows in np.array_split(order, max(min(groups, len(order) // 25), 1))
+    ]
+
+
+def judge(posterior: Results) -> Verdict:
+    count, faults = len(posterior.rows), []
+    coverage: dict[str, dict[str, float]] = {}
+    for name, ranks in truth_ranks(posterior).items():
+        for level in LEVELS:
+            held = coverage.setdefault(name, {})[f"{level:.0%}"] = covered(name, ranks, level)
+            if not abs(held - level) <= COVERAGE_TOLERANCE + SIGMAS * np.sqrt(level * (1 - level) / count):
+                faults.append(f"the {level:.0%} intervals of {name} hold the truth in {held:.0%}")
+    bias = {}
+    for name in [name for name in truth_ranks(posterior) if name != "direction"]:
+        bias[name] = bias_by_hits(posterior, name, 1)[0][1]
+        for hits, value, error in (*bias_by_hits(posterior, name, 1), *bias_by_hits(posterior, name, 4)):
+            if not abs(value) <= BIAS_TOLERANCE + SIGMAS * error:
+                faults.append(f"{name} is biased by {value:+.2f} of its resolution at {hits[0]} to {hits[-1]} hits")
+                break
+    if posterior.statuses["not_mixed"] > UNMIXED_TOLERANCE * count:
+        faults.append(f"{posterior.statuses['not_mixed'] / count:.0%} of the posteriors did not mix")
+    return Verdict(count, coverage, bias, faults)

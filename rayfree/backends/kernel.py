@@ -1,0 +1,202 @@
+"""The compiled CPU kernel: features, layers, gradient and sums in one pass over each block of rows.
+
+A SIMD lane is a row, so a block never leaves the first-level cache, and no row's result depends on its neighbours.
+The code is written for the shapes of one net; the weights come in by pointer.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+
+import numpy as np
+from llvmlite import ir
+
+from rayfree.backends import lanes, machine_code
+from rayfree.backends.interface import BLOCK_WIDTH, Blocks, Derivatives, Row, RowSum
+from rayfree.backends.lanes import DOUBLE, FLOAT, INDEX, Code, Lanes, Writer
+
+_POINTERS = [INDEX, INDEX, FLOAT, FLOAT, FLOAT, DOUBLE, DOUBLE, DOUBLE]
+
+
+class CompiledBackend:
+    def __init__(self, term: RowSum, cpu: tuple[str, str] | None = None) -> None:
+        self.term, self.cpu = term, cpu or machine_code.host()
+        self.tile = 16 if "+avx512f" in self.cpu[1] else 4  # outputs whose sums fill half the registers
+
+    def add_value(self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: np.ndarray) -> None:
+        self._call(*self._value, blocks, event, states, (total, total, total))
+
+    def add_derivatives(self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: Derivatives) -> None:
+        self._call(*self._derivatives, blocks, event, states, total)
+
+    @cached_property
+    def _value(self) -> tuple[Callable[..., None], np.ndarray]:
+        return self._compile(derivatives=False)
+
+    @cached_property
+    def _derivatives(self) -> tuple[Callable[..., None], np.ndarray]:
+        return self._compile(derivatives=True)
+
+    def _compile(self, derivatives: bool) -> tuple[Callable[..., None], np.ndarray]:
+        kernel = Kernel(self.term, self.tile, derivatives)
+        return machine_code.load(kernel.source, "sum_rows", len(_POINTERS), self.cpu), kernel.weights
+
+    def _call(
+        self,
+        function: Callable[..., None],
+        weights: np.ndarray,
+        blocks: Blocks,
+        event: np.ndarray,
+        states: np.ndarray,
+        totals: tuple[np.ndarray, ...],
+    ) -> None:
+        if states.shape != (len(event), self.term.state_size):  # the kernel checks no bounds
+            raise ValueError(f"states have the shape {states.shape}, not {(len(event), self.term.state_size)}")
+        first, last = blocks.offsets[:-1][event], blocks.offsets[1:][event]
+        arrays = first, last, np.ascontiguousarray(states, np.float32), blocks.values, weights, *totals
+        function(len(event), *(array.ctypes.data for array in arrays))
+
+
+class Kernel:
+    """Writes `sum_rows(count, first_block, last_block, states, blocks, weights, nll, gradient, information)`."""
+
+    def __init__(self, term: RowSum, tile: int, derivatives: bool) -> None:
+        self.term, self.tile, self.derivatives = term, tile, derivatives
+        module = ir.Module()
+        signature = ir.FunctionType(ir.VoidType(), [INDEX, *(kind.as_pointer() for kind in _POINTERS)])
+        function = ir.Function(module, signature, "sum_rows")
+        for pointer in function.args[1:]:
+            pointer.add_attribute("noalias")
+        count, self.first, self.last, self.states, self.blocks, self.packed, *self.totals = function.args
+        self.stack = ir.IRBuilder(function.append_basic_block())
+        body = function.append_basic_block()
+        self.b = ir.IRBuilder(body)
+        self.w = Writer(self.b, BLOCK_WIDTH)
+        self._weights = [np.zeros(0)]
+        with self._loop(INDEX(0), count) as k:
+            self._one_state(k)
+        self.b.ret_void()
+        self.stack.branch(body)
+        self.source, self.weights = str(module), np.concatenate(self._weights).astype(np.float32)
+
+    def _one_state(self, k: Code) -> None:
+        b, w, size = self.b, self.w, self.term.state_size
+        doubles = ir.VectorType(DOUBLE, w.width)
+        state = [Lanes(w, w.spread(b.load(self._at(self.states, k, size, slot)))) for slot in range(size)]
+        value = self._variable(doubles(None))
+        sums = {(i, j): self._variable(w.floats(None)) for i in range(size) for j in range(-1, i + 1)}  # −1: gradient
+        with self._loop(b.load(self._at(self.first, k)), b.load(self._at(self.last, k))) as block:
+            blocks, fields = b.bitcast(self.blocks, w.floats.as_pointer()), len(Row._fields)
+            row = Row(*(Lanes(w, b.load(self._at(blocks, block, fields, field), align=4)) for field in range(fields)))
+            features = self.term.features(lanes, state, row)
+            f = self._net(features) + features[-1] if self.term.offset else self._net(features)
+            nll, slope, curvature = self.term.loss(lanes, f, row)
+            b.store(b.fadd(b.load(value), b.fpext(nll.code, doubles)), value)
+            scores = w.gradient(f, state) if self.derivatives else []
+            for i, score in enumerate(scores):
+                if score is not None:
+                    weighted = w.mul(curvature.code, score)
+                    products = {j: (weighted, scores[j]) for j in range(i + 1) if scores[j] is not None}
+                    for j, factors in {-1: (slope.code, score), **products}.items():
+                        b.store(w.mul_add(*factors, b.load(sums[i, j])), sums[i, j])
+        self._add_lanes(value, [self._at(self.totals[0], k)])
+        for (i, j), total in sums.items() if self.derivatives else ():
+            cells = [self._at(self.totals[2], k, size * size, cell) for cell in sorted({i * size + j, j * size + i})]
+            self._add_lanes(total, [self._at(self.totals[1], k, size, i)] if j < 0 else cells)
+
+    def _net(self, features: list[Lanes]) -> Lanes:
+        if not self.term.layers:
+            return features[0]
+        b, w = self.b, self.w
+        *hidden, (last_weight, last_bias) = self.term.layers
+        inputs = self._buffer(len(features))
+        for index, feature in enumerate(features):
+            b.store(feature.code, self._at(inputs, INDEX(index)))
+        slopes = [self._buffer(len(bias)) for _, bias in hidden]
+        for (weight, bias), slope in zip(hidden, slopes, strict=True):
+            inputs = self._dense(inputs, weight, bias, lambda z, unit, slope=slope: self._swish(z, slope, unit))
+        output = b.load(self._dense(inputs, last_weight, last_bias, lambda z, _: z))
+        if not self.derivatives:
+            return Lanes(w, output)
+        backward = slopes[-1]  # the last layer's weights are folded into the matrix below it
+        for depth in reversed(range(len(hidden))):
+            weight = hidden[depth][0].T * (last_weight[0] if depth == len(hidden) - 1 else 1)
+
+            def through_swish(z: Code, unit: Code, depth: int = depth) -> Code:
+                return w.mul(z, b.load(self._at(slopes[depth - 1], unit))) if depth else z
+
+            backward = self._dense(backward, weight, None, through_swish)
+        by_feature = [b.load(self._at(backward, INDEX(index))) for index in range(len(features))]
+        return Lanes(w, output, [(f, lambda s=s: s) for f, s in zip(features, by_feature, strict=True)])  # type: ignore[misc]
+
+    def _swish(self, z: Code, slopes: Code, unit: Code) -> Code:
+        """z σ(z); its derivative σ + z σ (1 − σ) is kept for the way back."""
+        w = self.w
+        sigmoid = w.div(1.0, w.add(1.0, w.exp2(w.clip(w.mul(z, -1 / math.log(2)), -30.0, 30.0))))
+        swish = w.mul(z, sigmoid)
+        if self.derivatives:
+            self.b.store(w.mul_add(swish, w.sub(1.0, sigmoid), sigmoid), self._at(slopes, unit))
+        return swish
+
+    def _dense(self, inputs: Code, weight: np.ndarray, bias: np.ndarray | None, finish: Callable[..., Code]) -> Code:
+        """finish(weight · inputs + bias), a tile of outputs at a time."""
+        b, w = self.b, self.w
+        units, fan_in = weight.shape
+        tiles, tile = self._tiling(units)
+        table = np.zeros((tiles * tile, fan_in + 1))
+        table[:units] = np.column_stack([weight, np.zeros(units) if bias is None else bias])
+        packed = self._at(self.packed, INDEX(sum(map(len, self._weights))))
+        self._weights.append(table.reshape(tiles, tile, fan_in + 1).transpose(0, 2, 1).ravel())
+        outputs = self._buffer(units)
+        with self._loop(INDEX(0), INDEX(tiles)) as t:
+            ours = self._at(packed, t, tile * (fan_in + 1))
+            sums = [self._variable(w.spread(b.load(self._at(ours, INDEX(fan_in), tile, o)))) for o in range(tile)]
+            with self._loop(INDEX(0), INDEX(fan_in)) as i:
+                x = b.load(self._at(inputs, i))
+                for o, total in enumerate(sums):
+                    b.store(w.mul_add(w.spread(b.load(self._at(ours, i, tile, o))), x, b.load(total)), total)
+            for o, total in enumerate(sums):
+                unit = b.add(b.mul(t, INDEX(tile)), INDEX(o))
+                b.store(finish(b.load(total), unit), self._at(outputs, unit))
+        return outputs
+
+    def _tiling(self, units: int) -> tuple[int, int]:
+        tiles = -(-units // self.tile)
+        return tiles, -(-units // tiles)
+
+    def _buffer(self, units: int) -> Code:
+        return self.stack.alloca(self.w.floats, math.prod(self._tiling(units)))
+
+    def _variable(self, initial: Code) -> Code:
+        variable = self.stack.alloca(initial.type)
+        self.b.store(initial, variable)
+        return variable
+
+    def _at(self, array: Code, index: Code, stride: int = 1, offset: int = 0) -> Code:
+        return self.b.gep(array, [self.b.add(self.b.mul(index, INDEX(stride)), INDEX(offset))], inbounds=True)
+
+    def _add_lanes(self, variable: Code, targets: list[Code]) -> None:
+        vector = self.b.load(variable)
+        kind = vector.type.element
+        name = f"llvm.vector.reduce.fadd.v{self.w.width}{'f64' if kind == DOUBLE else 'f32'}"
+        total = self.b.fpext(self.w.intrinsic(name, kind, kind(0), vector, flags=["reassoc"]), DOUBLE)
+        for target in targets:
+            self.b.store(self.b.fadd(self.b.load(target), total), target)
+
+    @contextmanager
+    def _loop(self, start: Code, stop: Code) -> Iterator[Code]:
+        b = self.b
+        counter = self._variable(start)
+        test, body, after = (b.append_basic_block() for _ in range(3))
+        b.branch(test)
+        b.position_at_end(test)
+        index = b.load(counter)
+        b.cbranch(b.icmp_signed("<", index, stop), body, after)
+        b.position_at_end(body)
+        yield index
+        b.store(b.add(index, INDEX(1)), counter)
+        b.branch(test)
+        b.position_at_end(after)

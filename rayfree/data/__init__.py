@@ -1,0 +1,1 @@
+"""Events, the store that holds many, and the detector."""

@@ -1,0 +1,99 @@
+"""A batch of events: flat hit columns, and offsets that say which hits are whose."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Events:
+    event_id: np.ndarray  # (events,) int64
+    offsets: np.ndarray  # (events + 1,) int64; event i has the hits offsets[i]:offsets[i + 1]
+    sensor: np.ndarray  # (hits,) int32 rows of the detector
+    time: np.ndarray  # (hits,) float64, ns
+    charge: np.ndarray  # (hits,) float32, photo-electrons
+    truth: dict[str, np.ndarray] = field(default_factory=dict)  # (events,) float64 each
+    columns: dict[str, np.ndarray] = field(default_factory=dict)  # (events,) each, carried through to results
+
+    def __len__(self) -> int:
+        return len(self.event_id)
+
+    @cached_property
+    def n_hits(self) -> np.ndarray:
+        return np.diff(self.offsets)
+
+    @cached_property
+    def owner(self) -> np.ndarray:
+        """The event's row, for each hit."""
+        return np.repeat(np.arange(len(self)), self.n_hits)
+
+    @cached_property
+    def total_charge(self) -> np.ndarray:
+        return np.bincount(self.owner, self.charge, len(self)).astype(float)
+
+    def take(self, rows: np.ndarray) -> Events:
+        """The events at these rows, or under this mask."""
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        counts = self.n_hits[rows]
+        offsets = offsets_of(counts)
+        hits = np.repeat(self.offsets[rows] - offsets[:-1], counts) + np.arange(offsets[-1])
+        return Events(
+            self.event_id[rows],
+            offsets,
+            self.sensor[hits],
+            self.time[hits],
+            self.charge[hits],
+            {name: values[rows] for name, values in self.truth.items()},
+            {name: values[rows] for name, values in self.columns.items()},
+        )
+
+    def keep_hits(self, mask: np.ndarray) -> Events:
+        if mask.all():
+            return self
+        offsets = offsets_of(mask)[self.offsets]
+        return replace(self, offsets=offsets, sensor=self.sensor[mask], time=self.time[mask], charge=self.charge[mask])
+
+    def with_truth(self, names: Sequence[str]) -> Events:
+        """Treat these carried columns as truth: a store does not know which of them a job will fit."""
+        moved = {name: self.columns[name] for name in names if name in self.columns}
+        moved = {name: values.astype(float) for name, values in moved.items() if values.dtype.kind != "U"}
+        columns = {name: values for name, values in self.columns.items() if name not in moved}
+        return replace(self, truth=self.truth | moved, columns=columns)
+
+    @staticmethod
+    def join(batches: Sequence[Events]) -> Events:
+        if len(batches) == 1:
+            return batches[0]
+        return Events(
+            np.concatenate([batch.event_id for batch in batches]),
+            offsets_of(np.concatenate([batch.n_hits for batch in batches])),
+            np.concatenate([batch.sensor for batch in batches]),
+            np.concatenate([batch.time for batch in batches]),
+            np.concatenate([batch.charge for batch in batches]),
+            {name: np.concatenate([batch.truth[name] for batch in batches]) for name in batches[0].truth},
+            {name: np.concatenate([batch.columns[name] for batch in batches]) for name in batches[0].columns},
+        )
+
+
+def offsets_of(counts: np.ndarray) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
+def runs(sizes: np.ndarray, budget: int, most: int) -> list[np.ndarray]:
+    """Split rows 0…n into runs of at most `most` rows whose sizes add up to about `budget` or less."""
+    ends, found, start = offsets_of(sizes), [], 0
+    while start < len(sizes):
+        stop = int(np.clip(np.searchsorted(ends, ends[start] + budget, "right") - 1, start + 1, start + most))
+        found.append(np.arange(start, stop))
+        start = stop
+    return found
+
+
+def held_out(event_id: np.ndarray, share: float) -> np.ndarray:
+    """Which events are for validation. It depends on the id alone, through a hash, so no part or order matters."""
+    mixed = (event_id.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    return (mixed >> np.uint64(40)) < share * 2**24

@@ -1,0 +1,155 @@
+"""The event store: a Zarr v3 group per part, so that no two writers share a shard, and a manifest written last."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import zarr
+from upath import UPath
+from zarr.codecs import BloscCodec
+
+from rayfree.data.detector import Detector
+from rayfree.data.events import Events
+from rayfree.errors import InputError
+from rayfree.io.outputs import FORMAT_VERSIONS, read_label
+from rayfree.io.storage import PathLike, digest, locate, read_json
+
+CHUNK_ROWS = 1 << 18
+_COMPRESSOR = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
+_BASIC = ("event_id", "offsets", "sensor", "time", "charge")
+
+Receipt = dict[str, Any]
+
+
+def write_part(root: UPath, name: str, events: Events, **notes: Any) -> Receipt:
+    """Write one part. Its receipt of counts and checksums goes last, and marks it as whole."""
+    group = zarr.open_group(str(root / "parts" / name), mode="w")
+    arrays = {key: getattr(events, key) for key in _BASIC}
+    if events.truth:
+        arrays["truth"] = np.column_stack(list(events.truth.values()))
+    arrays |= {f"column_{index}": values for index, values in enumerate(events.columns.values())}
+    for key, values in arrays.items():
+        _write_array(group, key, values)
+    broken = {"time": ~np.isfinite(events.time), "charge": ~(np.isfinite(events.charge) & (events.charge >= 0))}
+    broken_ids = {f"hit {key}": events.event_id[events.owner[mask]] for key, mask in broken.items() if mask.any()}
+    broken_ids |= {f"true {key}": events.event_id[~np.isfinite(values)] for key, values in events.truth.items()}
+    receipt = {
+        "name": name,
+        "events": len(events),
+        "hits": len(events.time),
+        "charge": float(events.charge.sum(dtype=float, where=~broken["charge"])),
+        "truth": list(events.truth),
+        "columns": list(events.columns),
+        "first_broken_event": {key: int(ids[0]) for key, ids in broken_ids.items() if len(ids)},
+        "checksums": {key: _checksum(values) for key, values in arrays.items()},
+        **notes,
+    }
+    group.attrs.put(receipt)
+    return receipt
+
+
+def replace_ids(root: UPath, receipt: Receipt, event_id: np.ndarray) -> Receipt:
+    group = zarr.open_group(str(root / "parts" / receipt["name"]), mode="r+")
+    _write_array(group, "event_id", event_id)
+    receipt = {**receipt, "checksums": {**receipt["checksums"], "event_id": _checksum(event_id)}}
+    group.attrs.put(receipt)
+    return receipt
+
+
+def finished_part(root: UPath, name: str) -> Receipt | None:
+    path = root / "parts" / name / "zarr.json"
+    return (read_json(path).get("attributes") or None) if path.exists() else None
+
+
+def write_manifest(root: UPath, detector: Detector, receipts: Sequence[Receipt], notes: Sequence[str] = ()) -> None:
+    zarr.open_group(str(root / "parts"), mode="a")
+    manifest: dict[str, Any] = {"detector": detector.to_json(), "parts": list(receipts), "notes": list(notes)}
+    zarr.open_group(str(root), mode="a").attrs.put({"format_version": FORMAT_VERSIONS["event store"], **manifest})
+
+
+def read_array(root: UPath, receipt: Receipt, key: str) -> np.ndarray:
+    path = root / "parts" / receipt["name"] / key
+    try:
+        values = np.asarray(zarr.open_array(str(path), mode="r", zarr_format=3)[...])
+    except Exception as error:  # each codec has an error of its own
+        raise InputError(f"{path} is missing or damaged ({error}). Restore it, or make the store again.") from None
+    values = np.array(values.tolist(), dtype=str) if values.dtype.kind in "TO" else values
+    # Zarr reads a missing shard as zeros, without a word.
+    if _checksum(values) != receipt["checksums"][key]:
+        raise InputError(f"{path} is missing or damaged: its checksum is wrong. Restore it, or make the store again.")
+    return values
+
+
+def read_part(root: UPath, receipt: Receipt) -> Events:
+    event_id, offsets, sensor, time, charge = (read_array(root, receipt, key) for key in _BASIC)
+    columns = {name: read_array(root, receipt, f"column_{index}") for index, name in enumerate(receipt["columns"])}
+    return Events(event_id, offsets, sensor, time, charge, read_truth(root, receipt), columns)
+
+
+def read_truth(root: UPath, receipt: Receipt, columns: Sequence[str] = ()) -> dict[str, np.ndarray]:
+    """The truth alone, with these carried columns."""
+    truth = dict(zip(receipt["truth"], read_array(root, receipt, "truth").T, strict=True)) if receipt["truth"] else {}
+    return truth | {name: read_array(root, receipt, f"column_{receipt['columns'].index(name)}") for name in columns}
+
+
+def _write_array(group: zarr.Group, key: str, values: np.ndarray) -> None:
+    chunk = int(np.clip(len(values), 1, CHUNK_ROWS))
+    shard = max(-(-len(values) // chunk), 1) * chunk
+    array = group.create_array(
+        key,
+        shape=values.shape,
+        dtype=str if values.dtype.kind == "U" else values.dtype,
+        chunks=(chunk, *values.shape[1:]),
+        shards=(shard, *values.shape[1:]),
+        compressors=_COMPRESSOR,
+        overwrite=True,
+    )
+    array[...] = values
+
+
+def _checksum(values: np.ndarray) -> int:
+    return zlib.crc32("\0".join(values).encode() if values.dtype.kind == "U" else np.ascontiguousarray(values).data)
+
+
+class EventStore:
+    """A finished store. Iterating gives its parts, one batch of events each."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.label = read_label(path, "event store")
+        self.path = locate(path)
+        manifest = read_json(self.path / "zarr.json")["attributes"]
+        self.detector = Detector.of(**manifest["detector"])
+        self.parts: list[Receipt] = manifest["parts"]
+        self.notes: list[str] = manifest["notes"]
+        self.truth: list[str] = self.parts[0]["truth"]
+        self.columns: list[str] = self.parts[0]["columns"]
+        self.fingerprint = digest([manifest["detector"], [part["checksums"] for part in self.parts]])
+
+    def __len__(self) -> int:
+        return self.total("events")
+
+    def __iter__(self) -> Iterator[Events]:
+        return (read_part(self.path, part) for part in self.parts)
+
+    def total(self, key: str) -> Any:
+        return sum(part[key] for part in self.parts)
+
+    def head(self, count: int) -> Events:
+        batches: list[Events] = []
+        for batch in self:
+            batches.append(batch.take(np.arange(min(len(batch), count))))
+            count -= len(batch)
+            if count <= 0:
+                break
+        return Events.join(batches)
+
+    def event(self, event_id: int) -> Events:
+        for part in self.parts:
+            found = read_array(self.path, part, "event_id") == event_id
+            if found.any():
+                return read_part(self.path, part).take(found)
+        first = read_array(self.path, self.parts[0], "event_id")[:3]
+        raise InputError(f"there is no event {event_id}. The first ids are {', '.join(map(str, first))}.")

@@ -1,1 +1,0 @@
-"""A batch of events, and the Zarr store that holds many."""

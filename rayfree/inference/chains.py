@@ -1,0 +1,60 @@
+"""Markov chains for one event: unweighted samples, of the kind that ArviZ can judge."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rayfree.data.events import Events
+from rayfree.errors import InputError
+from rayfree.inference import mixture
+from rayfree.inference.fitter import Fitter
+from rayfree.inference.posterior import student_numbers
+from rayfree.parameters.hypothesis import TIME
+
+CHAINS, BURN_IN = 20, 200
+
+
+def metropolis(fitter: Fitter, event: Events, samples: int, seed: int = 0, jumps: bool = True) -> np.ndarray:
+    """States (CHAINS, samples / CHAINS, state_size), by Metropolis–Hastings.
+
+    Steps alternate. One jumps to a draw from the mixture that importance sampling adapted, and so crosses between
+    modes. The other is a random walk, which goes where that mixture is thin.
+    """
+    if not fitter.free:
+        raise InputError("every parameter is fixed, so there is nothing to sample.")
+    rng, space, size = np.random.default_rng(seed), fitter.space, len(fitter.space.span)
+    fit = fitter.maximise(fitter.one(event))
+    log_posterior = fitter.log_posterior(fit)
+    (adapted,) = fitter.sample(fit, 2000)
+    if not adapted.effective:
+        raise InputError("with these parameters fixed, no hypothesis lies in the trained region.")
+
+    def log_density(states: np.ndarray) -> np.ndarray:
+        return log_posterior(np.zeros(len(states), int), states)
+
+    def log_proposal(states: np.ndarray) -> np.ndarray:
+        return np.log(adapted.density(adapted.mixture, np.ascontiguousarray(states.T)))
+
+    stride = np.einsum("m,mij,mkj->ik", adapted.mixture.share, adapted.mixture.scale, adapted.mixture.scale)
+    turns = slice(len(space.scalars), size)  # a walk is symmetric only if its turns have no preferred side
+    spread = np.trace(stride[turns, turns]) / max(space.turns, 1)
+    stride[turns], stride[:, turns] = 0, 0
+    stride[turns, turns] = spread * np.eye(space.turns)
+    stride = np.linalg.cholesky(stride) * 2 / np.sqrt(size)
+
+    states = adapted.states.T[rng.choice(len(adapted.weights), CHAINS, p=adapted.weights)]
+    current, kept = log_density(states), []
+    for step in range(BURN_IN + -(-samples // CHAINS)):
+        if jumps and step % 2:
+            component = rng.choice(len(adapted.mixture.share), CHAINS, p=adapted.mixture.share)
+            trial = mixture.draw(space, adapted.mixture, component, student_numbers(rng, CHAINS, size))
+            correction = log_proposal(states) - log_proposal(trial)
+        else:
+            trial, correction = mixture.stepped(space, states, rng.standard_normal((CHAINS, size)) @ stride.T), 0
+        value = log_density(trial)
+        accepted = -rng.standard_exponential(CHAINS) < value - current + correction
+        states, current = np.where(accepted[:, None], trial, states), np.where(accepted, value, current)
+        kept.append(states)
+    chains = np.stack(kept[BURN_IN:], axis=1)
+    chains[..., TIME] += fit.prepared.time_zero[0]
+    return chains

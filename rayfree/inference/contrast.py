@@ -1,0 +1,36 @@
+"""One number for how good a likelihood is, whatever losses its nets were trained with."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import logsumexp
+
+from rayfree.data.events import Events
+from rayfree.inference.fitter import Fitter
+from rayfree.inference.mixture import stepped
+from rayfree.likelihood.interface import nll_of, prepare
+from rayfree.parameters.coordinates import excesses
+from rayfree.parameters.hypothesis import TIME
+
+RIVALS = 15
+STEP = 0.06  # of each parameter's half-range
+
+
+def contrast_loss(fitter: Fitter, events: Events) -> float:
+    """The cross-entropy of picking each event's truth from among near rivals. The true likelihood has the lowest.
+
+    Truth and rivals are all one random step from a common centre, so only the hits tell them apart.
+    """
+    likelihood, space, rng = fitter.likelihood, fitter.space, np.random.default_rng(0)
+    events = events.take(fitter.screen(events) == "ok").with_truth(fitter.hypothesis.extras)
+    prepared, truth = prepare(events, likelihood), fitter.hypothesis.states(events.truth)
+    truth[:, TIME] -= prepared.time_zero
+
+    def near(states: np.ndarray) -> np.ndarray:
+        return stepped(space, states, STEP * space.span * rng.standard_normal((len(states), len(space.span))))
+
+    bound, rows = likelihood.bind(prepared.events), np.arange(len(events))
+    rivals = near(np.repeat(near(truth), RIVALS, axis=0))
+    nll = np.where(excesses(space, rivals) <= 0, nll_of(bound, np.repeat(rows, RIVALS), rivals), np.inf)
+    behind = nll.reshape(-1, RIVALS) - nll_of(bound, rows, truth)[:, None]
+    return float(np.nanmean(np.logaddexp(0, logsumexp(-behind, axis=1))))

@@ -1,0 +1,120 @@
+"""The posterior of each event, by adaptive multiple importance sampling.
+
+A mixture starts on the modes that the fit found. Each round draws from it, weighs every sample so far against all
+the mixtures so far, and moves the mixture towards those weights. Modes get their true shares with no chain having
+to cross between them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from rayfree.inference import mixture
+from rayfree.inference.mixture import Mixture
+from rayfree.inference.optimiser import Candidates
+from rayfree.likelihood.interface import BatchLikelihood, Likelihood, nll_of
+from rayfree.parameters.coordinates import LIMIT_TOLERANCE, Space, excesses
+from rayfree.parameters.hypothesis import DIRECTION
+from rayfree.parameters.prior import Prior
+
+MODES, SHORT_TRACKS = 6, 6  # components seeded on the best tracks, and on short ones in all directions
+SHORT_TRACK_CASCADE_SHARE = 0.9
+DRAWS_PER_ROUND = 350
+MIN_ROUNDS, MAX_ROUNDS = 4, 40
+LEAST_TO_ADAPT = 40.0  # effective samples; with fewer, the weights are tempered
+
+LogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def log_posterior(bound: BatchLikelihood, likelihood: Likelihood, prior: Prior, space: Space) -> LogDensity:
+    def log_density(event: np.ndarray, states: np.ndarray) -> np.ndarray:
+        found = np.full(len(states), -np.inf)
+        inside = excesses(space, states) <= LIMIT_TOLERANCE * (len(space.scalars) < 3)
+        event, states = event[inside], states[inside]
+        values = prior.log_density(states, likelihood.region) - nll_of(bound, event, states)
+        if space.side.any():  # at a fixed azimuth, dΩ ∝ sin(zenith) d zenith
+            values += np.log(np.maximum(states[:, DIRECTION] @ space.side, 1e-12))
+        found[inside] = np.where(np.isnan(values), -np.inf, values)
+        return found
+
+    return log_density
+
+
+def student_numbers(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
+    freedom = mixture.degrees_of_freedom(size)
+    return rng.standard_normal((count, size)) / np.sqrt(rng.chisquare(freedom, (count, 1)) / freedom)
+
+
+@cache
+def _shared_numbers(round_number: int, count: int, size: int) -> np.ndarray:
+    """The same for every event, so that a result depends on the hits alone."""
+    return student_numbers(np.random.default_rng([round_number]), count, size)
+
+
+class Samples:
+    """One event's weighted samples, and the mixture that has adapted to them."""
+
+    def __init__(self, space: Space, modes: Candidates, draws: int) -> None:
+        self.space, self.draws = space, draws
+        share = np.exp(np.nan_to_num(modes.nll.min() - modes.nll) / 3) + 0.5
+        self.mixture = mixture.around(space, modes.state, np.nan_to_num(modes.information), share / share.sum())
+        self.used: list[Mixture] = []  # with the number of draws in place of each share
+        self.states = np.empty((modes.state.shape[1], 0))  # (state_size, samples)
+        self.log_density, self.proposal, self.weights = np.empty((3, 0))
+
+    @property
+    def effective(self) -> float:
+        return _effective(self.weights)
+
+    def propose(self) -> np.ndarray:
+        if len(self.weights):
+            weights = self.weights
+            for _ in range(12):
+                if _effective(weights) >= min(LEAST_TO_ADAPT, len(weights) / 3):
+                    break
+                weights = weights**0.7
+            telling = weights > 1e-3 * weights.mean()
+            samples = self.states.compress(telling, axis=1)
+            self.mixture = mixture.adapted(self.space, self.mixture, samples, weights[telling])
+        component = np.searchsorted(np.cumsum(self.mixture.share), (np.arange(self.draws) + 0.5) / self.draws)
+        self.used.append(self.mixture._replace(share=np.bincount(component, minlength=len(self.mixture.share)) * 1.0))
+        numbers = _shared_numbers(len(self.used), self.draws, len(self.space.span))
+        return mixture.draw(self.space, self.mixture, component, numbers)
+
+    def absorb(self, states: np.ndarray, log_density: np.ndarray) -> None:
+        possible = np.isfinite(log_density)
+        new = np.ascontiguousarray(states[possible].T)
+        every = Mixture(*(np.concatenate(part) for part in zip(*self.used, strict=True)))
+        self.proposal = np.append(self.proposal + self.density(self.used[-1], self.states), self.density(every, new))
+        self.states = np.concatenate([self.states, new], axis=1)
+        self.log_density = np.append(self.log_density, log_density[possible])
+        if len(self.log_density):
+            weights = np.exp(self.log_density - self.log_density.max()) / self.proposal
+            self.weights = weights / weights.sum()
+
+    def density(self, of: Mixture, samples: np.ndarray) -> np.ndarray:
+        return np.einsum("m,mn->n", of.share, mixture.densities(self.space, of, samples)[0]) + 1e-300
+
+
+def _effective(weights: np.ndarray) -> float:
+    return float(weights.sum() ** 2 / (weights * weights).sum()) if len(weights) else 0.0
+
+
+def sample_posteriors(log_density: LogDensity, space: Space, modes: Candidates, wanted: int) -> list[Samples]:
+    """Samples for each event of `modes`, until it has `wanted` effective ones or its rounds run out."""
+    draws = max(DRAWS_PER_ROUND, wanted)
+    events = np.unique(modes.event)
+    samples = {event: Samples(space, modes.take(modes.event == event), draws) for event in events}
+    for round_number in range(1, MAX_ROUNDS + 1):
+        states = np.stack([samples[event].propose() for event in events])
+        values = log_density(np.repeat(events, draws), states.reshape(-1, states.shape[2])).reshape(-1, draws)
+        for event, drawn, value in zip(events, states, values, strict=True):
+            samples[event].absorb(drawn, value)
+        if round_number >= MIN_ROUNDS:
+            events = events[[samples[event].effective < wanted for event in events]]
+        if not len(events):
+            break
+    return list(samples.values())

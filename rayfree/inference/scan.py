@@ -1,0 +1,60 @@
+"""Likelihood scans of one event over one or two parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rayfree.data.events import Events
+from rayfree.errors import InputError, suggestion
+from rayfree.inference.fitter import Fitter
+from rayfree.inference.function import EventLikelihood
+
+
+@dataclass(frozen=True)
+class Scan:
+    axes: dict[str, np.ndarray]
+    terms: dict[str, np.ndarray]  # total, hit and charge, each with an axis per parameter; NaN outside the region
+    best: dict[str, float]
+
+
+def scan_axes(fitter: Fitter, event: Events, names: Sequence[str], points: int, sigmas: float) -> dict[str, np.ndarray]:
+    """Grids of ± `sigmas` errors about the maximum, within the trained region."""
+    if len(set(names)) not in (1, 2) or len(set(names)) < len(names) or not 3 <= points <= 500:
+        raise InputError("a scan takes one or two different parameters, and 3 to 500 points along each.")
+    row, axes = fitter.results(fitter.one(event)).to_pylist()[0], {}
+    for name in names:
+        if name not in fitter.free:
+            raise InputError(f'"{name}" is not a free parameter. {suggestion(name, fitter.free)}')
+        low, high = fitter.likelihood.region.limits(name, fitter.hypothesis)
+        if name == "azimuth":
+            low, high = row[name] - np.pi, row[name] + np.pi
+        reach = sigmas * row[f"{name}_err"]
+        axes[name] = np.linspace(max(row[name] - reach, low), min(row[name] + reach, high), points)
+    return axes
+
+
+def scan(fitter: Fitter, event: Events, axes: dict[str, np.ndarray], profile: bool) -> Scan:
+    """The other parameters stay at the maximum, or are fitted again at each point if `profile`."""
+    function = EventLikelihood(fitter, event)
+    grid = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1)
+    values = np.tile(list(function.best.values()), (grid[..., 0].size, 1))
+    for row, point in zip(values, grid.reshape(-1, len(axes)), strict=True):
+        found = function.best | dict(zip(axes, point, strict=True))
+        if profile:
+            fix = fitter.settings.fix | {name: found[name] for name in axes}
+            try:
+                found = (
+                    Fitter(fitter.likelihood, fitter.settings.model_copy(update={"fix": fix}))
+                    .results(event)
+                    .to_pylist()[0]
+                )
+            except InputError:  # outside this likelihood's region
+                found = dict.fromkeys(found, np.nan)
+        row[:] = [found[name] for name in function.parameters]
+    hit, charge = (
+        np.where(function.inside(values), term, np.nan).reshape(grid.shape[:-1]) for term in function.terms(values)
+    )
+    return Scan(axes, {"total": hit + charge, "hit": hit, "charge": charge}, function.best)

@@ -1,0 +1,145 @@
+"""Starting points, from the hits alone. Nothing here is random: equal hits give equal starts."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.stats import qmc
+
+from rayfree.compiled import vectorised_jit
+from rayfree.data.detector import GOLDEN_ANGLE
+from rayfree.inference.optimiser import inside_limits
+from rayfree.likelihood.interface import Likelihood, Prepared
+from rayfree.parameters.coordinates import Space
+from rayfree.parameters.hypothesis import (
+    ANGLES,
+    DIRECTION,
+    INELASTICITY,
+    LOG_ENERGY,
+    TIME,
+    VACUUM_LIGHT_SPEED,
+    VERTEX,
+    came_from_angles,
+    travel_direction,
+)
+
+SAMPLED_HITS = 64
+
+
+class Starts:
+    def __init__(self, likelihood: Likelihood, space: Space, held: Mapping[str, float]) -> None:
+        self.likelihood, self.space, self.held = likelihood, space, {**likelihood.hypothesis.held, **held}
+        hypothesis, region = likelihood.hypothesis, likelihood.region
+        typical = np.array([*region.vertex.centre, 0, *travel_direction(1.0, 1.3), *region.typical])
+        self.free = np.isin(np.arange(len(typical)), space.scalars)
+        self.typical = hypothesis.states({**hypothesis.values(typical), **held})[0]
+        # To get inside the limits, rather shorten a track than move or turn it.
+        self.stiffness = np.concatenate([np.where(space.scalars == INELASTICITY, 1.0, 4.0), [4.0] * space.turns])
+
+    def vertices(self, prepared: Prepared, scattered: int) -> np.ndarray:
+        """(events, 4 + scattered, state_size): centres of the light, then points spread over the region."""
+        likelihood, events, shape = self.likelihood, prepared.events, self.likelihood.region.vertex
+        hits = _sample_hits(events.offsets, events.charge)
+        place, time = likelihood.detector.position[events.sensor[hits]], events.time[hits]
+        spacing = np.ptp(likelihood.detector.position, axis=0).max() / len(likelihood.detector) ** (1 / 3) / 2 + 1e-3
+        company = _company(place, time, likelihood.light_speed, 3 * likelihood.time_scale, spacing)
+        weights = company[:, None, :] ** np.array([0, 1, 3, 8])[:, None]
+        centres = (weights[..., None] * place[:, None]).sum(axis=2) / weights.sum(axis=2)[..., None]
+        centres += 0.1 * spacing * np.sign(shape.centre - centres + 1e-6)  # never right on a sensor
+        spread = shape.centre + 0.7 * np.array(shape.half) * (2 * qmc.Halton(3, scramble=False).random(scattered) - 1)
+        points = np.concatenate(
+            [centres, np.broadcast_to(-spread + 2 * np.array(shape.centre), (len(events), scattered, 3))], axis=1
+        )
+        states = np.tile(self.typical, (*points.shape[:2], 1))
+        states[..., VERTEX] = np.where(self.free[VERTEX], points, states[..., VERTEX])
+        if self.free[INELASTICITY]:
+            states[..., INELASTICITY] = self.space.high[INELASTICITY]
+        states = self._inside(states)
+        if self.free[TIME]:
+            states[..., TIME] = _emission_times(place, time, states, likelihood.light_speed, 4 * likelihood.time_scale)
+        else:
+            states[..., TIME] -= prepared.time_zero[:, None]
+        return states
+
+    def fan(self, states: np.ndarray, count: int, cascade_share: float = 0.5) -> np.ndarray:
+        """(n, count, state_size): tracks in all directions, whose light is centred where that of `states` is."""
+        n = np.arange(count)
+        angles = {"azimuth": n * GOLDEN_ANGLE, "zenith": np.arccos(1 - (2 * n + 1) / count)}
+        fanned = np.repeat(states[:, None], count, axis=1)
+        self._shift(fanned, +1)
+        fanned[..., DIRECTION] = travel_direction(*(self.held.get(name, angles[name]) for name in ANGLES))
+        if self.free[INELASTICITY]:
+            low, high = self.space.low[INELASTICITY], self.space.high[INELASTICITY]
+            fanned[..., INELASTICITY] = low + cascade_share * (high - low)
+        self._shift(fanned, -1)
+        return self._inside(fanned)
+
+    def reversed(self, states: np.ndarray) -> np.ndarray:
+        """The same light, from a track that runs the other way."""
+        states = states.copy()
+        self._shift(states, +1)
+        back = dict(zip(ANGLES, came_from_angles(-states[..., DIRECTION]), strict=True))
+        states[..., DIRECTION] = travel_direction(*(self.held.get(name, back[name]) for name in ANGLES))
+        self._shift(states, -1)
+        return self._inside(states)
+
+    def _shift(self, states: np.ndarray, sign: int) -> None:
+        """Between the vertex and the centre of the deposited energy."""
+        lever = (
+            sign * self.space.track_length * np.exp(states[..., LOG_ENERGY]) * (1 - states[..., INELASTICITY]) ** 2 / 2
+        )
+        states[..., VERTEX] += self.free[VERTEX] * lever[..., None] * states[..., DIRECTION]
+        states[..., TIME] += self.free[TIME] * lever / VACUUM_LIGHT_SPEED
+
+    def _inside(self, states: np.ndarray) -> np.ndarray:
+        return inside_limits(self.space, states.reshape(-1, states.shape[-1]), self.stiffness).reshape(states.shape)
+
+
+@vectorised_jit
+def _sample_hits(offsets: np.ndarray, charge: np.ndarray) -> np.ndarray:
+    """(events, SAMPLED_HITS) at even steps of charge, so that a start costs the same for any event."""
+    hits = np.empty((len(offsets) - 1, SAMPLED_HITS), np.int64)
+    for event in range(len(hits)):
+        running = np.cumsum(charge[offsets[event] : offsets[event + 1]].astype(np.float64))
+        hits[event] = offsets[event] + np.searchsorted(
+            running, (np.arange(SAMPLED_HITS) + 0.5) * running[-1] / SAMPLED_HITS
+        )
+    return hits
+
+
+@vectorised_jit
+def _company(place: np.ndarray, time: np.ndarray, speed: float, slack: float, spacing: float) -> np.ndarray:
+    """How many hits are near each hit and could share its source. Noise has little company."""
+    company = np.zeros(time.shape)
+    for event in range(len(time)):
+        x, y, z, t = place[event, :, 0].copy(), place[event, :, 1].copy(), place[event, :, 2].copy(), time[event]
+        for i in range(SAMPLED_HITS):
+            total = 0.0
+            for j in range(SAMPLED_HITS):
+                distance = np.sqrt((x[i] - x[j]) ** 2 + (y[i] - y[j]) ** 2 + (z[i] - z[j]) ** 2)
+                total += (abs(t[i] - t[j]) < distance / speed + slack) / (1 + (distance / spacing) ** 2)
+            company[event, i] = total
+    return company
+
+
+@vectorised_jit
+def _emission_times(place: np.ndarray, time: np.ndarray, states: np.ndarray, speed: float, window: float) -> np.ndarray:
+    """For each vertex, the mean of t_hit − distance / speed in the window that holds the most hits."""
+    found, emitted = np.empty(states.shape[:2]), np.empty(SAMPLED_HITS)
+    for event in range(len(states)):
+        for n in range(states.shape[1]):
+            for h in range(SAMPLED_HITS):
+                squared = 0.0
+                for k in range(3):
+                    squared += (place[event, h, k] - states[event, n, k]) ** 2
+                emitted[h] = time[event, h] - np.sqrt(squared) / speed
+            most = 0.0
+            for middle in emitted:
+                count = total = 0.0
+                for h in range(SAMPLED_HITS):
+                    within = 1.0 if abs(emitted[h] - middle) < window / 2 else 0.0
+                    count, total = count + within, total + within * emitted[h]
+                if count > most:
+                    most, found[event, n] = count, total / count
+    return found

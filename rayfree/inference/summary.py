@@ -1,0 +1,62 @@
+"""Medians, intervals and cones of weighted samples."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from rayfree.inference.widening import widened
+from rayfree.parameters.hypothesis import ANGLES, DIRECTION, Hypothesis, came_from_angles, unwrapped
+
+LEVELS = {"_q05": 0.05, "_q16": 0.16, "": 0.5, "_q84": 0.84, "_q95": 0.95}
+CONES = {"direction_r68": 0.68, "direction_r90": 0.90}
+
+
+def posterior_columns(hypothesis: Hypothesis, with_truth: bool) -> list[str]:
+    suffixes = [*LEVELS, "_err", *(["_rank"] if with_truth else [])]
+    cones = [*CONES, *(["direction_rank"] if with_truth else [])] if hypothesis.has_direction else []
+    return [name + suffix for name in hypothesis.parameters for suffix in suffixes] + cones
+
+
+def summarise(
+    hypothesis: Hypothesis,
+    states: np.ndarray,
+    weights: np.ndarray,
+    true_state: np.ndarray | None,
+    widening: Mapping[str, float],
+) -> dict[str, float]:
+    """From samples (n, state_size) whose weights add up to 1. A `_rank` is the posterior's mass below the truth.
+
+    Azimuth is unwrapped about its mean, so its quantiles may lie outside [0, 2π).
+    """
+    mean = np.einsum("n,nk->k", weights, states[:, DIRECTION])
+    mean /= np.linalg.norm(mean) + 1e-300
+    middle = dict(zip(ANGLES, came_from_angles(mean), strict=True))
+
+    def coordinates(of: np.ndarray) -> dict[str, np.ndarray]:
+        values = hypothesis.values(of)
+        if "azimuth" in values:
+            values["azimuth"] = unwrapped(values["azimuth"], middle["azimuth"])
+        if hypothesis.has_direction:
+            values["direction"] = np.arccos(np.einsum("...k,k->...", of[..., DIRECTION], mean).clip(-1, 1))
+        return values
+
+    row: dict[str, float] = {}
+    truth = None if true_state is None else coordinates(true_state)
+    for name, values in coordinates(states).items():
+        factor = widening.get(name, 1.0)
+        levels = CONES if name == "direction" else {name + suffix: level for suffix, level in LEVELS.items()}
+        row |= _quantiles(values, weights, {column: widened(name, p, factor) for column, p in levels.items()})
+        if name != "direction":
+            row[f"{name}_err"] = (row[f"{name}_q84"] - row[f"{name}_q16"]) / 2
+        if truth is not None and np.isfinite(truth[name]):
+            row[f"{name}_rank"] = float(widened(name, weights[values < truth[name]].sum(), 1 / factor))
+    turning = [name for name in ANGLES if row.get(f"{name}_err", 0) > 1e-12]
+    return row | {name: float(middle[name]) for name in ANGLES if len(turning) == 2}
+
+
+def _quantiles(values: np.ndarray, weights: np.ndarray, levels: Mapping[str, float]) -> dict[str, float]:
+    order = np.argsort(values)
+    mass = np.cumsum(weights[order]) - weights[order] / 2
+    return dict(zip(levels, np.interp(list(levels.values()), mass, values[order]).tolist(), strict=True))

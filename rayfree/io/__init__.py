@@ -1,0 +1,1 @@
+"""Storage on disks and in buckets, atomic outputs, and format versions."""

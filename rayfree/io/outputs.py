@@ -1,0 +1,164 @@
+"""Output folders: built beside their place, resumed if cut short, and moved in when whole."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from filelock import FileLock, Timeout
+from upath import UPath
+
+from rayfree.errors import InputError
+from rayfree.io.storage import PathLike, is_local, locate, make_folder, read_json, remove, require, write_json
+from rayfree.version import __version__
+
+LABEL, RAY_LOG = "_rayfree.json", "ray.log"
+FORMAT_VERSIONS = {"event store": 1, "model": 2, "results": 1, "run": 1, "validation": 1, "sweep": 1}
+
+
+def kind_of(path: UPath) -> str | None:
+    """Which of our folders this is, if any."""
+    return read_json(path / LABEL).get("kind") if path.is_dir() and (path / LABEL).exists() else None
+
+
+def read_label(path: PathLike, kind: str) -> dict[str, Any]:
+    """The format version of a finished folder, and how it was made."""
+    if not locate(path).exists() and _beside(locate(path), "partial").exists():
+        raise InputError(f"{path} is not finished. Run the command that makes it again.")
+    folder = require(path)
+    found = kind_of(folder)
+    if found != kind:
+        raise InputError(f"{path} is not a rayfree {kind}" + (f": it holds a {found}." if found else "."))
+    label = read_json(folder / LABEL)
+    if label["format_version"] > FORMAT_VERSIONS[kind]:
+        raise InputError(
+            f"{path} has {kind} format {label['format_version']}, written by rayfree {label['rayfree_version']}. "
+            f"This is rayfree {__version__}, which reads up to format {FORMAT_VERSIONS[kind]}: upgrade it."
+        )
+    return label
+
+
+@dataclass
+class Output:
+    path: UPath
+    work: UPath  # where to write; what an earlier, broken run finished is still there
+    done: bool
+
+
+@contextmanager
+def claim(
+    out: PathLike, kind: str, recipe: dict[str, Any], overwrite: bool = False, wait: bool = False
+) -> Iterator[Output]:
+    """Hold `out` for one command. `recipe` is everything that decides the content.
+
+    The work folder replaces `out` when the block ends without an error. A folder of other outputs, each of which is
+    claimed in turn, is built in place.
+    """
+    path = locate(out)
+    recipe = json.loads(json.dumps(recipe))
+    in_place = kind in ("run", "validation", "sweep")
+    work = path if in_place else _beside(path, "partial")
+    with _lock(path, wait):
+        if _matches(path, kind, recipe, overwrite) and not in_place:
+            yield Output(path, path, done=True)
+            return
+        if not in_place and not _matches(work, kind, recipe, overwrite):
+            remove(work)
+        label = {"kind": kind, "format_version": FORMAT_VERSIONS[kind], "rayfree_version": __version__}
+        write_json(work / LABEL, {**label, "recipe": recipe})
+        try:
+            yield Output(path, work, done=False)
+        except BaseException as error:
+            nothing_done = all(
+                entry.name == LABEL or entry.name.endswith((".log", ".lock")) for entry in work.iterdir()
+            )
+            if nothing_done or (isinstance(error, InputError) and kind == "event store"):
+                remove(work)
+            raise
+        if not in_place:
+            _move_in(work, path)
+
+
+def _beside(path: UPath, suffix: str) -> UPath:
+    return path.parent / f"{path.name}.{suffix}"
+
+
+@contextmanager
+def _lock(path: UPath, wait: bool) -> Iterator[None]:
+    if not is_local(path):
+        yield
+        return
+    lock = FileLock(str(path.parent / f".{path.name}.lock"), timeout=-1 if wait else 0)
+    try:
+        make_folder(path.parent)
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"{path} is being written by another command. Wait for it, or choose another --out.") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _is_trace(entry: UPath) -> bool:
+    """What a command leaves before it has claimed a folder: Ray's log, or a draft of the label."""
+    return entry.name == RAY_LOG or entry.name.startswith(f".{LABEL}")
+
+
+def _matches(path: UPath, kind: str, recipe: dict[str, Any], overwrite: bool) -> bool:
+    """Whether to keep what is at `path`. Refuses where going on would lose something."""
+    if not path.exists() or (path.is_dir() and all(map(_is_trace, path.iterdir()))):
+        return False
+    if kind_of(path) != kind:
+        raise InputError(f"{path} exists and is not a rayfree {kind}, so it is left alone. Choose another --out.")
+    if overwrite:
+        return False
+    changes = differences(read_label(path, kind)["recipe"], recipe)
+    if changes:
+        raise InputError(
+            f"{path} was made from other inputs or settings: {'; '.join(changes[:8])}. "
+            "Choose another --out, or pass --overwrite."
+        )
+    return True
+
+
+def differences(old: Any, new: Any, key: str = "") -> list[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        names = dict.fromkeys([*old, *new])
+        return [line for name in names for line in differences(old.get(name), new.get(name), f"{key}.{name}")]
+    return [] if old == new else [f"{key[1:]} was {str(old)[:80]}, is now {str(new)[:80]}"]
+
+
+def _move_in(work: UPath, path: UPath) -> None:
+    if is_local(path):
+        replaced = _beside(path, "replaced")
+        if kind_of(replaced):
+            remove(replaced)
+        if path.exists():
+            path.rename(replaced)
+            work.rename(path)
+            remove(replaced)
+        else:
+            work.rename(path)
+        return
+    # A bucket cannot rename. The label goes last, and nothing of ours opens without it.
+    remove(path)
+    files = sorted(work.fs.find(work.path), key=lambda name: name == f"{work.path}/{LABEL}")
+    targets = [path.path + name.removeprefix(work.path) for name in files]
+    work.fs.copy(files[:-1], targets[:-1])
+    work.fs.copy(files[-1], targets[-1])
+    remove(work)
+
+
+@contextmanager
+def discard(path: UPath) -> Iterator[None]:
+    """Hold a scratch output of ours for the length of the block, then delete it."""
+    with _lock(_beside(path, "use"), wait=False):
+        try:
+            yield
+        finally:
+            if kind_of(path):
+                remove(path)

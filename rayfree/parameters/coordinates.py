@@ -1,0 +1,187 @@
+"""Where a fit may move: the free parameters, local coordinates on them, and the limits of the region.
+
+Local coordinates are a step in each free scalar, then up to two turns of the direction.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from rayfree.compiled import jit
+from rayfree.errors import InputError, suggestion
+from rayfree.parameters.hypothesis import (
+    ANGLES,
+    DIRECTION,
+    INELASTICITY,
+    LOG_ENERGY,
+    TIME,
+    Hypothesis,
+    travel_direction,
+)
+from rayfree.parameters.region import Region
+
+LIMIT_TOLERANCE = 1e-4  # as a share of the region's half-width
+
+
+class Space(NamedTuple):
+    scalars: np.ndarray  # slots of the state that are free
+    turns: int  # how many angles are
+    axis: np.ndarray  # that the direction turns about, if just one is
+    side: np.ndarray  # at a fixed azimuth, the direction keeps side · u ≥ 0
+    low: np.ndarray  # (state_size,) from LOG_ENERGY on
+    high: np.ndarray
+    centre: np.ndarray  # (limits, 3): the vertex's shape, then the track end's
+    half: np.ndarray
+    round: np.ndarray
+    track_length: float
+    span: np.ndarray  # half the range of each local coordinate
+
+    @classmethod
+    def of(cls, hypothesis: Hypothesis, region: Region, held: Mapping[str, float], time_span: float) -> Space:
+        """`time_span` is how far the vertex time may be from the hits', in ns."""
+        free = [name for name in hypothesis.parameters if name not in held]
+        scalars = np.array(sorted(hypothesis.slot(name) for name in free if name not in ANGLES), np.int64)
+        turns = sum(name in free for name in ANGLES)
+        axis, side = np.array([0, 0, 1.0]), np.zeros(3)
+        if turns == 1 and "zenith" in free:
+            side = travel_direction({**hypothesis.held, **held}["azimuth"], np.pi / 2)
+            axis = np.cross(axis, side)
+        shapes = [shape for shape in (region.vertex, region.track_end) if shape]
+        low, high = (np.array([0.0] * LOG_ENERGY + list(ends)) for ends in (region.low, region.high))
+        span = (high - low) / 2
+        span[:3], span[TIME] = region.vertex.half, time_span
+        centre, half, is_round = (np.array([getattr(s, key) for s in shapes]) for key in ("centre", "half", "round"))
+        spans = np.concatenate([span[scalars], np.full(turns, 2.0)])
+        return cls(scalars, turns, axis, side, low, high, centre, half, is_round, hypothesis.track_length, spans)
+
+
+def held_parameters(hypothesis: Hypothesis, region: Region, fix: Mapping[str, float]) -> dict[str, float]:
+    """What the user fixes, once checked, and what never varied in training."""
+    for name, value in fix.items():
+        if name not in hypothesis.parameters:
+            raise InputError(f'"{name}" is not a parameter of this model. {suggestion(name, hypothesis.parameters)}')
+        low, high = region.limits(name, hypothesis)
+        slack = 0.01 * (high - low) * (name not in ("inelasticity", "zenith")) + 1e-9
+        if name == "inelasticity":
+            low, high = max(low - 0.01, 0), min(high + 0.01, 1)
+        if name != "azimuth" and (not low - slack <= value <= high + slack or (name == "energy" and value <= 0)):
+            raise InputError(f"{name} cannot be {value:g}: the model holds from {low:.4g} to {high:.4g}.")
+    return {**region.constants, **fix}
+
+
+@jit
+def tangents(turns: int, axis: np.ndarray, state: np.ndarray) -> np.ndarray:
+    """(turns, 3): how the direction changes with each turn."""
+    x, y, z = state[4], state[5], state[6]
+    found = np.empty((turns, 3))
+    if turns == 1:
+        found[0, :] = axis[1] * z - axis[2] * y, axis[2] * x - axis[0] * z, axis[0] * y - axis[1] * x
+    elif turns == 2:
+        sign = 1.0 if z >= 0 else -1.0  # an orthonormal pair with no singular point, after Duff et al. (2017)
+        a = -1 / (sign + z)
+        found[0, :] = 1 + sign * x * x * a, sign * x * y * a, -sign * x
+        found[1, :] = x * y * a, sign + y * y * a, -y
+    return found
+
+
+@jit
+def to_local(scalars: np.ndarray, frame: np.ndarray, covector: np.ndarray, local: np.ndarray) -> None:
+    """Derivatives by the state, as derivatives by the local coordinates."""
+    for i, slot in enumerate(scalars):
+        local[i] = covector[slot]
+    for i in range(len(frame)):
+        local[len(scalars) + i] = frame[i, 0] * covector[4] + frame[i, 1] * covector[5] + frame[i, 2] * covector[6]
+
+
+@jit
+def local_matrix(scalars: np.ndarray, frame: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    size = len(scalars) + len(frame)
+    half, local = np.empty((len(matrix), size)), np.empty((size, size))
+    for i in range(len(matrix)):
+        to_local(scalars, frame, matrix[i], half[i])
+    for i in range(size):
+        to_local(scalars, frame, half[:, i], local[i])
+    return local
+
+
+@jit
+def move(
+    scalars: np.ndarray, axis: np.ndarray, frame: np.ndarray, state: np.ndarray, step: np.ndarray, moved: np.ndarray
+) -> None:
+    """The state after a local step. Turns are stereographic: a step w turns by 2 atan(|w| / 2)."""
+    for slot in range(len(state)):
+        moved[slot] = state[slot]
+    for i, slot in enumerate(scalars):
+        moved[slot] += step[i]
+    quarter = 0.0
+    for i in range(len(frame)):
+        quarter += step[len(scalars) + i] ** 2 / 4
+    height = axis[0] * state[4] + axis[1] * state[5] + axis[2] * state[6] if len(frame) == 1 else 0.0
+    for k in range(3 if len(frame) else 0):
+        turned = (1 - quarter) * (state[4 + k] - height * axis[k])
+        for i in range(len(frame)):
+            turned += step[len(scalars) + i] * frame[i, k]
+        moved[4 + k] = height * axis[k] + turned / (1 + quarter)
+    length = np.sqrt(moved[4] ** 2 + moved[5] ** 2 + moved[6] ** 2)  # rounding would grow from step to step
+    for k in range(4, 7):
+        moved[k] /= length
+
+
+@jit
+def limit_count(space: Space) -> int:
+    return 4 * len(space.centre) + len(space.low) - LOG_ENERGY + 1
+
+
+@jit
+def constraints(space: Space, state: np.ndarray, excess: np.ndarray, slope: np.ndarray) -> float:
+    """How far the state is past each limit, as a share of the half-width, and the derivative of that by the state.
+
+    `slope` may have no rows. Returns the largest excess, which is negative inside.
+    """
+    wanted, full = len(slope) > 0, space.track_length * np.exp(state[LOG_ENERGY])
+    centre, half, is_round, low, high = space.centre, space.half, space.round, space.low, space.high
+    excess[:], slope[:] = -1.0, 0.0
+    for shape in range(len(centre)):
+        length, radius = shape * full * (1 - state[INELASTICITY]), 1e-30
+        for k in range(3):
+            if half[shape, k] > 0:
+                scaled = (state[k] + length * state[4 + k] - centre[shape, k]) / half[shape, k]
+                row = 4 * shape + (3 if is_round[shape, k] else k)
+                if is_round[shape, k]:
+                    radius += scaled**2
+                else:
+                    excess[row] = abs(scaled) - 1
+                if wanted:
+                    slope[row, k] = (scaled if is_round[shape, k] else np.sign(scaled)) / half[shape, k]
+        radius = np.sqrt(radius)
+        excess[4 * shape + 3] = radius - 1
+        for row in range(4 * shape, 4 * shape + 4 if wanted else 0):
+            for k in range(3):
+                slope[row, k] /= radius if row % 4 == 3 else 1.0
+                slope[row, 4 + k] = length * slope[row, k]
+                slope[row, LOG_ENERGY] += length * state[4 + k] * slope[row, k]
+                slope[row, INELASTICITY] -= shape * full * state[4 + k] * slope[row, k]
+    for slot in space.scalars:
+        if slot >= LOG_ENERGY:
+            row, width = 4 * len(centre) + slot - LOG_ENERGY, (high[slot] - low[slot]) / 2
+            scaled = (state[slot] - low[slot]) / width - 1
+            excess[row] = abs(scaled) - 1
+            if wanted:
+                slope[row, slot] = np.sign(scaled) / width
+    if space.side.any():
+        excess[-1] = -(space.side * state[DIRECTION]).sum()
+        if wanted:
+            slope[-1, DIRECTION] = -space.side
+    return excess.max()
+
+
+@jit
+def excesses(space: Space, states: np.ndarray) -> np.ndarray:
+    """For each state, how far it is past its worst limit."""
+    found, excess, no_slope = np.empty(len(states)), np.empty(limit_count(space)), np.empty((0, 0))
+    for k in range(len(states)):
+        found[k] = constraints(space, states[k], excess, no_slope)
+    return found

@@ -1,0 +1,69 @@
+"""The prior: a density over the region, flat in time."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rayfree.parameters.hypothesis import LOG_ENERGY, TIME, VERTEX, Hypothesis
+from rayfree.parameters.region import Region
+from rayfree.settings import Settings
+
+_RADIUS = -1
+
+
+class Curve(Settings):
+    slot: int  # of the state, or _RADIUS
+    knots: tuple[float, ...]
+    values: tuple[float, ...]
+
+
+class Prior(Settings):
+    """log π = Σ_j g_j(state_j) + g_r(radius), per d³x dt dΩ d ln E dI, with each g piecewise linear.
+
+    The region's limits carry the strongest correlations, such as that of energy with a contained track's length.
+    """
+
+    curves: tuple[Curve, ...]
+
+    @classmethod
+    def learn(cls, states: np.ndarray, region: Region, hypothesis: Hypothesis) -> Prior:
+        """Reweight uniform draws until each of their marginals matches that of `states` (proportional fitting)."""
+        uniform = region.draw(np.random.default_rng(0), 600_000, states, hypothesis)
+        if len(uniform) < 1000:
+            return cls(curves=())
+        bins = int(np.clip(len(states) ** (1 / 3) / 4, 2, 14))
+        edges, wanted, index = {}, {}, {}
+        for slot in (_RADIUS, *(slot for slot in range(states.shape[1]) if slot != TIME)):
+            ours, theirs = _coordinate(uniform, slot, region), _coordinate(states, slot, region)
+            if np.ptp(ours) > 1e-9:
+                edges[slot] = np.linspace(ours.min(), ours.max(), bins + 1)
+                index[slot] = np.digitize(ours, edges[slot][1:-1])
+                wanted[slot] = np.bincount(np.digitize(theirs, edges[slot][1:-1]), minlength=bins)
+        logs = {slot: np.zeros(bins) for slot in edges}
+        weight = np.full(len(uniform), len(states) / len(uniform))
+        for _ in range(12):
+            for slot in edges:
+                ratio = (wanted[slot] + 1) / (np.bincount(index[slot], weight, bins) + 1)
+                logs[slot] += np.log(ratio)
+                weight *= ratio[index[slot]]
+        return cls(curves=tuple(_through_bins(slot, edges[slot], logs[slot]) for slot in edges))
+
+    @classmethod
+    def power_law(cls, region: Region, index: float) -> Prior:
+        """Flat, but for dN/dE ∝ E^−index."""
+        knots = (region.low[0], region.high[0] + 1e-9)
+        return cls(curves=(Curve(slot=LOG_ENERGY, knots=knots, values=tuple((1 - index) * k for k in knots)),))
+
+    def log_density(self, states: np.ndarray, region: Region) -> np.ndarray:
+        parts = (np.interp(_coordinate(states, c.slot, region), c.knots, c.values) for c in self.curves)
+        return sum(parts, np.zeros(states.shape[:-1]))
+
+
+def _coordinate(states: np.ndarray, slot: int, region: Region) -> np.ndarray:
+    return region.vertex.radius(states[..., VERTEX]) ** 2 if slot == _RADIUS else states[..., slot]
+
+
+def _through_bins(slot: int, edges: np.ndarray, values: np.ndarray) -> Curve:
+    knots = (edges[0], *(edges[1:] + edges[:-1]) / 2, edges[-1])
+    ends = 1.5 * values[[0, -1]] - 0.5 * values[[1, -2]]
+    return Curve(slot=slot, knots=knots, values=(ends[0], *values, ends[1]))

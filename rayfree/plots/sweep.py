@@ -1,0 +1,136 @@
+"""What a sweep measures of each trial, and its report."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rayfree.analysis.results import Results, error_scale
+from rayfree.analysis.units import Units
+from rayfree.plots.page import Section
+from rayfree.plots.style import colour, legend, literal, panels
+
+MAIN_ERRORS = ("vertex", "time", "direction", "energy")
+BOOTSTRAPS = 200
+
+
+def measured(results: Results, prefix: str = "") -> dict[str, float]:
+    """Median errors, and the 50% inter-quantile range of each residual. `_sd` is the bootstrap error of each."""
+    rng, found = np.random.default_rng(0), {}
+    statistics = [(f"{name}_error", errors, [0.5], [1]) for name, errors in results.errors().items()]
+    statistics += [(f"{name}_iqr", results.residual(name), [0.25, 0.75], [-1, 1]) for name in results.known]
+    for name, values, levels, signs in statistics:
+        values = values[np.isfinite(values)]
+        found[prefix + name] = float(np.dot(signs, np.quantile(values, levels)))
+        draws = [np.dot(signs, np.quantile(rng.choice(values, len(values)), levels)) for _ in range(BOOTSTRAPS)]
+        found[f"{prefix}{name}_sd"] = float(np.std(draws))
+    return found | {prefix + name: value for name, value in results.summary().items() if not name.endswith("_error")}
+
+
+def overall_error(trials: pd.DataFrame) -> pd.Series:
+    """The geometric mean of the main median errors, each as a multiple of the best trial's."""
+    errors = trials[[f"{name}_error" for name in MAIN_ERRORS if f"{name}_error" in trials]]
+    return np.exp(np.log(errors / errors.min()).mean(axis=1))
+
+
+def sweep_sections(trials: pd.DataFrame, swept: list[str], units: Units, best: int | None) -> list[Section]:
+    done = trials[trials["status"] == "finished"]
+    sections = [_table(trials, swept, units, best)]
+    if len(done) and len(swept) == 1 and not any(isinstance(value, dict | list) for value in done[swept[0]]):
+        done = done.sort_values(swept[0])
+        sections += [_errors(done, swept[0], units), _ranges(done, swept[0], units, relative=False)]
+        sections += [_ranges(done, swept[0], units, relative=True), *_acceptance(done, swept[0])]
+    return sections + ([_accuracy_and_speed(done, best)] if len(done) else [])
+
+
+def _table(trials: pd.DataFrame, swept: list[str], units: Units, best: int | None) -> Section:
+    def cell(value: Any) -> str:
+        return ("" if np.isnan(value) else f"{value:.4g}") if isinstance(value, float) else str(value)
+
+    shown = trials[["trial", *swept, "status", "epochs"]].copy()
+    for name in [name for name in MAIN_ERRORS if f"{name}_error" in trials]:
+        factor, label = error_scale(name, units)
+        shown[label] = trials[f"{name}_error"] * factor
+    shown["events/s"] = trials.get("events_per_second", np.nan)
+    if trials["cause"].astype(bool).any():
+        shown["cause"] = trials["cause"]
+    text = "Median errors." + ("" if best is None else f" Trial {best} wins, and is written out as best.yaml.")
+    return Section(
+        "Trials",
+        text,
+        table=[list(shown), *([cell(value) for value in row] for row in shown.astype(object).to_numpy())],
+    )
+
+
+def _curves(axis: Any, done: pd.DataFrame, setting: str, column: str, factor: float | None) -> None:
+    """With no `factor`, each curve is divided by its least value."""
+    numeric = done[setting].dtype.kind in "if"
+    x = done[setting] if numeric else [literal(str(value).rsplit("/", 1)[-1]) for value in done[setting]]
+    for number, (prefix, label) in enumerate((("", "learned"), ("exact_", "exact"))):
+        if prefix + column in done:
+            scale = factor or 1 / done[prefix + column].min()
+            values, errors = (done[prefix + column + suffix] * scale for suffix in ("", "_sd"))
+            axis.errorbar(x, values, errors, fmt=("o-", "s--")[number], markersize=4, color=colour(number), label=label)
+    unit = {"spacing": " [m]", "radius": " [m]", "concentration": " [%]"}.get(setting, "")
+    axis.set_xlabel(literal(setting) + unit)
+
+
+def _errors(done: pd.DataFrame, setting: str, units: Units) -> Section:
+    names = [name for name in MAIN_ERRORS if f"{name}_error" in done]
+    figure, axes = panels(len(names))
+    for axis, name in zip(axes, names, strict=True):
+        factor, label = error_scale(name, units)
+        _curves(axis, done, setting, f"{name}_error", factor)
+        axis.set_ylabel(f"median error, {label}")
+    legend(figure)
+    return Section("Median errors", "Bars are bootstrap errors. The direction's is the angle ΔΨ to the truth.", figure)
+
+
+def _ranges(done: pd.DataFrame, setting: str, units: Units, relative: bool) -> Section:
+    names = [
+        column.removesuffix("_iqr") for column in done if column.endswith("_iqr") and not column.startswith("exact_")
+    ]
+    figure, axes = panels(len(names))
+    for axis, name in zip(axes, names, strict=True):
+        _curves(axis, done, setting, f"{name}_iqr", None if relative else units.factor(name))
+        axis.set_ylabel(f"Δ{name} ÷ best" if relative else units.label(name, "Δ{}"))
+    legend(figure)
+    title = "Resolution relative to the best" if relative else "Resolution"
+    return Section(title, "The 50% inter-quantile range of each residual, with bootstrap errors.", figure)
+
+
+def _acceptance(done: pd.DataFrame, setting: str) -> list[Section]:
+    labels = {"pass_share": "share over the hit threshold", "effective_volume": "effective volume [m³]"}
+    columns = [column for column in labels if column in done and done[column].nunique() > 1]
+    figure, axes = panels(len(columns))
+    for axis, column in zip(axes, columns, strict=True):
+        _curves(axis, done, setting, column, 1.0)
+        axis.set(ylabel=labels[column], ylim=(0, None))
+    text = (
+        "The share is of the test source's events. The effective volume is that share for the same particles made "
+        "anywhere in and around the detector, times the volume that they were made in."
+    )
+    return [Section("Acceptance", text, figure)] if columns else []
+
+
+def _accuracy_and_speed(done: pd.DataFrame, best: int | None) -> Section:
+    figure, (axis,) = panels(1)
+    figure.set_size_inches(7, 4.2)
+    for trial, speed, error in zip(done["trial"], done["events_per_second"], overall_error(done), strict=True):
+        axis.plot(
+            speed,
+            error,
+            "*" if trial == best else "o",
+            color=colour(trial == best),
+            markersize=13 if trial == best else 6,
+        )
+        axis.annotate(str(trial), (speed, error), xytext=(5, 5), textcoords="offset points")
+    axis.set(xlabel="events/s on one worker", ylabel="error ÷ best (geometric mean)")
+    axis.margins(0.12)
+    return Section(
+        "Accuracy against speed",
+        "Points carry their trial's number. Trials that ran together shared the machine.",
+        figure,
+    )

@@ -1,0 +1,104 @@
+"""The figures behind a validation's verdict."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from rayfree.analysis.nets import Calibration, Reweighting
+from rayfree.analysis.results import Results, robust_width
+from rayfree.analysis.verdict import BIAS_TOLERANCE, COVERAGE_TOLERANCE, Verdict, bias_by_hits, covered, truth_ranks
+from rayfree.plots.overview import NETS
+from rayfree.plots.page import Section
+from rayfree.plots.style import colour, legend, panels
+
+
+def validation_sections(
+    posterior: Results,
+    verdict: Verdict,
+    calibrations: Mapping[str, Calibration],
+    reweightings: Sequence[Mapping[str, Reweighting]],
+) -> list[Section]:
+    table = [["", "68% interval holds", "90% interval holds", "bias ÷ resolution", "pull width"]]
+    for name, held in verdict.coverage.items():
+        more = (
+            [f"{verdict.bias[name]:+.2f}", f"{robust_width(posterior.pull(name)):.2f}"]
+            if name in verdict.bias
+            else ["", ""]
+        )
+        table.append([name, *(f"{share:.1%}" for share in held.values()), *more])
+    sections = [Section("Verdict", str(verdict), table=table), _coverage(posterior), _rank_plots(posterior)]
+    return [*sections, _bias(posterior, list(verdict.bias)), *_calibration(calibrations), *_reweighting(reweightings)]
+
+
+def _coverage(posterior: Results) -> Section:
+    figure, (axis,) = panels(1)
+    levels = np.linspace(0, 1, 41)
+    axis.axhspan(-100 * COVERAGE_TOLERANCE, 100 * COVERAGE_TOLERANCE, color="0.92")
+    for number, (name, ranks) in enumerate(truth_ranks(posterior).items()):
+        axis.plot(
+            100 * levels,
+            [100 * (covered(name, ranks, level) - level) for level in levels],
+            color=colour(number),
+            label=name,
+        )
+    axis.set(xlabel="stated level [%]", ylabel="coverage − level [points]")
+    legend(figure)
+    return Section("Coverage", "Below the grey band, intervals are too narrow.", figure)
+
+
+def _rank_plots(posterior: Results) -> Section:
+    ranks = truth_ranks(posterior)
+    figure, axes = panels(len(ranks))
+    for axis, (name, values) in zip(axes, ranks.items(), strict=True):
+        expected = len(values) / 10
+        axis.axhspan(expected - 2 * expected**0.5, expected + 2 * expected**0.5, color="0.9")
+        axis.hist(values.clip(0, 1), np.linspace(0, 1, 11), histtype="step", color=colour(0), linewidth=1.5)
+        axis.set(xlabel=f"rank of the true {name}", ylabel="events")
+    return Section(
+        "Ranks", "The posterior's mass below the truth is flat for a right model. The band is ± 2 σ.", figure
+    )
+
+
+def _bias(posterior: Results, names: list[str]) -> Section:
+    figure, axes = panels(len(names), 3)
+    for axis, name in zip(axes, names, strict=True):
+        hits, values, errors = zip(*bias_by_hits(posterior, name, 6), strict=True)
+        axis.axhspan(-BIAS_TOLERANCE, BIAS_TOLERANCE, color="0.92")
+        axis.errorbar([np.median(group) for group in hits], values, errors, fmt="o", color=colour(0))
+        axis.set(xlabel="hits", ylabel=f"bias of {name} ÷ resolution")
+    return Section(
+        "Bias by number of hits", "A net's small errors add up over hits, so bright events show them first.", figure
+    )
+
+
+def _calibration(calibrations: Mapping[str, Calibration]) -> list[Section]:
+    if not calibrations:
+        return []
+    figure, axes = panels(2)
+    for axis, (net, found) in zip(axes, calibrations.items(), strict=True):
+        axis.plot(found.predicted, found.predicted, color="0.6")
+        axis.plot(found.predicted, found.observed, "o", color=colour(0))
+        axis.set(title=NETS[net], xlabel=f"predicted {found.what}", ylabel="observed")
+        if found.what.startswith("charge"):
+            axis.set(xscale="log", yscale="log")
+    return [Section("Calibration of the nets", figure=figure)]
+
+
+def _reweighting(reweightings: Sequence[Mapping[str, Reweighting]]) -> list[Section]:
+    if not reweightings:
+        return []
+    figure, axes = panels(2 * len(reweightings), len(reweightings))
+    checks = [(net, number, found[net]) for net in NETS for number, found in enumerate(reweightings, 1)]
+    for axis, (net, number, check) in zip(axes, checks, strict=True):
+        axis.stairs(check.marginal, check.edges, color="0.85", fill=True, label="all events")
+        axis.stairs(check.learned, check.edges, color=colour(0), linewidth=1.5, label="reweighted by the net")
+        axis.stairs(
+            check.simulated, check.edges, color=colour(1), linestyle="--", linewidth=1.5, label="simulated there"
+        )
+        axis.set(title=f"{NETS[net]}, hypothesis {number}: gap {check.distance:.1%}", xlabel=check.what, ylabel="share")
+        axis.title.set_fontsize(10)
+    legend(figure)
+    text = "At a dim, a middling and a bright hypothesis. The gap is the largest between the cumulative distributions."
+    return [Section("Reweighting", text, figure)]

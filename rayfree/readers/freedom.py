@@ -1,0 +1,46 @@
+"""The Parquet files of the method's authors (freeDOM)."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+
+import numpy as np
+from upath import UPath
+
+from rayfree.data.detector import Detector
+from rayfree.data.events import Events
+from rayfree.errors import InputError
+from rayfree.parameters.hypothesis import STANDARD
+from rayfree.readers import nested
+from rayfree.readers.reading import Hits, Reading
+from rayfree.readers.table import Table, check_mapping
+
+_THEIR_NAMES = {"azimuth": "az", "zenith": "zen", "inelasticity": "inelast"}
+
+
+def detector_of(path: UPath) -> Detector:
+    metadata = nested.schema_of(path).metadata or {}
+    if b"detector" not in metadata:
+        raise InputError(f"{path} has no detector in its metadata. Give its sensors with --geometry.")
+    return Detector.of(json.loads(metadata[b"detector"]))
+
+
+def read(reading: Reading) -> Iterator[Events]:
+    path, mapping = reading.path, reading.settings.map
+    for first, batch in nested.batches(path):
+        owner, photons = nested.exploded(batch["photons"], path, first)
+        hits = Table.of_arrow(photons, str(path), {"time": "t", "charge": "q", **mapping}, "hits")
+        rows = Table.of_arrow(batch, str(path), mapping, "truth", first)
+        truth, tables = {}, [hits, rows]
+        if "mc_truth" in batch.schema.names:
+            tables.append(Table.of_arrow(nested.scalars(batch["mc_truth"]), str(path), _THEIR_NAMES | mapping, "truth"))
+            truth = {name: tables[-1].numbers(name) for name in STANDARD if tables[-1].has(name)}
+        check_mapping(mapping, tables)
+        sensor, time = hits.numbers("sensor_id"), hits.numbers("time")
+        lost = ~np.isfinite(sensor)  # such a hit spoils its event, not the file
+        sensor_id = np.where(lost, reading.detector.ids[0], sensor).astype(np.int64)
+        found = Hits(owner, sensor_id, np.where(lost, np.nan, time), hits.numbers("charge"))
+        carried = {name: (rows if rows.has(name) else tables[-1]).labels(name) for name in reading.settings.carry}
+        ids = rows.ids("event_id") if rows.has("event_id") else first + np.arange(len(batch))
+        yield reading.events(ids, found, truth, carried)

@@ -1,0 +1,107 @@
+"""Geometry files: plain tables, GraphNeT's tables, Prometheus's .geo and i3cols' arrays."""
+
+from __future__ import annotations
+
+import io
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from upath import UPath
+
+from rayfree.data.detector import MAX_SENSORS, Detector
+from rayfree.errors import InputError
+from rayfree.io.storage import PathLike, require
+from rayfree.io.text import read_text
+from rayfree.readers.reading import damage_reported
+from rayfree.readers.table import Table, check_mapping, compound_ids, first_bytes
+
+ICECUBE_KEYS = ("string", "dom_number", "pmt_number")
+ICECUBE_POSITION = ("dom_x", "dom_y", "dom_z")
+PROMETHEUS_POSITION = ("sensor_pos_x", "sensor_pos_y", "sensor_pos_z")
+FIRST_UPGRADE_STRING = 87
+_MODULES = re.compile(r"(?im)^\W*#+\s*modules\s*#+.*$")
+
+
+def read_geometry(file: PathLike, mapping: Mapping[str, str] | None = None, length_unit: float = 1.0) -> Detector:
+    path, mapping = require(file), mapping or {}
+    with damage_reported(path):
+        head = first_bytes(path)
+        if head.startswith(b"\x93NUMPY"):
+            return _from_array(path)
+        if not head.startswith(b"PAR1") and _MODULES.search(text := read_text(path)):
+            return _from_geo(path, text)
+        table = Table.read(path, "sensor_id", mapping, "geometry")
+        check_mapping({name[9:]: c for name, c in mapping.items() if name.startswith("geometry.")}, [table])
+        if table.has(*ICECUBE_POSITION) or table.has(*PROMETHEUS_POSITION):
+            return graphnet_sensors(table)
+        facing = ("dir_x", "dir_y", "dir_z")
+        return _checked(
+            table,
+            table.vectors("x", "y", "z") * length_unit,
+            table.ids("sensor_id"),
+            np.nan_to_num(table.vectors(*facing)) if any(map(table.has, facing)) else None,
+            np.char.lower(table.ids("kind").astype(str)) if table.has("kind") else None,
+            _switches(table) if table.has("on") else None,
+        )
+
+
+def graphnet_sensors(table: Table) -> Detector:
+    """From a table with a row for each sensor. GraphNeT's own `sensor_id` is only a row number."""
+    if table.has(*PROMETHEUS_POSITION):
+        return _checked(table, table.vectors(*PROMETHEUS_POSITION), np.arange(len(table)))
+    facing = ("pmt_dir_x", "pmt_dir_y", "pmt_dir_z")
+    return _checked(
+        table,
+        table.vectors(*ICECUBE_POSITION),
+        icecube_ids(table),
+        table.vectors(*facing) if table.has(*facing) else None,
+        table.ids("dom_type") if table.has("dom_type") else None,
+    )
+
+
+def icecube_ids(table: Table) -> np.ndarray:
+    return compound_ids([table.ids(key) for key in ICECUBE_KEYS], table.name)
+
+
+def _switches(table: Table) -> np.ndarray:
+    words = table.raw("on").astype(str).str.strip().str.lower()
+    on = words.isin(["1", "1.0", "true", "yes", "on"]).to_numpy()
+    unclear = ~on & ~words.isin(["0", "0.0", "false", "no", "off"]).to_numpy()
+    if unclear.any():
+        raise InputError(f'{table.place(unclear.argmax())}: on is "{words.iloc[unclear.argmax()]}", not 1 or 0.')
+    return on
+
+
+def _checked(table: Table, position: np.ndarray, ids: np.ndarray, *more: np.ndarray | None) -> Detector:
+    if not 0 < len(ids) <= MAX_SENSORS:
+        raise InputError(f"{table.name} has {len(ids)} sensors, and should have 1 to {MAX_SENSORS:,}.")
+    repeated, nowhere = pd.Index(ids).duplicated(), ~np.isfinite(position).all(axis=1)
+    if repeated.any():
+        raise InputError(f"{table.place(repeated.argmax())}: sensor {ids[repeated.argmax()]} is there a second time.")
+    if nowhere.any():
+        raise InputError(f"{table.place(nowhere.argmax())}: sensor {ids[nowhere.argmax()]} has no position.")
+    return Detector.of(position, ids, *more)
+
+
+def _from_geo(path: UPath, text: str) -> Detector:
+    lines = text.split("\n")
+    first = next(number for number, line in enumerate(lines, 1) if _MODULES.match(line))
+    rows = {n: line.split() for n, line in enumerate(lines, 1) if n > first and line.strip() and line[0] != "#"}
+    for number, cells in rows.items():
+        if len(cells) != 5:
+            raise InputError(f"{path}, line {number}: should hold x, y, z, string and sensor.")
+    frame = pd.DataFrame(list(rows.values()), list(rows), ["x", "y", "z", "string", "sensor"])
+    table = Table(frame, str(path), {"sensor_id": "string,sensor"}, unit="line")
+    return _checked(table, table.vectors("x", "y", "z"), table.ids("sensor_id"))
+
+
+def _from_array(path: UPath) -> Detector:
+    """(strings, modules, 3), in which rows of zeros are padding. Seven strings are the IceCube Upgrade's."""
+    array = np.load(io.BytesIO(path.read_bytes()), allow_pickle=False)
+    if array.ndim != 3 or array.shape[2] != 3:
+        raise InputError(f"{path} has the shape {array.shape}, not (strings, modules, 3).")
+    string, module = np.nonzero(array.any(axis=2))
+    first_string = FIRST_UPGRADE_STRING if array.shape[:2] == (7, 113) else 1
+    return Detector.of(array[string, module], compound_ids([string + first_string, module + 1], str(path)))

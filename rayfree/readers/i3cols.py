@@ -1,0 +1,100 @@
+"""i3cols folders: a folder or .npz of NumPy arrays for each frame key, lined up by row."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from upath import UPath
+
+from rayfree.data.events import Events, offsets_of
+from rayfree.errors import InputError, suggestion
+from rayfree.io.storage import is_local
+from rayfree.readers.prometheus import MUON, NEUTRINOS
+from rayfree.readers.reading import EVENTS_PER_BATCH, Columns, Hits, Reading, deposited, owners
+from rayfree.readers.table import compound_ids
+
+Arrays = dict[str, np.ndarray]
+DEFAULT_PULSES = "SRTTWOfflinePulsesDC"
+
+
+def keys_of(path: UPath) -> list[str]:
+    packed = [file.stem for file in path.glob("*.npz")]
+    return sorted({*packed, *(file.parent.name for file in path.glob("*/data.npy"))})
+
+
+def _load(path: UPath, key: str) -> Arrays:
+    def load(file: UPath) -> Any:
+        return (
+            np.load(str(file), "r", allow_pickle=False)
+            if is_local(file)
+            else np.load(file.open("rb"), allow_pickle=False)
+        )
+
+    if (path / key / "data.npy").exists():
+        return {file.stem: load(file) for file in (path / key).glob("*.npy")}
+    return dict(load(path / f"{key}.npz"))
+
+
+def read(reading: Reading) -> Iterator[Events]:
+    path, wanted = reading.path, reading.settings.hits
+    keys = {key: _load(path, key) for key in keys_of(path) if not key.endswith("__categ_index")}
+    series = [key for key, arrays in keys.items() if "pulse" in (arrays.get("data", np.zeros(0)).dtype.names or ())]
+    if not series:
+        raise InputError(f"{path} has no hits: none of its keys holds pulses.")
+    chosen = wanted.split(",") if wanted else series if len(series) == 1 else [DEFAULT_PULSES]
+    for key in chosen:
+        if key not in series:
+            raise InputError(f"{path}: name the pulses with --hits. {suggestion(key, series)}")
+    count = len(keys[chosen[0]]["index"])
+    for key in {*chosen, "MCInIcePrimary", "I3MCTree", "I3EventHeader"} & set(keys):
+        length = len(keys[key].get("index", keys[key]["data"]))
+        if length != count:
+            raise InputError(f"{path}: {key} has {length} events, and {chosen[0]} has {count}.")
+    reading.note(f"i3cols: pulses of {', '.join(chosen)}; a module is one sensor, whatever its number of PMTs.")
+    for start in range(0, count, EVENTS_PER_BATCH):
+        rows = np.arange(start, min(start + EVENTS_PER_BATCH, count))
+        owner, pulses = map(np.concatenate, zip(*(_lists(keys[key], rows) for key in chosen), strict=True))
+        parts = [pulses["key"]["string"], pulses["key"]["om"], pulses["key"]["pmt"]]
+        by_pmt = reading.detector.ids.dtype.kind == "i" and (reading.detector.ids % 1000).any()
+        sensor_id = compound_ids(parts if by_pmt else parts[:2], str(path))
+        hits = Hits(owner, sensor_id, pulses["pulse"]["time"], pulses["pulse"]["charge"])
+        truth, columns = _truth(reading, keys, rows)
+        if "I3EventHeader" in keys:
+            header = keys["I3EventHeader"]["data"][rows]
+            columns |= {f"i3_{name}": header[name].astype(np.int64) for name in ("run_id", "sub_run_id", "event_id")}
+        yield reading.events(rows, hits, truth, columns)
+
+
+def _lists(arrays: Arrays, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For a key with a list per event: each item's place among `rows`, and the items."""
+    start, stop = (arrays["index"][rows][end].astype(np.int64) for end in ("start", "stop"))
+    counts = (stop - start) * (arrays["valid"][rows] if "valid" in arrays else 1)
+    owner = owners(counts)
+    return owner, arrays["data"][(start - offsets_of(counts)[:-1])[owner] + np.arange(len(owner))]
+
+
+def _truth(reading: Reading, keys: dict[str, Arrays], rows: np.ndarray) -> tuple[Columns, Columns]:
+    owner, tree = _lists(keys["I3MCTree"], rows) if "I3MCTree" in keys else (None, None)
+    if "MCInIcePrimary" in keys:
+        primary = keys["MCInIcePrimary"]["data"][rows]
+        known = keys["MCInIcePrimary"]["valid"][rows] if "valid" in keys["MCInIcePrimary"] else np.ones(len(rows), bool)
+    elif owner is not None and tree is not None and len(tree):
+        primary = tree["particle"][np.searchsorted(owner, np.arange(len(rows))).clip(max=len(tree) - 1)]
+        known = np.isin(np.arange(len(rows)), owner)
+    else:
+        return {}, {}
+    truth = {axis: primary["pos"][axis] for axis in "xyz"} | {"t": primary["time"]}
+    truth |= {angle: primary["dir"][angle] for angle in ("azimuth", "zenith")}
+    if owner is not None and tree is not None:
+        reading.note("i3cols: the track is the most energetic muon; the cascade is the rest, less outgoing neutrinos.")
+        kind, energy = abs(tree["particle"]["pdg_encoding"]), tree["particle"]["energy"]
+        parent_kind = kind[np.searchsorted(owner, owner) + tree["parent_idx"].clip(0)]
+        leaves = np.isin(kind, NEUTRINOS) & (tree["level"] > 0) & (parent_kind != MUON)
+        leaves &= energy < primary["energy"][owner]  # not the neutrino on its way to the interaction
+        track = np.zeros(len(rows))
+        np.maximum.at(track, owner, energy * (kind == MUON))
+        truth |= deposited(track, (primary["energy"] - track - np.bincount(owner, energy * leaves, len(rows))).clip(0))
+    columns = {"primary_energy": np.array(primary["energy"]), "pdg": primary["pdg_encoding"].astype(np.int64)}
+    return {name: np.where(known, values, np.nan) for name, values in truth.items()}, columns

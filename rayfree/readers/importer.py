@@ -1,0 +1,212 @@
+"""From files to a store: recognises each file, reads it into parts, and makes the ids unique."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from upath import UPath
+
+from rayfree.data.detector import Detector
+from rayfree.data.events import Events, offsets_of, runs
+from rayfree.data.store import Receipt, read_array, replace_ids, write_manifest, write_part
+from rayfree.errors import InputError
+from rayfree.io.outputs import kind_of
+from rayfree.io.storage import locate, read_json, remove, require, write_json
+from rayfree.readers import freedom, graphnet, i3cols, nested, plain, prometheus
+from rayfree.readers.geometry import read_geometry
+from rayfree.readers.reading import EVENTS_PER_BATCH, Reading, damage_reported
+from rayfree.readers.settings import Format, ImportSettings, Units
+from rayfree.readers.table import first_bytes
+
+HITS_PER_PART = 2_000_000
+
+
+def expand(patterns: Sequence[str]) -> list[UPath]:
+    paths: list[UPath] = []
+    for pattern in patterns:
+        path = locate(pattern)
+        if path.exists() or not any(mark in pattern for mark in "*?["):
+            paths.append(require(pattern))
+        elif matches := sorted(path.fs.glob(path.path)):
+            paths += [locate(path.fs.unstrip_protocol(match)) for match in matches]
+        else:
+            raise InputError(f"{pattern}: no file matches.")
+    for path, count in Counter(paths).items():
+        if count > 1:
+            raise InputError(f"{path} is named twice.")
+    return paths
+
+
+def recognise(path: UPath) -> Format:
+    if path.is_dir():
+        if kind := kind_of(path):
+            raise InputError(f"{path} holds a rayfree {kind}, not a file to import.")
+        if graphnet.merged_folder(path):
+            return "graphnet"
+        if i3cols.keys_of(path):
+            return "i3cols"
+        raise InputError(f"{path} is a folder, but neither an event store, nor GraphNeT's Parquet, nor i3cols.")
+    head = first_bytes(path)
+    if head.startswith((b"root\x00", b"SQLite format 3")):
+        return "ratpac" if head.startswith(b"root") else "graphnet"
+    structs = nested.fields_of(nested.schema_of(path)) if head.startswith(b"PAR1") else {}
+    if "initial_state_energy" in structs.get("mc_truth", ()):
+        return "prometheus"
+    return "freedom" if "q" in structs.get("photons", ()) else "graphnet" if structs else "table"
+
+
+@dataclass(frozen=True, eq=False)
+class Importer:
+    """Piece n is file n. With one truth table for several files, a last piece holds its events that have no hits."""
+
+    settings: ImportSettings
+    paths: list[UPath]
+    truths: list[UPath]
+    format: Format
+    detector: Detector
+    strict: bool
+
+    @classmethod
+    def plan(cls, settings: ImportSettings, strict: bool = True) -> Importer:
+        paths, truths = expand(settings.files), expand(settings.truth)
+        formats = []
+        for path in paths:
+            with damage_reported(path):
+                formats.append(settings.format or recognise(path))
+            if formats[-1] != formats[0]:
+                raise InputError(f"{path} is in the format {formats[-1]}, and {paths[0]} in {formats[0]}.")
+        if len(truths) not in (0, 1, len(paths)):
+            raise InputError(f"there are {len(truths)} truth tables for {len(paths)} files: give one, or one for each.")
+        if formats[0] != "table" and (truths or settings.units != Units(charge=settings.units.charge)):
+            raise InputError(f"--truth and --unit are for plain tables; the format {formats[0]} has its own.")
+        if settings.geometry:
+            detector = read_geometry(settings.geometry, settings.map, settings.units.factor("length"))
+        elif formats[0] == "graphnet":
+            detector = graphnet.sensors_hit(paths, settings)
+        else:
+            detector = _own_detector(paths[0], formats[0])
+        return cls(settings, paths, truths, formats[0], detector, strict)
+
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """Inputs are known by name, size and time of change."""
+        geometry = [locate(self.settings.geometry)] if self.settings.geometry else []
+        stamps = {}
+        for path in [*self.paths, *self.truths, *geometry]:
+            stats = [file.stat() for file in path.rglob("*") if file.is_file()] if path.is_dir() else [path.stat()]
+            stamps[str(path)] = [sum(stat.st_size for stat in stats), max(int(stat.st_mtime) for stat in stats)]
+        return {
+            "import": self.settings.model_dump(mode="json", exclude={"files", "truth", "geometry"}),
+            "files": stamps,
+        }
+
+    @property
+    def _shares_truth(self) -> bool:
+        return len(self.truths) == 1 < len(self.paths)
+
+    @property
+    def pieces(self) -> int:
+        return len(self.paths) + (self._shares_truth and not plain.is_kaggle_index(self.truths[0]))
+
+    def is_written(self, root: UPath, piece: int) -> bool:
+        return (root / "_pieces" / f"{piece}.json").exists()
+
+    def write(self, root: UPath, piece: int) -> int:
+        """Returns the number of events."""
+        path = self.paths[piece] if piece < len(self.paths) else self.truths[0]
+        reading = Reading(path, self.settings, self.detector, self.strict)
+        receipts: list[Receipt] = []
+        for events in _regrouped(self._read(reading, piece), path):
+            id_type = events.columns["source_event_id"].dtype.kind
+            types = [values.dtype.kind == "U" for values in events.columns.values()]
+            name = f"{piece:05d}-{len(receipts):05d}"
+            receipts.append(write_part(root, name, events, source=str(path), text=types, whole_ids=id_type in "iu"))
+        dark = not sum(receipt["hits"] for receipt in receipts)
+        if dark and piece < len(self.paths) and (self.strict or not receipts):
+            raise InputError(f"{path} has no hits.")
+        write_json(root / "_pieces" / f"{piece}.json", {"parts": receipts, "notes": reading.notes})
+        return sum(receipt["events"] for receipt in receipts)
+
+    def _read(self, reading: Reading, piece: int) -> Iterator[Events]:
+        if piece == len(self.paths):
+            return plain.read_dark(reading, self.paths)
+        if self.format == "table":
+            truth = str(self.truths[piece % len(self.truths)]) if self.truths else None
+            return plain.read(reading, truth, self._shares_truth)
+        if self.format == "ratpac" or (piece and not self.settings.geometry and self.format != "graphnet"):
+            own = _own_detector(reading.path, self.format)
+            difference = None if self.settings.geometry else self.detector.difference(own)
+            if difference or not (self.settings.geometry or np.array_equal(own.position, self.detector.position)):
+                raise InputError(
+                    f"{reading.path} is from another detector than {self.paths[0]}: {difference or 'other ids'}."
+                )
+            if not self.settings.geometry and (own.on != self.detector.on).any():
+                raise InputError(f"{reading.path} has other sensors off than {self.paths[0]}. Import each run alone.")
+        if self.format == "ratpac":
+            from rayfree.readers import ratpac  # uproot is slow to import
+
+            return ratpac.read(reading)
+        return {"freedom": freedom, "prometheus": prometheus, "graphnet": graphnet, "i3cols": i3cols}[self.format].read(
+            reading
+        )
+
+    def finish(self, root: UPath) -> None:
+        pieces = [read_json(root / "_pieces" / f"{piece}.json") for piece in range(self.pieces)]
+        receipts: list[Receipt] = [receipt for piece in pieces for receipt in piece["parts"]]
+        for receipt in receipts:
+            for key in ("truth", "columns", "text"):
+                if receipt[key] != receipts[0][key]:
+                    raise InputError(
+                        f"{receipt['source']} has other per-event columns than {receipts[0]['source']}, or text in "
+                        f"place of numbers: {receipt['truth'] + receipt['columns']}."
+                    )
+        counts: Counter[str] = Counter()
+        for piece in pieces:
+            counts.update(piece["notes"])
+        notes = [f"Format: {self.format}.", *(note.replace("{}", f"{count:,}") for note, count in counts.items())]
+        if not _ids_are_unique(root, receipts):
+            firsts = offsets_of(np.array([receipt["events"] for receipt in receipts]))
+            receipts = [
+                replace_ids(root, r, first + np.arange(r["events"])) for r, first in zip(receipts, firsts, strict=False)
+            ]
+            notes.append("The source's ids are not unique whole numbers: events are renumbered. See source_event_id.")
+        write_manifest(root, self.detector, receipts, notes)
+        remove(root / "_pieces")
+
+
+def _own_detector(path: UPath, format: Format) -> Detector:
+    with damage_reported(path):
+        if format == "ratpac":
+            from rayfree.readers import ratpac
+
+            return ratpac.detector_of(path)
+        if format in ("freedom", "prometheus"):
+            return (freedom if format == "freedom" else prometheus).detector_of(path)
+    raise InputError(f"{path} does not say where its sensors are. Give a file of them with --geometry.")
+
+
+def _regrouped(batches: Iterator[Events], path: UPath) -> Iterator[Events]:
+    """Parts of an even size, from batches of any."""
+    waiting: list[Events] = []
+    while True:
+        with damage_reported(path):  # around the reading alone: a full disk is no fault of the file
+            batch = next(batches, None)
+        waiting += [batch] if batch is not None and len(batch) else []
+        full = sum(map(len, waiting)) >= EVENTS_PER_BATCH // 2 or sum(len(b.time) for b in waiting) >= HITS_PER_PART
+        if waiting and (full or batch is None):
+            joined, waiting = Events.join(waiting), []
+            yield from (joined.take(run) for run in runs(joined.n_hits, HITS_PER_PART, EVENTS_PER_BATCH))
+        if batch is None:
+            return
+
+
+def _ids_are_unique(root: UPath, receipts: Sequence[Receipt]) -> bool:
+    if not all(receipt["whole_ids"] for receipt in receipts):
+        return False
+    ids = np.concatenate([read_array(root, r, f"column_{r['columns'].index('source_event_id')}") for r in receipts])
+    ids.sort()
+    return bool((ids[1:] != ids[:-1]).all())

@@ -1,0 +1,63 @@
+"""Parquet with a row for each event and a struct for each table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+from upath import UPath
+
+from rayfree.errors import InputError
+from rayfree.readers.reading import EVENTS_PER_BATCH, owners
+
+
+def _plain(kind: pa.DataType) -> pa.DataType:
+    """Awkward Array wraps the types of the files that it wrote, but only in a process that has imported it."""
+    if isinstance(kind, pa.BaseExtensionType):
+        return _plain(kind.storage_type)
+    if pa.types.is_struct(kind):
+        return pa.struct([(field.name, _plain(field.type)) for field in kind])
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
+        return (pa.list_ if pa.types.is_list(kind) else pa.large_list)(_plain(kind.value_type))
+    return kind
+
+
+def unwrapped(column: pa.Array) -> pa.Array:
+    return column if column.type == _plain(column.type) else column.view(_plain(column.type))
+
+
+def schema_of(path: UPath) -> pa.Schema:
+    with path.open("rb") as file:
+        return pa.schema(_plain(pa.struct(pq.read_schema(file))), pq.read_schema(file).metadata)
+
+
+def fields_of(schema: pa.Schema) -> dict[str, list[str]]:
+    return {field.name: [inner.name for inner in field.type] for field in schema if pa.types.is_struct(field.type)}
+
+
+def batches(path: UPath) -> Iterator[tuple[int, pa.RecordBatch]]:
+    """With the number of the first row of each."""
+    with path.open("rb") as file:
+        first = 0
+        for batch in pq.ParquetFile(file).iter_batches(EVENTS_PER_BATCH):
+            yield first, pa.record_batch([unwrapped(column) for column in batch.columns], batch.schema.names)
+            first += len(batch)
+
+
+def scalars(struct: pa.StructArray) -> pa.Table:
+    pairs = zip(struct.type, struct.flatten(), strict=True)
+    return pa.table({field.name: values for field, values in pairs if not pa.types.is_nested(field.type)})
+
+
+def exploded(struct: pa.StructArray, path: UPath, first: int, prefix: str = "") -> tuple[np.ndarray, pa.Table]:
+    """The lists whose names begin with `prefix`, as a flat table, and the event's row for each of its rows."""
+    pairs = zip(struct.type, struct.flatten(), strict=True)
+    lists = {f.name: values for f, values in pairs if pa.types.is_nested(f.type) and f.name.startswith(prefix)}
+    counts = np.array([pc.list_value_length(values).fill_null(0).to_numpy() for values in lists.values()])
+    uneven = np.ptp(counts, axis=0) > 0
+    if uneven.any():
+        raise InputError(f"{path}, row {first + uneven.argmax() + 1}: its lists differ in length.")
+    return owners(counts[0]), pa.table({name: values.flatten() for name, values in lists.items()})

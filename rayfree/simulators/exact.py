@@ -1,0 +1,212 @@
+"""The reference model's own likelihood, with its gradient."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rayfree.backends.interface import Derivatives
+from rayfree.compiled import vectorised_jit
+from rayfree.data.detector import Detector
+from rayfree.data.events import Events
+from rayfree.parameters.hypothesis import FIRST_EXTRA, INELASTICITY, LOG_ENERGY, TIME, Hypothesis
+from rayfree.parameters.prior import Prior
+from rayfree.parameters.region import Region
+from rayfree.simulators.pandel import PandelTable, pandel, pandel_table
+from rayfree.simulators.reference import Optics, add_light, attenuation, emitters
+from rayfree.simulators.settings import SimulateSettings
+from rayfree.simulators.source import draw_states
+
+
+class _Noise(NamedTuple):
+    rate: float  # per ns
+    charge: np.ndarray  # expected at each sensor
+
+
+class ExactLikelihood:
+    """−log L = Σ_s (Λ_s − N_s ln Λ_s) − Σ_hits ln p_s(t) = (Λ − N ln Λ) − Σ_hits ln(Λ_s p_s(t) / Λ)."""
+
+    reach, time_span, time_grain = np.inf, np.inf, 2.0**-10
+
+    def __init__(
+        self, settings: SimulateSettings, detector: Detector, hypothesis: Hypothesis, all_sensor: bool = False
+    ) -> None:
+        self.detector, self.hypothesis, self.all_sensor = detector, hypothesis, all_sensor
+        self.optics = Optics.of(settings.light, detector, hypothesis)
+        self.light_speed, self.time_scale = settings.light.photon_speed, 1.25 * settings.light.jitter
+        self.table = pandel_table(settings.light.pandel_rate, settings.light.jitter)
+        rate = settings.readout.noise_rate * 1e-9
+        self.noise = _Noise(rate, rate * settings.readout.window * detector.on + 1e-300)
+        states = draw_states(settings.source, hypothesis, 200_000, np.random.default_rng(0))
+        self.region = Region.around(states, hypothesis)
+        self.prior = Prior.learn(states, self.region, hypothesis)
+
+    def bind(self, events: Events) -> ExactBatch:
+        return ExactBatch(self, events)
+
+
+class ExactBatch:
+    def __init__(self, likelihood: ExactLikelihood, events: Events) -> None:
+        self.model = likelihood.optics, likelihood.table, likelihood.noise, likelihood.all_sensor
+        self.hits = events.offsets, events.sensor, events.time, events.charge
+
+    def terms(self, event: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        hit, charge = self._evaluate(event, states, Derivatives.zeros(0, FIRST_EXTRA))
+        return hit, charge
+
+    def derivatives(self, event: np.ndarray, states: np.ndarray) -> Derivatives:
+        total = Derivatives.zeros(len(event), FIRST_EXTRA)
+        total.nll[:] = self._evaluate(event, states, total).sum(axis=0)
+        return total
+
+    def _evaluate(self, event: np.ndarray, states: np.ndarray, total: Derivatives) -> np.ndarray:
+        event, states = np.ascontiguousarray(event, np.int64), np.ascontiguousarray(states, float)
+        return _evaluate(*self.model, *self.hits, event, states, total.gradient, total.information)
+
+
+@vectorised_jit
+def _evaluate(
+    optics: Optics,
+    table: PandelTable,
+    noise: _Noise,
+    all_sensor: bool,
+    offsets: np.ndarray,
+    sensor: np.ndarray,
+    time: np.ndarray,
+    charge: np.ndarray,
+    event: np.ndarray,
+    states: np.ndarray,
+    gradient: np.ndarray,
+    information: np.ndarray,
+) -> np.ndarray:
+    """Hit and charge terms (2, k). Fills the derivatives if they have rows."""
+    wanted, terms = len(gradient) > 0, np.zeros((2, len(event)))
+    for k, state in enumerate(states):
+        if not (np.isfinite(state).all() and state[LOG_ENERGY] < 12):
+            terms[:, k] = np.nan
+            continue
+        hits = slice(offsets[event[k]], offsets[event[k] + 1])
+        at, weight, sources = sensor[hits], charge[hits], emitters(optics, state)
+        expected, slopes = noise.charge.copy(), np.zeros((FIRST_EXTRA, len(noise.charge) if wanted else 0))
+        for emitter in range(len(sources)):
+            add_light(optics, state, sources[emitter, 0], sources[emitter, 1], expected)
+        rate, rate_slopes = _rates(optics, table, state, sources, at, time[hits], wanted)
+        floored = rate + noise.rate + optics.density_floor * expected[at]  # Λ_s · p_s(t)
+        total = expected.sum()
+        terms[1, k] = total
+        for h in range(len(at)):
+            normaliser = total if all_sensor else expected[at[h]]
+            terms[0, k] -= weight[h] * np.log(floored[h] / normaliser)
+            terms[1, k] -= weight[h] * np.log(normaliser)
+        if not wanted:
+            continue
+        _add_slopes(optics, state, sources, slopes)
+        relative = slopes / expected
+        for i in range(FIRST_EXTRA):
+            gradient[k, i] = slopes[i].sum()
+            for h in range(len(at)):
+                score = (rate_slopes[i, h] + optics.density_floor * slopes[i, at[h]]) / floored[h]
+                gradient[k, i] -= weight[h] * score
+                rate_slopes[i, h] = score - relative[i, at[h]]
+            for j in range(i + 1):
+                product = 0.0
+                for s in range(len(expected)):
+                    product += slopes[i, s] * relative[j, s]
+                for h in range(len(at)):
+                    product += weight[h] * rate_slopes[i, h] * rate_slopes[j, h]
+                information[k, i, j] = information[k, j, i] = product
+    return terms
+
+
+@vectorised_jit
+def _response(optics: Optics, dx: float, dy: float, dz: float, fx: float, fy: float, fz: float) -> tuple[float, ...]:
+    """At the offset r from a sensor of unit area that faces f: |r|, the response a, and ∇a = radial r + turning f."""
+    d = np.sqrt(dx * dx + dy * dy + dz * dz + 1e-18)
+    inverse, softened = 1 / d, 1 / (d + optics.sensor_radius)
+    plain = attenuation(d / optics.absorption_length) * softened * softened
+    cosine = (dx * fx + dy * fy + dz * fz) * inverse
+    radial = -plain * inverse * ((1 + cosine) * (1 / optics.absorption_length + 2 * softened) + cosine * inverse)
+    return d, plain * (1 + cosine), radial, plain * inverse
+
+
+@vectorised_jit
+def _chain(
+    optics: Optics, state: np.ndarray, sources: np.ndarray, emitter: int, local: np.ndarray, out: np.ndarray
+) -> None:
+    """Add one emitter to derivatives by the state, from `local` (5, n): a photon's yield, and its ∂ by x, y, z, t."""
+    place, photons, moves, brightens = (
+        sources[emitter, 0],
+        sources[emitter, 1],
+        sources[emitter, 2],
+        sources[emitter, 3],
+    )
+    energy, share = np.exp(state[LOG_ENERGY]), state[INELASTICITY]
+    cascade, full_length = optics.cascade_photons * energy * (emitter == 0), optics.track_length * energy
+    ux, uy, uz, slowness = state[4], state[5], state[6], 1 / optics.track_speed
+    for axis in range(3):
+        for n in range(local.shape[1]):
+            out[axis, n] += photons * local[1 + axis, n]
+            out[4 + axis, n] += photons * place * local[1 + axis, n]
+    for n in range(local.shape[1]):
+        out[TIME, n] += photons * local[4, n]
+    if emitter == 0 or moves:
+        for n in range(local.shape[1]):
+            along = ux * local[1, n] + uy * local[2, n] + uz * local[3, n] + slowness * local[4, n]
+            by_length = brightens * local[0, n] + moves * photons * along
+            out[LOG_ENERGY, n] += cascade * share * local[0, n] + by_length * full_length * (1 - share)
+            out[INELASTICITY, n] += cascade * local[0, n] - by_length * full_length
+
+
+@vectorised_jit
+def _add_slopes(optics: Optics, state: np.ndarray, sources: np.ndarray, slopes: np.ndarray) -> None:
+    """∂Λ_s by the state, (state_size, sensors)."""
+    s, local = optics.sensors, np.zeros((5, slopes.shape[1]))
+    for emitter in range(len(sources)):
+        place = sources[emitter, 0]
+        x, y, z = state[0] + place * state[4], state[1] + place * state[5], state[2] + place * state[6]
+        for i in range(s.shape[1]):
+            dx, dy, dz = x - s[0, i], y - s[1, i], z - s[2, i]
+            _, a, radial, turning = _response(optics, dx, dy, dz, s[3, i], s[4, i], s[5, i])
+            local[0, i] = s[6, i] * a
+            local[1, i] = s[6, i] * (radial * dx + turning * s[3, i])
+            local[2, i] = s[6, i] * (radial * dy + turning * s[4, i])
+            local[3, i] = s[6, i] * (radial * dz + turning * s[5, i])
+        _chain(optics, state, sources, emitter, local, slopes)
+
+
+@vectorised_jit
+def _rates(
+    optics: Optics,
+    table: PandelTable,
+    state: np.ndarray,
+    sources: np.ndarray,
+    sensor: np.ndarray,
+    time: np.ndarray,
+    wanted: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rate of light at each hit's sensor and time, per ns, and its derivatives by the state."""
+    s, density = optics.sensors, table.density
+    rate, local, slopes = np.zeros(len(time)), np.empty((5, len(time))), np.zeros((FIRST_EXTRA, len(time)))
+    per_shape, slowness = 1 / optics.scattering_length, 1 / optics.photon_speed
+    dx = dy = dz = d = a = radial = turning = 0.0
+    for emitter in range(len(sources)):
+        place = sources[emitter, 0]
+        x, y, z = state[0] + place * state[4], state[1] + place * state[5], state[2] + place * state[6]
+        fired = state[TIME] + place / optics.track_speed
+        for h, i in enumerate(sensor):
+            if h == 0 or i != sensor[h - 1]:
+                dx, dy, dz = x - s[0, i], y - s[1, i], z - s[2, i]
+                d, a, radial, turning = _response(optics, dx, dy, dz, s[3, i], s[4, i], s[5, i])
+                a, radial, turning = s[6, i] * a, s[6, i] * radial, s[6, i] * turning
+            p, by_shape, by_delay = pandel(density, table.delay_scale, d * per_shape, time[h] - fired - d * slowness)
+            rate[h] += sources[emitter, 1] * a * p
+            if wanted:
+                outward = radial * p + a * (by_shape * per_shape - by_delay * slowness) / d
+                local[0, h], local[4, h] = a * p, -a * by_delay
+                local[1, h] = outward * dx + turning * p * s[3, i]
+                local[2, h] = outward * dy + turning * p * s[4, i]
+                local[3, h] = outward * dz + turning * p * s[5, i]
+        if wanted:
+            _chain(optics, state, sources, emitter, local, slopes)
+    return rate, slopes

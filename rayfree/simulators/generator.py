@@ -1,0 +1,87 @@
+"""Makes events: draws their truth, has a simulator light the sensors, applies the cut, and reads out."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from rayfree.compiled import jit
+from rayfree.data.detector import Detector
+from rayfree.data.events import Events, offsets_of
+from rayfree.errors import InputError
+from rayfree.parameters.hypothesis import TIME, Hypothesis
+from rayfree.simulators.reference import MAX_HITS_PER_EVENT, Optics, reference_hits
+from rayfree.simulators.settings import SimulateSettings
+from rayfree.simulators.source import draw_states
+from rayfree.simulators.tank import tank_hits
+from rayfree.simulators.tank_optics import Tank
+
+
+class Generator:
+    def __init__(self, settings: SimulateSettings, detector: Detector, hypothesis: Hypothesis) -> None:
+        if hypothesis.extras:
+            raise InputError(f'hypothesis.parameters: the simulators know no parameter "{hypothesis.extras[0]}".')
+        self.settings, self.detector, self.hypothesis = settings, detector, hypothesis
+        self.medium: Tank | Optics = (
+            Tank.of(settings.tank, detector) if settings.tank else Optics.of(settings.light, detector, hypothesis)
+        )
+
+    def generate(self, count: int, rng: np.random.Generator, first_id: int = 0) -> tuple[Events, int]:
+        """Events that pass the cut on hits, and how many were tried for them."""
+        source, batches, kept, tried = self.settings.source, [], 0, 0
+        while kept < count:
+            size = min(int((count - kept) * (tried + 1) / (kept + 1) * 1.02) + 1, 4096 if tried else 256)
+            events = self.light(draw_states(source, self.hypothesis, size, rng), source.hits[1], rng)
+            passed = np.flatnonzero((events.n_hits >= source.hits[0]) & (events.n_hits <= source.hits[1]))
+            passed = passed[: count - kept]
+            kept += len(passed)
+            tried += int(passed[-1]) + 1 if kept == count else size
+            batches.append(events.take(passed))
+            if tried > 20_000 and kept < tried / 2000:
+                raise InputError(
+                    f"simulate.source.hits: {kept} of {tried} events have {source.hits[0]:g} to {source.hits[1]:g} "
+                    f"hits; most have about {np.median(events.n_hits):g}."
+                )
+        events = replace(Events.join(batches), event_id=first_id + np.arange(count))
+        return self._read_out(events, rng), tried
+
+    def at(self, states: np.ndarray, rng: np.random.Generator) -> Events:
+        """An event for each state, with no cut."""
+        return self._read_out(self.light(states, MAX_HITS_PER_EVENT, rng), rng)
+
+    def light(self, states: np.ndarray, most: float, rng: np.random.Generator) -> Events:
+        """Hits before the readout. An event may be cut short once it has more than `most`."""
+        if isinstance(self.medium, Tank):
+            counts, sensor, time = tank_hits(self.medium, states, rng)
+        else:
+            counts, sensor, time = reference_hits(self.medium, states, float(min(most, MAX_HITS_PER_EVENT)), rng)
+        truth = {name: values.copy() for name, values in self.hypothesis.values(states).items()}
+        return Events(np.arange(len(states)), offsets_of(counts), sensor, time, np.ones(len(time), np.float32), truth)
+
+    def _read_out(self, events: Events, rng: np.random.Generator) -> Events:
+        readout, on = self.settings.readout, np.flatnonzero(self.detector.on)
+        if not (readout.noise_rate or readout.merge):
+            return events
+        counts = rng.poisson(readout.noise_rate * 1e-9 * readout.window * len(on), len(events))
+        opens = self.hypothesis.states(events.truth)[:, TIME] - rng.uniform(0.2, 0.4, len(events)) * readout.window
+        noisy = np.repeat(np.arange(len(events)), counts)
+        owner = np.concatenate([events.owner, noisy])
+        sensor = np.concatenate([events.sensor, rng.choice(on, len(noisy)).astype(np.int32)])
+        time = np.concatenate([events.time, opens[noisy] + rng.random(len(noisy)) * readout.window])
+        order = np.lexsort((time, sensor, owner)) if readout.merge else np.argsort(owner, kind="stable")
+        owner, sensor, time = owner[order], sensor[order], time[order]
+        charge = _pulse_charges(owner, sensor, time, readout.merge)
+        offsets = offsets_of(events.n_hits + counts)
+        return replace(events, offsets=offsets, sensor=sensor, time=time, charge=charge).keep_hits(charge > 0)
+
+
+@jit
+def _pulse_charges(owner: np.ndarray, sensor: np.ndarray, time: np.ndarray, merge: float) -> np.ndarray:
+    """Each pulse's charge at its first hit, and zero at its other hits."""
+    charge, first = np.zeros(len(time), np.float32), 0
+    for hit in range(len(time)):
+        if owner[hit] != owner[first] or sensor[hit] != sensor[first] or abs(time[hit] - time[first]) >= merge:
+            first = hit
+        charge[first] += 1
+    return charge

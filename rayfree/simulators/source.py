@@ -1,0 +1,73 @@
+"""Draws the true parameters of events."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rayfree.errors import InputError
+from rayfree.parameters.hypothesis import Hypothesis, came_from_angles
+from rayfree.simulators.settings import SourceSettings
+
+ELECTRON_MASS = 0.51099895e-3  # GeV
+Y90_END_POINT = 2.280e-3  # GeV
+FINE_STRUCTURE = 1 / 137.036
+
+
+def y90_density(energy: np.ndarray) -> np.ndarray:
+    """The unique first-forbidden spectrum F(Z, W) p W q² (q² + p²), Z = 40, in electron masses; not normalised."""
+    from scipy.special import loggamma
+
+    total, neutrino = 1 + energy / ELECTRON_MASS, np.maximum(Y90_END_POINT - energy, 0) / ELECTRON_MASS
+    momentum, coulomb = np.sqrt(total**2 - 1), 40 * FINE_STRUCTURE
+    gamma, eta = np.sqrt(1 - coulomb**2), coulomb * total / momentum
+    fermi = momentum ** (2 * gamma - 2) * np.exp(np.pi * eta + 2 * loggamma(gamma + 1j * eta).real)
+    return fermi * momentum * total * neutrino**2 * (neutrino**2 + momentum**2)
+
+
+def draw_states(source: SourceSettings, hypothesis: Hypothesis, count: int, rng: np.random.Generator) -> np.ndarray:
+    """States (count, state_size) at t = 0. If a track leaves, all of its parameters are drawn again."""
+    found, total, tried = [], 0, 0
+    while total < count:
+        size = max(2 * (count - total), 1000)
+        azimuth, zenith = came_from_angles(rng.normal(size=(size, 3)))
+        values = dict(zip("xyz", _vertices(source, size, rng).T, strict=True))
+        values |= {"t": np.zeros(size), "azimuth": azimuth, "zenith": zenith, "energy": _energies(source, size, rng)}
+        states = hypothesis.states(values | {"inelasticity": rng.uniform(*source.inelasticity, size)})
+        if source.contained and hypothesis.has_track:
+            states = states[_holds(source, hypothesis.track_ends(states))]
+        found.append(states)
+        total, tried = total + len(states), tried + size
+        if tried > 100_000 and total < tried / 1000:
+            raise InputError("simulate.source: hardly any track fits in the volume. Enlarge it, or unset `contained`.")
+    return np.concatenate(found)[:count]
+
+
+def _vertices(source: SourceSettings, count: int, rng: np.random.Generator) -> np.ndarray:
+    unit = rng.uniform(-1, 1, (count, 3))
+    round_axes = {"sphere": 3, "cylinder": 2, "box": 0}[source.shape]
+    if round_axes:
+        way = rng.normal(size=(count, round_axes))
+        share = rng.random((count, 1))
+        radius = share ** (1 / round_axes)
+        if source.core:
+            grid = np.geomspace(1e-5, 1, 2000)
+            mass = np.cumsum(grid**round_axes / (1 + grid * source.size[0] / source.core) ** 3)
+            radius = np.interp(share, mass / mass[-1], grid)
+        unit[:, :round_axes] = way / np.linalg.norm(way, axis=1, keepdims=True) * radius
+    return source.centre + unit * source.size
+
+
+def _holds(source: SourceSettings, points: np.ndarray) -> np.ndarray:
+    unit = (points - source.centre) / np.maximum(source.size, 1e-12)
+    round_axes = {"sphere": 3, "cylinder": 2, "box": 0}[source.shape]
+    return ((unit[:, :round_axes] ** 2).sum(axis=1) <= 1) & (abs(unit) <= 1).all(axis=1)
+
+
+def _energies(source: SourceSettings, count: int, rng: np.random.Generator) -> np.ndarray:
+    if source.spectrum == "uniform":
+        return rng.uniform(*source.energy, count)
+    if source.spectrum == "log_uniform":
+        return np.exp(rng.uniform(np.log(source.energy[0]), np.log(source.energy[1]), count))
+    edges = np.linspace(source.energy[0], min(source.energy[1], Y90_END_POINT), 2001)
+    cumulative = np.concatenate([[0], np.cumsum(y90_density((edges[1:] + edges[:-1]) / 2))])
+    return np.interp(rng.random(count) * cumulative[-1], cumulative, edges)

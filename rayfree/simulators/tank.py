@@ -1,0 +1,165 @@
+"""Photon by photon through a cylinder of water-based liquid scintillator. Energies here are in MeV."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.random import Generator
+
+from rayfree.compiled import jit
+from rayfree.parameters.hypothesis import LOG_ENERGY, TIME
+from rayfree.simulators.tank_optics import LIGHT_SPEED, LONGEST, SHORTEST, Tank
+
+ELECTRON_MASS = 0.51099895
+ELECTRON_STEP = 2.5e-4  # m
+FRANK_TAMM = 2 * np.pi / 137.036 * 1e9 * (1 / SHORTEST - 1 / LONGEST)  # photons per m, over sin² θ
+
+Vector = tuple[float, float, float]
+
+
+@jit
+def tank_hits(tank: Tank, states: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Hits for each event, sensor and time."""
+    counts, sensors, times = np.zeros(len(states), np.int64), np.empty(1 << 16, np.int32), np.empty(1 << 16)
+    total = 0
+    for event, state in enumerate(states):
+        photons = emit(tank, electron_steps(tank, state, rng), rng)
+        if total + len(photons) > len(times):
+            room = total + len(photons)
+            sensors, times = np.append(sensors, np.empty(room, np.int32)), np.append(times, np.empty(room))
+        counts[event] = _detect(tank, photons, sensors[total:], times[total:], rng)
+        total += counts[event]
+    return counts, sensors[:total], times[:total]
+
+
+@jit
+def electron_steps(tank: Tank, state: np.ndarray, rng: Generator) -> np.ndarray:
+    """A row for each step: position (3), time, direction (3), β, length, and the energy lost."""
+    energy = 1e3 * np.exp(state[LOG_ENERGY])
+    steps = np.empty((int(energy / (184.5 * ELECTRON_STEP)) + 2, 10))
+    place, way, time, count = (state[0], state[1], state[2]), (state[4], state[5], state[6]), state[TIME], 0
+    while energy > 0:
+        total = energy + ELECTRON_MASS
+        beta = np.sqrt(1 - (ELECTRON_MASS / total) ** 2)
+        stopping = 184.5 * max(1.0, (0.945 / beta) ** 1.4)  # MeV/m; follows ESTAR's ranges in water
+        lost = min(stopping * ELECTRON_STEP, energy)
+        length = lost / stopping
+        steps[count, :3], steps[count, 3], steps[count, 4:7], steps[count, 7:] = place, time, way, (beta, length, lost)
+        place, time = _moved(place, way, length), time + length / (beta * LIGHT_SPEED)
+        energy, count = energy - lost, count + 1
+        transport_length = 0.0026 * (total * beta**2) ** 2  # m; ⟨cos⟩ falls by e over it
+        spread = -np.expm1(-tank.electron_scattering * length / transport_length)
+        way = _turned(way, max(1 - spread * rng.standard_exponential(), -1.0), rng)
+    return steps[:count]
+
+
+@jit
+def emit(tank: Tank, steps: np.ndarray, rng: Generator) -> np.ndarray:
+    """A row for each photon that is made: position (3), time, direction (3), wavelength."""
+    cosine = 1 / (steps[:, 7] * tank.phase_index)
+    means = FRANK_TAMM * np.maximum(1 - cosine**2, 0) * steps[:, 8], tank.light_yield * steps[:, 9]
+    counts = np.empty((2, len(steps)), np.int64)
+    for kind in range(2):
+        for index in range(len(steps)):
+            counts[kind, index] = rng.poisson(tank.best_efficiency * means[kind][index])
+    photons, row = np.empty((counts.sum(), 8)), 0
+    for index, step in enumerate(steps):
+        for n in range(counts[0, index] + counts[1, index]):
+            photons[row, :4] = step[:4]
+            if n < counts[0, index]:
+                photons[row, 4:7] = _turned((step[4], step[5], step[6]), cosine[index], rng)
+                photons[row, 7] = 1 / rng.uniform(1 / LONGEST, 1 / SHORTEST)
+            else:
+                photons[row, 3] += _glow_delay(tank, rng)
+                photons[row, 4:7], photons[row, 7] = _any_way(rng), _glow_wavelength(rng)
+            row += 1
+    return photons
+
+
+@jit
+def _detect(tank: Tank, photons: np.ndarray, sensors: np.ndarray, times: np.ndarray, rng: Generator) -> int:
+    count, pmts = 0, tank.pmts
+    for p in photons:
+        place, time, way, nm = (p[0], p[1], p[2]), p[3], (p[4], p[5], p[6]), int(p[7])
+        to_wall = _to_wall(tank.radius, tank.half_height, place, way)
+        while to_wall >= 0:
+            extinction = tank.absorption[nm] + tank.scattering[nm]
+            flight = min(rng.standard_exponential() / extinction, to_wall)
+            place, time = _moved(place, way, flight), time + flight / tank.photon_speed
+            if flight == to_wall:
+                break
+            if rng.random() * extinction < tank.scattering[nm]:
+                way = _turned(way, _rayleigh_cosine(rng), rng)
+            elif rng.random() < tank.reemission[nm]:
+                way, nm, time = _any_way(rng), int(_glow_wavelength(rng)), time + _glow_delay(tank, rng)
+            else:
+                to_wall = -1.0
+                break
+            to_wall = _to_wall(tank.radius, tank.half_height, place, way)
+        if to_wall < 0 or rng.random() >= tank.efficiency[nm]:
+            continue
+        for i in range(pmts.shape[1]):  # the wall between the PMTs is black
+            if (place[0] - pmts[0, i]) ** 2 + (place[1] - pmts[1, i]) ** 2 + (place[2] - pmts[2, i]) ** 2 < (
+                tank.pmt_radius**2
+            ):
+                if tank.on[i]:
+                    sensors[count], times[count] = i, time + _transit_time(tank, rng)
+                    count += 1
+                break
+    return count
+
+
+@jit
+def _to_wall(radius: float, half_height: float, place: Vector, way: Vector) -> float:
+    """Distance along `way`; negative from outside the tank."""
+    room = radius**2 - place[0] ** 2 - place[1] ** 2
+    if room < 0 or abs(place[2]) > half_height:
+        return -1.0
+    level, outward = way[0] ** 2 + way[1] ** 2 + 1e-30, place[0] * way[0] + place[1] * way[1]
+    side = (np.sqrt(outward**2 + level * room) - outward) / level
+    return min(side, (half_height - np.sign(way[2]) * place[2]) / (abs(way[2]) + 1e-30))
+
+
+@jit
+def _glow_delay(tank: Tank, rng: Generator) -> float:
+    decay = tank.decay_times[min(int(np.searchsorted(tank.decay_shares, rng.random())), 2)]
+    return tank.rise_time * rng.standard_exponential() + decay * rng.standard_exponential()
+
+
+@jit
+def _glow_wavelength(rng: Generator) -> float:
+    """A Gamma shape with the measured peak (366 nm) and mean (389 nm)."""
+    return min(330 + 23.6 * rng.standard_gamma(2.5), float(LONGEST))
+
+
+@jit
+def _transit_time(tank: Tank, rng: Generator) -> float:
+    if rng.random() >= tank.late_pulses:
+        return tank.transit_time_spread * rng.standard_normal()
+    return rng.uniform(2.0, 15.0) if rng.random() < 0.5 else rng.uniform(15.0, 41.0)
+
+
+@jit
+def _rayleigh_cosine(rng: Generator) -> float:
+    """From the density 1 + cos², by solving its cubic."""
+    return 2 * np.sinh(np.arcsinh(rng.uniform(-2.0, 2.0)) / 3)
+
+
+@jit
+def _moved(place: Vector, way: Vector, length: float) -> Vector:
+    return place[0] + length * way[0], place[1] + length * way[1], place[2] + length * way[2]
+
+
+@jit
+def _any_way(rng: Generator) -> Vector:
+    x, y, z = rng.standard_normal(), rng.standard_normal(), rng.standard_normal()
+    length = np.sqrt(x * x + y * y + z * z)
+    return x / length, y / length, z / length
+
+
+@jit
+def _turned(way: Vector, cosine: float, rng: Generator) -> Vector:
+    """`way`, bent by this much to a random side."""
+    other = _any_way(rng)
+    side = _moved(other, way, -(other[0] * way[0] + other[1] * way[1] + other[2] * way[2]))
+    sine = np.sqrt((1 - cosine**2) / (side[0] ** 2 + side[1] ** 2 + side[2] ** 2))
+    return _moved((cosine * way[0], cosine * way[1], cosine * way[2]), side, sine)

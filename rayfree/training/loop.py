@@ -1,0 +1,136 @@
+"""The training loop, as plain torch: it runs with or without Ray."""
+
+from __future__ import annotations
+
+import ctypes
+import json
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from rayfree.errors import RunError
+from rayfree.likelihood.model import Model
+from rayfree.training.nets import Nets
+from rayfree.training.plan import Plan
+
+Block = dict[str, np.ndarray]
+WARM_UP = 0.1
+
+
+def _keep_freed_memory() -> None:
+    """glibc hands each step's tensors back to the kernel, and the next step pays for every page again."""
+    with suppress(OSError, AttributeError, TypeError):  # other C libraries
+        for option, size in ((-1, 512 << 20), (-3, 32 << 20)):  # M_TRIM_THRESHOLD, M_MMAP_THRESHOLD
+            ctypes.CDLL(None).mallopt(option, size)
+
+
+@contextmanager
+def _without_denormals() -> Iterator[None]:
+    """A sure classifier's tiny gradients are otherwise very slow."""
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+
+
+class Training:
+    def __init__(
+        self, plan: Plan, device: str | torch.device = "cpu", wrap: Callable[[Nets], torch.nn.Module] = lambda n: n
+    ) -> None:
+        """`wrap` may make the nets distributed."""
+        self.plan, self.settings, self.device = plan, plan.settings, torch.device(device)
+        _keep_freed_memory()
+        torch.manual_seed(plan.seed)
+        shapes = {"hit": plan.settings.hitnet, "charge": plan.settings.chargenet}
+        kinds = {name: len(plan.metadata.kinds_of(name)) for name in shapes}
+        sample = {name: torch.from_numpy(rows) for name, rows in plan.block(0, 0).items()}
+        self.nets = Nets(plan.maker.layouts, shapes, kinds, sample).to(self.device)
+        self.module = wrap(self.nets)
+        self.optimiser = torch.optim.Adam(self.nets.parameters(), betas=(0.9, 0.99), fused=True)
+        self.validation = plan.validation_block()
+        self.history: list[dict[str, float]] = []
+        self.best: dict[str, np.ndarray] = {}
+
+    def steps_of(self, blocks: Iterator[Block], workers: int = 1) -> Iterator[dict[str, Tensor]]:
+        size = self.plan.rows_per_step // workers
+        for block in blocks:
+            tensors = {name: torch.tensor(rows, device=self.device) for name, rows in block.items()}
+            for start in range(0, len(block["hit"]), size):
+                yield {name: rows[start : start + size] for name, rows in tensors.items()}
+
+    @_without_denormals()
+    def run_epoch(self, steps: Iterator[dict[str, Tensor]]) -> dict[str, float]:
+        settings, started = self.settings, time.perf_counter()
+        total, taken = torch.zeros(2, device=self.device), 0
+        for taken, batch in enumerate(islice(steps, settings.steps_per_epoch), 1):
+            self.optimiser.param_groups[0]["lr"] = self._rate(len(self.history) * settings.steps_per_epoch + taken)
+            with torch.autocast(self.device.type, torch.bfloat16, settings.mixed_precision):
+                losses = self.module(batch)
+            self.optimiser.zero_grad()
+            losses.sum().backward()
+            self.optimiser.step()
+            total += losses.detach()
+        if taken < settings.steps_per_epoch:
+            raise RunError(f"the pairs ran out after {taken} of {settings.steps_per_epoch} steps.")
+        row = {"epoch": len(self.history) + 1.0}
+        row["examples_per_second"] = 2 * taken * self.plan.rows_per_step / (time.perf_counter() - started)
+        for name, trained, validated in zip(self.nets.groups, (total / taken).tolist(), self._validate(), strict=True):
+            if not math.isfinite(trained + validated):
+                raise RunError(f"the {name} net diverged in epoch {row['epoch']:.0f}. Lower train.learning_rate.")
+            key = f"{name}_validation_loss"
+            row |= {f"{name}_training_loss": trained, key: validated}
+            if all(validated < earlier[key] for earlier in self.history):
+                self.best |= self.nets.export(name)
+        self.history.append(row)
+        return row
+
+    def _rate(self, step: int) -> float:
+        settings = self.settings
+        if settings.schedule == "constant":
+            return settings.learning_rate
+        done = step / (settings.epochs * settings.steps_per_epoch + 1)
+        return settings.learning_rate * min(done / WARM_UP, 1) * math.cos(0.5 * math.pi * done) ** 2
+
+    @torch.no_grad()
+    def _validate(self) -> list[float]:
+        losses = [self.nets(batch) * len(batch["hit"]) for batch in self.steps_of(iter([self.validation]))]
+        return (torch.stack(losses).double().sum(0) / len(self.validation["hit"])).tolist()
+
+    def model(self) -> Model:
+        """Each net as it was in its best epoch."""
+        return Model(self.plan.metadata, self.plan.detector, self.best, self.history)
+
+    def save(self, folder: Path) -> None:
+        tensors = {f"nets/{name}": value for name, value in self.nets.state_dict().items()}
+        tensors |= {f"best/{name}": torch.from_numpy(value) for name, value in self.best.items()}
+        for index, moments in self.optimiser.state_dict()["state"].items():
+            tensors |= {f"adam{index}/{name}": value for name, value in moments.items()}
+        safetensors.torch.save_file(tensors, folder / "state.safetensors")
+        (folder / "history.json").write_text(json.dumps(self.history))
+
+    def restore(self, folder: Path) -> None:
+        groups: dict[str, dict[str, Tensor]] = {}
+        for key, value in safetensors.torch.load_file(folder / "state.safetensors").items():
+            group, name = key.split("/")
+            groups.setdefault(group, {})[name] = value
+        self.nets.load_state_dict(groups.pop("nets"))
+        self.best = {name: value.numpy() for name, value in groups.pop("best").items()}
+        moments = {int(group.removeprefix("adam")): values for group, values in groups.items()}
+        self.optimiser.load_state_dict({**self.optimiser.state_dict(), "state": moments})
+        self.history = json.loads((folder / "history.json").read_text())
+
+
+def local_epochs(training: Training) -> Iterator[dict[str, float]]:
+    """Train the epochs that are left in this process, drawing pairs between steps."""
+    plan = training.plan
+    for epoch in range(len(training.history), plan.settings.epochs):
+        yield training.run_epoch(training.steps_of(plan.block(epoch, n) for n in range(plan.blocks_per_epoch)))

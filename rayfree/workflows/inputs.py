@@ -1,0 +1,109 @@
+"""What several commands take: events in any form, a choice of likelihood, and lists of ids."""
+
+from __future__ import annotations
+
+import re
+import tempfile
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from rayfree.config.job import Job
+from rayfree.config.loading import AnyJob, Overrides, load_job, validated
+from rayfree.data.store import EventStore
+from rayfree.engine.events import import_files
+from rayfree.engine.likelihoods import LikelihoodSource
+from rayfree.engine.session import Session
+from rayfree.errors import InputError
+from rayfree.inference.settings import ReconstructSettings
+from rayfree.io.outputs import kind_of
+from rayfree.io.storage import PathLike, locate, require
+from rayfree.io.text import read_text
+from rayfree.likelihood.model import Model
+from rayfree.readers.importer import Importer
+from rayfree.readers.reading import damage_reported
+from rayfree.readers.settings import ImportSettings
+from rayfree.readers.table import Table, first_bytes
+
+Paths = PathLike | Sequence[PathLike]
+
+
+def texts(paths: Paths | None) -> list[str]:
+    return [] if paths is None else [str(path) for path in paths] if isinstance(paths, list | tuple) else [str(paths)]
+
+
+def import_settings(files: Paths, options: Mapping[str, Any]) -> ImportSettings:
+    given = {name: value for name, value in options.items() if value}
+    given |= {"truth": texts(given.get("truth"))} | (
+        {"geometry": str(given["geometry"])} if "geometry" in given else {}
+    )
+    return validated(ImportSettings, {"files": texts(files), **given}, "import")
+
+
+def is_store(path: PathLike) -> bool:
+    """Or is meant to be one."""
+    located = locate(path)
+    return bool(
+        kind_of(located)
+        or (located / "zarr.json").exists()
+        or (not located.exists() and locate(f"{located}.partial").exists())
+    )
+
+
+def open_events(
+    session: Session, events: PathLike, options: Mapping[str, Any], scratch: PathLike | None = None
+) -> EventStore:
+    """A store; or a file, which is imported to `scratch`, or else to a folder that lasts as long as the session."""
+    if is_store(events):
+        given = [name for name, value in options.items() if value]
+        if given:
+            raise InputError(f"{given[0]} is for files that are imported, and {events} is a store already.")
+        return EventStore(events)
+    importer = Importer.plan(import_settings(events, options), strict=False)
+    scratch = scratch or f"{session.enter_context(tempfile.TemporaryDirectory())}/events"
+    return import_files(session, importer, scratch, overwrite=True)
+
+
+def choose(
+    model: PathLike, job: AnyJob | None, overrides: Overrides = (), **changes: Any
+) -> tuple[LikelihoodSource, ReconstructSettings, Job | None]:
+    """The likelihood, and the settings of `job` under the overrides and then the `changes` that are not None."""
+    loaded = load_job({} if job is None else job, overrides)
+    changes = {name: value for name, value in changes.items() if value is not None}
+    if "fix" in changes:
+        changes["fix"] = loaded.reconstruct.fix | {name.lower(): value for name, value in changes["fix"].items()}
+    settings = validated(ReconstructSettings, loaded.reconstruct.model_dump() | changes, "reconstruct")
+    if str(model) != "exact":
+        path = require(model)
+        return (
+            LikelihoodSource(Model.load(path / "model" if kind_of(path) == "run" else path)),
+            settings,
+            None if job is None else loaded,
+        )
+    if job is None:
+        raise InputError("--model exact needs --job, to say which simulator's likelihood it is.")
+    return LikelihoodSource(exact=loaded), settings, loaded
+
+
+def read_ids(select: PathLike | Sequence[int] | np.ndarray) -> np.ndarray:
+    """A bare list of ids, or a table with the column event_id."""
+    if isinstance(select, list | tuple | range | np.ndarray):
+        return np.asarray(select, np.int64)
+    path = require(select)  # type: ignore[arg-type]
+    with damage_reported(path):
+        if first_bytes(path).startswith(b"PAR1") or re.search(
+            r"(?im)(^|[,;\t])\W*event[ _-]?id\W*($|[,;\t])", text := read_text(path)
+        ):
+            ids = Table.read(path, "event_id", {}, "").ids("event_id")
+            if ids.dtype.kind == "U":
+                raise InputError(f"{path}: an event_id is a whole number.")
+            return ids
+    found: list[int] = []
+    for number, line in enumerate(text.split("\n"), 1):
+        words = re.findall(r"[^\s,;\"\x1a]+", line.split("#")[0])
+        if all(re.fullmatch(r"-?\d{1,18}(\.0+)?", word) for word in words):
+            found += [int(word.split(".")[0]) for word in words]
+        elif found:  # before the first id, it is a title
+            raise InputError(f'{path}, line {number}: "{line.strip()[:40]}" is not an event id.')
+    return np.array(found, np.int64)

@@ -1,0 +1,88 @@
+"""The sections of a run's report that show single events."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from rayfree.analysis.units import Units
+from rayfree.data.events import Events
+from rayfree.data.store import EventStore
+from rayfree.engine.likelihoods import LikelihoodSource
+from rayfree.engine.stages import Stages
+from rayfree.inference.fitter import Fitter
+from rayfree.inference.scan import scan, scan_axes
+from rayfree.likelihood.model import Model
+from rayfree.plots.page import Section
+from rayfree.plots.single_event import TERMS, corner_figure, display_figure, draw_scan
+from rayfree.plots.style import legend, panels
+from rayfree.simulators.generator import Generator
+from rayfree.workflows.single_event import sampled, truth_of
+
+SAMPLES, POINTS = 100_000, 101
+
+
+def up_close_sections(stages: Stages, model: Model, store: EventStore) -> list[Section]:
+    job = stages.job
+    if not (job.test.up_close or job.test.showcase):
+        return []
+    settings = job.reconstruct.model_copy(update={"estimator": "mle", "gpus": 0})
+    choices = [LikelihoodSource(model), *([stages.exact(model)] if job.has_exact else [])]
+    fitters = {choice.label: choice.fitter(store.detector, settings) for choice in choices}
+    learned, head = fitters["learned"], store.head(1000)
+    events = [head.take(row) for row in np.flatnonzero(learned.screen(head) == "ok")[: job.test.up_close, None]]
+    units, sections = Units.for_energies(head.truth.get("energy", np.zeros(0))), []
+    if job.test.showcase:
+        generator = Generator(job.simulator, store.detector, job.hypothesis)
+        event = generator.at(job.hypothesis.states(job.test.showcase), np.random.default_rng(job.seed))
+        tracks = {"truth": truth_of(event), "fit": learned.results(learned.one(event)).to_pylist()[0]}
+        text = ", ".join(
+            f"{units.label(name)} = {value * units.factor(name):.4g}" for name, value in job.test.showcase.items()
+        )
+        sections.append(
+            Section("The showcase event", text, display_figure(store.detector, event, job.hypothesis, tracks, units))
+        )
+        if len(learned.free) != 2:
+            events.insert(0, event)
+        elif job.has_exact:
+            sections.append(_both_formulations(stages.exact(model), learned, event, units))
+    if len(learned.free) == 2:
+        return sections + ([_contours(fitters, events, units)] if events else [])
+    for number, event in enumerate(events):
+        samples = {label: sampled(fitter, event, SAMPLES) for label, fitter in fitters.items()}
+        name = "the showcase event" if job.test.showcase and not number else f"event {event.event_id[0]}"
+        sections.append(Section(f"Posterior of {name}", figure=corner_figure(samples, truth_of(event), units)))
+    return sections
+
+
+def _contours(fitters: dict[str, Fitter], events: list[Events], units: Units) -> Section:
+    figure, axes = panels(len(events), 3)
+    for axis, event in zip(axes, events, strict=True):
+        grid = scan_axes(fitters["learned"], event, fitters["learned"].free, POINTS, 9)
+        draw_scan(
+            axis, {label: scan(f, event, grid, False) for label, f in fitters.items()}, "total", truth_of(event), units
+        )
+        axis.set_title(f"event {event.event_id[0]}: {event.n_hits[0]} hits")
+    legend(figure)
+    return Section("Contours", figure=figure)
+
+
+def _both_formulations(choice: LikelihoodSource, learned: Fitter, event: Events, units: Units) -> Section:
+    assert choice.exact
+    figure, axes = panels(6, 3)
+    grid = scan_axes(learned, event, learned.free, POINTS, 30)
+    for row, formulation in enumerate(("per_sensor", "all_sensor")):
+        job = choice.exact.model_copy(
+            update={"train": choice.exact.train.model_copy(update={"formulation": formulation})}
+        )
+        exact = scan(
+            replace(choice, exact=job).fitter(learned.likelihood.detector, job.reconstruct), event, grid, False
+        )
+        for axis, (term, title) in zip(axes[3 * row :], TERMS.items(), strict=False):
+            draw_scan(axis, {"exact": exact}, term, truth_of(event), units)
+            axis.set_title(f"{formulation.replace('_', '-')}: {title}")
+    legend(figure)
+    return Section(
+        "Each term, in both formulations", "They split the likelihood differently, and have the same sum.", figure
+    )

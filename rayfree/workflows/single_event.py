@@ -1,0 +1,195 @@
+"""The commands on one event. None of them starts Ray."""
+
+from __future__ import annotations
+
+import tempfile
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from upath import UPath
+
+from rayfree.analysis.units import Units
+from rayfree.config.loading import AnyJob, Overrides
+from rayfree.data.detector import Detector
+from rayfree.data.events import Events
+from rayfree.engine.likelihoods import LikelihoodSource
+from rayfree.engine.session import Session
+from rayfree.errors import InputError
+from rayfree.inference import scan as scans
+from rayfree.inference.chains import metropolis
+from rayfree.inference.fitter import Fitter
+from rayfree.inference.function import EventLikelihood
+from rayfree.io.storage import PathLike, output_file, write_whole
+from rayfree.parameters.hypothesis import STANDARD, Hypothesis, unwrapped
+from rayfree.plots.single_event import corner_figure, display_figure, scan_figure
+from rayfree.plots.style import encoded
+from rayfree.workflows.inputs import choose, open_events
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MAX_SAMPLES = 10_000_000
+PICTURES = (".png", ".pdf", ".svg")
+
+
+def _event(events: PathLike, event: int, options: Mapping[str, Any]) -> tuple[Detector, Events]:
+    with Session(in_process=True) as session:
+        store = open_events(session, events, options)
+        return store.detector, store.event(event)
+
+
+def _fitters(
+    detector: Detector, model: PathLike, job: AnyJob | None, overrides: Overrides, fix: Any
+) -> dict[str, Fitter]:
+    """The chosen likelihood, and the job's exact one beside it where there is one."""
+    choice, settings, loaded = choose(model, job, overrides, fix=fix, estimator="mle")
+    choices = [choice]
+    if choice.model and loaded and loaded.has_exact:
+        if loaded.hypothesis != choice.model.metadata.hypothesis:
+            raise InputError(f"the job {loaded.name} has another hypothesis than the model.")
+        choices.append(LikelihoodSource(choice.model, loaded))
+    return {choice.label: choice.fitter(detector, settings) for choice in choices}
+
+
+def truth_of(event: Events) -> dict[str, float]:
+    return {name: float(values[0]) for name, values in event.truth.items() if np.isfinite(values[0])}
+
+
+def _units(fitter: Fitter) -> Units:
+    return Units.for_energies(np.exp(fitter.likelihood.region.typical[:1]))
+
+
+def _save(figure: Figure, path: UPath | None) -> None:
+    if path:
+        write_whole(path, encoded(figure, path.suffix[1:].lower()))
+
+
+def sampled(fitter: Fitter, event: Events, samples: int, seed: int = 0) -> dict[str, np.ndarray]:
+    """(chains, draws) of each free parameter. Azimuth is unwrapped about its mean, so that R-hat sees no seam."""
+    values = fitter.hypothesis.values(metropolis(fitter, event, samples, seed))
+    if "azimuth" in values:
+        centre = np.angle(np.exp(1j * values["azimuth"]).mean()) % (2 * np.pi)
+        values["azimuth"] = unwrapped(values["azimuth"], centre)
+    return {name: values[name] for name in fitter.free}
+
+
+def likelihood_of(
+    events: PathLike, event: int, model: PathLike, *, job: AnyJob | None = None, set: Overrides = (), **options: Any
+) -> EventLikelihood:
+    """One event's −log L as a plain function, with its gradient."""
+    detector, found = _event(events, event, options)
+    choice, settings, _ = choose(model, job, set, estimator="mle")
+    return EventLikelihood(choice.fitter(detector, settings), found)
+
+
+def sample(
+    events: PathLike,
+    event: int,
+    model: PathLike,
+    out: PathLike,
+    *,
+    job: AnyJob | None = None,
+    samples: int = 100_000,
+    seed: int = 0,
+    fix: Mapping[str, Any] | None = None,
+    set: Overrides = (),
+    **options: Any,
+) -> pd.DataFrame:
+    """Sample one event's posterior into the NetCDF file `out`, with a corner plot beside it. Returns the summary."""
+    if not 1000 <= samples <= MAX_SAMPLES or seed < 0:
+        raise InputError(f"--samples should be 1,000 to {MAX_SAMPLES:,}, and --seed not negative.")
+    path = output_file(out, (".nc",), "samples.nc")
+    detector, found = _event(events, event, options)
+    fitters = _fitters(detector, model, job, set, fix)
+    chains = {label: sampled(fitter, found, samples, seed) for label, fitter in fitters.items()}
+    summaries = {}
+    with warnings.catch_warnings(), tempfile.TemporaryDirectory() as scratch:
+        warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version on import
+        import arviz
+
+        for number, (label, values) in enumerate(chains.items()):
+            data = arviz.from_dict(
+                posterior=values, attrs={"event_id": event, "likelihood": label, "format_version": 1}
+            )
+            data.to_netcdf(f"{scratch}/{label}.nc")
+            write_whole(
+                path.with_name(f"{path.stem}_{label}.nc") if number else path, Path(scratch, f"{label}.nc").read_bytes()
+            )
+            summaries[label] = arviz.summary(data, round_to="none")[["mean", "sd", "ess_bulk", "r_hat"]]
+    first = next(iter(fitters.values()))
+    _save(
+        corner_figure(chains, truth_of(found.with_truth(first.hypothesis.extras)), _units(first)),
+        path.with_suffix(".png"),
+    )
+    return pd.concat(summaries, names=["likelihood", "parameter"])
+
+
+def scan(
+    events: PathLike,
+    event: int,
+    model: PathLike,
+    parameters: Sequence[str],
+    out: PathLike | None = None,
+    *,
+    job: AnyJob | None = None,
+    profile: bool = False,
+    points: int | None = None,
+    sigmas: float = 6,
+    fix: Mapping[str, Any] | None = None,
+    set: Overrides = (),
+    **options: Any,
+) -> pd.DataFrame:
+    """Scan one or two parameters. Returns −log L of each term, which is also saved beside the picture `out`."""
+    if not sigmas > 0:
+        raise InputError("--sigmas should be positive.")
+    path = output_file(out, PICTURES, "scan.png") if out else None
+    names = [
+        name.strip().lower()
+        for text in ([parameters] if isinstance(parameters, str) else parameters)
+        for name in text.split(",")
+    ]
+    detector, found = _event(events, event, options)
+    fitters = _fitters(detector, model, job, set, fix)
+    first = next(iter(fitters.values()))
+    axes = scans.scan_axes(first, found, names, points or (21 if profile and len(names) > 1 else 81), sigmas)
+    done = {label: scans.scan(fitter, found, axes, profile) for label, fitter in fitters.items()}
+    grid = dict(zip(axes, map(np.ravel, np.meshgrid(*axes.values(), indexing="ij")), strict=True))
+    table = pd.DataFrame(
+        grid | {f"{label}_{term}": v.ravel() for label, s in done.items() for term, v in s.terms.items()}
+    )
+    if path:
+        _save(scan_figure(done, truth_of(found.with_truth(first.hypothesis.extras)), _units(first)), path)
+        write_whole(path.with_suffix(".csv"), table.to_csv(index=False).encode())
+    return table
+
+
+def display(
+    events: PathLike,
+    event: int,
+    out: PathLike | None = None,
+    *,
+    model: PathLike | None = None,
+    job: AnyJob | None = None,
+    set: Overrides = (),
+    **options: Any,
+) -> Figure:
+    """Draw one event in its detector, with its true track, and the fitted one if a model is given."""
+    path = output_file(out, PICTURES, "display.png") if out else None
+    detector, found = _event(events, event, options)
+    truth, tracks = truth_of(found), {}
+    hypothesis = Hypothesis(parameters=tuple(name for name in STANDARD if name in truth) or STANDARD)
+    units = Units.for_energies(np.array([truth.get("energy", np.nan)]))
+    if model is not None:
+        choice, settings, _ = choose(model, job, set, estimator="mle")
+        fitter = choice.fitter(detector, settings)
+        hypothesis, units, tracks = fitter.hypothesis, _units(fitter), {"fit": EventLikelihood(fitter, found).best}
+        truth = truth_of(found.with_truth(hypothesis.extras))
+    if "x" in truth and all(name in truth for name in hypothesis.parameters):
+        tracks = {"truth": truth, **tracks}
+    figure = display_figure(detector, found, hypothesis, tracks, units)
+    _save(figure, path)
+    return figure

@@ -1,0 +1,110 @@
+"""`validate`: whether a model's posteriors hold on events with known truth."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from rayfree.analysis import nets as checks
+from rayfree.analysis.results import Results
+from rayfree.analysis.verdict import Verdict, judge
+from rayfree.config.job import Job
+from rayfree.config.loading import AnyJob, Overrides
+from rayfree.data.events import Events
+from rayfree.data.store import EventStore
+from rayfree.engine.progress import console
+from rayfree.engine.reconstruct import Selection, reconstruct
+from rayfree.engine.session import Session
+from rayfree.engine.tracking import tracked
+from rayfree.errors import InputError
+from rayfree.io.outputs import claim
+from rayfree.io.storage import PathLike, locate, write_json
+from rayfree.likelihood.model import Model
+from rayfree.plots.overview import overview
+from rayfree.plots.page import write_page
+from rayfree.plots.validation import validation_sections
+from rayfree.simulators.generator import Generator
+from rayfree.training.pairs import PairMaker
+from rayfree.training.plan import check_truth
+from rayfree.workflows.inputs import choose, open_events
+
+MIN_EVENTS, EVENTS_FOR_NETS, HITS_FOR_NETS = 100, 30_000, 5_000_000
+
+
+def validate(
+    model: PathLike,
+    events: PathLike,
+    out: PathLike,
+    *,
+    job: AnyJob | None = None,
+    limit: int = 1000,
+    workers: int | None = None,
+    set: Overrides = (),
+    address: str | None = None,
+    overwrite: bool = False,
+    **options: Any,
+) -> Verdict:
+    """Check a model on up to `limit` events; on its own training store, on those that were held out."""
+    choice, settings, loaded = choose(model, job, set, estimator="posterior", workers=workers)
+    trained, folder = choice.model, locate(out)
+    recipe = {"events": str(locate(events)), **choice.recipe}
+    with Session(address, folder) as session, claim(folder, "validation", recipe, overwrite):
+        store = open_events(session, events, options, folder / "events")
+        fitter = choice.fitter(store.detector, settings.model_copy(update={"gpus": 0}))
+        check_truth(store, fitter.hypothesis, "validated on")
+        select: Selection | None = None
+        if trained and store.fingerprint == trained.metadata.store_fingerprint:
+            select = trained.metadata.for_tests
+        sample = _sample(store, select).with_truth(fitter.hypothesis.extras)
+        usable = min(int((fitter.screen(sample) == "ok").sum()), limit)
+        if usable < MIN_EVENTS:
+            raise InputError(f"validation needs {MIN_EVENTS} events or more that can be fitted, and has {usable}.")
+        with tracked(folder, f"validate {locate(model).name}", recipe, folder) as run:
+            results = Results.load(
+                reconstruct(session, store, choice, settings, folder / "results", overwrite, select, limit), "posterior"
+            )
+            verdict, calibrations, reweightings = judge(results), {}, []
+            if trained and not trained.detector.difference(store.detector):
+                maker = PairMaker(trained.metadata.features, store.detector, trained.metadata.shuffle)
+                calibrations = checks.calibrations(trained, maker, sample)
+                reweightings = _reweightings(trained, store, sample, loaded) if loaded and loaded.simulate else []
+            elif trained:
+                console.print("The nets' own checks are left out: they need events of the training detector.")
+            sections = validation_sections(results, verdict, calibrations, reweightings)
+            write_page(folder / "report.html", f"Validation of {model}", sections + overview([results]))
+            gaps = [{net: check.distance for net, check in found.items()} for found in reweightings]
+            write_json(folder / "verdict.json", {"passed": verdict.passed, **asdict(verdict), "reweighting_gaps": gaps})
+            coverage = {
+                f"coverage.{name}.{level[:2]}": v
+                for name, held in verdict.coverage.items()
+                for level, v in held.items()
+            }
+            run.metrics(
+                {"passed": int(verdict.passed), **coverage, **{f"bias.{n}": v for n, v in verdict.bias.items()}}
+            )
+            run.artifact(folder / "report.html")
+    return verdict
+
+
+def _sample(store: EventStore, select: Selection | None) -> Events:
+    batches: list[Events] = []
+    for batch in store:
+        batches.append(batch.take(select(batch.event_id)) if select else batch)
+        events, hits = sum(map(len, batches)), sum(len(batch.time) for batch in batches)
+        if events >= EVENTS_FOR_NETS or (hits >= HITS_FOR_NETS and events >= 2 * MIN_EVENTS):
+            break
+    return Events.join(batches)
+
+
+def _reweightings(model: Model, store: EventStore, sample: Events, job: Job) -> list[dict[str, checks.Reweighting]]:
+    """At the truth of a dim, a middling and a bright stored event."""
+    hypothesis, rng = model.metadata.hypothesis, np.random.default_rng(job.seed)
+    generator = Generator(job.simulator, store.detector, hypothesis)
+    lit = np.flatnonzero(sample.n_hits)
+    rows = lit[np.argsort(sample.n_hits[lit], kind="stable")[(np.array([0.2, 0.5, 0.8]) * len(lit)).astype(int)]]
+    return [
+        checks.reweightings(model, store.detector, sample, state, generator.at(np.tile(state, (3000, 1)), rng))
+        for state in hypothesis.states(sample.truth)[rows]
+    ]
