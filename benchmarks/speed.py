@@ -37,7 +37,8 @@ from rayfree.engine.train import train
 from rayfree.inference.chains import metropolis
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import ReconstructSettings
-from rayfree.likelihood.learned import LearnedLikelihood
+from rayfree.likelihood.interface import prepare
+from rayfree.likelihood.learned import learned_likelihood
 from rayfree.likelihood.model import Model
 from rayfree.simulators.generator import Generator
 from rayfree.training.loop import Training
@@ -93,7 +94,7 @@ class Benchmark:
 
     def kernel(self) -> None:
         fitter, events = self.fitter(), self.events
-        fit, square = fitter.maximise(events), torch.randn(1024, 1024)
+        fit, square = fitter.searches[0].maximise(prepare(events, fitter.likelihood)), torch.randn(1024, 1024)
         weights = {net: sum(w.size for w, _ in self.model.layers(net, 0)) for net in ("hit", "charge")}
         charge_rows = len(events) * (1 if self.model.metadata.features.all_sensor else len(self.store.detector))
         flop = 4 * (weights["hit"] * len(events.time) + weights["charge"] * charge_rows)  # forward and back
@@ -173,7 +174,7 @@ class Benchmark:
             nearest = (self.store.detector.position @ detector.position.T).argmax(axis=1).astype(np.int32)
             measure(
                 f"100 hits, {len(detector):,} sensors",
-                Fitter(LearnedLikelihood(self.model, detector)),
+                Fitter(learned_likelihood(self.model, detector)),
                 replace(some, sensor=nearest[some.sensor]),
             )
 

@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
 
 from rayfree.config.job import Job
-from rayfree.config.loading import section_type
+from rayfree.settings import section_type
 
 HEAD = """# Settings
 

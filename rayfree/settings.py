@@ -1,10 +1,13 @@
 """The base of every settings class."""
 
 import re
+from collections.abc import Mapping
 from types import UnionType
-from typing import Annotated, Any, Literal, Union, get_args, get_origin
+from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, field_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
+
+from rayfree.errors import InputError, suggestion
 
 
 class Settings(BaseModel):
@@ -53,3 +56,31 @@ def _ordered(ends: tuple[float, float]) -> tuple[float, float]:
 
 Range = Annotated[tuple[float, float], BeforeValidator(_both_ends), AfterValidator(_ordered)]
 """[low, high], or one number for both."""
+
+
+S = TypeVar("S", bound=BaseModel)
+
+
+def validated(kind: type[S], values: Mapping[str, Any], where: str) -> S:
+    try:
+        return kind.model_validate(values)
+    except ValidationError as errors:
+        error = max(errors.errors(), key=lambda e: e["type"] == "extra_forbidden")
+    steps = [str(step) for step in error["loc"] if not re.search(r"[\[(]", str(step))]
+    key = ".".join(steps)
+    if error["type"] == "extra_forbidden":
+        for step in steps[:-1]:
+            kind = section_type(kind.model_fields[step].annotation) or kind if step in kind.model_fields else kind
+        raise InputError(f"{where}: {key} is not a setting. {suggestion(steps[-1], kind.model_fields)}")
+    if error["type"] == "missing":
+        raise InputError(f"{where}: {key} is missing.")
+    cause = re.sub(r"^(Value error, |Input )|, unable to parse.*| or instance of \w+", "", error["msg"])
+    given = "" if isinstance(error["input"], dict) else f" (it is {str(error['input'])[:60]!r})"
+    raise InputError(f"{where}: {key}{': ' if key else ''}{cause}{given}.")
+
+
+def section_type(annotation: Any) -> Any:
+    """The settings class within a field's type, if any."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(section_type, get_args(annotation))), None)

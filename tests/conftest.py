@@ -11,7 +11,7 @@ from hypothesis import settings
 
 from rayfree.config.loading import load_job
 from rayfree.engine.session import Session
-from rayfree.likelihood.learned import LearnedLikelihood
+from rayfree.likelihood.learned import learned_likelihood
 from rayfree.likelihood.model import Model
 from rayfree.simulators.exact import ExactLikelihood
 from rayfree.simulators.generator import Generator
@@ -55,7 +55,7 @@ def model(model_path):
 
 @pytest.fixture(scope="session")
 def learned(model):
-    return LearnedLikelihood(model)
+    return learned_likelihood(model)
 
 
 @pytest.fixture(scope="session")

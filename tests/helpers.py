@@ -18,7 +18,10 @@ from rayfree.parameters.hypothesis import travel_direction
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
-SPHERE = {"simulate": {"events": 80_000}, "train": {"epochs": 2, "steps_per_epoch": 2500, "batch_size": 2048}}
+SPHERE = {
+    "simulate": {"events": 80_000},
+    "train": {"epochs": 2, "steps_per_epoch": 2500, "batch_size": 2048, "calibration_events": 0},
+}
 TINY = {
     "simulate": {"events": 3000, "events_per_part": 500},
     "train": {"epochs": 3, "steps_per_epoch": 40, "batch_size": 512},

@@ -13,7 +13,7 @@ from rayfree.data.events import Events
 from rayfree.engine.likelihoods import LikelihoodSource
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.inference.widening import needed_factor, widened
-from rayfree.likelihood.learned import LearnedLikelihood
+from rayfree.likelihood.learned import learned_likelihood
 from rayfree.likelihood.model import Model
 from rayfree.simulators.generator import Generator
 
@@ -109,7 +109,7 @@ def test_a_hitnet_trained_on_stand_in_delays_is_a_density(doubled):
     times = np.arange(-50, 1500, 0.25)
     rows, one = np.arange(len(times)), np.ones(len(times), np.float32)
     single_hits = Events(rows, np.append(rows, len(rows)), 2 * one.astype(np.int32), times, one)
-    bound = LearnedLikelihood(model).bind(single_hits)
+    bound = learned_likelihood(model).bind(single_hits)
     for x, y in ((0, 2), (3, 4), (-4, 3)):
         states = np.repeat(job.hypothesis.states({"x": x, "y": y}), len(rows), axis=0)
         assert 0.25 * np.exp(-bound.terms(rows, states)[0]).sum() == pytest.approx(1, abs=0.02)

@@ -15,7 +15,7 @@ from rayfree.data.detector import Detector
 from rayfree.data.events import Events, offsets_of
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.function import EventLikelihood
-from rayfree.likelihood.learned import LearnedLikelihood
+from rayfree.likelihood.learned import learned_likelihood
 from rayfree.parameters.hypothesis import STANDARD, came_from_angles, travel_direction
 from rayfree.simulators.generator import Generator
 
@@ -77,7 +77,7 @@ def test_order_ids_and_pulse_splitting_do_not_matter(model, learned, events):
     detector = Detector.of(model.detector.position[order], ids=rng.permutation(5000)[:162])
     sensor = np.argsort(order)[some.sensor[hits]].astype(np.int32)
     split = Events(some.event_id, 3 * some.offsets, sensor, some.time[hits], some.charge[hits])
-    np.testing.assert_allclose(fit(LearnedLikelihood(model, detector), split)[FITTED], fit(learned, pulses)[FITTED])
+    np.testing.assert_allclose(fit(learned_likelihood(model, detector), split)[FITTED], fit(learned, pulses)[FITTED])
 
 
 def test_direction_is_as_good_at_the_poles_and_the_seam(job, learned, detector):
@@ -120,7 +120,7 @@ def test_no_event_stops_a_run(learned, estimator):
 def test_a_fit_that_ran_out_of_steps_or_never_moved_is_not_ok(model, learned, events):
     assert (fit(learned, first(events, 20), max_steps=0).status == "not_converged").all()
     flat = replace(model, weights={name: 0 * weights for name, weights in model.weights.items()})
-    assert (fit(LearnedLikelihood(flat), first(events, 20)).status == "not_converged").all()
+    assert (fit(learned_likelihood(flat), first(events, 20)).status == "not_converged").all()
 
 
 def test_a_fit_on_a_wall_is_flagged_and_has_no_tiny_error(rows, job):
@@ -166,7 +166,7 @@ def test_a_bad_fix_is_refused(learned, events, fix, cause):
 def test_sensors_that_are_off_are_not_taken_for_dark(model, learned, events):
     off = np.flatnonzero(model.detector.position[:, 2] > 3)
     cut = events.keep_hits(~np.isin(events.sensor, off))
-    told = fit(LearnedLikelihood(model, model.detector.without(off.tolist())), first(events, 200))
+    told = fit(learned_likelihood(model, model.detector.without(off.tolist())), first(events, 200))
     untold = fit(learned, first(cut, 200))
     assert abs((told.z - told.true_z).median()) < 0.3 and (untold.z - untold.true_z).median() < -1
 

@@ -15,7 +15,7 @@ from rayfree.backends.kernel import CompiledBackend, Kernel
 from rayfree.backends.torch_backend import TorchBackend
 from rayfree.config.loading import load_job
 from rayfree.likelihood.interface import nll_of
-from rayfree.likelihood.learned import LearnedLikelihood
+from rayfree.likelihood.learned import learned_likelihood
 from rayfree.likelihood.nearness import Nearness
 
 VARIANTS = {
@@ -37,7 +37,7 @@ def assert_same_sums(one, other, events):
 
 
 def test_kernel_equals_torch(model, learned, events):
-    assert_same_sums(learned, LearnedLikelihood(model, backend=TorchBackend), first(events, 100))
+    assert_same_sums(learned, learned_likelihood(model, backend=TorchBackend), first(events, 100))
 
 
 @pytest.mark.parametrize("changes", VARIANTS.values(), ids=VARIANTS)
@@ -45,8 +45,8 @@ def test_kernel_equals_torch_for_other_nets(changes, tmp_path):
     job = load_job(TINY, changes)
     store = local_store(job, tmp_path / "events")
     model = local_model(job, store, tmp_path / "model")
-    likelihood, events = LearnedLikelihood(model), first(everything(store), 50)
-    assert_same_sums(likelihood, LearnedLikelihood(model, backend=TorchBackend), events)
+    likelihood, events = learned_likelihood(model), first(everything(store), 50)
+    assert_same_sums(likelihood, learned_likelihood(model, backend=TorchBackend), events)
     bound, rows, states = at_truth(likelihood, events)
     step = 3e-3 * np.eye(9)[0]
     slope = (nll_of(bound, rows, states + step) - nll_of(bound, rows, states - step)) / 6e-3
@@ -56,14 +56,14 @@ def test_kernel_equals_torch_for_other_nets(changes, tmp_path):
 def test_both_backends_give_the_same_fits(model, learned, events):
     compiled, plain = (
         fit(learned, first(events, 30)),
-        fit(LearnedLikelihood(model, backend=TorchBackend), first(events, 30)),
+        fit(learned_likelihood(model, backend=TorchBackend), first(events, 30)),
     )
     assert (abs(compiled.nll - plain.nll) < 0.01).mean() >= 0.9
     assert np.median(abs(compiled.x - plain.x) / compiled.x_err) < 0.01
 
 
 def test_mixed_precision_stays_close(model, learned, events):
-    half = LearnedLikelihood(model, backend=partial(TorchBackend, mixed_precision=True))
+    half = learned_likelihood(model, backend=partial(TorchBackend, mixed_precision=True))
     difference = nll_of(*at_truth(half, first(events, 20))) - nll_of(*at_truth(learned, first(events, 20)))
     assert 1e-4 < np.median(abs(difference)) < 2
 
@@ -75,7 +75,7 @@ def test_other_cpus_give_the_same_sums(model, learned, events):
         return backend
 
     for backend in (partial(CompiledBackend, cpu=("generic", "")), wide_tiles):
-        assert_same_sums(LearnedLikelihood(model, backend=backend), learned, first(events, 50))
+        assert_same_sums(learned_likelihood(model, backend=backend), learned, first(events, 50))
 
 
 @pytest.mark.parametrize(

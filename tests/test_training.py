@@ -11,7 +11,7 @@ from rayfree.data.detector import Detector
 from rayfree.data.events import held_out
 from rayfree.inference.contrast import contrast_loss
 from rayfree.inference.fitter import Fitter
-from rayfree.likelihood.learned import LearnedLikelihood
+from rayfree.likelihood.learned import learned_likelihood
 from rayfree.likelihood.model import Model
 from rayfree.simulators.exact import ExactLikelihood
 from rayfree.simulators.generator import Generator
@@ -103,7 +103,7 @@ def test_the_learned_fit_is_about_as_good_as_the_exact_one(learned, exact, event
 
 
 def test_contrast_loss_ranks_likelihoods(exact, learned, events, tiny, tiny_store, tmp_path):
-    barely = LearnedLikelihood(local_model(tiny, tiny_store, tmp_path / "model"))
+    barely = learned_likelihood(local_model(tiny, tiny_store, tmp_path / "model"))
     fitters = [Fitter(likelihood) for likelihood in (exact, learned, barely)]
     for fitter in fitters:
         fitter.space = fitters[0].space  # the same rivals for all, as for trials on one store
@@ -137,7 +137,7 @@ def test_a_flat_detector_and_a_constant_parameter_train_and_fit(tiny, tmp_path):
         },
     )
     store = local_store(job, tmp_path / "events")
-    rows = fit(LearnedLikelihood(local_model(job, store, tmp_path / "model")), store.head(20))
+    rows = fit(learned_likelihood(local_model(job, store, tmp_path / "model")), store.head(20))
     assert np.isfinite(rows.select_dtypes(float)).all().all()
     np.testing.assert_allclose(rows[["energy", "z", "energy_err"]], [[9, 0, 0]] * 20)
 
@@ -151,7 +151,7 @@ def test_a_parameter_of_ones_own_is_learned(job, store, tmp_path):
         job, {"hypothesis.parameters": [*job.hypothesis.parameters, "stretch"], "train.steps_per_epoch": 1500}
     )
     model = local_model(job, store_of(events, store.detector, tmp_path / "events"), tmp_path / "model")
-    rows = fit(LearnedLikelihood(model), first(events.take(held_out(events.event_id, 0.1)), 100))
+    rows = fit(learned_likelihood(model), first(events.take(held_out(events.event_id, 0.1)), 100))
     assert np.corrcoef(rows.stretch, rows.true_stretch)[0, 1] > 0.8
 
 
@@ -159,7 +159,7 @@ def test_a_portable_model_serves_another_geometry(job, model):
     grid = load_job(job, {"detector": {"layout": "grid", "count": 4, "spacing": 4}, "simulate.source.size": [4, 4, 4]})
     parts = grid.simulate, grid.build_detector(), grid.hypothesis
     events = Generator(*parts).generate(200, np.random.default_rng(0))[0]
-    learned, exact = LearnedLikelihood(model, parts[1]), ExactLikelihood(*parts)
+    learned, exact = learned_likelihood(model, parts[1]), ExactLikelihood(*parts)
     exact.region = learned.region
     assert (median_errors(fit(learned, events)) / median_errors(fit(exact, events)) < 1.4).all()
     learned.reach = 10
@@ -176,7 +176,7 @@ def test_a_model_refuses_a_detector_that_it_cannot_serve(job, model, detector):
         (replace(model, metadata=absolute), Detector.of(detector.position[:100]), "100 sensors against 162"),
     ]:
         with pytest.raises(InputError, match=cause):
-            LearnedLikelihood(unsuited, other)
+            learned_likelihood(unsuited, other)
 
 
 @pytest.mark.parametrize(

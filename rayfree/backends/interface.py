@@ -1,4 +1,4 @@
-"""A term is a sum over rows. This is what the compiled kernel and the torch backend both compute."""
+"""A sum over rows: what the compiled kernel and the torch backend both compute."""
 
 from __future__ import annotations
 
@@ -10,15 +10,16 @@ import numpy as np
 
 from rayfree.data.events import offsets_of
 
-Array = Any
+Array = Any  # of numpy, of torch, or `lanes.Lanes`
 Vector = Sequence[Array]
 Layers = list[tuple[np.ndarray, np.ndarray]]  # weight (outputs, inputs) and bias; swish between layers
+Net = Callable[[Layers, Vector], list[Array]]  # applies these layers to these inputs, and gives each output
 MAX_LOG_CHARGE = 25.0
 BLOCK_WIDTH = 16
 
 
 class Row(NamedTuple):
-    """One observation: a hit, one sensor's charge, or an event's total charge."""
+    """One observation: a hit, one sensor's charge, or an event's total charge. Lengths are in m."""
 
     x: Array
     y: Array
@@ -29,6 +30,11 @@ class Row(NamedTuple):
     datum: Array = None  # a time in ns, or a charge
     weight: Array = None  # in the likelihood
     information_weight: Array = None
+    more: Vector = ()  # whatever else the function reads
+
+    @classmethod
+    def of(cls, fields: Vector) -> Row:
+        return cls(*fields[:FIELDS])._replace(more=fields[FIELDS:])
 
     @property
     def position(self) -> Vector:
@@ -39,10 +45,15 @@ class Row(NamedTuple):
         return self[3:6]
 
 
+FIELDS = len(Row._fields) - 1
+
+
 class Derivatives(NamedTuple):
+    """−log L of k states, with its derivatives by the state."""
+
     nll: np.ndarray  # (k,)
     gradient: np.ndarray  # (k, state_size)
-    information: np.ndarray  # (k, state_size, state_size): Σ score ⊗ score, which estimates the Hessian
+    information: np.ndarray  # (k, state_size, state_size): the Fisher information, Σ score ⊗ score
 
     @classmethod
     def zeros(cls, count: int, size: int) -> Derivatives:
@@ -51,26 +62,35 @@ class Derivatives(NamedTuple):
 
 @dataclass(frozen=True)
 class RowSum:
-    """Σ_rows −weight · f, or Σ_rows weight · (e^f − datum · f) if `poisson`, with f = net(features)."""
+    """Σ_rows −weight · f, with f = function(xp, net, state, row). `xp` is torch, or `lanes` for the kernel.
 
-    features: Callable[[Any, Vector, Row], list[Array]]
+    If `poisson`, f is ln Λ and the datum a count N, and a row adds weight · (Λ − N f). With a `dispersion` k, counts
+    are negative binomial, of variance Λ + Λ² / k, and (N + k) ln(1 + Λ / k) takes the place of Λ.
+    """
+
+    function: Callable[[Any, Net, Vector, Row], Array]
     state_size: int
-    layers: Layers  # none: f is the one feature itself
     poisson: bool = False
-    offset: bool = False  # the last feature is added to f
+    dispersion: float | None = None
+    more_fields: int = 0
+    widest_layer: int = 32
 
     def loss(self, xp: Any, f: Array, row: Row) -> tuple[Array, Array, Array]:
         """A row's −log L, its derivative by f, and the weight of ∇f ⊗ ∇f in the information."""
         if not self.poisson:
             return -row.weight * f, -row.weight, row.information_weight
-        expected = xp.exp(xp.clip(f, -80.0, MAX_LOG_CHARGE))
-        return row.weight * (expected - row.datum * f), row.weight * (expected - row.datum), row.weight * expected
+        expected, k = xp.exp(xp.clip(f, -80.0, MAX_LOG_CHARGE)), self.dispersion
+        if k is None:
+            total, weight = expected, row.weight
+        else:
+            total, weight = (row.datum + k) * xp.log1p(expected * (1 / k)), row.weight / (1 + expected * (1 / k))
+        return row.weight * (total - row.datum * f), weight * (expected - row.datum), weight * expected
 
 
 class Blocks(NamedTuple):
     """Rows in blocks of equal width. Each event's last block is filled up with rows of no weight."""
 
-    values: np.ndarray  # (blocks, fields of Row, width) float32
+    values: np.ndarray  # (blocks, fields, width) float32
     offsets: np.ndarray  # (events + 1,) in blocks
 
     @classmethod
@@ -79,12 +99,22 @@ class Blocks(NamedTuple):
         width = BLOCK_WIDTH
         offsets = offsets_of(-(-counts // width))
         place = np.repeat(offsets[:-1] * width - offsets_of(counts)[:-1], counts) + np.arange(len(rows))
-        values = np.zeros((offsets[-1], len(Row._fields), width), np.float32)
+        values = np.zeros((offsets[-1], rows.shape[1], width), np.float32)
         values[place // width, :, place % width] = rows
         return cls(values, offsets)
 
 
 class Backend(Protocol):
+    """Adds to `total[k]` the sum over the rows of event `event[k]`, at `states[k]`."""
+
     def add_value(self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: np.ndarray) -> None: ...
 
     def add_derivatives(self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: Derivatives) -> None: ...
+
+
+def numpy_net(layers: Layers, inputs: Vector) -> list[np.ndarray]:
+    """The `Net` of numpy, for checks and figures."""
+    x = np.stack(np.broadcast_arrays(*inputs), axis=-1)
+    for depth, (weight, bias) in enumerate(layers):
+        x = (x / (1 + np.exp(-x.clip(min=-80))) if depth else x) @ weight.T + bias
+    return list(np.moveaxis(x, -1, 0))

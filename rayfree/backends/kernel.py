@@ -1,7 +1,7 @@
 """The compiled CPU kernel: features, layers, gradient and sums in one pass over each block of rows.
 
 A SIMD lane is a row, so a block never leaves the first-level cache, and no row's result depends on its neighbours.
-The code is written for the shapes of one net; the weights come in by pointer.
+The code is written for the shapes of its nets; the weights come in by pointer.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ import numpy as np
 from llvmlite import ir
 
 from rayfree.backends import lanes, machine_code
-from rayfree.backends.interface import BLOCK_WIDTH, Blocks, Derivatives, Row, RowSum
+from rayfree.backends.interface import BLOCK_WIDTH, FIELDS, Blocks, Derivatives, Layers, Row, RowSum, Vector
 from rayfree.backends.lanes import DOUBLE, FLOAT, INDEX, Code, Lanes, Writer
 
 _POINTERS = [INDEX, INDEX, FLOAT, FLOAT, FLOAT, DOUBLE, DOUBLE, DOUBLE]
@@ -55,6 +55,8 @@ class CompiledBackend:
     ) -> None:
         if states.shape != (len(event), self.term.state_size):  # the kernel checks no bounds
             raise ValueError(f"states have the shape {states.shape}, not {(len(event), self.term.state_size)}")
+        if blocks.values.shape[1] != FIELDS + self.term.more_fields:
+            raise ValueError(f"rows have {blocks.values.shape[1]} fields, not {FIELDS + self.term.more_fields}")
         first, last = blocks.offsets[:-1][event], blocks.offsets[1:][event]
         arrays = first, last, np.ascontiguousarray(states, np.float32), blocks.values, weights, *totals
         function(len(event), *(array.ctypes.data for array in arrays))
@@ -89,10 +91,9 @@ class Kernel:
         value = self._variable(doubles(None))
         sums = {(i, j): self._variable(w.floats(None)) for i in range(size) for j in range(-1, i + 1)}  # −1: gradient
         with self._loop(b.load(self._at(self.first, k)), b.load(self._at(self.last, k))) as block:
-            blocks, fields = b.bitcast(self.blocks, w.floats.as_pointer()), len(Row._fields)
-            row = Row(*(Lanes(w, b.load(self._at(blocks, block, fields, field), align=4)) for field in range(fields)))
-            features = self.term.features(lanes, state, row)
-            f = self._net(features) + features[-1] if self.term.offset else self._net(features)
+            blocks, fields = b.bitcast(self.blocks, w.floats.as_pointer()), FIELDS + self.term.more_fields
+            row = Row.of([Lanes(w, b.load(self._at(blocks, block, fields, n), align=4)) for n in range(fields)])
+            f = self.term.function(lanes, self._net, state, row)
             nll, slope, curvature = self.term.loss(lanes, f, row)
             b.store(b.fadd(b.load(value), b.fpext(nll.code, doubles)), value)
             scores = w.gradient(f, state) if self.derivatives else []
@@ -107,30 +108,37 @@ class Kernel:
             cells = [self._at(self.totals[2], k, size * size, cell) for cell in sorted({i * size + j, j * size + i})]
             self._add_lanes(total, [self._at(self.totals[1], k, size, i)] if j < 0 else cells)
 
-    def _net(self, features: list[Lanes]) -> Lanes:
-        if not self.term.layers:
-            return features[0]
+    def _net(self, layers: Layers, features: Vector) -> list[Lanes]:
         b, w = self.b, self.w
-        *hidden, (last_weight, last_bias) = self.term.layers
-        inputs = self._buffer(len(features))
-        for index, feature in enumerate(features):
-            b.store(feature.code, self._at(inputs, INDEX(index)))
+        *hidden, (last_weight, last_bias) = layers
+        values = self._stored([feature.code for feature in features])
         slopes = [self._buffer(len(bias)) for _, bias in hidden]
         for (weight, bias), slope in zip(hidden, slopes, strict=True):
-            inputs = self._dense(inputs, weight, bias, lambda z, unit, slope=slope: self._swish(z, slope, unit))
-        output = b.load(self._dense(inputs, last_weight, last_bias, lambda z, _: z))
-        if not self.derivatives:
-            return Lanes(w, output)
-        backward = slopes[-1]  # the last layer's weights are folded into the matrix below it
-        for depth in reversed(range(len(hidden))):
-            weight = hidden[depth][0].T * (last_weight[0] if depth == len(hidden) - 1 else 1)
+            values = self._dense(values, weight, bias, lambda z, unit, slope=slope: self._swish(z, slope, unit))
+        values = self._dense(values, last_weight, last_bias, lambda z, _: z)
 
-            def through_swish(z: Code, unit: Code, depth: int = depth) -> Code:
-                return w.mul(z, b.load(self._at(slopes[depth - 1], unit))) if depth else z
+        def pull_back(adjoints: list[Code]) -> list[Code]:
+            weights = [weight.T for weight, _ in layers]
+            if len(adjoints) == 1:  # one output's weights fold into the matrix below, which saves a layer
+                backward, weights = slopes[-1], [*weights[:-2], weights[-2] * last_weight[0]]
+            else:
+                backward = self._stored(adjoints)
+            for depth in reversed(range(len(weights))):
 
-            backward = self._dense(backward, weight, None, through_swish)
-        by_feature = [b.load(self._at(backward, INDEX(index))) for index in range(len(features))]
-        return Lanes(w, output, [(f, lambda s=s: s) for f, s in zip(features, by_feature, strict=True)])  # type: ignore[misc]
+                def through_swish(z: Code, unit: Code, depth: int = depth) -> Code:
+                    return w.mul(z, b.load(self._at(slopes[depth - 1], unit))) if depth else z
+
+                backward = self._dense(backward, weights[depth], None, through_swish)
+            by_feature = [b.load(self._at(backward, INDEX(index))) for index in range(len(features))]
+            return [w.mul(slope, adjoints[0]) for slope in by_feature] if len(adjoints) == 1 else by_feature
+
+        return w.joint(features, [b.load(self._at(values, INDEX(n))) for n in range(len(last_bias))], pull_back)
+
+    def _stored(self, values: list[Code]) -> Code:
+        buffer = self._buffer(len(values))
+        for index, value in enumerate(values):
+            self.b.store(self.w.code(value), self._at(buffer, INDEX(index)))
+        return buffer
 
     def _swish(self, z: Code, slopes: Code, unit: Code) -> Code:
         """z σ(z); its derivative σ + z σ (1 − σ) is kept for the way back."""

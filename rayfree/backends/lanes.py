@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -25,7 +25,7 @@ class Writer:
     def __init__(self, builder: ir.IRBuilder, width: int) -> None:
         self.builder, self.width = builder, width
         self.floats, self.ints = ir.VectorType(FLOAT, width), ir.VectorType(INT, width)
-        self.tape: list[Lanes] = []
+        self.tape: list[Lanes | Joint] = []
 
     def code(self, value: Code | float) -> Code:
         return self.floats([float(np.float32(value))] * self.width) if isinstance(value, int | float) else value
@@ -92,17 +92,36 @@ class Writer:
         series = self.mul(s, self.polynomial(self.mul(s, s), [2, 2 / 3, 2 / 5, 2 / 7]))
         return self.mul_add(b.sitofp(exponent, self.floats), math.log(2), series)
 
+    def joint(self, inputs: Sequence[Lanes], outputs: list[Code], pull_back: PullBack) -> list[Lanes]:
+        """The outputs of a function whose derivatives are cheaper together than one by one, such as a net."""
+        node = Joint(inputs, [], pull_back)
+        self.tape.append(node)
+        node.outputs.extend(Lanes(self, output) for output in outputs)
+        return node.outputs
+
     def gradient(self, output: Lanes, inputs: Sequence[Lanes]) -> list[Code | None]:
         """∂output/∂input in each lane; None where it is always zero."""
         adjoint: dict[int, Code] = {id(output): self.code(1.0)}
         for node in reversed(self.tape):
-            for parent, slope in node.parents if id(node) in adjoint else ():
-                term = self.mul(adjoint[id(node)], slope())
+            if isinstance(node, Joint):
+                pulled = node.pull_back([adjoint.get(id(result), 0.0) for result in node.outputs])
+                terms = list(zip(node.inputs, pulled, strict=True))
+            else:
+                parents = node.parents if id(node) in adjoint else []
+                terms = [(parent, self.mul(adjoint[id(node)], slope())) for parent, slope in parents]
+            for parent, term in terms:
                 adjoint[id(parent)] = self.add(adjoint[id(parent)], term) if id(parent) in adjoint else term
         return [adjoint.get(id(node)) for node in inputs]
 
 
 Slope = Callable[[], Code]
+PullBack = Callable[[list[Code]], list[Code]]  # from derivatives by the outputs to derivatives by the inputs
+
+
+class Joint(NamedTuple):
+    inputs: Sequence[Lanes]
+    outputs: list[Lanes]
+    pull_back: PullBack
 
 
 class Lanes:
@@ -152,6 +171,13 @@ def sqrt(x: Lanes) -> Lanes:
 
 def log(x: Lanes) -> Lanes:
     return Lanes(x.writer, x.writer.log(x.code), [(x, lambda: x.writer.div(1.0, x.code))])
+
+
+def log1p(x: Lanes) -> Lanes:
+    w = x.writer
+    series = w.mul(x.code, w.polynomial(x.code, [1, -1 / 2, 1 / 3, -1 / 4]))
+    whole = w.add(x.code, 1.0)
+    return Lanes(w, w.where(x.code, "<", 0.03, series, w.log(whole)), [(x, lambda: w.div(1.0, whole))])
 
 
 def exp(x: Lanes) -> Lanes:

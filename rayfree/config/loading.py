@@ -6,16 +6,16 @@ import copy
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Any
 
 import yaml
-from pydantic import BaseModel, ValidationError
 from upath import UPath
 
 from rayfree.config.job import Distribution, Job
 from rayfree.errors import InputError, suggestion
 from rayfree.io.storage import PathLike, locate
 from rayfree.io.text import read_text
+from rayfree.settings import validated
 
 MAX_JOB_BYTES, MAX_VALUES = 1 << 20, 200_000
 _CASE_MATTERS = ("map", "kind_efficiency")
@@ -23,7 +23,6 @@ _PATH_KEYS = {"detector": ("file",), "inputs": ("files", "geometry", "truth")}
 
 Overrides = Mapping[str, Any] | Sequence[str]
 AnyJob = PathLike | Mapping[str, Any] | Job
-S = TypeVar("S", bound=BaseModel)
 
 
 def recipes() -> dict[str, Path]:
@@ -91,31 +90,6 @@ def assignments(texts: Sequence[str], flag: str) -> dict[str, str]:
             raise InputError(f'{flag} takes NAME=VALUE, not "{text}".')
     pairs = (text.split("=", 1) for text in ([texts] if isinstance(texts, str) else texts))
     return {name.strip(): value.strip() for name, value in pairs}
-
-
-def validated(kind: type[S], values: Mapping[str, Any], where: str) -> S:
-    try:
-        return kind.model_validate(values)
-    except ValidationError as errors:
-        error = max(errors.errors(), key=lambda e: e["type"] == "extra_forbidden")
-    steps = [str(step) for step in error["loc"] if not re.search(r"[\[(]", str(step))]
-    key = ".".join(steps)
-    if error["type"] == "extra_forbidden":
-        for step in steps[:-1]:
-            kind = section_type(kind.model_fields[step].annotation) or kind if step in kind.model_fields else kind
-        raise InputError(f"{where}: {key} is not a setting. {suggestion(steps[-1], kind.model_fields)}")
-    if error["type"] == "missing":
-        raise InputError(f"{where}: {key} is missing.")
-    cause = re.sub(r"^(Value error, |Input )|, unable to parse.*| or instance of \w+", "", error["msg"])
-    given = "" if isinstance(error["input"], dict) else f" (it is {str(error['input'])[:60]!r})"
-    raise InputError(f"{where}: {key}{': ' if key else ''}{cause}{given}.")
-
-
-def section_type(annotation: Any) -> Any:
-    """The settings class within a field's type, if any."""
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        return annotation
-    return next(filter(None, map(section_type, get_args(annotation))), None)
 
 
 class _Loader(yaml.SafeLoader):

@@ -54,6 +54,23 @@ class Detector:
         """Rows sorted by place. Sums taken in this order do not depend on ids or on the order of a file."""
         return np.lexsort(np.hstack([self.position, self.direction]).round(3).T)
 
+    @cached_property
+    def pitch(self) -> float:
+        """The typical distance from a sensor to the nearest other module, in m."""
+        from scipy.spatial import KDTree
+
+        size = np.ptp(self.position, axis=0).max()
+        distances = KDTree(self.position).query(self.position[self.order[:: len(self) // 500 + 1]], 48)[0]
+        apart = np.where(distances > size / 600, distances, np.inf).min(axis=1)  # nearer ones share a module
+        return float(np.median(apart[np.isfinite(apart)])) if np.isfinite(apart).any() else max(size / 600, 1.0)
+
+    def nearest(self, other: Detector) -> np.ndarray:
+        """For each sensor of `other`, the row of ours that is most like it in place and facing."""
+        from scipy.spatial import KDTree
+
+        ours, theirs = (np.hstack([d.position, d.direction]) for d in (self, other))
+        return KDTree(ours).query(theirs)[1]
+
     def rows_of(self, ids: np.ndarray) -> np.ndarray:
         """The row of each id, or -1 where there is no such sensor."""
         known = self.ids
@@ -78,12 +95,11 @@ class Detector:
 
     def difference(self, other: Detector) -> str | None:
         """How the sensors of `other` differ from these, ids and order aside; None if they do not."""
-        from scipy.spatial import KDTree
-
         if len(self) != len(other):
             return f"{len(other)} sensors against {len(self)}"
-        ours, theirs = (np.hstack([d.position, d.direction]) for d in (self, other))
-        distance, nearest = KDTree(ours).query(theirs)
+        nearest = self.nearest(other)
+        apart = np.hstack([self.position[nearest] - other.position, self.direction[nearest] - other.direction])
+        distance = np.linalg.norm(apart, axis=1)
         if distance.max() > SAME_PLACE:
             return f"sensor {other.ids[distance.argmax()]} is at another place or faces another way"
         if len(self.kinds) > 1 and (self.kind[nearest] != other.kind).any():

@@ -8,6 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+from rayfree.parameters.hypothesis import Hypothesis
+
 
 @dataclass(frozen=True, eq=False)
 class Events:
@@ -57,12 +59,26 @@ class Events:
         offsets = offsets_of(mask)[self.offsets]
         return replace(self, offsets=offsets, sensor=self.sensor[mask], time=self.time[mask], charge=self.charge[mask])
 
-    def with_truth(self, names: Sequence[str]) -> Events:
-        """Treat these carried columns as truth: a store does not know which of them a job will fit."""
-        moved = {name: self.columns[name] for name in names if name in self.columns}
-        moved = {name: values.astype(float) for name, values in moved.items() if values.dtype.kind != "U"}
-        columns = {name: values for name, values in self.columns.items() if name not in moved}
-        return replace(self, truth=self.truth | moved, columns=columns)
+    def by_sensor(self) -> tuple[Events, np.ndarray]:
+        """One hit for each lit sensor, with its first time and summed charge; and each hit's place among those.
+
+        An event's hits must be sorted by sensor and then time.
+        """
+        first = np.ones(len(self.time), bool)
+        first[1:] = (np.diff(self.owner) != 0) | (np.diff(self.sensor) != 0)
+        place = np.cumsum(first) - 1
+        return replace(self.keep_hits(first), charge=np.bincount(place, self.charge).astype(np.float32)), place
+
+    def sorted(self) -> Events:
+        """With each event's hits sorted by sensor and then time."""
+        order = np.lexsort((self.time, self.sensor, self.owner))
+        return replace(self, sensor=self.sensor[order], time=self.time[order], charge=self.charge[order])
+
+    def with_truth(self, hypothesis: Hypothesis) -> Events:
+        """Treat as truth the carried columns that the hypothesis reads: a store does not know what a job will fit."""
+        truth = hypothesis.truth_of(self.truth, self.columns)
+        columns = {n: v for n, v in self.columns.items() if n not in hypothesis.truth_columns or n not in truth}
+        return replace(self, truth=truth, columns=columns)
 
     @staticmethod
     def join(batches: Sequence[Events]) -> Events:

@@ -16,6 +16,7 @@ from rayfree.data.events import Events
 from rayfree.errors import InputError
 from rayfree.io.outputs import FORMAT_VERSIONS, read_label
 from rayfree.io.storage import PathLike, digest, locate, read_json
+from rayfree.parameters.hypothesis import Hypothesis
 
 CHUNK_ROWS = 1 << 18
 _COMPRESSOR = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
@@ -86,13 +87,18 @@ def read_array(root: UPath, receipt: Receipt, key: str) -> np.ndarray:
 def read_part(root: UPath, receipt: Receipt) -> Events:
     event_id, offsets, sensor, time, charge = (read_array(root, receipt, key) for key in _BASIC)
     columns = {name: read_array(root, receipt, f"column_{index}") for index, name in enumerate(receipt["columns"])}
-    return Events(event_id, offsets, sensor, time, charge, read_truth(root, receipt), columns)
+    return Events(event_id, offsets, sensor, time, charge, _stored_truth(root, receipt), columns)
 
 
-def read_truth(root: UPath, receipt: Receipt, columns: Sequence[str] = ()) -> dict[str, np.ndarray]:
-    """The truth alone, with these carried columns."""
-    truth = dict(zip(receipt["truth"], read_array(root, receipt, "truth").T, strict=True)) if receipt["truth"] else {}
-    return truth | {name: read_array(root, receipt, f"column_{receipt['columns'].index(name)}") for name in columns}
+def _stored_truth(root: UPath, receipt: Receipt) -> dict[str, np.ndarray]:
+    return dict(zip(receipt["truth"], read_array(root, receipt, "truth").T, strict=True)) if receipt["truth"] else {}
+
+
+def read_truth(root: UPath, receipt: Receipt, hypothesis: Hypothesis) -> dict[str, np.ndarray]:
+    """A part's truth, without reading its hits."""
+    places = {name: index for index, name in enumerate(receipt["columns"]) if name in hypothesis.truth_columns}
+    columns = {name: read_array(root, receipt, f"column_{index}") for name, index in places.items()}
+    return hypothesis.truth_of(_stored_truth(root, receipt), columns)
 
 
 def _write_array(group: zarr.Group, key: str, values: np.ndarray) -> None:
@@ -126,6 +132,7 @@ class EventStore:
         self.notes: list[str] = manifest["notes"]
         self.truth: list[str] = self.parts[0]["truth"]
         self.columns: list[str] = self.parts[0]["columns"]
+        self.first_hits: bool = self.parts[0].get("first_hits", False)  # a hit is a sensor's first, with all its charge
         self.fingerprint = digest([manifest["detector"], [part["checksums"] for part in self.parts]])
 
     def __len__(self) -> int:
@@ -133,6 +140,9 @@ class EventStore:
 
     def __iter__(self) -> Iterator[Events]:
         return (read_part(self.path, part) for part in self.parts)
+
+    def part(self, number: int) -> Events:
+        return read_part(self.path, self.parts[number])
 
     def total(self, key: str) -> Any:
         return sum(part[key] for part in self.parts)

@@ -13,29 +13,46 @@ from rayfree.engine.reconstruct import reconstruct
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
 from rayfree.inference.settings import ReconstructSettings
-from rayfree.inference.widening import needed_factor
+from rayfree.inference.widening import Widening
 from rayfree.likelihood.model import Model
 from rayfree.parameters.hypothesis import ANGLES
 from rayfree.training.settings import MIN_CALIBRATION_EVENTS, TrainSettings
+
+BY_DEFAULT = {"rates": 3000, "ratios": 1000}
+LEAST_BY_DEFAULT = 1000  # with fewer, the factors would scatter more than most models are off
 
 
 def check_calibration(events: int, settings: TrainSettings) -> None:
     """`events` is the size of the training store."""
     available = events * settings.validation_share / 2
-    if available < settings.calibration_events:
+    if available < (settings.calibration_events or 0):
         raise InputError(
             f"train.calibration_events is {settings.calibration_events:,}, but only {available:,.0f} events are there "
             "for it: half of those held out. Lower it, or raise train.validation_share."
         )
 
 
-def calibrated(session: Session, model: Model, store: EventStore, count: int, scratch: UPath) -> Model:
-    settings, select = ReconstructSettings(estimator="posterior"), model.metadata.for_calibration
-    results = Results.load(
-        reconstruct(session, store, LikelihoodSource(model), settings, scratch, select=select, limit=count)
-    )
-    if len(results.rows) < MIN_CALIBRATION_EVENTS / 2:
-        raise InputError(f"only {len(results.rows)} of the {count:,} train.calibration_events can be fitted.")
+def calibration_events(model: Model, store: EventStore, settings: TrainSettings) -> int:
+    if settings.calibration_events is not None:
+        return settings.calibration_events
+    available = int(len(store) * settings.validation_share / 2)
+    return min(available, BY_DEFAULT["rates" if model.metadata.rates else "ratios"]) * (available >= LEAST_BY_DEFAULT)
+
+
+def calibrated(
+    session: Session, model: Model, store: EventStore, count: int, fits: ReconstructSettings, scratch: UPath
+) -> Model:
+    """With the search and the sampler that the job's own fits will have, and nothing held or added."""
+    shared = fits.model_dump(include={"effort", "max_steps", "effective_samples", "min_charge", "workers", "gpus"})
+    settings, select = ReconstructSettings(estimator="posterior", **shared), model.metadata.for_calibration
+    path = reconstruct(session, store, LikelihoodSource(model), settings, scratch, select=select, limit=count)
+    results = Results.load(path)
     names = results.known + ["direction"] * any(name in ANGLES for name in results.known)
-    widening = {name: round(needed_factor(name, results.ranks(name)), 3) for name in names}
-    return replace(model, metadata=model.metadata.model_copy(update={"widening": widening}))
+    rows = results.rows.dropna(subset=[f"{name}_rank" for name in names])
+    if len(rows) < MIN_CALIBRATION_EVENTS / 2:
+        raise InputError(f"only {len(rows)} of the {count:,} train.calibration_events can be fitted.")
+    found = Widening.measure({name: rows[f"{name}_rank"].to_numpy() for name in names}, rows["n_hits"].to_numpy())
+    changes = {"widening": found.average, "widening_hits": found.hits, "widening_by_hits": found.by_hits}
+    factors = f"{min(found.average.values()):.2f} to {max(found.average.values()):.2f}"
+    metadata = model.metadata.noting(f"intervals: widened by {factors}, on {len(rows):,} events")
+    return replace(model, metadata=metadata.model_copy(update=changes))

@@ -22,8 +22,7 @@ class PairSource(Datasource):
         super().__init__()
         self.plan = ray.put(plan)
         self.epochs, self.blocks_per_epoch = range(first_epoch, plan.settings.epochs), plan.blocks_per_epoch
-        floats = sum(2 * layout.relative + layout.marginal + 2 for layout in plan.maker.layouts.values())
-        self.block_bytes = 4 * floats * plan.steps_per_block * plan.rows_per_step
+        self.block_bytes = 4 * plan.maker.floats_per_row * plan.steps_per_block * plan.rows_per_step
 
     def __len__(self) -> int:
         return len(self.epochs) * self.blocks_per_epoch

@@ -11,12 +11,17 @@ from rayfree.data.detector import Detector
 from rayfree.errors import InputError
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import ReconstructSettings
+from rayfree.inference.widening import Widening
 from rayfree.likelihood.interface import Likelihood
-from rayfree.likelihood.learned import LearnedLikelihood
-from rayfree.likelihood.model import Model
+from rayfree.likelihood.learned import learned_likelihood
+from rayfree.likelihood.model import Metadata, Model
 from rayfree.simulators.exact import ExactLikelihood
 
 GPU_BATCH_FACTOR = 16
+
+
+def widening_of(metadata: Metadata) -> Widening:
+    return Widening(metadata.widening, metadata.widening_hits, metadata.widening_by_hits)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +52,7 @@ class LikelihoodSource:
             self._likelihood(detector.without(settings.sensors_off), settings),
             settings,
             GPU_BATCH_FACTOR if settings.gpus else 1,
-            self.model.metadata.widening if self.model and not self.exact else None,
+            widening_of(self.model.metadata) if self.model and not self.exact else None,
         )
 
     def _likelihood(self, detector: Detector, settings: ReconstructSettings) -> Likelihood:
@@ -55,15 +60,15 @@ class LikelihoodSource:
             job = self.exact
             exact = ExactLikelihood(job.simulator, detector, job.hypothesis, job.train.formulation == "all_sensor")
             if self.model:
-                learned = LearnedLikelihood(self.model, detector)
+                learned = learned_likelihood(self.model, detector)
                 exact.region, exact.prior = learned.region, learned.prior
             return exact
         assert self.model
         if settings.backend == "compiled" and not settings.gpus:
-            return LearnedLikelihood(self.model, detector)
+            return learned_likelihood(self.model, detector)
         from rayfree.backends.torch_backend import TorchBackend
 
         backend = partial(
             TorchBackend, device="cuda" if settings.gpus else "cpu", mixed_precision=settings.mixed_precision
         )
-        return LearnedLikelihood(self.model, detector, backend)
+        return learned_likelihood(self.model, detector, backend)

@@ -32,4 +32,4 @@ def progress(label: str, unit: str, total: int, done: int = 0) -> Iterator[Calla
 
         yield advance
     kept = f", {done:,} of them kept from before" if done else ""
-    console.print(f"{label}: {total:,} {unit} in {time.monotonic() - started:.0f} s{kept}")
+    console.print(f"{label}: {count:,} {unit} in {time.monotonic() - started:.0f} s{kept}")

@@ -87,7 +87,7 @@ def train_on_ray(session: Session, plan: Plan, gpus: float, scratch: UPath, on_e
             if not running:
                 break
         _raise_failure(failures, scratch, session)
-    return Model.read(scratch / f"epoch-{settings.epochs}")
+    return Model.read(scratch / f"epoch-{finished_epochs()}")
 
 
 def _raise_failure(failures: list[BaseException], scratch: UPath, session: Session) -> None:
@@ -139,11 +139,12 @@ def _train(plan: Plan, first_epoch: int, scratch: UPath) -> None:
     steps = training.steps_of(map(as_block, batches), workers)
     # After a failure within this run, the stream starts anew where the run did.
     deque(islice(steps, (len(training.history) - first_epoch) * settings.steps_per_epoch), maxlen=0)
-    while len(training.history) < settings.epochs:
+    while not training.finished:
         row = training.run_epoch(steps)
         with tempfile.TemporaryDirectory() as folder:
             if leads:
                 training.model().save(scratch / f"epoch-{len(training.history)}")
                 training.save(Path(folder))
             ray.train.report(row, ray.train.Checkpoint.from_directory(folder) if leads else None)
-    deque(steps, maxlen=0)
+    if len(training.history) == settings.epochs:  # else it stopped early, and Ray ends the stream
+        deque(steps, maxlen=0)

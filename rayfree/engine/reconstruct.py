@@ -83,7 +83,7 @@ def _pieces(
     total = sum(len(rows) for _, rows in chosen)
     if not total:
         raise InputError(f"no event of {store.path} is selected.")
-    least, most = PIECE_SIZES[settings.estimator]
+    least, most = PIECE_SIZES.get(settings.estimator, PIECE_SIZES["mle"])
     size = min(max(total // 64 // least, 1) * least, most)
     return [(number, rows[start : start + size]) for number, rows in chosen for start in range(0, len(rows), size)]
 

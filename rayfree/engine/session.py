@@ -16,7 +16,7 @@ import numpy as np
 from upath import UPath
 
 from rayfree.engine import start
-from rayfree.engine.progress import progress
+from rayfree.engine.progress import console, progress
 from rayfree.errors import InputError, RunError
 from rayfree.io.outputs import RAY_LOG
 from rayfree.io.storage import is_local, make_folder, write_whole
@@ -52,6 +52,10 @@ class Session(ExitStack):
         self, label: str, unit: str, total: int, done: int = 0
     ) -> AbstractContextManager[Callable[[int], None]]:
         return nullcontext(lambda _: None) if self.in_process else progress(label, unit, total, done)
+
+    def say(self, line: str) -> None:
+        if line and not self.in_process:
+            console.print(line)
 
     def resources(self) -> dict[str, float]:
         """What the cluster has, or what a private one would: that needs no start, unless there may be GPUs."""

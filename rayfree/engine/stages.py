@@ -21,7 +21,7 @@ from rayfree.likelihood.model import Model
 from rayfree.readers.importer import Importer
 from rayfree.readers.settings import ImportSettings
 from rayfree.simulators.generator import Generator
-from rayfree.training.plan import MIN_EVENTS
+from rayfree.training.truth import MIN_EVENTS
 
 Placer = Callable[[str, Any], UPath]  # the folder for a stage, from its name and what decides its content
 

@@ -9,13 +9,16 @@ from upath import UPath
 
 from rayfree.config.job import Job
 from rayfree.data.store import EventStore
-from rayfree.engine.calibrate import calibrated, check_calibration
+from rayfree.engine.calibrate import calibrated, calibration_events, check_calibration
 from rayfree.engine.session import Session
 from rayfree.io.outputs import claim
-from rayfree.io.storage import PathLike, remove
-from rayfree.likelihood.model import Model
-from rayfree.training.plan import Plan, check_trainable
+from rayfree.io.storage import PathLike, read_json, remove, write_json
+from rayfree.likelihood.model import Metadata, Model
+from rayfree.training.plan import Plan
+from rayfree.training.power import with_power
 from rayfree.training.settings import TrainSettings
+from rayfree.training.trigger import with_prior_before_trigger
+from rayfree.training.truth import check_trainable
 
 OnEpoch = Callable[[Model], None]  # gets the best model so far, with the history
 
@@ -55,13 +58,26 @@ def train(
         if not output.done:
             work, scratch = output.work, output.work / "_training"
             if not Model.is_in(work):  # else an earlier run got as far as calibration
-                plan = Plan.make(store, job.hypothesis, job.train, job.seed)
-                _trained(session, plan, gpus, scratch, on_epoch).save(work)
+                trained = _trained(session, _plan(session, job, store, scratch), gpus, scratch, on_epoch)
+                with_power(with_prior_before_trigger(trained, store), store).save(work)
             model = Model.read(work)
-            if job.train.calibration_events and not model.metadata.widening:
-                calibrated(session, model, store, job.train.calibration_events, scratch / "calibration").save(work)
+            if (count := calibration_events(model, store, job.train)) and not model.metadata.widening:
+                calibrated(session, model, store, count, job.reconstruct, scratch / "calibration").save(work)
             remove(scratch)
     return Model.load(out)
+
+
+def _plan(session: Session, job: Job, store: EventStore, scratch: UPath) -> Plan:
+    """Kept beside the checkpoints, so that a resumed run makes the same choices on any hardware."""
+    from rayfree.training.trials import with_absolute_decided  # torch is slow to import
+
+    if (scratch / "plan.json").exists():
+        return Plan.of(store, Metadata(**read_json(scratch / "plan.json")), job.train, job.seed)
+    plan = Plan.make(store, job.hypothesis, job.train, job.seed)
+    plan = plan if job.test.detector else with_absolute_decided(plan)  # another geometry needs a portable model
+    write_json(scratch / "plan.json", plan.metadata.model_dump(mode="json"))
+    session.say(f"train: {'; '.join(plan.metadata.choices)}" if plan.metadata.choices else "")
+    return plan
 
 
 def _trained(session: Session, plan: Plan, gpus: float, scratch: UPath, on_epoch: OnEpoch) -> Model:

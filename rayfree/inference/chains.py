@@ -9,7 +9,7 @@ from rayfree.errors import InputError
 from rayfree.inference import mixture
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.posterior import student_numbers
-from rayfree.parameters.hypothesis import TIME
+from rayfree.likelihood.interface import prepare
 
 CHAINS, BURN_IN = 20, 200
 
@@ -20,12 +20,15 @@ def metropolis(fitter: Fitter, event: Events, samples: int, seed: int = 0, jumps
     Steps alternate. One jumps to a draw from the mixture that importance sampling adapted, and so crosses between
     modes. The other is a random walk, which goes where that mixture is thin.
     """
-    if not fitter.free:
+    (search,) = fitter.for_event(event).searches
+    if not search.free:
         raise InputError("every parameter is fixed, so there is nothing to sample.")
-    rng, space, size = np.random.default_rng(seed), fitter.space, len(fitter.space.span)
-    fit = fitter.maximise(fitter.one(event))
-    log_posterior = fitter.log_posterior(fit)
-    (adapted,) = fitter.sample(fit, 2000)
+    rng, space, size = np.random.default_rng(seed), search.space, len(search.space.span)
+    fit = search.maximise(prepare(event, search.likelihood))
+    log_posterior = search.log_posterior(fit)
+    sampler = search.sampler(fit, 2000)
+    sampler.run(np.array([2000]))
+    (adapted,) = sampler.samples
     if not adapted.effective:
         raise InputError("with these parameters fixed, no hypothesis lies in the trained region.")
 
@@ -55,6 +58,4 @@ def metropolis(fitter: Fitter, event: Events, samples: int, seed: int = 0, jumps
         accepted = -rng.standard_exponential(CHAINS) < value - current + correction
         states, current = np.where(accepted[:, None], trial, states), np.where(accepted, value, current)
         kept.append(states)
-    chains = np.stack(kept[BURN_IN:], axis=1)
-    chains[..., TIME] += fit.prepared.time_zero[0]
-    return chains
+    return search.hypothesis.later(np.stack(kept[BURN_IN:], axis=1), fit.prepared.time_zero[0])

@@ -10,7 +10,6 @@ from rayfree.inference.fitter import Fitter
 from rayfree.inference.mixture import stepped
 from rayfree.likelihood.interface import nll_of, prepare
 from rayfree.parameters.coordinates import excesses
-from rayfree.parameters.hypothesis import TIME
 
 RIVALS = 15
 STEP = 0.06  # of each parameter's half-range
@@ -21,10 +20,13 @@ def contrast_loss(fitter: Fitter, events: Events) -> float:
 
     Truth and rivals are all one random step from a common centre, so only the hits tell them apart.
     """
-    likelihood, space, rng = fitter.likelihood, fitter.space, np.random.default_rng(0)
-    events = events.take(fitter.screen(events) == "ok").with_truth(fitter.hypothesis.extras)
-    prepared, truth = prepare(events, likelihood), fitter.hypothesis.states(events.truth)
-    truth[:, TIME] -= prepared.time_zero
+    search, hypothesis, rng = fitter.searches[-1], fitter.hypothesis, np.random.default_rng(0)
+    likelihood, space, events = search.likelihood, search.space, events.with_truth(hypothesis)
+    truth = hypothesis.states(events.truth)
+    ours = (fitter.screen(events) == "ok") & (hypothesis.class_of(truth) == search.number) & np.isfinite(truth).all(1)
+    events = events.take(ours)
+    prepared = prepare(events, likelihood)
+    truth = hypothesis.later(truth[ours], -prepared.time_zero)
 
     def near(states: np.ndarray) -> np.ndarray:
         return stepped(space, states, STEP * space.span * rng.standard_normal((len(states), len(space.span))))

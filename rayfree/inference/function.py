@@ -12,23 +12,23 @@ from rayfree.data.events import Events
 from rayfree.inference.fitter import Fitter
 from rayfree.likelihood.interface import prepare
 from rayfree.parameters.coordinates import LIMIT_TOLERANCE, excesses
-from rayfree.parameters.hypothesis import DIRECTION, TIME, travel_direction
 
 
 class EventLikelihood:
     """−log L of one event, up to a constant.
 
     Call it with the values of `parameters`: one by one, as a sequence, as a mapping, or as an array (n, parameters).
-    It means something only where `inside` is true.
+    It means something only where `inside` is true. With classes, it is that of the event's likeliest class.
     """
 
     errordef = 0.5  # for iminuit
 
     def __init__(self, fitter: Fitter, event: Events) -> None:
-        likelihood = fitter.likelihood
-        self._fitter, self._event, self._hypothesis = fitter, fitter.one(event), likelihood.hypothesis
+        self._fitter, self._event, self._hypothesis = fitter.for_event(event), event, fitter.hypothesis
+        (self._search,) = self._fitter.searches
+        likelihood = self._search.likelihood
         self._prepared = prepare(event, likelihood)
-        self._bound = likelihood.bind(self._prepared.events)
+        self._bound = self._search.bind(self._prepared)
         self.parameters: tuple[str, ...] = likelihood.hypothesis.parameters
         self.limits = {name: likelihood.region.limits(name, self._hypothesis) for name in self.parameters}
         if "azimuth" in self.limits:
@@ -42,36 +42,29 @@ class EventLikelihood:
         return {name: row[name] for name in self.parameters}
 
     def __call__(self, *values: Any) -> Any:
-        hit, charge = self.terms(*values)
-        return hit + charge
+        return sum(self.named_terms(*values).values())
 
     def terms(self, *values: Any) -> tuple[Any, Any]:
         """The hit term and the charge term."""
+        found = self.named_terms(*values)
+        return found["hit"], found["charge"]
+
+    def named_terms(self, *values: Any) -> dict[str, Any]:
+        """Every term by its name, the user's own too."""
         table, states = self._states(values)
         terms = self._bound.terms(np.zeros(len(states), int), states)
-        return terms if table.ndim > 1 else (float(terms[0][0]), float(terms[1][0]))
+        return terms if table.ndim > 1 else {name: float(term[0]) for name, term in terms.items()}
 
     def gradient(self, *values: Any) -> np.ndarray:
         table, states = self._states(values)
         by_state = self._bound.derivatives(np.zeros(len(states), int), states).gradient
-        named = {**self._hypothesis.held, **dict(zip(self.parameters, np.atleast_2d(table).T, strict=True))}
-        azimuth, zenith = named["azimuth"], named["zenith"]
-        turning = {
-            "azimuth": travel_direction(azimuth + np.pi / 2, np.pi / 2) * np.sin(zenith * np.ones(1))[:, None],
-            "zenith": travel_direction(azimuth, zenith + np.pi / 2),
-        }
-        columns = [
-            (by_state[:, DIRECTION] * turning[name]).sum(axis=1)
-            if name in turning
-            else by_state[:, self._hypothesis.slot(name)] / (named[name] if name == "energy" else 1)
-            for name in self.parameters
-        ]
-        return np.column_stack(columns).reshape(table.shape)
+        named = dict(zip(self.parameters, np.atleast_2d(table).T, strict=True))
+        return self._hypothesis.by_parameters(named, by_state).reshape(table.shape)
 
     def inside(self, *values: Any) -> Any:
         """Whether the hypothesis lies in the trained region, track end included."""
         table, states = self._states(values)
-        inside = (excesses(self._fitter.space, states) <= 2 * LIMIT_TOLERANCE) & np.isfinite(states).all(axis=1)
+        inside = (excesses(self._search.space, states) <= 2 * LIMIT_TOLERANCE) & np.isfinite(states).all(axis=1)
         return inside if table.ndim > 1 else bool(inside[0])
 
     def _states(self, values: tuple[Any, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -81,6 +74,6 @@ class EventLikelihood:
         )
         if table.ndim > 2 or table.shape[-1] != len(self.parameters):
             raise ValueError(f"expected values of {', '.join(self.parameters)}, but got the shape {table.shape}")
-        states = self._hypothesis.states(dict(zip(self.parameters, np.atleast_2d(table).T, strict=True)))
-        states[:, TIME] -= self._prepared.time_zero[0]
-        return table, states
+        named: dict[str, Any] = dict(zip(self.parameters, np.atleast_2d(table).T, strict=True))
+        named |= {self._hypothesis.classes.column: self._search.number} if self._hypothesis.classes else {}
+        return table, self._hypothesis.later(self._hypothesis.states(named), -self._prepared.time_zero[0])

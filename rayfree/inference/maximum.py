@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from rayfree.inference.optimiser import Candidates, best_rows, descend
-from rayfree.inference.settings import FitSettings
 from rayfree.inference.starts import Starts
-from rayfree.likelihood.interface import BatchLikelihood, Likelihood, Prepared, nll_of
-from rayfree.parameters.coordinates import Space
-from rayfree.parameters.hypothesis import DIRECTION, INELASTICITY, came_from_angles
+from rayfree.likelihood.interface import BatchLikelihood, Prepared, nll_of
+from rayfree.parameters.coordinates import LIMIT_TOLERANCE, Space, clipped, excesses
+from rayfree.parameters.hypothesis import INELASTICITY
 
 ROUGH, FINE = 0.02, 1e-4  # in −log L
 HOPELESS = 6.0  # above the event's best, a start is not worth polishing
 SCATTERED, DIRECTIONS, SURVIVORS, FINALISTS = 4, 8, 3, 2  # starts at each stage, times `effort`
+NEAR_HITS, KEPT = 200, 10
 
 
 def locate(bound: BatchLikelihood, prepared: Prepared, space: Space, starts: Starts, effort: int) -> Candidates:
@@ -44,47 +44,40 @@ def explore(bound: BatchLikelihood, space: Space, starts: Starts, located: Candi
     return descend(bound, space, fanned, 2, ROUGH)
 
 
+def scatter(
+    bound: BatchLikelihood, prepared: Prepared, space: Space, starts: Starts, known: Candidates, effort: int
+) -> Candidates:
+    """The best of many starts near the hits, after a few steps."""
+    best = known.best(1)
+    event, states = _flat(best.event, starts.near_hits(prepared, best.state, NEAR_HITS * effort))
+    states = clipped(space, states)
+    inside = excesses(space, states) <= LIMIT_TOLERANCE
+    event, states = event[inside], states[inside]
+    rows = best_rows(event, nll_of(bound, event, states), KEPT * effort)
+    return descend(bound, space, Candidates.at(bound, event[rows], states[rows]), 4, ROUGH)
+
+
 def refine(
-    bound: BatchLikelihood, space: Space, starts: Starts, candidates: Candidates, settings: FitSettings
+    bound: BatchLikelihood, space: Space, starts: Starts, candidates: Candidates, effort: int, max_steps: int
 ) -> Candidates:
     """One candidate for each event, at the lowest minimum found."""
-    candidates = descend(bound, space, candidates.best(SURVIVORS * settings.effort), 5, ROUGH)
+    candidates = descend(bound, space, candidates.best(SURVIVORS * effort), 5, ROUGH)
     if space.turns:  # a track seen from its other end is the commonest false minimum
         best = candidates.best(1)
         back = Candidates.at(bound, best.event, starts.reversed(best.state))
         candidates = candidates.join(descend(bound, space, back, 5, ROUGH))
-    candidates = candidates.best(FINALISTS * settings.effort)
+    candidates = candidates.best(FINALISTS * effort)
     lowest = candidates.nll[np.searchsorted(candidates.event, candidates.event)]
-    candidates = candidates.take(candidates.nll <= lowest + HOPELESS * settings.effort)
-    candidates = descend(bound, space, candidates, min(settings.max_steps, 15), ROUGH / 4, bfgs=True).best(1)
+    candidates = candidates.take(candidates.nll <= lowest + HOPELESS * effort)
+    candidates = descend(bound, space, candidates, min(max_steps, 15), ROUGH / 4, bfgs=True).best(1)
     candidates.edm[:] = np.inf
-    return descend(bound, space, candidates, settings.max_steps, FINE, bfgs=True)
+    return descend(bound, space, candidates, max_steps, FINE, bfgs=True)
 
 
-def errors(likelihood: Likelihood, space: Space, candidates: Candidates, free: list[str]) -> dict[str, np.ndarray]:
-    """Standard errors from the inverse of the information. Limits play no part, so a fit on one has no tiny error.
-
-    What the hits leave open gets the spread of a flat distribution over its range.
-    """
-    hypothesis, (count, size) = likelihood.hypothesis, candidates.state.shape
-    azimuth, zenith = came_from_angles(candidates.state[:, DIRECTION])
-    turning = {
-        "azimuth": [np.sin(azimuth), -np.cos(azimuth), 0 * azimuth],
-        "zenith": [-np.cos(zenith) * np.cos(azimuth), -np.cos(zenith) * np.sin(azimuth), np.sin(zenith)],
-    }
-    names = sorted((name for name in free if name not in turning), key=hypothesis.slot)
-    basis = np.zeros((count, len(free), size))
-    basis[:, np.arange(len(names)), space.scalars] = 1
-    for name in (name for name in turning if name in free):
-        basis[:, len(names), DIRECTION] = np.column_stack(turning[name])
-        names.append(name)
-    information = basis @ np.nan_to_num(candidates.information) @ basis.mT + np.diag(3 / space.span**2)
-    found = dict(zip(names, np.sqrt(abs(np.linalg.inv(information).diagonal(0, 1, 2))).T, strict=True))
-    if "energy" in found:
-        found["energy"] = found["energy"] * hypothesis.values(candidates.state)["energy"]
-    if "azimuth" in found:
-        found["azimuth"] = np.minimum(found["azimuth"] / np.maximum(np.sin(zenith), 1e-9), np.pi / np.sqrt(3))
-    return found
+def log_width(space: Space, candidates: Candidates) -> np.ndarray:
+    """ln of the volume under each peak, by Laplace's approximation. No side is longer than the region's."""
+    precision = space.local_information(candidates.state, candidates.information) + np.diag(np.pi / 2 / space.span**2)
+    return -0.5 * np.linalg.slogdet(precision / (2 * np.pi))[1]
 
 
 def _flat(event: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,7 @@ Each component has its own local coordinates about its centre, so that direction
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,14 @@ class Mixture(NamedTuple):
 @jit
 def degrees_of_freedom(size: int) -> int:
     return 8 + size % 2  # the density's exponent, (ν + size) / 2, is then whole
+
+
+def log_constant(space: Space) -> float:
+    """ln of the factor that `densities` leaves out."""
+    size = len(space.span)
+    freedom = degrees_of_freedom(size)
+    student = math.lgamma((freedom + size) / 2) - math.lgamma(freedom / 2) - size / 2 * math.log(freedom * math.pi)
+    return student - float(np.log(space.span).sum())
 
 
 @jit

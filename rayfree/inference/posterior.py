@@ -7,14 +7,16 @@ to cross between them.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
+from scipy.special import logsumexp
 
 from rayfree.inference import mixture
 from rayfree.inference.mixture import Mixture
 from rayfree.inference.optimiser import Candidates
+from rayfree.inference.summary import Weighted
 from rayfree.likelihood.interface import BatchLikelihood, Likelihood, nll_of
 from rayfree.parameters.coordinates import LIMIT_TOLERANCE, Space, excesses
 from rayfree.parameters.hypothesis import DIRECTION
@@ -23,6 +25,7 @@ from rayfree.parameters.prior import Prior
 MODES, SHORT_TRACKS = 6, 6  # components seeded on the best tracks, and on short ones in all directions
 SHORT_TRACK_CASCADE_SHARE = 0.9
 DRAWS_PER_ROUND = 350
+COOLING = (0.15, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85)  # the posterior's power, in the first rounds
 MIN_ROUNDS, MAX_ROUNDS = 4, 40
 LEAST_TO_ADAPT = 40.0  # effective samples; with fewer, the weights are tempered
 
@@ -57,10 +60,11 @@ def _shared_numbers(round_number: int, count: int, size: int) -> np.ndarray:
 class Samples:
     """One event's weighted samples, and the mixture that has adapted to them."""
 
-    def __init__(self, space: Space, modes: Candidates, draws: int) -> None:
-        self.space, self.draws = space, draws
-        share = np.exp(np.nan_to_num(modes.nll.min() - modes.nll) / 3) + 0.5
-        self.mixture = mixture.around(space, modes.state, np.nan_to_num(modes.information), share / share.sum())
+    def __init__(self, space: Space, modes: Candidates, draws: int, cooling: Sequence[float] = ()) -> None:
+        self.space, self.draws, self.cooling = space, draws, cooling
+        first = cooling[0] if cooling else 1
+        share = np.exp(np.nan_to_num(modes.nll.min() - modes.nll) * first / 3) + 0.5
+        self.mixture = mixture.around(space, modes.state, first * np.nan_to_num(modes.information), share / share.sum())
         self.used: list[Mixture] = []  # with the number of draws in place of each share
         self.states = np.empty((modes.state.shape[1], 0))  # (state_size, samples)
         self.log_density, self.proposal, self.weights = np.empty((3, 0))
@@ -69,9 +73,18 @@ class Samples:
     def effective(self) -> float:
         return _effective(self.weights)
 
+    @property
+    def log_integral(self) -> float:
+        if not len(self.log_density):
+            return -np.inf
+        return float(logsumexp(self.log_density - np.log(self.proposal))) - mixture.log_constant(self.space)
+
     def propose(self) -> np.ndarray:
         if len(self.weights):
             weights = self.weights
+            if len(self.used) < len(self.cooling):
+                power = self.cooling[len(self.used)]
+                weights = np.exp(power * (self.log_density - self.log_density.max())) / self.proposal
             for _ in range(12):
                 if _effective(weights) >= min(LEAST_TO_ADAPT, len(weights) / 3):
                     break
@@ -103,18 +116,36 @@ def _effective(weights: np.ndarray) -> float:
     return float(weights.sum() ** 2 / (weights * weights).sum()) if len(weights) else 0.0
 
 
-def sample_posteriors(log_density: LogDensity, space: Space, modes: Candidates, wanted: int) -> list[Samples]:
-    """Samples for each event of `modes`, until it has `wanted` effective ones or its rounds run out."""
-    draws = max(DRAWS_PER_ROUND, wanted)
-    events = np.unique(modes.event)
-    samples = {event: Samples(space, modes.take(modes.event == event), draws) for event in events}
-    for round_number in range(1, MAX_ROUNDS + 1):
-        states = np.stack([samples[event].propose() for event in events])
-        values = log_density(np.repeat(events, draws), states.reshape(-1, states.shape[2])).reshape(-1, draws)
-        for event, drawn, value in zip(events, states, values, strict=True):
-            samples[event].absorb(drawn, value)
-        if round_number >= MIN_ROUNDS:
-            events = events[[samples[event].effective < wanted for event in events]]
-        if not len(events):
-            break
-    return list(samples.values())
+class Sampler:
+    """Samples for each event of `modes`, `draws` in a round."""
+
+    def __init__(
+        self, log_density: LogDensity, space: Space, modes: Candidates, draws: int, cooling: Sequence[float] = ()
+    ) -> None:
+        self.log_density, self.draws, self.least = log_density, draws, max(MIN_ROUNDS, len(cooling) + 1)
+        self.samples = [
+            Samples(space, modes.take(modes.event == event), draws, cooling) for event in np.unique(modes.event)
+        ]
+
+    def run(self, wanted: np.ndarray) -> None:
+        """Go on until each event has its `wanted` effective samples, or its rounds run out."""
+        while True:
+            events = [
+                event
+                for event, found in enumerate(self.samples)
+                if len(found.used) < MAX_ROUNDS and (len(found.used) < self.least or found.effective < wanted[event])
+            ]
+            if not events:
+                return
+            states = np.stack([self.samples[event].propose() for event in events])
+            values = self.log_density(np.repeat(events, self.draws), states.reshape(-1, states.shape[2]))
+            for event, drawn, value in zip(events, states, values.reshape(-1, self.draws), strict=True):
+                self.samples[event].absorb(drawn, value)
+
+    def log_integrals(self) -> np.ndarray:
+        """ln ∫ L π of each event."""
+        return np.array([found.log_integral for found in self.samples])
+
+    def weighted(self, event: int, fallback: np.ndarray) -> Weighted:
+        found = self.samples[event]
+        return Weighted(found.states.T, found.weights, found.effective) if found.effective else Weighted.at(fallback, 0)

@@ -16,7 +16,7 @@ from rayfree.inference.function import EventLikelihood
 @dataclass(frozen=True)
 class Scan:
     axes: dict[str, np.ndarray]
-    terms: dict[str, np.ndarray]  # total, hit and charge, each with an axis per parameter; NaN outside the region
+    terms: dict[str, np.ndarray]  # the total and each term, each with an axis per parameter; NaN outside the region
     best: dict[str, float]
 
 
@@ -24,7 +24,8 @@ def scan_axes(fitter: Fitter, event: Events, names: Sequence[str], points: int, 
     """Grids of ± `sigmas` errors about the maximum, within the trained region."""
     if len(set(names)) not in (1, 2) or len(set(names)) < len(names) or not 3 <= points <= 500:
         raise InputError("a scan takes one or two different parameters, and 3 to 500 points along each.")
-    row, axes = fitter.results(fitter.one(event)).to_pylist()[0], {}
+    fitter = fitter.for_event(event)
+    row, axes = fitter.results(event).to_pylist()[0], {}
     for name in names:
         if name not in fitter.free:
             raise InputError(f'"{name}" is not a free parameter. {suggestion(name, fitter.free)}')
@@ -54,7 +55,6 @@ def scan(fitter: Fitter, event: Events, axes: dict[str, np.ndarray], profile: bo
             except InputError:  # outside this likelihood's region
                 found = dict.fromkeys(found, np.nan)
         row[:] = [found[name] for name in function.parameters]
-    hit, charge = (
-        np.where(function.inside(values), term, np.nan).reshape(grid.shape[:-1]) for term in function.terms(values)
-    )
-    return Scan(axes, {"total": hit + charge, "hit": hit, "charge": charge}, function.best)
+    inside = function.inside(values)
+    terms = {n: np.where(inside, v, np.nan).reshape(grid.shape[:-1]) for n, v in function.named_terms(values).items()}
+    return Scan(axes, {"total": np.sum(list(terms.values()), axis=0), **terms}, function.best)

@@ -1,15 +1,24 @@
 """The settings of reconstruction."""
 
-from typing import Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
-from rayfree.settings import Settings
+from rayfree.errors import InputError
+from rayfree.likelihood.terms import Term
+from rayfree.plugins import ESTIMATORS, TERMS
+from rayfree.settings import Settings, added
 
 
 class FitSettings(Settings):
-    estimator: Literal["mle", "posterior"] = "mle"
-    """The likelihood's maximum, or the posterior's medians and intervals."""
+    estimator: Annotated[str, AfterValidator(ESTIMATORS.plain)] = "mle"
+    """`mle` for the likelihood's maximum, `posterior` for medians and intervals, or a plugin."""
+    options: dict[str, Any] = added({})
+    """The settings of an estimator that is a plugin."""
+    terms: tuple[dict[str, Any], ...] = added(())
+    """Plugins to add to −log L, each as `{use: NAME}` with its own settings beside that."""
+    class_priors: dict[str, Annotated[float, Field(ge=0)]] = added({})
+    """Each class's relative frequency, in place of the training sample's. A class that is not named is ruled out."""
     fix: dict[str, float] = Field(default_factory=dict)
     """Parameters to hold, and their values."""
     effort: int = Field(default=1, ge=1, le=50)
@@ -28,6 +37,18 @@ class FitSettings(Settings):
     """An event with more is `too_many_hits`."""
     sensors_off: tuple[int | str, ...] = ()
     """Ids of sensors to leave out of the likelihood."""
+
+    def made_terms(self) -> dict[str, Term]:
+        """By the name that each has in a scan."""
+        found: dict[str, Term] = {}
+        for term in self.terms:
+            if "use" not in term:
+                raise InputError("reconstruct.terms: each should name its plugin, as `use: NAME`.")
+            plugin = TERMS.plain(str(term["use"]))
+            name = plugin.rpartition(":")[2].lower()
+            name += f"_{len(found) + 1}" if name in (*found, "hit", "charge", "total") else ""
+            found[name] = TERMS.make(plugin, {key: value for key, value in term.items() if key != "use"})
+        return found
 
 
 class ReconstructSettings(FitSettings):

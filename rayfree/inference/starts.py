@@ -28,12 +28,15 @@ SAMPLED_HITS = 64
 
 
 class Starts:
-    def __init__(self, likelihood: Likelihood, space: Space, held: Mapping[str, float]) -> None:
+    def __init__(self, likelihood: Likelihood, space: Space, held: Mapping[str, float], number: int = 0) -> None:
+        """`number` is that of the class."""
         self.likelihood, self.space, self.held = likelihood, space, {**likelihood.hypothesis.held, **held}
         hypothesis, region = likelihood.hypothesis, likelihood.region
         typical = np.array([*region.vertex.centre, 0, *travel_direction(1.0, 1.3), *region.typical])
         self.free = np.isin(np.arange(len(typical)), space.scalars)
-        self.typical = hypothesis.states({**hypothesis.values(typical), **held})[0]
+        of_class = {hypothesis.classes.column: number} if hypothesis.classes else {}
+        self.typical = hypothesis.states({**hypothesis.values(typical), **held, **of_class})[0]
+        self.has_track = not (hypothesis.classes and region.constants.get("inelasticity") == 1)
         # To get inside the limits, rather shorten a track than move or turn it.
         self.stiffness = np.concatenate([np.where(space.scalars == INELASTICITY, 1.0, 4.0), [4.0] * space.turns])
 
@@ -60,6 +63,40 @@ class Starts:
             states[..., TIME] = _emission_times(place, time, states, likelihood.light_speed, 4 * likelihood.time_scale)
         else:
             states[..., TIME] -= prepared.time_zero[:, None]
+        return states
+
+    def near_hits(self, prepared: Prepared, like: np.ndarray, count: int) -> np.ndarray:
+        """(events, count, state_size): sources whose direct light explains some likely hit, about as bright as `like`.
+
+        Half of them point from that hit to a later one. Among noise, centres of the light are too poor a guide.
+        """
+        likelihood, pitch, speed = self.likelihood, self.likelihood.detector.pitch, self.likelihood.light_speed
+        events = prepared.events.by_sensor()[0]
+        hits = _sample_hits(events.offsets, np.sqrt(events.charge))
+        place, time = likelihood.detector.position[events.sensor[hits]], events.time[hits]
+        company = _company(place, time, speed / 2, 3 * likelihood.time_scale, 3 * pitch)
+        luck = qmc.Halton(11, seed=0).random(count).T
+        running = np.cumsum(company**2, axis=1)
+        picks = (running[:, None, None] < luck[:2, :, None] * running[:, -1, None, None, None]).sum(axis=-1)
+        rows = np.arange(len(events))[:, None]
+        swapped = (time[rows, picks[:, 0]] > time[rows, picks[:, 1]])[:, None]
+        early, late = np.moveaxis(np.where(swapped, picks[:, ::-1], picks), 1, 0)
+        away = (
+            travel_direction(2 * np.pi * luck[2], np.arccos(2 * luck[3] - 1)) * (pitch * 0.4 * 10 ** luck[4])[:, None]
+        )
+        point, any_way = place[rows, early] + away, travel_direction(2 * np.pi * luck[5], np.arccos(2 * luck[6] - 1))
+        way = np.where(luck[7, :, None] < 0.5, any_way, place[rows, late] - point + pitch * any_way)
+        values = likelihood.hypothesis.values(np.repeat(like[:, None], count, axis=1))
+        values |= dict(zip(ANGLES, came_from_angles(way), strict=True))
+        values |= {"energy": values.get("energy", 1) * 4 ** (luck[8] - 0.5), "inelasticity": luck[9] + 0 * time[:, :1]}
+        states = np.repeat(like[:, None], count, axis=1)
+        for name in (n for n in likelihood.hypothesis.parameters if n not in (*self.held, *"xyzt")):
+            likelihood.hypothesis.put(states, name, values[name])
+        behind = np.linalg.norm(likelihood.hypothesis.track_ends(states) - states[..., VERTEX], axis=-1) * luck[10] ** 3
+        fired = time[rows, early] - np.linalg.norm(away, axis=1) / speed - behind / VACUUM_LIGHT_SPEED
+        vertex = point - behind[..., None] * states[..., DIRECTION]
+        states[..., VERTEX] = np.where(self.free[VERTEX], vertex, states[..., VERTEX])
+        states[..., TIME] = np.where(self.free[TIME], fired - 0.5 * likelihood.time_scale, states[..., TIME])
         return states
 
     def fan(self, states: np.ndarray, count: int, cascade_share: float = 0.5) -> np.ndarray:

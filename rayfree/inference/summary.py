@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,28 @@ from rayfree.parameters.hypothesis import ANGLES, DIRECTION, Hypothesis, came_fr
 
 LEVELS = {"_q05": 0.05, "_q16": 0.16, "": 0.5, "_q84": 0.84, "_q95": 0.95}
 CONES = {"direction_r68": 0.68, "direction_r90": 0.90}
+
+
+class Weighted(NamedTuple):
+    """Samples of one event's posterior."""
+
+    states: np.ndarray  # (n, state_size)
+    weights: np.ndarray  # (n,), adding up to 1
+    effective: float  # their effective number
+
+    @classmethod
+    def at(cls, state: np.ndarray, effective: float) -> Weighted:
+        return cls(state[None], np.ones(1), effective)
+
+    @classmethod
+    def mixed(cls, parts: Sequence[Weighted], shares: np.ndarray) -> Weighted:
+        if len(parts) == 1:
+            return parts[0]
+        kept = [(part, share) for part, share in zip(parts, shares, strict=True) if share > 1e-6]
+        variance = sum(share**2 / (part.effective + 1e-30) for part, share in kept)
+        states = np.concatenate([part.states for part, _ in kept])
+        weights = np.concatenate([share * part.weights for part, share in kept])
+        return cls(states, weights / weights.sum(), 1 / variance if variance else np.inf)
 
 
 def posterior_columns(hypothesis: Hypothesis, with_truth: bool) -> list[str]:
@@ -51,7 +74,9 @@ def summarise(
         if name != "direction":
             row[f"{name}_err"] = (row[f"{name}_q84"] - row[f"{name}_q16"]) / 2
         if truth is not None and np.isfinite(truth[name]):
-            row[f"{name}_rank"] = float(widened(name, weights[values < truth[name]].sum(), 1 / factor))
+            # Where a class holds a parameter, the truth ties with many samples, and takes a random place among them.
+            tied = weights[values == truth[name]].sum() * (abs(truth[next(iter(truth))]) * 1e4 % 1)
+            row[f"{name}_rank"] = float(widened(name, weights[values < truth[name]].sum() + tied, 1 / factor))
     turning = [name for name in ANGLES if row.get(f"{name}_err", 0) > 1e-12]
     return row | {name: float(middle[name]) for name in ANGLES if len(turning) == 2}
 

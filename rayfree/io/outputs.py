@@ -14,7 +14,7 @@ from rayfree.io.storage import PathLike, is_local, locate, make_folder, read_jso
 from rayfree.version import __version__
 
 LABEL, RAY_LOG = "_rayfree.json", "ray.log"
-FORMAT_VERSIONS = {"event store": 1, "model": 2, "results": 1, "run": 1, "validation": 1, "sweep": 1}
+FORMAT_VERSIONS = {"event store": 1, "model": 3, "results": 1, "run": 1, "validation": 1, "sweep": 1}
 
 
 def kind_of(path: UPath) -> str | None:

@@ -24,11 +24,11 @@ from rayfree.settings import Settings
 _HUGE = 1e30
 
 
-def _dot(a: Vector, b: Vector) -> Array:
+def dot(a: Vector, b: Vector) -> Array:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-def _less(a: Vector, scale: Array, b: Vector) -> Vector:
+def less(a: Vector, scale: Array, b: Vector) -> Vector:
     return [a[axis] - scale * b[axis] for axis in range(3)]
 
 
@@ -68,7 +68,7 @@ class Features(Settings):
             if self.hypothesis.has_direction:
                 features += state[DIRECTION]
             if self.hypothesis.has_track:
-                features += _less(state[VERTEX], -self._length(xp, state), state[DIRECTION])
+                features += less(state[VERTEX], -self.length(xp, state), state[DIRECTION])
         else:
             features = self._geometry(xp, state, row)[0]
         return [*features, *self._count(xp, row)] if self.charge_is_input else features
@@ -80,20 +80,20 @@ class Features(Settings):
     def charge_alone(self, xp: Any, row: Row) -> list[Array]:
         return [*row.position, *row.facing, *self._count(xp, row)]
 
-    def nearness(self, xp: Any, state: Vector, row: Row, of_track: bool) -> Array:
+    def nearness(self, xp: Any, state: Vector, row: Row, of_track: bool, blur: Array = 0.0) -> Array:
         """1 / distance² from a sensor to the vertex, or its mean along the track.
 
         The all-sensor nets get its sum over sensors. The total charge peaks wherever the event comes close to any
         sensor, hit or not, and no small net learns those peaks from coordinates alone.
         """
         offset = [row.position[axis] - state[axis] for axis in range(3)]
-        along = _dot(offset, state[DIRECTION])
-        across = _less(offset, along, state[DIRECTION])
-        impact = _dot(across, across) + self.softening**2
+        along = dot(offset, state[DIRECTION])
+        across = less(offset, along, state[DIRECTION])
+        impact = dot(across, across) + (blur + self.softening**2)
         start = xp.sqrt(impact + along * along)
         if not of_track:
             return 1 / ((start + self.softening) * (start + self.softening))
-        length = self._length(xp, state)
+        length = self.length(xp, state)
         rest = length - along
         end = xp.sqrt(impact + rest * rest)
         # The mean is θ / (start · end · sin θ), θ being the angle that the track subtends. `slack` is
@@ -103,8 +103,15 @@ class Features(Settings):
         c = xp.sqrt(slack * (start + end + length) / (4 * start * end))
         return 3 / ((start + self.softening) * (end + self.softening) * c * (2 + c))
 
-    def _length(self, xp: Any, state: Vector) -> Array:
+    def length(self, xp: Any, state: Vector) -> Array:
+        """Of the track, in m."""
         return self.hypothesis.track_length * xp.exp(state[LOG_ENERGY]) * (1 - state[INELASTICITY])
+
+    def further(self, xp: Any, state: Vector) -> list[Array]:
+        """The user's own parameters, and for each class but the first, 1 from that class on and else 0."""
+        classes, slot = self.hypothesis.classes, self.hypothesis.class_slot
+        steps = [xp.clip(state[slot] - n, 0.0, 1.0) for n in range(len(classes.names) - 1)] if classes else []
+        return [*state[FIRST_EXTRA:slot], *steps]
 
     def _mixed(self, xp: Any, state: Vector, of_vertex: Array, of_track: Array) -> Array:
         share = xp.clip(state[INELASTICITY], -0.01, 1.01)
@@ -116,9 +123,9 @@ class Features(Settings):
     def _source(self, xp: Any, state: Vector) -> list[Array]:
         """Features of the hypothesis alone."""
         log_energy, share = state[LOG_ENERGY], xp.clip(state[INELASTICITY], -0.01, 1.01)
-        features = [log_energy, *state[FIRST_EXTRA : self.hypothesis.state_size]]
+        features = [log_energy, *self.further(xp, state)]
         if self.hypothesis.has_track:
-            features += [log_energy + xp.log(share + 0.04), log_energy + xp.log(1.1 - share), self._length(xp, state)]
+            features += [log_energy + xp.log(share + 0.04), log_energy + xp.log(1.1 - share), self.length(xp, state)]
         if self.all_sensor:
             vertex, track = state[-2:]
             mixed = self._mixed(xp, state, xp.exp(vertex), xp.exp(track))
@@ -129,28 +136,28 @@ class Features(Settings):
         """Features of one sensor, and when direct light gets there from the vertex and the track's nearest point."""
 
         def norm(vector: Vector) -> Array:
-            return xp.sqrt(_dot(vector, vector) + (0.1 * self.softening) ** 2)
+            return xp.sqrt(dot(vector, vector) + (0.1 * self.softening) ** 2)
 
         direction = state[DIRECTION]
         offset = [row.position[axis] - state[axis] for axis in range(3)]
-        distance, along = norm(offset), _dot(offset, direction)
+        distance, along = norm(offset), dot(offset, direction)
         features = [*self._source(xp, state), xp.log(distance + self.softening), distance]
         arrivals = [state[TIME] + distance * (1 / self.light_speed)]
         if self.facing:
-            features.append(_dot(offset, row.facing) / distance)
+            features.append(dot(offset, row.facing) / distance)
         if self.hypothesis.has_direction:
             features.append(along / distance)
             if self.facing:
-                features.append(_dot(direction, row.facing))
+                features.append(dot(direction, row.facing))
         if self.hypothesis.has_track:
-            length, blur = self._length(xp, state), (3 * self.softening) ** 2
+            length, blur = self.length(xp, state), (3 * self.softening) ** 2
             rest = length - along
             nearest = 0.5 * (length + xp.sqrt(along * along + blur) - xp.sqrt(rest * rest + blur))  # a smooth clip
-            to_track = _less(offset, nearest, direction)
-            closest, to_end = norm(to_track), norm(_less(offset, length, direction))
+            to_track = less(offset, nearest, direction)
+            closest, to_end = norm(to_track), norm(less(offset, length, direction))
             features += [nearest, xp.log(closest + self.softening), xp.log(to_end + self.softening)]
             if self.facing:
-                features.append(_dot(to_track, row.facing) / closest)
+                features.append(dot(to_track, row.facing) / closest)
             arrivals.append(state[TIME] + nearest * (1 / VACUUM_LIGHT_SPEED) + closest * (1 / self.light_speed))
         if self.absolute:
             features += [*row.position, *state[VERTEX], *(direction if self.hypothesis.has_direction else [])]

@@ -11,15 +11,15 @@ from rayfree.backends.interface import Derivatives
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, offsets_of
 from rayfree.parameters.hypothesis import Hypothesis
-from rayfree.parameters.prior import Prior
+from rayfree.parameters.prior import ClassPrior, Prior
 from rayfree.parameters.region import Region
 
 
 class BatchLikelihood(Protocol):
     """A likelihood with its events. Row k of `states` is a hypothesis for the event in row `event[k]`."""
 
-    def terms(self, event: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """−log L of the hit term and of the charge term, each up to a constant of the event."""
+    def terms(self, event: np.ndarray, states: np.ndarray) -> dict[str, np.ndarray]:
+        """−log L (k,) of each named term, up to a constant of the event. `hit` and `charge` are always among them."""
 
     def derivatives(self, event: np.ndarray, states: np.ndarray) -> Derivatives: ...
 
@@ -29,7 +29,10 @@ class Likelihood(Protocol):
     hypothesis: Hypothesis
     region: Region
     prior: Prior
+    classes: tuple[ClassPrior, ...]  # empty where the hypothesis has none
     reach: float  # the largest distance from vertex to sensor at which it holds, m
+    sparse: bool  # few of many sensors are lit, so that a search and a sampler must look further
+    rows_per_event: int  # beside its hits, for the size of a batch
     light_speed: float  # m/ns
     time_scale: float  # width of the prompt peak, ns
     time_grain: float  # times are rounded to this, ns, which hides the rounding of a clock that reads seconds
@@ -38,10 +41,12 @@ class Likelihood(Protocol):
     def bind(self, events: Events) -> BatchLikelihood:
         """`events` come from `prepare`."""
 
+    def of_class(self, number: int) -> Likelihood:
+        """The same function, with the region and prior of one class."""
+
 
 def nll_of(bound: BatchLikelihood, event: np.ndarray, states: np.ndarray) -> np.ndarray:
-    hit, charge = bound.terms(event, states)
-    return hit + charge
+    return sum(bound.terms(event, states).values(), np.zeros(len(event)))
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,7 @@ def prepare(events: Events, likelihood: Likelihood) -> Prepared:
     than `time_span` from that one are left out: their charge would be taken for the event's light.
     """
     detector, grain = likelihood.detector, likelihood.time_grain
+    columns = events.with_truth(likelihood.hypothesis).columns
     events = events.keep_hits(detector.on[events.sensor] & (events.charge > 0))
     median = _median_times(events)
     near = abs(events.time - median[events.owner]) <= likelihood.time_span
@@ -72,7 +78,7 @@ def prepare(events: Events, likelihood: Likelihood) -> Prepared:
     first = np.ones(len(order), bool)
     first[1:] = (np.diff(owner) != 0) | (np.diff(sensor) != 0) | (np.diff(time) != 0)
     charge = np.bincount(np.cumsum(first) - 1, events.charge[order]).astype(np.float32)
-    merged = Events(events.event_id, offsets_of(first)[events.offsets], sensor[first], time[first], charge)
+    merged = Events(events.event_id, offsets_of(first)[events.offsets], sensor[first], time[first], charge, {}, columns)
     return Prepared(merged, time_zero, far_hits)
 
 

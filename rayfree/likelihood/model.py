@@ -16,8 +16,9 @@ from rayfree.errors import InputError
 from rayfree.io.outputs import read_label
 from rayfree.io.storage import PathLike, digest, locate, read_json, write_json, write_whole
 from rayfree.likelihood.features import Features
+from rayfree.likelihood.sources import Rates
 from rayfree.parameters.hypothesis import Hypothesis
-from rayfree.parameters.prior import Prior
+from rayfree.parameters.prior import ClassPrior, Prior
 from rayfree.parameters.region import Region
 from rayfree.settings import Settings, added
 
@@ -38,6 +39,11 @@ class Metadata(Settings):
     store_fingerprint: str
     shuffle: Shuffle = added("hypotheses")
     widening: dict[str, float] = added({})  # of each parameter's intervals; empty unless the model is calibrated
+    widening_hits: tuple[float, ...] = added(())  # where it depends on the event: numbers of hits,
+    widening_by_hits: dict[str, tuple[float, ...]] = added({})  # and each parameter's factor at those
+    rates: Rates | None = added(None)  # if it learned rates, and not likelihood ratios
+    classes: tuple[ClassPrior, ...] = added(())
+    choices: tuple[str, ...] = added(())  # what the data decided, in words
 
     @property
     def hypothesis(self) -> Hypothesis:
@@ -47,13 +53,16 @@ class Metadata(Settings):
     def portable(self) -> bool:
         return not (self.features.all_sensor or self.features.absolute)
 
+    def noting(self, choice: str) -> Metadata:
+        return self.model_copy(update={"choices": (*self.choices, choice)})
+
     def for_calibration(self, event_id: np.ndarray) -> np.ndarray:
         """Half of the training store's held-out events."""
         return held_out(event_id, self.validation_share) & ~held_out(event_id, self.validation_share / 2)
 
     def for_tests(self, event_id: np.ndarray) -> np.ndarray:
         """The training store's events that were neither trained nor calibrated on."""
-        return held_out(event_id, self.validation_share / (2 if self.widening else 1))
+        return held_out(event_id, self.validation_share / (2 if self.widening or self.rates else 1))
 
     def kinds_of(self, net: str) -> tuple[str, ...]:
         return (ALL_KINDS,) if net == "charge" and self.features.all_sensor else self.kinds
@@ -63,10 +72,10 @@ class Metadata(Settings):
 class Model:
     metadata: Metadata
     detector: Detector
-    weights: dict[str, np.ndarray]  # "<hit|charge>.<kind's number>.<relative|marginal>.<layer>.<weight|bias>"
+    weights: dict[str, np.ndarray]  # "<hit|charge>.<kind or source>.<relative|marginal>.<layer>.<weight|bias>"
     history: list[dict[str, float]]  # a row for each epoch
 
-    def layers(self, net: str, kind: int, part: str = "relative") -> Layers:
+    def layers(self, net: str, kind: int | str, part: str = "relative") -> Layers:
         prefix = f"{net}.{kind}.{part}"
         depth = sum(name.startswith(prefix + ".") for name in self.weights) // 2
         return [(self.weights[f"{prefix}.{n}.weight"], self.weights[f"{prefix}.{n}.bias"]) for n in range(depth)]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rayfree.backends.interface import Array, Backend, Blocks, Derivatives, Row, RowSum, Vector
+from rayfree.backends.interface import FIELDS, Array, Backend, Blocks, Derivatives, Net, Row, RowSum, Vector
 from rayfree.backends.kernel import CompiledBackend
 from rayfree.data.detector import Detector
 from rayfree.likelihood.features import Features
@@ -16,7 +16,7 @@ from rayfree.likelihood.features import Features
 
 def sensor_rows(detector: Detector, sensor: np.ndarray, datum: Any, weight: Any) -> np.ndarray:
     """Rows (n, fields of Row) of these sensors."""
-    rows = np.empty((len(sensor), len(Row._fields)), np.float32)
+    rows = np.empty((len(sensor), FIELDS), np.float32)
     rows[:, :3], rows[:, 3:6] = detector.position[sensor], detector.direction[sensor]
     rows[:, 6], rows[:, 7], rows[:, 8] = datum, weight, weight
     return rows
@@ -24,11 +24,11 @@ def sensor_rows(detector: Detector, sensor: np.ndarray, datum: Any, weight: Any)
 
 class Nearness:
     def __init__(self, features: Features, detector: Detector, backend: Callable[[RowSum], Backend] = CompiledBackend):
-        def one_feature(of_track: bool, xp: Any, state: Vector, row: Row) -> list[Array]:
-            return [-features.nearness(xp, state, row, of_track)]
+        def negated(of_track: bool, xp: Any, _: Net, state: Vector, row: Row) -> Array:
+            return -features.nearness(xp, state, row, of_track)
 
         self.size = features.hypothesis.state_size
-        self.backends = [backend(RowSum(partial(one_feature, of_track), self.size, [])) for of_track in (False, True)]
+        self.backends = [backend(RowSum(partial(negated, of_track), self.size)) for of_track in (False, True)]
         rows = sensor_rows(detector, detector.order[detector.on[detector.order]], 0, 1)
         self.blocks = Blocks.of(rows, np.array([len(rows)]))
 

@@ -19,6 +19,7 @@ from rayfree.parameters.hypothesis import (
     LOG_ENERGY,
     TIME,
     Hypothesis,
+    came_from_angles,
     travel_direction,
 )
 from rayfree.parameters.region import Region
@@ -57,6 +58,40 @@ class Space(NamedTuple):
         spans = np.concatenate([span[scalars], np.full(turns, 2.0)])
         return cls(scalars, turns, axis, side, low, high, centre, half, is_round, hypothesis.track_length, spans)
 
+    def errors(
+        self, hypothesis: Hypothesis, free: list[str], states: np.ndarray, information: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """Standard errors from the inverse of the Fisher information. Limits play no part, so a fit on one has no tiny error.
+
+        What the hits leave open gets the spread of a flat distribution over its range.
+        """
+        count, size = states.shape
+        azimuth, zenith = came_from_angles(states[:, DIRECTION])
+        turning = {
+            "azimuth": [np.sin(azimuth), -np.cos(azimuth), 0 * azimuth],
+            "zenith": [-np.cos(zenith) * np.cos(azimuth), -np.cos(zenith) * np.sin(azimuth), np.sin(zenith)],
+        }
+        names = sorted((name for name in free if name not in turning), key=hypothesis.slot)
+        basis = np.zeros((count, len(free), size))
+        basis[:, np.arange(len(names)), self.scalars] = 1
+        for name in (name for name in turning if name in free):
+            basis[:, len(names), DIRECTION] = np.column_stack(turning[name])
+            names.append(name)
+        information = basis @ np.nan_to_num(information) @ basis.mT + np.diag(3 / self.span**2)
+        found = dict(zip(names, np.sqrt(abs(np.linalg.inv(information).diagonal(0, 1, 2))).T, strict=True))
+        if "energy" in found:
+            found["energy"] = found["energy"] * hypothesis.values(states)["energy"]
+        if "azimuth" in found:
+            found["azimuth"] = np.minimum(found["azimuth"] / np.maximum(np.sin(zenith), 1e-9), np.pi / np.sqrt(3))
+        return found
+
+    def local_information(self, states: np.ndarray, information: np.ndarray) -> np.ndarray:
+        """(n, size, size), from matrices over the state."""
+        frames = (tangents(self.turns, self.axis, state) for state in states)
+        return np.array(
+            [local_matrix(self.scalars, *pair) for pair in zip(frames, np.nan_to_num(information), strict=True)]
+        )
+
 
 def held_parameters(hypothesis: Hypothesis, region: Region, fix: Mapping[str, float]) -> dict[str, float]:
     """What the user fixes, once checked, and what never varied in training."""
@@ -70,6 +105,13 @@ def held_parameters(hypothesis: Hypothesis, region: Region, fix: Mapping[str, fl
         if name != "azimuth" and (not low - slack <= value <= high + slack or (name == "energy" and value <= 0)):
             raise InputError(f"{name} cannot be {value:g}: the model holds from {low:.4g} to {high:.4g}.")
     return {**region.constants, **fix}
+
+
+def clipped(space: Space, states: np.ndarray) -> np.ndarray:
+    """With the energy and the scalars after it within their ranges."""
+    slots = space.scalars[space.scalars >= LOG_ENERGY]
+    states[:, slots] = states[:, slots].clip(space.low[slots], space.high[slots])
+    return states
 
 
 @jit

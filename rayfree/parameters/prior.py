@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
-from rayfree.parameters.hypothesis import LOG_ENERGY, TIME, VERTEX, Hypothesis
+from rayfree.parameters.hypothesis import ANGLES, LOG_ENERGY, TIME, VERTEX, Hypothesis
 from rayfree.parameters.region import Region
 from rayfree.settings import Settings
 
 _RADIUS = -1
+SLOW_DRAWS = 40_000
+
+Efficiency = Callable[[np.ndarray], np.ndarray]
 
 
 class Curve(Settings):
@@ -26,9 +31,16 @@ class Prior(Settings):
     curves: tuple[Curve, ...]
 
     @classmethod
-    def learn(cls, states: np.ndarray, region: Region, hypothesis: Hypothesis) -> Prior:
-        """Reweight uniform draws until each of their marginals matches that of `states` (proportional fitting)."""
-        uniform = region.draw(np.random.default_rng(0), 600_000, states, hypothesis)
+    def learn(
+        cls, states: np.ndarray, region: Region, hypothesis: Hypothesis, efficiency: Efficiency | None = None
+    ) -> Prior:
+        """Reweight uniform draws until each of their marginals matches that of `states` (proportional fitting).
+
+        If `states` passed a cut, `efficiency` gives any state's chance of that, and the prior is the one before it.
+        """
+        uniform = region.draw(np.random.default_rng(0), 600_000, states, hypothesis)[
+            : SLOW_DRAWS if efficiency else None
+        ]
         if len(uniform) < 1000:
             return cls(curves=())
         bins = int(np.clip(len(states) ** (1 / 3) / 4, 2, 14))
@@ -40,7 +52,7 @@ class Prior(Settings):
                 index[slot] = np.digitize(ours, edges[slot][1:-1])
                 wanted[slot] = np.bincount(np.digitize(theirs, edges[slot][1:-1]), minlength=bins)
         logs = {slot: np.zeros(bins) for slot in edges}
-        weight = np.full(len(uniform), len(states) / len(uniform))
+        weight = np.full(len(uniform), len(states) / len(uniform)) * (efficiency(uniform) if efficiency else 1)
         for _ in range(12):
             for slot in edges:
                 ratio = (wanted[slot] + 1) / (np.bincount(index[slot], weight, bins) + 1)
@@ -57,6 +69,27 @@ class Prior(Settings):
     def log_density(self, states: np.ndarray, region: Region) -> np.ndarray:
         parts = (np.interp(_coordinate(states, c.slot, region), c.knots, c.values) for c in self.curves)
         return sum(parts, np.zeros(states.shape[:-1]))
+
+    def log_integral(self, region: Region, hypothesis: Hypothesis, efficiency: Efficiency | None = None) -> float:
+        """ln ∫ π · efficiency over the parameters that vary, time aside; by Monte Carlo, to about a percent."""
+        like = np.array([[*region.vertex.centre, 0, 0, 0, 1, *region.typical]])
+        count = 200_000
+        uniform = region.draw(np.random.default_rng(1), count, like, hypothesis)
+        sides = np.concatenate([2 * np.array(region.vertex.half), np.subtract(region.high, region.low)])
+        turns = [name for name in ANGLES if name in hypothesis.parameters and name not in region.constants]
+        volume = np.prod(sides[sides > 1e-9]) * np.prod([2 * np.pi if name == "azimuth" else 2 for name in turns])
+        some = uniform[: SLOW_DRAWS // 4 if efficiency else None]
+        density = np.exp(self.log_density(some, region)) * (efficiency(some) if efficiency else 1)
+        return float(np.log(volume * len(uniform) / count * density.mean()))
+
+
+class ClassPrior(Settings):
+    """Where the events of one class lie, and its share of all events."""
+
+    name: str
+    share: float
+    region: Region
+    prior: Prior
 
 
 def _coordinate(states: np.ndarray, slot: int, region: Region) -> np.ndarray:

@@ -11,7 +11,7 @@ from rayfree.compiled import vectorised_jit
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.parameters.hypothesis import FIRST_EXTRA, INELASTICITY, LOG_ENERGY, TIME, Hypothesis
-from rayfree.parameters.prior import Prior
+from rayfree.parameters.prior import ClassPrior, Prior
 from rayfree.parameters.region import Region
 from rayfree.simulators.pandel import PandelTable, pandel, pandel_table
 from rayfree.simulators.reference import Optics, add_light, attenuation, emitters
@@ -28,11 +28,13 @@ class ExactLikelihood:
     """−log L = Σ_s (Λ_s − N_s ln Λ_s) − Σ_hits ln p_s(t) = (Λ − N ln Λ) − Σ_hits ln(Λ_s p_s(t) / Λ)."""
 
     reach, time_span, time_grain = np.inf, np.inf, 2.0**-10
+    classes: tuple[ClassPrior, ...] = ()
 
     def __init__(
         self, settings: SimulateSettings, detector: Detector, hypothesis: Hypothesis, all_sensor: bool = False
     ) -> None:
         self.detector, self.hypothesis, self.all_sensor = detector, hypothesis, all_sensor
+        self.sparse, self.rows_per_event = False, len(detector)
         self.optics = Optics.of(settings.light, detector, hypothesis)
         self.light_speed, self.time_scale = settings.light.photon_speed, 1.25 * settings.light.jitter
         self.table = pandel_table(settings.light.pandel_rate, settings.light.jitter)
@@ -45,15 +47,18 @@ class ExactLikelihood:
     def bind(self, events: Events) -> ExactBatch:
         return ExactBatch(self, events)
 
+    def of_class(self, number: int) -> ExactLikelihood:
+        return self
+
 
 class ExactBatch:
     def __init__(self, likelihood: ExactLikelihood, events: Events) -> None:
         self.model = likelihood.optics, likelihood.table, likelihood.noise, likelihood.all_sensor
         self.hits = events.offsets, events.sensor, events.time, events.charge
 
-    def terms(self, event: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def terms(self, event: np.ndarray, states: np.ndarray) -> dict[str, np.ndarray]:
         hit, charge = self._evaluate(event, states, Derivatives.zeros(0, FIRST_EXTRA))
-        return hit, charge
+        return {"hit": hit, "charge": charge}
 
     def derivatives(self, event: np.ndarray, states: np.ndarray) -> Derivatives:
         total = Derivatives.zeros(len(event), FIRST_EXTRA)

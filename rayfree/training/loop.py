@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import safetensors.torch
@@ -20,9 +21,12 @@ from rayfree.errors import RunError
 from rayfree.likelihood.model import Model
 from rayfree.training.nets import Nets
 from rayfree.training.plan import Plan
+from rayfree.training.rate_nets import RateNets
+from rayfree.training.rate_rows import RateRows
 
 Block = dict[str, np.ndarray]
 WARM_UP = 0.1
+TERMS = ("hit", "charge")
 
 
 def _keep_freed_memory() -> None:
@@ -42,18 +46,23 @@ def _without_denormals() -> Iterator[None]:
         torch.set_flush_denormal(False)
 
 
+def _untrained(plan: Plan) -> Nets | RateNets:
+    sample = {name: torch.from_numpy(rows) for name, rows in plan.block(0, 0).items()}
+    if isinstance(plan.maker, RateRows):
+        return RateNets(plan.maker, plan.settings, sample, sum(part["hits"] for part in plan.parts))
+    shapes = {"hit": plan.settings.hitnet, "charge": plan.settings.chargenet}
+    return Nets(plan.maker.layouts, shapes, {name: len(plan.metadata.kinds_of(name)) for name in shapes}, sample)
+
+
 class Training:
     def __init__(
-        self, plan: Plan, device: str | torch.device = "cpu", wrap: Callable[[Nets], torch.nn.Module] = lambda n: n
+        self, plan: Plan, device: str | torch.device = "cpu", wrap: Callable[[Any], torch.nn.Module] = lambda n: n
     ) -> None:
         """`wrap` may make the nets distributed."""
         self.plan, self.settings, self.device = plan, plan.settings, torch.device(device)
         _keep_freed_memory()
         torch.manual_seed(plan.seed)
-        shapes = {"hit": plan.settings.hitnet, "charge": plan.settings.chargenet}
-        kinds = {name: len(plan.metadata.kinds_of(name)) for name in shapes}
-        sample = {name: torch.from_numpy(rows) for name, rows in plan.block(0, 0).items()}
-        self.nets = Nets(plan.maker.layouts, shapes, kinds, sample).to(self.device)
+        self.nets = _untrained(plan).to(self.device)
         self.module = wrap(self.nets)
         self.optimiser = torch.optim.Adam(self.nets.parameters(), betas=(0.9, 0.99), fused=True)
         self.validation = plan.validation_block()
@@ -70,9 +79,11 @@ class Training:
     @_without_denormals()
     def run_epoch(self, steps: Iterator[dict[str, Tensor]]) -> dict[str, float]:
         settings, started = self.settings, time.perf_counter()
+        stalled = self._stalled(len(self.history))
         total, taken = torch.zeros(2, device=self.device), 0
         for taken, batch in enumerate(islice(steps, settings.steps_per_epoch), 1):
-            self.optimiser.param_groups[0]["lr"] = self._rate(len(self.history) * settings.steps_per_epoch + taken)
+            rate = self._rate(len(self.history) * settings.steps_per_epoch + taken)
+            self.optimiser.param_groups[0]["lr"] = rate * (1 - taken / settings.steps_per_epoch if stalled else 1)
             with torch.autocast(self.device.type, torch.bfloat16, settings.mixed_precision):
                 losses = self.module(batch)
             self.optimiser.zero_grad()
@@ -83,15 +94,28 @@ class Training:
             raise RunError(f"the pairs ran out after {taken} of {settings.steps_per_epoch} steps.")
         row = {"epoch": len(self.history) + 1.0}
         row["examples_per_second"] = 2 * taken * self.plan.rows_per_step / (time.perf_counter() - started)
-        for name, trained, validated in zip(self.nets.groups, (total / taken).tolist(), self._validate(), strict=True):
+        for name, trained, validated in zip(TERMS, (total / taken).tolist(), self._validate(), strict=True):
             if not math.isfinite(trained + validated):
                 raise RunError(f"the {name} net diverged in epoch {row['epoch']:.0f}. Lower train.learning_rate.")
-            key = f"{name}_validation_loss"
-            row |= {f"{name}_training_loss": trained, key: validated}
-            if all(validated < earlier[key] for earlier in self.history):
-                self.best |= self.nets.export(name)
+            row |= {f"{name}_training_loss": trained, f"{name}_validation_loss": validated}
         self.history.append(row)
+        for part in self.nets.parts:
+            if self._best_epoch(part, len(self.history)) == len(self.history):
+                for name in part:
+                    self.best |= self.nets.export(name)
         return row
+
+    @property
+    def finished(self) -> bool:
+        return len(self.history) >= self.settings.epochs or self._stalled(len(self.history) - 1)
+
+    def _best_epoch(self, part: tuple[str, ...], epochs: int) -> int:
+        return 1 + int(np.argmin([sum(row[f"{n}_validation_loss"] for n in part) for row in self.history[:epochs]]))
+
+    def _stalled(self, epochs: int) -> bool:
+        """Whether the first so many epochs ended without a gain for any net."""
+        patience = self.settings.patience
+        return epochs > patience and all(epochs - self._best_epoch(p, epochs) >= patience for p in self.nets.parts)
 
     def _rate(self, step: int) -> float:
         settings = self.settings
@@ -102,7 +126,9 @@ class Training:
 
     @torch.no_grad()
     def _validate(self) -> list[float]:
+        self.nets.eval()
         losses = [self.nets(batch) * len(batch["hit"]) for batch in self.steps_of(iter([self.validation]))]
+        self.nets.train()
         return (torch.stack(losses).double().sum(0) / len(self.validation["hit"])).tolist()
 
     def model(self) -> Model:
@@ -132,5 +158,6 @@ class Training:
 def local_epochs(training: Training) -> Iterator[dict[str, float]]:
     """Train the epochs that are left in this process, drawing pairs between steps."""
     plan = training.plan
-    for epoch in range(len(training.history), plan.settings.epochs):
+    while not training.finished:
+        epoch = len(training.history)
         yield training.run_epoch(training.steps_of(plan.block(epoch, n) for n in range(plan.blocks_per_epoch)))

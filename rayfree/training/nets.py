@@ -17,19 +17,19 @@ MARGINAL = NetSettings(depth=2, width=24)
 
 
 class Perceptron(nn.Module):
-    """Standardised inputs, dense layers with swish, and one linear output."""
+    """Standardised inputs, dense layers with swish, and linear outputs."""
 
     mean: Tensor
     scale: Tensor
     layers: Any
 
-    def __init__(self, sample: Tensor, shape: NetSettings) -> None:
+    def __init__(self, sample: Tensor, shape: NetSettings, outputs: int = 1) -> None:
         super().__init__()
         mean, spread = sample.double().mean(0), sample.double().std(0)
         self.register_buffer("mean", mean.float())
         # An input that never varies is switched off, not divided by zero.
         self.register_buffer("scale", torch.where(spread > 1e-6 * (1 + mean.abs()), 1 / spread, 0).float())
-        sizes = [sample.shape[1], *[shape.width] * shape.depth, 1]
+        sizes = [sample.shape[1], *[shape.width] * shape.depth, outputs]
         self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(sizes))
         for layer in self.layers[:-1]:
             nn.init.kaiming_normal_(layer.weight)  # keeps the signal alive through deep nets
@@ -38,7 +38,7 @@ class Perceptron(nn.Module):
         x = (x - self.mean) * self.scale
         for depth, layer in enumerate(self.layers):
             x = layer(nn.functional.silu(x) if depth else x)
-        return x[..., 0].float()
+        return x.float()
 
     def export(self) -> dict[str, np.ndarray]:
         """Weights, with the standardisation folded into the first layer."""
@@ -69,17 +69,20 @@ class Net(nn.Module):
     def forward(self, rows: Tensor) -> Tensor:
         """Summed loss: binary cross-entropy, or half the Poisson deviance Λ − N − N ln(Λ/N)."""
         features, alone, weight = self.layout.split(rows)
-        f = self.relative(features) + features[..., -1] if self.layout.offset else self.relative(features)
+        f = self.relative(features)[..., 0]
+        f = f + features[..., -1] if self.layout.offset else f
         if not self.layout.marginal:
             log_expected, seen = f[:, 0], alone[:, 0]
             expected = log_expected.clamp(max=MAX_LOG_CHARGE).exp()
             return weight @ (expected - seen * log_expected + (torch.xlogy(seen, seen) - seen))
-        logit = f + (alone if self.marginal is None else self.marginal(alone)[:, None])
+        logit = f + (alone if self.marginal is None else self.marginal(alone))
         return 0.5 * (weight * (nn.functional.softplus(-logit[:, 0]) + nn.functional.softplus(logit[:, 1]))).sum()
 
 
 class Nets(nn.Module):
     """Every net of a model. `sample` holds training rows, from which inputs are standardised."""
+
+    parts = (("hit",), ("charge",))  # each is kept from its own best epoch
 
     def __init__(
         self,

@@ -48,13 +48,17 @@ class PairMaker:
     @cached_property
     def layouts(self) -> dict[str, Layout]:
         features, one = self.features, np.ones(1)
-        state, row = [one] * (features.hypothesis.state_size + 2 * features.all_sensor), Row(*[one] * 7)
+        state, row = [one] * (features.hypothesis.state_size + 2 * features.all_sensor), Row.of([one] * 7)
         alone = len(features.charge_alone(np, row)) if features.charge_is_input else 0
         hit = Layout(len(features.hit(np, state, row)), len(features.hit_alone(np, row)), features.has_offset("hit"))
         return {
             "hit": hit._replace(marginal=2, stand_ins=True) if self.shuffle == "delays" else hit,
             "charge": Layout(len(features.charge(np, state, row)), alone),
         }
+
+    @property
+    def floats_per_row(self) -> int:
+        return sum(2 * layout.relative + layout.marginal + 2 for layout in self.layouts.values())
 
     @cached_property
     def _nearness(self) -> Nearness:
@@ -100,7 +104,7 @@ class PairMaker:
             true, shuffled = (features.hit(np, list(s), row) for s in (state[:, some], state.take(partner[some], 1)))
             return [*true, *shuffled, *features.hit_alone(np, row), weight[some], self.kind[sensor[some]]]
 
-        return _as_rows(columns, count)
+        return as_rows(columns, count)
 
     def _delay_rows(
         self,
@@ -127,7 +131,7 @@ class PairMaker:
             real, false = (features.hit(np, list(state[:, some]), row._replace(datum=t)) for t in times[:, some])
             return [*real, *false, *known[:, some], weight[some], self.kind[sensor[some]]]
 
-        return _as_rows(columns, count)
+        return as_rows(columns, count)
 
     def _charge_rows(
         self,
@@ -161,10 +165,10 @@ class PairMaker:
             shuffled = features.charge(np, list(states.take(other[some], axis=1)), row)
             return [*true, *shuffled, *features.charge_alone(np, row), weight[some], kind[some]]
 
-        return _as_rows(columns, count)
+        return as_rows(columns, count)
 
 
-def _as_rows(columns: Callable[[slice], list[np.ndarray]], count: int) -> np.ndarray:
+def as_rows(columns: Callable[[slice], list[np.ndarray]], count: int) -> np.ndarray:
     """Built in pieces that stay in the CPU's cache."""
     rows = np.empty((count, len(columns(slice(0)))), np.float32)
     for start in range(0, count, 4096):

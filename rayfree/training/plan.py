@@ -11,18 +11,15 @@ from upath import UPath
 
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, held_out
-from rayfree.data.store import EventStore, Receipt, read_array, read_part, read_truth
-from rayfree.errors import InputError
-from rayfree.likelihood.features import Features
+from rayfree.data.store import EventStore, Receipt, read_part
 from rayfree.likelihood.model import Metadata
-from rayfree.parameters.hypothesis import INELASTICITY, TIME, VERTEX, Hypothesis
-from rayfree.parameters.prior import Prior
-from rayfree.parameters.region import Region
-from rayfree.training.pairs import SHIFT_IN_TIME_SCALES, PairMaker
+from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.training.pairs import PairMaker
+from rayfree.training.rate_rows import RateRows
 from rayfree.training.settings import TrainSettings
+from rayfree.training.survey import survey
+from rayfree.training.truth import labelled
 
-MIN_EVENTS = 40
-SURVEYED_EVENTS = 200_000
 ROWS_PER_BLOCK = 1 << 17
 VALIDATION_ROWS = 1 << 18
 EVENTS_PER_BLOCK = 16_000
@@ -41,13 +38,26 @@ class Plan:
     @classmethod
     def make(cls, store: EventStore, hypothesis: Hypothesis, settings: TrainSettings, seed: int) -> Plan:
         """`store` has passed `check_trainable`."""
-        return cls(store.path, store.parts, store.detector, _survey(store, hypothesis, settings), settings, seed)
+        return cls.of(store, survey(store, hypothesis, settings), settings, seed)
+
+    @classmethod
+    def of(cls, store: EventStore, metadata: Metadata, settings: TrainSettings, seed: int) -> Plan:
+        return cls(
+            store.path,
+            store.parts,
+            store.detector,
+            metadata,
+            settings.for_rates() if metadata.rates else settings,
+            seed,
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "maker"}  # it holds machine code
 
     @cached_property
-    def maker(self) -> PairMaker:
+    def maker(self) -> PairMaker | RateRows:
+        if self.metadata.rates:
+            return RateRows(self.metadata.features, self.metadata.rates, self.detector)
         return PairMaker(self.metadata.features, self.detector, self.metadata.shuffle)
 
     @property
@@ -77,104 +87,9 @@ class Plan:
         batches: list[Events] = []
         use = np.zeros(0, bool)
         for part in rng.permutation(len(self.parts)):
-            batches.append(read_part(self.root, self.parts[part]))
+            batches.append(labelled(read_part(self.root, self.parts[part]), self.metadata.hypothesis))
             use = np.append(use, held_out(batches[-1].event_id, self.metadata.validation_share) == validation)
             full = len(use) >= EVENTS_PER_BLOCK or sum(len(batch.time) for batch in batches) >= HITS_PER_BLOCK
             if full and use.sum() > 1:
                 break
-        return self.maker.draw(Events.join(batches).with_truth(self.metadata.hypothesis.extras), use, count, rng)
-
-
-def check_truth(store: EventStore, hypothesis: Hypothesis, purpose: str) -> None:
-    texts = store.parts[0].get("text", [False] * len(store.columns))
-    numeric = [name for name, text in zip(store.columns, texts, strict=True) if not text and name in hypothesis.extras]
-    missing = [name for name in hypothesis.parameters if name not in (*store.truth, *numeric)]
-    if missing:
-        hint = " For the vertex time, map a column to t, or set inputs.estimate_time." if missing == ["t"] else ""
-        raise InputError(f"{store.path} cannot be {purpose}: its truth lacks {', '.join(missing)}.{hint}")
-    needed = {"hit time", "hit charge", *(f"true {name}" for name in hypothesis.parameters)}
-    for part in store.parts:
-        for what, event in part["first_broken_event"].items():
-            if what in needed:
-                raise InputError(
-                    f"{store.path} cannot be {purpose}: event {event} has a {what} that is NaN or invalid."
-                )
-
-
-def check_trainable(store: EventStore, hypothesis: Hypothesis) -> None:
-    check_truth(store, hypothesis, "trained on")
-    if len(store) < MIN_EVENTS or not store.total("hits"):
-        raise InputError(
-            f"{store.path} has {len(store)} events and {store.total('hits')} hits. "
-            f"Training needs {MIN_EVENTS} events with hits at the very least, and about 100,000 to be good."
-        )
-
-
-def _survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -> Metadata:
-    """Region, prior and time scale, from training events alone."""
-    rng, sample, reserved = np.random.default_rng(0), [], 0
-    for part in store.parts:
-        ids = read_array(store.path, part, "event_id")
-        states = hypothesis.states(read_truth(store.path, part, hypothesis.extras))
-        unphysical = ~np.isfinite(states).all(axis=1) | (abs(states[:, INELASTICITY] - 0.5) > 0.5 + 1e-6)
-        if unphysical.any():
-            raise InputError(
-                f"{store.path} cannot be trained on: event {ids[unphysical][0]} has an energy that is not positive, "
-                "an inelasticity outside 0 to 1, or a parameter that is NaN."
-            )
-        validation = held_out(ids, settings.validation_share)
-        reserved += validation.sum()
-        sample.append(states[~validation & (rng.random(len(ids)) < SURVEYED_EVENTS / len(store))])
-    states = np.concatenate(sample)
-    if min(reserved, len(states)) < 2:
-        raise InputError(f"train.validation_share leaves {reserved} of {len(store)} events for validation.")
-    region, detector = Region.around(states, hypothesis), store.detector
-    delays = _delays(store, hypothesis, settings)
-    time_scale = settings.features.time_scale or _peak_width(delays)
-    spread = 3 * np.sqrt(2) * SHIFT_IN_TIME_SCALES * time_scale  # of the shuffled pairs' delays
-    features = Features(
-        **settings.features.model_dump(exclude={"time_scale"}),
-        time_scale=time_scale,
-        hypothesis=hypothesis,
-        all_sensor=settings.formulation == "all_sensor",
-        charge_is_input=settings.chargenet.loss == "classifier",
-        facing=bool(detector.direction.any()),
-        delay_range=(float(min(delays[0], delays[len(delays) // 100] - spread / 2)), float(delays[-1] + spread)),
-    )
-    far = max(np.linalg.norm(states[:, VERTEX] - sensor, axis=1).max() for sensor in _outermost(detector))
-    return Metadata(
-        features=features,
-        region=region,
-        prior=Prior.learn(states, region, hypothesis),
-        reach=float(far),
-        kinds=tuple(detector.kinds),
-        validation_share=settings.validation_share,
-        store_fingerprint=store.fingerprint,
-        shuffle=settings.shuffle,
-    )
-
-
-def _outermost(detector: Detector) -> np.ndarray:
-    ways = np.random.default_rng(0).normal(size=(3, 32))
-    return detector.position[np.unique((detector.position @ ways).argmax(axis=0))]
-
-
-def _delays(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -> np.ndarray:
-    """Sorted delays of training hits behind direct light from the vertex, ns."""
-    delays = np.zeros(0)
-    for events in store:
-        events = events.take(~held_out(events.event_id, settings.validation_share)).with_truth(hypothesis.extras)
-        states = hypothesis.states(events.truth)[:, : TIME + 1][events.owner]
-        distance = np.linalg.norm(store.detector.position[events.sensor] - states[:, VERTEX], axis=1)
-        delays = np.append(delays, events.time - states[:, TIME] - distance / settings.features.light_speed)
-        if len(delays) > 200_000:
-            break
-    if not len(delays):
-        raise InputError(f"{store.path} cannot be trained on: none of its training events has a hit.")
-    return np.sort(delays)
-
-
-def _peak_width(delays: np.ndarray) -> float:
-    """Eight times the shortest span that holds a sixteenth of the hits: 1.25 σ of a Gaussian, and deaf to noise."""
-    span = max(len(delays) // 16, 1)
-    return float(max(8 * (delays[span:] - delays[:-span]).min(initial=1e3), 0.05))
+        return self.maker.draw(Events.join(batches), use, count, rng)

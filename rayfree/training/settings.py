@@ -5,56 +5,72 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from rayfree.likelihood.model import Shuffle
-from rayfree.settings import Settings, added
+from rayfree.settings import S, Settings, added
 
 MIN_CALIBRATION_EVENTS = 200
 
 
+def _unless_set(settings: S, **values: float) -> S:
+    return settings.model_copy(update={key: v for key, v in values.items() if key not in settings.model_fields_set})
+
+
 class NetSettings(Settings):
     depth: int = Field(default=3, ge=1, le=20)
-    """Hidden layers."""
+    """Hidden layers. Unless the job sets it, the HitNet of rates has 2."""
     width: int = Field(default=32, ge=1, le=512)
-    """Units in each."""
+    """Units in each. Unless the job sets it, the ChargeNet of rates has 24."""
 
 
 class ChargeNetSettings(NetSettings):
     loss: Literal["poisson", "classifier"] = "poisson"
-    """`poisson` suits counted photo-electrons; smeared pulse charges need `classifier`."""
+    """For ratios: `poisson` suits counted photo-electrons; smeared pulse charges need `classifier`."""
 
 
 class FeatureSettings(Settings):
     absolute: bool = False
-    """Also give the nets absolute positions, for a medium that is not uniform. The model is then not portable."""
+    """Also give the nets absolute positions, for a medium that is not uniform. The model is then not portable. Unless
+    the job sets it, rates try both ways on validation events."""
     light_speed: float = Field(default=0.2308, gt=0)
-    """Group velocity of light, in m/ns. A rough value does: the nets learn the rest."""
+    """Group velocity of light, in m/ns. A rough value does. Unless the job sets it, a clearly better one is measured."""
     time_scale: float | None = Field(default=None, gt=0)
     """Width of the prompt peak, in ns. Measured on the training events unless given."""
     softening: float = Field(default=0.1, gt=0)
-    """About a sensor's radius, in m; keeps the logarithm of a distance finite."""
+    """About a sensor's radius, in m; keeps the logarithm of a distance finite. Unless the job sets it, rates take
+    a tenth of the distance between sensors where that is more."""
 
 
 class TrainSettings(Settings):
+    method: Literal["auto", "rates", "ratios"] = added("auto")
+    """What the nets learn: normalised rates, or the paper's likelihood ratios. `auto` lets the events decide,
+    and takes ratios if the job sets `formulation`, `shuffle` or `chargenet.loss`."""
     formulation: Literal["per_sensor", "all_sensor"] = "per_sensor"
-    """How the likelihood is split into a hit term and a charge term."""
+    """For ratios: how the likelihood is split into a hit term and a charge term."""
     shuffle: Shuffle = added("hypotheses")
-    """What HitNet's false pairs have wrong. `delays` suits events of a hundred hits or more, and needs `per_sensor`."""
+    """For ratios: what HitNet's false pairs have wrong. `delays` suits bright events, and needs `per_sensor`."""
+    noise_rate: float | None = added(None, ge=0)
+    """For rates: each sensor's dark noise, in Hz. Learned for each kind and sensor unless given."""
+    window: float | None = added(None, gt=0)
+    """For rates: the length of the readout window, in ns. Measured unless given."""
     hitnet: NetSettings = NetSettings()
     chargenet: ChargeNetSettings = ChargeNetSettings()
     features: FeatureSettings = FeatureSettings()
     epochs: int = Field(default=10, ge=1)
-    """Each ends in a validation and a checkpoint."""
+    """The most. Each ends in a validation and a checkpoint."""
+    patience: int = added(3, ge=1)
+    """After this many epochs without a gain, one last epoch anneals the learning rate, and training stops."""
     steps_per_epoch: int = Field(default=4000, ge=1)
     """Every step is on freshly drawn pairs."""
     batch_size: int = Field(default=4096, ge=16, le=262_144)
     """True plus shuffled examples in one step, over all workers."""
     learning_rate: float = Field(default=5e-3, gt=0)
-    """Adam's; the peak, under `one_cycle`."""
+    """Adam's; the peak, under `one_cycle`. Unless the job sets it, rates take 0.01."""
     schedule: Literal["one_cycle", "constant"] = "one_cycle"
     """How the learning rate moves."""
     validation_share: float = Field(default=0.1, gt=0, lt=1)
     """Share of the events that is never trained on."""
-    calibration_events: int = added(0, ge=0, le=50_000)
-    """Scale all intervals until they hold on this many held-out events: 200 or more, or 0 to leave them as they are."""
+    calibration_events: int | None = added(None, ge=0, le=50_000)
+    """Scale all intervals until they hold on this many held-out events: 200 or more, or 0 to leave them as they are.
+    By default up to 3,000 for rates and 1,000 for ratios, if there are 1,000."""
     workers: int = Field(default=1, ge=1)
     """Ray Train workers."""
     gpus: float | None = Field(default=None, ge=0)
@@ -62,10 +78,23 @@ class TrainSettings(Settings):
     mixed_precision: bool = False
     """Train in bfloat16."""
 
+    @property
+    def names_ratios(self) -> bool:
+        """Whether the job sets a key that only ratios have."""
+        return bool({"formulation", "shuffle"} & self.model_fields_set or "loss" in self.chargenet.model_fields_set)
+
+    def for_rates(self) -> Self:
+        """With their own defaults: the light's known laws leave their nets less to learn."""
+        nets = {"hitnet": _unless_set(self.hitnet, depth=2), "chargenet": _unless_set(self.chargenet, width=24)}
+        return _unless_set(self, learning_rate=0.01).model_copy(update=nets)
+
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
+        of_ratios = self.formulation != "per_sensor" or self.shuffle != "hypotheses" or self.chargenet.loss != "poisson"
+        if self.method == "rates" and of_ratios:
+            raise ValueError("`formulation`, `shuffle` and `chargenet.loss` are for `method: ratios`")
         if self.shuffle == "delays" and self.formulation != "per_sensor":
             raise ValueError("`shuffle: delays` needs `formulation: per_sensor`")
-        if 0 < self.calibration_events < MIN_CALIBRATION_EVENTS:
+        if 0 < (self.calibration_events or 0) < MIN_CALIBRATION_EVENTS:
             raise ValueError(f"calibration_events should be 0, or {MIN_CALIBRATION_EVENTS} or more")
         return self

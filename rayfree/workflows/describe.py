@@ -65,6 +65,8 @@ def _model(model: Model) -> dict[str, Any]:
     }
     return {
         "parameters": list(metadata.hypothesis.parameters),
+        "classes": {one.name: one.share for one in metadata.classes},
+        "method": "rates" if metadata.rates else "ratios",
         "formulation": "all_sensor" if metadata.features.all_sensor else "per_sensor",
         "portable": metadata.portable,
         "reach": metadata.reach,
@@ -74,6 +76,7 @@ def _model(model: Model) -> dict[str, Any]:
         "weights": sum(values.size for values in model.weights.values()),
         "epochs": len(model.history),
         "widening": metadata.widening,
+        "notes": list(metadata.choices),
     }
 
 

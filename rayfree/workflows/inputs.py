@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rayfree.config.job import Job
-from rayfree.config.loading import AnyJob, Overrides, load_job, validated
+from rayfree.config.loading import AnyJob, Overrides, load_job
 from rayfree.data.store import EventStore
 from rayfree.engine.events import import_files
 from rayfree.engine.likelihoods import LikelihoodSource
@@ -25,6 +25,7 @@ from rayfree.readers.importer import Importer
 from rayfree.readers.reading import damage_reported
 from rayfree.readers.settings import ImportSettings
 from rayfree.readers.table import Table, first_bytes
+from rayfree.settings import validated
 
 Paths = PathLike | Sequence[PathLike]
 

@@ -36,7 +36,7 @@ def up_close_sections(stages: Stages, model: Model, store: EventStore) -> list[S
     if job.test.showcase:
         generator = Generator(job.simulator, store.detector, job.hypothesis)
         event = generator.at(job.hypothesis.states(job.test.showcase), np.random.default_rng(job.seed))
-        tracks = {"truth": truth_of(event), "fit": learned.results(learned.one(event)).to_pylist()[0]}
+        tracks = {"truth": truth_of(event), "fit": learned.for_event(event).results(event).to_pylist()[0]}
         text = ", ".join(
             f"{units.label(name)} = {value * units.factor(name):.4g}" for name, value in job.test.showcase.items()
         )

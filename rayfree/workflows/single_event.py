@@ -70,6 +70,7 @@ def _save(figure: Figure, path: UPath | None) -> None:
 
 def sampled(fitter: Fitter, event: Events, samples: int, seed: int = 0) -> dict[str, np.ndarray]:
     """(chains, draws) of each free parameter. Azimuth is unwrapped about its mean, so that R-hat sees no seam."""
+    fitter = fitter.for_event(event)
     values = fitter.hypothesis.values(metropolis(fitter, event, samples, seed))
     if "azimuth" in values:
         centre = np.angle(np.exp(1j * values["azimuth"]).mean()) % (2 * np.pi)
@@ -122,7 +123,7 @@ def sample(
             summaries[label] = arviz.summary(data, round_to="none")[["mean", "sd", "ess_bulk", "r_hat"]]
     first = next(iter(fitters.values()))
     _save(
-        corner_figure(chains, truth_of(found.with_truth(first.hypothesis.extras)), _units(first)),
+        corner_figure(chains, truth_of(found.with_truth(first.hypothesis)), _units(first)),
         path.with_suffix(".png"),
     )
     return pd.concat(summaries, names=["likelihood", "parameter"])
@@ -162,7 +163,7 @@ def scan(
         grid | {f"{label}_{term}": v.ravel() for label, s in done.items() for term, v in s.terms.items()}
     )
     if path:
-        _save(scan_figure(done, truth_of(found.with_truth(first.hypothesis.extras)), _units(first)), path)
+        _save(scan_figure(done, truth_of(found.with_truth(first.hypothesis)), _units(first)), path)
         write_whole(path.with_suffix(".csv"), table.to_csv(index=False).encode())
     return table
 
@@ -187,7 +188,7 @@ def display(
         choice, settings, _ = choose(model, job, set, estimator="mle")
         fitter = choice.fitter(detector, settings)
         hypothesis, units, tracks = fitter.hypothesis, _units(fitter), {"fit": EventLikelihood(fitter, found).best}
-        truth = truth_of(found.with_truth(hypothesis.extras))
+        truth = truth_of(found.with_truth(hypothesis))
     if "x" in truth and all(name in truth for name in hypothesis.parameters):
         tracks = {"truth": truth, **tracks}
     figure = display_figure(detector, found, hypothesis, tracks, units)

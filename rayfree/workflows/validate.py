@@ -27,7 +27,7 @@ from rayfree.plots.page import write_page
 from rayfree.plots.validation import validation_sections
 from rayfree.simulators.generator import Generator
 from rayfree.training.pairs import PairMaker
-from rayfree.training.plan import check_truth
+from rayfree.training.truth import check_truth
 from rayfree.workflows.inputs import choose, open_events
 
 MIN_EVENTS, EVENTS_FOR_NETS, HITS_FOR_NETS = 100, 30_000, 5_000_000
@@ -57,7 +57,7 @@ def validate(
         select: Selection | None = None
         if trained and store.fingerprint == trained.metadata.store_fingerprint:
             select = trained.metadata.for_tests
-        sample = _sample(store, select).with_truth(fitter.hypothesis.extras)
+        sample = _sample(store, select).with_truth(fitter.hypothesis)
         usable = min(int((fitter.screen(sample) == "ok").sum()), limit)
         if usable < MIN_EVENTS:
             raise InputError(f"validation needs {MIN_EVENTS} events or more that can be fitted, and has {usable}.")

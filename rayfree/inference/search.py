@@ -1,0 +1,82 @@
+"""The search of one class of hypotheses: for each event's maximum, and for samples about it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rayfree.inference import maximum, posterior
+from rayfree.inference.optimiser import Candidates, descend
+from rayfree.inference.posterior import LogDensity, Sampler, log_posterior
+from rayfree.inference.settings import FitSettings
+from rayfree.inference.starts import Starts
+from rayfree.likelihood.interface import BatchLikelihood, Likelihood, Prepared
+from rayfree.likelihood.terms import WithTerms
+from rayfree.parameters.coordinates import Space, held_parameters
+from rayfree.parameters.prior import Prior
+
+
+@dataclass
+class Fit:
+    """A batch of events with their maxima. Times count from each event's `time_zero`."""
+
+    prepared: Prepared
+    bound: BatchLikelihood
+    located: Candidates
+    explored: Candidates
+    best: Candidates
+
+
+class Search:
+    def __init__(self, likelihood: Likelihood, settings: FitSettings, number: int = 0, share: float = 1.0) -> None:
+        """`number` and `share` are the class's place among the hypothesis's, and its prior probability."""
+        self.likelihood, self.hypothesis, self.settings = likelihood, likelihood.hypothesis, settings
+        self.number, self.share, self.terms = number, share, settings.made_terms()
+        region = likelihood.region
+        self.held = held_parameters(self.hypothesis, region, settings.fix)
+        self.free = [name for name in self.hypothesis.parameters if name not in self.held]
+        time_span = max(max(region.vertex.half) / likelihood.light_speed, 3 * likelihood.time_scale)
+        self.space = Space.of(self.hypothesis, region, self.held, time_span)
+        self.starts = Starts(likelihood, self.space, self.held, number)
+        self.prior = Prior.power_law(region, settings.energy_index) if settings.prior == "flat" else likelihood.prior
+
+    @cached_property
+    def log_prior_integral(self) -> float:
+        return self.prior.log_integral(self.likelihood.region, self.hypothesis)
+
+    def bind(self, prepared: Prepared) -> BatchLikelihood:
+        bound = self.likelihood.bind(prepared.events)
+        return WithTerms(bound, self.terms, self.hypothesis, prepared) if self.terms else bound
+
+    def maximise(self, prepared: Prepared) -> Fit:
+        bound, effort = self.bind(prepared), self.settings.effort * (2 if self.likelihood.sparse else 1)
+        if not self.free:
+            best = Candidates.at(bound, np.arange(len(prepared.events)), self.starts.vertices(prepared, 0)[:, 0].copy())
+            best.edm[:] = 0
+            return Fit(prepared, bound, best, best, best)
+        located = maximum.locate(bound, prepared, self.space, self.starts, effort)
+        explored = maximum.explore(bound, self.space, self.starts, located, effort)
+        if self.likelihood.sparse:
+            explored = explored.join(maximum.scatter(bound, prepared, self.space, self.starts, explored, effort))
+        best = maximum.refine(bound, self.space, self.starts, explored, effort, self.settings.max_steps)
+        return Fit(prepared, bound, located, explored, best)
+
+    def log_posterior(self, fit: Fit) -> LogDensity:
+        return log_posterior(fit.bound, self.likelihood, self.prior, self.space)
+
+    def sampler(self, fit: Fit, wanted: int) -> Sampler:
+        seeds = fit.best.join(fit.explored.best(posterior.MODES * self.settings.effort))
+        if self.space.turns and self.starts.has_track:
+            # A short track fits worse than the best one, but has every direction to choose from.
+            short = posterior.SHORT_TRACKS, posterior.SHORT_TRACK_CASCADE_SHARE
+            fanned = maximum.fan_out(fit.bound, self.starts, fit.located, *short)
+            seeds = seeds.join(descend(fit.bound, self.space, fanned, 1, maximum.ROUGH))
+        return Sampler(
+            self.log_posterior(fit),
+            self.space,
+            seeds,
+            max(posterior.DRAWS_PER_ROUND, wanted),
+            posterior.COOLING if self.likelihood.sparse else (),
+        )

@@ -1,0 +1,132 @@
+"""Dark sensors far from the light are summed in groups, so that a fit's cost follows the light, not the detector.
+
+The groups are nodes of a k-d tree, opened where the error would be largest. They depend on the hits alone, so the
+likelihood stays smooth in the hypothesis.
+"""
+
+from __future__ import annotations
+
+import heapq
+from typing import NamedTuple
+
+import numpy as np
+
+from rayfree.compiled import jit
+from rayfree.data.detector import Detector
+
+DARK_ROWS = 160  # and one more for each lit sensor, up to four times as many
+ANCHORS, CANDIDATES = 24, 256  # lit sensors that say where the light is, and those that they are picked from
+
+
+class Tree(NamedTuple):
+    rank: np.ndarray  # (sensors,) each sensor's place in the tree's order
+    roots: int  # one for each kind of sensor
+    first: np.ndarray  # (nodes,) a node holds the places first…last
+    last: np.ndarray
+    child: np.ndarray  # the first of two, or −1
+    centre: np.ndarray  # (nodes, 3) m
+    spread: np.ndarray  # mean squared distance from the centre, m²
+    member: np.ndarray  # a sensor near the centre, whose facing and traits stand for all
+
+    @classmethod
+    def of(cls, detector: Detector) -> Tree:
+        on = detector.order[detector.on[detector.order]]
+        _, kind, sizes = np.unique(detector.kind[on], return_inverse=True, return_counts=True)
+        order = on[np.argsort(kind, kind="stable")]
+        nodes = _build(detector.position, order, np.cumsum(sizes), np.random.default_rng(0).random(len(order)))
+        rank = np.full(len(detector), -1)
+        rank[order] = np.arange(len(order))
+        return cls(rank, len(sizes), *nodes)
+
+
+@jit
+def _build(position: np.ndarray, order: np.ndarray, ends: np.ndarray, luck: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Sorts `order` in place. A node is cut across its longest side, at its mean."""
+    size = 2 * len(order) - len(ends)
+    first, last, child, member = np.zeros((4, size), np.int64)
+    centre, spread, made = np.zeros((size, 3)), np.zeros(size), len(ends)
+    first[1:made], last[:made] = ends[:-1], ends
+    for node in range(size):
+        ours = order[first[node] : last[node]].copy()
+        centre[node] = position[ours].sum(axis=0) / len(ours)
+        offset = position[ours] - centre[node]
+        squared = (offset**2).sum(axis=1)
+        spread[node], child[node] = squared.mean(), -1
+        member[node] = ours[np.argmin(squared + (spread[node] + 1e-9) * luck[first[node] : last[node]])]
+        if len(ours) > 1:
+            along = offset[:, np.argmax((offset**2).sum(axis=0))]
+            order[first[node] : last[node]] = ours[np.argsort(along, kind="mergesort")]
+            below = (along < 0).sum()
+            cut = first[node] + (below if 0 < below < len(ours) else len(ours) // 2)
+            child[node], first[made], last[made], first[made + 1], last[made + 1] = (
+                made,
+                first[node],
+                cut,
+                cut,
+                last[node],
+            )
+            made += 2
+    return first, last, child, centre, spread, member
+
+
+@jit
+def dark_groups(
+    tree: Tree, position: np.ndarray, offsets: np.ndarray, lit: np.ndarray, time: np.ndarray, scales: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each event's number of groups; and each group's node and number of dark sensors.
+
+    `lit` and `time` are the events' lit sensors and their first times. `scales` holds the attenuation length, the
+    distance between the light and the nearest lit sensors, and the speed of light.
+    """
+    counts, nodes, dark = np.zeros(len(offsets) - 1, np.int64), [0][:0], [0][:0]
+    for event in range(len(counts)):
+        sensors = lit[offsets[event] : offsets[event + 1]]
+        anchors, weights = _anchors(position[sensors], time[offsets[event] : offsets[event + 1]], scales)
+        heap = [(-_error(tree, root, anchors, weights, scales), root) for root in range(tree.roots)]
+        heapq.heapify(heap)
+        budget = DARK_ROWS + min(len(sensors), 3 * DARK_ROWS)
+        while len(heap) < budget and tree.child[heap[0][1]] >= 0:
+            left = tree.child[heapq.heappop(heap)[1]]
+            for node in (left, left + 1):
+                heapq.heappush(heap, (-_error(tree, node, anchors, weights, scales), node))
+        places = np.sort(tree.rank[sensors])
+        for _, node in heap:
+            shining = np.searchsorted(places, tree.last[node]) - np.searchsorted(places, tree.first[node])
+            if shining < tree.last[node] - tree.first[node]:
+                nodes.append(node)
+                dark.append(tree.last[node] - tree.first[node] - shining)
+                counts[event] += 1
+    return counts, np.array(nodes), np.array(dark)
+
+
+@jit
+def _anchors(place: np.ndarray, time: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Lit sensors, weighted by whether they have causal neighbours. Noise has none."""
+    step = len(place) // CANDIDATES + 1
+    place, time = place[::step], time[::step]
+    company = np.full(len(place), 1e-3)
+    for i in range(len(place)):
+        for j in range(i):
+            distance = np.sqrt(((place[i] - place[j]) ** 2).sum())
+            if abs(time[i] - time[j]) < 2 * (distance + 2 * scales[1]) / scales[2]:
+                near = 1 / (1 + (distance / (2 * scales[1])) ** 2) ** 2
+                company[i] += near
+                company[j] += near
+    likely = np.flatnonzero(company >= min(0.1, 0.1 * company.max())) if len(place) else np.arange(0)
+    picked = likely[:: len(likely) // ANCHORS + 1]
+    return place[picked], np.sqrt(company[picked])
+
+
+@jit
+def _error(tree: Tree, node: int, anchors: np.ndarray, weights: np.ndarray, scales: np.ndarray) -> float:
+    """Of taking the node whole: its light, times the share by which that varies over it."""
+    if tree.child[node] < 0:
+        return -1.0
+    total, size = 0.0, np.sqrt(tree.spread[node])
+    for n in range(len(anchors)):
+        squared = 0.0
+        for axis in range(3):
+            squared += (anchors[n, axis] - tree.centre[node, axis]) ** 2
+        distance = max(np.sqrt(squared) - size, 0.0) + scales[1]
+        total += weights[n] * np.exp(-distance / scales[0]) / distance**3
+    return total * (size + 0.1 * scales[1]) * (tree.last[node] - tree.first[node])

@@ -1,0 +1,82 @@
+"""The registries of readers, simulators, estimators and likelihood terms.
+
+A plugin is a `Settings` class with the methods of its kind. It is named by an entry point in the group
+`rayfree.KIND`, or as `module:name`, and is imported only when it is asked for.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from importlib import metadata
+from pkgutil import resolve_name
+from typing import Any
+
+from rayfree.errors import InputError, suggestion
+from rayfree.settings import Settings, validated
+
+
+@dataclass(frozen=True)
+class Registry:
+    kind: str
+    method: str  # that every plugin of this kind has
+    ours: Mapping[str, str]
+
+    @cached_property
+    def targets(self) -> dict[str, str]:
+        """Each name's `module:name`. A stranger cannot take one of ours."""
+        found = {point.name.lower(): point.value for point in metadata.entry_points(group=f"rayfree.{self.kind}s")}
+        return dict(self.ours) | {name: target for name, target in found.items() if name not in self.ours}
+
+    def plain(self, name: str) -> str:
+        """A name as it is registered, whatever its letter case."""
+        word = name.strip().lower()
+        return name.strip() if ":" in name else word if word in self.targets else word.replace("-", "_")
+
+    def load(self, name: str) -> type[Settings]:
+        target = name if ":" in name else self.ours.get(name) or self.targets.get(name)
+        if target is None:
+            raise InputError(f'there is no {self.kind} "{name}". {suggestion(name, self.targets)}')
+        try:
+            plugin = resolve_name(target)
+        except Exception as error:  # a stranger's module may raise anything
+            raise InputError(f'the {self.kind} "{name}" cannot be loaded: {type(error).__name__}: {error}') from None
+        if not (isinstance(plugin, type) and issubclass(plugin, Settings) and hasattr(plugin, self.method)):
+            raise InputError(f'the {self.kind} "{name}" should be a rayfree.Settings class that has `{self.method}`.')
+        return plugin
+
+    def make(self, name: str, options: Mapping[str, Any] | None = None) -> Any:
+        return validated(self.load(name), options or {}, f'the {self.kind} "{name}"')
+
+
+# Readers are asked in this order whether they know a file, after strangers' readers.
+READERS = Registry(
+    "reader",
+    "read",
+    {
+        name: f"rayfree.readers.{module}"
+        for name, module in {
+            "km3net": "km3net:Km3net",
+            "ratpac": "ratpac:RatPac",
+            "watchmal": "watchmal:WatChMaL",
+            "hdfwriter": "hdfwriter:HdfWriter",
+            "prometheus": "prometheus:Prometheus",
+            "freedom": "freedom:FreeDom",
+            "graphnet": "graphnet:GraphNet",
+            "i3cols": "i3cols:I3cols",
+            "table": "plain:PlainTables",
+        }.items()
+    },
+)
+SIMULATORS = Registry(
+    "simulator",
+    "hits",
+    {"reference": "rayfree.simulators.settings:LightSettings", "tank": "rayfree.simulators.settings:TankSettings"},
+)
+ESTIMATORS = Registry(
+    "estimator",
+    "estimate",
+    {"mle": "rayfree.inference.estimators:Maximum", "posterior": "rayfree.inference.estimators:Posterior"},
+)
+TERMS = Registry("term", "nll", {})

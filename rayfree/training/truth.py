@@ -1,0 +1,90 @@
+"""Which events have a truth to train on, and what is wrong with a store that has too few."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from rayfree.data.events import Events, held_out
+from rayfree.data.store import EventStore, read_array, read_truth
+from rayfree.errors import InputError
+from rayfree.parameters.hypothesis import Hypothesis
+
+MIN_EVENTS = 40
+SURVEYED_EVENTS = 200_000
+
+
+def _completed(truth: dict[str, np.ndarray], hypothesis: Hypothesis) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The truth, and which events have all of it. In a class that has no inelasticity at all, it is 1."""
+    if hypothesis.classes and "inelasticity" in hypothesis.parameters:
+        label, share = truth[hypothesis.classes.column], truth["inelasticity"]
+        truth = truth | {"inelasticity": np.where(np.isin(label, label[~np.isnan(share)]), share, 1.0)}
+    return truth, np.all([~np.isnan(truth[name]) for name in hypothesis.truth_names], axis=0)
+
+
+def labelled(events: Events, hypothesis: Hypothesis) -> Events:
+    """Those of the events that have their whole truth."""
+    events = events.with_truth(hypothesis)
+    truth, whole = _completed(events.truth, hypothesis)
+    events = replace(events, truth=truth)
+    return events if whole.all() else events.take(whole)
+
+
+def check_truth(store: EventStore, hypothesis: Hypothesis, purpose: str) -> None:
+    texts = store.parts[0].get("text", [False] * len(store.columns))
+    numeric = [
+        name for name, text in zip(store.columns, texts, strict=True) if not text or name not in hypothesis.extras
+    ]
+    missing = [
+        n
+        for n in hypothesis.truth_names
+        if n not in store.truth and n not in set(numeric) & {*hypothesis.truth_columns}
+    ]
+    if missing:
+        hint = " For the vertex time, map a column to t, or set inputs.estimate_time." if missing == ["t"] else ""
+        raise InputError(f"{store.path} cannot be {purpose}: its truth lacks {', '.join(missing)}.{hint}")
+    for part in store.parts:
+        for what, event in part["first_broken_event"].items():
+            if what.startswith("hit"):
+                raise InputError(
+                    f"{store.path} cannot be {purpose}: event {event} has a {what} that is NaN or invalid."
+                )
+
+
+def check_trainable(store: EventStore, hypothesis: Hypothesis) -> None:
+    check_truth(store, hypothesis, "trained on")
+    if len(store) < MIN_EVENTS or not store.total("hits"):
+        raise InputError(
+            f"{store.path} has {len(store)} events and {store.total('hits')} hits. "
+            f"Training needs {MIN_EVENTS} events with hits at the very least, and about 100,000 to be good."
+        )
+
+
+def training_states(store: EventStore, hypothesis: Hypothesis, validation_share: float) -> tuple[np.ndarray, int]:
+    """The true states of an even sample of the training events, and the number of events that lack their truth."""
+    rng, sample, reserved, skipped = np.random.default_rng(0), [], 0, 0
+    for part in store.parts:
+        truth, whole = _completed(read_truth(store.path, part, hypothesis), hypothesis)
+        ids, states = read_array(store.path, part, "event_id")[whole], hypothesis.states(truth)[whole]
+        unphysical = ~hypothesis.is_physical(states)
+        if unphysical.any():
+            raise InputError(
+                f"{store.path} cannot be trained on: event {ids[unphysical][0]} has an energy that is not positive, "
+                "an inelasticity outside 0 to 1, or a parameter that is infinite."
+            )
+        validation = held_out(ids, validation_share)
+        reserved, skipped = reserved + validation.sum(), skipped + int((~whole).sum())
+        sample.append(states[~validation & (rng.random(len(ids)) < SURVEYED_EVENTS / len(store))])
+    states = np.concatenate(sample)
+    if len(store) - skipped < MIN_EVENTS:
+        raise InputError(
+            f"{store.path} has {len(store) - skipped} events with a true {', '.join(hypothesis.truth_names)}, and "
+            f"{skipped:,} without. Training needs {MIN_EVENTS} events at the very least."
+        )
+    if min(reserved, len(states)) < 2:
+        raise InputError(f"train.validation_share leaves {reserved} of {len(store)} events for validation.")
+    for number, name in enumerate(hypothesis.classes.names if hypothesis.classes else ()):
+        if (count := (hypothesis.class_of(states) == number).sum()) < MIN_EVENTS:
+            raise InputError(f'{store.path} has {count} training events of the class "{name}", and needs {MIN_EVENTS}.')
+    return states, skipped
