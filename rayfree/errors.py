@@ -1,7 +1,9 @@
 """The errors that a user is meant to read."""
 
+import sys
 from collections.abc import Iterable
 from difflib import get_close_matches
+from functools import cache
 
 
 class InputError(ValueError):
@@ -17,3 +19,8 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     known = list(known)
     close = get_close_matches(word.lower(), known, n=1)
     return f'Did you mean "{close[0]}"?' if close else f"Choose from: {', '.join(known)}."
+
+
+@cache
+def warn_once(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr)

@@ -6,7 +6,7 @@ from helpers import everything, first, tables_of
 import rayfree
 from rayfree import InputError
 from rayfree.data.store import EventStore
-from rayfree.workflows.inputs import read_ids
+from rayfree.readers.selection import read_selection
 
 
 @pytest.fixture(scope="module")
@@ -206,4 +206,4 @@ def test_a_mistyped_mapping_is_not_taken_for_an_absent_column(tmp_path, tables):
 )
 def test_lists_of_ids(tmp_path, text):
     (tmp_path / "ids.txt").write_text(text)
-    assert read_ids(tmp_path / "ids.txt").tolist() == [3, 5, 8]
+    assert read_selection(tmp_path / "ids.txt").ids.tolist() == [3, 5, 8]

@@ -65,16 +65,19 @@ def simulate(
 def import_(
     files: Annotated[list[str], Argument(metavar="FILE...")],
     out: Out,
+    select: Annotated[str | None, Option(metavar="FILE", help="Only the event ids in this file.")] = None,
     address: Address = None,
     overwrite: Overwrite = False,
     **options: Any,
 ) -> None:
-    """Import RAT-PAC, Prometheus, GraphNeT, i3cols, freeDOM or plain tables into a store."""
+    """Import simulation or data into a store, and check its truth against the light."""
+    from rayfree.analysis.conventions import contradictions
     from rayfree.data.store import EventStore
 
-    store = EventStore(rayfree.import_(files, out, address=address, overwrite=overwrite, **options))
+    store = EventStore(rayfree.import_(files, out, select=select, address=address, overwrite=overwrite, **options))
     counts = {"events": len(store), "hits": store.total("hits"), "sensors": len(store.detector)}
     printing.facts({"store": store.path, **counts, "truth": store.truth, "notes": store.notes})
+    printing.facts({"warnings": contradictions(store)})
 
 
 @app.command()

@@ -36,14 +36,14 @@ def _file_option(name: str, kind: Any, help: str, metavar: str | None = None) ->
 
 
 _FILE_OPTIONS = [
-    _file_option(
-        "format", str | None, "freedom, ratpac, prometheus, graphnet, i3cols or table; by default recognised."
-    ),
+    _file_option("format", str | None, "A reader's name, or module:name; by default recognised."),
+    _file_option("option", list[str] | None, "A setting of the reader's own.", "NAME=VALUE"),
     _file_option("geometry", str | None, "The sensors, where the file does not list them.", "FILE"),
     _file_option("truth", list[str] | None, "For plain tables: one truth table, or one for each file.", "FILE"),
     _file_option("map", list[str] | None, "Our name for a column, and yours.", "NAME=COLUMN"),
     _file_option("unit", list[str] | None, "Such as length=mm, energy=MeV or direction=going_to.", "QUANTITY=UNIT"),
-    _file_option("hits", str | None, "`true` or `triggered` for RAT-PAC; otherwise the pulse table or key.", "NAME"),
+    _file_option("hits", str | None, "Such as `triggered`, or the pulse table or key; several as A,B.", "NAME"),
+    _file_option("first_hits", bool, "A hit is only its sensor's first time, with the total charge."),
     _file_option("carry", list[str] | None, "A per-event column to carry to the results.", "COLUMN"),
     _file_option("estimate_time", bool, "Estimate a missing true vertex time from the hits."),
 ]
@@ -55,7 +55,8 @@ def reads_files(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def with_options(**arguments: Any) -> None:
         units = {name.lower(): unit for name, unit in pairs(arguments.pop("unit"), "--unit").items()}
-        command(**arguments | {"map": pairs(arguments["map"], "--map"), "units": units})
+        options = pairs(arguments.pop("option"), "--option")
+        command(**arguments | {"map": pairs(arguments["map"], "--map"), "units": units, "options": options})
 
     own = [p for p in inspect.signature(command).parameters.values() if p.kind is not p.VAR_KEYWORD]
     with_options.__signature__ = inspect.Signature(own + _FILE_OPTIONS)  # type: ignore[attr-defined]

@@ -14,10 +14,12 @@ def table(rows: Sequence[Sequence[str]]) -> None:
 
 def facts(values: Mapping[str, Any]) -> None:
     for name, value in values.items():
-        if name not in ("recipe", "notes") and value not in ([], {}, None):
+        if name not in ("recipe", "notes", "warnings") and value not in ([], {}, None):
             print(f"{name.replace('_', ' '):22} {_text(value)}")
     for note in values.get("notes", ()):
         print(f"note: {note}")
+    for warning in values.get("warnings", ()):
+        print(f"warning: {warning}")
 
 
 def _text(value: Any) -> str:

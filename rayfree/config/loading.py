@@ -19,7 +19,7 @@ from rayfree.settings import validated
 
 MAX_JOB_BYTES, MAX_VALUES = 1 << 20, 200_000
 _CASE_MATTERS = ("map", "kind_efficiency")
-_PATH_KEYS = {"detector": ("file",), "inputs": ("files", "geometry", "truth")}
+_PATH_KEYS = {"detector": ("file",), "inputs": ("files", "geometry", "truth", "select")}
 
 Overrides = Mapping[str, Any] | Sequence[str]
 AnyJob = PathLike | Mapping[str, Any] | Job
@@ -123,7 +123,7 @@ def _parse(text: str, where: str) -> Any:
 def _read(path: UPath, where: str) -> dict[str, Any]:
     if path.stat().st_size > MAX_JOB_BYTES:
         raise InputError(f"{where} is over 1 MiB, so it is no job file.")
-    text = read_text(path)
+    text = read_text(path, MAX_JOB_BYTES)
     tab = min(re.findall(r"(?m)^ +(?=[^\s#])", text), default="  ")  # one level of this file's indentation
     text = (
         re.sub(r"(?m)^```.*$", "", text)

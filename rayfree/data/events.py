@@ -113,3 +113,7 @@ def held_out(event_id: np.ndarray, share: float) -> np.ndarray:
     """Which events are for validation. It depends on the id alone, through a hash, so no part or order matters."""
     mixed = (event_id.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     return (mixed >> np.uint64(40)) < share * 2**24
+
+
+def owners(counts: np.ndarray) -> np.ndarray:
+    return np.repeat(np.arange(len(counts)), counts)

@@ -52,10 +52,10 @@ def write_part(root: UPath, name: str, events: Events, **notes: Any) -> Receipt:
     return receipt
 
 
-def replace_ids(root: UPath, receipt: Receipt, event_id: np.ndarray) -> Receipt:
+def replace_array(root: UPath, receipt: Receipt, key: str, values: np.ndarray) -> Receipt:
     group = zarr.open_group(str(root / "parts" / receipt["name"]), mode="r+")
-    _write_array(group, "event_id", event_id)
-    receipt = {**receipt, "checksums": {**receipt["checksums"], "event_id": _checksum(event_id)}}
+    _write_array(group, key, values)
+    receipt = {**receipt, "checksums": {**receipt["checksums"], key: _checksum(values)}}
     group.attrs.put(receipt)
     return receipt
 

@@ -7,10 +7,12 @@ from typing import Any
 
 from upath import UPath
 
+from rayfree.analysis.conventions import contradictions
 from rayfree.config.job import Job
 from rayfree.data.store import EventStore
 from rayfree.engine.calibrate import calibrated, calibration_events, check_calibration
 from rayfree.engine.session import Session
+from rayfree.errors import InputError
 from rayfree.io.outputs import claim
 from rayfree.io.storage import PathLike, read_json, remove, write_json
 from rayfree.likelihood.model import Metadata, Model
@@ -26,7 +28,11 @@ OnEpoch = Callable[[Model], None]  # gets the best model so far, with the histor
 def training_recipe(job: Job) -> dict[str, Any]:
     """Workers and GPUs are left out, so that a run may resume on other hardware."""
     recipe = job.model_dump(mode="json", include={"seed", "hypothesis", "train"})
-    return recipe | {"train": {key: value for key, value in recipe["train"].items() if key not in ("workers", "gpus")}}
+    return recipe | {
+        "train": {
+            key: value for key, value in recipe["train"].items() if key not in ("workers", "gpus", "check_physics")
+        }
+    }
 
 
 def gpus_per_worker(session: Session, settings: TrainSettings) -> float:
@@ -41,6 +47,10 @@ def check_training(session: Session, job: Job, store: EventStore) -> float:
     """Refuses what cannot be trained. Returns the GPUs for each worker."""
     check_trainable(store, job.hypothesis)
     check_calibration(len(store), job.train)
+    if job.train.check_physics and (found := contradictions(store, job.hypothesis.parameters)):
+        raise InputError(
+            f"{store.path} cannot be trained on: {' '.join(found)} To train all the same, set train.check_physics=false."
+        )
     return gpus_per_worker(session, job.train)
 
 

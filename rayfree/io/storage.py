@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import uuid
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,24 @@ def require(path: PathLike) -> UPath:
     if not located.exists():
         raise InputError(f"{path}: no such file or folder.")
     return located
+
+
+def matching(pattern: UPath) -> list[UPath]:
+    """The paths that fit a pattern. A part of it that exists as it is written is no pattern, whatever its signs."""
+    if pattern.exists() or pattern.parent == pattern:
+        return [pattern]
+    if pattern.name == "**":
+        folders = matching(pattern.parent)
+        return [*folders, *(inner for folder in folders for inner in sorted(folder.rglob("*")) if inner.is_dir())]
+    found = []
+    for folder in filter(lambda path: path.is_dir(), matching(pattern.parent)):
+        literal = folder / pattern.name
+        found += (
+            [literal]
+            if literal.exists()
+            else [e for e in sorted(folder.iterdir()) if fnmatchcase(e.name, pattern.name)]
+        )
+    return found
 
 
 def make_folder(path: UPath) -> None:

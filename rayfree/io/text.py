@@ -1,16 +1,73 @@
-"""Text files in the encodings that editors and spreadsheets save."""
+"""Text files in the encodings that editors and spreadsheets save, compressed or not."""
 
+import bz2
 import codecs
+import gzip
+import io
+import lzma
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 from upath import UPath
 
 from rayfree.errors import InputError
 
+BLOCK = 16 << 20  # characters
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+_ZSTD = b"\x28\xb5\x2f\xfd"
+_OTHER_FORMATS = {
+    b"[i3]": "IceTray's own format, which only IceCube's software opens. Convert it with GraphNeT, i3cols or hdfwriter",
+    b"\x80\x04": "a pickle, which is never opened, since it can run code. Save the table as Parquet or CSV",
+    b"\x80\x05": "a pickle, which is never opened, since it can run code. Save the table as Parquet or CSV",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet. Save the sheet as CSV",
+    b"SIMPLE  =": "a FITS file. Convert it to Parquet or CSV, with astropy for instance",
+    b"PAR1": "compressed Parquet. Unpack it first",
+    b"root\x00": "a ROOT file. Write its trees as Parquet or CSV with uproot, or unpack it first",
+    b"\x89HDF": "compressed HDF5. Unpack it first",
+    b"SQLite format": "an SQLite file, where a table is needed",
+}
+
+
+def first_bytes(path: UPath) -> bytes:
+    with path.open("rb") as file:
+        return file.read(16)
+
+
+@contextmanager
+def _unpacked(path: UPath) -> Iterator[Any]:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder, where a file is needed.")
+    head = first_bytes(path)
+    with ExitStack() as stack:
+        file: Any = stack.enter_context(path.open("rb"))
+        if head.startswith(b"PK\x03\x04"):
+            archive = stack.enter_context(zipfile.ZipFile(file))
+            names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
+            if len(names) != 1:
+                sheet = {"[Content_Types].xml", "content.xml"} & set(names)
+                what = (
+                    "a spreadsheet. Save the sheet as CSV" if sheet else f"an archive of {len(names)} files. Unpack it"
+                )
+                raise InputError(f"{path} is {what}.")
+            file = stack.enter_context(archive.open(names[0]))
+        elif head.startswith(_ZSTD):
+            import pyarrow as pa
+
+            file = stack.enter_context(pa.CompressedInputStream(file, "zstd"))
+        for magic, module in _COMPRESSED.items():
+            file = stack.enter_context(module.open(file)) if head.startswith(magic) else file
+        yield file
+
 
 def encoding_of(path: UPath) -> str:
     """From the byte-order mark, the zero bytes of UTF-16, or whether the start is valid UTF-8."""
-    with path.open("rb") as file:
+    with _unpacked(path) as file:
         head = file.read(1 << 20)
+    for magic, what in _OTHER_FORMATS.items():
+        if head.startswith(magic):
+            raise InputError(f"{path} is {what}.")
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -27,8 +84,19 @@ def encoding_of(path: UPath) -> str:
     return "utf-8-sig"
 
 
-def read_text(path: UPath) -> str:
-    if path.is_dir():
-        raise InputError(f"{path} is a folder, where a file is needed.")
-    text = path.read_bytes().decode(encoding_of(path), errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+def text_blocks(path: UPath) -> Iterator[str]:
+    """Whole lines, with Unix line ends."""
+    encoding = encoding_of(path)
+    with _unpacked(path) as file:
+        text = io.TextIOWrapper(file, encoding, errors="replace")
+        while block := text.read(BLOCK):
+            yield (block + text.readline()).replace("\xa0", " ")
+
+
+def read_text(path: UPath, most: int = 4 * BLOCK) -> str:
+    text = ""
+    for block in text_blocks(path):
+        text += block
+        if len(text) > most:
+            raise InputError(f"{path} has over {most:,} characters, the limit for this kind of file.")
+    return text

@@ -25,7 +25,7 @@ from rayfree.likelihood.nearness import sensor_rows
 from rayfree.likelihood.sources import charge_of, log_time_density, mixture_draw, source, source_names
 from rayfree.likelihood.trained import LearnedBatch, TrainedLikelihood
 
-NOISE, BLUR, LATER, TRAITS = range(4)  # the fields of `Row.more`
+BLUR, LATER, NOISE, LOG_GAIN, TRAITS = range(5)  # the fields of `Row.more`
 GROUP_BLUR = 0.1  # of a group's spread
 
 
@@ -39,10 +39,10 @@ class RateLikelihood(TrainedLikelihood):
         self.dispersion = float(model.weights["dispersion"][0])
         self.names = source_names(self.features)
         self.nets = {(net, name): model.layers(net, name) for net in ("hit", "charge") for name in self.names}
-        own = model.weights["sensors"]  # each one's noise, then its traits
+        own = model.weights["sensors"]  # each one's noise, ln efficiency and traits
         own = own[self.kind_number if model.metadata.portable else model.detector.nearest(self.detector)]
         self.rows = sensor_rows(self.detector, np.arange(len(self.detector)), 0, 1)
-        self.rows = np.column_stack([self.rows, own[:, :1], np.zeros((len(own), 2), np.float32), own[:, 1:]])
+        self.rows = np.column_stack([self.rows, np.zeros((len(own), 2), np.float32), own])
         self.tree = Tree.of(self.detector)
         self._compile()
 
@@ -66,7 +66,7 @@ class RateLikelihood(TrainedLikelihood):
         found = []
         for name in self.names:
             inputs, log_rough, arrival = source(name, self.features, self.rates, xp, state, row, row.more[BLUR])
-            inputs = [*inputs, *row.more[TRAITS:]]
+            inputs, log_rough = [*inputs, *row.more[TRAITS:]], log_rough + row.more[LOG_GAIN]
             found.append((name, inputs, charge_of(xp, net(self.nets["charge", name], inputs)[0] + log_rough), arrival))
         return found
 

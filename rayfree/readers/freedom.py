@@ -13,20 +13,32 @@ from rayfree.data.events import Events
 from rayfree.errors import InputError
 from rayfree.parameters.hypothesis import STANDARD
 from rayfree.readers import nested
-from rayfree.readers.reading import Hits, Reading
+from rayfree.readers.reading import Hits, Reader, Reading
+from rayfree.readers.settings import ImportSettings
 from rayfree.readers.table import Table, check_mapping
 
 _THEIR_NAMES = {"azimuth": "az", "zenith": "zen", "inelasticity": "inelast"}
 
 
-def detector_of(path: UPath) -> Detector:
+class FreeDom(Reader):
+    def recognises(self, path: UPath) -> bool:
+        return "q" in nested.structs_of(path).get("photons", ())
+
+    def detector(self, path: UPath, settings: ImportSettings) -> Detector:
+        return _detector_of(path)
+
+    def read(self, reading: Reading) -> Iterator[Events]:
+        return _read(reading)
+
+
+def _detector_of(path: UPath) -> Detector:
     metadata = nested.schema_of(path).metadata or {}
     if b"detector" not in metadata:
         raise InputError(f"{path} has no detector in its metadata. Give its sensors with --geometry.")
     return Detector.of(json.loads(metadata[b"detector"]))
 
 
-def read(reading: Reading) -> Iterator[Events]:
+def _read(reading: Reading) -> Iterator[Events]:
     path, mapping = reading.path, reading.settings.map
     for first, batch in nested.batches(path):
         owner, photons = nested.exploded(batch["photons"], path, first)
@@ -37,7 +49,7 @@ def read(reading: Reading) -> Iterator[Events]:
             tables.append(Table.of_arrow(nested.scalars(batch["mc_truth"]), str(path), _THEIR_NAMES | mapping, "truth"))
             truth = {name: tables[-1].numbers(name) for name in STANDARD if tables[-1].has(name)}
         check_mapping(mapping, tables)
-        sensor, time = hits.numbers("sensor_id"), hits.numbers("time")
+        sensor, time = hits.numbers("sensor_id"), hits.times("time")
         lost = ~np.isfinite(sensor)  # such a hit spoils its event, not the file
         sensor_id = np.where(lost, reading.detector.ids[0], sensor).astype(np.int64)
         found = Hits(owner, sensor_id, np.where(lost, np.nan, time), hits.numbers("charge"))

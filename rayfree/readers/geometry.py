@@ -1,10 +1,11 @@
-"""Geometry files: plain tables, GraphNeT's tables, Prometheus's .geo and i3cols' arrays."""
+"""Geometry files: plain tables, GraphNeT's tables, Prometheus's .geo, KM3NeT's .detx, and NumPy arrays."""
 
 from __future__ import annotations
 
 import io
 import re
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,13 +14,17 @@ from upath import UPath
 from rayfree.data.detector import MAX_SENSORS, Detector
 from rayfree.errors import InputError
 from rayfree.io.storage import PathLike, require
-from rayfree.io.text import read_text
+from rayfree.io.text import first_bytes, read_text
+from rayfree.readers.containers import arrays_in, binary_frames
+from rayfree.readers.detx import is_detx, read_detx
 from rayfree.readers.reading import damage_reported
-from rayfree.readers.table import Table, check_mapping, compound_ids, first_bytes
+from rayfree.readers.table import Table, check_mapping, compound_ids
 
 ICECUBE_KEYS = ("string", "dom_number", "pmt_number")
 ICECUBE_POSITION = ("dom_x", "dom_y", "dom_z")
 PROMETHEUS_POSITION = ("sensor_pos_x", "sensor_pos_y", "sensor_pos_z")
+KM3NET_POSITION = ("pos_x", "pos_y", "pos_z")
+FACINGS = (("pmt_dir_x", "pmt_dir_y", "pmt_dir_z"), ("dir_x", "dir_y", "dir_z"))
 FIRST_UPGRADE_STRING = 87
 _MODULES = re.compile(r"(?im)^\W*#+\s*modules\s*#+.*$")
 
@@ -28,11 +33,17 @@ def read_geometry(file: PathLike, mapping: Mapping[str, str] | None = None, leng
     path, mapping = require(file), mapping or {}
     with damage_reported(path):
         head = first_bytes(path)
-        if head.startswith(b"\x93NUMPY"):
-            return _from_array(path)
-        if not head.startswith(b"PAR1") and _MODULES.search(text := read_text(path)):
+        if head.startswith(b"\x93NUMPY") and (array := _loaded(path)).dtype.names is None:
+            return _from_array(path, array)
+        if "tube_no" in arrays_in(path):
+            tubes = _loaded(path)  # WatChMaL's, in cm
+            return Detector.of(tubes["position"] * 1e-2, tubes["tube_no"].astype(np.int64), tubes.get("orientation"))
+        text = read_text(path, 1 << 29) if binary_frames(path, bool) is None else ""
+        if _MODULES.search(text):
             return _from_geo(path, text)
-        table = Table.read(path, "sensor_id", mapping, "geometry")
+        if is_detx(text):
+            return read_detx(path, text).detector
+        table = Table.read(path, "sensor_id", mapping, "geometry", aliases=("dom_x", "sensor_pos_x"))
         check_mapping({name[9:]: c for name, c in mapping.items() if name.startswith("geometry.")}, [table])
         if table.has(*ICECUBE_POSITION) or table.has(*PROMETHEUS_POSITION):
             return graphnet_sensors(table)
@@ -47,18 +58,26 @@ def read_geometry(file: PathLike, mapping: Mapping[str, str] | None = None, leng
         )
 
 
+def graphnet_position(table: Table) -> tuple[str, ...] | None:
+    return next(
+        (names for names in (ICECUBE_POSITION, PROMETHEUS_POSITION, KM3NET_POSITION) if table.has(*names)), None
+    )
+
+
 def graphnet_sensors(table: Table) -> Detector:
     """From a table with a row for each sensor. GraphNeT's own `sensor_id` is only a row number."""
-    if table.has(*PROMETHEUS_POSITION):
-        return _checked(table, table.vectors(*PROMETHEUS_POSITION), np.arange(len(table)))
-    facing = ("pmt_dir_x", "pmt_dir_y", "pmt_dir_z")
+    facing = next((names for names in FACINGS if table.has(*names)), None)
     return _checked(
         table,
-        table.vectors(*ICECUBE_POSITION),
-        icecube_ids(table),
-        table.vectors(*facing) if table.has(*facing) else None,
+        table.vectors(*graphnet_position(table) or ICECUBE_POSITION),
+        icecube_ids(table) if table.has(*ICECUBE_KEYS) else np.arange(len(table)),
+        table.vectors(*facing) if facing else None,
         table.ids("dom_type") if table.has("dom_type") else None,
     )
+
+
+def _loaded(path: UPath) -> Any:
+    return np.load(io.BytesIO(path.read_bytes()), allow_pickle=False)
 
 
 def icecube_ids(table: Table) -> np.ndarray:
@@ -97,9 +116,8 @@ def _from_geo(path: UPath, text: str) -> Detector:
     return _checked(table, table.vectors("x", "y", "z"), table.ids("sensor_id"))
 
 
-def _from_array(path: UPath) -> Detector:
+def _from_array(path: UPath, array: np.ndarray) -> Detector:
     """(strings, modules, 3), in which rows of zeros are padding. Seven strings are the IceCube Upgrade's."""
-    array = np.load(io.BytesIO(path.read_bytes()), allow_pickle=False)
     if array.ndim != 3 or array.shape[2] != 3:
         raise InputError(f"{path} has the shape {array.shape}, not (strings, modules, 3).")
     string, module = np.nonzero(array.any(axis=2))

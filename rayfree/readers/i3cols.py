@@ -8,15 +8,24 @@ from typing import Any
 import numpy as np
 from upath import UPath
 
-from rayfree.data.events import Events, offsets_of
+from rayfree.data.events import Events, offsets_of, owners
 from rayfree.errors import InputError, suggestion
 from rayfree.io.storage import is_local
-from rayfree.readers.prometheus import MUON, NEUTRINOS
-from rayfree.readers.reading import EVENTS_PER_BATCH, Columns, Hits, Reading, deposited, owners
+from rayfree.readers.nested import EVENTS_PER_BATCH
+from rayfree.readers.reading import Hits, Reader, Reading
 from rayfree.readers.table import compound_ids
+from rayfree.readers.truth import MUON, NEUTRINOS, Columns, deposited
 
 Arrays = dict[str, np.ndarray]
 DEFAULT_PULSES = "SRTTWOfflinePulsesDC"
+
+
+class I3cols(Reader):
+    def recognises(self, path: UPath) -> bool:
+        return path.is_dir() and bool(keys_of(path))
+
+    def read(self, reading: Reading) -> Iterator[Events]:
+        return _read(reading)
 
 
 def keys_of(path: UPath) -> list[str]:
@@ -37,7 +46,7 @@ def _load(path: UPath, key: str) -> Arrays:
     return dict(load(path / f"{key}.npz"))
 
 
-def read(reading: Reading) -> Iterator[Events]:
+def _read(reading: Reading) -> Iterator[Events]:
     path, wanted = reading.path, reading.settings.hits
     keys = {key: _load(path, key) for key in keys_of(path) if not key.endswith("__categ_index")}
     series = [key for key, arrays in keys.items() if "pulse" in (arrays.get("data", np.zeros(0)).dtype.names or ())]

@@ -12,15 +12,17 @@ from upath import UPath
 
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, offsets_of, runs
-from rayfree.data.store import Receipt, read_array, replace_ids, write_manifest, write_part
-from rayfree.errors import InputError
+from rayfree.data.store import Receipt, read_array, replace_array, write_manifest, write_part
+from rayfree.errors import InputError, warn_once
 from rayfree.io.outputs import kind_of
-from rayfree.io.storage import locate, read_json, remove, require, write_json
-from rayfree.readers import freedom, graphnet, i3cols, nested, plain, prometheus
+from rayfree.io.storage import locate, matching, read_json, remove, require, write_json
+from rayfree.plugins import READERS
+from rayfree.readers import plain
 from rayfree.readers.geometry import read_geometry
-from rayfree.readers.reading import EVENTS_PER_BATCH, Reading, damage_reported
-from rayfree.readers.settings import Format, ImportSettings, Units
-from rayfree.readers.table import first_bytes
+from rayfree.readers.nested import EVENTS_PER_BATCH
+from rayfree.readers.reading import Reading, damage_reported
+from rayfree.readers.selection import read_selection
+from rayfree.readers.settings import ImportSettings, Units
 
 HITS_PER_PART = 2_000_000
 
@@ -31,8 +33,8 @@ def expand(patterns: Sequence[str]) -> list[UPath]:
         path = locate(pattern)
         if path.exists() or not any(mark in pattern for mark in "*?["):
             paths.append(require(pattern))
-        elif matches := sorted(path.fs.glob(path.path)):
-            paths += [locate(path.fs.unstrip_protocol(match)) for match in matches]
+        elif matches := matching(path):
+            paths += matches
         else:
             raise InputError(f"{pattern}: no file matches.")
     for path, count in Counter(paths).items():
@@ -41,22 +43,19 @@ def expand(patterns: Sequence[str]) -> list[UPath]:
     return paths
 
 
-def recognise(path: UPath) -> Format:
-    if path.is_dir():
-        if kind := kind_of(path):
-            raise InputError(f"{path} holds a rayfree {kind}, not a file to import.")
-        if graphnet.merged_folder(path):
-            return "graphnet"
-        if i3cols.keys_of(path):
-            return "i3cols"
-        raise InputError(f"{path} is a folder, but neither an event store, nor GraphNeT's Parquet, nor i3cols.")
-    head = first_bytes(path)
-    if head.startswith((b"root\x00", b"SQLite format 3")):
-        return "ratpac" if head.startswith(b"root") else "graphnet"
-    structs = nested.fields_of(nested.schema_of(path)) if head.startswith(b"PAR1") else {}
-    if "initial_state_energy" in structs.get("mc_truth", ()):
-        return "prometheus"
-    return "freedom" if "q" in structs.get("photons", ()) else "graphnet" if structs else "table"
+def recognise(path: UPath) -> str:
+    """Strangers' readers are asked first, since ours end in one that takes any file for a table."""
+    if kind := kind_of(path):
+        raise InputError(f"{path} holds a rayfree {kind}, not a file to import.")
+    for name in sorted(READERS.targets, key=lambda name: name in READERS.ours):
+        try:
+            if READERS.load(name).model_construct().recognises(path):  # type: ignore[attr-defined]
+                return name
+        except Exception as error:  # a broken plugin must not stop the files that it has nothing to do with
+            if name in READERS.ours:
+                raise
+            warn_once(f'the reader "{name}" is left out: {error}')
+    raise InputError(f"{path} is a folder, but neither an event store, nor GraphNeT's Parquet, nor i3cols.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +65,10 @@ class Importer:
     settings: ImportSettings
     paths: list[UPath]
     truths: list[UPath]
-    format: Format
+    format: str
     detector: Detector
     strict: bool
+    selected: np.ndarray | None
 
     @classmethod
     def plan(cls, settings: ImportSettings, strict: bool = True) -> Importer:
@@ -81,20 +81,22 @@ class Importer:
                 raise InputError(f"{path} is in the format {formats[-1]}, and {paths[0]} in {formats[0]}.")
         if len(truths) not in (0, 1, len(paths)):
             raise InputError(f"there are {len(truths)} truth tables for {len(paths)} files: give one, or one for each.")
-        if formats[0] != "table" and (truths or settings.units != Units(charge=settings.units.charge)):
+        reader = READERS.make(formats[0], settings.options)
+        if not reader.takes_units and (
+            truths or settings.units.model_dump() != Units(charge=settings.units.charge).model_dump()
+        ):
             raise InputError(f"--truth and --unit are for plain tables; the format {formats[0]} has its own.")
-        if settings.geometry:
-            detector = read_geometry(settings.geometry, settings.map, settings.units.factor("length"))
-        elif formats[0] == "graphnet":
-            detector = graphnet.sensors_hit(paths, settings)
-        else:
-            detector = _own_detector(paths[0], formats[0])
-        return cls(settings, paths, truths, formats[0], detector, strict)
+        length = settings.units.factor("length")
+        given = read_geometry(settings.geometry, settings.map, length) if settings.geometry else None
+        with damage_reported(paths[0]):
+            detector = reader.sensors(paths, settings, given)
+        selected = read_selection(settings.select).ids if settings.select else None
+        return cls(settings, paths, truths, formats[0], detector, strict, selected)
 
     @property
     def recipe(self) -> dict[str, Any]:
         """Inputs are known by name, size and time of change."""
-        geometry = [locate(self.settings.geometry)] if self.settings.geometry else []
+        geometry = [locate(file) for file in (self.settings.geometry, self.settings.select) if file]
         stamps = {}
         for path in [*self.paths, *self.truths, *geometry]:
             stats = [file.stat() for file in path.rglob("*") if file.is_file()] if path.is_dir() else [path.stat()]
@@ -118,45 +120,44 @@ class Importer:
     def write(self, root: UPath, piece: int) -> int:
         """Returns the number of events."""
         path = self.paths[piece] if piece < len(self.paths) else self.truths[0]
-        reading = Reading(path, self.settings, self.detector, self.strict)
+        truth = path if piece == len(self.paths) else self.truths[piece % len(self.truths)] if self.truths else None
+        reading = Reading(path, self.settings, self.detector, self.strict, truth, self._shares_truth, self.selected)
         receipts: list[Receipt] = []
+        first_hits = self.settings.first_hits
         for events in _regrouped(self._read(reading, piece), path):
             id_type = events.columns["source_event_id"].dtype.kind
             types = [values.dtype.kind == "U" for values in events.columns.values()]
             name = f"{piece:05d}-{len(receipts):05d}"
-            receipts.append(write_part(root, name, events, source=str(path), text=types, whole_ids=id_type in "iu"))
+            about = {"source": str(path), "text": types, "whole_ids": id_type in "iu"}
+            receipts.append(write_part(root, name, events, **about | ({"first_hits": True} if first_hits else {})))
         dark = not sum(receipt["hits"] for receipt in receipts)
-        if dark and piece < len(self.paths) and (self.strict or not receipts):
+        if dark and piece < len(self.paths) and (self.strict or not receipts) and self.selected is None:
             raise InputError(f"{path} has no hits.")
         write_json(root / "_pieces" / f"{piece}.json", {"parts": receipts, "notes": reading.notes})
         return sum(receipt["events"] for receipt in receipts)
 
     def _read(self, reading: Reading, piece: int) -> Iterator[Events]:
         if piece == len(self.paths):
-            return plain.read_dark(reading, self.paths)
-        if self.format == "table":
-            truth = str(self.truths[piece % len(self.truths)]) if self.truths else None
-            return plain.read(reading, truth, self._shares_truth)
-        if self.format == "ratpac" or (piece and not self.settings.geometry and self.format != "graphnet"):
-            own = _own_detector(reading.path, self.format)
-            difference = None if self.settings.geometry else self.detector.difference(own)
-            if difference or not (self.settings.geometry or np.array_equal(own.position, self.detector.position)):
+            yield from plain.read_dark(reading, self.paths)
+            return
+        reader = READERS.make(self.format, self.settings.options)
+        if piece and not self.settings.geometry and (own := reader.detector(reading.path, self.settings)):
+            difference = self.detector.difference(own)
+            if difference or not np.array_equal(own.position, self.detector.position):
                 raise InputError(
                     f"{reading.path} is from another detector than {self.paths[0]}: {difference or 'other ids'}."
                 )
-            if not self.settings.geometry and (own.on != self.detector.on).any():
+            if (own.on != self.detector.on).any():
                 raise InputError(f"{reading.path} has other sensors off than {self.paths[0]}. Import each run alone.")
-        if self.format == "ratpac":
-            from rayfree.readers import ratpac  # uproot is slow to import
-
-            return ratpac.read(reading)
-        return {"freedom": freedom, "prometheus": prometheus, "graphnet": graphnet, "i3cols": i3cols}[self.format].read(
-            reading
-        )
+        yield from reader.read(reading)
 
     def finish(self, root: UPath) -> None:
         pieces = [read_json(root / "_pieces" / f"{piece}.json") for piece in range(self.pieces)]
         receipts: list[Receipt] = [receipt for piece in pieces for receipt in piece["parts"]]
+        if not receipts:
+            raise InputError(f"{self.settings.select} selects no event of {self.paths[0]}.")
+        if not all(receipt["whole_ids"] for receipt in receipts):  # then all are text
+            receipts = [_with_text_ids(root, receipt) for receipt in receipts]
         for receipt in receipts:
             for key in ("truth", "columns", "text"):
                 if receipt[key] != receipts[0][key]:
@@ -171,22 +172,19 @@ class Importer:
         if not _ids_are_unique(root, receipts):
             firsts = offsets_of(np.array([receipt["events"] for receipt in receipts]))
             receipts = [
-                replace_ids(root, r, first + np.arange(r["events"])) for r, first in zip(receipts, firsts, strict=False)
+                replace_array(root, r, "event_id", first + np.arange(r["events"]))
+                for r, first in zip(receipts, firsts, strict=False)
             ]
             notes.append("The source's ids are not unique whole numbers: events are renumbered. See source_event_id.")
         write_manifest(root, self.detector, receipts, notes)
         remove(root / "_pieces")
 
 
-def _own_detector(path: UPath, format: Format) -> Detector:
-    with damage_reported(path):
-        if format == "ratpac":
-            from rayfree.readers import ratpac
-
-            return ratpac.detector_of(path)
-        if format in ("freedom", "prometheus"):
-            return (freedom if format == "freedom" else prometheus).detector_of(path)
-    raise InputError(f"{path} does not say where its sensors are. Give a file of them with --geometry.")
+def _with_text_ids(root: UPath, receipt: Receipt) -> Receipt:
+    index = receipt["columns"].index("source_event_id")
+    text = [is_text or n == index for n, is_text in enumerate(receipt["text"])]
+    key, receipt = f"column_{index}", receipt | {"text": text, "whole_ids": False}
+    return replace_array(root, receipt, key, read_array(root, receipt, key).astype(str))
 
 
 def _regrouped(batches: Iterator[Events], path: UPath) -> Iterator[Events]:

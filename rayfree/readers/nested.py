@@ -10,8 +10,11 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from upath import UPath
 
+from rayfree.data.events import owners
 from rayfree.errors import InputError
-from rayfree.readers.reading import EVENTS_PER_BATCH, owners
+from rayfree.io.text import first_bytes
+
+EVENTS_PER_BATCH = 2048
 
 
 def _plain(kind: pa.DataType) -> pa.DataType:
@@ -38,11 +41,16 @@ def fields_of(schema: pa.Schema) -> dict[str, list[str]]:
     return {field.name: [inner.name for inner in field.type] for field in schema if pa.types.is_struct(field.type)}
 
 
+def structs_of(path: UPath) -> dict[str, list[str]]:
+    """The fields of each struct column; none for a file that is no Parquet."""
+    return fields_of(schema_of(path)) if path.is_file() and first_bytes(path).startswith(b"PAR1") else {}
+
+
 def batches(path: UPath) -> Iterator[tuple[int, pa.RecordBatch]]:
     """With the number of the first row of each."""
     with path.open("rb") as file:
         first = 0
-        for batch in pq.ParquetFile(file).iter_batches(EVENTS_PER_BATCH):
+        for batch in pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False).iter_batches(EVENTS_PER_BATCH):
             yield first, pa.record_batch([unwrapped(column) for column in batch.columns], batch.schema.names)
             first += len(batch)
 

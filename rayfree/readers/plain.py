@@ -1,82 +1,162 @@
-"""Plain tables of hits and truth, in CSV or Parquet. The Kaggle IceCube layout is one of them."""
+"""Plain tables of hits and truth, in any container. The Kaggle IceCube layout is one of them."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain
+from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
 from upath import UPath
 
 from rayfree.data.events import Events
 from rayfree.errors import InputError
 from rayfree.io.storage import require
-from rayfree.io.text import encoding_of
+from rayfree.io.text import encoding_of, first_bytes
 from rayfree.parameters.hypothesis import ANGLES, STANDARD
 from rayfree.readers import nested
-from rayfree.readers.reading import Columns, Hits, Reading, damage_reported, from_going_to, from_travel
-from rayfree.readers.table import Table, check_mapping, first_bytes
+from rayfree.readers.containers import binary_frames
+from rayfree.readers.delimited import plain_name
+from rayfree.readers.joining import RUN_COLUMNS, Truth, event_keys, joined, key_parts, source_ids
+from rayfree.readers.reading import Hits, Reader, Reading, damage_reported
+from rayfree.readers.table import Table, check_mapping
+from rayfree.readers.truth import Columns, from_going_to, from_travel
 
 _QUANTITY = {"x": "length", "y": "length", "z": "length", "t": "time", "energy": "energy"}
 _TRAVEL = ("dir_x", "dir_y", "dir_z")
+_COSINES = ("cos_zenith", "cos_zen")
+_last_truth: dict[Any, tuple[Truth, Any]] = {}  # a shared table is read once, not once for each file
 
 
-def read(reading: Reading, truth_file: str | None = None, shared: bool = False) -> Iterator[Events]:
-    """A `shared` truth table also serves other files, so it adds no event that has no hit in this one."""
-    settings, units = reading.settings, reading.settings.units
-    table = Table.read(reading.path, "event_id", settings.map, "hits")
-    if not len(table):
-        raise InputError(f"{reading.path} has no hits.")
+class PlainTables(Reader):
+    takes_units: ClassVar[bool] = True
+
+    def recognises(self, path: UPath) -> bool:
+        return path.is_file()
+
+    def read(self, reading: Reading) -> Iterator[Events]:
+        settings, truth = reading.settings, reading.truth_file
+        for file in [require(name) for name in (truth, settings.geometry) if name]:
+            if file.is_file() and binary_frames(file, bool) is None and encoding_of(file) == "cp1252":
+                reading.note(
+                    f"{file.name} is not UTF-8, and was read as Windows-1252. If its text looks wrong, save it anew."
+                )
+        if truth is None:
+            return events_of(reading, _hit_tables(reading, reading.path), None)
+        options = {}
+        if is_kaggle_index(truth):  # it lists the events of all batches, over a hundred million
+            ids = np.concatenate([np.unique(table.ids("event_id")) for table in _hit_tables(reading, reading.path)])
+            options = {"filters": [("event_id", ">=", ids.min()), ("event_id", "<=", ids.max())]}
+            reading = replace(reading, shares_truth=True, truth_file=None)
+            reading.note("Of Kaggle's index, only the events of the imported batches were read.")
+        return events_of(reading, _hit_tables(reading, reading.path), _truth_tables(reading, truth, **options))
+
+
+def _hit_tables(reading: Reading, path: UPath) -> Iterator[Table]:
+    names = reading.settings.hits.split(",") if reading.settings.hits else [None]
+    return chain.from_iterable(Table.chunks(path, "event_id", reading.settings.map, "hits", name) for name in names)
+
+
+def _truth_tables(reading: Reading, path: UPath, **options: Any) -> Iterator[Table]:
+    with damage_reported(path):
+        yield from Table.chunks(path, "event_id", reading.settings.map, "truth", **options)
+
+
+def events_of(reading: Reading, hits: Iterable[Table], truth: Iterable[Table] | None) -> Iterator[Events]:
+    """A shared truth table also serves other files, so it adds no event that has no hit in this one."""
+    mapping, units = reading.settings.map, reading.settings.units
+    first, hits = _peeked(hits)
+    if changed := ", ".join(f"{name} {unit}" for name, unit in units.model_dump(exclude_defaults=True).items()):
+        reading.note(f"Converted from: {changed}.")
+    if truth is None:
+        ours = (*STANDARD, *_TRAVEL, *_COSINES, "kind", "on")
+        check_mapping({name: column for name, column in mapping.items() if name not in ours}, [first])
+        run_columns, known = _run_columns(first), None
+    else:
+        run_columns, known = _known(reading, first, truth)
+    chunks = (_hits(reading, table, run_columns) for table in hits)
+    return joined(reading, chunks, known, not reading.shares_truth, run_columns)
+
+
+def _peeked(tables: Iterable[Table]) -> tuple[Table, Iterator[Table]]:
+    rest = iter(tables)
+    first = next(rest)
+    return first, chain([first], rest)
+
+
+def _run_columns(*tables: Table) -> list[str]:
+    """Those that all the tables have: ids may start again in each run."""
+    taken = {column for table in tables for column in table.parts_of("event_id")}
+    return [
+        n
+        for n in RUN_COLUMNS
+        if all(t.has(n) and t.column_of(n) not in taken and t.raw(n).notna().all() for t in tables)
+    ]
+
+
+def _known(reading: Reading, hits: Table, tables: Iterable[Table]) -> tuple[list[str], Truth]:
+    mapping, file = reading.settings.map, reading.truth_file if reading.shares_truth else None
+    key = file and (str(file), file.stat().st_mtime, reading.settings.model_dump_json(), tuple(hits.frame.columns))
+    if key not in _last_truth:
+        first, tables = _peeked(tables)
+        check_mapping(
+            mapping, [hits, first], [mapping[n] for n in ("x", "y", "z", *_TRAVEL, "kind", "on") if n in mapping]
+        )
+        runs = _run_columns(hits, first)
+        found = Truth.of((table, event_keys(table, "event_id", runs), *_truth(reading, table)) for table in tables)
+        if key is None:
+            return runs, found
+        _last_truth.clear()
+        _last_truth[key] = found, (runs, dict.fromkeys((note for note in reading.notes if "{}" not in note), 0))
+    found, (runs, notes) = _last_truth[key]
+    reading.notes.update(notes)
+    return runs, found
+
+
+def _hits(reading: Reading, table: Table, run_columns: Sequence[str]) -> Hits:
+    units = reading.settings.units
     charge = table.numbers("charge") / (units.charge or 1) if table.has("charge") else None
-    time = table.numbers("time") * units.factor("time")
-    hits = Hits(table.ids("event_id"), table.ids("sensor_id"), time, charge, table.place)
-    unread = [str(column) for column in table.frame.columns if column not in table.used]
-    if unread:
-        reading.note(f"Columns of the hits that were not read: {', '.join(unread)}.".replace("{}", "()"))
-    for file in [require(name) for name in (truth_file, settings.geometry) if name]:
-        if (
-            file.is_file()
-            and not first_bytes(file).startswith((b"PAR1", b"\x93NUMPY"))
-            and encoding_of(file) == "cp1252"
-        ):
-            reading.note(
-                f"{file.name} is not UTF-8, and was read as Windows-1252. If its text looks wrong, save it anew."
+    time, keys = table.times("time", units.factor("time")), event_keys(table, "event_id", run_columns)
+    hits = Hits(keys, table.ids("sensor_id", reading.detector.ids.dtype.kind == "U"), time, charge, table.place)
+    for name in set(_run_columns(table)) - set(run_columns):
+        if len(table) and table.raw(name).groupby(keys).nunique().max() > 1:
+            raise InputError(
+                f"{table.name}: an event_id stands in several values of {name}, which the truth lacks. "
+                f"Add {name} to the truth, or import each run with its own."
             )
+    if unread := [str(column) for column in table.frame.columns if column not in table.used]:
+        reading.note(f"Columns of the hits that were not read: {', '.join(unread)}.".replace("{}", "()"))
     if charge is None:
         reading.note("The hits have no charge column, so each has charge 1.")
-    changed = ", ".join(f"{name} {unit}" for name, unit in units.model_dump(exclude_defaults=True).items())
-    if changed:
-        reading.note(f"Converted from: {changed}.")
-    if truth_file is None:
-        check_mapping({n: c for n, c in settings.map.items() if n not in (*STANDARD, *_TRAVEL, "kind", "on")}, [table])
-        yield from join(reading, hits, None, "event_id", {}, {})
-        return
-    path, options = require(truth_file), {}
-    if is_kaggle_index(path):  # it lists the events of all batches, over a hundred million
-        options, shared = (
-            {"filters": [("event_id", ">=", hits.owner.min()), ("event_id", "<=", hits.owner.max())]},
-            True,
-        )
-        reading.note("Of Kaggle's index, only the events of the imported batches were read.")
-    with damage_reported(path):
-        truth = Table.read(path, "event_id", settings.map, "truth", **options)
-    geometry_columns = [settings.map[name] for name in ("x", "y", "z", *_TRAVEL, "kind", "on") if name in settings.map]
-    check_mapping(settings.map, [table, truth], geometry_columns)
-    yield from join(reading, hits, truth, "event_id", *_truth(reading, truth), with_dark=not shared)
+    return hits
 
 
 def read_dark(reading: Reading, hit_files: Sequence[UPath]) -> Iterator[Events]:
     """The events of a shared truth table that have no hit in any file."""
-    truth = Table.read(reading.path, "event_id", reading.settings.map, "truth")
-    ids, dark = pd.Index(truth.ids("event_id").astype(str)), np.ones(len(truth), bool)
-    for path in hit_files:
+    runs, truth = _known(reading, next(_hit_tables(reading, hit_files[0])), _truth_tables(reading, reading.path))
+    seen, source = [], []
+    for number, path in enumerate(hit_files):
         with damage_reported(path):
-            dark &= ~ids.isin(Table.read(path, "event_id", reading.settings.map, "hits").ids("event_id").astype(str))
-    values, columns = ({name: v[dark] for name, v in part.items()} for part in _truth(reading, truth))
+            keys = [np.unique(event_keys(table, "event_id", runs)).astype(str) for table in _hit_tables(reading, path)]
+        seen.append(np.unique(np.concatenate(keys)))
+        source.append(np.full(len(seen[-1]), number))
+    order = np.argsort(np.concatenate(seen), kind="stable")
+    lit, files = np.concatenate(seen)[order], np.concatenate(source)[order]
+    if len(twice := np.flatnonzero(lit[1:] == lit[:-1])):
+        raise InputError(
+            f"{hit_files[files[twice[0]]]} and {hit_files[files[twice[0] + 1]]} both have an event "
+            f"{source_ids(lit[twice[:1]], 0, True)[0]}, so whose truth {reading.path} holds is ambiguous. Give a truth "
+            "table for each file, or a column `run` in all tables."
+        )
+    dark = ~np.isin(truth.keys.astype(str), lit)
+    if dark.all():
+        raise InputError(f"{reading.path} has none of the events of {hit_files[0]} and the other files.")
+    values, columns = ({name: v[dark] for name, v in part.items()} for part in (truth.values, truth.columns))
     no_hits = Hits(np.zeros(0, int), reading.detector.ids[:0], np.zeros(0))
-    yield reading.events(truth.ids("event_id")[dark], no_hits, values, columns)
+    of_runs = {name: part[dark] for name, part in zip(runs, key_parts(truth.keys), strict=False)}
+    yield reading.events(source_ids(truth.keys, len(runs))[dark], no_hits, values, of_runs | columns)
 
 
 def is_kaggle_index(path: UPath) -> bool:
@@ -84,55 +164,61 @@ def is_kaggle_index(path: UPath) -> bool:
         return first_bytes(path).startswith(b"PAR1") and "first_pulse_index" in nested.schema_of(path).names
 
 
-def join(
-    reading: Reading,
-    hits: Hits,
-    table: Table | None,
-    key: str,
-    truth: Columns,
-    columns: Columns,
-    with_dark: bool = True,
-) -> Iterator[Events]:
-    """Events in the order of their ids, from hits whose `owner` is still the event's id."""
-    hit_ids = hits.owner
-    true_ids = hit_ids[:0] if table is None else table.ids(key)
-    if hit_ids.dtype.kind != true_ids.dtype.kind:
-        hit_ids, true_ids = hit_ids.astype(str), true_ids.astype(str)
-    index = pd.Index(true_ids)
-    if table is not None and index.has_duplicates:
-        row = index.duplicated().argmax()
-        raise InputError(f"{table.place(row)}: event {true_ids[row]} is there a second time.")
-    ids = np.union1d(hit_ids, true_ids) if with_dark else np.unique(hit_ids)
-    rows = index.get_indexer(ids)
-    if table is not None and len(hit_ids) and not np.isin(hit_ids, true_ids).any():
-        raise InputError(f"{table.name} has none of the events of {reading.path}, such as {hit_ids[0]}.")
-
-    def aligned(values: np.ndarray) -> np.ndarray:
-        unknown: Any = {"f": np.nan, "U": ""}.get(values.dtype.kind, -1)
-        return np.append(values, unknown)[rows]
-
-    truth, columns = ({name: aligned(values) for name, values in part.items()} for part in (truth, columns))
-    yield reading.events(ids, hits._replace(owner=np.searchsorted(ids, hit_ids)), truth, columns)
-
-
 def _truth(reading: Reading, table: Table) -> tuple[Columns, Columns]:
     units = reading.settings.units
-    table.ids("event_id")
-    truth = {name: table.numbers(name) for name in STANDARD if table.has(name)}
-    for name in truth:
-        quantity = "angle" if name in ANGLES else _QUANTITY.get(name)
-        truth[name] = truth[name] * (units.factor(quantity) if quantity else 1)
-    if "zenith" in truth and (astray := (truth["zenith"] < -1e-3) | (truth["zenith"] > np.pi + 1e-3)).any():
-        raise InputError(
-            f"{table.place(astray.argmax())}: zenith is outside 0 to π. For degrees, use --unit angle=deg."
-        )
-    if set(ANGLES) <= set(truth) and units.direction == "going_to":
-        truth |= from_going_to(truth["azimuth"], truth["zenith"])
-    elif not set(ANGLES) & set(truth) and table.has(*_TRAVEL):
-        truth |= from_travel(table.vectors(*_TRAVEL))
-        reading.note("The truth's dir_x, dir_y, dir_z were read as the direction of travel.")
-    renamed = [name for name in reading.settings.map if table.has(name) and table.column_of(name) not in table.used]
-    columns = {name.removeprefix("truth."): table.labels(name) for name in renamed}
+    names = [name for name in STANDARD if table.has(name)]
+    names += _TRAVEL if table.has(*_TRAVEL) and not set(ANGLES) <= set(names) else ()
+    if "t" in names:
+        table.times("t", units.factor("time"))
+    raw = reading.known({name: table.numbers(name) for name in names})
+    truth = {name: raw[name] * (units.factor(_QUANTITY[name]) if name in _QUANTITY else 1) for name in raw}
+    truth = {name: truth[name] for name in STANDARD if name in truth and name not in ANGLES} | _angles(
+        reading, table, raw
+    )
+    renamed = [name for name in reading.settings.map if "," not in reading.settings.map[name] and table.has(name)]
+    columns = {n.removeprefix("truth."): table.labels(n) for n in renamed if table.column_of(n) not in table.used}
     for column in [column for column in table.frame.columns if column not in table.used]:
-        columns[re.sub(r"\s+", "_", str(column).strip().lower())] = table.labels(column)
-    return truth, columns
+        name = re.sub(r"\s+", "_", str(column).strip())
+        twins = len(table.spellings[plain_name(column)]) > 1  # only their letter case tells them apart
+        columns[name if twins else name.lower()] = table.column_labels(column)
+    return {name: truth[name] for name in STANDARD if name in truth}, columns
+
+
+def _angles(reading: Reading, table: Table, raw: Columns) -> Columns:
+    """Came-from radians, from angles, a cosine or a vector."""
+    units = reading.settings.units
+    if "dir_x" in raw:
+        backwards = units.direction == "came_from" and "direction" in units.model_fields_set
+        reading.note(
+            f"The truth's dir_x, dir_y, dir_z were read as {'came-from' if backwards else 'the direction of travel'}."
+        )
+        return from_travel(np.column_stack([raw[name] for name in _TRAVEL]) * (-1 if backwards else 1))
+    angles = {
+        name: raw[name] * units.factor(unit)
+        for name, unit in (("azimuth", "azimuth"), ("zenith", "angle"))
+        if name in raw
+    }
+    for name in ANGLES:
+        if name not in angles and (column := table.first_of(f"{name}_deg", f"{name}_degrees", f"{name}_rad")):
+            angles[name] = reading.known({name: table.numbers(column)})[name] * (1 if "rad" in column else np.pi / 180)
+    if "zenith" not in angles and (column := table.first_of(*_COSINES)):
+        cosine = reading.known({column: table.numbers(column)})[column]
+        if (astray := abs(cosine) > 1 + 1e-6).any():
+            raise InputError(f"{table.place(astray.argmax())}: {column} is outside −1 to 1.")
+        angles["zenith"] = np.arccos(cosine.clip(-1, 1))
+        reading.note(f"The zenith is from {column}.")
+    if "zenith" in angles and (astray := abs(angles["zenith"] - np.pi / 2) > np.pi / 2 + 1e-3).any():
+        cosines = np.nanmax(abs(raw.get("zenith", angles["zenith"]))) <= 1
+        hint = "For its cosine, call the column cos_zenith" if cosines else "For degrees, use --unit angle=deg"
+        raise InputError(f"{table.place(astray.argmax())}: zenith is outside 0 to π. {hint}.")
+    if "azimuth" in angles and (astray := abs(angles["azimuth"]) > 2 * np.pi + 1e-3).any():
+        raise InputError(
+            f"{table.place(astray.argmax())}: azimuth is outside −2π to 2π. For degrees, use --unit angle=deg, "
+            "or --unit azimuth=deg where the zenith is in radians."
+        )
+    if len(angles) == 1:
+        reading.note(f"The truth lacks the {'zenith' if 'azimuth' in angles else 'azimuth'}.")
+    if units.direction == "came_from" or not angles:
+        return angles
+    turned = from_going_to(angles.get("azimuth", 0.0), angles.get("zenith", np.pi / 2))
+    return {name: turned[name] for name in angles}

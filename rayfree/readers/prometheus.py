@@ -11,16 +11,28 @@ from upath import UPath
 
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
-from rayfree.errors import InputError
+from rayfree.errors import InputError, suggestion
+from rayfree.parameters.hypothesis import ANGLES
 from rayfree.readers import nested
 from rayfree.readers.geometry import PROMETHEUS_POSITION, read_geometry
-from rayfree.readers.reading import Columns, Hits, Reading, deposited, from_going_to
+from rayfree.readers.reading import Hits, Reader, Reading
+from rayfree.readers.settings import ImportSettings
 from rayfree.readers.table import Table, check_mapping
+from rayfree.readers.truth import MUON, NEUTRINOS, Columns, deposited, from_going_to
 
-NEUTRINOS, MUON = (12, 14, 16), 13
+
+class Prometheus(Reader):
+    def recognises(self, path: UPath) -> bool:
+        return "initial_state_energy" in nested.structs_of(path).get("mc_truth", ())
+
+    def detector(self, path: UPath, settings: ImportSettings) -> Detector:
+        return _detector_of(path)
+
+    def read(self, reading: Reading) -> Iterator[Events]:
+        return _read(reading)
 
 
-def detector_of(path: UPath) -> Detector:
+def _detector_of(path: UPath) -> Detector:
     """From the .geo that the file's settings name, if that lies beside it."""
     config = json.loads((nested.schema_of(path).metadata or {}).get(b"config_prometheus", "{}"))
     name = str(config.get("detector", {}).get("geo file", "")).rsplit("/", 1)[-1]
@@ -29,34 +41,39 @@ def detector_of(path: UPath) -> Detector:
     return read_geometry(path.parent / name)
 
 
-def read(reading: Reading) -> Iterator[Events]:
+def _read(reading: Reading) -> Iterator[Events]:
     path, settings = reading.path, reading.settings
     lists = [name for name, inner in nested.fields_of(nested.schema_of(path)).items() if "sensor_pos_x" in inner]
     if not lists:
         raise InputError(f"{path} has no hits: none of its events has a photon.")
     reading.note("Prometheus: going-to angles became came-from; each photon has charge 1; the vertex time is 0.")
     reading.note("Prometheus: energy is that of the interaction's products less neutrinos; muons are the track.")
-    turned = None
+    turned, chosen = None, [name.strip() for name in (settings.hits or lists[0]).split(",")]
+    for name in set(chosen) - set(lists):
+        raise InputError(f'{path} has no photons "{name}". {suggestion(name, lists)}')
     for first, batch in nested.batches(path):
-        owner, photons = nested.exploded(batch[settings.hits or lists[0]], path, first)
+        found = [nested.exploded(batch[name], path, first) for name in chosen]
+        owner, photons = np.concatenate([pair[0] for pair in found]), pa.concat_tables(pair[1] for pair in found)
         hits = Table.of_arrow(photons, str(path), {"sensor": "string_id,sensor_id"}, "hits")
         sensor_id = hits.ids("sensor")
         reading.check_positions(sensor_id, hits.vectors(*PROMETHEUS_POSITION))
         table = Table.of_arrow(nested.scalars(batch["mc_truth"]), str(path), settings.map, "truth", first)
         check_mapping(settings.map, [table])
         parent, products = nested.exploded(batch["mc_truth"], path, first, "final_state_")
+        names = {name: name if table.is_mapped(name) else f"initial_state_{name}" for name in (*"xyz", *ANGLES)}
+        truth = reading.known({name: table.numbers(column) for name, column in names.items()})
         azimuth = table.numbers("initial_state_azimuth")
         if turned is None:  # before April 2023, Prometheus wrote the neutrino's azimuth turned by π
             leading = products["final_state_azimuth"].to_numpy()[np.unique(parent, return_index=True)[1]]
             turned = len(leading) > 0 and np.cos(azimuth[np.unique(parent)] - leading).mean() < -0.3
         reading.note("Prometheus's azimuth fault: it was turned by π in {} events, and is mended.", turned * len(table))
-        truth = {axis: table.numbers(f"initial_state_{axis}") for axis in "xyz"} | {"t": np.zeros(len(table))}
-        truth |= from_going_to(azimuth + np.pi * turned, table.numbers("initial_state_zenith"))
+        mended = truth.pop("azimuth") + np.pi * (turned and names["azimuth"] != "azimuth")
+        truth |= {"t": np.zeros(len(table))} | from_going_to(mended, truth.pop("zenith"))
         truth |= _energies(parent, products, len(table))
-        truth |= {name: table.numbers(name) for name in truth if name in settings.map}
+        truth |= {name: table.numbers(name) for name in truth if name in settings.map and name not in names}
         columns = {"primary_energy": table.numbers("initial_state_energy"), "pdg": table.ids("initial_state_type")}
         columns |= {name: table.labels(name) for name in settings.carry}
-        yield reading.events(first + np.arange(len(table)), Hits(owner, sensor_id, hits.numbers("t")), truth, columns)
+        yield reading.events(first + np.arange(len(table)), Hits(owner, sensor_id, hits.times("t")), truth, columns)
 
 
 def _energies(event: np.ndarray, products: pa.Table, count: int) -> Columns:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,13 +15,36 @@ from upath import UPath
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, offsets_of
 from rayfree.errors import InputError
-from rayfree.parameters.hypothesis import came_from_angles, travel_direction
 from rayfree.readers.settings import ImportSettings
+from rayfree.readers.table import Table, check_clock
+from rayfree.readers.truth import Columns, without_placeholders
+from rayfree.settings import Settings
 
-EVENTS_PER_BATCH = 2048
 ESTIMATE_LIGHT_SPEED = 0.2308  # m/ns
 
-Columns = dict[str, np.ndarray]
+
+class Reader(Settings):
+    """A file format. A subclass has `read(reading)`, which yields the events of `reading.path`.
+
+    Its fields are its settings, which users give as `inputs.options`.
+    """
+
+    takes_units: ClassVar[bool] = False  # whether `inputs.units` and `inputs.truth` apply
+
+    def recognises(self, path: UPath) -> bool:
+        """Whether this file or folder is in the format, by its content."""
+        return False
+
+    def detector(self, path: UPath, settings: ImportSettings) -> Detector | None:
+        """The sensors, if the file lists them."""
+        return None
+
+    def sensors(self, paths: Sequence[UPath], settings: ImportSettings, given: Detector | None) -> Detector:
+        """The detector of all the files. `given` is that of `inputs.geometry`."""
+        found = given or self.detector(paths[0], settings)
+        if found is None:
+            raise InputError(f"{paths[0]} does not say where its sensors are. Give a file of them with --geometry.")
+        return found
 
 
 class Hits(NamedTuple):
@@ -40,16 +63,18 @@ class Reading:
     settings: ImportSettings
     detector: Detector
     strict: bool = True  # a bad charge is refused; otherwise its event is kept, to get a status
+    truth_file: UPath | None = None  # of plain tables
+    shares_truth: bool = False  # with other files
+    selected: np.ndarray | None = None  # the source's ids of the events to keep
     notes: Counter[str] = field(default_factory=Counter)  # a sentence, and the count that stands for {} in it
 
     def note(self, sentence: str, count: Any = None) -> None:
         if count is None or count:
             self.notes[sentence] += int(count or 0)
 
-    def events(self, source_id: np.ndarray, hits: Hits, truth: Columns, columns: Columns) -> Events:
-        def place(hit: Any) -> str:
-            return hits.place(hit) if hits.place else f"{self.path}, event {source_id[hits.owner[hit]]}"
-
+    def checked(self, hits: Hits, place: Callable[[Any], str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each hit's row of the detector, time and charge."""
+        check_clock(np.asarray(hits.time) * 1.0, f"{self.path}: the time of its hits")
         sensor, time = self.detector.rows_of(hits.sensor_id), np.asarray(hits.time, float)
         charge = np.ones(len(time), np.float32) if hits.charge is None else np.asarray(hits.charge, np.float32)
         if (sensor < 0).any():
@@ -61,12 +86,35 @@ class Reading:
         bad = ~(np.isfinite(charge) & (charge >= 0))
         if bad.any() and self.strict:
             raise InputError(f"{place(bad.argmax())}: the charge is {charge[bad.argmax()]:g}, and should be 0 or more.")
+        return sensor, time, charge
+
+    def known(self, truth: Columns) -> Columns:
+        """Without placeholders. Call it before converting units, which would hide them."""
+        truth, count = without_placeholders({name: np.asarray(values, float) for name, values in truth.items()})
+        self.note("{} events have placeholders such as −9999 or −1 in their truth, which are read as missing.", count)
+        return truth
+
+    def tables(self, hits: pd.DataFrame, truth: pd.DataFrame | None = None) -> Iterator[Events]:
+        """Events from frames with the columns of plain tables. It is all that a simple reader needs."""
+        from rayfree.readers.plain import events_of
+
+        def table(frame: pd.DataFrame, role: str) -> list[Table]:
+            return [Table(frame.set_axis(range(1, len(frame) + 1)), f"{self.path}, {role}", self.settings.map, role)]
+
+        return events_of(self, table(hits, "hits"), None if truth is None else table(truth, "truth"))
+
+    def events(self, source_id: np.ndarray, hits: Hits, truth: Columns, columns: Columns) -> Events:
+        """Truth is in m, ns, GeV and came-from radians."""
+        sensor, time, charge = self.checked(
+            hits, hits.place or (lambda hit: f"{self.path}, event {source_id[hits.owner[hit]]}")
+        )
+        bad = ~(np.isfinite(charge) & (charge >= 0))
         self.note(
             "{} hits have a time or charge that is NaN; their events will be bad_input.",
             (bad | ~np.isfinite(time)).sum(),
         )
         self.note("{} hits are on sensors that are off, and will not be fitted.", (~self.detector.on[sensor]).sum())
-        truth = {name: np.asarray(values, float) for name, values in truth.items()}
+        truth = self.known(truth)
         if truth:
             self.note("{} events lack all or part of their truth.", np.isnan(list(truth.values())).any(axis=0).sum())
         order = np.argsort(hits.owner, kind="stable")
@@ -79,6 +127,13 @@ class Reading:
             truth,
             {"source_file": np.full(len(source_id), str(self.path)), "source_event_id": source_id, **columns},
         )
+        if self.selected is not None:
+            events = events.take(np.isin(source_id, self.selected))
+            truth = events.truth
+        if self.settings.first_hits:
+            firsts = events.sorted().by_sensor()[0]
+            self.note("{} later hits were added to the first on their sensor.", len(events.time) - len(firsts.time))
+            events = firsts
         if self.settings.estimate_time and "t" not in truth and {"x", "y", "z"} <= set(truth):
             truth["t"] = estimated_vertex_time(events, self.detector)
             self.note("The true vertex time is estimated from the hits.")
@@ -111,23 +166,6 @@ def estimated_vertex_time(events: Events, detector: Detector) -> np.ndarray:
     vertex = np.column_stack([events.truth[axis] for axis in "xyz"])[events.owner]
     emitted = events.time - np.linalg.norm(detector.position[events.sensor] - vertex, axis=1) / ESTIMATE_LIGHT_SPEED
     return pd.Series(emitted).groupby(events.owner).median().reindex(range(len(events)), fill_value=0.0).to_numpy()
-
-
-def from_going_to(azimuth: np.ndarray, zenith: np.ndarray) -> Columns:
-    return from_travel(-travel_direction(azimuth, zenith))
-
-
-def from_travel(direction: np.ndarray) -> Columns:
-    return dict(zip(("azimuth", "zenith"), came_from_angles(direction), strict=True))
-
-
-def deposited(track: np.ndarray, cascade: np.ndarray) -> Columns:
-    energy = track + cascade
-    return {"energy": energy, "inelasticity": cascade / np.where(energy == 0, np.nan, energy)}
-
-
-def owners(counts: np.ndarray) -> np.ndarray:
-    return np.repeat(np.arange(len(counts)), counts)
 
 
 @contextmanager

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from rayfree.settings import Settings
+from rayfree.plugins import READERS
+from rayfree.settings import Settings, added
 
-Format = Literal["freedom", "ratpac", "prometheus", "graphnet", "i3cols", "table"]
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda value: (value,) if isinstance(value, str) else value)]
 
 FACTORS = {
@@ -31,29 +31,38 @@ class Units(Settings):
     """Of the truth."""
     angle: Literal["rad", "deg"] = "rad"
     """Of the truth."""
+    azimuth: Literal["rad", "deg"] | None = added(None)
+    """Where it differs from `angle`."""
     direction: Literal["came_from", "going_to"] = "came_from"
-    """What azimuth and zenith point to."""
+    """What azimuth and zenith point to. A vector is the direction of travel, unless the job says `came_from`."""
     charge: float | None = Field(default=None, gt=0)
     """The charge of one photo-electron. It is 1, but for RAT-PAC's triggered hits, where it is measured."""
 
     def factor(self, quantity: str) -> float:
-        return FACTORS[getattr(self, quantity)]
+        return FACTORS[getattr(self, quantity) or self.angle]
 
 
 class ImportSettings(Settings):
     files: Names = Field(min_length=1)
     """Paths, URLs or patterns such as `mc/*.root`."""
-    format: Format | None = None
-    """Recognised from the content unless given."""
+    format: Annotated[str, AfterValidator(READERS.plain)] | None = None
+    """A reader's name, or `module:name`. Recognised from the content unless given."""
+    options: dict[str, Any] = added({})
+    """The reader's own settings."""
     geometry: str | None = None
-    """A table of sensors, a Prometheus `.geo`, a GraphNeT geometry table or an i3cols `.npy`."""
+    """A table of sensors, a Prometheus `.geo`, a KM3NeT `.detx`, a GraphNeT table, an i3cols `.npy` or a WatChMaL `.npz`."""
     truth: Names = ()
     """For plain tables: one truth table, or one for each file."""
     map: dict[str, str] = Field(default_factory=dict)
-    """Our name for a column, and yours. `sensor_id` may join up to three, as `string,om`."""
+    """Our name for a column, and yours. `event_id` and `sensor_id` may join several, as `string,om`."""
     units: Units = Units()
     hits: str | None = None
-    """Which hits to read: `true` or `triggered` for RAT-PAC; the table, column or key for the others."""
+    """Which hits to read: `true`, `triggered` or `digitised` for RAT-PAC; `all` or `triggered` for KM3NeT; for the
+    others the table, column or key, or several as `A,B`."""
+    first_hits: bool = added(False)
+    """A hit is only its sensor's first time, with the total charge. It is then fitted as the first of so many."""
+    select: str | None = added(None)
+    """A file of the source's event ids to keep."""
     carry: Names = ()
     """More per-event columns to carry to the results. A plain truth table's are all carried."""
     estimate_time: bool = False

@@ -1,36 +1,23 @@
-"""A flat table of CSV or Parquet, as people really save one, that can say where a bad value stands."""
+"""A flat table, whose columns are found as people spell them, and which can say where a bad value stands."""
 
 from __future__ import annotations
 
-import csv
-import io
-import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
 from upath import UPath
 
 from rayfree.errors import InputError
-from rayfree.io.text import read_text
-from rayfree.readers.nested import unwrapped
+from rayfree.readers.containers import binary_frames, flat_frame
+from rayfree.readers.delimited import plain_name, text_frames
+from rayfree.readers.numbers import Mark, as_integers, as_numbers
 
-MAX_TEXT_BYTES = 2 << 30
-_SEPARATORS = (",", ";", "\t", "|", r"\s+")
-_MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none")
-
-
-def plain_name(name: Any) -> str:
-    """`Event ID`, `event-id` and `EventID` are all `eventid`."""
-    return re.sub(r"[\s_\-\"'#\ufeff\u200b]+", "", str(name)).lower()
-
-
-def first_bytes(path: UPath) -> bytes:
-    with path.open("rb") as file:
-        return file.read(16)
+COARSEST_CLOCK = 1.0  # ns
+_ROLES = {"hits": (["sensor_id", "time"], []), "truth": ([], ["sensor_id"]), "geometry": (["x"], ["event_id"])}
 
 
 class Table:
@@ -43,29 +30,49 @@ class Table:
         mapping: Mapping[str, str] | None = None,
         role: str = "",
         unit: str = "row",
+        mark: Mark = None,
     ) -> None:
-        self.frame, self.name, self.unit = frame, name, unit
+        self.frame, self.name, self.unit, self.mark = frame, name, unit, mark
         self.mapping = _for_role(mapping or {}, role)
-        self.spelling = {plain_name(column): column for column in frame.columns}
+        self.spellings: dict[str, list[str]] = {}
+        for column in frame.columns:
+            self.spellings.setdefault(plain_name(column), []).append(column)
         self.used: set[str] = set()
 
     @classmethod
-    def read(cls, path: UPath, key: str, mapping: Mapping[str, str], role: str, **parquet_options: Any) -> Table:
-        """`key` is a column that the table must have; it tells the header from a title above it."""
+    def chunks(
+        cls,
+        path: UPath,
+        key: str,
+        mapping: Mapping[str, str],
+        role: str,
+        within: str | None = None,
+        aliases: Sequence[str] = (),
+        **parquet_options: Any,
+    ) -> Iterator[Table]:
+        """`key`, or one of its `aliases`, is a column that the table must have. `within` names one table of several."""
+
+        def suits(columns: list[str]) -> bool:
+            table, (needed, barred) = cls(pd.DataFrame(columns=columns), "", mapping, role), _ROLES.get(role, ([], []))
+            return table.has(key, *needed) and not any(map(table.has, barred))
+
         if path.is_dir():
             raise InputError(f"{path} is a folder, where a table is needed.")
-        if first_bytes(path).startswith(b"PAR1"):
-            with path.open("rb") as file:
-                table = pq.read_table(file, **parquet_options)
-            columns = {name: unwrapped(table[name].combine_chunks()) for name in table.column_names}
-            return cls.of_arrow(pa.table(columns), str(path), mapping, role)
-        keys = {key, _for_role(mapping, role).get(plain_name(key), key).split(",")[0]}
-        return cls(_read_csv(path, key, {plain_name(name) for name in keys}), str(path), mapping, role, "line")
+        if (frames := binary_frames(path, suits, within, **parquet_options)) is not None:
+            return (cls(frame, str(path), mapping, role) for frame in frames)
+        keys = {key, *aliases, _for_role(mapping, role).get(plain_name(key), key).split(",")[0]}
+        frames_and_marks = text_frames(path, key, {plain_name(name) for name in keys})
+        return (cls(frame, str(path), mapping, role, "line", mark) for frame, mark in frames_and_marks)
+
+    @classmethod
+    def read(cls, path: UPath, key: str, mapping: Mapping[str, str], role: str, **options: Any) -> Table:
+        first, *rest = cls.chunks(path, key, mapping, role, **options)
+        first.frame = pd.concat([table.frame for table in (first, *rest)]) if rest else first.frame
+        return first
 
     @classmethod
     def of_arrow(cls, table: pa.Table, name: str, mapping: Mapping[str, str], role: str, first_row: int = 0) -> Table:
-        flat = table.select([field.name for field in table.schema if not pa.types.is_nested(field.type)])
-        frame = flat.replace_schema_metadata().to_pandas()
+        frame = flat_frame(table)
         return cls(frame.set_axis(frame.index + 1 + first_row), name, mapping, role)
 
     def __len__(self) -> int:
@@ -74,65 +81,141 @@ class Table:
     def place(self, row: Any) -> str:
         return f"{self.name}, {self.unit} {self.frame.index[int(row)]}"
 
+    def is_mapped(self, name: str) -> bool:
+        return plain_name(name) in self.mapping and self._spelt(self.mapping[plain_name(name)]) is not None
+
     def column_of(self, name: str) -> str | None:
-        mapped = self.mapping.get(plain_name(name), name)
-        return self.spelling.get(plain_name(mapped), self.spelling.get(plain_name(name)))
+        return self._spelt(self.mapping.get(plain_name(name), name)) or self._spelt(name)
+
+    def _spelt(self, name: str) -> str | None:
+        found = self.spellings.get(plain_name(name), [])
+        if len(found) > 1 and name not in found:
+            raise InputError(
+                f'{self.name} has the columns "{found[0]}" and "{found[1]}". Say which is {name} with --map.'
+            )
+        return name if name in found else found[0] if found else None
+
+    def parts_of(self, name: str) -> list[str]:
+        """The columns that together hold `name`."""
+        parts = [self._spelt(part.strip()) for part in self.mapping.get(plain_name(name), "").split(",")]
+        return [part for part in parts if part] if len(parts) > 1 and all(parts) else [self._needed(name)]
 
     def has(self, *names: str) -> bool:
-        return all(self.column_of(name) is not None for name in names)
+        joined = (all(map(self._spelt, self.mapping.get(plain_name(name), name).split(","))) for name in names)
+        return all(found or self.column_of(name) is not None for name, found in zip(names, joined, strict=True))
 
-    def raw(self, name: str) -> pd.Series:
+    def first_of(self, *names: str) -> str | None:
+        """The first of these names that the table has."""
+        return next((name for name in names if self.has(name)), None)
+
+    def _needed(self, name: str) -> str:
         column = self.column_of(name)
         if column is None:
             raise InputError(
                 f'{self.name} has no column "{self.mapping.get(plain_name(name), name)}". '
                 f"It has {', '.join(map(str, self.frame.columns[:30]))}. Name yours with --map {name}=COLUMN."
             )
-        self.used.add(column)
-        return self.frame[column]
+        return column
+
+    def raw(self, name: str) -> pd.Series:
+        self.used.add(self._needed(name))
+        return self.frame[self._needed(name)]
 
     def numbers(self, name: str) -> np.ndarray:
         """float64, with NaN for an empty cell."""
-        values, bad = _as_numbers(self.raw(name))
+        values, bad = self._numbers(self.raw(name), name)
         if bad.any():
             raise InputError(
                 f'{self.place(bad.argmax())}: {name} is "{self.raw(name).iloc[bad.argmax()]}", not a number.'
             )
         return values
 
+    def _numbers(self, raw: pd.Series, name: str) -> tuple[np.ndarray, np.ndarray]:
+        values, bad, unclear = as_numbers(raw, self.mark)
+        if unclear.any() and not bad.any():
+            raise InputError(
+                f'{self.place(unclear.argmax())}: {name} is "{raw.iloc[unclear.argmax()]}", and nothing says whether '
+                "that comma groups thousands or marks decimals. Save the table without a thousands separator."
+            )
+        return values, bad
+
+    def times(self, name: str, factor: float = 1.0) -> np.ndarray:
+        """In ns, from a column in units of `factor` ns."""
+        values, kind = self.numbers(name), self.raw(name).dtype
+        check_clock(values.astype(kind) if kind in (np.float32, np.float16) else values, f"{self.name}: {name}", factor)
+        return values * factor
+
     def vectors(self, *names: str) -> np.ndarray:
         return np.column_stack([self.numbers(name) for name in names])
 
-    def ids(self, name: str) -> np.ndarray:
-        """int64 where all are whole numbers, and otherwise text."""
-        parts = self.mapping.get(plain_name(name), "").split(",")
-        if len(parts) > 1 and self.has(*parts):
-            return compound_ids([self.ids(part) for part in parts], self.name)
-        raw = self.raw(name)
+    def ids(self, name: str, as_text: bool = False) -> np.ndarray:
+        """int64 where all are whole numbers, and otherwise text. Several columns are joined."""
+        parts = [self.column_ids(column, name) for column in self.parts_of(name)]
+        return parts[0] if len(parts) == 1 else joined_ids(parts, as_text)
+
+    def column_ids(self, column: str, name: str) -> np.ndarray:
+        self.used.add(column)
+        raw = self.frame[column]
         if raw.isna().any():
             raise InputError(f"{self.place(raw.isna().argmax())}: {name} is empty.")
-        if raw.dtype.kind in "iu":
-            return raw.to_numpy().astype(np.int64)
-        values, bad = _as_numbers(raw)
-        if not bad.any() and (values == np.round(values)).all() and (abs(values) < 2**53).all():
+        if raw.dtype.kind not in "iufb":  # parsing text is slow, and ids repeat
+            codes, distinct = pd.factorize(raw)
+            return self._distinct_ids(pd.Series(distinct), np.unique(codes, return_index=True)[1], name)[codes]
+        return self._distinct_ids(raw, np.arange(len(raw)), name)
+
+    def _distinct_ids(self, raw: pd.Series, rows: np.ndarray, name: str) -> np.ndarray:
+        grouped = self.mark == "," and raw.dtype.kind not in "iufb" and raw.astype(str).str.contains(r"\.").any()
+        if raw.dtype.kind not in "fb" and not grouped and (whole := as_integers(raw)) is not None:
+            return whole
+        values, bad, _ = as_numbers(raw, self.mark)
+        if not bad.any() and (values == np.round(values)).all():
+            rounded = abs(values) >= (2**24 if raw.dtype == np.float32 else 2**53)
+            if rounded.any():
+                raise InputError(
+                    f"{self.place(rows[rounded.argmax()])}: {name} is {raw.iloc[rounded.argmax()]}, too large for a "
+                    "float to hold all its digits, so it may have been rounded. Save it as a whole number."
+                )
             return values.astype(np.int64)
         text = raw.astype(str).str.strip()
         if (
             name != "kind" and 0 < bad.sum() < len(bad) / 2 and not text[bad].str.contains(r"\d").any()
         ):  # a row of totals
-            raise InputError(f'{self.place(bad.argmax())}: {name} is "{text.iloc[bad.argmax()]}", among numbers.')
-        try:
-            return text.to_numpy(object).astype(np.int64) if text.str.fullmatch(r"-?\d+").all() else text.to_numpy(str)
-        except OverflowError:
-            return text.to_numpy(str)
+            raise InputError(f'{self.place(rows[bad.argmax()])}: {name} is "{text.iloc[bad.argmax()]}", among numbers.')
+        return text.to_numpy(str)
 
     def labels(self, name: str) -> np.ndarray:
         """Numbers where all are, and otherwise text."""
-        raw = self.raw(name)
+        return self.column_labels(self._needed(name))
+
+    def column_labels(self, column: str) -> np.ndarray:
+        self.used.add(column)
+        raw = self.frame[column]
         if raw.dtype.kind in "iub" and not raw.isna().any():
-            return raw.to_numpy().astype(np.int64)
-        values, bad = _as_numbers(raw)
-        return raw.fillna("").astype(str).str.strip().to_numpy(str) if bad.any() else values
+            return as_integers(raw * 1)  # type: ignore[return-value]
+        values, bad = self._numbers(raw, column)
+        text = raw.dtype.kind != "f" and (bad.any() or (abs(values[np.isfinite(values)]) >= 2**53).any())
+        if text and not bad.any() and (whole := as_integers(raw.dropna())) is not None and raw.notna().all():
+            return whole
+        text = text and (bad.any() or as_integers(raw.dropna()) is not None)
+        return raw.astype(object).fillna("").astype(str).str.strip().to_numpy(str) if text else values
+
+
+def check_clock(times: np.ndarray, what: str, factor: float = 1.0) -> None:
+    """Refuses times, in units of `factor` ns, that their type of number has rounded."""
+    size = abs(times[np.isfinite(times)])
+    if len(size) and (step := np.spacing(np.quantile(size, 0.9, method="lower")) * factor) > COARSEST_CLOCK:
+        raise InputError(
+            f"{what} is about {np.median(size):.3g}, too large for the precision of a {size.dtype} number, which "
+            f"rounds it to {step:.3g} ns. Count each event's times from a start of its own."
+        )
+
+
+def joined_ids(parts: Sequence[np.ndarray], as_text: bool = False) -> np.ndarray:
+    """Up to three small whole numbers become one, as in `compound_ids`. Any others are joined as text, by slashes."""
+    whole = len(parts) <= 3 and all(part.dtype.kind != "U" for part in parts)
+    if whole and not as_text and all(((p >= 0) & (p < (1000 if n else 10**12))).all() for n, p in enumerate(parts)):
+        return compound_ids(parts, "")
+    return reduce(lambda text, part: np.char.add(np.char.add(text, "/"), part), (p.astype(str) for p in parts))
 
 
 def compound_ids(parts: Sequence[np.ndarray], where: str) -> np.ndarray:
@@ -146,7 +229,7 @@ def compound_ids(parts: Sequence[np.ndarray], where: str) -> np.ndarray:
 
 def check_mapping(mapping: Mapping[str, str], tables: Iterable[Table], also: Iterable[str] = ()) -> None:
     """A mistyped column must not pass for an optional one that is absent."""
-    known = {name for table in tables for name in table.spelling} | {plain_name(name) for name in also}
+    known = {name for table in tables for name in table.spellings} | {plain_name(name) for name in also}
     for name, columns in mapping.items():
         for column in columns.split(","):
             if plain_name(column) not in known and not name.startswith("geometry."):
@@ -156,92 +239,3 @@ def check_mapping(mapping: Mapping[str, str], tables: Iterable[Table], also: Ite
 def _for_role(mapping: Mapping[str, str], role: str) -> dict[str, str]:
     general = {plain_name(name): column for name, column in mapping.items() if "." not in name}
     return general | {plain_name(n.split(".", 1)[1]): c for n, c in mapping.items() if n.startswith(f"{role}.")}
-
-
-def _read_csv(path: UPath, key: str, keys: set[str]) -> pd.DataFrame:
-    """Indexed by line number."""
-    if path.stat().st_size > MAX_TEXT_BYTES:
-        raise InputError(f"{path} is over {MAX_TEXT_BYTES >> 30} GiB, the limit for one text table. Split it up.")
-    text = read_text(path)
-    header, separator, names = _find_header(text, path, key, keys)
-    lines = text.split("\n", header + 1)
-    body = re.sub(r"(?m)^[ \t]*(#|```).*$", "", "".join(lines[header + 1 :]).replace("\x1a", ""))
-    if separator == r"\s+":
-        body = re.sub(r"(?m)^[ \t]+", "", body)
-    try:
-        frame = pd.read_csv(
-            io.StringIO("\n" + body),  # an empty first row keeps pandas from taking a long one for an index
-            sep=separator,
-            names=range(len(names) + 2),
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            low_memory=False,
-            dtype={n: str for n, name in enumerate(names) if plain_name(name) in keys},  # a float would round an id
-        )
-    except pd.errors.ParserError as error:
-        line = re.search(r"line (\d+)", str(error))
-        where = f"{path}, line {int(line[1]) + header}" if line else str(path)
-        raise InputError(f"{where}: does not split into the {len(names)} columns of the header.") from None
-    frame = frame.set_axis(frame.index + header + 1)
-    key_column = next(n for n, name in enumerate(names) if plain_name(name) in keys)
-    frame[key_column] = frame[key_column].str.strip().replace("", None)
-    frame = frame.dropna(how="all")
-    frame = frame[frame[key_column].str.lower() != names[key_column].lower()]  # files joined by `cat` repeat it
-    surplus = frame.iloc[:, len(names) :].notna().any(axis=1)
-    if surplus.any():
-        raise InputError(f"{path}, line {surplus.idxmax()}: has more than the {len(names)} columns of the header.")
-    if len(frame) and not text.endswith("\n") and frame.iloc[:, len(names) - 1].isna().tolist()[-2:] == [False, True]:
-        raise InputError(f"{path}, line {frame.index[-1]}: the file ends in the middle of a row. Is it cut off?")
-    named = [n for n, name in enumerate(names) if name]
-    repeated = pd.Index([plain_name(names[n]) for n in named]).duplicated()
-    if repeated.any():
-        raise InputError(f'{path}, line {header + 1}: the column "{names[named[repeated.argmax()]]}" is there twice.')
-    return frame[named].set_axis([names[n] for n in named], axis=1)
-
-
-def _find_header(text: str, path: UPath, key: str, keys: set[str]) -> tuple[int, str, list[str]]:
-    """Of the early lines that name the key, the first of those with the most columns that the next row shares."""
-    lines, found = text[:1_000_000].split("\n")[:200], []
-
-    def split(line: str, separator: str) -> list[str]:
-        cells = (
-            line.lstrip("# ").split()
-            if separator == r"\s+"
-            else next(csv.reader([line[:100_000]], delimiter=separator), [])
-        )
-        return [cell.strip().strip('"#').strip() for cell in cells]
-
-    for number, line in enumerate(lines):
-        following = next((later for later in lines[number + 1 :] if later.strip(" \t,;") and later[0] != "#"), line)
-        for separator in _SEPARATORS:
-            names = split(line, separator)
-            if keys & {plain_name(name) for name in names}:
-                agrees = abs(len(split(following, separator)) - len(names)) <= (separator != r"\s+")
-                found.append((agrees, sum(map(bool, names)), -number, -_SEPARATORS.index(separator), names))
-    if not found:
-        first = next((line for line in lines if line.strip()), None)
-        seen = "It is empty." if first is None else f'It begins "{first[:80]}". Name yours with --map {key}=COLUMN.'
-        raise InputError(f'{path} has no header with a column "{key}". {seen}')
-    *_, number, separator_rank, names = max(found)
-    return -number, _SEPARATORS[-separator_rank], names
-
-
-def _as_numbers(raw: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """The values, and which cells hold something that is no number."""
-    if raw.dtype.kind in "fiub":
-        return raw.to_numpy(float, na_value=np.nan), np.zeros(len(raw), bool)
-    text = raw.fillna("").astype(str).str.strip().str.replace("−", "-")
-    text = text.str.replace("(?<=\\d)[ '’\u202f](?=\\d{3})", "", regex=True)
-    with_comma = text[text.str.contains(",", regex=False)]
-    if len(with_comma):
-        grouped = with_comma.str.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?").all()
-        if grouped and (text.str.contains(".", regex=False).any() or (with_comma.str.count(",") > 1).any()):
-            text = text.str.replace(",", "")
-        else:  # a decimal comma, perhaps with points between the thousands
-            points_group = text.str.fullmatch(r"[-+]?\d{1,3}(\.\d{3})+,\d*")
-            if points_group.any():
-                points_group |= text.str.fullmatch(r"[-+]?\d{1,3}(\.\d{3})+")
-            text = text.where(~points_group, text.str.replace(".", "")).str.replace(",", ".")
-    number = text.str.fullmatch(r"(?i)[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)").to_numpy(bool)
-    values = text.where(number, "nan").to_numpy(object).astype(float)
-    return values, ~number & ~text.str.lower().isin(_MISSING).to_numpy(bool)

@@ -15,11 +15,11 @@ from rayfree.training.settings import TrainSettings
 
 COMPONENTS, TRAITS = 3, 6
 MAX_DEPTH_KNOTS = 256
-OWN_SPREAD = 0.1  # the prior width of what one sensor has of its own
+OWN_SPREAD = 0.05  # the prior width of what one sensor has of its own
 
 
 class Sensors(nn.Module):
-    """Each sensor's ln noise and traits: its kind's, and in a medium that varies, its depth's and its own."""
+    """Each sensor's noise, efficiency and traits: its kind's, and in a medium that varies, its depth's and its own."""
 
     kind: Tensor
     knot: Tensor
@@ -40,18 +40,17 @@ class Sensors(nn.Module):
         self.by_kind.data[:, 1:] = 0.3 * torch.randn(len(detector.kinds), self.traits)
         if self.absolute:
             self.by_depth = nn.Parameter(torch.zeros(int(depth.max()) + 2, TRAITS))
-            self.own = nn.Parameter(torch.zeros(len(detector), 2))  # of the noise, and of the first trait
+            self.own = nn.Parameter(torch.zeros(len(detector), 2))  # of the noise, and of the efficiency
 
     def table(self) -> Tensor:
-        """(sensors, 1 + traits), with the noise in hits per event."""
-        found = self.by_kind[self.kind]
+        """(sensors, 2 + traits): the noise in hits per event, the ln efficiency, and the traits."""
+        log_noise, traits = 3 * self.by_kind[self.kind, :1], self.by_kind[self.kind, 1:]
+        log_gain = torch.zeros_like(log_noise)
         if self.absolute:
-            layers = torch.lerp(self.by_depth[self.knot], self.by_depth[self.knot + 1], self.between)
-            found = (
-                found + nn.functional.pad(layers, (1, 0)) + nn.functional.pad(OWN_SPREAD * self.own, (0, TRAITS - 1))
-            )
-        noise = (found[:, :1] * (0 if self.noise_is_known else 3) + self.log_noise).exp()
-        return torch.cat([noise, found[:, 1:]], 1)
+            traits = traits + torch.lerp(self.by_depth[self.knot], self.by_depth[self.knot + 1], self.between)
+            # Not inputs of the nets, which could magnify them past any prior, and learn the events by heart.
+            log_noise, log_gain = log_noise + OWN_SPREAD * self.own[:, :1], OWN_SPREAD * self.own[:, 1:]
+        return torch.cat([(log_noise * (not self.noise_is_known) + self.log_noise).exp(), log_gain, traits], 1)
 
     def penalty(self) -> Tensor | float:
         """−ln of the prior, under which a sensor with few hits stays like its neighbours."""
@@ -94,8 +93,8 @@ class RateNets(nn.Module):
         noise, lights = own[:, 0], []
         expected = noise[hits:]
         for name, inputs, log_rough, delay in self._sources(rows):
-            inputs = torch.cat([inputs, own[:, 1:]], 1)
-            charge = charge_of(torch, self.charge[name](inputs)[:, 0] + log_rough)
+            inputs = torch.cat([inputs, own[:, 2:]], 1)
+            charge = charge_of(torch, self.charge[name](inputs)[:, 0] + log_rough + own[:, 1])
             lights.append((charge[:hits], self.hit[name](inputs[:hits]).T.contiguous().unbind(0), delay[:hits]))
             expected = expected + charge[hits:]
         later, seen, weight = rows[:hits, DATUM], rows[hits:, DATUM], rows[:, WEIGHT]

@@ -71,6 +71,8 @@ class TrainSettings(Settings):
     calibration_events: int | None = added(None, ge=0, le=50_000)
     """Scale all intervals until they hold on this many held-out events: 200 or more, or 0 to leave them as they are.
     By default up to 3,000 for rates and 1,000 for ratios, if there are 1,000."""
+    check_physics: bool = added(True)
+    """Refuse events whose truth clearly contradicts their light."""
     workers: int = Field(default=1, ge=1)
     """Ray Train workers."""
     gpus: float | None = Field(default=None, ge=0)

@@ -8,6 +8,7 @@ from typing import Any
 
 from upath import UPath
 
+from rayfree.analysis.conventions import contradictions
 from rayfree.config.loading import job_file
 from rayfree.data.store import EventStore
 from rayfree.engine.session import Session
@@ -53,6 +54,7 @@ def _store(store: EventStore) -> dict[str, Any]:
         "first_truth": {name: value if value == value else None for name, value in first.items()},
         "columns": store.columns,
         "notes": store.notes,
+        "warnings": contradictions(store),
     }
 
 

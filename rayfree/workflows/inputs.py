@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import re
 import tempfile
 from collections.abc import Mapping, Sequence
 from typing import Any
-
-import numpy as np
 
 from rayfree.config.job import Job
 from rayfree.config.loading import AnyJob, Overrides, load_job
@@ -19,12 +16,9 @@ from rayfree.errors import InputError
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.outputs import kind_of
 from rayfree.io.storage import PathLike, locate, require
-from rayfree.io.text import read_text
 from rayfree.likelihood.model import Model
 from rayfree.readers.importer import Importer
-from rayfree.readers.reading import damage_reported
 from rayfree.readers.settings import ImportSettings
-from rayfree.readers.table import Table, first_bytes
 from rayfree.settings import validated
 
 Paths = PathLike | Sequence[PathLike]
@@ -36,9 +30,7 @@ def texts(paths: Paths | None) -> list[str]:
 
 def import_settings(files: Paths, options: Mapping[str, Any]) -> ImportSettings:
     given = {name: value for name, value in options.items() if value}
-    given |= {"truth": texts(given.get("truth"))} | (
-        {"geometry": str(given["geometry"])} if "geometry" in given else {}
-    )
+    given |= {"truth": texts(given.get("truth"))} | {n: str(given[n]) for n in ("geometry", "select") if n in given}
     return validated(ImportSettings, {"files": texts(files), **given}, "import")
 
 
@@ -85,26 +77,3 @@ def choose(
     if job is None:
         raise InputError("--model exact needs --job, to say which simulator's likelihood it is.")
     return LikelihoodSource(exact=loaded), settings, loaded
-
-
-def read_ids(select: PathLike | Sequence[int] | np.ndarray) -> np.ndarray:
-    """A bare list of ids, or a table with the column event_id."""
-    if isinstance(select, list | tuple | range | np.ndarray):
-        return np.asarray(select, np.int64)
-    path = require(select)  # type: ignore[arg-type]
-    with damage_reported(path):
-        if first_bytes(path).startswith(b"PAR1") or re.search(
-            r"(?im)(^|[,;\t])\W*event[ _-]?id\W*($|[,;\t])", text := read_text(path)
-        ):
-            ids = Table.read(path, "event_id", {}, "").ids("event_id")
-            if ids.dtype.kind == "U":
-                raise InputError(f"{path}: an event_id is a whole number.")
-            return ids
-    found: list[int] = []
-    for number, line in enumerate(text.split("\n"), 1):
-        words = re.findall(r"[^\s,;\"\x1a]+", line.split("#")[0])
-        if all(re.fullmatch(r"-?\d{1,18}(\.0+)?", word) for word in words):
-            found += [int(word.split(".")[0]) for word in words]
-        elif found:  # before the first id, it is a title
-            raise InputError(f'{path}, line {number}: "{line.strip()[:40]}" is not an event id.')
-    return np.array(found, np.int64)

@@ -23,7 +23,8 @@ from rayfree.io.outputs import discard
 from rayfree.io.storage import PathLike, is_local, locate
 from rayfree.likelihood.model import Model
 from rayfree.readers.importer import Importer
-from rayfree.workflows.inputs import Paths, choose, import_settings, is_store, open_events, read_ids
+from rayfree.readers.selection import Selection, read_selection
+from rayfree.workflows.inputs import Paths, choose, import_settings, is_store, open_events
 
 
 def handed_back(path: PathLike) -> Path | UPath:
@@ -108,15 +109,34 @@ def reconstruct(
 ) -> Path | UPath:
     """Fit every event of a store, or of a file that `import_` reads with these `options`."""
     choice, settings, _ = choose(model, job, set, estimator=estimator, workers=workers, fix=fix)
-    ids, folder = None if select is None else np.unique(read_ids(select)), locate(out)
+    listed, folder = isinstance(select, list | tuple | range | np.ndarray), locate(out)
+    chosen = None if select is None else Selection(np.asarray(select, np.int64)) if listed else read_selection(select)  # type: ignore[arg-type]
     imported = folder.parent / f".{folder.name}.events"  # beside the results, where every node can see it
     with Session(address, folder.parent) as session, discard(imported):
         reconstruct_stage.check_room(session, settings)
         store = open_events(session, events, options, imported)
-        if ids is not None:
-            found = sum(np.isin(read_array(store.path, part, "event_id"), ids).sum() for part in store.parts)
-            if 0 < found < len(ids):
-                console.print(f"warning: {len(ids) - found:,} of the {len(ids):,} selected ids are not in {events}.")
-        selection = None if ids is None else partial(np.isin, test_elements=ids)
+        selection = (
+            None if chosen is None else partial(np.isin, test_elements=_selected_ids(store, chosen, str(events)))
+        )
         reconstruct_stage.reconstruct(session, store, choice, settings, out, overwrite, selection, limit)
     return handed_back(out)
+
+
+def _selected_ids(store: EventStore, chosen: Selection, name: str) -> np.ndarray:
+    """In the store's own ids, which differ from the source's where an import renumbered them."""
+    wanted, renumbered = np.unique(chosen.ids), chosen.of_source and "source_event_id" in store.columns
+    key = f"column_{store.columns.index('source_event_id')}" if renumbered else "event_id"
+    found, matched = [], []
+    for part in store.parts:
+        theirs = read_array(store.path, part, key)
+        kept = np.isin(theirs, wanted.astype(theirs.dtype.kind) if theirs.dtype.kind == "U" else wanted)
+        found.append(read_array(store.path, part, "event_id")[kept])
+        matched.append(theirs[kept])
+    ids, counts = np.unique(np.concatenate(matched), return_counts=True)
+    if (counts > 1).any():
+        raise InputError(
+            f"the selected id {ids[counts.argmax()]} is ambiguous: {name} has it from several files or runs."
+        )
+    if 0 < len(ids) < len(wanted):
+        console.print(f"warning: {len(wanted) - len(ids):,} of the {len(wanted):,} selected ids are not in {name}.")
+    return np.concatenate(found)

@@ -1,0 +1,90 @@
+"""KM3NeT's detector files, of every version, and what its PMTs' time over threshold means."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+from upath import UPath
+
+from rayfree.data.detector import MAX_SENSORS, Detector
+from rayfree.errors import InputError
+from rayfree.readers.table import compound_ids
+
+_START = re.compile(r"(?i)\A(\s*#.*\n)*\s*-?\d+[ \t]+(v\d+|\d+)[ \t]*\n")
+# Measured on calibrated simulation (mcv6.0), to about 0.1 ns and 2%; beyond 150 ns, extended in a line.
+_TOT = (1, 5, 10, 13, 16, 20, 23, 26, 29, 32, 36, 40, 50, 60, 70, 150, 255)
+_SLEWING = (
+    7.52,
+    5.74,
+    3.89,
+    2.95,
+    2.12,
+    1.19,
+    0.60,
+    0.07,
+    -0.43,
+    -0.91,
+    -1.56,
+    -2.11,
+    -3.19,
+    -4.04,
+    -4.77,
+    -8.2,
+    -12.7,
+)
+_PHOTONS = (0.24, 0.25, 0.30, 0.36, 0.44, 0.62, 0.83, 1.12, 1.52, 1.96, 2.56, 3.16, 4.69, 6.28, 7.95, 27.96, 54.2)
+
+
+class Detx(NamedTuple):
+    detector: Detector
+    time_offset: np.ndarray  # (sensors,) each PMT's t0, ns
+
+
+def photons_of(time_over_threshold: np.ndarray) -> np.ndarray:
+    return np.interp(time_over_threshold, _TOT, _PHOTONS)
+
+
+def slewing_of(time_over_threshold: np.ndarray) -> np.ndarray:
+    """How late a pulse crosses the threshold, in ns."""
+    return np.interp(time_over_threshold, _TOT, _SLEWING)
+
+
+def is_detx(text: str) -> bool:
+    return bool(_START.match(text))
+
+
+def read_detx(path: UPath, text: str) -> Detx:
+    """A sensor's id joins its module's and its channel, which is its row within the module."""
+    lines = iter([(n, line.split()) for n, line in enumerate(text.split("\n"), 1) if line.strip()[:1] not in ("", "#")])
+    number, rows = 0, []
+    try:
+        number, words = next(lines)
+        version = int(words[1][1:]) if words[1][0] in "vV" else 1
+        if version > 5:
+            raise InputError(f"{path} is a .detx of version {version}, and rayfree reads up to 5.")
+        for _ in range(3 if version > 1 else 0):  # validity, UTM origin, and the number of modules
+            number, words = next(lines)
+        for _ in range(int(words[-1])):
+            number, module = next(lines)
+            if len(module) != {4: 12, 5: 13}.get(version, 4):
+                raise ValueError
+            off = version >= 5 and int(module[-2]) & 1
+            for channel in range(int(module[-1])):
+                number, pmt = next(lines)
+                if len(pmt) != (9 if version >= 3 else 8):
+                    raise ValueError
+                on = not (off or (version >= 3 and int(pmt[8]) & 1))
+                rows.append((int(module[0]), channel, on, *map(float, pmt[1:8])))
+    except StopIteration:
+        raise InputError(f"{path} ends at line {number}, before its last module. Is it cut off?") from None
+    except InputError:
+        raise
+    except ValueError:
+        raise InputError(f"{path}, line {number}: is not what a .detx of its version has there.") from None
+    if not 0 < len(rows) <= MAX_SENSORS:
+        raise InputError(f"{path} has {len(rows)} sensors, and should have 1 to {MAX_SENSORS:,}.")
+    table = np.array(rows)
+    ids = compound_ids(list(table[:, :2].T.astype(np.int64)), str(path))
+    return Detx(Detector.of(table[:, 3:6], ids, table[:, 6:9], on=table[:, 2]), table[:, 9])
