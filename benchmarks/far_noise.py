@@ -17,7 +17,7 @@ from rayfree.data.events import Events, offsets_of
 from rayfree.data.store import EventStore
 from rayfree.engine.likelihoods import LikelihoodSource
 from rayfree.likelihood.model import Model
-from rayfree.parameters.hypothesis import DIRECTION, LOG_ENERGY, TIME, VERTEX
+from rayfree.parameters.state import State
 
 ADDED_HITS = 10
 SPANS = {"0.3 to 0.8 µs early": (-800, -300), "1.9 to 2.4 µs late": (1900, 2400), "20 to 50 µs late": (20e3, 50e3)}
@@ -33,10 +33,10 @@ def with_noise(events: Events, sensors: int, span: tuple[float, float], rng: np.
 
 def distances(a: np.ndarray, b: np.ndarray) -> dict[str, float]:
     found = {
-        "vertex": np.linalg.norm((a - b)[:, VERTEX], axis=1),
-        "time": abs(a - b)[:, TIME],
-        "direction": np.arccos((a * b)[:, DIRECTION].sum(axis=1).clip(-1, 1)),
-        "energy": abs(a - b)[:, LOG_ENERGY],
+        "vertex": np.linalg.norm(State(a - b).vertex, axis=1),
+        "time": abs(State(a - b).time),
+        "direction": np.arccos(State(a * b).direction.sum(axis=1).clip(-1, 1)),
+        "energy": abs(State(a - b).log_energy),
     }
     return {name: float(np.nanmedian(values)) for name, values in found.items()}
 

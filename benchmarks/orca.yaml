@@ -14,8 +14,6 @@ simulate:
   light: {kind_efficiency: {up: 1.5}}
   readout: {noise_rate: 1000, window: 4000}
 
-train: {shuffle: delays, epochs: 5, steps_per_epoch: 3000, batch_size: 2048}
-
-reconstruct: {effort: 2}
+train: {epochs: 5, steps_per_epoch: 3000, batch_size: 2048}
 
 test: {events: 1000, exact: true}

@@ -22,7 +22,7 @@ from rayfree.engine.session import Session
 from rayfree.engine.stages import Stages
 from rayfree.engine.trial import by_content, changed
 from rayfree.io.storage import locate
-from rayfree.parameters.hypothesis import travel_direction
+from rayfree.parameters.angles import travel_direction
 
 PROMPT_CUTS = (0.0, 0.25, 0.5, 1.0, 1.5, 2.5)  # ns; the best on training events is used
 SCALES = {"vertex": 100, "direction": 180 / np.pi, "energy": 100}

@@ -1,4 +1,5 @@
-# A KubeRay job. Set the images and the bucket, and put AWS_* and MLFLOW_TRACKING_URI in the secret `rayfree`.
+# A job for KubeRay 1.6 or later, which `authOptions` needs.
+# Set the images and the bucket, and put AWS_* and MLFLOW_TRACKING_URI in the secret `rayfree`.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
@@ -11,6 +12,7 @@ spec:
   rayClusterSpec:
     rayVersion: "2.61.0"
     authOptions: {mode: token}
+    enableInTreeAutoscaling: true
     headGroupSpec:
       rayStartParams: {num-cpus: "0"}
       template:

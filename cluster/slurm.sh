@@ -6,6 +6,8 @@
 #SBATCH --nodes=4
 #SBATCH --ntasks-per-node=1
 #SBATCH --cpus-per-task=32
+# All of each node's memory: --exclusive alone gives only the partition's default.
+#SBATCH --mem=0
 #SBATCH --time=04:00:00
 #SBATCH --requeue
 # symmetric-run ends by stopping every Ray on its nodes, so they must be ours alone.
@@ -25,8 +27,10 @@ export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_ST
 export RAY_SYMMETRIC_RUN_CLUSTER_WAIT_TIMEOUT=600
 
 # symmetric-run exits with 0 even if Ray never started, so the command leaves its own code in a file.
+# From Slurm 22.05, srun may not inherit the job's CPUs per task.
 # shellcheck disable=SC2016
 HOME=$scratch srun --nodes="$SLURM_JOB_NUM_NODES" --ntasks="$SLURM_JOB_NUM_NODES" \
+    --cpus-per-task="$SLURM_CPUS_PER_TASK" \
     ray symmetric-run --address "$head:6379" --min-nodes "$SLURM_JOB_NUM_NODES" --num-cpus "$SLURM_CPUS_PER_TASK" -- \
     bash -c 'RAY_ADDRESS=auto rayfree "$@"; echo $? > "$0"' "$scratch/exit-code" "$@" || true
 

@@ -1,4 +1,4 @@
-# A neutrino telescope: 35 strings of 20 sensors in a sunflower pattern, with all-sensor nets. Tracks may leave.
+# A neutrino telescope: 35 strings of 20 sensors in a sunflower pattern. Tracks may leave.
 detector: {layout: strings, strings: 35, string_spacing: 12, count: 20, spacing: 7}
 
 simulate:
@@ -6,12 +6,11 @@ simulate:
   source: {shape: cylinder, size: [70, 70, 66.5], contained: false, energy: [10, 120], hits: [3, 2000]}
 
 train:
-  formulation: all_sensor
   epochs: 4
   steps_per_epoch: 4000
   batch_size: 2048
 
-reconstruct: {estimator: posterior, effort: 3}
+reconstruct: {estimator: posterior}
 
 test:
   events: 100

@@ -3,7 +3,7 @@ seed: 0
 
 # Events come from `simulate`, or from your own files. For those, delete `detector` and `simulate`, and use:
 # inputs:
-#   files: [mc/*.root]        # RAT-PAC, Prometheus, GraphNeT, i3cols, or plain tables of hits
+#   files: [mc/*.root]        # RAT-PAC, KM3NeT, Prometheus, GraphNeT, plain tables of hits, and more
 #   geometry: sensors.csv     # where the files do not list the sensors
 #   truth: truth.csv          # for plain tables
 #   map: {time: t_hit}        # our name for a column, and yours
@@ -24,8 +24,7 @@ hypothesis:
   parameters: [x, y, z, t, azimuth, zenith, energy, inelasticity]
 
 train:
-  formulation: per_sensor     # or all_sensor
-  chargenet: {loss: poisson}  # classifier, if charges are smeared pulses
+  # The method and its settings follow from the events. `rayfree info MODEL` shows what was chosen.
   epochs: 5
   steps_per_epoch: 2000
 

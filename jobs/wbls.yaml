@@ -11,11 +11,9 @@ simulate:
   source: {shape: cylinder, size: [0.7, 0.7, 0.7], energy: [0.0005, 0.004], hits: [0, 100000]}
 
 train:
-  features: {light_speed: 0.2164}
   epochs: 4
   steps_per_epoch: 2000
   batch_size: 2048
-  calibration_events: 2000  # all hits share one electron's random path, so they are not independent
 
 test:
   events: 8000

@@ -16,8 +16,12 @@ _HOMES = {
     **dict.fromkeys(("info", "report", "init"), "workflows.describe"),
     **dict.fromkeys(("sample", "scan", "display", "likelihood_of"), "workflows.single_event"),
     **dict.fromkeys(("submit", "status", "stop"), "workflows.cluster"),
+    **dict.fromkeys(("open_events", "load_model"), "workflows.objects"),
     "validate": "workflows.validate",
+    "export": "workflows.export",
     "sweep": "workflows.sweep",
+    "Settings": "settings",
+    "Reader": "readers.reading",
 }
 __all__ = ["InputError", "RunError", "__version__", *_HOMES]
 

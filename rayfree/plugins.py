@@ -72,7 +72,7 @@ READERS = Registry(
 SIMULATORS = Registry(
     "simulator",
     "hits",
-    {"reference": "rayfree.simulators.settings:LightSettings", "tank": "rayfree.simulators.settings:TankSettings"},
+    {name: f"rayfree.simulators.builtin:{name.title()}Simulator" for name in ("reference", "tank", "learned")},
 )
 ESTIMATORS = Registry(
     "estimator",

@@ -1,3 +1,8 @@
+import base64
+import io
+import os
+import re
+import shutil
 import subprocess
 import sys
 import time
@@ -5,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from matplotlib.image import imread
 
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore, write_manifest, write_part
@@ -14,7 +20,8 @@ from rayfree.engine.train import train
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import FitSettings
 from rayfree.io.outputs import claim
-from rayfree.parameters.hypothesis import travel_direction
+from rayfree.likelihood.interface import prepare
+from rayfree.parameters.angles import travel_direction
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -117,3 +124,42 @@ def write_ntuple(path, events, detector, era="2025", meta=True, repeats=0):
             branches = {key: ak.to_packed(ak.Array(values)) for key, values in branches.items()}
             file.mktree(name, {key: values.type.content for key, values in branches.items()}).extend(branches)
     return path
+
+
+def at_truth(likelihood, events):
+    prepared = prepare(events, likelihood)
+    states = likelihood.hypothesis.later(likelihood.hypothesis.states(events.truth), -prepared.time_zero)
+    return likelihood.bind(prepared.events), np.arange(len(events)), states
+
+
+KINDS = [{"name": "down", "facing": [0, 0, -1]}, {"name": "up", "facing": [0, 0, 1]}]
+
+
+def mlflow_runs(uri):
+    import mlflow
+
+    client = mlflow.MlflowClient(uri)
+    return client, client.search_runs([client.get_experiment_by_name("rayfree").experiment_id])
+
+
+def figures_shown(page, scratch):
+    """Widths of the page's pictures as Chromium, if it is there, shows them. The title must have stayed what it was."""
+    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    pictures = re.findall(r'src="data:image/png;base64,([^"]+)', page.read_text())
+    stored = [imread(io.BytesIO(base64.b64decode(picture))) for picture in pictures]
+    assert stored and min(picture.std() for picture in stored) > 0.02  # none is blank
+    if not browser:
+        return [picture.shape[1] for picture in stored]
+    probe = "<script>onload = () => document.body.dataset.seen = [...document.images].map(i => i.naturalWidth)</script>"
+    (scratch / "probe.html").write_text(page.read_text() + probe)
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --no-proxy-server --dump-dom" + " --no-sandbox" * (
+        os.geteuid() == 0
+    )
+    arguments = [*flags.split(), "--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={scratch / 'profile'}"]
+    dom = subprocess.run(
+        [browser, *arguments, (scratch / "probe.html").as_uri()], capture_output=True, text=True, timeout=120
+    ).stdout
+    widths = [int(width) for width in dom.split('data-seen="')[1].split('"')[0].split(",")]
+    assert widths == [picture.shape[1] for picture in stored] and "<title>owned" not in dom and "<img src=" not in dom
+    return widths

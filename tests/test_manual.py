@@ -5,17 +5,20 @@ import re
 import runpy
 import shlex
 import shutil
+from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pandas as pd
 import pytest
 import typer
-from helpers import ROOT, tables_of, write_ntuple
+from helpers import ROOT, median_errors, tables_of, write_ntuple
 from typer.testing import CliRunner
 
 import rayfree
 from rayfree.cli.commands import app
 from rayfree.config.loading import load_job
+from rayfree.data.events import held_out
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SMALL = {"train.epochs": 1, "train.steps_per_epoch": 150, "train.batch_size": 512, "test.events": 20}
@@ -53,14 +56,20 @@ def run_page(page):
             arguments[0] in ("run", "train", "validate")
         )
         done = CliRunner().invoke(app, arguments + small + ["--limit", "40"] * (arguments[0] == "reconstruct"))
-        assert done.exit_code in (0, 3 * (arguments[0] == "validate")), (arguments, done.output, done.exception)
+        faults = []
+        if arguments[0] == "validate":  # so short a training may fail it, but must then say so
+            faults = json.loads(Path(arguments[arguments.index("--out") + 1], "verdict.json").read_text())["faults"]
+        assert done.exit_code == 3 * bool(faults), (arguments, done.output, done.exception)
+        assert all(fault in done.output for fault in faults)
 
 
 def test_the_guide_to_ones_own_simulation(users_folder):
     run_page(ROOT / "docs/your-own-simulation.md")
     rows = pd.read_parquet("fits")
     assert len(rows) == 30 and "inelasticity" not in rows and rows.source_file[0].endswith("data.root")
-    assert "passed" in json.loads((users_folder / "tank-check/verdict.json").read_text())
+    assert median_errors(rows)[0] < 0.6 * np.median(np.linalg.norm(rows[["true_x", "true_y", "true_z"]], axis=1))
+    verdict = json.loads((users_folder / "tank-check/verdict.json").read_text())
+    assert verdict["events"] == held_out(np.arange(1100), 0.1).sum() and len(verdict["coverage"]) == 6
 
 
 def test_the_page_on_fitting(users_folder, store, model_path, events):

@@ -11,13 +11,19 @@ import pandas as pd
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore
-from rayfree.parameters.hypothesis import ANGLES, STANDARD, VACUUM_LIGHT_SPEED, travel_direction
+from rayfree.parameters.angles import ANGLES, travel_direction
+from rayfree.parameters.blocks import STANDARD
+from rayfree.parameters.hypothesis import VACUUM_LIGHT_SPEED
 
 EVENTS, HITS, PARTS, SENSORS = 3000, 1_500_000, 6, 1000
 LEAST_EVENTS, LEAST_TO_MISS = 100, 300  # to see a fault; and to say that a relation is missing
 SIGMAS = 6.0
 LIGHT_SPEED = 0.22  # m/ns, as in water and ice
 _LENGTHS = "Say what the files hold with --unit length=cm or mm, and --unit time=…; geometry and truth share the unit."
+_CLOCK = (
+    "Either the true t is on another clock than the hits: map the right column to t, or drop it and use "
+    f"--estimate-time; or a unit is wrong. {_LENGTHS}"
+)
 
 
 def contradictions(store: EventStore, parameters: Sequence[str] = STANDARD) -> list[str]:
@@ -89,7 +95,8 @@ class _Light:
         ]
         if spreads and min(spreads) > 8:
             return [
-                f"The light moves {min(spreads):.0f} times as far as the true vertex, so their lengths differ in unit. {_LENGTHS}"
+                f"The light moves {min(spreads):.0f} times as far as the true vertex, "
+                f"so their lengths differ in unit. {_LENGTHS}"
             ]
         gain = np.log(self._prompt(self.vertex) + 1e-30) - np.log(self._prompt(np.roll(self.vertex, 7, axis=0)) + 1e-30)
         signs = [*follows, np.sign(gain).sum() / np.sqrt(len(gain))]
@@ -108,15 +115,12 @@ class _Light:
         delay = flight - self.distance / LIGHT_SPEED
         before, after = ((abs(delay - middle) < 75).sum() for middle in (-100, 50))
         early = flight < 0.9 * self.distance / VACUUM_LIGHT_SPEED - 30
-        clock = "the true t is on another clock than the hits: map the right column to t, or drop it and use --estimate-time"
         if early.mean() > 0.75 and after < before + SIGMAS * np.sqrt(before + after):
-            return [
-                f"{early.mean():.0%} of the hits come sooner than light could from the true vertex. Either {clock}; or a unit is wrong. {_LENGTHS}"
-            ]
+            return [f"{early.mean():.0%} of the hits come sooner than light could from the true vertex. {_CLOCK}"]
         soonest = np.minimum.reduceat(abs(delay), starts)
         if np.quantile(soonest, 0.1) > 400:
             return [
-                f"No light comes within {np.median(soonest):,.0f} ns of direct light from the true vertex. Either {clock}; or a unit is wrong. {_LENGTHS}"
+                f"No light comes within {np.median(soonest):,.0f} ns of direct light from the true vertex. {_CLOCK}"
             ]
         return []
 

@@ -12,7 +12,7 @@ from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.likelihood.model import Model
 from rayfree.likelihood.nearness import Nearness, sensor_rows
-from rayfree.parameters.hypothesis import TIME, VERTEX
+from rayfree.parameters.state import State
 from rayfree.training.pairs import SHIFT_IN_TIME_SCALES, PairMaker
 
 
@@ -105,16 +105,18 @@ def reweightings(
             - stored.truth["t"][stored.owner]
             + rng.normal(0, SHIFT_IN_TIME_SCALES * features.time_scale, len(time))
         )
-    inputs[TIME] = state[TIME]
+    State(inputs).time = State(state).time
     if model.metadata.shuffle == "delays":  # e^f is the density itself
-        arrival = state[TIME] + np.linalg.norm(detector.position[sensor] - state[VERTEX]) / features.light_speed
+        arrival = (
+            State(state).time + np.linalg.norm(detector.position[sensor] - State(state).vertex) / features.light_speed
+        )
         least, most = np.arcsinh(np.array(features.delay_range) / features.time_scale)
         steps = np.linspace(least, most, 20_000)
         grid = arrival + features.time_scale * np.sinh(steps)
         weighted = grid, np.cosh(steps) * np.exp(logit("hit", np.full(len(grid), sensor), grid).clip(max=30))
     else:
         weighted = time, stored.charge * np.exp(logit("hit", stored.sensor, time).clip(max=30))
-    first, last = np.quantile(np.append(simulated.time, state[TIME]), [0.001, 0.97])
+    first, last = np.quantile(np.append(simulated.time, State(state).time), [0.001, 0.97])
     edges = np.linspace(first - 1, last + 1, 41)
     hit = _shares(edges, (time, stored.charge), weighted, (simulated.time, simulated.charge))
 

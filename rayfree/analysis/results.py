@@ -3,20 +3,52 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet as pq
+from upath import UPath
 
 from rayfree.analysis.units import Units
 from rayfree.errors import InputError
 from rayfree.io.outputs import read_label
-from rayfree.io.storage import PathLike, locate, read_json
-from rayfree.parameters.hypothesis import ANGLES, travel_direction, unwrapped
+from rayfree.io.storage import PathLike, in_threads, locate, names_in, read_json
+from rayfree.parameters.blocks import block_with, blocks_of
 
-MAX_ROWS = 50_000
+MAX_ROWS, MAX_FILES = 50_000, 2000
+
+
+def _contents(path: PathLike) -> tuple[dict[str, Any], list[UPath]]:
+    read_label(path, "results")
+    folder = locate(path)
+    return read_json(folder / "_about.json"), [folder / name for name in names_in(folder) if name.startswith("part-")]
+
+
+def _table(file: UPath, columns: list[str] | None = None) -> pa.Table:
+    try:
+        with file.open("rb") as handle:
+            parquet = pq.ParquetFile(handle)
+            return parquet.read(columns).replace_schema_metadata(parquet.schema_arrow.metadata)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{file} is damaged: {error}") from None
+
+
+def _check_whole(path: PathLike, rows: int, about: dict[str, Any]) -> None:
+    if rows != about["events"]:
+        raise InputError(f"{locate(path)} has {rows:,} of its {about['events']:,} rows: a file is missing.")
+
+
+def result_tables(path: PathLike) -> Iterator[pa.Table]:
+    """Every row of a result folder, a file at a time."""
+    (about, files), rows = _contents(path), 0
+    for table in map(_table, files):
+        rows += len(table)
+        yield table
+    _check_whole(path, rows, about)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,23 +61,20 @@ class Results:
 
     @classmethod
     def load(cls, path: PathLike, label: str | None = None) -> Results:
-        read_label(path, "results")
+        about, files = _contents(path)
         folder = locate(path)
-        about, files = read_json(folder / "_about.json"), sorted(folder.glob("part-*.parquet"))
-        statuses: Counter[str] = Counter()
-        frames, seconds, rng = [], 0.0, np.random.default_rng(0)
-        for file in files:
-            try:
-                with file.open("rb") as handle:
-                    table = pq.ParquetFile(handle).read()
-            except (OSError, ValueError) as error:
-                raise InputError(f"{file} is damaged: {error}") from None
-            statuses.update(table["status"].to_pylist())
-            seconds += float(table.schema.metadata[b"seconds"])
-            kept = (rng.random(len(table)) < MAX_ROWS / about["events"]) & np.isfinite(table["nll"].to_numpy())
-            frames.append(table.filter(kept).to_pandas())
-        if statuses.total() != about["events"]:
-            raise InputError(f"{folder} has {statuses.total():,} of its {about['events']:,} rows: a file is missing.")
+        step = len(files) // MAX_FILES + 1  # of the others, only the statuses are read
+
+        def sampled(number: int) -> tuple[Counter[str], float, pa.Table]:
+            table = _table(files[number], ["status", "nll"] if number % step else None)
+            share = 0 if number % step else step * MAX_ROWS / about["events"]
+            kept = (np.random.default_rng(number).random(len(table)) < share) & np.isfinite(table["nll"].to_numpy())
+            return Counter(table["status"].to_pylist()), float(table.schema.metadata[b"seconds"]), table.filter(kept)
+
+        found = in_threads(sampled, range(len(files)))
+        statuses, seconds = sum((part[0] for part in found), Counter[str]()), sum(part[1] for part in found)
+        frames = [part[2].to_pandas() for part in found[::step]]
+        _check_whole(path, statuses.total(), about)
         return cls(label or folder.name, about, pd.concat(frames, ignore_index=True), statuses, seconds)
 
     @property
@@ -66,8 +95,8 @@ class Results:
         return self.statuses.total() / self.seconds
 
     def residual(self, name: str) -> np.ndarray:
-        difference = (self.rows[name] - self.rows[f"true_{name}"]).to_numpy()
-        return unwrapped(difference, 0) if name == "azimuth" else difference
+        ours, true = (self.rows[prefix + name].to_numpy() for prefix in ("", "true_"))
+        return block_with(name, blocks_of(self.about["parameters"])).residual(name, ours, true)
 
     def ranks(self, name: str) -> np.ndarray:
         """The posterior's mass below the truth; for `direction`, within the cone that reaches it."""
@@ -78,21 +107,12 @@ class Results:
 
     def errors(self) -> dict[str, np.ndarray]:
         """The size of each event's miss: vertex in m, time in ns, direction in rad, energy as |ln E/E_true|."""
-        rows, found = self.rows, {}
-        if axes := [axis for axis in "xyz" if axis in self.known]:
-            found["vertex"] = np.sqrt(sum(self.residual(axis) ** 2 for axis in axes))
-        if "t" in self.known:
-            found["time"] = abs(self.residual("t"))
-        if set(ANGLES) <= set(self.known):
-            ours, true = (travel_direction(*(rows[p + name].to_numpy() for name in ANGLES)) for p in ("", "true_"))
-            found["direction"] = np.arccos((ours * true).sum(axis=1).clip(-1, 1))
-        if "energy" in self.known:
-            found["energy"] = abs(
-                np.log(rows["energy"] / rows["true_energy"].where(rows["true_energy"] > 0))
-            ).to_numpy()
-        return found | {
-            name: abs(self.residual(name)) for name in self.known if name not in (*"xyzt", *ANGLES, "energy")
-        }
+        ours, true = ({name: self.rows[prefix + name].to_numpy() for name in self.known} for prefix in ("", "true_"))
+        found: dict[str, np.ndarray] = {}
+        for block in blocks_of(self.about["parameters"]):
+            known = [name for name in block.names if name in ours]
+            found |= block.miss(ours, true, known) if known else {}
+        return found
 
     def summary(self) -> dict[str, float]:
         """Median errors, and the health of the fits."""

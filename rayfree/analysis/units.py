@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rayfree.parameters.hypothesis import ANGLES, UNITS
+from rayfree.parameters.angles import ANGLES
+from rayfree.parameters.hypothesis import UNITS
 
 
 @dataclass(frozen=True)

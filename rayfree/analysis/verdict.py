@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rayfree.analysis.classes import outcomes
 from rayfree.analysis.results import Results, robust_width
-from rayfree.parameters.hypothesis import ANGLES
+from rayfree.parameters.angles import ANGLES
 
 LEVELS = (0.68, 0.90)
 COVERAGE_TOLERANCE, BIAS_TOLERANCE, UNMIXED_TOLERANCE = 0.05, 1 / 3, 0.1
+PROBABILITY_TOLERANCE = 0.03
 SIGMAS = 2.5  # of sampling error are forgiven; a verdict rests on some forty comparisons
 MEDIAN_ERROR = np.sqrt(np.pi / 2)  # of a Gaussian sample, in σ / √n
 
@@ -45,6 +47,23 @@ def covered(name: str, ranks: np.ndarray, level: float) -> float:
     return float(np.mean(ranks <= level if name == "direction" else abs(ranks - 0.5) <= level / 2))
 
 
+def _holds(share: float, level: float, count: int) -> bool:
+    return abs(share - level) <= COVERAGE_TOLERANCE + SIGMAS * np.sqrt(level * (1 - level) / count)
+
+
+def errors_that_fail(results: Results) -> dict[str, float]:
+    """The parameters whose stated errors do not hold the truth in 68% of the events, with the share that they do."""
+    found = {}
+    for name in results.known:
+        if f"{name}_rank" in results.rows:
+            within = abs(results.ranks(name) - 0.5) <= LEVELS[0] / 2
+        else:
+            within = abs(results.pull(name)[np.isfinite(results.pull(name))]) <= 1
+        if len(within) and not _holds(within.mean(), LEVELS[0], len(within)):
+            found[name] = float(within.mean())
+    return found
+
+
 def bias_by_hits(posterior: Results, name: str, groups: int) -> list[tuple[np.ndarray, float, float]]:
     """For groups of events with rising numbers of hits: those numbers, the bias, and its sampling error."""
     hits, residual = posterior.rows["n_hits"].to_numpy(), posterior.residual(name)
@@ -65,7 +84,7 @@ def judge(posterior: Results) -> Verdict:
     for name, ranks in truth_ranks(posterior).items():
         for level in LEVELS:
             held = coverage.setdefault(name, {})[f"{level:.0%}"] = covered(name, ranks, level)
-            if not abs(held - level) <= COVERAGE_TOLERANCE + SIGMAS * np.sqrt(level * (1 - level) / count):
+            if not _holds(held, level, count):
                 faults.append(f"the {level:.0%} intervals of {name} hold the truth in {held:.0%}")
     bias = {}
     for name in [name for name in truth_ranks(posterior) if name != "direction"]:
@@ -74,6 +93,9 @@ def judge(posterior: Results) -> Verdict:
             if not abs(value) <= BIAS_TOLERANCE + SIGMAS * error:
                 faults.append(f"{name} is biased by {value:+.2f} of its resolution at {hits[0]} to {hits[-1]} hits")
                 break
+    for name, one in outcomes(posterior).items():
+        if one.calibration_error > PROBABILITY_TOLERANCE + SIGMAS / 2 * one.sampling_error:
+            faults.append(f"p_{name} is off by {one.calibration_error:.2f} on average")
     if posterior.statuses["not_mixed"] > UNMIXED_TOLERANCE * count:
         faults.append(f"{posterior.statuses['not_mixed'] / count:.0%} of the posteriors did not mix")
     return Verdict(count, coverage, bias, faults)

@@ -157,6 +157,17 @@ def report(results: Annotated[list[str], Argument(metavar="RESULTS...")], out: O
 
 
 @app.command()
+def export(
+    results: str,
+    out: Annotated[str, Option(help="A .csv, .h5, .parquet or SQLite .db file.")],
+    table: Annotated[str, Option(help="The table's name, in HDF5 and SQLite.")] = "rayfree",
+    overwrite: Overwrite = False,
+) -> None:
+    """Write results as one file, or into a GraphNeT database."""
+    print(f"exported: {rayfree.export(results, out, table=table, overwrite=overwrite)}")
+
+
+@app.command()
 @reads_files
 def sample(
     events: EventsArgument,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from typing import Any, Literal
 
 from pydantic import Field, model_validator
@@ -74,6 +75,11 @@ class SweepSettings(Settings):
             raise ValueError(f"has just {size} combinations: leave out `trials` to try them all")
         return self
 
+    @property
+    def compares_nets(self) -> bool:
+        """Whether all trials see the same events and fit them alike, so that their likelihoods can be compared."""
+        return all(key.strip().startswith("train.") for keys in self.over for key in keys.split(","))
+
     def grid(self) -> list[dict[str, Any]]:
         """Every combination; of a distribution, its two ends."""
         choices = [[v.low, v.high] if isinstance(v, Distribution) else v for v in self.over.values()]
@@ -95,14 +101,17 @@ class Job(Settings):
     reconstruct: ReconstructSettings = ReconstructSettings()
     sweep: SweepSettings | None = None
 
-    @model_validator(mode="before")
+    @model_validator(mode="wrap")
     @classmethod
-    def _test_source_inherits(cls, values: Any) -> Any:
+    def _test_source_inherits(cls, values: Any, validate: Callable[[Any], Job]) -> Job:
         try:
-            source = {**values["simulate"]["source"], **values["test"]["source"]}
+            own, source = set(values["test"]["source"]), {**values["simulate"]["source"], **values["test"]["source"]}
         except (KeyError, TypeError):
-            return values
-        return {**values, "test": {**values["test"], "source": source}}
+            return validate(values)
+        job = validate({**values, "test": {**values["test"], "source": source}})
+        assert job.test.source
+        job.test.source.model_fields_set.intersection_update(own)  # so that it follows a later change of the other
+        return job
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Job:
@@ -127,7 +136,7 @@ class Job(Settings):
 
     @property
     def has_exact(self) -> bool:
-        return self.simulate is not None and self.simulate.tank is None
+        return self.simulate is not None and self.simulate.simulator_name == "reference"
 
     @property
     def simulator(self) -> SimulateSettings:

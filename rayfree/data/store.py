@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,11 @@ from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.errors import InputError
 from rayfree.io.outputs import FORMAT_VERSIONS, read_label
-from rayfree.io.storage import PathLike, digest, locate, read_json
+from rayfree.io.storage import PathLike, digest, in_threads, locate, names_in, read_json, remove
 from rayfree.parameters.hypothesis import Hypothesis
 
 CHUNK_ROWS = 1 << 18
+FEW_EVENTS = 400
 _COMPRESSOR = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
 _BASIC = ("event_id", "offsets", "sensor", "time", "charge")
 
@@ -27,7 +28,8 @@ Receipt = dict[str, Any]
 
 def write_part(root: UPath, name: str, events: Events, **notes: Any) -> Receipt:
     """Write one part. Its receipt of counts and checksums goes last, and marks it as whole."""
-    group = zarr.open_group(str(root / "parts" / name), mode="w")
+    remove(root / "parts" / name)  # Zarr's own overwriting would take a bucket's path for a pattern
+    group = zarr.open_group(str(root / "parts" / name), mode="a")
     arrays = {key: getattr(events, key) for key in _BASIC}
     if events.truth:
         arrays["truth"] = np.column_stack(list(events.truth.values()))
@@ -54,6 +56,7 @@ def write_part(root: UPath, name: str, events: Events, **notes: Any) -> Receipt:
 
 def replace_array(root: UPath, receipt: Receipt, key: str, values: np.ndarray) -> Receipt:
     group = zarr.open_group(str(root / "parts" / receipt["name"]), mode="r+")
+    remove(root / "parts" / receipt["name"] / key)
     _write_array(group, key, values)
     receipt = {**receipt, "checksums": {**receipt["checksums"], key: _checksum(values)}}
     group.attrs.put(receipt)
@@ -63,6 +66,11 @@ def replace_array(root: UPath, receipt: Receipt, key: str, values: np.ndarray) -
 def finished_part(root: UPath, name: str) -> Receipt | None:
     path = root / "parts" / name / "zarr.json"
     return (read_json(path).get("attributes") or None) if path.exists() else None
+
+
+def finished_parts(root: UPath, names: Sequence[str]) -> list[Receipt | None]:
+    begun = set(names_in(root / "parts"))
+    return in_threads(lambda name: finished_part(root, name) if name in begun else None, names)
 
 
 def write_manifest(root: UPath, detector: Detector, receipts: Sequence[Receipt], notes: Sequence[str] = ()) -> None:
@@ -111,7 +119,6 @@ def _write_array(group: zarr.Group, key: str, values: np.ndarray) -> None:
         chunks=(chunk, *values.shape[1:]),
         shards=(shard, *values.shape[1:]),
         compressors=_COMPRESSOR,
-        overwrite=True,
     )
     array[...] = values
 
@@ -147,14 +154,24 @@ class EventStore:
     def total(self, key: str) -> Any:
         return sum(part[key] for part in self.parts)
 
-    def head(self, count: int) -> Events:
+    def head(self, count: int, select: Callable[..., np.ndarray] | None = None, hits: float = np.inf) -> Events:
+        """The first events among those whose ids `select` picks. Past `hits` and a few events, no more is read."""
         batches: list[Events] = []
         for batch in self:
-            batches.append(batch.take(np.arange(min(len(batch), count))))
-            count -= len(batch)
-            if count <= 0:
+            rows = np.flatnonzero(select(batch.event_id)) if select else np.arange(len(batch))
+            batches.append(batch.take(rows[:count]))
+            count, hits = count - len(rows), hits - len(batches[-1].time)
+            if count <= 0 or (hits <= 0 and sum(map(len, batches)) >= FEW_EVENTS):
                 break
         return Events.join(batches)
+
+    def first_events(self) -> tuple[str, ...]:
+        """A fingerprint of the id and truth of each of the first events."""
+        events = self.head(20)
+        rows = zip(
+            events.event_id.tolist(), *(events.truth[name].tolist() for name in sorted(events.truth)), strict=True
+        )
+        return tuple(digest(row)[:10] for row in rows)
 
     def event(self, event_id: int) -> Events:
         for part in self.parts:

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
+import numpy as np
+import pandas as pd
 from upath import UPath
 
+from rayfree.analysis.classes import fitted_odds
 from rayfree.analysis.results import Results
+from rayfree.data.events import held_out
 from rayfree.data.store import EventStore
 from rayfree.engine.likelihoods import LikelihoodSource
-from rayfree.engine.reconstruct import reconstruct
+from rayfree.engine.reconstruct import Selection, reconstruct
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.inference.widening import Widening
 from rayfree.likelihood.model import Model
-from rayfree.parameters.hypothesis import ANGLES
+from rayfree.parameters.angles import ANGLES
 from rayfree.training.settings import MIN_CALIBRATION_EVENTS, TrainSettings
 
 BY_DEFAULT = {"rates": 3000, "ratios": 1000}
@@ -45,8 +50,19 @@ def calibrated(
     """With the search and the sampler that the job's own fits will have, and nothing held or added."""
     shared = fits.model_dump(include={"effort", "max_steps", "effective_samples", "min_charge", "workers", "gpus"})
     settings, select = ReconstructSettings(estimator="posterior", **shared), model.metadata.for_calibration
-    path = reconstruct(session, store, LikelihoodSource(model), settings, scratch, select=select, limit=count)
-    results = Results.load(path)
+
+    def posteriors(name: str, of: Model, among: Selection, limit: int) -> Results:
+        path = reconstruct(session, store, LikelihoodSource(of), settings, scratch / name, select=among, limit=limit)
+        return Results.load(path)
+
+    if model.metadata.classes:  # their odds shape the posteriors, so a quarter of the events settles those first
+        early = partial(held_out, share=model.metadata.validation_share * 5 / 8)
+        first = posteriors("odds", model, lambda ids: select(ids) & early(ids), count // 4)
+        model = _with_odds(model, first.rows)
+        results = posteriors("intervals", model, lambda ids: select(ids) & ~early(ids), count - count // 4)
+        model = _with_odds(model, pd.concat([first.rows, results.rows]))
+    else:
+        results = posteriors("intervals", model, select, count)
     names = results.known + ["direction"] * any(name in ANGLES for name in results.known)
     rows = results.rows.dropna(subset=[f"{name}_rank" for name in names])
     if len(rows) < MIN_CALIBRATION_EVENTS / 2:
@@ -56,3 +72,19 @@ def calibrated(
     factors = f"{min(found.average.values()):.2f} to {max(found.average.values()):.2f}"
     metadata = model.metadata.noting(f"intervals: widened by {factors}, on {len(rows):,} events")
     return replace(model, metadata=metadata.model_copy(update=changes))
+
+
+def _with_odds(model: Model, rows: pd.DataFrame) -> Model:
+    metadata, classes = model.metadata, model.metadata.hypothesis.classes
+    assert classes
+    rows = rows.dropna(subset=[f"true_{classes.column}"])
+    sharpness, offsets = fitted_odds(
+        rows[[f"{name}_log_evidence" for name in classes.names]].to_numpy(),
+        rows[f"true_{classes.column}"].to_numpy(int),
+        np.array([one.share for one in metadata.classes]),
+    )
+    found = tuple(
+        one.model_copy(update={"offset": float(offset), "sharpness": sharpness})
+        for one, offset in zip(metadata.classes, offsets, strict=True)
+    )
+    return replace(model, metadata=metadata.model_copy(update={"classes": found}))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import time
 from collections.abc import Iterator
 from functools import lru_cache, partial
@@ -11,15 +12,19 @@ import numpy as np
 import pyarrow as pa
 import ray
 from ray.data import Dataset, Datasource, ReadTask
-from ray.data._internal.execution import backpressure_policy
 from ray.data.block import BlockMetadata
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from rayfree.training.plan import Plan
 
+LONGEST_WAIT = 20.0  # s; after that, only Ray Data's own limit on memory holds a maker back
+
 
 class PairSource(Datasource):
-    def __init__(self, plan: Plan, first_epoch: int) -> None:
+    def __init__(self, plan: Plan, first_epoch: int, blocks_ahead: int) -> None:
         super().__init__()
+        here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
+        self.pace, self.ahead = ray.remote(num_cpus=0, scheduling_strategy=here)(Pace).remote(), blocks_ahead
         self.plan = ray.put(plan)
         self.epochs, self.blocks_per_epoch = range(first_epoch, plan.settings.epochs), plan.blocks_per_epoch
         self.block_bytes = 4 * plan.maker.floats_per_row * plan.steps_per_block * plan.rows_per_step
@@ -35,27 +40,32 @@ class PairSource(Datasource):
     ) -> list[ReadTask]:
         metadata = BlockMetadata(num_rows=None, size_bytes=self.block_bytes, input_files=None, exec_stats=None)
         blocks = [(epoch, index) for epoch in self.epochs for index in range(self.blocks_per_epoch)]
-        return [ReadTask(partial(_read_block, self.plan, *block), metadata) for block in blocks]
+        return [
+            ReadTask(partial(_read_block, self.plan, *block, self.pace, number - self.ahead), metadata)
+            for number, block in enumerate(blocks)
+        ]
 
 
-class _RestWhenAhead(backpressure_policy.ResourceBudgetBackpressurePolicy):
-    """Ray Data's scheduler never sleeps while it holds work back. That costs a core, unless the policy does."""
+class Pace:
+    """Holds the makers of blocks back until training needs them.
 
-    def can_add_input(self, op: Any) -> bool:
-        allowed = super().can_add_input(op)
-        if not allowed and not op.num_active_tasks() and op.input_dependencies:
-            time.sleep(0.05)
-        return allowed
+    Ray Data would do that too, but its scheduler never sleeps while no task runs, which costs a core.
+    """
 
-    def max_task_output_bytes_to_read(self, op: Any) -> None:
-        return None
+    def __init__(self) -> None:
+        self.used = 0
+
+    async def note_used(self, blocks: int) -> None:
+        self.used = blocks
+
+    async def wait_for(self, blocks: int) -> None:
+        deadline = time.monotonic() + LONGEST_WAIT
+        while self.used < blocks and time.monotonic() < deadline:
+            await asyncio.sleep(0.05)
 
 
 def pair_dataset(source: PairSource, tasks_at_once: int) -> Dataset:
-    dataset = ray.data.read_datasource(source, override_num_blocks=len(source), concurrency=tasks_at_once)
-    policies = [backpressure_policy.ConcurrencyCapBackpressurePolicy, _RestWhenAhead]
-    dataset.context.set_config(backpressure_policy.ENABLED_BACKPRESSURE_POLICIES_CONFIG_KEY, policies)
-    return dataset
+    return ray.data.read_datasource(source, override_num_blocks=len(source), concurrency=tasks_at_once)
 
 
 @lru_cache(maxsize=1)
@@ -63,7 +73,9 @@ def _plan_behind(reference: Any) -> Plan:
     return ray.get(reference)
 
 
-def _read_block(plan: Any, epoch: int, index: int) -> Iterator[pa.Table]:
+def _read_block(plan: Any, epoch: int, index: int, pace: Any, after: int) -> Iterator[pa.Table]:
+    if after > 0:
+        ray.get(pace.wait_for.remote(after))
     block = _plan_behind(plan).block(epoch, index)
     yield pa.table({net: pa.FixedSizeListArray.from_arrays(rows.ravel(), rows.shape[1]) for net, rows in block.items()})
 

@@ -10,10 +10,10 @@ from upath import UPath
 
 from rayfree.config.job import Job
 from rayfree.data.detector import Detector
-from rayfree.data.store import EventStore, finished_part, write_manifest, write_part
+from rayfree.data.store import EventStore, finished_parts, write_manifest, write_part
 from rayfree.engine.session import Session, Worker
 from rayfree.errors import RunError
-from rayfree.io.outputs import claim
+from rayfree.io.outputs import Overwrite, claim
 from rayfree.io.storage import PathLike, digest
 from rayfree.readers.importer import Importer
 from rayfree.simulators.generator import Generator
@@ -30,18 +30,18 @@ def simulate(
     session: Session,
     job: Job,
     out: PathLike,
-    overwrite: bool = False,
+    overwrite: Overwrite = False,
     stream: int = TRAINING_EVENTS,
     workers: int | None = None,
 ) -> EventStore:
     """Each part has its own random numbers, so the events do not depend on who makes which."""
     settings, detector = job.simulator, job.build_detector()
-    Generator(settings, detector, job.hypothesis)  # refuses what cannot be simulated
+    Generator(settings, detector, job.hypothesis).check()
     session.require("simulation", workers or 1)
     with claim(out, "event store", simulation_recipe(job, stream), overwrite, session.in_process) as output:
         if not output.done:
             parts = range(-(-settings.events // settings.events_per_part))
-            receipts = [finished_part(output.work, _name(part)) for part in parts]
+            receipts = finished_parts(output.work, [_name(part) for part in parts])
             missing = [part for part in parts if receipts[part] is None]
             session.check_nodes(output.work)
             with session.progress(
@@ -49,7 +49,7 @@ def simulate(
             ) as advance:
                 runner = Session(in_process=True) if len(parts) == 1 else session  # not worth an actor's start
                 runner.each(partial(_simulator, job, detector, stream, output.work), missing, advance, workers)
-            written = [receipt or finished_part(output.work, _name(part)) for part, receipt in enumerate(receipts)]
+            written = finished_parts(output.work, [_name(part) for part in parts])
             if None in written:
                 raise RunError(f"a part that a worker wrote is not in {output.work}. Is that folder shared?")
             write_manifest(output.work, detector, [receipt for receipt in written if receipt])
@@ -68,17 +68,20 @@ def _simulator(job: Job, detector: Detector, stream: int, root: UPath) -> Worker
         first = part * settings.events_per_part
         count = min(settings.events_per_part, settings.events - first)
         events, tried = generator.generate(count, np.random.default_rng([job.seed, 0, stream, part]), first)
-        write_part(root, _name(part), events, tried=tried)
+        write_part(
+            root, _name(part), events, tried=tried, **({"first_hits": True} if settings.readout.first_hits else {})
+        )
         return count
 
     return write
 
 
-def import_files(session: Session, importer: Importer, out: PathLike, overwrite: bool = False) -> EventStore:
+def import_files(session: Session, importer: Importer, out: PathLike, overwrite: Overwrite = False) -> EventStore:
     with claim(out, "event store", importer.recipe, overwrite, session.in_process) as output:
         if not output.done:
-            missing = [piece for piece in range(importer.pieces) if not importer.is_written(output.work, piece)]
+            missing = importer.unwritten(output.work)
             runner = Session(in_process=True) if len(importer.paths) < 4 else session  # not worth Ray's start
+            runner.require("an import", 1)
             runner.check_nodes(output.work, importer.paths + importer.truths)
             with runner.progress("import", "files", importer.pieces, importer.pieces - len(missing)) as advance:
                 runner.each(partial(_file_reader, importer, output.work), missing, advance)

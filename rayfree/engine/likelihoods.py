@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from rayfree.backends.devices import gpu_fault
 from rayfree.config.job import Job
 from rayfree.data.detector import Detector
+from rayfree.data.store import EventStore
 from rayfree.errors import InputError
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import ReconstructSettings
@@ -30,6 +32,7 @@ class LikelihoodSource:
 
     model: Model | None = None
     exact: Job | None = None
+    first_hits: bool = False
 
     def __post_init__(self) -> None:
         if self.exact and not self.exact.has_exact:
@@ -47,6 +50,11 @@ class LikelihoodSource:
         exact = self.exact and self.exact.model_dump(mode="json", include=physics)  # type: ignore[arg-type]
         return {"model": self.model and self.model.fingerprint, "exact": exact}
 
+    def for_events(self, store: EventStore) -> LikelihoodSource:
+        """With the likelihood of first hits, if those are what the store holds."""
+        model = self.model and self.model.for_first_hits() if store.first_hits and not self.exact else self.model
+        return replace(self, model=model, first_hits=store.first_hits)
+
     def fitter(self, detector: Detector, settings: ReconstructSettings) -> Fitter:
         return Fitter(
             self._likelihood(detector.without(settings.sensors_off), settings),
@@ -58,7 +66,9 @@ class LikelihoodSource:
     def _likelihood(self, detector: Detector, settings: ReconstructSettings) -> Likelihood:
         if self.exact:
             job = self.exact
-            exact = ExactLikelihood(job.simulator, detector, job.hypothesis, job.train.formulation == "all_sensor")
+            exact = ExactLikelihood(
+                job.simulator, detector, job.hypothesis, job.train.formulation == "all_sensor", self.first_hits
+            )
             if self.model:
                 learned = learned_likelihood(self.model, detector)
                 exact.region, exact.prior = learned.region, learned.prior
@@ -69,6 +79,8 @@ class LikelihoodSource:
         from rayfree.backends.torch_backend import TorchBackend
 
         backend = partial(
-            TorchBackend, device="cuda" if settings.gpus else "cpu", mixed_precision=settings.mixed_precision
+            TorchBackend,
+            device="cuda" if settings.gpus and not gpu_fault() else "cpu",
+            mixed_precision=settings.mixed_precision,
         )
         return learned_likelihood(self.model, detector, backend)

@@ -6,7 +6,7 @@ import re
 import tempfile
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -21,12 +21,12 @@ from rayfree.engine import start
 from rayfree.engine.datasource import PairSource, as_block, pair_dataset
 from rayfree.engine.session import RETRIES, Session
 from rayfree.errors import InputError, RunError
-from rayfree.io.storage import is_local, read_json, write_json
+from rayfree.io.storage import is_local, locate, read_json, remove, write_json
 from rayfree.likelihood.model import Model
-from rayfree.training.loop import Training
+from rayfree.training.loop import Block, Training
 from rayfree.training.plan import Plan
 
-BLOCKS_AHEAD = 8  # for each worker
+BLOCKS_AHEAD = 4  # for each worker
 
 
 def train_on_ray(session: Session, plan: Plan, gpus: float, scratch: UPath, on_epoch: Callable[[Model], None]) -> Model:
@@ -38,16 +38,15 @@ def train_on_ray(session: Session, plan: Plan, gpus: float, scratch: UPath, on_e
 
     shown = finished_epochs()
     first_epoch = min(shown, settings.epochs - 1)
-    source = PairSource(plan, first_epoch)
     makers = int(min(max(session.cores() - settings.workers, 1), settings.workers * (16 if gpus else 2)))
+    ahead = BLOCKS_AHEAD * settings.workers + makers
+    source = PairSource(plan, first_epoch, ahead)
     options = ray.data.ExecutionOptions(preserve_order=True)
-    options.resource_limits = options.resource_limits.copy(
-        object_store_memory=source.block_bytes * (BLOCKS_AHEAD * settings.workers + 2 * makers)
-    )
-    bucket = None if is_local(scratch) else pyarrow.fs.PyFileSystem(pyarrow.fs.FSSpecHandler(scratch.fs))
+    options.resource_limits = options.resource_limits.copy(object_store_memory=source.block_bytes * 4 * ahead)
+    bucket = None if is_local(scratch) else pyarrow.fs.PyFileSystem(_Literal(scratch.fs))
     trainer = ray.train.torch.TorchTrainer(
         _worker_loop,
-        train_loop_config={"plan": source.plan, "first_epoch": first_epoch, "scratch": scratch},
+        train_loop_config={"plan": source.plan, "first_epoch": first_epoch, "scratch": scratch, "pace": source.pace},
         datasets={"pairs": pair_dataset(source, makers)},
         dataset_config=ray.train.DataConfig(execution_options=options),
         scaling_config=ray.train.ScalingConfig(
@@ -100,6 +99,15 @@ def _raise_failure(failures: list[BaseException], scratch: UPath, session: Sessi
         raise RunError(f"training failed: {cause} (see {session.log_file}). Run the command again to go on.")
 
 
+class _Literal(pyarrow.fs.FSSpecHandler):
+    """Deletes a path as it is written, where fsspec would take it for a pattern."""
+
+    def delete_dir(self, path: str) -> None:
+        remove(locate(self.fs.unstrip_protocol(path)))
+
+    delete_file = delete_dir
+
+
 class _EpochCounter(ray.train.UserCallback):
     """Runs once a checkpoint is safe, so the count is never ahead of the checkpoints."""
 
@@ -112,7 +120,7 @@ class _EpochCounter(ray.train.UserCallback):
 
 def _worker_loop(config: dict[str, Any]) -> None:
     try:
-        _train(ray.get(config["plan"]), config["first_epoch"], config["scratch"])
+        _train(ray.get(config["plan"]), config["first_epoch"], config["scratch"], config["pace"])
     except Exception as error:  # trying again cures neither a damaged store nor a diverged net
         bad_input = re.search(r"InputError: (.*)", f"{type(error).__name__}: {error}")
         if not (bad_input or isinstance(error, RunError)):
@@ -123,7 +131,7 @@ def _worker_loop(config: dict[str, Any]) -> None:
             raise  # the others would wait for this worker
 
 
-def _train(plan: Plan, first_epoch: int, scratch: UPath) -> None:
+def _train(plan: Plan, first_epoch: int, scratch: UPath, pace: Any) -> None:
     context, settings = ray.train.get_context(), plan.settings
     workers, leads = context.get_world_size(), context.get_world_rank() == 0
     distributed = {"move_to_device": False, "parallel_strategy_kwargs": {"broadcast_buffers": False}}
@@ -136,7 +144,16 @@ def _train(plan: Plan, first_epoch: int, scratch: UPath) -> None:
     if checkpoint := ray.train.get_checkpoint():
         with checkpoint.as_directory() as folder:
             training.restore(Path(folder))
-    steps = training.steps_of(map(as_block, batches), workers)
+
+    def blocks() -> Iterator[Block]:
+        used = 0.0
+        for batch in batches:
+            used += len(batch) * workers / (settings.steps_per_epoch * plan.rows_per_step) * plan.blocks_per_epoch
+            if leads:
+                pace.note_used.remote(int(used))
+            yield as_block(batch)
+
+    steps = training.steps_of(blocks(), workers)
     # After a failure within this run, the stream starts anew where the run did.
     deque(islice(steps, (len(training.history) - first_epoch) * settings.steps_per_epoch), maxlen=0)
     while not training.finished:

@@ -57,7 +57,7 @@ def tune_trials(
             ),
             param_space={} if sweep.trials else {"changes": tune.grid_search(missing)},
             tune_config=tune.TuneConfig(
-                metric="contrast_loss",
+                metric="objective",
                 mode="min",
                 search_alg=_optuna(sweep, job.seed, ended) if sweep.trials else None,
                 scheduler=stopper if sweep.early_stopping else None,
@@ -127,13 +127,12 @@ def _optuna(sweep: SweepSettings, seed: int, ended: list[Record]) -> Any:
                 values.low, values.high, log=values.distribution == "log_uniform"
             )
     sampler = optuna.samplers.TPESampler(seed=(seed + len(ended)) % 2**32, n_startup_trials=6)
-    search = OptunaSearch(space, "contrast_loss", "min", sampler=sampler)
+    search = OptunaSearch(space, "objective", "min", sampler=sampler)
     for record in ended:
         point = {
             k: v.index(record["changes"][k]) if isinstance(v, list) else record["changes"][k]
             for k, v in sweep.over.items()
         }
-        search.add_evaluated_point(
-            point, ({"contrast_loss": 1e9} | record["history"][-1] | record["metrics"])["contrast_loss"]
-        )
+        last = {"contrast_loss": 1e9} | record["history"][-1] | record["metrics"]
+        search.add_evaluated_point(point, record.get("objective", last["contrast_loss"]))
     return search

@@ -17,8 +17,18 @@ from rayfree.engine.likelihoods import LikelihoodSource
 from rayfree.engine.session import Session, Worker
 from rayfree.errors import InputError
 from rayfree.inference.settings import ReconstructSettings
-from rayfree.io.outputs import FORMAT_VERSIONS, claim
-from rayfree.io.storage import PathLike, digest, locate, write_json, write_whole
+from rayfree.io.outputs import FORMAT_VERSIONS, Overwrite, claim
+from rayfree.io.storage import (
+    PathLike,
+    digest,
+    in_threads,
+    locate,
+    names_in,
+    read_json,
+    remove,
+    write_json,
+    write_whole,
+)
 
 PIECE_SIZES = {"mle": (256, 4096), "posterior": (32, 512)}  # events; a small job is cut finer, to fill its workers
 
@@ -26,9 +36,11 @@ Selection = Callable[[np.ndarray], np.ndarray]  # event ids to a mask
 Piece = tuple[int, range | np.ndarray]  # a part of the store, and rows of it
 
 
-def check_room(session: Session, settings: ReconstructSettings) -> None:
-    workers = settings.workers or 1
-    session.require(f"reconstruction with {workers} worker(s)", workers, settings.gpus * workers)
+def check_room(session: Session, settings: ReconstructSettings) -> ReconstructSettings:
+    """The settings, without GPUs that torch cannot use."""
+    workers, gpus = settings.workers or 1, session.usable(settings.gpus)
+    session.require(f"reconstruction with {workers} worker(s)", workers, gpus)
+    return settings.model_copy(update={"gpus": gpus})
 
 
 def reconstruct(
@@ -37,11 +49,11 @@ def reconstruct(
     choice: LikelihoodSource,
     settings: ReconstructSettings,
     out: PathLike,
-    overwrite: bool = False,
+    overwrite: Overwrite = False,
     select: Selection | None = None,
     limit: int | None = None,
 ) -> UPath:
-    check_room(session, settings)
+    settings, choice = check_room(session, settings), choice.for_events(store)
     fitter = choice.fitter(store.detector, settings.model_copy(update={"gpus": 0, "backend": "compiled"}))
     pieces = _pieces(store, settings, select, limit)
     total = sum(len(rows) for _, rows in pieces)
@@ -50,7 +62,7 @@ def reconstruct(
     recipe["reconstruct"] = settings.model_dump(mode="json", exclude={"workers", "gpus", "backend"})
     with claim(out, "results", recipe, overwrite, session.in_process) as output:
         if not output.done:
-            present = {file.name for file in output.work.iterdir()}
+            present = _kept(output.work, fitter.results(store.part(pieces[0][0]).take(np.arange(0))).column_names)
             missing = [number for number in range(len(pieces)) if _file_name(number) not in present]
             session.check_nodes(output.work, [store.path])
             done = total - sum(len(pieces[number][1]) for number in missing)
@@ -60,8 +72,26 @@ def reconstruct(
             about: dict[str, Any] = {"likelihood": choice.label, "estimator": settings.estimator}
             about |= {"events": total, "parameters": fitter.hypothesis.parameters, "free": fitter.free}
             about["history"] = choice.model.history if choice.model and not choice.exact else []
+            about["classes"] = fitter.hypothesis.classes and fitter.hypothesis.classes.model_dump()
             write_json(output.work / "_about.json", about)
+            remove(output.work / "_columns.json")
     return locate(out)
+
+
+def _kept(folder: UPath, columns: list[str]) -> set[str]:
+    """The files that an earlier run finished. Any that another release wrote with other columns are done again."""
+
+    def has_ours(name: str) -> bool:
+        with (folder / name).open("rb") as file:
+            return pq.read_schema(file).names == columns
+
+    names, known = [name for name in names_in(folder) if name.startswith("part-")], folder / "_columns.json"
+    if not (known.exists() and read_json(known) == columns):
+        stale = {name for name, ours in zip(names, in_threads(has_ours, names), strict=True) if not ours}
+        in_threads(lambda name: remove(folder / name), stale)
+        names = [name for name in names if name not in stale]
+        write_json(known, columns)
+    return set(names)
 
 
 def _file_name(number: int) -> str:

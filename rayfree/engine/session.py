@@ -8,21 +8,24 @@ import sys
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from upath import UPath
 
-from rayfree.engine import start
+from rayfree.backends.devices import gpu_fault
+from rayfree.engine import resources, start
 from rayfree.engine.progress import console, progress
 from rayfree.errors import InputError, RunError
 from rayfree.io.outputs import RAY_LOG
-from rayfree.io.storage import is_local, make_folder, write_whole
+from rayfree.io.storage import is_local, make_folder, remove, write_whole
 from rayfree.version import __version__
 
 RETRIES = 5
+MOST_BLOCKS, BLOCKS_PER_WORKER = 2048, 16
 
 Worker = Callable[[int], int]  # does the piece with this number, and says how far that moves the progress bar
 
@@ -36,6 +39,7 @@ class Session(ExitStack):
         self.address = None if self.address == "local" else self.address
         self.log_folder = log_folder if log_folder and is_local(log_folder) else UPath(tempfile.gettempdir())
         self.log_file = Path(str(self.log_folder), RAY_LOG)
+        self._gpu_faults: list[str] | None = None
 
     def start(self) -> None:
         """Call this before importing Ray's libraries, which read its settings as they load."""
@@ -64,26 +68,67 @@ class Session(ExitStack):
         return {"CPU": start.cores() + start.SPARE_CPUS, "private_cores": start.cores()}
 
     def cores(self) -> int:
-        resources = self.resources()
-        return max(int(resources.get("private_cores", resources.get("CPU", 0))), 1)
+        found = self.resources()
+        return max(int(found.get("private_cores", found.get("CPU", 0))), 1)
 
-    def require(self, what: str, cpus: float, gpus: float = 0) -> None:
-        for unit, needed in (("CPU", cpus), ("GPU", gpus)):
-            if needed > self.resources().get(unit, 0):
-                place = "this machine has room for" if "private_cores" in self.resources() else "the cluster has"
-                raise InputError(f"{what} needs {needed:g} {unit}s, but {place} {self.resources().get(unit, 0):g}.")
+    def room(self, gpus: float = 0) -> int:
+        """How many workers fit, each with a CPU and this share of a GPU."""
+        private = "private_cores" in self.resources()
+        nodes = [self.resources()] if private else [node["Resources"] for node in self.ray.nodes() if node["Alive"]]
+        return resources.room(nodes, 1, gpus)
+
+    def require(self, what: str, workers: int, gpus: float = 0) -> None:
+        """Refuses a plan that has no room, once a cluster's autoscaler has had its chance."""
+        if gpus > 1 and gpus % 1:
+            raise InputError(f"{what} asks for {gpus:g} GPUs each, but more than one must be a whole number.")
+        if self.in_process and not start.is_running() and not gpus and workers == 1:
+            return
+        private = "private_cores" in self.resources()
+        bundles = [{"CPU": 1.0} | ({"GPU": gpus} if gpus else {})] * min(workers, 10_000)
+        if self.room(gpus) >= workers or (
+            not private and resources.grown(self.ray, bundles, lambda: self.room(gpus) >= workers)
+        ):
+            return
+        needs = f"{workers} × {gpus:g} GPUs, each share on one device beside a CPU" if gpus else f"{workers} CPUs"
+        place = "this machine has room for" if private else "the cluster has room for"
+        raise InputError(f"{what} needs {needs}, but {place} {self.room(gpus):g}.")
+
+    def usable(self, gpus: float) -> float:
+        """`gpus`; or 0, with a note, if torch cannot compute on some node's."""
+        if not gpus or not self.resources().get("GPU"):
+            return gpus
+        if self._gpu_faults is None:
+            probe = self.ray.remote(max_calls=1)(gpu_fault)
+            self._gpu_faults = [fault for _, fault in self._ask_nodes("GPU", probe, num_gpus=0.01) if fault]
+            self.say(f"note: the GPUs are not used, since {self._gpu_faults[0]}." if self._gpu_faults else "")
+        return 0 if self._gpu_faults else gpus
+
+    def _ask_nodes(self, having: str, question: Any, *arguments: Any, **options: Any) -> list[tuple[str, Any]]:
+        """The address and answer of each node that has this resource, but for those that go or stay busy."""
+        from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+        nodes = [node for node in self.ray.nodes() if node["Alive"] and node["Resources"].get(having)]
+        pins = [NodeAffinitySchedulingStrategy(node["NodeID"], soft=False) for node in nodes]
+        asked = [question.options(num_cpus=0, scheduling_strategy=pin, **options).remote(*arguments) for pin in pins]
+        self.ray.wait(asked, num_returns=len(asked), timeout=120)
+        errors, answers = self.ray.exceptions, []
+        for node, answer in zip(nodes, asked, strict=True):
+            with suppress(
+                errors.TaskUnschedulableError, errors.NodeDiedError, errors.WorkerCrashedError, errors.GetTimeoutError
+            ):
+                answers.append((node["NodeManagerAddress"], self.ray.get(answer, timeout=0)))
+        return answers
 
     def check_nodes(self, work: UPath, inputs: Sequence[UPath] = ()) -> None:
         """Every node that can take work must see these paths, and run this version."""
         if self.in_process or "private_cores" in self.resources():
             return
-        from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
         def look(paths: list[str]) -> str | None:  # pickled by value, so that it runs where rayfree is missing
             try:
                 import rayfree.io.storage
             except ImportError:
-                return "has no rayfree"
+                return "has no rayfree, or an older one"
             if rayfree.version.__version__ != expected:
                 return f"runs rayfree {rayfree.version.__version__}, not {expected}"
             unseen = [path for path in paths if not rayfree.io.storage.locate(path).exists()]
@@ -92,23 +137,13 @@ class Session(ExitStack):
         expected, ray, probe = __version__, self.ray, work / f"_probe-{uuid.uuid4().hex}"
         write_whole(probe, b"-")
         try:
-            nodes = [node for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
-            pinned = [NodeAffinitySchedulingStrategy(node["NodeID"], soft=False) for node in nodes]
-            paths = [str(path) for path in (probe, *inputs[:20])]
-            answers = [ray.remote(look).options(num_cpus=0, scheduling_strategy=pin).remote(paths) for pin in pinned]
-            for node, answer in zip(nodes, answers, strict=True):
-                try:
-                    fault = ray.get(answer, timeout=300)
-                except (
-                    ray.exceptions.TaskUnschedulableError,
-                    ray.exceptions.NodeDiedError,
-                    ray.exceptions.WorkerCrashedError,
-                ):
-                    continue  # it has just gone, and takes no work
+            for address, fault in self._ask_nodes(
+                "CPU", ray.remote(look), [str(path) for path in (probe, *inputs[:20])]
+            ):
                 if fault:
-                    raise InputError(f"the node {node['NodeManagerAddress']} {fault}.")
+                    raise InputError(f"the node {address} {fault}.")
         finally:
-            probe.unlink()
+            remove(probe)
 
     def each(
         self,
@@ -126,15 +161,15 @@ class Session(ExitStack):
             for piece in pieces:
                 advance(worker(piece))
             return
-        ray, resources = self.ray, self.resources()
-        room = min(self.cores(), int(resources.get("GPU", 0) / gpus) if gpus else sys.maxsize)
-        first = min(workers or room, len(pieces))
-        most = first if workers or "private_cores" in resources else len(pieces)  # nodes that join are used too
+        ray, first = self.ray, min(workers or max(min(self.cores(), self.room(gpus)), 1), len(pieces))
+        # The driver pays for each block, so in a large job one holds several pieces.
+        blocks = min(len(pieces), max(MOST_BLOCKS, BLOCKS_PER_WORKER * first))
+        most = first if workers or "private_cores" in self.resources() else blocks  # nodes that join are used too
         pool = ray.data.ActorPoolStrategy(
             min_size=1, initial_size=first, max_size=most, max_tasks_in_flight_per_actor=2
         )
-        outcomes = ray.data.from_items(
-            [{"piece": piece} for piece in pieces], override_num_blocks=len(pieces)
+        outcomes = ray.data.from_arrow(
+            [pa.table({"piece": some}) for some in np.array_split(pieces, blocks)]
         ).map_batches(
             _Actor,
             fn_constructor_args=(make_worker,),

@@ -17,6 +17,7 @@ from rayfree.engine.reconstruct import check_room, reconstruct
 from rayfree.engine.session import Session
 from rayfree.engine.train import OnEpoch, gpus_per_worker, train, training_recipe
 from rayfree.errors import InputError
+from rayfree.io.outputs import Overwrite
 from rayfree.likelihood.model import Model
 from rayfree.readers.importer import Importer
 from rayfree.readers.settings import ImportSettings
@@ -31,7 +32,7 @@ class Stages:
     session: Session
     job: Job
     place: Placer
-    overwrite: bool = False
+    overwrite: Overwrite = False
     _importers: dict[str, Importer] = field(default_factory=dict)  # planning one may read every pulse
 
     def check(self) -> None:
@@ -47,8 +48,9 @@ class Stages:
             check_calibration(job.simulate.events, job.train)
         gpus_per_worker(self.session, job.train)
         check_room(self.session, job.reconstruct)
+        job.reconstruct.check_plugins()
         for part in (job.for_training(), job.for_test_events()) if job.simulate else ():
-            Generator(part.simulator, part.build_detector(), job.hypothesis)
+            Generator(part.simulator, part.build_detector(), job.hypothesis).check()
         for name, inputs in (("events", job.inputs), ("test_events", job.test.inputs)):
             if inputs:
                 self._importer(name, inputs)

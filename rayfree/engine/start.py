@@ -18,6 +18,8 @@ from rayfree.errors import InputError
 
 SPARE_CPUS = 2  # only bookkeeping: Ray Data's short tasks must never wait for a slot that a worker holds
 OBJECT_STORE_BYTES_PER_CORE = 500 << 20
+LONGEST_FOLDER = 28
+_HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\x00\x00\x00\x04\x00\x00\x00\x00\x00"
 
 
 def cores() -> int:
@@ -68,7 +70,7 @@ def started(address: str | None, log_file: Path) -> Iterator[None]:
                 "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
             }
             local |= {"RAYFREE_CACHE": str(cache_folder()), "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN", TOKEN)}
-            stack.enter_context(environment(local))
+            stack.enter_context(environment(local | _short_temporary_folder()))
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", module=r"ray(\.|$)")
         stack.enter_context(_native_errors_in(log_file))
@@ -107,12 +109,31 @@ def _check_reachable(address: str) -> None:
     """Ray itself would keep trying for many minutes."""
     if address.startswith("http"):
         raise InputError(f"{address} is for `rayfree submit`. Other commands take the head's HOST:PORT, or `auto`.")
-    host, _, port = address.removeprefix("ray://").rpartition(":")
-    if host and port.isdigit():
-        try:
-            socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
-        except (OSError, OverflowError) as error:
-            raise InputError(f"no Ray cluster answers at {address}: {error}.") from None
+    place = address.removeprefix("ray://")
+    if place == "auto":
+        current = Path(os.environ.get("RAY_TMPDIR") or os.environ.get("TMPDIR") or "/tmp", "ray", "ray_current_cluster")
+        place = os.environ.get("RAY_ADDRESS", "auto")
+        place = current.read_text().strip() if place == "auto" and current.exists() else place
+        if place == "auto":
+            return  # Ray looks among this machine's processes, and answers at once
+    host, _, port = place.removeprefix("ray://").rpartition(":")
+    if not (host and port.isdigit()):
+        raise InputError(f"--address is {address}, and should be HOST:PORT, such as head:6379, or `auto`.")
+    try:
+        with socket.create_connection((host.strip("[]"), int(port)), timeout=5) as connection:
+            if os.environ.get("RAY_USE_TLS", "0").lower() not in ("1", "true"):
+                connection.sendall(_HTTP2_GREETING)
+                if connection.recv(9)[3:4] != b"\x04":  # Ray speaks gRPC, which answers with a frame of settings
+                    raise OSError("something else listens there")
+    except (OSError, OverflowError) as error:
+        raise InputError(f"no Ray cluster answers at {address}: {error}.") from None
+
+
+def _short_temporary_folder() -> dict[str, str]:
+    """Ray's sockets lie in it, and a socket's path may have only about 100 characters."""
+    usual = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
+    short = (folder for folder in ("/tmp", "/var/tmp", "/dev/shm") if os.access(folder, os.W_OK))
+    return {"RAY_TMPDIR": next(short, usual)} if len(os.fsencode(usual)) > LONGEST_FOLDER else {}
 
 
 @contextmanager

@@ -9,22 +9,21 @@ from rayfree.engine.session import Session
 from rayfree.engine.stages import Stages
 from rayfree.engine.train import gpus_per_worker
 from rayfree.engine.trial import Record, by_content, changed
-from rayfree.io.storage import read_json
+from rayfree.io.storage import names_in, read_json
 
 
 def slots(session: Session, job: Job, sweep: SweepSettings) -> int:
     """How many trials run at once. Tune reserves only a trial's own CPU, so more than fit would wait for ever."""
-    cpus = gpus = 0.0
+    cpus, count, room = 1, sweep.concurrent or 1, session.cores()
     for trial in (changed(job, changes) for changes in sweep.grid()[:100]):
-        for_training = gpus_per_worker(session, trial.train) * trial.train.workers
-        cpus = max(cpus, trial.train.workers + 2 if trial.train.workers > 1 or for_training else 1)
-        gpus = max(gpus, for_training + trial.reconstruct.gpus)
-    count = sweep.concurrent or 1
-    session.require(f"a sweep with {count} trial(s) at once", count * cpus, count * gpus)
-    room = min(
-        session.cores(), session.resources()["CPU"] // cpus, session.resources().get("GPU", 0) // gpus if gpus else 1e9
-    )
-    return sweep.concurrent or int(room)
+        gpus, workers = gpus_per_worker(session, trial.train), trial.train.workers
+        cpus = max(cpus, workers + 2 if workers > 1 or gpus else 1)
+        if share := max(gpus, trial.reconstruct.gpus):
+            each = workers * bool(gpus) + bool(trial.reconstruct.gpus)
+            session.require(f"a sweep with {count} trial(s) at once", count * each, share)
+            room = min(room, session.room(share) // each)
+    session.require(f"a sweep with {count} trial(s) at once", count * cpus)
+    return sweep.concurrent or max(min(room, session.room() // cpus), 1)
 
 
 def run_sweep(session: Session, job: Job, sweep: SweepSettings, folder: UPath, at_once: int) -> list[Record]:
@@ -44,7 +43,8 @@ def run_sweep(session: Session, job: Job, sweep: SweepSettings, folder: UPath, a
 
 
 def _records(folder: UPath) -> list[Record]:
-    return [{"number": 1e9} | read_json(path) for path in sorted((folder / "trials").glob("[!.]*.json"))]
+    names = [name for name in names_in(folder / "trials") if name.endswith(".json") and name[0] != "."]
+    return [{"number": 1e9} | read_json(folder / "trials" / name) for name in names]
 
 
 def _shared_stages(stages: Stages, sweep: SweepSettings) -> None:

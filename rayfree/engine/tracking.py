@@ -10,15 +10,16 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
 from upath import UPath
 
 from rayfree.engine.progress import console
-from rayfree.io.storage import digest, is_local
+from rayfree.io.locks import locked
+from rayfree.io.storage import digest, files_under, is_local
 
 EXPERIMENT = "rayfree"
 
@@ -61,11 +62,15 @@ class _Connection:
         local = Path(uri.removeprefix("sqlite:///")).absolute() if uri.startswith("sqlite:///") else None
         name = os.environ.get("MLFLOW_EXPERIMENT_NAME", EXPERIMENT)
         # SQLite's schema is made without a lock, and commands that start together would race for it.
-        with FileLock(local.with_name(f".{local.name}.lock") if local else Path(tempfile.mkdtemp(), "lock")):
+        with locked(UPath(local), wait=True) if local else nullcontext():
             client = mlflow.MlflowClient(uri)
-            found = client.get_experiment_by_name(name)
+            # A deleted experiment keeps its name and takes no runs. It stays deleted, and the next name is used.
+            for free in chain([name], (f"{name}-{number}" for number in count(2))):
+                found = client.get_experiment_by_name(free)
+                if found is None or found.lifecycle_stage == "active":
+                    break
             artifacts = (local.parent / "mlflow-artifacts").as_uri() if local else None
-            self.experiment = found.experiment_id if found else client.create_experiment(name, artifacts)
+            self.experiment = found.experiment_id if found else client.create_experiment(free, artifacts)
         self.client = client
 
 
@@ -106,7 +111,10 @@ class Run:
     def artifact(self, path: UPath) -> None:
         def log() -> None:
             with tempfile.TemporaryDirectory() as folder:
-                path.fs.get(path.path, str(Path(folder, path.name)), recursive=True)
+                for name in files_under(path):
+                    copy = Path(folder, path.name + name.removeprefix(path.path))
+                    copy.parent.mkdir(parents=True, exist_ok=True)
+                    path.fs.get_file(name, str(copy))
                 self.connection.client.log_artifacts(self.id, folder)
 
         self.connection.later(log)

@@ -13,7 +13,7 @@ from rayfree.data.store import EventStore
 from rayfree.engine.calibrate import calibrated, calibration_events, check_calibration
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
-from rayfree.io.outputs import claim
+from rayfree.io.outputs import Overwrite, claim
 from rayfree.io.storage import PathLike, read_json, remove, write_json
 from rayfree.likelihood.model import Metadata, Model
 from rayfree.training.plan import Plan
@@ -37,9 +37,10 @@ def training_recipe(job: Job) -> dict[str, Any]:
 
 def gpus_per_worker(session: Session, settings: TrainSettings) -> float:
     """Refuses a plan that has no room."""
-    gpus = float(session.resources().get("GPU", 0) >= settings.workers) if settings.gpus is None else settings.gpus
-    what = f"training with train.workers = {settings.workers}, and a CPU to make pairs,"
-    session.require(what, settings.workers + 1, gpus * settings.workers)
+    gpus = session.usable(float(session.room(1) >= settings.workers) if settings.gpus is None else settings.gpus)
+    if gpus:
+        session.require(f"training with train.workers = {settings.workers}", settings.workers, gpus)
+    session.require(f"training with train.workers = {settings.workers}, and a CPU to make pairs,", settings.workers + 1)
     return gpus
 
 
@@ -49,7 +50,7 @@ def check_training(session: Session, job: Job, store: EventStore) -> float:
     check_calibration(len(store), job.train)
     if job.train.check_physics and (found := contradictions(store, job.hypothesis.parameters)):
         raise InputError(
-            f"{store.path} cannot be trained on: {' '.join(found)} To train all the same, set train.check_physics=false."
+            f"{store.path} cannot be trained on: {' '.join(found)} To train anyway, set train.check_physics=false."
         )
     return gpus_per_worker(session, job.train)
 
@@ -59,7 +60,7 @@ def train(
     job: Job,
     store: EventStore,
     out: PathLike,
-    overwrite: bool = False,
+    overwrite: Overwrite = False,
     on_epoch: OnEpoch = lambda _: None,
 ) -> Model:
     gpus = check_training(session, job, store)

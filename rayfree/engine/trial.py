@@ -19,7 +19,7 @@ from rayfree.engine.stages import Placer, Stages
 from rayfree.inference.contrast import contrast_loss
 from rayfree.io.storage import digest, write_json
 from rayfree.likelihood.model import Model
-from rayfree.plots.sweep import measured
+from rayfree.plots.sweep import MAIN_ERRORS, measured
 from rayfree.simulators.acceptance import effective_volume
 from rayfree.simulators.generator import Generator
 
@@ -52,19 +52,27 @@ def run_trial(job: Job, changes: dict[str, Any], folder: UPath, report: Callable
             score = {"contrast_loss": _contrast(model, store, stages.job)} if ranked else {}
             record["history"].append(model.history[-1] | score)
             write_json(record_path(folder, changes), record)
-            report({"epoch": len(model.history), "contrast_loss": 0.0} | score)
+            report({"epoch": len(model.history), "objective": score.get("contrast_loss", 0.0)})
 
         model = stages.model(store, on_epoch)
         record["history"] = record["history"] or model.history
         record["metrics"] = _measure(stages, model, stages.test_events(store), record)
         record["metrics"]["contrast_loss"] = _contrast(model, store, stages.job) if ranked else 0.0
+        of_nets = job.sweep is None or job.sweep.compares_nets
+        record["objective"] = record["metrics"]["contrast_loss"] if of_nets else _mean_log_error(record["metrics"])
         record["status"] = "finished"
     except Exception as error:  # one trial's fault must not end the others
         record |= {"status": "failed", "cause": " ".join(str(error).split())[:500] or type(error).__name__}
         write_json(record_path(folder, changes), record)
         raise
     write_json(record_path(folder, changes), record)
-    report({"epoch": len(model.history) + 1, "contrast_loss": record["metrics"]["contrast_loss"]})
+    report({"epoch": len(model.history) + 1, "objective": record["objective"]})
+
+
+def _mean_log_error(metrics: dict[str, float]) -> float:
+    """The training events' likelihood cannot tell one test detector or source from another, but the fits can."""
+    errors = [metrics[f"{name}_error"] for name in MAIN_ERRORS if metrics.get(f"{name}_error", 0) > 0]
+    return float(np.mean(np.log(errors))) if errors else 1e9
 
 
 def _contrast(model: Model, store: EventStore, job: Job) -> float:
@@ -83,7 +91,7 @@ def _measure(stages: Stages, model: Model, store: EventStore, record: Record) ->
     if job.simulate and not job.test.inputs:
         share, tried = len(store) / store.total("tried"), store.total("tried")
         metrics |= {"pass_share": share, "pass_share_sd": float(np.sqrt(share * (1 - share) / tried))}
-        if not job.simulate.tank:
+        if job.simulate.simulator_name != "tank":
             volume = effective_volume(Generator(job.for_test_events().simulator, store.detector, job.hypothesis))
             metrics |= dict(zip(("effective_volume", "effective_volume_sd"), volume, strict=True))
     return metrics

@@ -99,7 +99,7 @@ class Posterior(Settings):
 
 def _probabilities(searches: Sequence[Search], evidence: np.ndarray) -> np.ndarray:
     priors = np.log([[search.share] for search in searches])
-    return softmax(np.nan_to_num(evidence, nan=-1e300, neginf=-1e300) + priors, axis=0)
+    return softmax(np.nan_to_num(evidence, nan=-1e30, neginf=-1e30) * searches[0].sharpness + priors, axis=0)
 
 
 def _class_columns(searches: Sequence[Search]) -> list[str]:

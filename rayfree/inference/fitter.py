@@ -15,6 +15,7 @@ from rayfree.inference.settings import FitSettings
 from rayfree.inference.summary import LEVELS, posterior_columns, summarise
 from rayfree.inference.widening import Widening
 from rayfree.likelihood.interface import Likelihood, Prepared, nll_of, prepare
+from rayfree.parameters.state import State
 from rayfree.plugins import ESTIMATORS
 
 ROWS_PER_BATCH = 1_000_000  # hits plus sensors
@@ -102,7 +103,7 @@ class Fitter:
         factors = [self.widening.at(hits) for hits in prepared.events.n_hits]
         if samples:
             rows = [
-                summarise(hypothesis, one.states, one.weights, None if truth is None else truth[row], factors[row])
+                summarise(hypothesis, one, None if truth is None else truth[row], factors[row], self.likelihood.sparse)
                 for row, one in enumerate(samples)
             ]
             columns |= {
@@ -117,7 +118,7 @@ class Fitter:
         status[~np.isfinite(columns["nll"]) & (status != "not_mixed")] = "not_converged"
         if np.isfinite(self.likelihood.reach):
             sensors = self.likelihood.detector.position[self.likelihood.detector.on]
-            farthest = np.linalg.norm(hypothesis.vertices(states)[:, None] - sensors, axis=2).max(axis=1)
+            farthest = np.linalg.norm(State(states).vertex[:, None] - sensors, axis=2).max(axis=1)
             status[farthest > self.likelihood.reach] = "outside_training"
         status[prepared.events.total_charge < self.settings.min_charge - 1e-6] = "too_few_hits"  # without the far ones
         for name in {f"t{suffix}" for suffix in LEVELS} & set(columns):
@@ -153,7 +154,8 @@ def _searches(likelihood: Likelihood, settings: FitSettings) -> list[Search]:
     for number, one in enumerate(likelihood.classes):
         share = settings.class_priors.get(one.name, 0.0) if settings.class_priors else one.share
         try:
-            found += [Search(likelihood.of_class(number), settings, number, share)] if share else []
+            odds = share * np.exp(one.offset), one.sharpness
+            found += [Search(likelihood.of_class(number), settings, number, *odds)] if share else []
         except InputError as error:  # a fixed parameter rules the class out
             refusal = error
     if not found:

@@ -8,7 +8,6 @@ from rayfree.inference.optimiser import Candidates, best_rows, descend
 from rayfree.inference.starts import Starts
 from rayfree.likelihood.interface import BatchLikelihood, Prepared, nll_of
 from rayfree.parameters.coordinates import LIMIT_TOLERANCE, Space, clipped, excesses
-from rayfree.parameters.hypothesis import INELASTICITY
 
 ROUGH, FINE = 0.02, 1e-4  # in −log L
 HOPELESS = 6.0  # above the event's best, a start is not worth polishing
@@ -34,7 +33,7 @@ def fan_out(
 def explore(bound: BatchLikelihood, space: Space, starts: Starts, located: Candidates, effort: int) -> Candidates:
     """Candidates that have taken a few steps from starts in all directions."""
     if not space.turns:
-        for cascade_share in (0.1, 0.4, 0.7) if starts.free[INELASTICITY] else ():
+        for cascade_share in (0.1, 0.4, 0.7) if starts.free.inelasticity else ():
             located = located.join(descend(bound, space, fan_out(bound, starts, located, 1, cascade_share), 2, ROUGH))
         return located
     # A short track finds its direction and then grows; a long one in the wrong direction collapses to a cascade.

@@ -12,7 +12,7 @@ import numpy as np
 
 from rayfree.compiled import jit, vectorised_jit
 from rayfree.inference.linear import cholesky
-from rayfree.parameters.coordinates import Space, local_matrix, move, tangents
+from rayfree.parameters.coordinates import Space, local_matrix, move, steps_to, tangents
 
 PRIOR_SAMPLES = 12.0  # the weight of a component's old shape against the effective samples that it holds
 LEAST_SHARE = 0.15  # of all draws is spread evenly, so that no mode is given up
@@ -76,7 +76,7 @@ def densities(space: Space, mixture: Mixture, samples: np.ndarray) -> tuple[np.n
         np.empty(count),
     )
     for m in range(len(mixture.share)):
-        local, root = _coordinates(space, mixture.centre[m], mixture.frame[m], samples), _inverse(mixture.scale[m])
+        local, root = steps_to(space, mixture.centre[m], mixture.frame[m], samples), _inverse(mixture.scale[m])
         near, found = closeness[m], density[m]
         found[:] = np.prod(np.diag(root) * space.span)
         for i in range(size):
@@ -122,31 +122,13 @@ def adapted(space: Space, mixture: Mixture, samples: np.ndarray, weights: np.nda
         effective = 1 / (held * held).sum()
         trust = effective / (effective + PRIOR_SAMPLES)
         held *= closeness[m] * (1 + size / freedom)
-        local = _coordinates(space, mixture.centre[m], mixture.frame[m], samples)
+        local = steps_to(space, mixture.centre[m], mixture.frame[m], samples)
         mean = np.array([(local[i] * held).sum() for i in range(size)]) / held.sum() * np.sqrt(trust)
         move(space.scalars, space.axis, mixture.frame[m], mixture.centre[m], mean, centre[m])
         frame[m] = _carried(space, mixture.frame[m], centre[m])
-        spread = _gram(_coordinates(space, centre[m], frame[m], samples), held)
+        spread = _gram(steps_to(space, centre[m], frame[m], samples), held)
         scale[m] = cholesky(trust * spread + (1 - trust) * _gram(mixture.scale[m], np.ones(size)))
     return Mixture((1 - LEAST_SHARE) * shares / shares.sum() + LEAST_SHARE / len(shares), centre, frame, scale)
-
-
-@vectorised_jit
-def _coordinates(space: Space, centre: np.ndarray, frame: np.ndarray, samples: np.ndarray) -> np.ndarray:
-    """The local steps (size, n) that lead from `centre` to the samples: the inverse of `move`."""
-    local, first_turn = np.empty((len(space.span), samples.shape[1])), len(space.scalars)
-    for i, slot in enumerate(space.scalars):
-        middle = centre[slot]
-        for n in range(samples.shape[1]):
-            local[i, n] = samples[slot, n] - middle
-    flat = centre[4:7] - space.axis * (space.axis * centre[4:7]).sum() * (space.turns == 1)
-    x, y, z, radius_squared = flat[0], flat[1], flat[2], (flat * flat).sum() + 1e-12
-    for i in range(space.turns):
-        a, b, c = frame[i, 0], frame[i, 1], frame[i, 2]
-        for n in range(samples.shape[1]):
-            u, v, w = samples[4, n], samples[5, n], samples[6, n]
-            local[first_turn + i, n] = 2 * (a * u + b * v + c * w) / (radius_squared + x * u + y * v + z * w)
-    return local
 
 
 @jit

@@ -12,14 +12,15 @@ from rayfree.likelihood.interface import BatchLikelihood
 from rayfree.parameters.coordinates import (
     LIMIT_TOLERANCE,
     Space,
+    clip_scalars,
     constraints,
+    gradient_change,
     limit_count,
     local_matrix,
     move,
     tangents,
     to_local,
 )
-from rayfree.parameters.hypothesis import LOG_ENERGY
 
 FIRST_DAMPING = 0.1
 
@@ -133,9 +134,7 @@ def _step_inside(
     for attempt in range(tries + 1):
         move(space.scalars, space.axis, frame, state, step, trial)
         if constraints(space, trial, excess, slope[:0]) <= LIMIT_TOLERANCE:
-            for slot in space.scalars:
-                if slot >= LOG_ENERGY:
-                    trial[slot] = min(max(trial[slot], space.low[slot]), space.high[slot])
+            clip_scalars(space, trial)
             return True
         if attempt == tries:
             break
@@ -189,10 +188,8 @@ def _judge(
         state, curvature, old = candidates.state[row], candidates.curvature[row], candidates.gradient[row]
         gain = (candidates.nll[row] - nll[n]) / candidates.edm[row]
         for i in range(size):
-            step[i], change[i] = trials[n, i] - state[i], gradient[n, i] - old[i]
-        before, after = dot(old[4:7], state[4:7]), dot(gradient[n, 4:7], trials[n, 4:7])
-        for i in range(4, 7):  # only the part of a gradient along the unit sphere counts
-            change[i] += before * state[i] - after * trials[n, i]
+            step[i] = trials[n, i] - state[i]
+        gradient_change(old, state, gradient[n], trials[n], change)
         if gain > 0:
             state[:], candidates.nll[row], old[:], candidates.information[row] = (
                 trials[n],

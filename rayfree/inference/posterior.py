@@ -19,8 +19,8 @@ from rayfree.inference.optimiser import Candidates
 from rayfree.inference.summary import Weighted
 from rayfree.likelihood.interface import BatchLikelihood, Likelihood, nll_of
 from rayfree.parameters.coordinates import LIMIT_TOLERANCE, Space, excesses
-from rayfree.parameters.hypothesis import DIRECTION
 from rayfree.parameters.prior import Prior
+from rayfree.parameters.state import State
 
 MODES, SHORT_TRACKS = 6, 6  # components seeded on the best tracks, and on short ones in all directions
 SHORT_TRACK_CASCADE_SHARE = 0.9
@@ -39,7 +39,7 @@ def log_posterior(bound: BatchLikelihood, likelihood: Likelihood, prior: Prior, 
         event, states = event[inside], states[inside]
         values = prior.log_density(states, likelihood.region) - nll_of(bound, event, states)
         if space.side.any():  # at a fixed azimuth, dΩ ∝ sin(zenith) d zenith
-            values += np.log(np.maximum(states[:, DIRECTION] @ space.side, 1e-12))
+            values += np.log(np.maximum(State(states).direction @ space.side, 1e-12))
         found[inside] = np.where(np.isnan(values), -np.inf, values)
         return found
 

@@ -30,11 +30,14 @@ class Fit:
 
 
 class Search:
-    def __init__(self, likelihood: Likelihood, settings: FitSettings, number: int = 0, share: float = 1.0) -> None:
-        """`number` and `share` are the class's place among the hypothesis's, and its prior probability."""
+    def __init__(
+        self, likelihood: Likelihood, settings: FitSettings, number: int = 0, share: float = 1.0, sharpness: float = 1.0
+    ) -> None:
+        """`number` and `share` are the class's place among the hypothesis's, and its prior odds. Its log-evidence
+        counts `sharpness` times."""
         self.likelihood, self.hypothesis, self.settings = likelihood, likelihood.hypothesis, settings
         self.number, self.share, self.terms = number, share, settings.made_terms()
-        region = likelihood.region
+        self.sharpness, region = sharpness, likelihood.region
         self.held = held_parameters(self.hypothesis, region, settings.fix)
         self.free = [name for name in self.hypothesis.parameters if name not in self.held]
         time_span = max(max(region.vertex.half) / likelihood.light_speed, 3 * likelihood.time_scale)

@@ -38,6 +38,10 @@ class FitSettings(Settings):
     sensors_off: tuple[int | str, ...] = ()
     """Ids of sensors to leave out of the likelihood."""
 
+    def check_plugins(self) -> None:
+        ESTIMATORS.make(self.estimator, self.options)
+        self.made_terms()
+
     def made_terms(self) -> dict[str, Term]:
         """By the name that each has in a scan."""
         found: dict[str, Term] = {}

@@ -11,18 +11,10 @@ from rayfree.compiled import vectorised_jit
 from rayfree.data.detector import GOLDEN_ANGLE
 from rayfree.inference.optimiser import inside_limits
 from rayfree.likelihood.interface import Likelihood, Prepared
+from rayfree.parameters.angles import ANGLES, came_from_angles, travel_direction
 from rayfree.parameters.coordinates import Space
-from rayfree.parameters.hypothesis import (
-    ANGLES,
-    DIRECTION,
-    INELASTICITY,
-    LOG_ENERGY,
-    TIME,
-    VACUUM_LIGHT_SPEED,
-    VERTEX,
-    came_from_angles,
-    travel_direction,
-)
+from rayfree.parameters.hypothesis import VACUUM_LIGHT_SPEED
+from rayfree.parameters.state import State
 
 SAMPLED_HITS = 64
 
@@ -32,13 +24,15 @@ class Starts:
         """`number` is that of the class."""
         self.likelihood, self.space, self.held = likelihood, space, {**likelihood.hypothesis.held, **held}
         hypothesis, region = likelihood.hypothesis, likelihood.region
-        typical = np.array([*region.vertex.centre, 0, *travel_direction(1.0, 1.3), *region.typical])
-        self.free = np.isin(np.arange(len(typical)), space.scalars)
+        typical = region.typical_state(1.0, 1.3)
+        self.free = State(np.isin(np.arange(len(typical)), space.scalars))
         of_class = {hypothesis.classes.column: number} if hypothesis.classes else {}
         self.typical = hypothesis.states({**hypothesis.values(typical), **held, **of_class})[0]
         self.has_track = not (hypothesis.classes and region.constants.get("inelasticity") == 1)
         # To get inside the limits, rather shorten a track than move or turn it.
-        self.stiffness = np.concatenate([np.where(space.scalars == INELASTICITY, 1.0, 4.0), [4.0] * space.turns])
+        self.stiffness = np.concatenate(
+            [np.where(space.scalars == hypothesis.slot("inelasticity"), 1.0, 4.0), [4.0] * space.turns]
+        )
 
     def vertices(self, prepared: Prepared, scattered: int) -> np.ndarray:
         """(events, 4 + scattered, state_size): centres of the light, then points spread over the region."""
@@ -55,14 +49,14 @@ class Starts:
             [centres, np.broadcast_to(-spread + 2 * np.array(shape.centre), (len(events), scattered, 3))], axis=1
         )
         states = np.tile(self.typical, (*points.shape[:2], 1))
-        states[..., VERTEX] = np.where(self.free[VERTEX], points, states[..., VERTEX])
-        if self.free[INELASTICITY]:
-            states[..., INELASTICITY] = self.space.high[INELASTICITY]
+        State(states).vertex = np.where(self.free.vertex, points, State(states).vertex)
+        if self.free.inelasticity:
+            State(states).inelasticity = State(self.space.high).inelasticity
         states = self._inside(states)
-        if self.free[TIME]:
-            states[..., TIME] = _emission_times(place, time, states, likelihood.light_speed, 4 * likelihood.time_scale)
+        if self.free.time:
+            State(states).time = _emission_times(place, time, states, likelihood.light_speed, 4 * likelihood.time_scale)
         else:
-            states[..., TIME] -= prepared.time_zero[:, None]
+            State(states).time -= prepared.time_zero[:, None]
         return states
 
     def near_hits(self, prepared: Prepared, like: np.ndarray, count: int) -> np.ndarray:
@@ -92,11 +86,13 @@ class Starts:
         states = np.repeat(like[:, None], count, axis=1)
         for name in (n for n in likelihood.hypothesis.parameters if n not in (*self.held, *"xyzt")):
             likelihood.hypothesis.put(states, name, values[name])
-        behind = np.linalg.norm(likelihood.hypothesis.track_ends(states) - states[..., VERTEX], axis=-1) * luck[10] ** 3
+        behind = (
+            np.linalg.norm(likelihood.hypothesis.track_ends(states) - State(states).vertex, axis=-1) * luck[10] ** 3
+        )
         fired = time[rows, early] - np.linalg.norm(away, axis=1) / speed - behind / VACUUM_LIGHT_SPEED
-        vertex = point - behind[..., None] * states[..., DIRECTION]
-        states[..., VERTEX] = np.where(self.free[VERTEX], vertex, states[..., VERTEX])
-        states[..., TIME] = np.where(self.free[TIME], fired - 0.5 * likelihood.time_scale, states[..., TIME])
+        vertex = point - behind[..., None] * State(states).direction
+        State(states).vertex = np.where(self.free.vertex, vertex, State(states).vertex)
+        State(states).time = np.where(self.free.time, fired - 0.5 * likelihood.time_scale, State(states).time)
         return states
 
     def fan(self, states: np.ndarray, count: int, cascade_share: float = 0.5) -> np.ndarray:
@@ -105,10 +101,10 @@ class Starts:
         angles = {"azimuth": n * GOLDEN_ANGLE, "zenith": np.arccos(1 - (2 * n + 1) / count)}
         fanned = np.repeat(states[:, None], count, axis=1)
         self._shift(fanned, +1)
-        fanned[..., DIRECTION] = travel_direction(*(self.held.get(name, angles[name]) for name in ANGLES))
-        if self.free[INELASTICITY]:
-            low, high = self.space.low[INELASTICITY], self.space.high[INELASTICITY]
-            fanned[..., INELASTICITY] = low + cascade_share * (high - low)
+        State(fanned).direction = travel_direction(*(self.held.get(name, angles[name]) for name in ANGLES))
+        if self.free.inelasticity:
+            low, high = State(self.space.low).inelasticity, State(self.space.high).inelasticity
+            State(fanned).inelasticity = low + cascade_share * (high - low)
         self._shift(fanned, -1)
         return self._inside(fanned)
 
@@ -116,18 +112,22 @@ class Starts:
         """The same light, from a track that runs the other way."""
         states = states.copy()
         self._shift(states, +1)
-        back = dict(zip(ANGLES, came_from_angles(-states[..., DIRECTION]), strict=True))
-        states[..., DIRECTION] = travel_direction(*(self.held.get(name, back[name]) for name in ANGLES))
+        back = dict(zip(ANGLES, came_from_angles(-State(states).direction), strict=True))
+        State(states).direction = travel_direction(*(self.held.get(name, back[name]) for name in ANGLES))
         self._shift(states, -1)
         return self._inside(states)
 
     def _shift(self, states: np.ndarray, sign: int) -> None:
         """Between the vertex and the centre of the deposited energy."""
         lever = (
-            sign * self.space.track_length * np.exp(states[..., LOG_ENERGY]) * (1 - states[..., INELASTICITY]) ** 2 / 2
+            sign
+            * self.space.track_length
+            * np.exp(State(states).log_energy)
+            * (1 - State(states).inelasticity) ** 2
+            / 2
         )
-        states[..., VERTEX] += self.free[VERTEX] * lever[..., None] * states[..., DIRECTION]
-        states[..., TIME] += self.free[TIME] * lever / VACUUM_LIGHT_SPEED
+        State(states).vertex += self.free.vertex * lever[..., None] * State(states).direction
+        State(states).time += self.free.time * lever / VACUUM_LIGHT_SPEED
 
     def _inside(self, states: np.ndarray) -> np.ndarray:
         return inside_limits(self.space, states.reshape(-1, states.shape[-1]), self.stiffness).reshape(states.shape)

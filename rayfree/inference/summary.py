@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rayfree.inference.widening import widened
-from rayfree.parameters.hypothesis import ANGLES, DIRECTION, Hypothesis, came_from_angles, unwrapped
+from rayfree.parameters.angles import ANGLES
+from rayfree.parameters.hypothesis import Hypothesis
 
 LEVELS = {"_q05": 0.05, "_q16": 0.16, "": 0.5, "_q84": 0.84, "_q95": 0.95}
 CONES = {"direction_r68": 0.68, "direction_r90": 0.90}
@@ -44,26 +45,23 @@ def posterior_columns(hypothesis: Hypothesis, with_truth: bool) -> list[str]:
 
 def summarise(
     hypothesis: Hypothesis,
-    states: np.ndarray,
-    weights: np.ndarray,
+    samples: Weighted,
     true_state: np.ndarray | None,
     widening: Mapping[str, float],
+    robust: bool = False,
 ) -> dict[str, float]:
-    """From samples (n, state_size) whose weights add up to 1. A `_rank` is the posterior's mass below the truth.
+    """One event's columns. A `_rank` is the posterior's mass below the truth.
 
-    Azimuth is unwrapped about its mean, so its quantiles may lie outside [0, 2π).
+    Azimuth is unwrapped about its mean, so its quantiles may lie outside [0, 2π). If `robust`, vertex and direction
+    are geometric medians, which suits posteriors with far modes.
     """
-    mean = np.einsum("n,nk->k", weights, states[:, DIRECTION])
-    mean /= np.linalg.norm(mean) + 1e-300
-    middle = dict(zip(ANGLES, came_from_angles(mean), strict=True))
+    states, weights, _ = samples
+    blocks, shown = hypothesis.blocks, [*hypothesis.parameters, *["direction"] * hypothesis.has_direction]
+    middle = {name: value for block in blocks for name, value in block.centre(states, weights, robust).items()}
 
     def coordinates(of: np.ndarray) -> dict[str, np.ndarray]:
-        values = hypothesis.values(of)
-        if "azimuth" in values:
-            values["azimuth"] = unwrapped(values["azimuth"], middle["azimuth"])
-        if hypothesis.has_direction:
-            values["direction"] = np.arccos(np.einsum("...k,k->...", of[..., DIRECTION], mean).clip(-1, 1))
-        return values
+        values = {name: value for block in blocks for name, value in block.about(of, middle).items()}
+        return {name: values[name] for name in shown}
 
     row: dict[str, float] = {}
     truth = None if true_state is None else coordinates(true_state)
@@ -78,7 +76,7 @@ def summarise(
             tied = weights[values == truth[name]].sum() * (abs(truth[next(iter(truth))]) * 1e4 % 1)
             row[f"{name}_rank"] = float(widened(name, weights[values < truth[name]].sum() + tied, 1 / factor))
     turning = [name for name in ANGLES if row.get(f"{name}_err", 0) > 1e-12]
-    return row | {name: float(middle[name]) for name in ANGLES if len(turning) == 2}
+    return row | {n: float(v) for n, v in middle.items() if n in row and (n not in ANGLES or len(turning) == 2)}
 
 
 def _quantiles(values: np.ndarray, weights: np.ndarray, levels: Mapping[str, float]) -> dict[str, float]:

@@ -1,16 +1,28 @@
 """Output folders: built beside their place, resumed if cut short, and moved in when whole."""
 
 import json
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from filelock import FileLock, Timeout
 from upath import UPath
 
 from rayfree.errors import InputError
-from rayfree.io.storage import PathLike, is_local, locate, make_folder, read_json, remove, require, write_json
+from rayfree.io.locks import locked
+from rayfree.io.storage import (
+    PathLike,
+    digest,
+    files_under,
+    in_threads,
+    is_local,
+    locate,
+    read_json,
+    remove,
+    require,
+    write_json,
+)
 from rayfree.version import __version__
 
 LABEL, RAY_LOG = "_rayfree.json", "ray.log"
@@ -39,36 +51,55 @@ def read_label(path: PathLike, kind: str) -> dict[str, Any]:
     return label
 
 
+Overwrite = bool | str  # or the token of a command that has begun to replace several outputs
+
+
 @dataclass
 class Output:
     path: UPath
     work: UPath  # where to write; what an earlier, broken run finished is still there
     done: bool
+    overwrite: Overwrite = False  # for the outputs within this one
+    resumed: bool = False  # an overwrite that was cut short goes on
 
 
 @contextmanager
 def claim(
-    out: PathLike, kind: str, recipe: dict[str, Any], overwrite: bool = False, wait: bool = False
+    out: PathLike,
+    kind: str,
+    recipe: dict[str, Any],
+    overwrite: Overwrite = False,
+    wait: bool = False,
+    settings: Any = None,
 ) -> Iterator[Output]:
     """Hold `out` for one command. `recipe` is everything that decides the content.
 
     The work folder replaces `out` when the block ends without an error. A folder of other outputs, each of which is
-    claimed in turn, is built in place.
+    claimed in turn, is built in place. An overwrite that was cut short goes on if its recipe and `settings` come again.
     """
     path = locate(out)
     recipe = json.loads(json.dumps(recipe))
     in_place = kind in ("run", "validation", "sweep")
     work = path if in_place else _beside(path, "partial")
-    with _lock(path, wait):
-        if _matches(path, kind, recipe, overwrite) and not in_place:
+    with locked(path, wait):
+        begun, mark = _token_of(work, kind, recipe), digest(settings)
+        resumed = bool(begun) and (begun == overwrite if isinstance(overwrite, str) else begun.startswith(mark))
+        token = begun if resumed else overwrite if isinstance(overwrite, str) else (mark + uuid.uuid4().hex) * overwrite
+        replaced = bool(token) and not in_place and _token_of(path, kind, recipe) == token
+        if replaced or (_matches(path, kind, recipe, bool(token)) and not in_place):
             yield Output(path, path, done=True)
             return
-        if not in_place and not _matches(work, kind, recipe, overwrite):
+        if not in_place and not resumed and not _matches(work, kind, recipe, bool(token)):
             remove(work)
-        label = {"kind": kind, "format_version": FORMAT_VERSIONS[kind], "rayfree_version": __version__}
-        write_json(work / LABEL, {**label, "recipe": recipe})
+        label = {
+            "kind": kind,
+            "format_version": FORMAT_VERSIONS[kind],
+            "rayfree_version": __version__,
+            "recipe": recipe,
+        }
+        write_json(work / LABEL, label | ({"overwrite": token} if token else {}))
         try:
-            yield Output(path, work, done=False)
+            yield Output(path, work, False, token or False, resumed)
         except BaseException as error:
             nothing_done = all(
                 entry.name == LABEL or entry.name.endswith((".log", ".lock")) for entry in work.iterdir()
@@ -76,31 +107,20 @@ def claim(
             if nothing_done or (isinstance(error, InputError) and kind == "event store"):
                 remove(work)
             raise
-        if not in_place:
+        if in_place:
+            write_json(work / LABEL, label)
+        else:
             _move_in(work, path)
+
+
+def _token_of(path: UPath, kind: str, recipe: dict[str, Any]) -> str:
+    """Of the overwrite that began this output, if it has this recipe."""
+    label = read_json(path / LABEL) if kind_of(path) == kind else {}
+    return label.get("overwrite", "") if label.get("recipe") == recipe else ""
 
 
 def _beside(path: UPath, suffix: str) -> UPath:
     return path.parent / f"{path.name}.{suffix}"
-
-
-@contextmanager
-def _lock(path: UPath, wait: bool) -> Iterator[None]:
-    if not is_local(path):
-        yield
-        return
-    lock = FileLock(str(path.parent / f".{path.name}.lock"), timeout=-1 if wait else 0)
-    try:
-        make_folder(path.parent)
-        lock.acquire()
-    except Timeout:
-        raise InputError(f"{path} is being written by another command. Wait for it, or choose another --out.") from None
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def _is_trace(entry: UPath) -> bool:
@@ -112,6 +132,8 @@ def _matches(path: UPath, kind: str, recipe: dict[str, Any], overwrite: bool) ->
     """Whether to keep what is at `path`. Refuses where going on would lose something."""
     if not path.exists() or (path.is_dir() and all(map(_is_trace, path.iterdir()))):
         return False
+    if not is_local(path) and not kind_of(path) and kind_of(_beside(path, "partial")) == kind:
+        return False  # a command died while it copied the work folder here
     if kind_of(path) != kind:
         raise InputError(f"{path} exists and is not a rayfree {kind}, so it is left alone. Choose another --out.")
     if overwrite:
@@ -144,19 +166,22 @@ def _move_in(work: UPath, path: UPath) -> None:
         else:
             work.rename(path)
         return
+
     # A bucket cannot rename. The label goes last, and nothing of ours opens without it.
+    def copy(name: str) -> None:
+        work.fs.cp_file(name, path.path + name.removeprefix(work.path))
+
+    remove(path / LABEL)
     remove(path)
-    files = sorted(work.fs.find(work.path), key=lambda name: name == f"{work.path}/{LABEL}")
-    targets = [path.path + name.removeprefix(work.path) for name in files]
-    work.fs.copy(files[:-1], targets[:-1])
-    work.fs.copy(files[-1], targets[-1])
+    in_threads(copy, [name for name in files_under(work) if name != f"{work.path}/{LABEL}"])
+    copy(f"{work.path}/{LABEL}")
     remove(work)
 
 
 @contextmanager
 def discard(path: UPath) -> Iterator[None]:
     """Hold a scratch output of ours for the length of the block, then delete it."""
-    with _lock(_beside(path, "use"), wait=False):
+    with locked(_beside(path, "use"), wait=False):
         try:
             yield
         finally:

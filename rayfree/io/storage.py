@@ -3,16 +3,20 @@
 import hashlib
 import json
 import os
+import shutil
 import uuid
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from upath import UPath
 
 from rayfree.errors import InputError
 
 PathLike = str | os.PathLike[str] | UPath
+T = TypeVar("T")
 
 
 def locate(path: PathLike) -> UPath:
@@ -62,9 +66,34 @@ def make_folder(path: UPath) -> None:
         path.mkdir(parents=True, exist_ok=True)
 
 
+def handed_back(path: PathLike) -> Path | UPath:
+    """A plain `Path` for a disk, which every library takes."""
+    return Path(str(locate(path))) if is_local(locate(path)) else locate(path)
+
+
+def in_threads(action: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """For many small requests to a bucket or a network disk, which mostly wait."""
+    with ThreadPoolExecutor(32) as pool:
+        return list(pool.map(action, items))
+
+
+def names_in(folder: UPath) -> list[str]:
+    """Sorted. Unlike a pattern, a listing does not care which signs a path has."""
+    return sorted(entry.name for entry in folder.iterdir()) if folder.is_dir() else []
+
+
+def files_under(path: UPath) -> list[str]:
+    """As paths of its file system. fsspec's `rm`, `copy` and `get` would take `[`, `*` and `?` for patterns."""
+    return [name for name in path.fs.find(path.path) if not name.endswith("/")]
+
+
 def remove(path: UPath) -> None:
-    if path.exists():
-        path.fs.rm(path.path, recursive=True)
+    if not is_local(path):
+        in_threads(path.fs.rm_file, files_under(path))
+    elif path.is_dir() and not path.is_symlink():
+        shutil.rmtree(str(path))
+    else:
+        path.unlink(missing_ok=True)
 
 
 def write_whole(path: UPath, content: bytes) -> None:

@@ -9,16 +9,8 @@ from __future__ import annotations
 from typing import Any
 
 from rayfree.backends.interface import Array, Row, Vector
-from rayfree.parameters.hypothesis import (
-    DIRECTION,
-    FIRST_EXTRA,
-    INELASTICITY,
-    LOG_ENERGY,
-    TIME,
-    VACUUM_LIGHT_SPEED,
-    VERTEX,
-    Hypothesis,
-)
+from rayfree.parameters.hypothesis import VACUUM_LIGHT_SPEED, Hypothesis
+from rayfree.parameters.state import State
 from rayfree.settings import Settings
 
 _HUGE = 1e30
@@ -26,6 +18,14 @@ _HUGE = 1e30
 
 def dot(a: Vector, b: Vector) -> Array:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+def named(state: Vector) -> State:
+    return State(state, by_entry=True)
+
+
+def towards(start: Vector, end: Vector) -> Vector:
+    return [end[axis] - start[axis] for axis in range(3)]
 
 
 def less(a: Vector, scale: Array, b: Vector) -> Vector:
@@ -64,11 +64,11 @@ class Features(Settings):
 
     def charge(self, xp: Any, state: Vector, row: Row) -> list[Array]:
         if self.all_sensor:
-            features = [*self._source(xp, state), *state[VERTEX]]
+            features = [*self._source(xp, state), *named(state).vertex]
             if self.hypothesis.has_direction:
-                features += state[DIRECTION]
+                features += named(state).direction
             if self.hypothesis.has_track:
-                features += less(state[VERTEX], -self.length(xp, state), state[DIRECTION])
+                features += less(named(state).vertex, -self.length(xp, state), named(state).direction)
         else:
             features = self._geometry(xp, state, row)[0]
         return [*features, *self._count(xp, row)] if self.charge_is_input else features
@@ -86,9 +86,9 @@ class Features(Settings):
         The all-sensor nets get its sum over sensors. The total charge peaks wherever the event comes close to any
         sensor, hit or not, and no small net learns those peaks from coordinates alone.
         """
-        offset = [row.position[axis] - state[axis] for axis in range(3)]
-        along = dot(offset, state[DIRECTION])
-        across = less(offset, along, state[DIRECTION])
+        offset = towards(named(state).vertex, row.position)
+        along = dot(offset, named(state).direction)
+        across = less(offset, along, named(state).direction)
         impact = dot(across, across) + (blur + self.softening**2)
         start = xp.sqrt(impact + along * along)
         if not of_track:
@@ -105,16 +105,17 @@ class Features(Settings):
 
     def length(self, xp: Any, state: Vector) -> Array:
         """Of the track, in m."""
-        return self.hypothesis.track_length * xp.exp(state[LOG_ENERGY]) * (1 - state[INELASTICITY])
+        return self.hypothesis.track_length * xp.exp(named(state).log_energy) * (1 - named(state).inelasticity)
 
     def further(self, xp: Any, state: Vector) -> list[Array]:
         """The user's own parameters, and for each class but the first, 1 from that class on and else 0."""
-        classes, slot = self.hypothesis.classes, self.hypothesis.class_slot
-        steps = [xp.clip(state[slot] - n, 0.0, 1.0) for n in range(len(classes.names) - 1)] if classes else []
-        return [*state[FIRST_EXTRA:slot], *steps]
+        classes, count, further = self.hypothesis.classes, len(self.hypothesis.extras), named(state).further
+        own, number = further[:count], further[count:]
+        steps = [xp.clip(number[0] - n, 0.0, 1.0) for n in range(len(classes.names) - 1)] if classes else []
+        return [*own, *steps]
 
     def _mixed(self, xp: Any, state: Vector, of_vertex: Array, of_track: Array) -> Array:
-        share = xp.clip(state[INELASTICITY], -0.01, 1.01)
+        share = xp.clip(named(state).inelasticity, -0.01, 1.01)
         return (share + 0.04) * of_vertex + (1.02 - share) * of_track
 
     def _count(self, xp: Any, row: Row) -> list[Array]:
@@ -122,7 +123,7 @@ class Features(Settings):
 
     def _source(self, xp: Any, state: Vector) -> list[Array]:
         """Features of the hypothesis alone."""
-        log_energy, share = state[LOG_ENERGY], xp.clip(state[INELASTICITY], -0.01, 1.01)
+        log_energy, share = named(state).log_energy, xp.clip(named(state).inelasticity, -0.01, 1.01)
         features = [log_energy, *self.further(xp, state)]
         if self.hypothesis.has_track:
             features += [log_energy + xp.log(share + 0.04), log_energy + xp.log(1.1 - share), self.length(xp, state)]
@@ -138,11 +139,11 @@ class Features(Settings):
         def norm(vector: Vector) -> Array:
             return xp.sqrt(dot(vector, vector) + (0.1 * self.softening) ** 2)
 
-        direction = state[DIRECTION]
-        offset = [row.position[axis] - state[axis] for axis in range(3)]
+        direction = named(state).direction
+        offset = towards(named(state).vertex, row.position)
         distance, along = norm(offset), dot(offset, direction)
         features = [*self._source(xp, state), xp.log(distance + self.softening), distance]
-        arrivals = [state[TIME] + distance * (1 / self.light_speed)]
+        arrivals = [named(state).time + distance * (1 / self.light_speed)]
         if self.facing:
             features.append(dot(offset, row.facing) / distance)
         if self.hypothesis.has_direction:
@@ -158,7 +159,7 @@ class Features(Settings):
             features += [nearest, xp.log(closest + self.softening), xp.log(to_end + self.softening)]
             if self.facing:
                 features.append(dot(to_track, row.facing) / closest)
-            arrivals.append(state[TIME] + nearest * (1 / VACUUM_LIGHT_SPEED) + closest * (1 / self.light_speed))
+            arrivals.append(named(state).time + nearest * (1 / VACUUM_LIGHT_SPEED) + closest * (1 / self.light_speed))
         if self.absolute:
-            features += [*row.position, *state[VERTEX], *(direction if self.hypothesis.has_direction else [])]
+            features += [*row.position, *named(state).vertex, *(direction if self.hypothesis.has_direction else [])]
         return features, arrivals

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -43,6 +43,7 @@ class Metadata(Settings):
     widening_by_hits: dict[str, tuple[float, ...]] = added({})  # and each parameter's factor at those
     rates: Rates | None = added(None)  # if it learned rates, and not likelihood ratios
     classes: tuple[ClassPrior, ...] = added(())
+    first_events: tuple[str, ...] = added(())  # of the training store, by which another store shows that it shares them
     choices: tuple[str, ...] = added(())  # what the data decided, in words
 
     @property
@@ -79,6 +80,15 @@ class Model:
         prefix = f"{net}.{kind}.{part}"
         depth = sum(name.startswith(prefix + ".") for name in self.weights) // 2
         return [(self.weights[f"{prefix}.{n}.weight"], self.weights[f"{prefix}.{n}.bias"]) for n in range(depth)]
+
+    def for_first_hits(self) -> Model:
+        """The same rates, for events that hold only each sensor's first time and total charge."""
+        rates = self.metadata.rates
+        if rates is None:
+            raise InputError("these events hold first hits, which need a model with `train.method: rates`.")
+        return replace(
+            self, metadata=self.metadata.model_copy(update={"rates": rates.model_copy(update={"first_hits": True})})
+        )
 
     @property
     def fingerprint(self) -> str:

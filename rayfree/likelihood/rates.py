@@ -30,6 +30,8 @@ GROUP_BLUR = 0.1  # of a group's spread
 
 
 class RateLikelihood(TrainedLikelihood):
+    knows_charges = True
+
     def __init__(self, model: Model, detector: Detector | None, backend: Callable[[RowSum], Backend]) -> None:
         super().__init__(model, detector)
         assert model.metadata.rates
@@ -115,7 +117,7 @@ class RateLikelihood(TrainedLikelihood):
         self._total.add_value(blocks, np.zeros(len(states), int), states, found)
         return found
 
-    def bind(self, events: Events) -> LearnedBatch:
+    def bind(self, events: Events, with_charge: bool = True) -> LearnedBatch:
         events = self.rates.pulses.undone(events, self.rates.first_hits)
         (lit, place), power = events.by_sensor(), self.rates.power(events.n_hits)
         hits = lit if self.rates.first_hits else events
@@ -124,7 +126,8 @@ class RateLikelihood(TrainedLikelihood):
         rows[:, 6] = hits.time
         rows[:, 7] = rows[:, 8] = trust if self.rates.first_hits else hits.charge * trust[place]
         rows[:, FIELDS + LATER] = (hits.charge - 1).clip(0)
-        return LearnedBatch([(self.hit, Blocks.of(rows, hits.n_hits))], [(self.charge, self._charge_rows(lit, power))])
+        charge = [(self.charge, self._charge_rows(lit, power))] if with_charge else []
+        return LearnedBatch([(self.hit, Blocks.of(rows, hits.n_hits))], charge)
 
     def _charge_rows(self, lit: Events, power: np.ndarray) -> Blocks:
         """A row for each lit sensor, and for each group of dark ones."""

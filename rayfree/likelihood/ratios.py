@@ -8,7 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from rayfree.backends.interface import FIELDS, Array, Backend, Blocks, Layers, Net, Row, RowSum, Vector
+from rayfree.backends.interface import (
+    FIELDS,
+    MAX_LOG_CHARGE,
+    Array,
+    Backend,
+    Blocks,
+    Layers,
+    Net,
+    Row,
+    RowSum,
+    Vector,
+    numpy_net,
+)
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.likelihood.model import Model
@@ -33,13 +45,27 @@ class RatioLikelihood(TrainedLikelihood):
             return found
 
         self.hit, self.charge = sums("hit", False), sums("charge", not features.charge_is_input)
+        self.knows_charges = not (features.charge_is_input or self.all_sensor)
+        kinds = range(len(self.charge))
+        self._log_charges = [partial(_output, features.charge, model.layers("charge", kind), False) for kind in kinds]
 
-    def bind(self, events: Events) -> LearnedBatch:
+    def expected(self, states: np.ndarray, sensor: np.ndarray) -> np.ndarray:
+        """Λ_s for each state (n, state_size) and its sensor (n,), if it `knows_charges`."""
+        found = np.zeros(len(sensor))
+        for number, function in enumerate(self._log_charges):
+            ours = self.kind_number[sensor] == number
+            row = Row.of(list(sensor_rows(self.detector, sensor[ours], 0, 1).T))
+            found[ours] = np.exp(function(np, numpy_net, list(states[ours].T), row).clip(max=MAX_LOG_CHARGE))
+        return found
+
+    def bind(self, events: Events, with_charge: bool = True) -> LearnedBatch:
         hit = []
         for number, backend in enumerate(self.hit):
             ours = events.keep_hits(self.kind_number[events.sensor] == number)
             rows = sensor_rows(self.detector, ours.sensor, ours.time, ours.charge)
             hit.append((backend, Blocks.of(rows, ours.n_hits)))
+        if not with_charge:
+            return LearnedBatch(hit, [], self.nearness)
         charge = self._total_charge_rows(events) if self.all_sensor else self._sensor_charge_rows(events)
         sums = [
             (backend, Blocks.of(rows, np.full(len(events), len(rows) // len(events))))

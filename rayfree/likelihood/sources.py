@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rayfree.backends.interface import MAX_LOG_CHARGE, Array, Row, Vector
-from rayfree.likelihood.features import Features, dot, less
+from rayfree.likelihood.features import Features, dot, less, named, towards
 from rayfree.likelihood.pulses import Pulses
-from rayfree.parameters.hypothesis import DIRECTION, INELASTICITY, LOG_ENERGY, TIME, VACUUM_LIGHT_SPEED, VERTEX
+from rayfree.parameters.hypothesis import VACUUM_LIGHT_SPEED
 from rayfree.settings import Settings
 
 OUTLIERS = 1e-4  # of the light may come at any time, so that no one hit can veto a hypothesis
@@ -53,12 +53,12 @@ def source_names(features: Features) -> tuple[str, ...]:
 
 def source(name: str, features: Features, rates: Rates, xp: Any, state: Vector, row: Row, blur: Array = 0.0) -> Source:
     """One source, as the sensor of `row` sees it. `blur`, in m², softens the distance to a group of sensors."""
-    radius, direction = features.softening, state[DIRECTION]
+    radius, direction = features.softening, named(state).direction
 
     def norm(vector: Vector) -> Array:
         return xp.sqrt(dot(vector, vector) + (blur + (0.1 * radius) ** 2))
 
-    offset = [row.position[axis] - state[axis] for axis in range(3)]
+    offset = towards(named(state).vertex, row.position)
     distance, along = norm(offset), dot(offset, direction)
     log_distance = xp.log(distance + radius)
     inputs = [*features.further(xp, state), log_distance]
@@ -66,10 +66,10 @@ def source(name: str, features: Features, rates: Rates, xp: Any, state: Vector, 
         inputs.append(along / distance)
     way: Vector
     if name == "cascade":
-        log_energy = state[LOG_ENERGY] + xp.log(xp.clip(state[INELASTICITY], 0.0, 1.0) + 1e-3)
+        log_energy = named(state).log_energy + xp.log(xp.clip(named(state).inelasticity, 0.0, 1.0) + 1e-3)
         inputs += [log_energy, distance]
         log_rough = log_energy - 2 * log_distance - distance * (1 / rates.attenuation)
-        place, fired, way, far = state[VERTEX], state[TIME], offset, distance
+        place, fired, way, far = named(state).vertex, named(state).time, offset, distance
     else:
         length = xp.clip(features.length(xp, state), 0.0, 1e6) + LEAST_LENGTH
         cosine = min(features.light_speed / VACUUM_LIGHT_SPEED, 0.95)  # the first light leaves at this angle
@@ -78,8 +78,8 @@ def source(name: str, features: Features, rates: Rates, xp: Any, state: Vector, 
         closest = norm(less(offset, _within(xp, along, length, radius), direction))
         way, to_end = less(offset, emitted, direction), norm(less(offset, length, direction))
         place, fired, far = (
-            less(state[VERTEX], -emitted, direction),
-            state[TIME] + emitted / VACUUM_LIGHT_SPEED,
+            less(named(state).vertex, -emitted, direction),
+            named(state).time + emitted / VACUUM_LIGHT_SPEED,
             norm(way),
         )
         inputs += [xp.log(length + 1), closest, xp.log(closest + radius), xp.log(to_end + radius)]

@@ -10,18 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayfree.compiled import jit
+from rayfree.compiled import jit, vectorised_jit
 from rayfree.errors import InputError, suggestion
-from rayfree.parameters.hypothesis import (
-    ANGLES,
-    DIRECTION,
-    INELASTICITY,
-    LOG_ENERGY,
-    TIME,
-    Hypothesis,
-    came_from_angles,
-    travel_direction,
-)
+from rayfree.parameters.angles import ANGLES, came_from_angles, travel_direction
+from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.parameters.layout import DIRECTION, INELASTICITY, LOG_ENERGY, TIME
 from rayfree.parameters.region import Region
 
 LIMIT_TOLERANCE = 1e-4  # as a share of the region's half-width
@@ -61,7 +54,7 @@ class Space(NamedTuple):
     def errors(
         self, hypothesis: Hypothesis, free: list[str], states: np.ndarray, information: np.ndarray
     ) -> dict[str, np.ndarray]:
-        """Standard errors from the inverse of the Fisher information. Limits play no part, so a fit on one has no tiny error.
+        """Standard errors from the inverse Fisher information. Limits play no part: a fit on one has no tiny error.
 
         What the hits leave open gets the spread of a flat distribution over its range.
         """
@@ -227,3 +220,41 @@ def excesses(space: Space, states: np.ndarray) -> np.ndarray:
     for k in range(len(states)):
         found[k] = constraints(space, states[k], excess, no_slope)
     return found
+
+
+@vectorised_jit
+def steps_to(space: Space, centre: np.ndarray, frame: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """The local steps (size, n) that lead from `centre` to the samples: the inverse of `move`."""
+    local, first_turn = np.empty((len(space.span), samples.shape[1])), len(space.scalars)
+    for i, slot in enumerate(space.scalars):
+        middle = centre[slot]
+        for n in range(samples.shape[1]):
+            local[i, n] = samples[slot, n] - middle
+    flat = centre[4:7] - space.axis * (space.axis * centre[4:7]).sum() * (space.turns == 1)
+    x, y, z, radius_squared = flat[0], flat[1], flat[2], (flat * flat).sum() + 1e-12
+    for i in range(space.turns):
+        a, b, c = frame[i, 0], frame[i, 1], frame[i, 2]
+        for n in range(samples.shape[1]):
+            u, v, w = samples[4, n], samples[5, n], samples[6, n]
+            local[first_turn + i, n] = 2 * (a * u + b * v + c * w) / (radius_squared + x * u + y * v + z * w)
+    return local
+
+
+@jit
+def clip_scalars(space: Space, state: np.ndarray) -> None:
+    """As `clipped`, for one state in compiled code."""
+    for slot in space.scalars:
+        if slot >= LOG_ENERGY:
+            state[slot] = min(max(state[slot], space.low[slot]), space.high[slot])
+
+
+@jit
+def gradient_change(old: np.ndarray, state: np.ndarray, new: np.ndarray, moved: np.ndarray, change: np.ndarray) -> None:
+    """From the gradient `old` at `state` to `new` at `moved`. Only the part along the unit sphere counts."""
+    before = after = 0.0
+    for i in range(4, 7):
+        before, after = before + old[i] * state[i], after + new[i] * moved[i]
+    for i in range(len(change)):
+        change[i] = new[i] - old[i]
+    for i in range(4, 7):
+        change[i] += before * state[i] - after * moved[i]

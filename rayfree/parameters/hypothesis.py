@@ -1,28 +1,24 @@
-"""The parameters of an event, and the state vector that likelihoods and fits work on.
-
-A state is (x, y, z, t, u_x, u_y, u_z, ln E, I, further parameters…, class), u being the direction of travel.
-A vector has no poles and no seam, which two angles do.
-"""
+"""The parameters of an event: which are fitted, and how they map to the state."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections import ChainMap
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from rayfree.parameters.angles import ANGLES
+from rayfree.parameters.blocks import STANDARD, Block, block_with, blocks_of
+from rayfree.parameters.layout import DIRECTION, FIRST_EXTRA, INELASTICITY, LOG_ENERGY, TIME, VERTEX
 from rayfree.settings import Settings, added
 
-STANDARD = ("x", "y", "z", "t", "azimuth", "zenith", "energy", "inelasticity")
-ANGLES = ("azimuth", "zenith")
 UNITS = {"x": "m", "y": "m", "z": "m", "t": "ns", "azimuth": "rad", "zenith": "rad", "energy": "GeV"}
 RESERVED = ("event_id", "status", "n_hits", "charge", "nll", "ess", "direction", "source_file", "source_event_id")
-VERTEX, TIME, DIRECTION, LOG_ENERGY, INELASTICITY, FIRST_EXTRA = slice(0, 3), 3, slice(4, 7), 7, 8, 9
 VACUUM_LIGHT_SPEED = 0.3  # m/ns
 _NEUTRAL = {"x": 0.0, "y": 0.0, "z": 0.0, "t": 0.0, "azimuth": 0.0, "zenith": 0.0, "energy": 1.0, "inelasticity": 1.0}
-_SLOTS = {"x": 0, "y": 1, "z": 2, "t": TIME, "energy": LOG_ENERGY, "inelasticity": INELASTICITY}
 
 
 class Classes(Settings):
@@ -78,16 +74,19 @@ class Hypothesis(Settings):
         return self
 
     @property
+    def blocks(self) -> list[Block]:
+        return blocks_of(self.parameters, self.classes.column if self.classes else None)
+
+    def block(self, name: str) -> Block:
+        return block_with(name, self.blocks)
+
+    @property
     def extras(self) -> tuple[str, ...]:
         return tuple(name for name in self.parameters if name not in STANDARD)
 
     @property
     def state_size(self) -> int:
         return FIRST_EXTRA + len(self.extras) + bool(self.classes)
-
-    @property
-    def class_slot(self) -> int:
-        return FIRST_EXTRA + len(self.extras)
 
     @property
     def truth_names(self) -> tuple[str, ...]:
@@ -121,7 +120,8 @@ class Hypothesis(Settings):
 
     def slot(self, name: str) -> int:
         """Where a parameter other than an angle stands in the state."""
-        return _SLOTS[name] if name in _SLOTS else FIRST_EXTRA + self.extras.index(name)
+        block = self.block(name)
+        return block.first + block.names.index(name)
 
     def slots(self, names: Sequence[str]) -> list[int]:
         """Every entry of the state that these parameters move."""
@@ -130,43 +130,29 @@ class Hypothesis(Settings):
 
     def states(self, values: Mapping[str, Any]) -> np.ndarray:
         """Parameters by name, each of shape (n,) or a number, as states (n, state_size)."""
-        named = {**self.held, **{name: values[name] for name in self.parameters}}
+        named = {**values, **self.held}
         with np.errstate(all="ignore"):
-            travel = np.moveaxis(travel_direction(named["azimuth"], named["zenith"]), -1, 0)
-            columns = [*(named[name] for name in "xyzt"), *travel, np.log(named["energy"]), named["inelasticity"]]
-        columns += [named[name] for name in self.extras]
-        columns += [values.get(self.classes.column, 0)] if self.classes else []
-        return np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, columns))).astype(float)
+            entries = [entry for block in self.blocks for entry in block.entries(named)]
+        return np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, entries))).astype(float)
 
     def values(self, states: np.ndarray) -> dict[str, np.ndarray]:
         """States (…, state_size) as parameters by name."""
-        named = dict(zip(ANGLES, came_from_angles(states[..., DIRECTION]), strict=True))
-        named["energy"] = np.exp(states[..., LOG_ENERGY])
-        return {name: named[name] if name in named else states[..., self.slot(name)] for name in self.parameters}
+        return self._fitted(block.values(states) for block in self.blocks)
 
     def by_parameters(self, values: Mapping[str, np.ndarray], by_state: np.ndarray) -> np.ndarray:
         """Derivatives by the state (n, state_size) at these values, as derivatives by the parameters."""
-        named: dict[str, Any] = {**self.held, **values}
-        azimuth, zenith = named["azimuth"], named["zenith"]
-        turning = {
-            "azimuth": travel_direction(azimuth + np.pi / 2, np.pi / 2) * np.sin(zenith * np.ones(1))[:, None],
-            "zenith": travel_direction(azimuth, zenith + np.pi / 2),
-        }
-        columns = [
-            (by_state[:, DIRECTION] * turning[name]).sum(axis=1)
-            if name in turning
-            else by_state[:, self.slot(name)] / (named[name] if name == "energy" else 1)
-            for name in self.parameters
-        ]
-        return np.column_stack(columns)
+        slopes = self._fitted(block.slopes({**self.held, **values}, by_state) for block in self.blocks)
+        return np.column_stack(list(slopes.values()))
 
-    def put(self, states: np.ndarray, name: str, values: np.ndarray) -> None:
+    def _fitted(self, of_blocks: Iterable[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        named = ChainMap(*of_blocks)
+        return {name: named[name] for name in self.parameters}
+
+    def put(self, states: np.ndarray, name: str, values: Any) -> None:
         """Set one parameter of these states, in place."""
-        if name in ANGLES:
-            angles = dict(zip(ANGLES, came_from_angles(states[..., DIRECTION]), strict=True)) | {name: values}
-            states[..., DIRECTION] = travel_direction(**angles)
-        else:
-            states[..., self.slot(name)] = np.log(values) if name == "energy" else values
+        block = self.block(name)
+        for slot, entry in enumerate(block.entries(block.values(states) | {name: values}), block.first):
+            states[..., slot] = entry
 
     def later(self, states: np.ndarray, delay: Any) -> np.ndarray:
         """The same states, `delay` ns later."""
@@ -174,11 +160,8 @@ class Hypothesis(Settings):
         states[..., TIME] += delay
         return states
 
-    def vertices(self, states: np.ndarray) -> np.ndarray:
-        return states[..., VERTEX]
-
     def class_of(self, states: np.ndarray) -> np.ndarray:
-        return states[..., self.class_slot] if self.classes else np.zeros(states.shape[:-1])
+        return states[..., self.block(self.classes.column).first] if self.classes else np.zeros(states.shape[:-1])
 
     def is_physical(self, states: np.ndarray) -> np.ndarray:
         return np.isfinite(states).all(axis=-1) & (abs(states[..., INELASTICITY] - 0.5) <= 0.5 + 1e-6)
@@ -186,20 +169,3 @@ class Hypothesis(Settings):
     def track_ends(self, states: np.ndarray) -> np.ndarray:
         length = self.track_length * np.exp(states[..., LOG_ENERGY]) * (1 - states[..., INELASTICITY])
         return states[..., VERTEX] + length[..., None] * states[..., DIRECTION]
-
-
-def travel_direction(azimuth: Any, zenith: Any) -> np.ndarray:
-    """u = −(sin zen cos az, sin zen sin az, cos zen). Shape: (…, 3)."""
-    azimuth, zenith = np.broadcast_arrays(azimuth, zenith)
-    return -np.stack([np.sin(zenith) * np.cos(azimuth), np.sin(zenith) * np.sin(azimuth), np.cos(zenith)], axis=-1)
-
-
-def came_from_angles(travel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Azimuth in [0, 2π) and zenith in [0, π] of the way back along `travel`, which need not be a unit vector."""
-    x, y, z = np.moveaxis(-travel, -1, 0)
-    return np.arctan2(y, x) % (2 * np.pi), np.arctan2(np.hypot(x, y), z)
-
-
-def unwrapped(azimuth: Any, centre: Any) -> Any:
-    """The same angle, within π of `centre`."""
-    return (azimuth - centre + np.pi) % (2 * np.pi) + centre - np.pi

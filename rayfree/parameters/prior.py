@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rayfree.parameters.hypothesis import ANGLES, LOG_ENERGY, TIME, VERTEX, Hypothesis
+from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.parameters.layout import LOG_ENERGY, TIME, VERTEX
 from rayfree.parameters.region import Region
 from rayfree.settings import Settings
 
@@ -72,12 +73,11 @@ class Prior(Settings):
 
     def log_integral(self, region: Region, hypothesis: Hypothesis, efficiency: Efficiency | None = None) -> float:
         """ln ∫ π · efficiency over the parameters that vary, time aside; by Monte Carlo, to about a percent."""
-        like = np.array([[*region.vertex.centre, 0, 0, 0, 1, *region.typical]])
+        like = region.typical_state(0, np.pi)[None]
         count = 200_000
         uniform = region.draw(np.random.default_rng(1), count, like, hypothesis)
-        sides = np.concatenate([2 * np.array(region.vertex.half), np.subtract(region.high, region.low)])
-        turns = [name for name in ANGLES if name in hypothesis.parameters and name not in region.constants]
-        volume = np.prod(sides[sides > 1e-9]) * np.prod([2 * np.pi if name == "azimuth" else 2 for name in turns])
+        free = [name for name in hypothesis.parameters if name not in region.constants]
+        volume = np.prod([side for b in hypothesis.blocks for side in b.prior_sides(region, free) if side > 1e-9])
         some = uniform[: SLOW_DRAWS // 4 if efficiency else None]
         density = np.exp(self.log_density(some, region)) * (efficiency(some) if efficiency else 1)
         return float(np.log(volume * len(uniform) / count * density.mean()))
@@ -88,6 +88,8 @@ class ClassPrior(Settings):
 
     name: str
     share: float
+    offset: float = 0.0  # its log-odds are offset + sharpness · ln evidence + ln share
+    sharpness: float = 1.0
     region: Region
     prior: Prior
 

@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import minimize
 
-from rayfree.parameters.hypothesis import ANGLES, DIRECTION, INELASTICITY, LOG_ENERGY, VERTEX, Hypothesis
+from rayfree.parameters.angles import ANGLES, travel_direction
+from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.parameters.layout import DIRECTION, INELASTICITY, LOG_ENERGY, VERTEX
 from rayfree.settings import Settings
 
 _ROUND_AXES = [(True, True, True), (True, True, False), (True, False, True), (False, True, True)]
@@ -90,13 +92,15 @@ class Region(Settings):
 
     def limits(self, name: str, hypothesis: Hypothesis) -> tuple[float, float]:
         """The range of one parameter, in its own units."""
-        if name in ("t", *ANGLES):
-            return {"t": (-np.inf, np.inf), "azimuth": (0, 2 * np.pi), "zenith": (0, np.pi)}[name]
-        slot = hypothesis.slot(name)
-        if slot < 3:
-            return self.vertex.centre[slot] - self.vertex.half[slot], self.vertex.centre[slot] + self.vertex.half[slot]
-        low, high = self.low[slot - LOG_ENERGY], self.high[slot - LOG_ENERGY]
-        return (float(np.exp(low)), float(np.exp(high))) if name == "energy" else (low, high)
+        return hypothesis.block(name).limits(name, self)
+
+    def typical_state(self, azimuth: float, zenith: float) -> np.ndarray:
+        """In the middle, at time 0."""
+        return np.array([*self.vertex.centre, 0, *travel_direction(azimuth, zenith), *self.typical])
+
+    @property
+    def typical_energy(self) -> float:
+        return float(np.exp(self.typical[0]))
 
     def draw(self, rng: np.random.Generator, count: int, like: np.ndarray, hypothesis: Hypothesis) -> np.ndarray:
         """Those of `count` uniform states that fall inside. Directions come from `like` unless both angles vary."""

@@ -9,8 +9,11 @@ import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from rayfree.analysis.results import MAX_ROWS, Results, error_scale, resolution_table, robust_width
+from rayfree.analysis.verdict import errors_that_fail
+from rayfree.plots.classes import class_sections
 from rayfree.plots.page import Section
 from rayfree.plots.style import colour, legend, literal, panels
+from rayfree.plots.summary import in_short
 
 NETS = {"hit": "HitNet", "charge": "ChargeNet"}
 
@@ -18,7 +21,7 @@ NETS = {"hit": "HitNet", "charge": "ChargeNet"}
 def overview(results: list[Results]) -> list[Section]:
     with_truth = [result for result in results if result.known]
     sections = [_resolution(with_truth), _residuals(with_truth), *_against_energy(with_truth)] if with_truth else []
-    sections += [_health(results), _estimates(results)]
+    sections = [in_short(results), *sections, *class_sections(results), _health(results), _estimates(results)]
     trained = {str(r.about["history"]): (r.label, r.about["history"]) for r in reversed(results) if r.about["history"]}
     return sections + ([loss_curves(dict(trained.values()))] if trained else [])
 
@@ -93,10 +96,11 @@ def _health(results: list[Results]) -> Section:
             f"{r.rows[f'{name}_err'].median() * units.factor(name):.3g}" if name in r.free else "" for r in results
         )
         table.append([units.label(name, "median stated error, {}"), *stated])
+    failing = [errors_that_fail(result) for result in results]
     for name in names:
-        table.append(
-            [f"pull width, {name}", *(f"{robust_width(r.pull(name)):.2f}" if name in r.known else "" for r in results)]
-        )
+        widths = (f"{robust_width(r.pull(name)):.2f}" if name in r.known else "" for r in results)
+        flagged = ("does not hold: " * (name in fails) + width for fails, width in zip(failing, widths, strict=True))
+        table.append([f"pull width, {name}", *flagged])
     figure, axes = panels(len(names))
     for axis, name in zip(axes, names, strict=True):
         _overlaid(axis, [(n, r, r.pull(name)) for n, r in enumerate(results) if name in r.known], np.array([-5, 5]))

@@ -15,16 +15,20 @@ from rayfree.analysis.units import Units
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.inference.scan import Scan
-from rayfree.parameters.hypothesis import DIRECTION, VERTEX, Hypothesis, unwrapped
-from rayfree.plots.style import colour, legend, panels
+from rayfree.parameters.angles import mean_azimuth, unwrapped
+from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.parameters.state import State
+from rayfree.plots.style import colour, legend, literal, panels
 
 TERMS = {"hit": "hit term", "charge": "charge term", "total": "both"}
 Values = Mapping[str, Any]
 
 
 def scan_figure(scans: Mapping[str, Scan], truth: Values, units: Units) -> Figure:
-    figure, axes = panels(3)
-    for axis, (term, title) in zip(axes, TERMS.items(), strict=True):
+    titles = {term: f"{literal(term)} term" for term in next(iter(scans.values())).terms if term != "total"}
+    titles["total"] = "their sum"
+    figure, axes = panels(len(titles))
+    for axis, (term, title) in zip(axes, titles.items(), strict=True):
         draw_scan(axis, scans, term, truth, units)
         axis.set_title(title)
     legend(figure)
@@ -66,7 +70,7 @@ def corner_figure(samples: Mapping[str, Values], truth: Values, units: Units) ->
         import corner
 
     first = next(iter(samples.values()))
-    names, centre = list(first), np.angle(np.exp(1j * first.get("azimuth", 0)).mean()) % (2 * np.pi)
+    names, centre = list(first), mean_azimuth(np.asarray(first.get("azimuth", 0)))
     tables = [
         np.column_stack([_near(n, np.ravel(s[n]), centre) * units.factor(n) for n in names]) for s in samples.values()
     ]
@@ -136,13 +140,17 @@ def display_figure(
         tracks.items(), ("k", colour(1)) if "truth" in tracks else (colour(1),), strict=False
     ):
         state = hypothesis.states(values)[0]
-        vertex, end = state[VERTEX] * units.factor("x"), hypothesis.track_ends(state) * units.factor("x")
+        vertex, end = State(state).vertex * units.factor("x"), hypothesis.track_ends(state) * units.factor("x")
         axis.plot(
             *np.array([vertex, end]).T, color=shade, linewidth=2.5, marker="o", markevery=[0], label=label, zorder=5
         )
         if hypothesis.has_direction:
             axis.quiver(
-                *end, *state[DIRECTION] * 0.12 * np.ptp(position, axis=0).max(), color=shade, linewidth=1, zorder=5
+                *end,
+                *State(state).direction * 0.12 * np.ptp(position, axis=0).max(),
+                color=shade,
+                linewidth=1,
+                zorder=5,
             )
         shown.append(np.array([vertex, end]))
     low, high = np.nanmin(np.vstack(shown), axis=0), np.nanmax(np.vstack(shown), axis=0)

@@ -24,7 +24,7 @@ def plain_name(name: Any) -> str:
 
 
 def text_frames(path: UPath, key: str, keys: set[str]) -> Iterator[tuple[pd.DataFrame, Mark]]:
-    """Frames indexed by line number, each with the table's decimal mark. One of `keys` tells the header from a title."""
+    """Frames indexed by line number, each with the decimal mark. One of `keys` tells the header from a title."""
     blocks = text_blocks(path)
     text = next(blocks, "")
     header, separator, names = _find_header(text, path, key, keys)

@@ -11,7 +11,7 @@ from upath import UPath
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.errors import InputError
-from rayfree.parameters.hypothesis import STANDARD
+from rayfree.parameters.blocks import STANDARD
 from rayfree.readers import nested
 from rayfree.readers.reading import Hits, Reader, Reading
 from rayfree.readers.settings import ImportSettings

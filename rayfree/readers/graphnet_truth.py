@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from rayfree.parameters.hypothesis import ANGLES, STANDARD
+from rayfree.parameters.angles import ANGLES
+from rayfree.parameters.blocks import STANDARD
 from rayfree.readers.reading import Reading
 from rayfree.readers.table import Table
 from rayfree.readers.truth import (

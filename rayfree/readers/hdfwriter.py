@@ -13,7 +13,8 @@ from upath import UPath
 from rayfree.data.events import Events, offsets_of, owners, runs
 from rayfree.errors import InputError, suggestion
 from rayfree.io.text import first_bytes
-from rayfree.parameters.hypothesis import ANGLES, STANDARD
+from rayfree.parameters.angles import ANGLES
+from rayfree.parameters.blocks import STANDARD
 from rayfree.readers.containers import CHUNK_ROWS, HDF5, opened_hdf5
 from rayfree.readers.nested import EVENTS_PER_BATCH
 from rayfree.readers.reading import Hits, Reader, Reading

@@ -15,7 +15,7 @@ from rayfree.data.events import Events, offsets_of, runs
 from rayfree.data.store import Receipt, read_array, replace_array, write_manifest, write_part
 from rayfree.errors import InputError, warn_once
 from rayfree.io.outputs import kind_of
-from rayfree.io.storage import locate, matching, read_json, remove, require, write_json
+from rayfree.io.storage import in_threads, locate, matching, names_in, read_json, remove, require, write_json
 from rayfree.plugins import READERS
 from rayfree.readers import plain
 from rayfree.readers.geometry import read_geometry
@@ -114,8 +114,9 @@ class Importer:
     def pieces(self) -> int:
         return len(self.paths) + (self._shares_truth and not plain.is_kaggle_index(self.truths[0]))
 
-    def is_written(self, root: UPath, piece: int) -> bool:
-        return (root / "_pieces" / f"{piece}.json").exists()
+    def unwritten(self, root: UPath) -> list[int]:
+        written = set(names_in(root / "_pieces"))
+        return [piece for piece in range(self.pieces) if f"{piece}.json" not in written]
 
     def write(self, root: UPath, piece: int) -> int:
         """Returns the number of events."""
@@ -152,7 +153,7 @@ class Importer:
         yield from reader.read(reading)
 
     def finish(self, root: UPath) -> None:
-        pieces = [read_json(root / "_pieces" / f"{piece}.json") for piece in range(self.pieces)]
+        pieces = in_threads(read_json, (root / "_pieces" / f"{piece}.json" for piece in range(self.pieces)))
         receipts: list[Receipt] = [receipt for piece in pieces for receipt in piece["parts"]]
         if not receipts:
             raise InputError(f"{self.settings.select} selects no event of {self.paths[0]}.")

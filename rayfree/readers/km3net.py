@@ -14,7 +14,7 @@ from rayfree.data.events import Events, offsets_of, owners
 from rayfree.errors import InputError
 from rayfree.io.storage import require
 from rayfree.io.text import read_text
-from rayfree.parameters.hypothesis import STANDARD
+from rayfree.parameters.blocks import STANDARD
 from rayfree.readers.detx import is_detx, photons_of, read_detx, slewing_of
 from rayfree.readers.reading import Hits, Reader, Reading
 from rayfree.readers.root import counts, flat, opened, trees_of

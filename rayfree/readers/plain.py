@@ -15,7 +15,8 @@ from rayfree.data.events import Events
 from rayfree.errors import InputError
 from rayfree.io.storage import require
 from rayfree.io.text import encoding_of, first_bytes
-from rayfree.parameters.hypothesis import ANGLES, STANDARD
+from rayfree.parameters.angles import ANGLES
+from rayfree.parameters.blocks import STANDARD
 from rayfree.readers import nested
 from rayfree.readers.containers import binary_frames
 from rayfree.readers.delimited import plain_name
@@ -34,6 +35,8 @@ class PlainTables(Reader):
     takes_units: ClassVar[bool] = True
 
     def recognises(self, path: UPath) -> bool:
+        if path.is_file() and binary_frames(path, bool) is None:
+            encoding_of(path)  # names the converter for a format that we know and cannot read
         return path.is_file()
 
     def read(self, reading: Reading) -> Iterator[Events]:

@@ -12,7 +12,7 @@ from upath import UPath
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.errors import InputError, suggestion
-from rayfree.parameters.hypothesis import ANGLES
+from rayfree.parameters.angles import ANGLES
 from rayfree.readers import nested
 from rayfree.readers.geometry import PROMETHEUS_POSITION, read_geometry
 from rayfree.readers.reading import Hits, Reader, Reading

@@ -13,7 +13,7 @@ from upath import UPath
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, offsets_of, owners
 from rayfree.errors import InputError
-from rayfree.parameters.hypothesis import STANDARD
+from rayfree.parameters.blocks import STANDARD
 from rayfree.readers.nested import EVENTS_PER_BATCH
 from rayfree.readers.reading import Hits, Reader, Reading
 from rayfree.readers.root import counts, flat, is_root, opened

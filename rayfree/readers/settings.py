@@ -50,7 +50,8 @@ class ImportSettings(Settings):
     options: dict[str, Any] = added({})
     """The reader's own settings."""
     geometry: str | None = None
-    """A table of sensors, a Prometheus `.geo`, a KM3NeT `.detx`, a GraphNeT table, an i3cols `.npy` or a WatChMaL `.npz`."""
+    """A table of sensors, a Prometheus `.geo`, a KM3NeT `.detx`, a GraphNeT table,
+    an i3cols `.npy` or a WatChMaL `.npz`."""
     truth: Names = ()
     """For plain tables: one truth table, or one for each file."""
     map: dict[str, str] = Field(default_factory=dict)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rayfree.parameters.hypothesis import ANGLES, came_from_angles, travel_direction
+from rayfree.parameters.angles import ANGLES, came_from_angles, travel_direction
 
 Columns = dict[str, np.ndarray]
 

@@ -10,7 +10,7 @@ from upath import UPath
 
 from rayfree.data.events import Events, owners, runs
 from rayfree.errors import InputError
-from rayfree.parameters.hypothesis import STANDARD
+from rayfree.parameters.blocks import STANDARD
 from rayfree.readers.containers import CHUNK_ROWS, hdf5_names, opened_hdf5
 from rayfree.readers.nested import EVENTS_PER_BATCH
 from rayfree.readers.reading import Hits, Reader, Reading

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from rayfree.parameters.hypothesis import VERTEX
+from rayfree.parameters.state import State
 from rayfree.simulators.generator import Generator
 from rayfree.simulators.source import draw_states
 
@@ -24,7 +24,7 @@ def effective_volume(generator: Generator) -> tuple[float, float]:
     for _ in range(MAX_SHELLS):
         states = draw_states(source, generator.hypothesis, EVENTS_PER_SHELL, rng)
         offset = rng.uniform(-outer, outer, (len(states), 3))
-        states[:, VERTEX] = (low + high) / 2 + offset
+        State(states).vertex = (low + high) / 2 + offset
         hits = generator.light(states[(abs(offset) >= inner).any(axis=1)], source.hits[0], rng).n_hits
         passed, cell = (hits >= source.hits[0]).sum(), np.prod(2 * outer) / EVENTS_PER_SHELL
         volume, variance = volume + passed * cell, variance + passed * (1 - passed / max(len(hits), 1)) * cell**2

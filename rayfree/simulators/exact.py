@@ -10,10 +10,19 @@ from rayfree.backends.interface import Derivatives
 from rayfree.compiled import vectorised_jit
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
-from rayfree.parameters.hypothesis import FIRST_EXTRA, INELASTICITY, LOG_ENERGY, TIME, Hypothesis
+from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.prior import ClassPrior, Prior
 from rayfree.parameters.region import Region
-from rayfree.simulators.pandel import PandelTable, pandel, pandel_table
+from rayfree.parameters.state import (
+    STANDARD_SIZE,
+    direction_of,
+    inelasticity_of,
+    log_energy_of,
+    on_track,
+    time_of,
+    vertex_of,
+)
+from rayfree.simulators.pandel import PandelTable, pandel, pandel_table, survival_table
 from rayfree.simulators.reference import Optics, add_light, attenuation, emitters
 from rayfree.simulators.settings import SimulateSettings
 from rayfree.simulators.source import draw_states
@@ -31,13 +40,21 @@ class ExactLikelihood:
     classes: tuple[ClassPrior, ...] = ()
 
     def __init__(
-        self, settings: SimulateSettings, detector: Detector, hypothesis: Hypothesis, all_sensor: bool = False
+        self,
+        settings: SimulateSettings,
+        detector: Detector,
+        hypothesis: Hypothesis,
+        all_sensor: bool = False,
+        first_hits: bool = False,
     ) -> None:
         self.detector, self.hypothesis, self.all_sensor = detector, hypothesis, all_sensor
         self.sparse, self.rows_per_event = False, len(detector)
-        self.optics = Optics.of(settings.light, detector, hypothesis)
-        self.light_speed, self.time_scale = settings.light.photon_speed, 1.25 * settings.light.jitter
-        self.table = pandel_table(settings.light.pandel_rate, settings.light.jitter)
+        light = settings.made_simulator()
+        self.optics = Optics.of(light, detector, hypothesis)
+        self.light_speed, self.time_scale = light.photon_speed, 1.25 * light.jitter
+        self.table = pandel_table(light.pandel_rate, light.jitter)
+        self.first_hits = first_hits or settings.readout.first_hits
+        self.survival = survival_table(light.pandel_rate, light.jitter) if self.first_hits else self.table
         rate = settings.readout.noise_rate * 1e-9
         self.noise = _Noise(rate, rate * settings.readout.window * detector.on + 1e-300)
         states = draw_states(settings.source, hypothesis, 200_000, np.random.default_rng(0))
@@ -53,15 +70,22 @@ class ExactLikelihood:
 
 class ExactBatch:
     def __init__(self, likelihood: ExactLikelihood, events: Events) -> None:
-        self.model = likelihood.optics, likelihood.table, likelihood.noise, likelihood.all_sensor
+        self.model = (
+            likelihood.optics,
+            likelihood.table,
+            likelihood.survival,
+            likelihood.noise,
+            likelihood.all_sensor,
+            likelihood.first_hits,
+        )
         self.hits = events.offsets, events.sensor, events.time, events.charge
 
     def terms(self, event: np.ndarray, states: np.ndarray) -> dict[str, np.ndarray]:
-        hit, charge = self._evaluate(event, states, Derivatives.zeros(0, FIRST_EXTRA))
+        hit, charge = self._evaluate(event, states, Derivatives.zeros(0, STANDARD_SIZE))
         return {"hit": hit, "charge": charge}
 
     def derivatives(self, event: np.ndarray, states: np.ndarray) -> Derivatives:
-        total = Derivatives.zeros(len(event), FIRST_EXTRA)
+        total = Derivatives.zeros(len(event), STANDARD_SIZE)
         total.nll[:] = self._evaluate(event, states, total).sum(axis=0)
         return total
 
@@ -74,8 +98,10 @@ class ExactBatch:
 def _evaluate(
     optics: Optics,
     table: PandelTable,
+    survival: PandelTable,
     noise: _Noise,
     all_sensor: bool,
+    first_hits: bool,
     offsets: np.ndarray,
     sensor: np.ndarray,
     time: np.ndarray,
@@ -88,30 +114,38 @@ def _evaluate(
     """Hit and charge terms (2, k). Fills the derivatives if they have rows."""
     wanted, terms = len(gradient) > 0, np.zeros((2, len(event)))
     for k, state in enumerate(states):
-        if not (np.isfinite(state).all() and state[LOG_ENERGY] < 12):
+        if not (np.isfinite(state).all() and log_energy_of(state) < 12):
             terms[:, k] = np.nan
             continue
         hits = slice(offsets[event[k]], offsets[event[k] + 1])
         at, weight, sources = sensor[hits], charge[hits], emitters(optics, state)
-        expected, slopes = noise.charge.copy(), np.zeros((FIRST_EXTRA, len(noise.charge) if wanted else 0))
+        expected, slopes = noise.charge.copy(), np.zeros((STANDARD_SIZE, len(noise.charge) if wanted else 0))
         for emitter in range(len(sources)):
             add_light(optics, state, sources[emitter, 0], sources[emitter, 1], expected)
         rate, rate_slopes = _rates(optics, table, state, sources, at, time[hits], wanted)
         floored = rate + noise.rate + optics.density_floor * expected[at]  # Λ_s · p_s(t)
-        total = expected.sum()
+        total, later = expected.sum(), (weight - 1) * first_hits
+        # Behind a first hit, each later photon has the chance of coming after it, in place of a density.
+        left, left_slopes = floored, rate_slopes
+        if first_hits:
+            left, left_slopes = _rates(optics, survival, state, sources, at, time[hits], wanted)
+            left += 0.5 * noise.charge[at] + 1e-6 * expected[at]
         terms[1, k] = total
         for h in range(len(at)):
             normaliser = total if all_sensor else expected[at[h]]
             terms[0, k] -= weight[h] * np.log(floored[h] / normaliser)
+            terms[0, k] -= later[h] * np.log(left[h] / floored[h]) if first_hits else 0.0
             terms[1, k] -= weight[h] * np.log(normaliser)
         if not wanted:
             continue
         _add_slopes(optics, state, sources, slopes)
         relative = slopes / expected
-        for i in range(FIRST_EXTRA):
+        for i in range(STANDARD_SIZE):
             gradient[k, i] = slopes[i].sum()
             for h in range(len(at)):
                 score = (rate_slopes[i, h] + optics.density_floor * slopes[i, at[h]]) / floored[h]
+                if first_hits:  # the mean score of the hit's photons
+                    score += later[h] / weight[h] * ((left_slopes[i, h] + 1e-6 * slopes[i, at[h]]) / left[h] - score)
                 gradient[k, i] -= weight[h] * score
                 rate_slopes[i, h] = score - relative[i, at[h]]
             for j in range(i + 1):
@@ -119,7 +153,7 @@ def _evaluate(
                 for s in range(len(expected)):
                     product += slopes[i, s] * relative[j, s]
                 for h in range(len(at)):
-                    product += weight[h] * rate_slopes[i, h] * rate_slopes[j, h]
+                    product += weight[h] * (weight[h] if first_hits else 1.0) * rate_slopes[i, h] * rate_slopes[j, h]
                 information[k, i, j] = information[k, j, i] = product
     return terms
 
@@ -146,21 +180,24 @@ def _chain(
         sources[emitter, 2],
         sources[emitter, 3],
     )
-    energy, share = np.exp(state[LOG_ENERGY]), state[INELASTICITY]
+    energy, share = np.exp(log_energy_of(state)), inelasticity_of(state)
     cascade, full_length = optics.cascade_photons * energy * (emitter == 0), optics.track_length * energy
-    ux, uy, uz, slowness = state[4], state[5], state[6], 1 / optics.track_speed
+    (ux, uy, uz), slowness = direction_of(state), 1 / optics.track_speed
+    by_vertex, by_direction, by_time = vertex_of(out), direction_of(out), time_of(out)
     for axis in range(3):
+        shifted, turned = by_vertex[axis], by_direction[axis]
         for n in range(local.shape[1]):
-            out[axis, n] += photons * local[1 + axis, n]
-            out[4 + axis, n] += photons * place * local[1 + axis, n]
+            shifted[n] += photons * local[1 + axis, n]
+            turned[n] += photons * place * local[1 + axis, n]
     for n in range(local.shape[1]):
-        out[TIME, n] += photons * local[4, n]
+        by_time[n] += photons * local[4, n]
     if emitter == 0 or moves:
+        by_energy, by_share = log_energy_of(out), inelasticity_of(out)
         for n in range(local.shape[1]):
             along = ux * local[1, n] + uy * local[2, n] + uz * local[3, n] + slowness * local[4, n]
             by_length = brightens * local[0, n] + moves * photons * along
-            out[LOG_ENERGY, n] += cascade * share * local[0, n] + by_length * full_length * (1 - share)
-            out[INELASTICITY, n] += cascade * local[0, n] - by_length * full_length
+            by_energy[n] += cascade * share * local[0, n] + by_length * full_length * (1 - share)
+            by_share[n] += cascade * local[0, n] - by_length * full_length
 
 
 @vectorised_jit
@@ -169,7 +206,7 @@ def _add_slopes(optics: Optics, state: np.ndarray, sources: np.ndarray, slopes: 
     s, local = optics.sensors, np.zeros((5, slopes.shape[1]))
     for emitter in range(len(sources)):
         place = sources[emitter, 0]
-        x, y, z = state[0] + place * state[4], state[1] + place * state[5], state[2] + place * state[6]
+        x, y, z = on_track(state, place)
         for i in range(s.shape[1]):
             dx, dy, dz = x - s[0, i], y - s[1, i], z - s[2, i]
             _, a, radial, turning = _response(optics, dx, dy, dz, s[3, i], s[4, i], s[5, i])
@@ -192,13 +229,13 @@ def _rates(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rate of light at each hit's sensor and time, per ns, and its derivatives by the state."""
     s, density = optics.sensors, table.density
-    rate, local, slopes = np.zeros(len(time)), np.empty((5, len(time))), np.zeros((FIRST_EXTRA, len(time)))
+    rate, local, slopes = np.zeros(len(time)), np.empty((5, len(time))), np.zeros((STANDARD_SIZE, len(time)))
     per_shape, slowness = 1 / optics.scattering_length, 1 / optics.photon_speed
     dx = dy = dz = d = a = radial = turning = 0.0
     for emitter in range(len(sources)):
         place = sources[emitter, 0]
-        x, y, z = state[0] + place * state[4], state[1] + place * state[5], state[2] + place * state[6]
-        fired = state[TIME] + place / optics.track_speed
+        x, y, z = on_track(state, place)
+        fired = time_of(state) + place / optics.track_speed
         for h, i in enumerate(sensor):
             if h == 0 or i != sensor[h - 1]:
                 dx, dy, dz = x - s[0, i], y - s[1, i], z - s[2, i]

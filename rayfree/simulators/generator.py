@@ -10,22 +10,27 @@ from rayfree.compiled import jit
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, offsets_of
 from rayfree.errors import InputError
-from rayfree.parameters.hypothesis import TIME, Hypothesis
-from rayfree.simulators.reference import MAX_HITS_PER_EVENT, Optics, reference_hits
+from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.parameters.state import State
+from rayfree.simulators.builtin import Request
+from rayfree.simulators.reference import MAX_HITS_PER_EVENT
 from rayfree.simulators.settings import SimulateSettings
 from rayfree.simulators.source import draw_states
-from rayfree.simulators.tank import tank_hits
-from rayfree.simulators.tank_optics import Tank
 
 
 class Generator:
     def __init__(self, settings: SimulateSettings, detector: Detector, hypothesis: Hypothesis) -> None:
-        if hypothesis.extras:
-            raise InputError(f'hypothesis.parameters: the simulators know no parameter "{hypothesis.extras[0]}".')
+        if hypothesis.truth_columns:
+            raise InputError(
+                f'hypothesis.parameters: the simulators know no parameter "{hypothesis.truth_columns[0]}".'
+            )
         self.settings, self.detector, self.hypothesis = settings, detector, hypothesis
-        self.medium: Tank | Optics = (
-            Tank.of(settings.tank, detector) if settings.tank else Optics.of(settings.light, detector, hypothesis)
-        )
+        self.simulator = settings.made_simulator()
+
+    def check(self) -> None:
+        """Refuses what cannot be simulated, by trying one event."""
+        rng = np.random.default_rng(0)
+        self.light(draw_states(self.settings.source, self.hypothesis, 1, rng), 0, rng)
 
     def generate(self, count: int, rng: np.random.Generator, first_id: int = 0) -> tuple[Events, int]:
         """Events that pass the cut on hits, and how many were tried for them."""
@@ -52,26 +57,41 @@ class Generator:
 
     def light(self, states: np.ndarray, most: float, rng: np.random.Generator) -> Events:
         """Hits before the readout. An event may be cut short once it has more than `most`."""
-        if isinstance(self.medium, Tank):
-            counts, sensor, time = tank_hits(self.medium, states, rng)
-        else:
-            counts, sensor, time = reference_hits(self.medium, states, float(min(most, MAX_HITS_PER_EVENT)), rng)
-        truth = {name: values.copy() for name, values in self.hypothesis.values(states).items()}
-        return Events(np.arange(len(states)), offsets_of(counts), sensor, time, np.ones(len(time), np.float32), truth)
+        truth, name = (
+            {n: values.copy() for n, values in self.hypothesis.values(states).items()},
+            self.settings.simulator_name,
+        )
+        request = Request(
+            dict(truth), self.detector, rng, float(min(most, MAX_HITS_PER_EVENT)), self.hypothesis, states
+        )
+        try:
+            counts, sensor, time = map(np.asarray, self.simulator.hits(request))
+        except InputError:
+            raise
+        except Exception as error:  # a stranger's code may raise anything
+            raise InputError(f'the simulator "{name}" failed: {type(error).__name__}: {error}') from error
+        fits = len(counts) == len(states) and counts.sum() == len(sensor) == len(time)
+        if not fits or (len(sensor) and not 0 <= sensor.min() <= sensor.max() < len(self.detector)):
+            raise InputError(
+                f'the simulator "{name}" should give a count for each event, and a sensor\'s row for each hit.'
+            )
+        hits = sensor.astype(np.int32, copy=False), time.astype(float, copy=False), np.ones(len(time), np.float32)
+        return Events(np.arange(len(states)), offsets_of(counts), *hits, truth)
 
     def _read_out(self, events: Events, rng: np.random.Generator) -> Events:
         readout, on = self.settings.readout, np.flatnonzero(self.detector.on)
-        if not (readout.noise_rate or readout.merge):
+        merge = np.inf if readout.first_hits else readout.merge
+        if not (readout.noise_rate or merge):
             return events
         counts = rng.poisson(readout.noise_rate * 1e-9 * readout.window * len(on), len(events))
-        opens = self.hypothesis.states(events.truth)[:, TIME] - rng.uniform(0.2, 0.4, len(events)) * readout.window
+        opens = State(self.hypothesis.states(events.truth)).time - rng.uniform(0.2, 0.4, len(events)) * readout.window
         noisy = np.repeat(np.arange(len(events)), counts)
         owner = np.concatenate([events.owner, noisy])
         sensor = np.concatenate([events.sensor, rng.choice(on, len(noisy)).astype(np.int32)])
         time = np.concatenate([events.time, opens[noisy] + rng.random(len(noisy)) * readout.window])
-        order = np.lexsort((time, sensor, owner)) if readout.merge else np.argsort(owner, kind="stable")
+        order = np.lexsort((time, sensor, owner)) if merge else np.argsort(owner, kind="stable")
         owner, sensor, time = owner[order], sensor[order], time[order]
-        charge = _pulse_charges(owner, sensor, time, readout.merge)
+        charge = _pulse_charges(owner, sensor, time, merge)
         offsets = offsets_of(events.n_hits + counts)
         return replace(events, offsets=offsets, sensor=sensor, time=time, charge=charge).keep_hits(charge > 0)
 

@@ -43,6 +43,16 @@ def pandel_table(rate: float, jitter: float) -> PandelTable:
     return PandelTable(density, float(delay_scale))
 
 
+@cache
+def survival_table(rate: float, jitter: float) -> PandelTable:
+    """The share of photons that come after each delay, in the density's place."""
+    density, delay_scale = pandel_table(rate, jitter)
+    squeezed = np.linspace(-1, 1, DELAY_NODES)[1:-1]
+    masses = (density[:, 1:-2] + density[:, 2:-1]) / 2 * np.diff(delay_scale * squeezed / (1 - abs(squeezed)))
+    before = np.pad(np.cumsum(masses, axis=1), [(0, 0), (2, 0)])
+    return PandelTable(np.pad((1 - before).clip(0), [(0, 0), (0, 1)]).astype(np.float32), delay_scale)
+
+
 @vectorised_jit
 def pandel(density: np.ndarray, delay_scale: float, shape: float, delay: float) -> tuple[float, float, float]:
     """The density, and its derivatives by shape and by delay."""

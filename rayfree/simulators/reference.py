@@ -9,7 +9,13 @@ import numpy as np
 from rayfree.compiled import jit, vectorised_jit
 from rayfree.data.detector import Detector
 from rayfree.errors import InputError
-from rayfree.parameters.hypothesis import INELASTICITY, LOG_ENERGY, TIME, Hypothesis
+from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.parameters.state import (
+    inelasticity_of,
+    log_energy_of,
+    on_track,
+    time_of,
+)
 from rayfree.simulators.settings import LightSettings
 
 MAX_HITS_PER_EVENT = 5_000_000
@@ -46,13 +52,13 @@ class Optics(NamedTuple):
 @jit
 def emitters(optics: Optics, state: np.ndarray) -> np.ndarray:
     """A row for each emitter: place along the track, photons, and the derivative of each by the track's length."""
-    energy, spacing = np.exp(state[LOG_ENERGY]), optics.emitter_spacing
-    length = max(optics.track_length * energy * (1 - state[INELASTICITY]), 0.0)
+    energy, spacing = np.exp(log_energy_of(state)), optics.emitter_spacing
+    length = max(optics.track_length * energy * (1 - inelasticity_of(state)), 0.0)
     whole = int(length / spacing)
     table = np.zeros((whole + 2, 4))
     for index in range(whole + 1):
         table[index, 0], table[index, 1] = index * spacing, optics.track_photons * spacing
-    table[0, 1] = optics.cascade_photons * energy * state[INELASTICITY] + optics.track_photons * min(length, spacing)
+    table[0, 1] = optics.cascade_photons * energy * inelasticity_of(state) + optics.track_photons * min(length, spacing)
     table[0, 3] = optics.track_photons if length < spacing else 0.0
     table[-1, 0], table[-1, 1] = length, optics.track_photons * (length - whole * spacing)
     table[-1, 2], table[-1, 3] = 1.0, optics.track_photons
@@ -76,7 +82,7 @@ def attenuation(depth: float) -> float:
 def add_light(optics: Optics, state: np.ndarray, place: float, photons: float, expected: np.ndarray) -> None:
     """Add one emitter's share to each sensor's Λ: photons · e^(−d/λa) · ε r² / (4 (d + r)²) · (1 + cos η)."""
     s, inverse_length, radius = optics.sensors, 1 / optics.absorption_length, optics.sensor_radius
-    x, y, z = state[0] + place * state[4], state[1] + place * state[5], state[2] + place * state[6]
+    x, y, z = on_track(state, place)
     for i in range(len(expected)):
         dx, dy, dz = x - s[0, i], y - s[1, i], z - s[2, i]
         d = np.sqrt(dx * dx + dy * dy + dz * dz + 1e-18)
@@ -123,7 +129,7 @@ def _emit(
     most: float,
     rng: np.random.Generator,
 ) -> tuple[int, float]:
-    x, y, z = state[0] + place * state[4], state[1] + place * state[5], state[2] + place * state[6]
+    x, y, z = on_track(state, place)
     for i in range(len(expected)):
         gap -= expected[i]
         while gap < 0:
@@ -131,7 +137,7 @@ def _emit(
                 return total, 0.0
             d = np.sqrt((x - s[0, i]) ** 2 + (y - s[1, i]) ** 2 + (z - s[2, i]) ** 2)
             delay = rng.standard_gamma(d / optics.scattering_length) / optics.pandel_rate
-            direct = state[TIME] + place / optics.track_speed + d / optics.photon_speed
+            direct = time_of(state) + place / optics.track_speed + d / optics.photon_speed
             sensors[total], times[total] = i, direct + delay + optics.jitter * rng.standard_normal()
             total += 1
             gap += rng.standard_exponential()

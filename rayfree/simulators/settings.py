@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from rayfree.settings import Range, Settings
+from rayfree.plugins import SIMULATORS
+from rayfree.settings import Range, Settings, added
 
 
 class LightSettings(Settings):
@@ -55,6 +56,8 @@ class ReadoutSettings(Settings):
     """Length of the window in which there is noise, in ns. It opens a fifth to two fifths of that before the vertex."""
     merge: float = Field(default=0.0, ge=0)
     """Hits on a sensor within this many ns of a pulse's first hit join that pulse."""
+    first_hits: bool = added(False)
+    """Keep only each sensor's first time, with its total charge."""
 
 
 class SourceSettings(Settings):
@@ -132,6 +135,18 @@ class SimulateSettings(Settings):
     light: LightSettings = LightSettings()
     tank: TankSettings | None = None
     """If given, photons are tracked through a scintillator tank, and `light` is not used."""
+    simulator: Annotated[str, AfterValidator(SIMULATORS.plain)] | None = added(None)
+    """A plugin that makes the hits, in place of `light` and `tank`. `learned` draws them from a model's rates."""
+    options: dict[str, Any] = added({})
+    """Its own settings."""
     readout: ReadoutSettings = ReadoutSettings()
     events_per_part: int = Field(default=8192, ge=1, le=1_000_000)
     """A part is what one task writes, and what training reads at once."""
+
+    @property
+    def simulator_name(self) -> str:
+        return self.simulator or ("tank" if self.tank else "reference")
+
+    def made_simulator(self) -> Any:
+        section = {"reference": self.light, "tank": self.tank}.get(self.simulator_name)
+        return SIMULATORS.make(self.simulator_name, (section.model_dump() if section else {}) | self.options)

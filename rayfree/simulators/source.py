@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from rayfree.errors import InputError
-from rayfree.parameters.hypothesis import Hypothesis, came_from_angles
+from rayfree.parameters.angles import came_from_angles
+from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.simulators.settings import SourceSettings
 
 ELECTRON_MASS = 0.51099895e-3  # GeV

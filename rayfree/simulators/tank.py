@@ -6,7 +6,12 @@ import numpy as np
 from numpy.random import Generator
 
 from rayfree.compiled import jit
-from rayfree.parameters.hypothesis import LOG_ENERGY, TIME
+from rayfree.parameters.state import (
+    direction_of,
+    log_energy_of,
+    time_of,
+    vertex_of,
+)
 from rayfree.simulators.tank_optics import LIGHT_SPEED, LONGEST, SHORTEST, Tank
 
 ELECTRON_MASS = 0.51099895
@@ -34,9 +39,9 @@ def tank_hits(tank: Tank, states: np.ndarray, rng: Generator) -> tuple[np.ndarra
 @jit
 def electron_steps(tank: Tank, state: np.ndarray, rng: Generator) -> np.ndarray:
     """A row for each step: position (3), time, direction (3), β, length, and the energy lost."""
-    energy = 1e3 * np.exp(state[LOG_ENERGY])
+    energy = 1e3 * np.exp(log_energy_of(state))
     steps = np.empty((int(energy / (184.5 * ELECTRON_STEP)) + 2, 10))
-    place, way, time, count = (state[0], state[1], state[2]), (state[4], state[5], state[6]), state[TIME], 0
+    place, way, time, count = vertex_of(state), direction_of(state), time_of(state), 0
     while energy > 0:
         total = energy + ELECTRON_MASS
         beta = np.sqrt(1 - (ELECTRON_MASS / total) ** 2)

@@ -15,7 +15,7 @@ from rayfree.data.events import Events
 from rayfree.likelihood.features import Features
 from rayfree.likelihood.model import Shuffle
 from rayfree.likelihood.nearness import Nearness
-from rayfree.parameters.hypothesis import TIME, VERTEX
+from rayfree.parameters.state import State
 from rayfree.training.delays import StandInDelays
 
 SHIFT_IN_TIME_SCALES = 2.5
@@ -67,7 +67,7 @@ class PairMaker:
     def draw(self, events: Events, use: np.ndarray, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """`count` float32 rows for each net, from the events under the mask `use`."""
         states = self.features.hypothesis.states(events.truth)
-        vertex_time = states[:, TIME].copy()
+        vertex_time = State(states).time.copy()
         if self.features.all_sensor:
             states = self._nearness.extend(states)
         states = np.ascontiguousarray(states.T, np.float32)
@@ -93,8 +93,10 @@ class PairMaker:
         owner, sensor, time = _draw_hits(events, charge, count, rng)
         state = states.take(owner, axis=1)
         if "t" in features.hypothesis.parameters:  # the simulation's clock must teach nothing
-            state[TIME] = rng.standard_normal(count, np.float32) * (SHIFT_IN_TIME_SCALES * features.time_scale)
-            time = time - vertex_time[owner] + state[TIME]
+            State(state, by_entry=True).time = rng.standard_normal(count, np.float32) * (
+                SHIFT_IN_TIME_SCALES * features.time_scale
+            )
+            time = time - vertex_time[owner] + State(state, by_entry=True).time
         # Per-sensor nets swap hypotheses only among hits on one sensor: else they learn its charge a second time.
         partner = _next_in_group(np.zeros_like(sensor) if features.all_sensor else sensor, len(self.detector))
         weight = (owner[partner] != owner) & charge.any()
@@ -118,8 +120,8 @@ class PairMaker:
         features = self.features
         owner, sensor, time = _draw_hits(events, charge, count, rng)
         state, places = states.take(owner, axis=1), self.sensors.take(sensor, axis=1)
-        state[TIME] = 0
-        arrival = np.linalg.norm(places[VERTEX] - state[VERTEX], axis=0) / features.light_speed
+        State(state, by_entry=True).time = 0
+        arrival = np.linalg.norm(places[:3] - State(state, by_entry=True).vertex, axis=0) / features.light_speed
         true = time - vertex_time[owner] - arrival
         stand_ins = StandInDelays(features, true)
         delays = np.stack([true, stand_ins.draw(count, rng)])

@@ -12,7 +12,7 @@ from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.likelihood.features import Features
 from rayfree.likelihood.sources import Rates, source, source_names
-from rayfree.parameters.hypothesis import TIME, VERTEX
+from rayfree.parameters.state import State
 from rayfree.training.pairs import as_rows
 
 BRIGHT = 20.0  # photons; a sensor with more is drawn no more often
@@ -43,8 +43,8 @@ class RateRows:
         events = events.keep_hits(self.detector.on[events.sensor] & (events.charge > 0)).sorted()
         events = self.rates.pulses.undone(events, self.rates.first_hits)
         states = self.features.hypothesis.states(events.truth)
-        events = replace(events, time=events.time - states[events.owner, TIME])
-        states[:, TIME] = 0
+        events = replace(events, time=events.time - State(states).time[events.owner])
+        State(states).time = 0
         lit, place = events.by_sensor()
         hits, trust = (lit if self.rates.first_hits else events), 1 / (1 + lit.charge / BRIGHT)
         chance = trust if self.rates.first_hits else events.charge * trust[place]
@@ -75,7 +75,9 @@ class RateRows:
         owner, place = owner[order], place[order]
         ends = self.features.hypothesis.track_ends(states)
         position = np.ascontiguousarray(self.sensors[:3, self.on])
-        share = _by_nearness(position, states[:, VERTEX], ends, self.detector.pitch, owner, place, rng.random(len(lit)))
+        share = _by_nearness(
+            position, State(states).vertex, ends, self.detector.pitch, owner, place, rng.random(len(lit))
+        )
         sensor, cells = self.on[place], lit.owner * len(self.detector) + lit.sensor
         wanted = owner * len(self.detector) + sensor
         found = np.searchsorted(cells, wanted)

@@ -31,7 +31,8 @@ class FeatureSettings(Settings):
     """Also give the nets absolute positions, for a medium that is not uniform. The model is then not portable. Unless
     the job sets it, rates try both ways on validation events."""
     light_speed: float = Field(default=0.2308, gt=0)
-    """Group velocity of light, in m/ns. A rough value does. Unless the job sets it, a clearly better one is measured."""
+    """Group velocity of light, in m/ns. A rough value does. Unless the job sets it, a clearly better one is
+    measured."""
     time_scale: float | None = Field(default=None, gt=0)
     """Width of the prompt peak, in ns. Measured on the training events unless given."""
     softening: float = Field(default=0.1, gt=0)

@@ -14,9 +14,10 @@ from rayfree.likelihood.features import Features
 from rayfree.likelihood.model import Metadata
 from rayfree.likelihood.pulses import Pulses
 from rayfree.likelihood.sources import Rates
-from rayfree.parameters.hypothesis import TIME, VERTEX, Hypothesis
+from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.prior import ClassPrior, Prior
 from rayfree.parameters.region import Region
+from rayfree.parameters.state import State
 from rayfree.training.pairs import SHIFT_IN_TIME_SCALES
 from rayfree.training.rate_rows import core_pulses
 from rayfree.training.settings import TrainSettings
@@ -51,8 +52,8 @@ class Sample:
         if not len(events.time):
             raise InputError(f"{store.path} cannot be trained on: none of its training events has a hit.")
         states = hypothesis.states(events.truth)
-        distance = np.linalg.norm(store.detector.position[events.sensor] - states[events.owner, VERTEX], axis=1)
-        return cls(events, states, distance, events.time - states[events.owner, TIME])
+        distance = np.linalg.norm(store.detector.position[events.sensor] - State(states).vertex[events.owner], axis=1)
+        return cls(events, states, distance, events.time - State(states).time[events.owner])
 
     def delays(self, light_speed: float) -> np.ndarray:
         """Behind direct light from the vertex, in ns."""
@@ -70,7 +71,7 @@ def survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -
         light_speed = _light_speed(sample, given.light_speed)
         choices.append(f"light speed: {light_speed:.4g} m/ns")
     delays = sample.delays(light_speed)
-    reach = max(np.linalg.norm(states[:, VERTEX] - sensor, axis=1).max() for sensor in _outermost(detector))
+    reach = max(np.linalg.norm(State(states).vertex - sensor, axis=1).max() for sensor in _outermost(detector))
     rates = _rates(sample, delays, detector, settings, float(reach), store.first_hits)
     reasons = _reasons_for_rates(sample, rates, detector)
     by_rates = settings.method == "rates" or (settings.method == "auto" and reasons and not settings.names_ratios)
@@ -103,6 +104,7 @@ def survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -
         kinds=tuple(detector.kinds),
         validation_share=settings.validation_share,
         store_fingerprint=store.fingerprint,
+        first_events=store.first_events(),
         shuffle=settings.shuffle,
         rates=rates if by_rates else None,
         classes=_classes(states, hypothesis),
@@ -169,7 +171,7 @@ def _rates(
 def _attenuation(sample: Sample, detector: Detector, noise: float, reach: float) -> float:
     """The λ with which e^(−d/λ) / d² follows the light, out to where it drowns in the noise."""
     on, radius = detector.position[detector.on], 0.1 * detector.pitch
-    vertices = sample.states[: 2_000_000 // len(on) + 1, VERTEX]
+    vertices = State(sample.states).vertex[: 2_000_000 // len(on) + 1]
     pairs, edges = np.histogram(np.linalg.norm(vertices[:, None] - on, axis=2), 100)
     pairs, distance = pairs * len(sample.events) / len(vertices), (edges[1:] + edges[:-1]) / 2
     light = np.histogram(sample.distance, edges)[0] - noise * pairs

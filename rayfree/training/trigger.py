@@ -48,7 +48,7 @@ def with_prior_before_trigger(model: Model, store: EventStore) -> Model:
         )
         counts.append((len(ours) + 1) / np.exp(passed))
     classes = tuple(
-        one.model_copy(update={"prior": prior, "share": float(count / sum(counts))})
+        one.model_copy(update={"prior": prior, "offset": float(np.log(count / sum(counts) / one.share))})
         for one, prior, count in zip(metadata.classes, priors, counts, strict=True)
     )
     return replace(model, metadata=metadata.model_copy(update={"classes": classes}))

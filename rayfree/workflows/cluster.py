@@ -13,7 +13,7 @@ from rayfree.engine.progress import console
 from rayfree.errors import InputError
 
 _TAKE_A_JOB = ("run", "simulate", "train", "sweep")
-_COMMANDS = (*_TAKE_A_JOB, "import", "info", "reconstruct", "validate", "report", "scan", "sample", "display")
+_COMMANDS = (*_TAKE_A_JOB, "import", "info", "reconstruct", "validate", "report", "export", "scan", "sample", "display")
 
 
 def submit(command: Sequence[str], *, address: str | None = None, detach: bool = False) -> str | int:

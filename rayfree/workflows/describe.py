@@ -14,10 +14,9 @@ from rayfree.data.store import EventStore
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
 from rayfree.io.outputs import kind_of, read_label
-from rayfree.io.storage import PathLike, locate, output_file, write_whole
+from rayfree.io.storage import PathLike, handed_back, locate, output_file, write_whole
 from rayfree.likelihood.model import Model
-from rayfree.workflows.inputs import Paths, open_events, texts
-from rayfree.workflows.stages import handed_back
+from rayfree.workflows.inputs import Paths, store_of, texts
 
 
 def info(path: PathLike, **options: Any) -> dict[str, Any]:
@@ -25,7 +24,7 @@ def info(path: PathLike, **options: Any) -> dict[str, Any]:
     kind = kind_of(locate(path))
     if kind in (None, "event store"):
         with Session(in_process=True) as session:
-            return _store(open_events(session, path, options))
+            return _store(store_of(session, path, options))
     assert kind
     label = read_label(path, kind)
     if kind == "model":

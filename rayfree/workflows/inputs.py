@@ -6,6 +6,8 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from upath import UPath
+
 from rayfree.config.job import Job
 from rayfree.config.loading import AnyJob, Overrides, load_job
 from rayfree.data.store import EventStore
@@ -44,7 +46,7 @@ def is_store(path: PathLike) -> bool:
     )
 
 
-def open_events(
+def store_of(
     session: Session, events: PathLike, options: Mapping[str, Any], scratch: PathLike | None = None
 ) -> EventStore:
     """A store; or a file, which is imported to `scratch`, or else to a folder that lasts as long as the session."""
@@ -58,22 +60,29 @@ def open_events(
     return import_files(session, importer, scratch, overwrite=True)
 
 
+def model_folder(path: PathLike) -> UPath:
+    """A run's folder stands for its model."""
+    return require(path) / "model" if kind_of(locate(path)) == "run" else locate(path)
+
+
+def model_at(path: PathLike) -> Model:
+    return Model.load(model_folder(path))
+
+
 def choose(
     model: PathLike, job: AnyJob | None, overrides: Overrides = (), **changes: Any
 ) -> tuple[LikelihoodSource, ReconstructSettings, Job | None]:
     """The likelihood, and the settings of `job` under the overrides and then the `changes` that are not None."""
     loaded = load_job({} if job is None else job, overrides)
     changes = {name: value for name, value in changes.items() if value is not None}
+    if changes.get("estimator", loaded.reconstruct.estimator) != loaded.reconstruct.estimator:
+        changes["options"] = {}  # those of another estimator
     if "fix" in changes:
         changes["fix"] = loaded.reconstruct.fix | {name.lower(): value for name, value in changes["fix"].items()}
     settings = validated(ReconstructSettings, loaded.reconstruct.model_dump() | changes, "reconstruct")
+    settings.check_plugins()
     if str(model) != "exact":
-        path = require(model)
-        return (
-            LikelihoodSource(Model.load(path / "model" if kind_of(path) == "run" else path)),
-            settings,
-            None if job is None else loaded,
-        )
+        return LikelihoodSource(model_at(model)), settings, None if job is None else loaded
     if job is None:
         raise InputError("--model exact needs --job, to say which simulator's likelihood it is.")
     return LikelihoodSource(exact=loaded), settings, loaded

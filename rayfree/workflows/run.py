@@ -15,11 +15,13 @@ from rayfree.engine.stages import Stages
 from rayfree.engine.tracking import tracked
 from rayfree.errors import InputError
 from rayfree.io.outputs import claim, kind_of
-from rayfree.io.storage import PathLike, locate, remove, write_json
+from rayfree.io.storage import PathLike, handed_back, locate, remove, write_json
 from rayfree.plots.overview import overview
 from rayfree.plots.page import write_page
-from rayfree.workflows.showcase import up_close_sections
-from rayfree.workflows.stages import handed_back, log_epoch
+from rayfree.workflows.showcase import fitted_event, light_sections, up_close_sections
+from rayfree.workflows.stages import log_epoch
+
+LIGHT_EVENTS, LIGHT_HITS = 5000, 200_000
 
 
 def run(
@@ -32,21 +34,34 @@ def run(
             f"the job {loaded.name} is a sweep: use `rayfree sweep`, or run it once with --set sweep=null."
         )
     with Session(address, folder) as session:
-        stages = Stages(session, loaded, lambda name, _: folder / name, overwrite)
+        stages = Stages(session, loaded, lambda name, _: folder / name)
         stages.check()
         settings = loaded.model_dump(mode="json")
         # Each stage compares its own recipe, so settings of a stage that never began may still be corrected.
-        with claim(folder, "run", {}, overwrite), tracked(folder, loaded.name, settings, folder) as tracking:
+        with (
+            claim(folder, "run", {}, overwrite, settings=settings) as output,
+            tracked(folder, loaded.name, settings, folder) as tracking,
+        ):
+            stages.overwrite = output.overwrite
             training_events = stages.training_events()
             model = stages.model(training_events, partial(log_epoch, tracking))
             store = stages.test_events(training_events)
             results = [Results.load(stages.results(store, LikelihoodSource(model)), "learned")]
             if loaded.test.exact:
                 results.append(Results.load(stages.results(store, stages.exact(model)), "exact"))
-            elif overwrite and kind_of(folder / "results_exact"):
+            elif output.overwrite and kind_of(folder / "results_exact"):
                 remove(folder / "results_exact")
             write_json(folder / "job.json", settings)
-            write_page(folder / "report.html", loaded.name, overview(results) + up_close_sections(stages, model, store))
+            verdict, *sections = overview(results)
+            unseen = store.head(
+                LIGHT_EVENTS, model.metadata.for_tests if store is training_events else None, LIGHT_HITS
+            )
+            sections += light_sections(LikelihoodSource(model), store, unseen) + up_close_sections(stages, model, store)
+            write_page(
+                folder / "report.html",
+                loaded.name,
+                [verdict, *fitted_event(results[0], store, loaded.hypothesis), *sections],
+            )
             for result in results:
                 tracking.metrics({f"{result.label}.{name}": value for name, value in result.summary().items()})
             tracking.artifact(folder / "model")

@@ -1,4 +1,4 @@
-"""The sections of a run's report that show single events."""
+"""The sections of a report that need the events themselves, and not only their results."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from rayfree.analysis.light import light_check
+from rayfree.analysis.results import Results
 from rayfree.analysis.units import Units
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore
@@ -13,14 +15,44 @@ from rayfree.engine.likelihoods import LikelihoodSource
 from rayfree.engine.stages import Stages
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.scan import scan, scan_axes
+from rayfree.inference.settings import ReconstructSettings
+from rayfree.likelihood.learned import learned_likelihood
 from rayfree.likelihood.model import Model
+from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.plots.light import light_section
 from rayfree.plots.page import Section
 from rayfree.plots.single_event import TERMS, corner_figure, display_figure, draw_scan
 from rayfree.plots.style import legend, panels
 from rayfree.simulators.generator import Generator
+from rayfree.training.truth import labelled
 from rayfree.workflows.single_event import sampled, truth_of
 
 SAMPLES, POINTS = 100_000, 101
+
+
+def fitted_event(results: Results, store: EventStore, hypothesis: Hypothesis) -> list[Section]:
+    """Of the first events, one that is brighter than four in five."""
+    rows = results.rows.head(200).sort_values("n_hits")
+    if not len(rows):
+        return []
+    row = rows.iloc[int(0.8 * len(rows))]
+    event = store.event(row["event_id"])
+    truth, tracks = truth_of(event.with_truth(hypothesis)), {"fit": row.to_dict()}
+    tracks = {"truth": truth, **tracks} if set(hypothesis.parameters) <= set(truth) else tracks
+    text = "A sensor's area is its charge, and its colour the time of its first hit."
+    return [Section("One fitted event", text, display_figure(store.detector, event, hypothesis, tracks, results.units))]
+
+
+def light_sections(source: LikelihoodSource, store: EventStore, events: Events) -> list[Section]:
+    """None without a model, or without events that have a truth."""
+    model = source.for_events(store).model
+    if model is None or not set(model.metadata.hypothesis.truth_names) <= {*events.truth, *events.columns}:
+        return []
+    events = labelled(events, model.metadata.hypothesis)
+    events = events.take(source.for_events(store).fitter(store.detector, ReconstructSettings()).screen(events) == "ok")
+    if not len(events):
+        return []
+    return [light_section(light_check(learned_likelihood(model, store.detector), events), store.detector.ids)]
 
 
 def up_close_sections(stages: Stages, model: Model, store: EventStore) -> list[Section]:
@@ -29,7 +61,7 @@ def up_close_sections(stages: Stages, model: Model, store: EventStore) -> list[S
         return []
     settings = job.reconstruct.model_copy(update={"estimator": "mle", "gpus": 0})
     choices = [LikelihoodSource(model), *([stages.exact(model)] if job.has_exact else [])]
-    fitters = {choice.label: choice.fitter(store.detector, settings) for choice in choices}
+    fitters = {choice.label: choice.for_events(store).fitter(store.detector, settings) for choice in choices}
     learned, head = fitters["learned"], store.head(1000)
     events = [head.take(row) for row in np.flatnonzero(learned.screen(head) == "ok")[: job.test.up_close, None]]
     units, sections = Units.for_energies(head.truth.get("energy", np.zeros(0))), []

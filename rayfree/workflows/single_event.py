@@ -14,8 +14,8 @@ from upath import UPath
 
 from rayfree.analysis.units import Units
 from rayfree.config.loading import AnyJob, Overrides
-from rayfree.data.detector import Detector
 from rayfree.data.events import Events
+from rayfree.data.store import EventStore
 from rayfree.engine.likelihoods import LikelihoodSource
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
@@ -24,10 +24,12 @@ from rayfree.inference.chains import metropolis
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.function import EventLikelihood
 from rayfree.io.storage import PathLike, output_file, write_whole
-from rayfree.parameters.hypothesis import STANDARD, Hypothesis, unwrapped
+from rayfree.parameters.angles import mean_azimuth, unwrapped
+from rayfree.parameters.blocks import STANDARD
+from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.plots.single_event import corner_figure, display_figure, scan_figure
 from rayfree.plots.style import encoded
-from rayfree.workflows.inputs import choose, open_events
+from rayfree.workflows.inputs import choose, store_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,14 +38,14 @@ MAX_SAMPLES = 10_000_000
 PICTURES = (".png", ".pdf", ".svg")
 
 
-def _event(events: PathLike, event: int, options: Mapping[str, Any]) -> tuple[Detector, Events]:
+def _event(events: PathLike, event: int, options: Mapping[str, Any]) -> tuple[EventStore, Events]:
     with Session(in_process=True) as session:
-        store = open_events(session, events, options)
-        return store.detector, store.event(event)
+        store = store_of(session, events, options)
+        return store, store.event(event)
 
 
 def _fitters(
-    detector: Detector, model: PathLike, job: AnyJob | None, overrides: Overrides, fix: Any
+    store: EventStore, model: PathLike, job: AnyJob | None, overrides: Overrides, fix: Any
 ) -> dict[str, Fitter]:
     """The chosen likelihood, and the job's exact one beside it where there is one."""
     choice, settings, loaded = choose(model, job, overrides, fix=fix, estimator="mle")
@@ -52,7 +54,7 @@ def _fitters(
         if loaded.hypothesis != choice.model.metadata.hypothesis:
             raise InputError(f"the job {loaded.name} has another hypothesis than the model.")
         choices.append(LikelihoodSource(choice.model, loaded))
-    return {choice.label: choice.fitter(detector, settings) for choice in choices}
+    return {choice.label: choice.for_events(store).fitter(store.detector, settings) for choice in choices}
 
 
 def truth_of(event: Events) -> dict[str, float]:
@@ -60,7 +62,7 @@ def truth_of(event: Events) -> dict[str, float]:
 
 
 def _units(fitter: Fitter) -> Units:
-    return Units.for_energies(np.exp(fitter.likelihood.region.typical[:1]))
+    return Units.for_energies([fitter.likelihood.region.typical_energy])
 
 
 def _save(figure: Figure, path: UPath | None) -> None:
@@ -73,8 +75,7 @@ def sampled(fitter: Fitter, event: Events, samples: int, seed: int = 0) -> dict[
     fitter = fitter.for_event(event)
     values = fitter.hypothesis.values(metropolis(fitter, event, samples, seed))
     if "azimuth" in values:
-        centre = np.angle(np.exp(1j * values["azimuth"]).mean()) % (2 * np.pi)
-        values["azimuth"] = unwrapped(values["azimuth"], centre)
+        values["azimuth"] = unwrapped(values["azimuth"], mean_azimuth(values["azimuth"]))
     return {name: values[name] for name in fitter.free}
 
 
@@ -82,9 +83,9 @@ def likelihood_of(
     events: PathLike, event: int, model: PathLike, *, job: AnyJob | None = None, set: Overrides = (), **options: Any
 ) -> EventLikelihood:
     """One event's −log L as a plain function, with its gradient."""
-    detector, found = _event(events, event, options)
+    store, found = _event(events, event, options)
     choice, settings, _ = choose(model, job, set, estimator="mle")
-    return EventLikelihood(choice.fitter(detector, settings), found)
+    return EventLikelihood(choice.for_events(store).fitter(store.detector, settings), found)
 
 
 def sample(
@@ -104,8 +105,8 @@ def sample(
     if not 1000 <= samples <= MAX_SAMPLES or seed < 0:
         raise InputError(f"--samples should be 1,000 to {MAX_SAMPLES:,}, and --seed not negative.")
     path = output_file(out, (".nc",), "samples.nc")
-    detector, found = _event(events, event, options)
-    fitters = _fitters(detector, model, job, set, fix)
+    store, found = _event(events, event, options)
+    fitters = _fitters(store, model, job, set, fix)
     chains = {label: sampled(fitter, found, samples, seed) for label, fitter in fitters.items()}
     summaries = {}
     with warnings.catch_warnings(), tempfile.TemporaryDirectory() as scratch:
@@ -153,8 +154,8 @@ def scan(
         for text in ([parameters] if isinstance(parameters, str) else parameters)
         for name in text.split(",")
     ]
-    detector, found = _event(events, event, options)
-    fitters = _fitters(detector, model, job, set, fix)
+    store, found = _event(events, event, options)
+    fitters = _fitters(store, model, job, set, fix)
     first = next(iter(fitters.values()))
     axes = scans.scan_axes(first, found, names, points or (21 if profile and len(names) > 1 else 81), sigmas)
     done = {label: scans.scan(fitter, found, axes, profile) for label, fitter in fitters.items()}
@@ -180,17 +181,17 @@ def display(
 ) -> Figure:
     """Draw one event in its detector, with its true track, and the fitted one if a model is given."""
     path = output_file(out, PICTURES, "display.png") if out else None
-    detector, found = _event(events, event, options)
+    store, found = _event(events, event, options)
     truth, tracks = truth_of(found), {}
     hypothesis = Hypothesis(parameters=tuple(name for name in STANDARD if name in truth) or STANDARD)
     units = Units.for_energies(np.array([truth.get("energy", np.nan)]))
     if model is not None:
         choice, settings, _ = choose(model, job, set, estimator="mle")
-        fitter = choice.fitter(detector, settings)
+        fitter = choice.for_events(store).fitter(store.detector, settings)
         hypothesis, units, tracks = fitter.hypothesis, _units(fitter), {"fit": EventLikelihood(fitter, found).best}
         truth = truth_of(found.with_truth(hypothesis))
     if "x" in truth and all(name in truth for name in hypothesis.parameters):
         tracks = {"truth": truth, **tracks}
-    figure = display_figure(detector, found, hypothesis, tracks, units)
+    figure = display_figure(store.detector, found, hypothesis, tracks, units)
     _save(figure, path)
     return figure

@@ -20,16 +20,11 @@ from rayfree.engine.session import Session
 from rayfree.engine.tracking import Run, tracked
 from rayfree.errors import InputError
 from rayfree.io.outputs import discard
-from rayfree.io.storage import PathLike, is_local, locate
+from rayfree.io.storage import PathLike, handed_back, locate
 from rayfree.likelihood.model import Model
 from rayfree.readers.importer import Importer
 from rayfree.readers.selection import Selection, read_selection
-from rayfree.workflows.inputs import Paths, choose, import_settings, is_store, open_events
-
-
-def handed_back(path: PathLike) -> Path | UPath:
-    """A plain `Path` for a disk, which every library takes."""
-    return Path(str(locate(path))) if is_local(locate(path)) else locate(path)
+from rayfree.workflows.inputs import Paths, choose, import_settings, is_store, store_of
 
 
 def simulate(
@@ -114,7 +109,7 @@ def reconstruct(
     imported = folder.parent / f".{folder.name}.events"  # beside the results, where every node can see it
     with Session(address, folder.parent) as session, discard(imported):
         reconstruct_stage.check_room(session, settings)
-        store = open_events(session, events, options, imported)
+        store = store_of(session, events, options, imported)
         selection = (
             None if chosen is None else partial(np.isin, test_elements=_selected_ids(store, chosen, str(events)))
         )

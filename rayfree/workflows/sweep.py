@@ -40,8 +40,8 @@ def sweep(
     with Session(address, folder) as session:
         at_once = slots(session, loaded, loaded.sweep)
         Stages(session, changed(loaded, loaded.sweep.grid()[0]), by_content(folder)).check()
-        with claim(folder, "sweep", recipe, overwrite), tracked(folder, loaded.name, recipe, folder) as run:
-            for part in ("trials", "stages") if overwrite else ():
+        with claim(folder, "sweep", recipe, overwrite) as output, tracked(folder, loaded.name, recipe, folder) as run:
+            for part in ("trials", "stages") if overwrite and not output.resumed else ():
                 remove(folder / part)
             records = run_sweep(session, loaded, loaded.sweep, folder, at_once)
             names = _short_names(loaded.sweep)

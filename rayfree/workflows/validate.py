@@ -14,12 +14,13 @@ from rayfree.config.job import Job
 from rayfree.config.loading import AnyJob, Overrides
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore
+from rayfree.engine.events import TRAINING_EVENTS
 from rayfree.engine.progress import console
 from rayfree.engine.reconstruct import Selection, reconstruct
 from rayfree.engine.session import Session
 from rayfree.engine.tracking import tracked
 from rayfree.errors import InputError
-from rayfree.io.outputs import claim
+from rayfree.io.outputs import claim, read_label
 from rayfree.io.storage import PathLike, locate, write_json
 from rayfree.likelihood.model import Model
 from rayfree.plots.overview import overview
@@ -27,8 +28,9 @@ from rayfree.plots.page import write_page
 from rayfree.plots.validation import validation_sections
 from rayfree.simulators.generator import Generator
 from rayfree.training.pairs import PairMaker
-from rayfree.training.truth import check_truth
-from rayfree.workflows.inputs import choose, open_events
+from rayfree.training.truth import check_truth, labelled
+from rayfree.workflows.inputs import choose, model_folder, store_of
+from rayfree.workflows.showcase import light_sections
 
 MIN_EVENTS, EVENTS_FOR_NETS, HITS_FOR_NETS = 100, 30_000, 5_000_000
 
@@ -50,29 +52,32 @@ def validate(
     choice, settings, loaded = choose(model, job, set, estimator="posterior", workers=workers)
     trained, folder = choice.model, locate(out)
     recipe = {"events": str(locate(events)), **choice.recipe}
-    with Session(address, folder) as session, claim(folder, "validation", recipe, overwrite):
-        store = open_events(session, events, options, folder / "events")
-        fitter = choice.fitter(store.detector, settings.model_copy(update={"gpus": 0}))
+    with Session(address, folder) as session, claim(folder, "validation", recipe, overwrite) as output:
+        store = store_of(session, events, options, folder / "events")
+        fitter = choice.for_events(store).fitter(store.detector, settings.model_copy(update={"gpus": 0}))
         check_truth(store, fitter.hypothesis, "validated on")
         select: Selection | None = None
-        if trained and store.fingerprint == trained.metadata.store_fingerprint:
+        if trained and _shares_events(model, trained, store):
             select = trained.metadata.for_tests
-        sample = _sample(store, select).with_truth(fitter.hypothesis)
+        sample = labelled(store.head(EVENTS_FOR_NETS, select, HITS_FOR_NETS), fitter.hypothesis)
         usable = min(int((fitter.screen(sample) == "ok").sum()), limit)
         if usable < MIN_EVENTS:
-            raise InputError(f"validation needs {MIN_EVENTS} events or more that can be fitted, and has {usable}.")
+            why = " The others were trained or calibrated on: simulate with another --seed." if select else ""
+            raise InputError(f"validation needs {MIN_EVENTS} events or more that can be fitted, and has {usable}.{why}")
         with tracked(folder, f"validate {locate(model).name}", recipe, folder) as run:
             results = Results.load(
-                reconstruct(session, store, choice, settings, folder / "results", overwrite, select, limit), "posterior"
+                reconstruct(session, store, choice, settings, folder / "results", output.overwrite, select, limit),
+                "posterior",
             )
             verdict, calibrations, reweightings = judge(results), {}, []
-            if trained and not trained.detector.difference(store.detector):
+            if trained and not trained.metadata.rates and not trained.detector.difference(store.detector):
                 maker = PairMaker(trained.metadata.features, store.detector, trained.metadata.shuffle)
                 calibrations = checks.calibrations(trained, maker, sample)
                 reweightings = _reweightings(trained, store, sample, loaded) if loaded and loaded.simulate else []
-            elif trained:
+            elif trained and not trained.metadata.rates:
                 console.print("The nets' own checks are left out: they need events of the training detector.")
             sections = validation_sections(results, verdict, calibrations, reweightings)
+            sections += light_sections(choice, store, sample)
             write_page(folder / "report.html", f"Validation of {model}", sections + overview([results]))
             gaps = [{net: check.distance for net, check in found.items()} for found in reweightings]
             write_json(folder / "verdict.json", {"passed": verdict.passed, **asdict(verdict), "reweighting_gaps": gaps})
@@ -88,14 +93,14 @@ def validate(
     return verdict
 
 
-def _sample(store: EventStore, select: Selection | None) -> Events:
-    batches: list[Events] = []
-    for batch in store:
-        batches.append(batch.take(select(batch.event_id)) if select else batch)
-        events, hits = sum(map(len, batches)), sum(len(batch.time) for batch in batches)
-        if events >= EVENTS_FOR_NETS or (hits >= HITS_FOR_NETS and events >= 2 * MIN_EVENTS):
-            break
-    return Events.join(batches)
+def _shares_events(path: PathLike, model: Model, store: EventStore) -> bool:
+    """With the training store, as one simulated from the same seed does, whatever its size."""
+    metadata, recipe = model.metadata, store.label["recipe"]
+    if metadata.first_events:
+        return bool(set(metadata.first_events) & set(store.first_events()))
+    trained = read_label(model_folder(path), "model")["recipe"]
+    same_seed = recipe.get("stream") == TRAINING_EVENTS and recipe.get("seed") == trained.get("seed")
+    return same_seed or store.fingerprint == metadata.store_fingerprint
 
 
 def _reweightings(model: Model, store: EventStore, sample: Events, job: Job) -> list[dict[str, checks.Reweighting]]:

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import everything, first
+from helpers import KINDS, at_truth, everything, first
 from scipy import integrate, stats
 
 import rayfree
@@ -14,7 +14,6 @@ from rayfree.simulators.exact import ExactLikelihood
 from rayfree.simulators.generator import Generator
 from rayfree.simulators.pandel import pandel, pandel_table
 
-KINDS = [{"name": "down", "facing": [0, 0, -1]}, {"name": "up", "facing": [0, 0, 1]}]
 NOISY = {
     "detector": {"layout": "grid", "count": 4, "spacing": 6, "kinds": KINDS},
     "simulate": {"light": {"kind_efficiency": {"up": 1.5}}, "readout": {"noise_rate": 2e4}},
@@ -25,13 +24,6 @@ CASCADE = {"x": 0, "y": 0, "z": 4, "t": 0, "azimuth": 0, "zenith": 0, "energy": 
 def parts_of(settings):
     job = load_job(settings)
     return job.simulate, job.build_detector(), job.hypothesis
-
-
-def at_truth(likelihood, events):
-    prepared = prepare(events, likelihood)
-    states = likelihood.hypothesis.states(events.truth)
-    states[:, 3] -= prepared.time_zero
-    return likelihood.bind(prepared.events), np.arange(len(events)), states
 
 
 @pytest.fixture(scope="module")
@@ -104,7 +96,7 @@ def test_the_two_formulations_split_differently_and_agree(job, exact, events):
     other = ExactLikelihood(job.simulate, exact.detector, job.hypothesis, all_sensor=True)
     (bound, rows, states), (other_bound, *_) = at_truth(exact, events), at_truth(other, events)
     np.testing.assert_allclose(nll_of(bound, rows, states), nll_of(other_bound, rows, states), rtol=1e-12)
-    assert abs(bound.terms(rows, states)[0] - other_bound.terms(rows, states)[0]).min() > 1
+    assert abs(bound.terms(rows, states)["hit"] - other_bound.terms(rows, states)["hit"]).min() > 1
 
 
 def test_events_keep_to_the_source(events, job):

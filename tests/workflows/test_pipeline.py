@@ -1,15 +1,26 @@
 """The commands, on a real Ray."""
 
 import json
-import os
+import re
 import shutil
-import subprocess
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import TINY, everything, first, fit, local_model, local_store, store_of, tables_of
+from helpers import (
+    TINY,
+    everything,
+    figures_shown,
+    first,
+    fit,
+    local_model,
+    local_store,
+    median_errors,
+    mlflow_runs,
+    store_of,
+    tables_of,
+)
 
 import rayfree
 from rayfree import InputError
@@ -32,13 +43,6 @@ def finished_run(ray_session, tmp_path_factory):
 def test_store(events, detector, tmp_path_factory):
     with_columns = replace(events, columns={"weight": events.event_id / 2, "status": events.event_id})
     return store_of(with_columns, detector, tmp_path_factory.mktemp("test") / "events").path
-
-
-def mlflow_runs(uri):
-    import mlflow
-
-    client = mlflow.MlflowClient(uri)
-    return client, client.search_runs([client.get_experiment_by_name("rayfree").experiment_id])
 
 
 def test_run_leaves_model_results_and_report_and_is_tracked(finished_run, tracking_uri):
@@ -148,7 +152,12 @@ def spoilt(model, how):
 
 @pytest.mark.parametrize(
     ("how", "fault"),
-    [("sound", None), ("shifted", "t is biased"), ("narrowed", "intervals of t"), ("barely trained", "")],
+    [
+        ("sound", None),
+        ("shifted", "t is biased"),
+        ("narrowed", "intervals of t"),
+        ("barely trained", r"intervals of \w+ hold the truth in [0-4]?\d%"),
+    ],
 )
 @pytest.mark.usefixtures("in_process")
 def test_validation_tells_sound_models_from_spoilt_ones(
@@ -167,7 +176,7 @@ def test_validation_tells_sound_models_from_spoilt_ones(
         assert len(figures_shown(tmp_path / "out/report.html", tmp_path)) >= 8
     else:
         verdict = rayfree.validate(tmp_path / "model", test_store, tmp_path / "out", **options)
-        assert not verdict.passed and fault in str(verdict)
+        assert not verdict.passed and re.search(fault, str(verdict))
 
 
 def test_a_sweep_stops_weak_trials_survives_a_failure_and_keeps_what_ended(ray_session, tracking_uri, tmp_path):
@@ -178,7 +187,10 @@ def test_a_sweep_stops_weak_trials_survives_a_failure_and_keeps_what_ended(ray_s
     job = {**TINY, "name": "rates", "sweep": sweep}
     trials = rayfree.sweep(job, tmp_path / "out", set=["train.epochs=4"])
     assert trials.learning_rate.tolist() == rates and "diverged" in trials.cause[2]
-    assert trials.status[2:].tolist() == ["failed", "stopped"] and trials.vertex_error.min() < 5
+    assert trials.status[2:].tolist() == ["failed", "stopped"]
+    rows = pd.read_parquet(tmp_path / "out" / trials.results[0])
+    assert trials.vertex_error[0] == pytest.approx(median_errors(rows)[0])
+    assert trials.vertex_error[0] < 0.5 * np.median(np.linalg.norm(rows[["true_x", "true_y", "true_z"]], axis=1))
     ray = ray_session.ray
     wait_for(lambda: ray.available_resources().get("CPU") == ray.cluster_resources()["CPU"], 60)
     assert len(list(tmp_path.glob("out/stages/events-*"))) == 1
@@ -212,29 +224,9 @@ def test_a_geometry_sweep_trains_once(tmp_path):
     assert trials.effective_volume.between(2e5, 4e5).all()  # light carries some 40 m
 
 
-def figures_shown(page, scratch):
-    """Widths of the page's pictures as Chromium shows them. The title must have stayed what it was."""
-    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if not browser:
-        pytest.skip("Chromium is not installed")
-    probe = "<script>onload = () => document.body.dataset.seen = [...document.images].map(i => i.naturalWidth)</script>"
-    (scratch / "probe.html").write_text(page.read_text() + probe)
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-    flags += " --disable-component-update --disable-sync --no-proxy-server --dump-dom" + " --no-sandbox" * (
-        os.geteuid() == 0
-    )
-    arguments = [*flags.split(), "--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={scratch / 'profile'}"]
-    dom = subprocess.run(
-        [browser, *arguments, (scratch / "probe.html").as_uri()], capture_output=True, text=True, timeout=120
-    ).stdout
-    widths = [int(width) for width in dom.split('data-seen="')[1].split('"')[0].split(",")]
-    assert min(widths) > 300 and "<title>owned" not in dom and "<img src=" not in dom
-    return widths
-
-
 def test_reports_show_their_figures_and_keep_markup_as_text(finished_run, tmp_path):
     _, out = finished_run
-    assert len(figures_shown(out / "report.html", tmp_path)) == 5
+    assert len(figures_shown(out / "report.html", tmp_path)) == 7
     assert "&lt;img src=x" in (out / "report.html").read_text()
     shutil.copytree(out / "results", tmp_path / MARKUP)
     overlay = rayfree.report([tmp_path / MARKUP, out / "results_exact"], tmp_path / "both.html")

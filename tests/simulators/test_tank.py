@@ -5,7 +5,7 @@ from rayfree.config.loading import load_job
 from rayfree.simulators.generator import Generator
 from rayfree.simulators.source import Y90_END_POINT, draw_states
 from rayfree.simulators.tank import electron_steps, emit
-from rayfree.simulators.tank_optics import optical_property
+from rayfree.simulators.tank_optics import Tank, optical_property
 
 CLEAR = {"absorption_lengths": [1e9] * 4, "rayleigh_length": 1e12}
 PERFECT = {"quantum_efficiency": [1] * 9, "collection_efficiency": 1}
@@ -18,6 +18,11 @@ def generator(caps="rings", **tank):
     return Generator(job.simulate, job.build_detector(), job.hypothesis)
 
 
+def medium(**tank):
+    made = generator(**tank)
+    return Tank.of(made.settings.tank, made.detector)
+
+
 def photons(tank, mev=2.0, events=400):
     rng, state = np.random.default_rng(0), DOWN.copy()
     state[7] = np.log(mev * 1e-3)
@@ -28,7 +33,7 @@ def photons(tank, mev=2.0, events=400):
     ("mev", "path_cm", "count", "degrees"), [(1.5, 0.708, 162, 39.7), (2.0, 0.979, 249, 40.5), (2.28, 1.13, 298, 40.8)]
 )
 def test_range_cherenkov_yield_and_angle(mev, path_cm, count, degrees):
-    tank = generator(concentration=1, light_yield=0, **PERFECT).medium
+    tank = medium(concentration=1, light_yield=0, **PERFECT)
     state = np.r_[DOWN[:7], np.log(mev * 1e-3), 1]
     assert 100 * electron_steps(tank, state, np.random.default_rng(0))[:, 8].sum() == pytest.approx(path_cm, rel=0.02)
     made = photons(tank, mev)
@@ -37,14 +42,14 @@ def test_range_cherenkov_yield_and_angle(mev, path_cm, count, degrees):
 
 
 def test_the_electron_scatters_as_it_should():
-    tank, rng = generator().medium, np.random.default_rng(0)
+    tank, rng = medium(), np.random.default_rng(0)
     steps = np.vstack([electron_steps(tank, DOWN, rng) for _ in range(2000)])
     light = np.maximum(1 - (steps[:, 7] * tank.phase_index) ** -2, 0)
     assert np.average(-steps[:, 6], weights=light) == pytest.approx(0.65, abs=0.03)
 
 
 def test_scintillation_yield_decay_and_colour():
-    made = photons(generator(concentration=5, phase_index=1.0001, **PERFECT).medium)
+    made = photons(medium(concentration=5, phase_index=1.0001, **PERFECT))
     assert len(made) / 400 == pytest.approx(2 * 770, rel=0.01) and abs(made[:, 4:7].mean(axis=0)).max() < 0.005
     assert made[:, 3].mean() == pytest.approx(0.28 + 0.987 * 2.0 + 0.012 * 12.26 + 0.001 * 138.46 + 0.02, rel=0.02)
     early, late = np.histogram(made[:, 3], [2, 3, 4, 5])[0][[0, 2]]

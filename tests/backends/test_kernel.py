@@ -7,8 +7,7 @@ from functools import partial
 import llvmlite.binding as llvm
 import numpy as np
 import pytest
-from helpers import TINY, everything, first, fit, local_model, local_store
-from test_reference_model import KINDS, at_truth
+from helpers import KINDS, TINY, at_truth, everything, first, fit, local_model, local_store
 
 from rayfree.backends import machine_code
 from rayfree.backends.kernel import CompiledBackend, Kernel

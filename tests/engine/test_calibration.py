@@ -112,4 +112,4 @@ def test_a_hitnet_trained_on_stand_in_delays_is_a_density(doubled):
     bound = learned_likelihood(model).bind(single_hits)
     for x, y in ((0, 2), (3, 4), (-4, 3)):
         states = np.repeat(job.hypothesis.states({"x": x, "y": y}), len(rows), axis=0)
-        assert 0.25 * np.exp(-bound.terms(rows, states)[0]).sum() == pytest.approx(1, abs=0.02)
+        assert 0.25 * np.exp(-bound.terms(rows, states)["hit"]).sum() == pytest.approx(1, abs=0.02)

@@ -2,8 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import TINY, everything, first, fit, local_model, local_store, median_errors, store_of
-from test_reference_model import KINDS
+from helpers import KINDS, TINY, everything, first, fit, local_model, local_store, median_errors, store_of
 
 from rayfree import InputError, RunError
 from rayfree.config.loading import load_job
@@ -106,7 +105,7 @@ def test_contrast_loss_ranks_likelihoods(exact, learned, events, tiny, tiny_stor
     barely = learned_likelihood(local_model(tiny, tiny_store, tmp_path / "model"))
     fitters = [Fitter(likelihood) for likelihood in (exact, learned, barely)]
     for fitter in fitters:
-        fitter.space = fitters[0].space  # the same rivals for all, as for trials on one store
+        fitter.searches[0].space = fitters[0].searches[0].space  # the same rivals for all, as for trials on one store
     best, good, poor = (contrast_loss(fitter, events) for fitter in fitters)
     assert best < good + 0.05 and good + 0.2 < poor
 
@@ -183,7 +182,7 @@ def test_a_model_refuses_a_detector_that_it_cannot_serve(job, model, detector):
     ("spoil", "cause"),
     [
         (lambda e: replace(e, time=np.where(e.owner == 17, np.nan, e.time)), "event 17 has a hit time that is NaN"),
-        (lambda e: replace(e, truth=e.truth | {"z": np.where(e.event_id == 5, np.nan, 0)}), "event 5 has a true z"),
+        (lambda e: replace(e, truth=e.truth | {"z": np.where(e.event_id > 5, np.nan, 0)}), "6 events with a true x"),
         (lambda e: replace(e, truth=e.truth | {"energy": -e.truth["energy"]}), "energy that is not positive"),
         (lambda e: replace(e, truth={"x": e.truth["x"]}), "lacks y, z, t, azimuth, zenith, energy, inelasticity"),
         (lambda e: first(e, 5), "has 5 events"),

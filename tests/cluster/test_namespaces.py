@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 import yaml
+from clusters import bucket_environment
 from helpers import RAYFREE, TINY, wait_for
-from test_faults import bucket_environment
 
 from rayfree.engine import start
 

@@ -16,7 +16,8 @@ from rayfree.data.events import Events, offsets_of
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.function import EventLikelihood
 from rayfree.likelihood.learned import learned_likelihood
-from rayfree.parameters.hypothesis import STANDARD, came_from_angles, travel_direction
+from rayfree.parameters.angles import came_from_angles, travel_direction
+from rayfree.parameters.blocks import STANDARD
 from rayfree.simulators.generator import Generator
 
 FITTED = [*STANDARD, "nll"]
@@ -104,16 +105,21 @@ def test_no_event_stops_a_run(learned, estimator):
         ([1, 2, 3], [1, nan, 9], "bad_input"),
         ([1, 2, 3], [9, -1, 9], "bad_input"),
         ([1] * 11, [1] * 11, "too_many_hits"),
-        ([7], [5], None),
-        ([0, 1e8, 2e8], [1, 1, 1], None),
-        ([1, 2, 3], [1e30, 1, 1], None),
+        ([7], [5], "fitted"),
+        ([0, 1e8, 2e8], [1, 1, 1], "too_few_hits"),  # two of the three are too far in time to count
+        ([1, 2, 3], [1e30, 1, 1], "doubtful"),
     ]
     time, charge = (np.concatenate([case[n] for case in cases]) for n in (0, 1))
     offsets = offsets_of(np.array([len(case[0]) for case in cases]))
     events = Events(np.arange(len(cases)), offsets, np.arange(len(time), dtype=np.int32), time, charge.astype("f4"))
     rows = fit(learned, events, max_hits=10, estimator=estimator)
     for row, (*_, status) in zip(rows.itertuples(), cases, strict=True):
-        assert (row.status == status and np.isnan(row.x)) if status else np.isfinite(row.x) or row.status != "ok"
+        if status == "fitted":  # five photons at once put the vertex near their sensor, and before them
+            assert row.status in ("ok", "at_limit") and row.t < 7 and np.isfinite(row.x_err)
+        elif status == "doubtful":
+            assert row.status in ("at_limit", "not_converged", "not_mixed")
+        else:
+            assert row.status == status and np.isnan(row.x)
     assert fit(learned, first(events, 2), estimator=estimator).columns.tolist() == rows.columns.tolist()
 
 

@@ -7,7 +7,7 @@ from rayfree.inference.chains import metropolis
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.function import EventLikelihood
 from rayfree.inference.settings import FitSettings
-from rayfree.parameters.hypothesis import STANDARD
+from rayfree.parameters.blocks import STANDARD
 from rayfree.simulators.exact import ExactLikelihood
 from rayfree.simulators.generator import Generator
 

@@ -2,11 +2,9 @@
 
 import os
 import signal
-import socket
 import subprocess
 import sys
-import tempfile
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,79 +12,19 @@ import pandas as pd
 import psutil
 import pytest
 import yaml
-from helpers import RAYFREE, TINY, command, fit, local_model, local_store, wait_for
+from clusters import actors_of, running, s3_server, two_nodes
+from helpers import TINY, command, fit, local_model, local_store, mlflow_runs, wait_for
 
 import rayfree
 from rayfree.config.loading import load_job
 from rayfree.data.store import EventStore
-from rayfree.engine import start
 from rayfree.likelihood.model import Model
 
 
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
-
-
-def listens(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
-
-
-def bucket_environment(url):
-    secrets = {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AWS_DEFAULT_REGION": "us-east-1"}
-    return {"AWS_ENDPOINT_URL": url, "AWS_EC2_METADATA_DISABLED": "true", "NO_PROXY": "*", "no_proxy": "*", **secrets}
-
-
 @pytest.fixture(scope="module")
-def cluster(tracking_uri):
-    """A head that does no work, two nodes that do, and an S3 server."""
-    s3_port, dashboard = free_port(), free_port()
-    settings = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": start.TOKEN}
-    settings |= {"GLOO_SOCKET_IFNAME": "lo", "MLFLOW_TRACKING_URI": tracking_uri}
-    settings |= {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    settings |= bucket_environment(f"http://127.0.0.1:{s3_port}")
-    with start.private_home() as home, start.environment(settings | {"HOME": home}):
-        from ray.cluster_utils import Cluster
-
-        s3 = subprocess.Popen([sys.executable, "-m", "moto.server", "-p", str(s3_port)], stderr=subprocess.DEVNULL)
-        quick = {"health_check_period_ms": 500, "health_check_failure_threshold": 4}
-        head = {"num_cpus": 0, "include_dashboard": True, "dashboard_port": dashboard, "_system_config": quick}
-        head["dashboard_agent_listen_port"] = free_port()  # jobs are submitted through it
-        nodes = Cluster(initialize_head=True, head_node_args=head)
-        nodes.grow = lambda: nodes.add_node(num_cpus=2, object_store_memory=400 << 20, dashboard_agent_listen_port=0)
-        nodes.dashboard = f"http://127.0.0.1:{dashboard}"
-        try:
-            nodes.grow(), nodes.grow()
-            wait_for(lambda: listens(s3_port))
-            yield nodes
-        finally:
-            s3.kill()
-            nodes.shutdown()
-
-
-@contextmanager
-def running(*arguments):
-    with tempfile.TemporaryFile("w+") as log:
-        # A shell's background job ignores Ctrl-C, and would pass that on.
-        before = signal.signal(signal.SIGINT, signal.default_int_handler)
-        process = subprocess.Popen([*RAYFREE, *map(str, arguments)], stdout=log, stderr=log, start_new_session=True)
-        signal.signal(signal.SIGINT, before)
-        process.said = lambda: (log.seek(0), log.read())[1]
-        try:
-            yield process
-        finally:
-            process.kill()
-            process.wait()
-
-
-def actors_of(node, title):
-    found = []
-    for process in psutil.Process(node.all_processes["raylet"][0].process.pid).children(recursive=True):
-        with suppress(psutil.Error):
-            found += [process] * (title in " ".join(process.cmdline()))
-    return found
+def cluster(tracking_uri, tmp_path_factory):
+    with s3_server(tmp_path_factory.mktemp("s3")), two_nodes(tracking_uri) as nodes:
+        yield nodes
 
 
 def through_three_faults(cluster, arguments, title, count):
@@ -157,9 +95,6 @@ def test_reconstruction_uses_a_node_that_joins(cluster, store, model_path, tmp_p
 
 @pytest.mark.slow
 def test_submit_runs_a_job_on_two_training_workers_into_a_bucket(cluster, tmp_path):
-    import s3fs
-
-    s3fs.S3FileSystem().mkdir("physics")
     (tmp_path / "my job.yaml").write_text(yaml.dump(TINY))
     submit = ["submit", "--address", cluster.dashboard]
     run = ["--", "run", "my job.yaml", "--out", "s3://physics/a; b", "--set", "train.workers=2"]
@@ -170,14 +105,13 @@ def test_submit_runs_a_job_on_two_training_workers_into_a_bucket(cluster, tmp_pa
 
 
 def test_submit_ships_the_job_passes_on_exit_codes_and_needs_the_token(cluster, tmp_path):
-    import s3fs
-
-    s3fs.S3FileSystem().mkdir("shipped")
     (tmp_path / "my job.yaml").write_text("simulate: {events: 77}")
     submit = ["submit", "--address", cluster.dashboard]
-    run = ["--", "simulate", "my job.yaml", "--out", "s3://shipped/a; b"]
+    run = ["--", "simulate", "my job.yaml", "--out", "s3://physics/shipped [1]; b"]
     done = command(*submit, *run, cwd=tmp_path)
-    assert done.returncode == 0 and rayfree.info("s3://shipped/a; b")["events"] == 77, done.stdout + done.stderr
+    assert done.returncode == 0 and rayfree.info("s3://physics/shipped [1]; b")["events"] == 77, (
+        done.stdout + done.stderr
+    )
     assert command(*submit, "--", "info", "/nowhere").returncode == 2
     refused = command(*submit, *run, cwd=tmp_path, env=os.environ | {"RAY_AUTH_TOKEN": "wrong"})
     assert refused.returncode == 2 and "token" in refused.stderr
@@ -229,8 +163,6 @@ def test_a_private_ray_keeps_to_loopback_and_ctrl_c_leaves_nothing(tmp_path):
 
 
 def test_commands_that_start_together_are_all_recorded(tmp_path):
-    from test_pipeline import mlflow_runs
-
     program = (
         "import sys; from upath import UPath; from rayfree.engine.tracking import tracked\n"
         "with tracked(UPath(sys.argv[1]), sys.argv[2], {}, sys.argv[2]) as run: run.metrics({'one': 1})"

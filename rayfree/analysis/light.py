@@ -1,0 +1,91 @@
+"""Observed against expected light at the true parameters: where in the detector a model is wrong."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rayfree.data.events import Events, runs
+from rayfree.likelihood.interface import prepare
+from rayfree.likelihood.rates import RateLikelihood
+from rayfree.likelihood.ratios import RatioLikelihood
+from rayfree.parameters.state import State
+from rayfree.training.rate_rows import untriggered
+
+PAIRS, HITS, PAIRS_AT_ONCE = 8_000_000, 200_000, 100_000  # of (event, sensor), and of hits, that are looked at
+BINS = 14
+Learned = RateLikelihood | RatioLikelihood
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A value and its error in each bin of an axis."""
+
+    at: np.ndarray
+    value: np.ndarray
+    error: np.ndarray
+
+
+@dataclass(frozen=True)
+class LightCheck:
+    """Each by `distance` from the vertex, by `depth` and by `sensor`, which is the sensor's row."""
+
+    charge: dict[str, Profile]  # observed ÷ expected; empty for nets that do not predict a sensor's charge
+    delay: dict[str, Profile]  # observed − expected, ns
+
+
+def light_check(likelihood: Learned, events: Events) -> LightCheck:
+    """`events` have their whole truth."""
+    events = events.take(runs(events.n_hits, HITS, len(events))[0])
+    prepared = prepare(events, likelihood)
+    states = likelihood.hypothesis.later(likelihood.hypothesis.states(events.truth), -prepared.time_zero)
+    events, position = prepared.events, likelihood.detector.position
+
+    def axes(owner: np.ndarray, sensor: np.ndarray) -> dict[str, np.ndarray]:
+        distance = np.linalg.norm(position[sensor] - State(states).vertex[owner], axis=1)
+        return {"distance": distance, "depth": position[sensor, 2], "sensor": sensor}
+
+    of_hits = axes(events.owner, events.sensor)
+    edges = {name: np.unique(np.quantile(v, np.linspace(0, 1, BINS + 1)[1:-1])) for name, v in of_hits.items()}
+    edges["sensor"] = np.arange(1, len(position))
+    delay = _profiles(of_hits, edges, *_time_scores(likelihood, events, states))
+    if not likelihood.knows_charges:
+        return LightCheck({}, delay)
+    owner, sensor, seen, expected = _charges(likelihood, events, states)
+    return LightCheck(_profiles(axes(owner, sensor), edges, seen, expected), delay)
+
+
+def _time_scores(likelihood: Learned, events: Events, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each hit's ∂ ln L / ∂t and information. The ratio of their sums is the shift in time that the hits ask for."""
+    rows = np.arange(len(events.time))
+    alone = Events(rows, np.append(rows, len(rows)), events.sensor, events.time, events.charge)
+    _, gradient, information = likelihood.bind(alone, with_charge=False).derivatives(rows, states[events.owner])
+    return -State(gradient).time, State(State(information).time).time
+
+
+def _charges(likelihood: Learned, events: Events, states: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Event, sensor, photons seen and photons expected, of every sensor that is on."""
+    kept, on = np.ones(len(events), bool), np.flatnonzero(likelihood.detector.on)
+    if isinstance(likelihood, RateLikelihood):  # its rates are those before the trigger
+        kept, events = untriggered(likelihood.rates.pulses.undone(events), likelihood.rates)
+    rows, size = np.flatnonzero(kept)[: PAIRS // len(on) + 1], len(likelihood.detector)
+    events = events.take(rows)
+    seen = np.bincount(events.owner * size + events.sensor, events.charge, len(rows) * size).reshape(-1, size)
+    owner, sensor, single = rows.repeat(len(on)), np.tile(on, len(rows)), states.astype(np.float32)
+    pieces = (slice(start, start + PAIRS_AT_ONCE) for start in range(0, len(owner) + 1, PAIRS_AT_ONCE))
+    expected = np.concatenate([likelihood.expected(single[owner[some]], sensor[some]) for some in pieces])
+    return owner, sensor, seen[:, on].ravel(), expected
+
+
+def _profiles(
+    axes: dict[str, np.ndarray], edges: dict[str, np.ndarray], above: np.ndarray, below: np.ndarray
+) -> dict[str, Profile]:
+    """Σ above / Σ below, of error 1 / √Σ below: for Poisson counts, and for scores over their information."""
+    found = {}
+    for name, values in axes.items():
+        index = np.digitize(values, edges[name])
+        total = np.bincount(index, below)
+        at, ratio = (np.bincount(index, weights)[total > 0] / total[total > 0] for weights in (values * below, above))
+        found[name] = Profile(at, ratio, total[total > 0] ** -0.5)
+    return found

@@ -1,0 +1,57 @@
+"""What a cluster has room for, node by node, and asking its autoscaler for more."""
+
+from __future__ import annotations
+
+import json
+import time
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from typing import Any
+
+NOTICE, ARRIVAL = 20, 1800  # s for an autoscaler to begin launching, and for its nodes to come up
+
+Node = Mapping[str, float]
+
+
+def room(nodes: Iterable[Node], cpus: float, gpus: float) -> int:
+    """How many workers of this size fit. A worker cannot span nodes, nor a share of a GPU two devices."""
+
+    def on(node: Node) -> float:
+        devices = int(node.get("GPU", 0))
+        by_gpus = float("inf") if not gpus else devices * int(1 / gpus + 1e-9) if gpus <= 1 else devices // gpus
+        return min(node.get("CPU", 0) // cpus if cpus else float("inf"), by_gpus)
+
+    return int(sum(map(on, nodes)))
+
+
+def grown(ray: Any, bundles: list[dict[str, float]], fits: Callable[[], bool]) -> bool:
+    """Ask for these, and wait while an autoscaler is launching nodes. A fixed cluster launches none."""
+    from ray.autoscaler.sdk import request_resources
+
+    request_resources(bundles=bundles)
+    started = active = time.monotonic()
+    try:
+        while not fits():
+            active = time.monotonic() if _is_launching(ray) else active
+            if time.monotonic() > min(active + NOTICE, started + ARRIVAL):
+                return False
+            time.sleep(0.5)
+        return True
+    finally:
+        request_resources(bundles=[])
+
+
+def _is_launching(ray: Any) -> bool:
+    """Ray has two autoscalers, and each reports in its own way."""
+    with suppress(Exception):
+        from ray.experimental.internal_kv import _internal_kv_get
+
+        report = json.loads(_internal_kv_get("__autoscaling_status"))["autoscaler_report"]
+        if report["pending_nodes"] or any(report["pending_launches"].values()):
+            return True
+    with suppress(Exception):
+        from ray.autoscaler.v2.sdk import get_cluster_status
+
+        status = get_cluster_status(ray.get_runtime_context().gcs_address, timeout=5)
+        return bool(status.pending_launches or status.pending_nodes)
+    return False

@@ -1,0 +1,185 @@
+"""The blocks that a hypothesis is made of. Each knows its entries of the state, and all that follows from its shape."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rayfree.parameters.angles import ANGLES, came_from_angles, travel_direction, unwrapped
+from rayfree.parameters.layout import DIRECTION, FIRST_EXTRA, INELASTICITY, LOG_ENERGY, TIME, VERTEX
+
+if TYPE_CHECKING:
+    from rayfree.parameters.region import Region
+
+STANDARD = ("x", "y", "z", "t", "azimuth", "zenith", "energy", "inelasticity")
+MEDIAN_STEPS = 12
+Values = Mapping[str, Any]  # parameters by name, in m, ns, GeV and rad
+
+
+@dataclass(frozen=True)
+class Block:
+    """As it stands, a scalar: one number with a range."""
+
+    names: tuple[str, ...]
+    first: int  # its first entry of the state
+
+    def entries(self, values: Values) -> list[Any]:
+        """The map to the state, in whose entries a fit moves freely."""
+        return [values[name] for name in self.names]
+
+    def values(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        """The map back, from states (…, state_size)."""
+        return {name: states[..., self.first + n] for n, name in enumerate(self.names)}
+
+    def slopes(self, values: Values, by_state: np.ndarray) -> dict[str, np.ndarray]:
+        """Derivatives by the state (n, state_size) at these values, as derivatives by its parameters."""
+        return Block.values(self, by_state)
+
+    def limits(self, name: str, region: Region) -> tuple[float, float]:
+        return region.low[self.first - LOG_ENERGY], region.high[self.first - LOG_ENERGY]
+
+    def prior_sides(self, region: Region, free: Sequence[str]) -> list[float]:
+        """Of the box that the prior fills, in the measure that its density is in. A held parameter has none."""
+        return [float(np.ptp(Block.limits(self, self.names[0], region)))]
+
+    def residual(self, name: str, ours: np.ndarray, true: np.ndarray) -> np.ndarray:
+        return ours - true
+
+    def miss(self, ours: Values, true: Values, known: Sequence[str]) -> dict[str, np.ndarray]:
+        """The size of each event's error, under the name that reports give it. `known` are those of its names."""
+        return {name: abs(ours[name] - true[name]) for name in known}
+
+    def centre(self, states: np.ndarray, weights: np.ndarray, robust: bool) -> dict[str, float]:
+        """The estimate from weighted samples, where that is not each parameter's median."""
+        return {}
+
+    def about(self, states: np.ndarray, centre: Values) -> dict[str, np.ndarray]:
+        """The numbers whose quantiles sum samples up."""
+        return self.values(states)
+
+
+class Position(Block):
+    def limits(self, name: str, region: Region) -> tuple[float, float]:
+        centre, half = (ends[self.names.index(name)] for ends in (region.vertex.centre, region.vertex.half))
+        return centre - half, centre + half
+
+    def prior_sides(self, region: Region, free: Sequence[str]) -> list[float]:
+        return [2 * half for half in region.vertex.half]
+
+    def miss(self, ours: Values, true: Values, known: Sequence[str]) -> dict[str, np.ndarray]:
+        return {"vertex": np.sqrt(sum((ours[axis] - true[axis]) ** 2 for axis in known))}
+
+    def centre(self, states: np.ndarray, weights: np.ndarray, robust: bool) -> dict[str, float]:
+        return dict(zip(self.names, _geometric_median(states[:, VERTEX], weights), strict=True)) if robust else {}
+
+
+class Time(Block):
+    def limits(self, name: str, region: Region) -> tuple[float, float]:
+        return -np.inf, np.inf
+
+    def prior_sides(self, region: Region, free: Sequence[str]) -> list[float]:
+        return []
+
+    def miss(self, ours: Values, true: Values, known: Sequence[str]) -> dict[str, np.ndarray]:
+        return {"time": abs(ours["t"] - true["t"])}
+
+
+class Direction(Block):
+    def entries(self, values: Values) -> list[Any]:
+        return list(np.moveaxis(travel_direction(values["azimuth"], values["zenith"]), -1, 0))
+
+    def values(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(ANGLES, came_from_angles(states[..., DIRECTION]), strict=True))
+
+    def slopes(self, values: Values, by_state: np.ndarray) -> dict[str, np.ndarray]:
+        azimuth, zenith = values["azimuth"], values["zenith"]
+        turning = {
+            "azimuth": travel_direction(azimuth + np.pi / 2, np.pi / 2) * np.sin(zenith * np.ones(1))[:, None],
+            "zenith": travel_direction(azimuth, zenith + np.pi / 2),
+        }
+        return {name: (by_state[:, DIRECTION] * way).sum(axis=1) for name, way in turning.items()}
+
+    def limits(self, name: str, region: Region) -> tuple[float, float]:
+        return 0, 2 * np.pi if name == "azimuth" else np.pi
+
+    def prior_sides(self, region: Region, free: Sequence[str]) -> list[float]:
+        return [2 * np.pi if name == "azimuth" else 2 for name in ANGLES if name in free]
+
+    def residual(self, name: str, ours: np.ndarray, true: np.ndarray) -> np.ndarray:
+        return unwrapped(ours - true, 0) if name == "azimuth" else ours - true
+
+    def miss(self, ours: Values, true: Values, known: Sequence[str]) -> dict[str, np.ndarray]:
+        if len(known) < 2:
+            return {}
+        return {"direction": np.arccos(np.sum(np.multiply(self.entries(ours), self.entries(true)), axis=0).clip(-1, 1))}
+
+    def centre(self, states: np.ndarray, weights: np.ndarray, robust: bool) -> dict[str, float]:
+        ways = states[:, DIRECTION]
+        middle = _geometric_median(ways, weights) if robust else np.einsum("n,nk->k", weights, ways)
+        return dict(zip(ANGLES, map(float, came_from_angles(middle)), strict=True))
+
+    def about(self, states: np.ndarray, centre: Values) -> dict[str, np.ndarray]:
+        found, cosine = self.values(states), np.einsum("...k,k->...", states[..., DIRECTION], self.entries(centre))
+        azimuth = unwrapped(found["azimuth"], centre["azimuth"])
+        return found | {"azimuth": azimuth, "direction": np.arccos(cosine.clip(-1, 1))}
+
+
+class Energy(Block):
+    """A scalar whose entry is its logarithm."""
+
+    def entries(self, values: Values) -> list[Any]:
+        return [np.log(values["energy"])]
+
+    def values(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        return {"energy": np.exp(states[..., self.first])}
+
+    def slopes(self, values: Values, by_state: np.ndarray) -> dict[str, np.ndarray]:
+        return {"energy": by_state[:, self.first] / values["energy"]}
+
+    def limits(self, name: str, region: Region) -> tuple[float, float]:
+        low, high = np.exp(super().limits(name, region))
+        return float(low), float(high)
+
+    def miss(self, ours: Values, true: Values, known: Sequence[str]) -> dict[str, np.ndarray]:
+        return {"energy": abs(np.log(ours["energy"] / np.where(true["energy"] > 0, true["energy"], np.nan)))}
+
+
+class Category(Block):
+    """The number of a class. No fit moves it: each class is searched alone, and their evidences are weighed."""
+
+    def entries(self, values: Values) -> list[Any]:
+        return [values.get(self.names[0], 0)]
+
+    def prior_sides(self, region: Region, free: Sequence[str]) -> list[float]:
+        return []
+
+
+def blocks_of(parameters: Sequence[str], class_column: str | None = None) -> list[Block]:
+    """In the order of the state. The standard ones are always there, fitted or held."""
+    own = [Block((name,), FIRST_EXTRA + n) for n, name in enumerate(p for p in parameters if p not in STANDARD)]
+    return [
+        Position(("x", "y", "z"), VERTEX.start),
+        Time(("t",), TIME),
+        Direction(ANGLES, DIRECTION.start),
+        Energy(("energy",), LOG_ENERGY),
+        Block(("inelasticity",), INELASTICITY),
+        *own,
+        *([Category((class_column,), FIRST_EXTRA + len(own))] if class_column else []),
+    ]
+
+
+def block_with(name: str, blocks: Sequence[Block]) -> Block:
+    return next(block for block in blocks if name in block.names)
+
+
+def _geometric_median(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The point of least mean distance, by Weiszfeld's steps. Far modes pull it less than they do the mean."""
+    middle = np.einsum("n,nk->k", weights, points)
+    for _ in range(MEDIAN_STEPS):
+        distance = np.linalg.norm(points - middle, axis=1)
+        pull = weights / (distance + 0.02 * (weights * distance).sum() + 1e-12)
+        middle = np.einsum("n,nk->k", pull / pull.sum(), points)
+    return middle

@@ -1,0 +1,74 @@
+"""The state vector that likelihoods and fits work on, by the names of its entries.
+
+It holds the vertex, the time, the direction of travel, ln E, the inelasticity, further parameters and the class. As a
+vector, direction has no poles and no seam, which two angles do.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rayfree.compiled import jit
+from rayfree.parameters.layout import DIRECTION, FIRST_EXTRA, INELASTICITY, LOG_ENERGY, TIME, VERTEX
+
+STANDARD_SIZE = FIRST_EXTRA
+
+
+@dataclass(frozen=True)
+class _Entry:
+    place: int | slice
+
+    def __get__(self, state: State, _: type) -> Any:
+        return state.entries[self.place if state.by_entry else (..., self.place)]
+
+    def __set__(self, state: State, values: Any) -> None:
+        state.entries[self.place if state.by_entry else (..., self.place)] = values
+
+
+class State:
+    """A view of states (…, state_size), or of anything laid out like them. Assigning writes through.
+
+    With `by_entry`, the entries come first: a list of arrays, or an array (state_size, …).
+    """
+
+    vertex, time, direction = _Entry(VERTEX), _Entry(TIME), _Entry(DIRECTION)  # m; ns; a unit vector
+    log_energy, inelasticity = _Entry(LOG_ENERGY), _Entry(INELASTICITY)  # ln GeV; the cascade's share
+    further = _Entry(slice(FIRST_EXTRA, None))  # the user's own parameters, and then the class
+
+    def __init__(self, entries: Any, by_entry: bool = False) -> None:
+        self.entries, self.by_entry = entries, by_entry
+
+
+@jit
+def vertex_of(state: np.ndarray) -> tuple[Any, Any, Any]:
+    """For compiled code, as are those below. Of an array (state_size, n), each gives rows that write through."""
+    return state[0], state[1], state[2]
+
+
+@jit
+def direction_of(state: np.ndarray) -> tuple[Any, Any, Any]:
+    return state[4], state[5], state[6]
+
+
+@jit
+def time_of(state: np.ndarray) -> Any:
+    return state[TIME]
+
+
+@jit
+def log_energy_of(state: np.ndarray) -> Any:
+    return state[LOG_ENERGY]
+
+
+@jit
+def inelasticity_of(state: np.ndarray) -> Any:
+    return state[INELASTICITY]
+
+
+@jit
+def on_track(state: np.ndarray, place: float) -> tuple[float, float, float]:
+    """The point `place` metres ahead of the vertex."""
+    return state[0] + place * state[4], state[1] + place * state[5], state[2] + place * state[6]

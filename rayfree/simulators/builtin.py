@@ -1,0 +1,75 @@
+"""Our simulators, in the form that a stranger's has."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from rayfree.data.detector import Detector
+from rayfree.errors import InputError
+from rayfree.likelihood.learned import learned_likelihood
+from rayfree.likelihood.model import Model
+from rayfree.likelihood.rates import RateLikelihood
+from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.settings import Settings
+from rayfree.simulators.reference import Optics, reference_hits
+from rayfree.simulators.settings import LightSettings, TankSettings
+from rayfree.simulators.tank import tank_hits
+from rayfree.simulators.tank_optics import Tank
+
+Hits = tuple[
+    np.ndarray, np.ndarray, np.ndarray
+]  # each event's number of hits; each hit's row of the detector, and time
+
+
+class Request(NamedTuple):
+    """What a simulator's `hits` is asked for."""
+
+    parameters: dict[str, np.ndarray]  # (events,) each, in m, ns, GeV and came-from radians
+    detector: Detector
+    rng: np.random.Generator
+    most: float  # an event may be cut short once it has more hits than this
+    hypothesis: Hypothesis
+    states: np.ndarray  # the parameters, as the hypothesis lays them out
+
+
+class ReferenceSimulator(LightSettings):
+    def hits(self, request: Request) -> Hits:
+        optics = Optics.of(self, request.detector, request.hypothesis)
+        return reference_hits(optics, request.states, request.most, request.rng)
+
+
+class TankSimulator(TankSettings):
+    def hits(self, request: Request) -> Hits:
+        return tank_hits(Tank.of(self, request.detector), request.states, request.rng)
+
+
+class LearnedSimulator(Settings):
+    """Photons and noise from a model's rates, for a simulation that cannot be run again."""
+
+    model: str
+    """The folder of a model of rates."""
+    particle: str | None = None
+    """Which of its classes; by default the last."""
+
+    def hits(self, request: Request) -> Hits:
+        likelihood = _rates(self.model, request.detector)
+        hypothesis, values = likelihood.hypothesis, request.hypothesis.held | request.parameters
+        if missing := set(hypothesis.parameters) - set(values):
+            raise InputError(f"{self.model} has the parameter {min(missing)}, which the job's source does not draw.")
+        if hypothesis.classes:
+            names = hypothesis.classes.names
+            if self.particle not in (None, *names):
+                raise InputError(f'{self.model} has no class "{self.particle}". Choose from: {", ".join(names)}.')
+            values |= {hypothesis.classes.column: names.index(self.particle or names[-1])}
+        return likelihood.draw_hits(hypothesis.states(values), request.rng)
+
+
+@lru_cache(maxsize=1)
+def _rates(path: str, detector: Detector) -> RateLikelihood:
+    likelihood = learned_likelihood(Model.load(path), detector)
+    if not isinstance(likelihood, RateLikelihood):
+        raise InputError(f"{path} learned likelihood ratios, and only a model of rates can simulate.")
+    return likelihood
