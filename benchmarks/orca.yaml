@@ -1,6 +1,5 @@
 # A real geometry with noise and two kinds of sensor. orca.geo is among Prometheus's geometry files:
 #   rayfree run benchmarks/orca.yaml --set detector.file=PATH/orca.geo --out out/orca
-# For merged pulses, add --set simulate.readout.merge=10.
 detector:
   layout: file
   file: orca.geo
@@ -12,8 +11,8 @@ simulate:
   events: 100000
   source: {shape: cylinder, centre: [0, 0, 95], size: [100, 100, 95], contained: false, energy: [10, 100], hits: [3, 5000]}
   light: {kind_efficiency: {up: 1.5}}
-  readout: {noise_rate: 1000, window: 4000}
+  readout: {noise_rate: 1000, window: 4000, merge: 10}
 
-train: {epochs: 5, steps_per_epoch: 3000, batch_size: 2048}
+train: {epochs: 5, steps_per_epoch: 3000, batch_size: 2048, calibration_events: 1000}
 
-test: {events: 1000, exact: true}
+test: {events: 600}

@@ -43,7 +43,7 @@ from rayfree.likelihood.model import Model
 from rayfree.simulators.generator import Generator
 from rayfree.training.loop import Training
 from rayfree.training.plan import Plan
-from rayfree.workflows.inputs import open_events
+from rayfree.workflows.inputs import store_of
 
 BASELINE_CALLS, BASELINE_BATCH, BASELINE_LAYERS = 1740, 12, [12, *[250] * 14, 1]
 
@@ -58,7 +58,7 @@ class Benchmark:
     def __init__(self, run: Path, events: str | None, session: Session, scratch: Path) -> None:
         self.run, self.session, self.scratch = run, session, scratch
         self.model, self.job = Model.load(run / "model"), load_job(run / "job.json")
-        self.store = open_events(session, events or run / "test_events", {}, scratch / "events")
+        self.store = store_of(session, events or run / "test_events", {}, scratch / "events")
         self.events = self.store.head(2000)
 
     def fitter(self, **settings: object) -> Fitter:

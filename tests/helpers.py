@@ -20,7 +20,7 @@ from rayfree.engine.train import train
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import FitSettings
 from rayfree.io.outputs import claim
-from rayfree.likelihood.interface import prepare
+from rayfree.likelihood.interface import nll_of, prepare
 from rayfree.parameters.angles import travel_direction
 
 ROOT = Path(__file__).parents[1]
@@ -163,3 +163,10 @@ def figures_shown(page, scratch):
     widths = [int(width) for width in dom.split('data-seen="')[1].split('"')[0].split(",")]
     assert widths == [picture.shape[1] for picture in stored] and "<title>owned" not in dom and "<img src=" not in dom
     return widths
+
+
+def assert_same_sums(one, other, events):
+    ours, theirs = (bound.derivatives(*where) for bound, *where in (at_truth(one, events), at_truth(other, events)))
+    for a, b in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(a, b, rtol=2e-3, atol=1e-4 * abs(b).mean())
+    np.testing.assert_allclose(nll_of(*at_truth(one, events)), theirs.nll, atol=2e-3, rtol=1e-5)

@@ -161,7 +161,7 @@ class _Light:
     def brightness(self) -> list[str]:
         if (
             "energy" in self.truth
-            and not 1e-6 < (ratio := np.median(self.events.total_charge / self.truth["energy"])) < 2e7
+            and not 1e-6 < (ratio := np.median(self.events.total_charge / abs(self.truth["energy"]))) < 2e7
         ):
             return [
                 f"Events have {ratio:.2g} photo-electrons per GeV, so a unit is wrong. Use --unit energy=… or charge=…."

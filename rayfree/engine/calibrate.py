@@ -27,6 +27,10 @@ BY_DEFAULT = {"rates": 3000, "ratios": 1000}
 LEAST_BY_DEFAULT = 1000  # with fewer, the factors would scatter more than most models are off
 
 
+class TooFewFits(InputError):
+    """Most held-out events are too dark to calibrate on."""
+
+
 def check_calibration(events: int, settings: TrainSettings) -> None:
     """`events` is the size of the training store."""
     available = events * settings.validation_share / 2
@@ -66,7 +70,7 @@ def calibrated(
     names = results.known + ["direction"] * any(name in ANGLES for name in results.known)
     rows = results.rows.dropna(subset=[f"{name}_rank" for name in names])
     if len(rows) < MIN_CALIBRATION_EVENTS / 2:
-        raise InputError(f"only {len(rows)} of the {count:,} train.calibration_events can be fitted.")
+        raise TooFewFits(f"only {len(rows)} of the {count:,} train.calibration_events can be fitted.")
     found = Widening.measure({name: rows[f"{name}_rank"].to_numpy() for name in names}, rows["n_hits"].to_numpy())
     changes = {"widening": found.average, "widening_hits": found.hits, "widening_by_hits": found.by_hits}
     factors = f"{min(found.average.values()):.2f} to {max(found.average.values()):.2f}"

@@ -13,8 +13,8 @@ import pyarrow as pa
 import ray
 from ray.data import Dataset, Datasource, ReadTask
 from ray.data.block import BlockMetadata
-from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from rayfree.engine.actors import beside_driver
 from rayfree.training.plan import Plan
 
 LONGEST_WAIT = 20.0  # s; after that, only Ray Data's own limit on memory holds a maker back
@@ -23,8 +23,7 @@ LONGEST_WAIT = 20.0  # s; after that, only Ray Data's own limit on memory holds 
 class PairSource(Datasource):
     def __init__(self, plan: Plan, first_epoch: int, blocks_ahead: int) -> None:
         super().__init__()
-        here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
-        self.pace, self.ahead = ray.remote(num_cpus=0, scheduling_strategy=here)(Pace).remote(), blocks_ahead
+        self.pace, self.ahead = beside_driver(Pace), blocks_ahead
         self.plan = ray.put(plan)
         self.epochs, self.blocks_per_epoch = range(first_epoch, plan.settings.epochs), plan.blocks_per_epoch
         self.block_bytes = 4 * plan.maker.floats_per_row * plan.steps_per_block * plan.rows_per_step

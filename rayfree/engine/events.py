@@ -11,7 +11,8 @@ from upath import UPath
 from rayfree.config.job import Job
 from rayfree.data.detector import Detector
 from rayfree.data.store import EventStore, finished_parts, write_manifest, write_part
-from rayfree.engine.session import Session, Worker
+from rayfree.engine.actors import Worker
+from rayfree.engine.session import Session
 from rayfree.errors import RunError
 from rayfree.io.outputs import Overwrite, claim
 from rayfree.io.storage import PathLike, digest

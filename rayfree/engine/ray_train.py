@@ -18,8 +18,9 @@ import ray.train.torch
 from upath import UPath
 
 from rayfree.engine import start
+from rayfree.engine.actors import RETRIES
 from rayfree.engine.datasource import PairSource, as_block, pair_dataset
-from rayfree.engine.session import RETRIES, Session
+from rayfree.engine.session import Session
 from rayfree.errors import InputError, RunError
 from rayfree.io.storage import is_local, locate, read_json, remove, write_json
 from rayfree.likelihood.model import Model

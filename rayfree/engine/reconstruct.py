@@ -13,8 +13,9 @@ import pyarrow.parquet as pq
 from upath import UPath
 
 from rayfree.data.store import EventStore, read_array, read_part
+from rayfree.engine.actors import Worker
 from rayfree.engine.likelihoods import LikelihoodSource
-from rayfree.engine.session import Session, Worker
+from rayfree.engine.session import Session
 from rayfree.errors import InputError
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.outputs import FORMAT_VERSIONS, Overwrite, claim

@@ -18,16 +18,14 @@ from upath import UPath
 
 from rayfree.backends.devices import gpu_fault
 from rayfree.engine import resources, start
+from rayfree.engine.actors import Actor, Attempts, Worker, beside_driver
 from rayfree.engine.progress import console, progress
 from rayfree.errors import InputError, RunError
 from rayfree.io.outputs import RAY_LOG
 from rayfree.io.storage import is_local, make_folder, remove, write_whole
 from rayfree.version import __version__
 
-RETRIES = 5
 MOST_BLOCKS, BLOCKS_PER_WORKER = 2048, 16
-
-Worker = Callable[[int], int]  # does the piece with this number, and says how far that moves the progress bar
 
 
 class Session(ExitStack):
@@ -89,7 +87,7 @@ class Session(ExitStack):
             not private and resources.grown(self.ray, bundles, lambda: self.room(gpus) >= workers)
         ):
             return
-        needs = f"{workers} × {gpus:g} GPUs, each share on one device beside a CPU" if gpus else f"{workers} CPUs"
+        needs = f"{workers * gpus:g} GPUs, as {workers} × {gpus:g} beside a CPU each" if gpus else f"{workers} CPUs"
         place = "this machine has room for" if private else "the cluster has room for"
         raise InputError(f"{what} needs {needs}, but {place} {self.room(gpus):g}.")
 
@@ -171,14 +169,12 @@ class Session(ExitStack):
         outcomes = ray.data.from_arrow(
             [pa.table({"piece": some}) for some in np.array_split(pieces, blocks)]
         ).map_batches(
-            _Actor,
-            fn_constructor_args=(make_worker,),
+            Actor,
+            fn_constructor_args=(make_worker, beside_driver(Attempts)),
             batch_size=None,
             compute=pool,
             num_cpus=1,
             num_gpus=gpus,
-            max_restarts=RETRIES,
-            max_task_retries=RETRIES,
         )
         with self.failures_reported():
             for batch in outcomes.iter_batches(batch_size=None, prefetch_batches=0):
@@ -196,17 +192,3 @@ class Session(ExitStack):
             raise RunError(
                 f"a worker failed: {cause} (see {self.log_file}). Run the command again to go on."
             ) from error
-
-
-class _Actor:
-    def __init__(self, make_worker: Callable[[], Worker]) -> None:
-        self.make_worker, self.worker = make_worker, None
-
-    def __call__(self, batch: dict[str, np.ndarray]) -> dict[str, list[Any]]:
-        """An error that the user should read travels as a value: Ray would wrap it in a traceback."""
-        try:
-            self.worker = self.worker or self.make_worker()  # type: ignore[assignment]
-            amount = sum(self.worker(int(piece)) for piece in batch["piece"])  # type: ignore[misc]
-        except (InputError, OSError) as error:
-            return {"amount": [0], "error": [str(error)], "bad_input": [isinstance(error, InputError)]}
-        return {"amount": [amount], "error": [""], "bad_input": [False]}

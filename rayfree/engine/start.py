@@ -97,7 +97,6 @@ def started(address: str | None, log_file: Path) -> Iterator[None]:
                 )
         import ray.data
 
-        warnings.filterwarnings("ignore", "`ray_remote_args` is deprecated")  # the only way to bound restarts
         stack.enter_context(logs_in(log_file))
         yield
 

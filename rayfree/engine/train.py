@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from upath import UPath
@@ -10,7 +11,7 @@ from upath import UPath
 from rayfree.analysis.conventions import contradictions
 from rayfree.config.job import Job
 from rayfree.data.store import EventStore
-from rayfree.engine.calibrate import calibrated, calibration_events, check_calibration
+from rayfree.engine.calibrate import TooFewFits, calibrated, calibration_events, check_calibration
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
 from rayfree.io.outputs import Overwrite, claim
@@ -72,10 +73,23 @@ def train(
                 trained = _trained(session, _plan(session, job, store, scratch), gpus, scratch, on_epoch)
                 with_power(with_prior_before_trigger(trained, store), store).save(work)
             model = Model.read(work)
-            if (count := calibration_events(model, store, job.train)) and not model.metadata.widening:
-                calibrated(session, model, store, count, job.reconstruct, scratch / "calibration").save(work)
+            _calibrated(session, job, model, store, scratch / "calibration").save(work)
             remove(scratch)
     return Model.load(out)
+
+
+def _calibrated(session: Session, job: Job, model: Model, store: EventStore, scratch: UPath) -> Model:
+    """Unless the job asks for it, not where the factors would be of another geometry than the fits, or too vague."""
+    count, asked = calibration_events(model, store, job.train), job.train.calibration_events is not None
+    elsewhere = job.test.detector is not None and model.metadata.portable
+    if not count or model.metadata.widening or (elsewhere and not asked):
+        return model
+    try:
+        return calibrated(session, model, store, count, job.reconstruct, scratch)
+    except TooFewFits as error:
+        if asked:
+            raise
+        return replace(model, metadata=model.metadata.noting(f"intervals: as they are, since {str(error)[:-1]}"))
 
 
 def _plan(session: Session, job: Job, store: EventStore, scratch: UPath) -> Plan:

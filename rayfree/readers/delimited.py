@@ -15,6 +15,8 @@ from rayfree.errors import InputError
 from rayfree.io.text import text_blocks
 from rayfree.readers.numbers import Mark, decimal_mark
 
+# From 3.1 on, pandas has only the exact parser.
+_EXACT_FLOATS = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 _SEPARATORS = (",", ";", "\t", "|", r"\s+")
 
 
@@ -68,8 +70,8 @@ def _parsed(body: str, separator: str, count: int, as_text: set[int], path: UPat
             skip_blank_lines=False,
             skipinitialspace=True,
             low_memory=False,
-            float_precision="round_trip",
             dtype=dict.fromkeys(as_text, str),
+            **_EXACT_FLOATS,
         )
     except pd.errors.ParserError as error:
         line = re.search(r"line (\d+)", str(error))

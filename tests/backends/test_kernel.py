@@ -7,7 +7,7 @@ from functools import partial
 import llvmlite.binding as llvm
 import numpy as np
 import pytest
-from helpers import KINDS, TINY, at_truth, everything, first, fit, local_model, local_store
+from helpers import KINDS, TINY, assert_same_sums, at_truth, everything, first, fit, local_model, local_store
 
 from rayfree.backends import machine_code
 from rayfree.backends.kernel import CompiledBackend, Kernel
@@ -26,13 +26,6 @@ VARIANTS = {
         "train.chargenet": {"depth": 4, "width": 7, "loss": "classifier"},
     },
 }
-
-
-def assert_same_sums(one, other, events):
-    ours, theirs = (bound.derivatives(*where) for bound, *where in (at_truth(one, events), at_truth(other, events)))
-    for a, b in zip(ours, theirs, strict=True):
-        np.testing.assert_allclose(a, b, rtol=2e-3, atol=1e-4 * abs(b).mean())
-    np.testing.assert_allclose(nll_of(*at_truth(one, events)), theirs.nll, atol=2e-3, rtol=1e-5)
 
 
 def test_kernel_equals_torch(model, learned, events):

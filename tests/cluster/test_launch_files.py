@@ -70,3 +70,38 @@ def test_the_rayjob_has_the_gpus_and_the_ray_that_it_asks_for():
 def test_the_dockerfile_copies_files_that_exist():
     lines = re.findall(r"(?m)^COPY (.*) \S+$", (CLUSTER / "Dockerfile").read_text())
     assert lines and all((ROOT / name).exists() for line in lines for name in line.split())
+
+
+def test_the_launchers_machines_can_start_and_reach_each_other():
+    machines = yaml.safe_load((CLUSTER / "vms.yaml").read_text())["available_node_types"]
+    for machine in machines.values():
+        assert {"ImageId", "BlockDeviceMappings", "IamInstanceProfile"} <= set(machine["node_config"])
+    assert "--gpus=all" in machines["gpu"]["docker"]["worker_run_options"]
+    assert re.search(r"apt-get install.* openssh-client rsync", (CLUSTER / "Dockerfile").read_text())
+
+
+def test_the_rayjob_scales_and_states_its_kuberay():
+    text = (CLUSTER / "rayjob.yaml").read_text()
+    assert yaml.safe_load(text)["spec"]["rayClusterSpec"]["enableInTreeAutoscaling"] and re.search(
+        r"KubeRay 1\.\d", text
+    )
+
+
+def closed(schema):
+    """Kubernetes drops a field that its schema lacks; here that is an error."""
+    if not isinstance(schema, dict):
+        return schema
+    inner = {key: closed(value) for key, value in schema.items()}
+    return (
+        inner | {"additionalProperties": False} if schema.get("type") == "object" and "properties" in schema else inner
+    )
+
+
+@pytest.mark.skipif("KUBERAY_CRD" not in os.environ, reason="KUBERAY_CRD does not name KubeRay's ray.io_rayjobs.yaml")
+def test_the_rayjob_fits_kuberays_schema():
+    versions = yaml.safe_load(Path(os.environ["KUBERAY_CRD"]).read_text())["spec"]["versions"]
+    (schema,) = [version["schema"]["openAPIV3Schema"] for version in versions if version["name"] == "v1"]
+    errors = jsonschema.Draft4Validator(closed(schema)).iter_errors(
+        yaml.safe_load((CLUSTER / "rayjob.yaml").read_text())
+    )
+    assert [error.message for error in errors] == []

@@ -1,6 +1,7 @@
 """The commands, on a real Ray."""
 
 import json
+import os
 import re
 import shutil
 from dataclasses import replace
@@ -8,8 +9,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from clusters import s3_server
 from helpers import (
     TINY,
+    command,
     everything,
     figures_shown,
     first,
@@ -27,6 +30,7 @@ from rayfree import InputError
 from rayfree.config.loading import load_job
 from rayfree.data.store import EventStore
 from rayfree.io.outputs import claim
+from rayfree.io.storage import locate, names_in
 from rayfree.likelihood.model import Model
 
 pytestmark = pytest.mark.usefixtures("ray_session")
@@ -231,3 +235,21 @@ def test_reports_show_their_figures_and_keep_markup_as_text(finished_run, tmp_pa
     shutil.copytree(out / "results", tmp_path / MARKUP)
     overlay = rayfree.report([tmp_path / MARKUP, out / "results_exact"], tmp_path / "both.html")
     assert len(figures_shown(overlay, tmp_path)) == 5 and "results_exact: median" in overlay.read_text()
+
+
+@pytest.mark.slow
+def test_optuna_searches_test_detectors_in_a_bucket(tmp_path_factory):
+    over = {"test.detector": [{"radius": radius} for radius in (8, 9, 10)]}
+    job = {**TINY, "test": {"events": 20}, "sweep": {"over": over, "trials": 2, "concurrent": 2}}
+    with s3_server(tmp_path_factory.mktemp("s3")) as bucket:
+        done = command("sweep", json.dumps(job), "--out", f"{bucket}/sweep [1]", cwd=tmp_path_factory.mktemp("cwd"))
+        assert done.returncode == 0, done.stderr
+        stages = [name.split("-")[0] for name in names_in(locate(f"{bucket}/sweep [1]/stages"))]
+        trials = pd.read_csv(locate(f"{bucket}/sweep [1]/trials.csv").open())
+    assert trials.status.tolist() == ["finished"] * 2 and stages.count("model") == stages.count("events") == 1
+
+
+@pytest.mark.slow
+def test_a_piece_that_kills_every_worker_is_given_up(ray_session):
+    with pytest.raises(rayfree.RunError, match="6 workers died on one piece"):
+        ray_session.each(lambda: lambda piece: os._exit(1), [0], int, workers=1)

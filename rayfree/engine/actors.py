@@ -1,0 +1,53 @@
+"""The actors that do pieces of work."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rayfree.errors import InputError
+
+RETRIES = 5
+Worker = Callable[[int], int]  # does the piece with this number, and says how far that moves the progress bar
+
+
+def beside_driver(kind: type) -> Any:
+    """An actor that no worker's death takes with it."""
+    import ray
+    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+    here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
+    return ray.remote(num_cpus=0, scheduling_strategy=here)(kind).remote()
+
+
+class Attempts:
+    """Ray Data tries again without end, so a piece that kills its actor must be noticed."""
+
+    def __init__(self) -> None:
+        self.begun: Counter[int] = Counter()
+
+    def begin(self, piece: int) -> int:
+        self.begun[piece] += 1
+        return self.begun[piece]
+
+
+class Actor:
+    def __init__(self, make_worker: Callable[[], Worker], attempts: Any) -> None:
+        self.make_worker, self.attempts = make_worker, attempts
+        self.worker: Worker | None = None
+
+    def __call__(self, batch: dict[str, np.ndarray]) -> dict[str, list[Any]]:
+        """An error that the user should read travels as a value: Ray would wrap it in a traceback."""
+        import ray
+
+        try:
+            if ray.get(self.attempts.begin.remote(int(batch["piece"][0]))) > 1 + RETRIES:
+                raise OSError(f"{1 + RETRIES} workers died on one piece of work. Have they enough memory?")
+            self.worker = self.worker or self.make_worker()
+            amount = sum(self.worker(int(piece)) for piece in batch["piece"])
+        except (InputError, OSError) as error:
+            return {"amount": [0], "error": [str(error)], "bad_input": [isinstance(error, InputError)]}
+        return {"amount": [amount], "error": [""], "bad_input": [False]}

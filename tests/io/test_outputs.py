@@ -1,0 +1,103 @@
+"""Outputs in buckets, on disks without locks, and overwrites that were cut short."""
+
+import errno
+import threading
+
+import pytest
+from clusters import s3_server
+from filelock import FileLock
+
+from rayfree import InputError
+from rayfree.io import locks
+from rayfree.io.outputs import claim
+from rayfree.io.storage import files_under, locate, names_in, remove, write_whole
+
+
+@pytest.fixture(scope="module")
+def bucket(tmp_path_factory):
+    with s3_server(tmp_path_factory.mktemp("s3")) as url:
+        yield locate(url)
+
+
+@pytest.fixture(params=["bucket", "disk without locks"])
+def lockless(request, tmp_path, monkeypatch):
+    def unsupported(*_, **__):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(FileLock, "acquire", unsupported)
+    monkeypatch.setattr(locks, "RENEWAL", 0.2)
+    return (
+        request.getfixturevalue("bucket") / tmp_path.name if request.param == "bucket" else locate(tmp_path)
+    ) / "out"
+
+
+@pytest.mark.parametrize("name", ["a[b]", "a*", "a?"])
+def test_a_buckets_path_is_no_pattern(bucket, name):
+    write_whole(bucket / "ab/precious", b"kept")
+    for content in (b"old", b"new"):
+        with claim(bucket / name, "results", {}, overwrite=True) as output:
+            write_whole(output.work / "inner/file", content)
+    assert (bucket / name / "inner/file").read_bytes() == b"new"
+    remove(bucket / name)
+    assert not files_under(bucket / name) and names_in(bucket / "ab") == ["precious"]
+
+
+def test_a_second_command_is_refused(lockless):
+    with (
+        claim(lockless, "results", {}),
+        pytest.raises(InputError, match="another command"),
+        claim(lockless, "results", {}),
+    ):
+        pass
+
+
+def test_trials_that_share_a_stage_make_it_once(lockless):
+    made = []
+
+    def trial():
+        with claim(lockless, "model", {}, wait=True) as output:
+            if not output.done:
+                made.append(write_whole(output.work / "weights", b"1"))
+
+    threads = [threading.Thread(target=trial) for _ in range(3)]
+    for action in (threading.Thread.start, threading.Thread.join):
+        list(map(action, threads))
+    assert len(made) == 1 and (lockless / "weights").read_bytes() == b"1"
+
+
+def test_a_dead_commands_lease_runs_out(lockless, monkeypatch):
+    monkeypatch.setattr(locks, "EXPIRY", 1)
+    write_whole(lockless.parent / ".out.lease", b"dead")
+    with claim(lockless, "results", {}) as output:
+        assert not output.done
+    assert ".out.lease" not in names_in(lockless.parent)
+
+
+def test_an_overwrite_that_was_cut_short_goes_on(tmp_path):
+    with claim(tmp_path / "out", "results", {"seed": 1}) as output:
+        (output.work / "old").touch()
+    with pytest.raises(KeyboardInterrupt), claim(tmp_path / "out", "results", {"seed": 2}, True) as output:
+        (output.work / "begun").touch()
+        raise KeyboardInterrupt
+    for kept in (True, False):  # once it has ended, the next overwrite starts afresh
+        with claim(tmp_path / "out", "results", {"seed": 2}, True):
+            pass
+        assert (tmp_path / "out/begun").exists() == kept and not (tmp_path / "out/old").exists()
+
+
+def test_an_overwritten_run_keeps_the_stages_that_it_has_redone(tmp_path):
+    made = []
+
+    def run(overwrite, dies_in=None):
+        with claim(tmp_path / "run", "run", {}, overwrite, settings={}) as whole:
+            for name in ("first", "second"):
+                with claim(whole.work / name, "model", {}, whole.overwrite) as stage:
+                    if name == dies_in:
+                        raise KeyboardInterrupt
+                    made.extend([name] * (not stage.done))
+
+    run(False)
+    with pytest.raises(KeyboardInterrupt):
+        run(True, "second")
+    run(True)
+    assert made == ["first", "second"] * 2
