@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-cluster lint benchmark
+.PHONY: demo test test-quick test-cluster lint docs benchmark
 
 demo: $(VENV)/installed
 	$(BIN)/rayfree run jobs/quickstart.yaml --out out/quickstart
 
 test: $(VENV)/installed-dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --durations 15
+
+test-quick: $(VENV)/installed-dev
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not (slow or ray or trains)"
 
 test-cluster: $(VENV)/installed-dev
 	$(BIN)/pytest -m slow
@@ -18,6 +21,9 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/installed-dev
+	$(BIN)/mkdocs build --strict
 
 benchmark: $(VENV)/installed
 	$(BIN)/rayfree run jobs/sphere.yaml --out out/sphere

@@ -23,4 +23,5 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 @cache
 def warn_once(message: str) -> None:
+    """On standard error, once in a process."""
     print(f"warning: {message}", file=sys.stderr)

@@ -19,6 +19,8 @@ from rayfree.settings import Settings, validated
 
 @dataclass(frozen=True)
 class Registry:
+    """The plugins of one kind."""
+
     kind: str
     method: str  # that every plugin of this kind has
     ours: Mapping[str, str]

@@ -11,7 +11,16 @@ from rayfree.errors import InputError, suggestion
 
 
 class Settings(BaseModel):
-    """Frozen, and strict about names. A field's docstring becomes its line in the manual."""
+    """The base of every settings class and plugin: a frozen pydantic model that is strict about names.
+
+    Examples:
+        >>> class Beam(rayfree.Settings):
+        ...     width: float = 0.1  # m
+        ...     def nll(self, parameters, columns):  # arrays (k,) in, and −log L (k,) out
+        ...         return 0.5 * (parameters["x"] / self.width) ** 2
+        >>> Beam(width="0,5").nll({"x": 1.0}, {})
+        2.0
+    """
 
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, validate_default=True
@@ -62,6 +71,7 @@ S = TypeVar("S", bound=BaseModel)
 
 
 def validated(kind: type[S], values: Mapping[str, Any], where: str) -> S:
+    """Settings from plain values, or an error that names the key after `where`."""
     try:
         return kind.model_validate(values)
     except ValidationError as errors:

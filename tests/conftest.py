@@ -20,6 +20,14 @@ settings.register_profile("quick", max_examples=25, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for mark, fixtures in {"ray": {"ray_session", "cluster"}, "trains": {"model_path", "doubled"}}.items():
+            if fixtures & set(item.fixturenames):
+                item.add_marker(mark)
+
+
 @pytest.fixture(scope="session")
 def shared():
     if not (SHARED / "reference").is_dir():

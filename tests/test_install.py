@@ -9,7 +9,8 @@ import venv
 import pytest
 from helpers import ROOT
 
-SMALL = ["simulate.events=500", "train.epochs=1", "train.steps_per_epoch=20", "test.events=10"]
+pytestmark = pytest.mark.ray
+SMALL = ["simulate.events=500", "train.epochs=1", "train.steps_per_epoch=20", "test.events=10", "test.exact=false"]
 
 
 def installed(source, folder):

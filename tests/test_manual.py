@@ -1,6 +1,9 @@
 """The docs and notebooks do what they say."""
 
+import doctest
+import inspect
 import json
+import pkgutil
 import re
 import runpy
 import shlex
@@ -12,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import typer
-from helpers import ROOT, median_errors, tables_of, write_ntuple
+from helpers import ROOT, median_errors, store_of, tables_of, write_ntuple
 from typer.testing import CliRunner
 
 import rayfree
@@ -72,11 +75,30 @@ def test_the_guide_to_ones_own_simulation(users_folder):
     assert verdict["events"] == held_out(np.arange(1100), 0.1).sum() and len(verdict["coverage"]) == 6
 
 
-def test_the_page_on_fitting(users_folder, store, model_path, events):
-    from helpers import store_of
-
+@pytest.fixture
+def after_the_demo(users_folder, store, model_path, events):
     shutil.copytree(model_path, "out/quickstart/model")
     store_of(events, store.detector, "out/quickstart/test_events")
+
+
+@pytest.mark.usefixtures("after_the_demo")
+def test_the_examples_in_the_docstrings():
+    runner = doctest.DocTestRunner()
+    for module in {inspect.getmodule(getattr(rayfree, name)) for name in rayfree.__all__} - {None}:
+        for example in doctest.DocTestFinder().find(module, globs={"rayfree": rayfree, "pandas": pd}):
+            runner.run(example)
+    assert runner.failures == 0 and runner.tries > 15
+
+
+@pytest.mark.usefixtures("after_the_demo")
+def test_the_tutorials_python():
+    names = {}
+    exec("\n".join(blocks(ROOT / "docs/index.md", "python")), names)
+    assert np.corrcoef(names["posteriors"].energy, names["maxima"].true_energy)[0, 1] > 0.9
+
+
+@pytest.mark.usefixtures("after_the_demo")
+def test_the_page_on_fitting(users_folder):
     page = ROOT / "docs/fitting.md"
     run_page(page)
     names = {}
@@ -116,5 +138,11 @@ def test_the_page_of_settings_is_current():
 
 def test_the_api_page_lists_the_public_api_and_each_command_has_its_twin():
     listed = set(re.findall(r"(?m)^\| `(\w+)", (ROOT / "docs/api.md").read_text()))
-    assert set(rayfree.__all__) <= listed
+    generated = set(re.findall(r"(?m)^::: \S+\.(\w+)", (ROOT / "docs/reference.md").read_text()))
+    assert set(rayfree.__all__) <= listed & (generated | {"__version__"})
     assert {name.replace("import", "import_") for name in typer.main.get_command(app).commands} <= set(rayfree.__all__)
+
+
+def test_each_function_that_the_method_names_exists():
+    names = re.findall(r"`(rayfree\.[\w.]+)`", (ROOT / "docs/method.md").read_text())
+    assert len(names) > 15 and all(map(pkgutil.resolve_name, names))

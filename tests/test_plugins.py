@@ -47,7 +47,9 @@ def test_a_job_uses_all_three_on_ray_workers(installed, tmp_path, monkeypatch):
             line = {"event_id": row, "sensors": one.sensor.tolist(), "times": (2 * one.time).tolist()}
             truth = {name: values[0] for name, values in one.truth.items()}
             print(json.dumps(line | truth | {"camera_z": truth["z"] + 0.3}), file=file)
-    done = command("run", tmp_path / "job.yaml", "--out", tmp_path / "out", env=installed)
+    done = command(
+        "run", tmp_path / "job.yaml", "--out", tmp_path / "out", "--set=train.calibration_events=0", env=installed
+    )
     assert done.returncode == 0 and 'the reader "cracked" is left out' in done.stderr, done.stderr
     rows = pd.read_parquet(tmp_path / "out/results")
     assert (rows.n_hits == events.n_hits).all() and abs(rows.x - rows.true_x).median() < 0.2

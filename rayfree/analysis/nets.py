@@ -18,6 +18,8 @@ from rayfree.training.pairs import SHIFT_IN_TIME_SCALES, PairMaker
 
 @dataclass(frozen=True)
 class Calibration:
+    """What a net predicts against what is seen, in bins of the prediction."""
+
     what: str
     predicted: np.ndarray  # the mean in each bin
     observed: np.ndarray
@@ -25,6 +27,8 @@ class Calibration:
 
 @dataclass(frozen=True)
 class Reweighting:
+    """A marginal distribution, weighted by a net's likelihood ratio, beside a simulation at that hypothesis."""
+
     what: str
     edges: np.ndarray
     marginal: np.ndarray  # shares in each bin

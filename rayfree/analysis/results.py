@@ -53,6 +53,8 @@ def result_tables(path: PathLike) -> Iterator[pa.Table]:
 
 @dataclass(frozen=True, eq=False)
 class Results:
+    """A result folder's statuses, and a sample of its rows."""
+
     label: str
     about: dict[str, Any]
     rows: pd.DataFrame  # an even sample of the events that have an estimate

@@ -37,6 +37,7 @@ class Verdict:
 
 
 def truth_ranks(posterior: Results) -> dict[str, np.ndarray]:
+    """The truth's rank (events,) in each posterior, with the two angles as one `direction`."""
     names = posterior.known
     if set(ANGLES) <= set(names):
         names = [name for name in names if name not in ANGLES] + ["direction"]
@@ -44,6 +45,7 @@ def truth_ranks(posterior: Results) -> dict[str, np.ndarray]:
 
 
 def covered(name: str, ranks: np.ndarray, level: float) -> float:
+    """The share of events whose central interval, or cone, of this level holds the truth."""
     return float(np.mean(ranks <= level if name == "direction" else abs(ranks - 0.5) <= level / 2))
 
 
@@ -79,6 +81,7 @@ def bias_by_hits(posterior: Results, name: str, groups: int) -> list[tuple[np.nd
 
 
 def judge(posterior: Results) -> Verdict:
+    """Tests coverage, bias, class probabilities and mixing."""
     count, faults = len(posterior.rows), []
     coverage: dict[str, dict[str, float]] = {}
     for name, ranks in truth_ranks(posterior).items():

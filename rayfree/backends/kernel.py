@@ -22,6 +22,8 @@ _POINTERS = [INDEX, INDEX, FLOAT, FLOAT, FLOAT, DOUBLE, DOUBLE, DOUBLE]
 
 
 class CompiledBackend:
+    """Sums rows in machine code that is compiled for this function and this CPU."""
+
     def __init__(self, term: RowSum, cpu: tuple[str, str] | None = None) -> None:
         self.term, self.cpu = term, cpu or machine_code.host()
         self.tile = 16 if "+avx512f" in self.cpu[1] else 4  # outputs whose sums fill half the registers

@@ -119,6 +119,8 @@ PullBack = Callable[[list[Code]], list[Code]]  # from derivatives by the outputs
 
 
 class Joint(NamedTuple):
+    """A step of the computation that has several outputs, whose derivatives go back together."""
+
     inputs: Sequence[Lanes]
     outputs: list[Lanes]
     pull_back: PullBack
@@ -165,15 +167,18 @@ def _code(value: Lanes | float) -> Code:
 
 
 def sqrt(x: Lanes) -> Lanes:
+    """As numpy's, on lanes, with its derivative; so are those below."""
     root = x.writer.sqrt(x.code)
     return Lanes(x.writer, root, [(x, lambda: x.writer.div(0.5, root))])
 
 
 def log(x: Lanes) -> Lanes:
+    """The natural logarithm."""
     return Lanes(x.writer, x.writer.log(x.code), [(x, lambda: x.writer.div(1.0, x.code))])
 
 
 def log1p(x: Lanes) -> Lanes:
+    """ln(1 + x)."""
     w = x.writer
     series = w.mul(x.code, w.polynomial(x.code, [1, -1 / 2, 1 / 3, -1 / 4]))
     whole = w.add(x.code, 1.0)
@@ -181,17 +186,20 @@ def log1p(x: Lanes) -> Lanes:
 
 
 def exp(x: Lanes) -> Lanes:
+    """e to the power of x."""
     w = x.writer
     power = w.exp2(w.clip(w.mul(x.code, 1 / math.log(2)), -120.0, 120.0))
     return Lanes(w, power, [(x, lambda: power)])
 
 
 def arcsinh(x: Lanes) -> Lanes:
+    """ln(x + √(x² + 1))."""
     w = x.writer
     sign, root = w.where(x.code, "<", 0.0, -1.0, 1.0), w.sqrt(w.mul_add(x.code, x.code, 1.0))
     return Lanes(w, w.mul(sign, w.log(w.mul_add(sign, x.code, root))), [(x, lambda: w.div(1.0, root))])
 
 
 def clip(x: Lanes, low: float, high: float) -> Lanes:
+    """Within two numbers, and flat outside them."""
     clipped = x.writer.clip(x.code, low, high)
     return Lanes(x.writer, clipped, [(x, lambda: x.writer.where(clipped, "==", x.code, 1.0, 0.0))])

@@ -28,6 +28,7 @@ def host() -> tuple[str, str]:
 
 
 def optimised_object(source: str, machine: llvm.TargetMachine) -> bytes:
+    """The object file of LLVM source."""
     module = llvm.parse_assembly(source)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()

@@ -12,6 +12,8 @@ from rayfree.data.events import offsets_of, runs
 
 
 class TorchBackend:
+    """Sums rows on a torch device, in pieces that bound its memory."""
+
     def __init__(self, term: RowSum, device: str = "cpu", mixed_precision: bool = False) -> None:
         self.term, self.device, self.mixed_precision = term, torch.device(device), mixed_precision
         self._layers: dict[int, list[tuple[torch.Tensor, torch.Tensor]]] = {}  # on the device

@@ -5,6 +5,7 @@ from typing import Any
 
 
 def table(rows: Sequence[Sequence[str]]) -> None:
+    """With the first column to the left, and the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for first, *rest in rows:
         print(
@@ -13,6 +14,7 @@ def table(rows: Sequence[Sequence[str]]) -> None:
 
 
 def facts(values: Mapping[str, Any]) -> None:
+    """A line for each value that is not empty, then notes and warnings."""
     for name, value in values.items():
         if name not in ("recipe", "notes", "warnings") and value not in ([], {}, None):
             print(f"{name.replace('_', ' '):22} {_text(value)}")

@@ -38,6 +38,8 @@ class TrialEvents(Settings):
 
 
 class Distribution(Settings):
+    """A range for Optuna to draw from."""
+
     distribution: Literal["uniform", "log_uniform", "integer"]
     """Between `low` and `high`, both included."""
     low: float
@@ -53,6 +55,8 @@ class Distribution(Settings):
 
 
 class SweepSettings(Settings):
+    """What `sweep` varies."""
+
     over: dict[str, list[Any] | Distribution] = Field(min_length=1)
     """Each setting's dotted name, with a list of values or `{distribution, low, high}`. Commas join settings."""
     trials: int | None = Field(default=None, ge=1, le=10_000)
@@ -88,6 +92,8 @@ class SweepSettings(Settings):
 
 
 class Job(Settings):
+    """A job's sections are listed below."""
+
     name: str = Field(default="job", min_length=1, max_length=200, coerce_numbers_to_str=True)
     """In the report and in MLflow. By default the file's name."""
     seed: int = Field(default=0, ge=0, lt=2**63)

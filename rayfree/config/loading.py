@@ -26,12 +26,14 @@ AnyJob = PathLike | Mapping[str, Any] | Job
 
 
 def recipes() -> dict[str, Path]:
+    """The jobs that ship with rayfree, by name."""
     package = Path(__file__).parents[1]
     folder = package / "jobs" if (package / "jobs").is_dir() else package.parent / "jobs"  # a wheel, or a checkout
     return {file.stem: file for file in sorted(folder.glob("*.yaml"))}
 
 
 def job_file(job: PathLike) -> UPath:
+    """A file as it is named, or else the recipe of that name."""
     path, name = locate(job), re.sub(r"^jobs/|\.yaml$", "", str(job))
     if path.is_file():
         return path
@@ -85,6 +87,7 @@ def with_overrides(values: dict[str, Any], overrides: Overrides) -> dict[str, An
 
 
 def assignments(texts: Sequence[str], flag: str) -> dict[str, str]:
+    """NAME=VALUE texts as a mapping; `flag` is for the error."""
     for text in [texts] if isinstance(texts, str) else texts:
         if "=" not in text.strip("="):
             raise InputError(f'{flag} takes NAME=VALUE, not "{text}".')

@@ -111,6 +111,8 @@ class Detector:
 
 
 class KindSettings(Settings):
+    """A kind of sensor."""
+
     name: str
     """What this kind of sensor is called."""
     facing: tuple[float, float, float] = (0, 0, 0)
@@ -118,6 +120,8 @@ class KindSettings(Settings):
 
 
 class DetectorSettings(Settings):
+    """The sensors of a simulation."""
+
     layout: Literal["sphere", "grid", "strings", "line", "cylinder", "file"] = "sphere"
     """`strings` stand in a sunflower pattern; `line` lies along x; `cylinder` lines a tank, facing inward."""
     radius: float = Field(default=10.0, gt=0)

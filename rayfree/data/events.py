@@ -13,6 +13,8 @@ from rayfree.parameters.hypothesis import Hypothesis
 
 @dataclass(frozen=True, eq=False)
 class Events:
+    """A batch of events, with their hits laid end to end."""
+
     event_id: np.ndarray  # (events,) int64
     offsets: np.ndarray  # (events + 1,) int64; event i has the hits offsets[i]:offsets[i + 1]
     sensor: np.ndarray  # (hits,) int32 rows of the detector
@@ -96,6 +98,7 @@ class Events:
 
 
 def offsets_of(counts: np.ndarray) -> np.ndarray:
+    """Where each of n runs starts, and the last one ends. Shape: (n + 1,)."""
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
 
 
@@ -116,4 +119,5 @@ def held_out(event_id: np.ndarray, share: float) -> np.ndarray:
 
 
 def owners(counts: np.ndarray) -> np.ndarray:
+    """The run that each item is in. Shape: (Σ counts,)."""
     return np.repeat(np.arange(len(counts)), counts)

@@ -55,6 +55,7 @@ def write_part(root: UPath, name: str, events: Events, **notes: Any) -> Receipt:
 
 
 def replace_array(root: UPath, receipt: Receipt, key: str, values: np.ndarray) -> Receipt:
+    """Returns the part's new receipt."""
     group = zarr.open_group(str(root / "parts" / receipt["name"]), mode="r+")
     remove(root / "parts" / receipt["name"] / key)
     _write_array(group, key, values)
@@ -64,22 +65,26 @@ def replace_array(root: UPath, receipt: Receipt, key: str, values: np.ndarray) -
 
 
 def finished_part(root: UPath, name: str) -> Receipt | None:
+    """Its receipt, if the part is whole."""
     path = root / "parts" / name / "zarr.json"
     return (read_json(path).get("attributes") or None) if path.exists() else None
 
 
 def finished_parts(root: UPath, names: Sequence[str]) -> list[Receipt | None]:
+    """As `finished_part`, with one listing to spare the parts that were never begun."""
     begun = set(names_in(root / "parts"))
     return in_threads(lambda name: finished_part(root, name) if name in begun else None, names)
 
 
 def write_manifest(root: UPath, detector: Detector, receipts: Sequence[Receipt], notes: Sequence[str] = ()) -> None:
+    """Makes a store of finished parts."""
     zarr.open_group(str(root / "parts"), mode="a")
     manifest: dict[str, Any] = {"detector": detector.to_json(), "parts": list(receipts), "notes": list(notes)}
     zarr.open_group(str(root), mode="a").attrs.put({"format_version": FORMAT_VERSIONS["event store"], **manifest})
 
 
 def read_array(root: UPath, receipt: Receipt, key: str) -> np.ndarray:
+    """One array of a part, checked against its receipt."""
     path = root / "parts" / receipt["name"] / key
     try:
         values = np.asarray(zarr.open_array(str(path), mode="r", zarr_format=3)[...])
@@ -93,6 +98,7 @@ def read_array(root: UPath, receipt: Receipt, key: str) -> np.ndarray:
 
 
 def read_part(root: UPath, receipt: Receipt) -> Events:
+    """All of a part's events."""
     event_id, offsets, sensor, time, charge = (read_array(root, receipt, key) for key in _BASIC)
     columns = {name: read_array(root, receipt, f"column_{index}") for index, name in enumerate(receipt["columns"])}
     return Events(event_id, offsets, sensor, time, charge, _stored_truth(root, receipt), columns)

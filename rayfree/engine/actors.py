@@ -35,6 +35,8 @@ class Attempts:
 
 
 class Actor:
+    """Makes its worker once, and has it do each piece of a block."""
+
     def __init__(self, make_worker: Callable[[], Worker], attempts: Any) -> None:
         self.make_worker, self.attempts = make_worker, attempts
         self.worker: Worker | None = None

@@ -42,6 +42,7 @@ def check_calibration(events: int, settings: TrainSettings) -> None:
 
 
 def calibration_events(model: Model, store: EventStore, settings: TrainSettings) -> int:
+    """The job's number, or else as many as the store can spare."""
     if settings.calibration_events is not None:
         return settings.calibration_events
     available = int(len(store) * settings.validation_share / 2)

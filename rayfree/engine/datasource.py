@@ -21,6 +21,8 @@ LONGEST_WAIT = 20.0  # s; after that, only Ray Data's own limit on memory holds 
 
 
 class PairSource(Datasource):
+    """A read task for each block of training rows, from `first_epoch` on."""
+
     def __init__(self, plan: Plan, first_epoch: int, blocks_ahead: int) -> None:
         super().__init__()
         self.pace, self.ahead = beside_driver(Pace), blocks_ahead
@@ -64,6 +66,7 @@ class Pace:
 
 
 def pair_dataset(source: PairSource, tasks_at_once: int) -> Dataset:
+    """The source's blocks, in their order."""
     return ray.data.read_datasource(source, override_num_blocks=len(source), concurrency=tasks_at_once)
 
 
@@ -80,6 +83,8 @@ def _read_block(plan: Any, epoch: int, index: int, pace: Any, after: int) -> Ite
 
 
 def as_block(table: pa.Table) -> dict[str, np.ndarray]:
+    """Each net's rows (n, floats), without a copy where Arrow allows."""
+
     def rows(column: pa.ChunkedArray) -> np.ndarray:
         chunks = [chunk.flatten().to_numpy().reshape(-1, column.type.list_size) for chunk in column.chunks]
         return chunks[0] if len(chunks) == 1 else np.concatenate(chunks)

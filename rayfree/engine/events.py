@@ -22,9 +22,10 @@ from rayfree.simulators.generator import Generator
 TRAINING_EVENTS, TEST_EVENTS = 0, 1  # independent streams of random numbers
 
 
-def simulation_recipe(job: Job, stream: int) -> dict[str, Any]:
+def simulation_recipe(job: Job, stream: int, detector: Detector | None = None) -> dict[str, Any]:
+    """All that decides a simulated store's content."""
     recipe = job.model_dump(mode="json", include={"seed", "detector", "hypothesis", "simulate"})
-    return recipe | {"stream": stream, "sensors": digest(job.build_detector().to_json())}
+    return recipe | {"stream": stream, "sensors": digest((detector or job.build_detector()).to_json())}
 
 
 def simulate(
@@ -39,7 +40,7 @@ def simulate(
     settings, detector = job.simulator, job.build_detector()
     Generator(settings, detector, job.hypothesis).check()
     session.require("simulation", workers or 1)
-    with claim(out, "event store", simulation_recipe(job, stream), overwrite, session.in_process) as output:
+    with claim(out, "event store", simulation_recipe(job, stream, detector), overwrite, session.in_process) as output:
         if not output.done:
             parts = range(-(-settings.events // settings.events_per_part))
             receipts = finished_parts(output.work, [_name(part) for part in parts])
@@ -78,6 +79,7 @@ def _simulator(job: Job, detector: Detector, stream: int, root: UPath) -> Worker
 
 
 def import_files(session: Session, importer: Importer, out: PathLike, overwrite: Overwrite = False) -> EventStore:
+    """A file is a piece of work."""
     with claim(out, "event store", importer.recipe, overwrite, session.in_process) as output:
         if not output.done:
             missing = importer.unwritten(output.work)

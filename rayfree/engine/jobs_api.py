@@ -66,6 +66,7 @@ def follow(address: str | None, job_id: str) -> int:
 
 
 def status(address: str | None, job_id: str) -> dict[str, Any]:
+    """The job's state, exit code and command."""
     with _client(address) as client:
         info = client.get_job_info(job_id)
     return {
@@ -77,5 +78,6 @@ def status(address: str | None, job_id: str) -> dict[str, Any]:
 
 
 def stop(address: str | None, job_id: str) -> bool:
+    """Whether the job was still running."""
     with _client(address) as client:
         return client.stop_job(job_id)

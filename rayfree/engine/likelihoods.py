@@ -23,6 +23,7 @@ GPU_BATCH_FACTOR = 16
 
 
 def widening_of(metadata: Metadata) -> Widening:
+    """A model's calibration factors."""
     return Widening(metadata.widening, metadata.widening_hits, metadata.widening_by_hits)
 
 

@@ -54,6 +54,7 @@ def reconstruct(
     select: Selection | None = None,
     limit: int | None = None,
 ) -> UPath:
+    """Fits the first `limit` of the events whose ids `select` picks."""
     settings, choice = check_room(session, settings), choice.for_events(store)
     fitter = choice.fitter(store.detector, settings.model_copy(update={"gpus": 0, "backend": "compiled"}))
     pieces = _pieces(store, settings, select, limit)

@@ -29,6 +29,8 @@ Placer = Callable[[str, Any], UPath]  # the folder for a stage, from its name an
 
 @dataclass
 class Stages:
+    """Each stage is skipped where its place already holds its result."""
+
     session: Session
     job: Job
     place: Placer

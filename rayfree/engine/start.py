@@ -23,6 +23,7 @@ _HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\x00\x00\x00\x04\x00\x00\x00
 
 
 def cores() -> int:
+    """Those that this process may use."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     try:  # a container's quota
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
@@ -32,11 +33,13 @@ def cores() -> int:
 
 
 def is_running() -> bool:
+    """Whether this process has joined a Ray, without importing it."""
     return "ray" in sys.modules and sys.modules["ray"].is_initialized()
 
 
 @contextmanager
 def environment(values: Mapping[str, str]) -> Iterator[None]:
+    """Sets variables for the length of the block."""
     before = {name: os.environ.get(name) for name in values}
     os.environ.update(values)
     try:
@@ -61,6 +64,7 @@ def private_home() -> Iterator[str]:
 
 @contextmanager
 def started(address: str | None, log_file: Path) -> Iterator[None]:
+    """Joins the cluster at `address`, or with none, starts a private one."""
     with ExitStack() as stack:
         if address:
             _check_reachable(address)

@@ -27,6 +27,7 @@ def slots(session: Session, job: Job, sweep: SweepSettings) -> int:
 
 
 def run_sweep(session: Session, job: Job, sweep: SweepSettings, folder: UPath, at_once: int) -> list[Record]:
+    """Returns the record of every trial."""
     _shared_stages(Stages(session, changed(job, sweep.grid()[0]), by_content(folder)), sweep)
     ended = [r for r in _records(folder) if r["status"] in ("finished", "stopped")]
     total = sweep.trials or len(sweep.grid())

@@ -63,8 +63,10 @@ def train(
     out: PathLike,
     overwrite: Overwrite = False,
     on_epoch: OnEpoch = lambda _: None,
+    gpus: float | None = None,
 ) -> Model:
-    gpus = check_training(session, job, store)
+    """Trains and calibrates, going on from what an earlier run finished. `gpus` is from `check_training`."""
+    gpus = check_training(session, job, store) if gpus is None else gpus
     recipe = training_recipe(job) | {"events": store.fingerprint}
     with claim(out, "model", recipe, overwrite, session.in_process) as output:
         if not output.done:

@@ -29,6 +29,7 @@ Record = dict[str, Any]
 
 
 def changed(job: Job, changes: dict[str, Any]) -> Job:
+    """A trial's own job."""
     return load_job(job, {"sweep": None, **changes})
 
 
@@ -38,6 +39,7 @@ def by_content(folder: UPath) -> Placer:
 
 
 def record_path(folder: UPath, changes: dict[str, Any]) -> UPath:
+    """Named by the changes, so that a resumed sweep finds it."""
     return folder / "trials" / f"{digest(changes)}.json"
 
 

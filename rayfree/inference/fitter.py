@@ -24,6 +24,8 @@ MAX_TIME_SPAN = 1e9  # ns; an event that lasts longer has a broken clock
 
 
 class Fitter:
+    """Screens events, hands them to an estimator in batches, and makes the rows."""
+
     def __init__(
         self,
         likelihood: Likelihood,
@@ -71,7 +73,9 @@ class Fitter:
         """Load or compile the machine code now, so that no event's time includes that."""
         sensor = np.repeat(self.likelihood.detector.on.argmax().astype(np.int32), 3)
         charge = np.full(3, self.settings.min_charge, np.float32)
-        self.results(Events(np.zeros(1, np.int64), np.array([0, 3]), sensor, np.arange(3.0), charge))
+        bare = copy.copy(self)
+        bare.searches = [search.without_terms() for search in self.searches]  # they may need an event's columns
+        bare.results(Events(np.zeros(1, np.int64), np.array([0, 3]), sensor, np.arange(3.0), charge))
 
     def results(self, events: Events) -> pa.Table:
         """A row for each event, in the order given."""

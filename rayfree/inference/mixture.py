@@ -19,6 +19,8 @@ LEAST_SHARE = 0.15  # of all draws is spread evenly, so that no mode is given up
 
 
 class Mixture(NamedTuple):
+    """The proposal density of importance sampling."""
+
     share: np.ndarray  # (components,)
     centre: np.ndarray  # (components, state_size)
     frame: np.ndarray  # (components, turns, 3)
@@ -27,6 +29,7 @@ class Mixture(NamedTuple):
 
 @jit
 def degrees_of_freedom(size: int) -> int:
+    """ν of a Student-t density in `size` dimensions."""
     return 8 + size % 2  # the density's exponent, (ν + size) / 2, is then whole
 
 

@@ -56,6 +56,7 @@ class Candidates(NamedTuple):
 
 
 def best_rows(event: np.ndarray, nll: np.ndarray, count: int) -> np.ndarray:
+    """The rows of each event's lowest `count`, by event and then by −log L."""
     order = np.lexsort((nll, event))
     return order[np.arange(len(order)) - np.searchsorted(event[order], event[order]) < count]
 

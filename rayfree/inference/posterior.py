@@ -33,6 +33,8 @@ LogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def log_posterior(bound: BatchLikelihood, likelihood: Likelihood, prior: Prior, space: Space) -> LogDensity:
+    """ln (L π) of states (k, state_size), and −∞ outside the region."""
+
     def log_density(event: np.ndarray, states: np.ndarray) -> np.ndarray:
         found = np.full(len(states), -np.inf)
         inside = excesses(space, states) <= LIMIT_TOLERANCE * (len(space.scalars) < 3)
@@ -47,6 +49,7 @@ def log_posterior(bound: BatchLikelihood, likelihood: Likelihood, prior: Prior, 
 
 
 def student_numbers(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
+    """Standard multivariate Student-t draws. Shape: (count, size)."""
     freedom = mixture.degrees_of_freedom(size)
     return rng.standard_normal((count, size)) / np.sqrt(rng.chisquare(freedom, (count, 1)) / freedom)
 

@@ -15,6 +15,8 @@ from rayfree.inference.function import EventLikelihood
 
 @dataclass(frozen=True)
 class Scan:
+    """−log L on a grid."""
+
     axes: dict[str, np.ndarray]
     terms: dict[str, np.ndarray]  # the total and each term, each with an axis per parameter; NaN outside the region
     best: dict[str, float]

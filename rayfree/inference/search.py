@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -30,6 +31,8 @@ class Fit:
 
 
 class Search:
+    """What a class's fits share: held parameters, free coordinates, starts and prior."""
+
     def __init__(
         self, likelihood: Likelihood, settings: FitSettings, number: int = 0, share: float = 1.0, sharpness: float = 1.0
     ) -> None:
@@ -48,6 +51,11 @@ class Search:
     @cached_property
     def log_prior_integral(self) -> float:
         return self.prior.log_integral(self.likelihood.region, self.hypothesis)
+
+    def without_terms(self) -> Search:
+        bare = copy.copy(self)
+        bare.terms = {}
+        return bare
 
     def bind(self, prepared: Prepared) -> BatchLikelihood:
         bound = self.likelihood.bind(prepared.events)

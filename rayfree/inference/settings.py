@@ -11,6 +11,8 @@ from rayfree.settings import Settings, added
 
 
 class FitSettings(Settings):
+    """How events are fitted, on whatever hardware."""
+
     estimator: Annotated[str, AfterValidator(ESTIMATORS.plain)] = "mle"
     """`mle` for the likelihood's maximum, `posterior` for medians and intervals, or a plugin."""
     options: dict[str, Any] = added({})
@@ -56,6 +58,8 @@ class FitSettings(Settings):
 
 
 class ReconstructSettings(FitSettings):
+    """How events are fitted."""
+
     backend: Literal["compiled", "torch"] = "compiled"
     """The CPU kernel, or plain torch. Asking for GPUs selects torch."""
     workers: int | None = Field(default=None, ge=1)

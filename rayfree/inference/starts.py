@@ -20,6 +20,8 @@ SAMPLED_HITS = 64
 
 
 class Starts:
+    """Each method gives states inside the limits, with held parameters at their values."""
+
     def __init__(self, likelihood: Likelihood, space: Space, held: Mapping[str, float], number: int = 0) -> None:
         """`number` is that of the class."""
         self.likelihood, self.space, self.held = likelihood, space, {**likelihood.hypothesis.held, **held}

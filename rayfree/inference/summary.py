@@ -38,6 +38,7 @@ class Weighted(NamedTuple):
 
 
 def posterior_columns(hypothesis: Hypothesis, with_truth: bool) -> list[str]:
+    """The names of all that `summarise` can give."""
     suffixes = [*LEVELS, "_err", *(["_rank"] if with_truth else [])]
     cones = [*CONES, *(["direction_rank"] if with_truth else [])] if hypothesis.has_direction else []
     return [name + suffix for name in hypothesis.parameters for suffix in suffixes] + cones

@@ -86,10 +86,9 @@ def _take(lease: UPath, token: bytes, busy: InputError | None) -> None:
             try:
                 lease.fs.pipe_file(lease.path, token, mode="create" if holder is None else "overwrite")
                 time.sleep(0.2 if holder is None else 1)  # a server may not honour "create"; then the last writer wins
-            except FileExistsError:
-                pass
-            except OSError as error:
-                raise InputError(f"{lease.parent} cannot be written: {error}.") from None
+            except OSError as error:  # servers differ in how they say that another was first
+                if not isinstance(error, FileExistsError) and _holder(lease) == holder:
+                    raise InputError(f"{lease.parent} cannot be written: {error}.") from None
             if _holder(lease) == token:
                 return
         elif holder != seen:

@@ -56,6 +56,8 @@ Overwrite = bool | str  # or the token of a command that has begun to replace se
 
 @dataclass
 class Output:
+    """A claimed folder."""
+
     path: UPath
     work: UPath  # where to write; what an earlier, broken run finished is still there
     done: bool
@@ -132,6 +134,8 @@ def _matches(path: UPath, kind: str, recipe: dict[str, Any], overwrite: bool) ->
     """Whether to keep what is at `path`. Refuses where going on would lose something."""
     if not path.exists() or (path.is_dir() and all(map(_is_trace, path.iterdir()))):
         return False
+    if not is_local(path) and not kind_of(path) and not files_under(path):
+        return False  # some servers keep a folder whose files are all gone
     if not is_local(path) and not kind_of(path) and kind_of(_beside(path, "partial")) == kind:
         return False  # a command died while it copied the work folder here
     if kind_of(path) != kind:
@@ -148,6 +152,7 @@ def _matches(path: UPath, kind: str, recipe: dict[str, Any], overwrite: bool) ->
 
 
 def differences(old: Any, new: Any, key: str = "") -> list[str]:
+    """Between two recipes, a line each."""
     if isinstance(old, dict) and isinstance(new, dict):
         names = dict.fromkeys([*old, *new])
         return [line for name in names for line in differences(old.get(name), new.get(name), f"{key}.{name}")]

@@ -33,10 +33,12 @@ def locate(path: PathLike) -> UPath:
 
 
 def is_local(path: UPath) -> bool:
+    """On a disk, and not in a bucket."""
     return path.protocol in ("", "file", "local")
 
 
 def require(path: PathLike) -> UPath:
+    """As `locate`, for a path that must exist."""
     located = locate(path)
     if not located.exists():
         raise InputError(f"{path}: no such file or folder.")
@@ -62,6 +64,7 @@ def matching(pattern: UPath) -> list[UPath]:
 
 
 def make_folder(path: UPath) -> None:
+    """With its parents."""
     if is_local(path):  # buckets have no folders
         path.mkdir(parents=True, exist_ok=True)
 
@@ -88,6 +91,7 @@ def files_under(path: UPath) -> list[str]:
 
 
 def remove(path: UPath) -> None:
+    """A file, or a folder with all in it, if it is there."""
     if not is_local(path):
         in_threads(path.fs.rm_file, files_under(path))
     elif path.is_dir() and not path.is_symlink():
@@ -111,10 +115,12 @@ def write_whole(path: UPath, content: bytes) -> None:
 
 
 def write_json(path: UPath, content: Any) -> None:
+    """Whole or not at all."""
     write_whole(path, json.dumps(content, indent=1).encode())
 
 
 def read_json(path: UPath) -> Any:
+    """A file that is missing or damaged is bad input."""
     try:
         return json.loads(path.read_bytes())
     except FileNotFoundError:

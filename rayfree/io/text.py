@@ -31,6 +31,7 @@ _OTHER_FORMATS = {
 
 
 def first_bytes(path: UPath) -> bytes:
+    """Enough to tell a format by."""
     with path.open("rb") as file:
         return file.read(16)
 
@@ -94,6 +95,7 @@ def text_blocks(path: UPath) -> Iterator[str]:
 
 
 def read_text(path: UPath, most: int = 4 * BLOCK) -> str:
+    """A whole file of up to `most` characters."""
     text = ""
     for block in text_blocks(path):
         text += block

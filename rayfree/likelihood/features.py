@@ -17,22 +17,28 @@ _HUGE = 1e30
 
 
 def dot(a: Vector, b: Vector) -> Array:
+    """Of two vectors of three arrays."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 def named(state: Vector) -> State:
+    """A list with an array for each entry of the state, by name."""
     return State(state, by_entry=True)
 
 
 def towards(start: Vector, end: Vector) -> Vector:
+    """end − start."""
     return [end[axis] - start[axis] for axis in range(3)]
 
 
 def less(a: Vector, scale: Array, b: Vector) -> Vector:
+    """a − scale · b."""
     return [a[axis] - scale * b[axis] for axis in range(3)]
 
 
 class Features(Settings):
+    """Each method gives a list of arrays, one for each input of a net. Lengths are in m, and times in ns."""
+
     hypothesis: Hypothesis
     all_sensor: bool  # the state then ends in two more entries, the logarithms of the sums of `nearness`
     charge_is_input: bool

@@ -19,6 +19,8 @@ ANCHORS, CANDIDATES = 24, 256  # lit sensors that say where the light is, and th
 
 
 class Tree(NamedTuple):
+    """A k-d tree over the sensors that are on."""
+
     rank: np.ndarray  # (sensors,) each sensor's place in the tree's order
     roots: int  # one for each kind of sensor
     first: np.ndarray  # (nodes,) a node holds the places first…last

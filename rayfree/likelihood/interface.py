@@ -25,6 +25,8 @@ class BatchLikelihood(Protocol):
 
 
 class Likelihood(Protocol):
+    """A likelihood on a detector, with the region and prior in which it holds."""
+
     detector: Detector
     hypothesis: Hypothesis
     region: Region
@@ -46,11 +48,14 @@ class Likelihood(Protocol):
 
 
 def nll_of(bound: BatchLikelihood, event: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """−log L (k,): the sum of all named terms."""
     return sum(bound.terms(event, states).values(), np.zeros(len(event)))
 
 
 @dataclass(frozen=True)
 class Prepared:
+    """Events as a likelihood takes them."""
+
     events: Events
     time_zero: np.ndarray  # (events,) ns, subtracted from every time of the event
     far_hits: np.ndarray  # (events,) how many were left out

@@ -71,6 +71,8 @@ class Metadata(Settings):
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """A model folder's content."""
+
     metadata: Metadata
     detector: Detector
     weights: dict[str, np.ndarray]  # "<hit|charge>.<kind or source>.<relative|marginal>.<layer>.<weight|bias>"

@@ -23,6 +23,8 @@ def sensor_rows(detector: Detector, sensor: np.ndarray, datum: Any, weight: Any)
 
 
 class Nearness:
+    """ln Σ_sensors 1 / distance², from the vertex and along the track."""
+
     def __init__(self, features: Features, detector: Detector, backend: Callable[[RowSum], Backend] = CompiledBackend):
         def negated(of_track: bool, xp: Any, _: Net, state: Vector, row: Row) -> Array:
             return -features.nearness(xp, state, row, of_track)

@@ -30,6 +30,8 @@ GROUP_BLUR = 0.1  # of a group's spread
 
 
 class RateLikelihood(TrainedLikelihood):
+    """A model of rates on a detector."""
+
     knows_charges = True
 
     def __init__(self, model: Model, detector: Detector | None, backend: Callable[[RowSum], Backend]) -> None:

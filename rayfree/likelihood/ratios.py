@@ -29,6 +29,8 @@ from rayfree.likelihood.trained import LearnedBatch, TrainedLikelihood
 
 
 class RatioLikelihood(TrainedLikelihood):
+    """A model of likelihood ratios on a detector."""
+
     def __init__(self, model: Model, detector: Detector | None, backend: Callable[[RowSum], Backend]) -> None:
         super().__init__(model, detector)
         features = model.metadata.features

@@ -42,12 +42,15 @@ class Rates(Settings):
 
 
 class Source(NamedTuple):
+    """A cascade or a track, as one sensor sees it."""
+
     inputs: list[Array]  # of both its nets, before the sensor's traits
     log_rough: Array  # ln Λ, up to what ChargeNet adds
     arrival: Array  # of its direct light, ns
 
 
 def source_names(features: Features) -> tuple[str, ...]:
+    """The sources whose light adds up."""
     return ("cascade", "track") if features.hypothesis.has_track else ("cascade",)
 
 
@@ -102,6 +105,7 @@ def _within(xp: Any, value: Array, length: Array, radius: float) -> Array:
 
 
 def charge_of(xp: Any, log_charge: Array) -> Array:
+    """Λ from ln Λ, kept within float32."""
     return xp.exp(xp.clip(log_charge, -60.0, MAX_LOG_CHARGE))
 
 

@@ -16,6 +16,8 @@ STEP = 1e-3  # of the differences, in each entry of the state
 
 
 class Term(Protocol):
+    """What a plugin of the kind `term` has."""
+
     def nll(self, parameters: Mapping[str, np.ndarray], columns: Mapping[str, np.ndarray]) -> np.ndarray:
         """−log L (k,) of k hypotheses, each beside its event's carried columns. It is never shown the truth."""
 

@@ -46,6 +46,8 @@ class TrainedLikelihood:
 
 
 class LearnedBatch:
+    """The hit term and the charge term, each as sums over rows."""
+
     def __init__(
         self, hit: list[tuple[Backend, Blocks]], charge: list[tuple[Backend, Blocks]], nearness: Nearness | None = None
     ) -> None:

@@ -62,6 +62,8 @@ class Block:
 
 
 class Position(Block):
+    """The vertex, in m."""
+
     def limits(self, name: str, region: Region) -> tuple[float, float]:
         centre, half = (ends[self.names.index(name)] for ends in (region.vertex.centre, region.vertex.half))
         return centre - half, centre + half
@@ -77,6 +79,8 @@ class Position(Block):
 
 
 class Time(Block):
+    """The vertex time, in ns. It is free, under a flat prior."""
+
     def limits(self, name: str, region: Region) -> tuple[float, float]:
         return -np.inf, np.inf
 
@@ -88,6 +92,8 @@ class Time(Block):
 
 
 class Direction(Block):
+    """Two angles, whose entries are the unit vector of travel."""
+
     def entries(self, values: Values) -> list[Any]:
         return list(np.moveaxis(travel_direction(values["azimuth"], values["zenith"]), -1, 0))
 
@@ -172,6 +178,7 @@ def blocks_of(parameters: Sequence[str], class_column: str | None = None) -> lis
 
 
 def block_with(name: str, blocks: Sequence[Block]) -> Block:
+    """The one that has this parameter."""
     return next(block for block in blocks if name in block.names)
 
 

@@ -21,6 +21,8 @@ LIMIT_TOLERANCE = 1e-4  # as a share of the region's half-width
 
 
 class Space(NamedTuple):
+    """The free coordinates and their limits, as compiled code takes them."""
+
     scalars: np.ndarray  # slots of the state that are free
     turns: int  # how many angles are
     axis: np.ndarray  # that the direction turns about, if just one is
@@ -133,6 +135,7 @@ def to_local(scalars: np.ndarray, frame: np.ndarray, covector: np.ndarray, local
 
 @jit
 def local_matrix(scalars: np.ndarray, frame: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """A matrix over the state, as one over the local coordinates."""
     size = len(scalars) + len(frame)
     half, local = np.empty((len(matrix), size)), np.empty((size, size))
     for i in range(len(matrix)):
@@ -167,6 +170,7 @@ def move(
 
 @jit
 def limit_count(space: Space) -> int:
+    """The length of the excess that `constraints` fills."""
     return 4 * len(space.centre) + len(space.low) - LOG_ENERGY + 1
 
 

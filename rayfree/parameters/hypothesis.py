@@ -48,6 +48,8 @@ class Classes(Settings):
 
 
 class Hypothesis(Settings):
+    """What describes an event."""
+
     parameters: tuple[str, ...] = Field(default=STANDARD, min_length=1)
     """What is fitted. Leave out `inelasticity` for a point-like particle. Other names are your own parameters."""
     constants: dict[str, float] = Field(default_factory=dict)

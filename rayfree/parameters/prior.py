@@ -18,6 +18,8 @@ Efficiency = Callable[[np.ndarray], np.ndarray]
 
 
 class Curve(Settings):
+    """A piecewise linear term of the log prior."""
+
     slot: int  # of the state, or _RADIUS
     knots: tuple[float, ...]
     values: tuple[float, ...]

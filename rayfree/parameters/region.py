@@ -62,6 +62,8 @@ def _enclosing_ball(points: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, 
 
 
 class Region(Settings):
+    """Shapes about the vertices and the track ends, and a range for each scalar."""
+
     vertex: Shape
     track_end: Shape | None
     low: tuple[float, ...]  # of ln E, inelasticity and further parameters

@@ -50,21 +50,25 @@ def vertex_of(state: np.ndarray) -> tuple[Any, Any, Any]:
 
 @jit
 def direction_of(state: np.ndarray) -> tuple[Any, Any, Any]:
+    """The unit vector of travel."""
     return state[4], state[5], state[6]
 
 
 @jit
 def time_of(state: np.ndarray) -> Any:
+    """In ns."""
     return state[TIME]
 
 
 @jit
 def log_energy_of(state: np.ndarray) -> Any:
+    """ln(E / GeV)."""
     return state[LOG_ENERGY]
 
 
 @jit
 def inelasticity_of(state: np.ndarray) -> Any:
+    """The cascade's share of the energy."""
     return state[INELASTICITY]
 
 

@@ -11,6 +11,7 @@ from rayfree.plots.style import colour, legend, literal, panels
 
 
 def class_sections(results: list[Results]) -> list[Section]:
+    """None unless the results have classes, and their truth."""
     found = {f"{result.label}: p_{name}": one for result in results for name, one in outcomes(result).items()}
     if not found:
         return []

@@ -13,6 +13,7 @@ SHOWN_SENSORS, WORST, FAR_OFF = 300, 10, 4.0
 
 
 def light_section(check: LightCheck, sensor_ids: np.ndarray) -> Section:
+    """With a table of the sensors that are furthest off."""
     kinds = [("charge, observed ÷ expected", check.charge, 1), ("delay, observed − expected [ns]", check.delay, 0)]
     kinds = [kind for kind in kinds if kind[1]]
     figure, axes = panels(3 * len(kinds), 3)

@@ -19,6 +19,7 @@ NETS = {"hit": "HitNet", "charge": "ChargeNet"}
 
 
 def overview(results: list[Results]) -> list[Section]:
+    """The verdict in words comes first."""
     with_truth = [result for result in results if result.known]
     sections = [_resolution(with_truth), _residuals(with_truth), *_against_energy(with_truth)] if with_truth else []
     sections = [in_short(results), *sections, *class_sections(results), _health(results), _estimates(results)]
@@ -124,6 +125,7 @@ def _estimates(results: list[Results]) -> Section:
 
 
 def loss_curves(histories: dict[str, list[dict[str, float]]]) -> Section:
+    """Each net's training and validation loss, by epoch."""
     figure, axes = panels(2)
     for axis, (net, title) in zip(axes, NETS.items(), strict=True):
         for number, (label, history) in enumerate(histories.items()):

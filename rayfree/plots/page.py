@@ -17,6 +17,8 @@ from rayfree.version import __version__
 
 @dataclass
 class Section:
+    """Its text and cells are escaped."""
+
     title: str
     text: str = ""
     figure: Figure | None = None
@@ -24,6 +26,7 @@ class Section:
 
 
 def write_page(path: UPath, title: str, sections: list[Section]) -> None:
+    """With the figures inside it."""
     template = jinja2.Template(Path(__file__).with_name("page.html").read_text("utf-8"), autoescape=True)
     pictures = [section.figure and base64.b64encode(encoded(section.figure)).decode() for section in sections]
     page = template.render(title=title, sections=zip(sections, pictures, strict=True), version=__version__)

@@ -25,6 +25,7 @@ Values = Mapping[str, Any]
 
 
 def scan_figure(scans: Mapping[str, Scan], truth: Values, units: Units) -> Figure:
+    """A panel for each term, and one for their sum."""
     titles = {term: f"{literal(term)} term" for term in next(iter(scans.values())).terms if term != "total"}
     titles["total"] = "their sum"
     figure, axes = panels(len(titles))

@@ -13,6 +13,7 @@ PANEL = (3.4, 2.7)  # inches
 
 
 def colour(number: int) -> str:
+    """From a palette that the colour-blind can tell apart."""
     return COLOURS[number % len(COLOURS)]
 
 
@@ -22,6 +23,7 @@ def literal(text: Any) -> str:
 
 
 def panels(count: int, columns: int = 4, **options: Any) -> tuple[Figure, list[Any]]:
+    """A figure, and `count` axes in rows."""
     columns = min(columns, max(count, 1))
     rows = -(-max(count, 1) // columns)
     figure = Figure(figsize=(PANEL[0] * max(columns, 1.5), PANEL[1] * rows + 0.3), layout="constrained")
@@ -42,6 +44,7 @@ def legend(figure: Figure) -> None:
 
 
 def encoded(figure: Figure, format: str = "png") -> bytes:
+    """The figure as a file's bytes."""
     file = io.BytesIO()
     with matplotlib.rc_context({"axes.formatter.limits": (-3, 5)}):
         figure.savefig(file, format=format, dpi=100)

@@ -13,6 +13,7 @@ POOR_DIRECTION = np.radians(30)
 
 
 def in_short(results: list[Results]) -> Section:
+    """Each result's errors, against the exact likelihood's where that is among them."""
     exact = next((one for one in results if one.about["likelihood"] == "exact"), None)
     ours = [one for one in results if one is not exact] or results
     return Section("In short", " ".join(sentence for one in ours for sentence in _sentences(one, exact)))

@@ -36,6 +36,7 @@ def overall_error(trials: pd.DataFrame) -> pd.Series:
 
 
 def sweep_sections(trials: pd.DataFrame, swept: list[str], units: Units, best: int | None) -> list[Section]:
+    """`swept` names the settings' columns, and `best` the winning trial."""
     done = trials[trials["status"] == "finished"]
     sections = [_table(trials, swept, units, best)]
     if len(done) and len(swept) == 1 and not any(isinstance(value, dict | list) for value in done[swept[0]]):

@@ -20,6 +20,7 @@ def validation_sections(
     calibrations: Mapping[str, Calibration],
     reweightings: Sequence[Mapping[str, Reweighting]],
 ) -> list[Section]:
+    """The verdict comes first."""
     table = [["", "68% interval holds", "90% interval holds", "bias ÷ resolution", "pull width"]]
     for name, held in verdict.coverage.items():
         more = (

@@ -48,6 +48,7 @@ def arrays_in(path: UPath) -> list[str]:
 
 @contextmanager
 def opened_hdf5(path: UPath) -> Iterator[Any]:
+    """For reading."""
     import h5py
 
     with path.open("rb") as handle, h5py.File(handle, "r") as file:  # through a handle, HDF5 takes no lock

@@ -38,11 +38,14 @@ _PHOTONS = (0.24, 0.25, 0.30, 0.36, 0.44, 0.62, 0.83, 1.12, 1.52, 1.96, 2.56, 3.
 
 
 class Detx(NamedTuple):
+    """A detector file's content."""
+
     detector: Detector
     time_offset: np.ndarray  # (sensors,) each PMT's t0, ns
 
 
 def photons_of(time_over_threshold: np.ndarray) -> np.ndarray:
+    """Photo-electrons, from a time over threshold in ns."""
     return np.interp(time_over_threshold, _TOT, _PHOTONS)
 
 
@@ -52,6 +55,7 @@ def slewing_of(time_over_threshold: np.ndarray) -> np.ndarray:
 
 
 def is_detx(text: str) -> bool:
+    """By its first line that is no comment."""
     return bool(_START.match(text))
 
 

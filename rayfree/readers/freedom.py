@@ -21,6 +21,8 @@ _THEIR_NAMES = {"azimuth": "az", "zenith": "zen", "inelasticity": "inelast"}
 
 
 class FreeDom(Reader):
+    """It holds its sensors in its metadata."""
+
     def recognises(self, path: UPath) -> bool:
         return "q" in nested.structs_of(path).get("photons", ())
 

@@ -30,6 +30,7 @@ _MODULES = re.compile(r"(?im)^\W*#+\s*modules\s*#+.*$")
 
 
 def read_geometry(file: PathLike, mapping: Mapping[str, str] | None = None, length_unit: float = 1.0) -> Detector:
+    """The format is known by the content. `length_unit`, in m, is that of a plain table."""
     path, mapping = require(file), mapping or {}
     with damage_reported(path):
         head = first_bytes(path)
@@ -59,6 +60,7 @@ def read_geometry(file: PathLike, mapping: Mapping[str, str] | None = None, leng
 
 
 def graphnet_position(table: Table) -> tuple[str, ...] | None:
+    """The table's three columns of a sensor's position, if it has them."""
     return next(
         (names for names in (ICECUBE_POSITION, PROMETHEUS_POSITION, KM3NET_POSITION) if table.has(*names)), None
     )
@@ -81,6 +83,7 @@ def _loaded(path: UPath) -> Any:
 
 
 def icecube_ids(table: Table) -> np.ndarray:
+    """From string, module and PMT."""
     return compound_ids([table.ids(key) for key in ICECUBE_KEYS], table.name)
 
 

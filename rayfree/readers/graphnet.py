@@ -33,6 +33,8 @@ _SQLITE = b"SQLite format 3"
 
 
 class GraphNet(Reader):
+    """A table of pulses, and one of truth, keyed by `event_no`."""
+
     turn_azimuth: bool = False
     """Turn the true azimuth by π. Some NuBench files may need it; the check of the truth against the light tells."""
 

@@ -25,6 +25,7 @@ _HEADER = ("RunID", "SubrunID", "EventID", "SubEventID", "pid", "interaction_typ
 
 
 def is_nubench(table: Table) -> bool:
+    """By the columns of its truth."""
     return table.has("initial_state_energy")
 
 

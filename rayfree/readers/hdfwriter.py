@@ -28,6 +28,8 @@ _TRUE_NAME = re.compile(r"(I3)?MC(Tree|InIcePrimary|Primary|Neutrino|Cascade|Tru
 
 
 class HdfWriter(Reader):
+    """A table for each frame key."""
+
     truth: str | None = None
     """The table that holds the truth, or `none`. By default the one with `cascade_*` labels or a simulation's name."""
 

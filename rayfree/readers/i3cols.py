@@ -21,6 +21,8 @@ DEFAULT_PULSES = "SRTTWOfflinePulsesDC"
 
 
 class I3cols(Reader):
+    """A folder of frame keys."""
+
     def recognises(self, path: UPath) -> bool:
         return path.is_dir() and bool(keys_of(path))
 
@@ -29,6 +31,7 @@ class I3cols(Reader):
 
 
 def keys_of(path: UPath) -> list[str]:
+    """The frame keys in a folder."""
     packed = [file.stem for file in path.glob("*.npz")]
     return sorted({*packed, *(file.parent.name for file in path.glob("*/data.npy"))})
 

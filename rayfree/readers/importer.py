@@ -28,6 +28,7 @@ HITS_PER_PART = 2_000_000
 
 
 def expand(patterns: Sequence[str]) -> list[UPath]:
+    """Paths and patterns, as paths that exist."""
     paths: list[UPath] = []
     for pattern in patterns:
         path = locate(pattern)

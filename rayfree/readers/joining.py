@@ -23,6 +23,8 @@ _HIT = np.dtype([("event", "i8"), ("sensor", "i4"), ("time", "f8"), ("charge", "
 
 
 class Truth(NamedTuple):
+    """A whole truth table, with a row for each key."""
+
     keys: np.ndarray  # from `event_keys`
     values: Columns
     columns: Columns
@@ -67,6 +69,7 @@ def event_keys(table: Table, key: str, run_columns: Sequence[str] = ()) -> np.nd
 
 
 def key_parts(keys: np.ndarray) -> list[np.ndarray]:
+    """The columns that `event_keys` joined."""
     if keys.dtype.kind != "U" or not len(keys) or _APART not in keys[0]:
         return [keys]
     parts = np.array([key.split(_APART) for key in keys.tolist()]).T
@@ -74,6 +77,7 @@ def key_parts(keys: np.ndarray) -> list[np.ndarray]:
 
 
 def source_ids(keys: np.ndarray, run_columns: int, as_text: bool = False) -> np.ndarray:
+    """The events' own ids, without the first `run_columns` parts of their keys."""
     parts = key_parts(keys)[run_columns:]
     return parts[0] if len(parts) == 1 else joined_ids(parts, as_text)
 

@@ -28,6 +28,8 @@ PRIMARY = 100  # the status of the incoming neutrino
 
 
 class Km3net(Reader):
+    """The tree `E`, with a .detx as its geometry."""
+
     times: Literal["auto", "raw", "calibrated"] = "auto"
     """Raw times get the .detx's t0 and the slewing correction. `auto` takes whole nanoseconds for raw."""
 

@@ -29,15 +29,18 @@ def _plain(kind: pa.DataType) -> pa.DataType:
 
 
 def unwrapped(column: pa.Array) -> pa.Array:
+    """Without Awkward Array's types."""
     return column if column.type == _plain(column.type) else column.view(_plain(column.type))
 
 
 def schema_of(path: UPath) -> pa.Schema:
+    """Without Awkward Array's types."""
     with path.open("rb") as file:
         return pa.schema(_plain(pa.struct(pq.read_schema(file))), pq.read_schema(file).metadata)
 
 
 def fields_of(schema: pa.Schema) -> dict[str, list[str]]:
+    """The names within each struct column."""
     return {field.name: [inner.name for inner in field.type] for field in schema if pa.types.is_struct(field.type)}
 
 
@@ -56,6 +59,7 @@ def batches(path: UPath) -> Iterator[tuple[int, pa.RecordBatch]]:
 
 
 def scalars(struct: pa.StructArray) -> pa.Table:
+    """A struct's fields that are no lists."""
     pairs = zip(struct.type, struct.flatten(), strict=True)
     return pa.table({field.name: values for field, values in pairs if not pa.types.is_nested(field.type)})
 

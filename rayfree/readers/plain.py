@@ -18,7 +18,7 @@ from rayfree.io.text import encoding_of, first_bytes
 from rayfree.parameters.angles import ANGLES
 from rayfree.parameters.blocks import STANDARD
 from rayfree.readers import nested
-from rayfree.readers.containers import binary_frames
+from rayfree.readers.containers import HDF5, binary_frames
 from rayfree.readers.delimited import plain_name
 from rayfree.readers.joining import RUN_COLUMNS, Truth, event_keys, joined, key_parts, source_ids
 from rayfree.readers.reading import Hits, Reader, Reading, damage_reported
@@ -32,6 +32,8 @@ _last_truth: dict[Any, tuple[Truth, Any]] = {}  # a shared table is read once, n
 
 
 class PlainTables(Reader):
+    """It takes any file that no other reader knows."""
+
     takes_units: ClassVar[bool] = True
 
     def recognises(self, path: UPath) -> bool:
@@ -58,7 +60,8 @@ class PlainTables(Reader):
 
 
 def _hit_tables(reading: Reading, path: UPath) -> Iterator[Table]:
-    names = reading.settings.hits.split(",") if reading.settings.hits else [None]
+    wanted = reading.settings.hits if first_bytes(path).startswith(HDF5) else None  # any other file is one table
+    names = dict.fromkeys(name.strip() for name in wanted.split(",")) if wanted else [None]
     return chain.from_iterable(Table.chunks(path, "event_id", reading.settings.map, "hits", name) for name in names)
 
 
@@ -163,6 +166,7 @@ def read_dark(reading: Reading, hit_files: Sequence[UPath]) -> Iterator[Events]:
 
 
 def is_kaggle_index(path: UPath) -> bool:
+    """Whether this truth table lists the events of all of Kaggle's batches."""
     with damage_reported(path):
         return first_bytes(path).startswith(b"PAR1") and "first_pulse_index" in nested.schema_of(path).names
 

@@ -22,6 +22,8 @@ from rayfree.readers.truth import MUON, NEUTRINOS, Columns, deposited, from_goin
 
 
 class Prometheus(Reader):
+    """A row for each event, with lists of photons."""
+
     def recognises(self, path: UPath) -> bool:
         return "initial_state_energy" in nested.structs_of(path).get("mc_truth", ())
 

@@ -49,6 +49,8 @@ _ANY_OTHER = "It is no RAT-PAC ntuple; write its trees as plain tables, with upr
 
 
 class RatPac(Reader):
+    """It takes any ROOT file that no other reader knows, so as to say what that is."""
+
     def recognises(self, path: UPath) -> bool:
         return is_root(path)
 

@@ -48,6 +48,8 @@ class Reader(Settings):
 
 
 class Hits(NamedTuple):
+    """A reader's hits, (hits,) each: times in ns, and charges in photo-electrons."""
+
     owner: np.ndarray  # row of the event
     sensor_id: np.ndarray
     time: np.ndarray

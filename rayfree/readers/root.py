@@ -13,11 +13,13 @@ from rayfree.io.text import first_bytes
 
 
 def is_root(path: UPath) -> bool:
+    """By its first bytes."""
     return path.is_file() and first_bytes(path).startswith(b"root\x00")
 
 
 @contextmanager
 def opened(path: UPath) -> Iterator[Any]:
+    """For reading."""
     import uproot
 
     with path.open("rb") as handle, uproot.open(handle, array_cache=None) as file:
@@ -33,12 +35,14 @@ def trees_of(path: UPath) -> list[str]:
 
 
 def flat(lists: Any) -> np.ndarray:
+    """The items of all lists, end to end."""
     import awkward
 
     return awkward.to_numpy(awkward.flatten(lists) if lists.ndim > 1 else lists)
 
 
 def counts(lists: Any) -> np.ndarray:
+    """The length of each list."""
     import awkward
 
     return awkward.to_numpy(awkward.num(lists))

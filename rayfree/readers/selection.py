@@ -19,11 +19,14 @@ _HEADER = re.compile(r"(?im)(^|[,;\t|])\W*((source[ _-]?)?event[ _-]?(id|no)?|id
 
 
 class Selection(NamedTuple):
+    """Ids of events."""
+
     ids: np.ndarray
     of_source: bool = False  # they are the ids of the imported files, which a store may have replaced
 
 
 def read_selection(file: PathLike) -> Selection:
+    """From text, a NumPy array, or a table in any container."""
     path = require(file)
     with damage_reported(path):
         if first_bytes(path).startswith(b"\x93NUMPY"):

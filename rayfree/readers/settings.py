@@ -43,6 +43,8 @@ class Units(Settings):
 
 
 class ImportSettings(Settings):
+    """Your own files."""
+
     files: Names = Field(min_length=1)
     """Paths, URLs or patterns such as `mc/*.root`."""
     format: Annotated[str, AfterValidator(READERS.plain)] | None = None

@@ -16,6 +16,7 @@ _NINES = [999, 9999, 99_999, 999_999, 9_999_999, 99_999_999, 999_999_999, 999.9,
 
 
 def from_going_to(azimuth: Any, zenith: Any) -> Columns:
+    """Came-from angles, from those of travel; in rad."""
     return from_travel(-travel_direction(azimuth, zenith))
 
 
@@ -26,6 +27,7 @@ def from_travel(direction: np.ndarray) -> Columns:
 
 
 def deposited(track: np.ndarray, cascade: np.ndarray) -> Columns:
+    """Energy and inelasticity, from the two parts' energies."""
     energy = track + cascade
     return {"energy": energy, "inelasticity": cascade / np.where(energy == 0, np.nan, energy)}
 
@@ -40,6 +42,7 @@ def of_neutrino(pdg: np.ndarray, current: np.ndarray, energy: np.ndarray, bjorke
 
 
 def only(truth: Columns, known: np.ndarray) -> Columns:
+    """With NaN wherever it is not `known`."""
     return {name: np.where(known, values, np.nan) for name, values in truth.items()}
 
 

@@ -22,6 +22,8 @@ _FACTORS = {"x": 1e-2, "y": 1e-2, "z": 1e-2, "energy": 1e-3}
 
 
 class WatChMaL(Reader):
+    """It needs the `.npz` of its tubes as the geometry."""
+
     first_pmt: Literal[0, 1] | None = None
     """The `hit_pmt` of tube number 1. It is 0, unless the file has no 0 and does have the last tube's number."""
 

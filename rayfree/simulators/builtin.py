@@ -36,12 +36,16 @@ class Request(NamedTuple):
 
 
 class ReferenceSimulator(LightSettings):
+    """The model whose likelihood is known."""
+
     def hits(self, request: Request) -> Hits:
         optics = Optics.of(self, request.detector, request.hypothesis)
         return reference_hits(optics, request.states, request.most, request.rng)
 
 
 class TankSimulator(TankSettings):
+    """Tracks photons through a scintillator tank."""
+
     def hits(self, request: Request) -> Hits:
         return tank_hits(Tank.of(self, request.detector), request.states, request.rng)
 

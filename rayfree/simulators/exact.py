@@ -69,6 +69,8 @@ class ExactLikelihood:
 
 
 class ExactBatch:
+    """The exact likelihood with its events."""
+
     def __init__(self, likelihood: ExactLikelihood, events: Events) -> None:
         self.model = (
             likelihood.optics,

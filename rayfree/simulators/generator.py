@@ -19,6 +19,8 @@ from rayfree.simulators.source import draw_states
 
 
 class Generator:
+    """Events from a job's source, simulator and readout."""
+
     def __init__(self, settings: SimulateSettings, detector: Detector, hypothesis: Hypothesis) -> None:
         if hypothesis.truth_columns:
             raise InputError(

@@ -22,6 +22,7 @@ class PandelTable(NamedTuple):
 
 @cache
 def pandel_table(rate: float, jitter: float) -> PandelTable:
+    """The convolved Pandel density, for a `rate` per ns and a `jitter` in ns."""
     delay_scale = np.sqrt(jitter / rate)
     share, squeezed = np.arange(1, SHAPE_NODES) / SHAPE_NODES, np.linspace(-1, 1, DELAY_NODES)[1:-1]
     shape = np.concatenate([[1e-9], share / (1 - share)])[:, None]

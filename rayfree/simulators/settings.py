@@ -50,6 +50,8 @@ class LightSettings(Settings):
 
 
 class ReadoutSettings(Settings):
+    """From photons to recorded hits."""
+
     noise_rate: float = Field(default=0.0, ge=0)
     """Dark noise of each sensor, in Hz."""
     window: float = Field(default=4000.0, gt=0)
@@ -61,6 +63,8 @@ class ReadoutSettings(Settings):
 
 
 class SourceSettings(Settings):
+    """The true parameters of simulated events."""
+
     shape: Literal["sphere", "cylinder", "box"] = "sphere"
     """Of the volume that vertices fill. A cylinder stands along z."""
     centre: tuple[float, float, float] = (0, 0, 0)
@@ -129,6 +133,8 @@ class TankSettings(Settings):
 
 
 class SimulateSettings(Settings):
+    """Events from a simulator."""
+
     events: int = Field(default=100_000, ge=1, le=10**10)
     """How many to keep."""
     source: SourceSettings = SourceSettings()

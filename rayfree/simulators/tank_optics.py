@@ -37,6 +37,8 @@ def optical_property(settings: TankSettings, name: str) -> Any:
 
 
 class Tank(NamedTuple):
+    """The medium and the PMTs, as compiled code takes them."""
+
     pmts: np.ndarray  # (3, sensors), on the wall
     on: np.ndarray
     radius: float

@@ -55,6 +55,8 @@ def _untrained(plan: Plan) -> Nets | RateNets:
 
 
 class Training:
+    """The nets, their optimiser, and the best weights so far."""
+
     def __init__(
         self, plan: Plan, device: str | torch.device = "cpu", wrap: Callable[[Any], torch.nn.Module] = lambda n: n
     ) -> None:

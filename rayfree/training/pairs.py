@@ -40,6 +40,8 @@ class Layout(NamedTuple):
 
 
 class PairMaker:
+    """Training rows for the classifiers of likelihood ratios."""
+
     def __init__(self, features: Features, detector: Detector, shuffle: Shuffle = "hypotheses") -> None:
         self.features, self.detector, self.shuffle = features, detector, shuffle
         self.sensors = np.hstack([detector.position, detector.direction]).T.astype(np.float32)

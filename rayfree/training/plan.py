@@ -28,6 +28,8 @@ HITS_PER_BLOCK = 4_000_000
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """All that a worker needs to make any block of rows."""
+
     root: UPath
     parts: list[Receipt]
     detector: Detector

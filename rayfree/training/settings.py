@@ -15,6 +15,8 @@ def _unless_set(settings: S, **values: float) -> S:
 
 
 class NetSettings(Settings):
+    """The size of a net."""
+
     depth: int = Field(default=3, ge=1, le=20)
     """Hidden layers. Unless the job sets it, the HitNet of rates has 2."""
     width: int = Field(default=32, ge=1, le=512)
@@ -22,11 +24,15 @@ class NetSettings(Settings):
 
 
 class ChargeNetSettings(NetSettings):
+    """The size and the loss of ChargeNet."""
+
     loss: Literal["poisson", "classifier"] = "poisson"
     """For ratios: `poisson` suits counted photo-electrons; smeared pulse charges need `classifier`."""
 
 
 class FeatureSettings(Settings):
+    """What the nets see."""
+
     absolute: bool = False
     """Also give the nets absolute positions, for a medium that is not uniform. The model is then not portable. Unless
     the job sets it, rates try both ways on validation events."""
@@ -41,6 +47,8 @@ class FeatureSettings(Settings):
 
 
 class TrainSettings(Settings):
+    """What is left unset here is measured on the events, where they can tell."""
+
     method: Literal["auto", "rates", "ratios"] = added("auto")
     """What the nets learn: normalised rates, or the paper's likelihood ratios. `auto` lets the events decide,
     and takes ratios if the job sets `formulation`, `shuffle` or `chargenet.loss`."""

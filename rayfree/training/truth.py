@@ -32,6 +32,7 @@ def labelled(events: Events, hypothesis: Hypothesis) -> Events:
 
 
 def check_truth(store: EventStore, hypothesis: Hypothesis, purpose: str) -> None:
+    """Refuses a store that lacks a true parameter, or has a broken hit."""
     texts = store.parts[0].get("text", [False] * len(store.columns))
     numeric = [
         name for name, text in zip(store.columns, texts, strict=True) if not text or name not in hypothesis.extras
@@ -53,6 +54,7 @@ def check_truth(store: EventStore, hypothesis: Hypothesis, purpose: str) -> None
 
 
 def check_trainable(store: EventStore, hypothesis: Hypothesis) -> None:
+    """As `check_truth`; also refuses a store that is too small."""
     check_truth(store, hypothesis, "trained on")
     if len(store) < MIN_EVENTS or not store.total("hits"):
         raise InputError(

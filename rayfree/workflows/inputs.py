@@ -27,10 +27,12 @@ Paths = PathLike | Sequence[PathLike]
 
 
 def texts(paths: Paths | None) -> list[str]:
+    """One path, several or none, as a list."""
     return [] if paths is None else [str(path) for path in paths] if isinstance(paths, list | tuple) else [str(paths)]
 
 
 def import_settings(files: Paths, options: Mapping[str, Any]) -> ImportSettings:
+    """From a command's options, of which the empty ones are left out."""
     given = {name: value for name, value in options.items() if value}
     given |= {"truth": texts(given.get("truth"))} | {n: str(given[n]) for n in ("geometry", "select") if n in given}
     return validated(ImportSettings, {"files": texts(files), **given}, "import")
@@ -66,6 +68,7 @@ def model_folder(path: PathLike) -> UPath:
 
 
 def model_at(path: PathLike) -> Model:
+    """In a model folder, or in a run's."""
     return Model.load(model_folder(path))
 
 

@@ -27,7 +27,15 @@ LIGHT_EVENTS, LIGHT_HITS = 5000, 200_000
 def run(
     job: AnyJob, out: PathLike, *, set: Overrides = (), address: str | None = None, overwrite: bool = False
 ) -> Path | UPath:
-    """Simulate or import, train, reconstruct and report. Leaves `out`/model, `out`/results and `out`/report.html."""
+    """Simulate or import, train, reconstruct and report. Leaves `out`/model, `out`/results and `out`/report.html.
+
+    Args:
+        job: A YAML file, a recipe's name, or a mapping.
+        out: A folder or bucket URL. What an earlier call finished there is kept.
+        set: Overrides, as a list of `"a.b=value"` or a mapping from `"a.b"`.
+        address: A running cluster. By default RAY_ADDRESS, or a private Ray.
+        overwrite: Start afresh, in place of what is in `out`.
+    """
     loaded, folder = load_job(job, set), locate(out)
     if loaded.sweep:
         raise InputError(

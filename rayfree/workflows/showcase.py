@@ -56,6 +56,7 @@ def light_sections(source: LikelihoodSource, store: EventStore, events: Events) 
 
 
 def up_close_sections(stages: Stages, model: Model, store: EventStore) -> list[Section]:
+    """Those that `test.up_close` and `test.showcase` ask for."""
     job = stages.job
     if not (job.test.up_close or job.test.showcase):
         return []

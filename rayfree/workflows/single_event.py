@@ -58,6 +58,7 @@ def _fitters(
 
 
 def truth_of(event: Events) -> dict[str, float]:
+    """The known parameters of one event."""
     return {name: float(values[0]) for name, values in event.truth.items() if np.isfinite(values[0])}
 
 
@@ -82,7 +83,18 @@ def sampled(fitter: Fitter, event: Events, samples: int, seed: int = 0) -> dict[
 def likelihood_of(
     events: PathLike, event: int, model: PathLike, *, job: AnyJob | None = None, set: Overrides = (), **options: Any
 ) -> EventLikelihood:
-    """One event's −log L as a plain function, with its gradient."""
+    """One event's −log L as a plain function of its parameters, in m, ns, GeV and came-from radians.
+
+    It takes one hypothesis, or an array (n, parameters) for which it gives (n,). It also has `parameters`, `limits`,
+    `best`, `gradient`, `terms`, `named_terms` and `inside`.
+
+    Examples:
+        >>> nll = rayfree.likelihood_of("out/quickstart/test_events", 1, "out/quickstart/model")
+        >>> nll(nll.best) < nll(nll.best | {"t": nll.best["t"] + 20})
+        True
+        >>> list(nll.named_terms(nll.best))
+        ['hit', 'charge']
+    """
     store, found = _event(events, event, options)
     choice, settings, _ = choose(model, job, set, estimator="mle")
     return EventLikelihood(choice.for_events(store).fitter(store.detector, settings), found)
@@ -101,7 +113,11 @@ def sample(
     set: Overrides = (),
     **options: Any,
 ) -> pd.DataFrame:
-    """Sample one event's posterior into the NetCDF file `out`, with a corner plot beside it. Returns the summary."""
+    """Sample one event's posterior into the NetCDF file `out`, with a corner plot beside it.
+
+    The file has (chains, draws) of each free parameter, in m, ns, GeV and rad. Returns a row for each parameter,
+    with its mean, standard deviation, effective size and R-hat.
+    """
     if not 1000 <= samples <= MAX_SAMPLES or seed < 0:
         raise InputError(f"--samples should be 1,000 to {MAX_SAMPLES:,}, and --seed not negative.")
     path = output_file(out, (".nc",), "samples.nc")
@@ -145,7 +161,11 @@ def scan(
     set: Overrides = (),
     **options: Any,
 ) -> pd.DataFrame:
-    """Scan one or two parameters. Returns −log L of each term, which is also saved beside the picture `out`."""
+    """Scan one or two parameters over ± `sigmas` errors about the maximum, at `points` along each.
+
+    Returns a row for each point, with its parameters in m, ns, GeV and rad and the −log L of each term. That is also
+    saved beside the picture `out`. With `profile`, the other parameters are fitted again at each point.
+    """
     if not sigmas > 0:
         raise InputError("--sigmas should be positive.")
     path = output_file(out, PICTURES, "scan.png") if out else None

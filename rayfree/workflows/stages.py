@@ -38,7 +38,13 @@ def simulate(
     address: str | None = None,
     overwrite: bool = False,
 ) -> Path | UPath:
-    """Simulate the job's events into a store."""
+    """Simulate the job's events into the store `out`, and return its path. Other arguments are as for `run`.
+
+    Examples:
+        >>> store = rayfree.simulate("lighthouse", "flashes", events=50)
+        >>> rayfree.info(store)["events"]
+        50
+    """
     changes = {key: value for key, value in (("simulate.events", events), ("seed", seed)) if value is not None}
     loaded = load_job(job, set)
     loaded.simulator  # noqa: B018 - refuses a job that has none
@@ -52,7 +58,17 @@ def simulate(
 def import_(
     files: Paths, out: PathLike, *, address: str | None = None, overwrite: bool = False, **options: Any
 ) -> Path | UPath:
-    """Import files into a store. `options` are the settings of a job's section `inputs`."""
+    """Import files into the store `out`, in m, ns, GeV, came-from radians and photo-electrons. Returns its path.
+
+    Args:
+        files: Paths, URLs or patterns.
+        options: Keys of a job's section `inputs`, such as `geometry`, `truth`, `map` and `units`.
+
+    Examples:
+        >>> store = rayfree.import_("hits.csv", "mine", geometry="sensors.csv", truth="truth.csv")
+        >>> rayfree.info(store)["truth"]
+        ['x', 'y', 'z', 't', 'azimuth', 'zenith', 'energy', 'inelasticity']
+    """
     importer = Importer.plan(import_settings(files, options))
     with Session(address, locate(out).parent) as session:
         event_stages.import_files(session, importer, out, overwrite)
@@ -60,6 +76,7 @@ def import_(
 
 
 def log_epoch(run: Run, model: Model) -> None:
+    """The last row of the model's history."""
     run.metrics({key: value for key, value in model.history[-1].items() if key != "epoch"}, len(model.history))
 
 
@@ -72,16 +89,19 @@ def train(
     address: str | None = None,
     overwrite: bool = False,
 ) -> Path | UPath:
-    """Train HitNet and ChargeNet on a store."""
+    """Train HitNet and ChargeNet on the store `events`, into the model folder `out`, and return its path.
+
+    Other arguments are as for `run`.
+    """
     loaded, folder = load_job(job, set), locate(out)
     if not is_store(events) and locate(events).exists():
         raise InputError(f"{events} is not an event store. Make one of it with `rayfree import`.")
     store = EventStore(events)
     with Session(address, folder.parent) as session:
-        train_stage.check_training(session, loaded, store)  # before a run is tracked
+        gpus = train_stage.check_training(session, loaded, store)  # before a run is tracked
         settings = train_stage.training_recipe(loaded) | {"events": str(store.path)}
         with tracked(folder.parent, loaded.name, settings, folder) as run:
-            train_stage.train(session, loaded, store, out, overwrite, partial(log_epoch, run))
+            train_stage.train(session, loaded, store, out, overwrite, partial(log_epoch, run), gpus)
             run.artifact(folder)
     return handed_back(out)
 
@@ -102,7 +122,24 @@ def reconstruct(
     overwrite: bool = False,
     **options: Any,
 ) -> Path | UPath:
-    """Fit every event of a store, or of a file that `import_` reads with these `options`."""
+    """Fit every event into the folder `out`, which `pandas.read_parquet` opens. Returns its path.
+
+    It has a row for each event, with the parameters and their errors in m, ns, GeV and came-from radians.
+
+    Args:
+        events: A store, or a file that `import_` reads with these `options`.
+        model: A model folder; or `"exact"`, for the likelihood of the simulator of `job`.
+        job: For its simulator and its section `reconstruct`.
+        estimator: `"mle"`, `"posterior"` or a plugin.
+        fix: Parameters to hold, and their values.
+        limit: Only the first so many events.
+        select: Only these event ids, or those in this file.
+
+    Examples:
+        >>> fits = rayfree.reconstruct("out/quickstart/test_events", "out/quickstart/model", "two", select=[4, 7])
+        >>> pandas.read_parquet(fits).event_id.tolist()
+        [4, 7]
+    """
     choice, settings, _ = choose(model, job, set, estimator=estimator, workers=workers, fix=fix)
     listed, folder = isinstance(select, list | tuple | range | np.ndarray), locate(out)
     chosen = None if select is None else Selection(np.asarray(select, np.int64)) if listed else read_selection(select)  # type: ignore[arg-type]

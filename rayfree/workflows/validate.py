@@ -48,7 +48,11 @@ def validate(
     overwrite: bool = False,
     **options: Any,
 ) -> Verdict:
-    """Check a model on up to `limit` events; on its own training store, on those that were held out."""
+    """Check a model on up to `limit` events; on its own training store, on those that were held out.
+
+    The verdict has `passed`, `faults` in words, `coverage` as shares of 1, and `bias` in units of the resolution. The
+    folder `out` gets it as verdict.json, beside report.html.
+    """
     choice, settings, loaded = choose(model, job, set, estimator="posterior", workers=workers)
     trained, folder = choice.model, locate(out)
     recipe = {"events": str(locate(events)), **choice.recipe}

@@ -33,6 +33,7 @@ def test_kernel_equals_torch(model, learned, events):
 
 
 @pytest.mark.parametrize("changes", VARIANTS.values(), ids=VARIANTS)
+@pytest.mark.trains
 def test_kernel_equals_torch_for_other_nets(changes, tmp_path):
     job = load_job(TINY, changes)
     store = local_store(job, tmp_path / "events")

@@ -13,6 +13,7 @@ from rayfree.data.store import EventStore
 from rayfree.engine.train import training_recipe
 from rayfree.io.outputs import FORMAT_VERSIONS
 from rayfree.likelihood.model import Model
+from rayfree.parameters.blocks import STANDARD
 
 RELEASES = sorted((ROOT / "tests/data").glob("format-*"))
 
@@ -41,3 +42,10 @@ def test_a_job_of_the_first_release_still_matches_its_outputs():
     assert training_recipe(load_job("quickstart")) | {"events": recipe["events"]} == recipe
     fitted = json.loads((folder / "results/_rayfree.json").read_text())["recipe"]
     assert Model.load(folder / "model").fingerprint == fitted["model"]
+
+
+@pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
+def test_their_events_are_fitted_as_they_were(folder):
+    before, now = pd.read_parquet(folder / "results"), rayfree.load_model(folder / "model").fit(folder / "events")
+    for name in STANDARD:
+        assert (abs(now[name] - before[name]) <= 0.01 * before[f"{name}_err"] + 1e-9).all()

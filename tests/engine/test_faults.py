@@ -139,6 +139,7 @@ def test_a_full_disk_is_reported_and_the_run_goes_on_later(cluster, tmp_path):
         subprocess.run(["umount", "-l", tmp_path], check=True)
 
 
+@pytest.mark.ray
 def test_a_private_ray_keeps_to_loopback_and_ctrl_c_leaves_nothing(tmp_path):
     arguments = ["simulate", "sphere", "--events", 10**8, "--out", tmp_path / "out"]
     with running(*arguments) as driver:

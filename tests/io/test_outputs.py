@@ -1,7 +1,6 @@
 """Outputs in buckets, on disks without locks, and overwrites that were cut short."""
 
 import errno
-import threading
 
 import pytest
 from clusters import s3_server
@@ -10,7 +9,7 @@ from filelock import FileLock
 from rayfree import InputError
 from rayfree.io import locks
 from rayfree.io.outputs import claim
-from rayfree.io.storage import files_under, locate, names_in, remove, write_whole
+from rayfree.io.storage import files_under, in_threads, locate, names_in, remove, write_whole
 
 
 @pytest.fixture(scope="module")
@@ -54,14 +53,12 @@ def test_a_second_command_is_refused(lockless):
 def test_trials_that_share_a_stage_make_it_once(lockless):
     made = []
 
-    def trial():
+    def trial(_):
         with claim(lockless, "model", {}, wait=True) as output:
             if not output.done:
                 made.append(write_whole(output.work / "weights", b"1"))
 
-    threads = [threading.Thread(target=trial) for _ in range(3)]
-    for action in (threading.Thread.start, threading.Thread.join):
-        list(map(action, threads))
+    in_threads(trial, range(3))
     assert len(made) == 1 and (lockless / "weights").read_bytes() == b"1"
 
 

@@ -31,10 +31,10 @@ def read(tmp_path):
             (tmp_path / name).write_text(table)
         return tmp_path / name if isinstance(table, pd.DataFrame | str) else table
 
-    def imported(hits=HITS, truth=TRUTH, sensors=SENSORS, **options):
+    def imported(table=HITS, truth=TRUTH, sensors=SENSORS, **options):
         files = {"truth": saved("truth", truth), "geometry": saved("sensors", sensors)}
         return everything(
-            EventStore(rayfree.import_(saved("hits", hits), tmp_path / "s", overwrite=True, **files, **options))
+            EventStore(rayfree.import_(saved("hits", table), tmp_path / "s", overwrite=True, **files, **options))
         )
 
     return imported
@@ -163,3 +163,10 @@ def test_shuffled_rows_in_many_chunks_are_joined(read, monkeypatch):
     hits = pd.DataFrame({"event_id": owner, "sensor_id": 0, "time": owner + 0.5})
     found = read(hits, pd.DataFrame({"event_id": range(200), "x": np.arange(200.0)})[::-1])
     assert (found.n_hits == np.bincount(owner)).all() and (found.time == found.truth["x"][found.owner] + 0.5).all()
+
+
+def test_several_tables_of_hits_are_each_read_once(read, tmp_path):
+    with h5py.File(tmp_path / "both.h5", "w") as file:
+        file.update({"inner": HITS[:3].to_records(index=False), "outer": HITS[3:].to_records(index=False)})
+    for table in (tmp_path / "both.h5", HITS):
+        assert read(table, hits="inner, outer").time.tolist() == HITS.time.tolist()

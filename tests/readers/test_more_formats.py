@@ -83,7 +83,7 @@ def test_raw_times_get_their_offset_and_calibrated_ones_do_not(shared):
 @pytest.mark.parametrize(
     ("file", "sensors", "off"),
     [
-        *((f"km3net/detx_v{n}.detx", count, 5 * (n == 5)) for n, count in ((1, 18), (3, 18), (4, 2790), (5, 3348))),
+        *((f"km3net/detx_v{n}.detx", *counts) for n, *counts in ((1, 18, 0), (3, 18, 10), (4, 2790, 0), (5, 3348, 5))),
         *((f"nubench/{name}.parquet", count, 0) for name, count in (("cluster", 288), ("flower_xl", 24220))),
     ],
 )

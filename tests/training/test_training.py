@@ -18,6 +18,8 @@ from rayfree.training.loop import Training, local_epochs
 from rayfree.training.pairs import _next_in_group
 from rayfree.training.plan import Plan
 
+pytestmark = pytest.mark.trains
+
 
 @pytest.fixture(scope="module")
 def tiny():
