@@ -15,4 +15,4 @@ simulate:
 
 train: {epochs: 5, steps_per_epoch: 3000, batch_size: 2048, calibration_events: 1000}
 
-test: {events: 600}
+test: {events: 500}

@@ -9,6 +9,7 @@ train:
   epochs: 4
   steps_per_epoch: 4000
   batch_size: 2048
+  calibration_events: 1000
 
 reconstruct: {estimator: posterior}
 

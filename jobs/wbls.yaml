@@ -14,6 +14,7 @@ train:
   epochs: 4
   steps_per_epoch: 2000
   batch_size: 2048
+  calibration_events: 2000
 
 test:
   events: 8000

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -73,7 +74,12 @@ def calibrated(
     if len(rows) < MIN_CALIBRATION_EVENTS / 2:
         raise TooFewFits(f"only {len(rows)} of the {count:,} train.calibration_events can be fitted.")
     found = Widening.measure({name: rows[f"{name}_rank"].to_numpy() for name in names}, rows["n_hits"].to_numpy())
-    changes = {"widening": found.average, "widening_hits": found.hits, "widening_by_hits": found.by_hits}
+    changes: dict[str, Any] = {
+        "widening": found.average,
+        "widening_hits": found.hits,
+        "widening_by_hits": found.by_hits,
+    }
+    changes["widening_tail"] = found.tail
     factors = f"{min(found.average.values()):.2f} to {max(found.average.values()):.2f}"
     metadata = model.metadata.noting(f"intervals: widened by {factors}, on {len(rows):,} events")
     return replace(model, metadata=metadata.model_copy(update=changes))

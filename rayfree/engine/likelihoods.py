@@ -24,7 +24,7 @@ GPU_BATCH_FACTOR = 16
 
 def widening_of(metadata: Metadata) -> Widening:
     """A model's calibration factors."""
-    return Widening(metadata.widening, metadata.widening_hits, metadata.widening_by_hits)
+    return Widening(metadata.widening, metadata.widening_hits, metadata.widening_by_hits, metadata.widening_tail)
 
 
 @dataclass(frozen=True, eq=False)

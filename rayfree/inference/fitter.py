@@ -114,7 +114,7 @@ class Fitter:
                 n: np.array([row.get(n, np.nan) for row in rows]) for n in posterior_columns(hypothesis, has_truth)
             }
         for name in hypothesis.parameters if not samples else ():
-            columns[f"{name}_err"] = columns.get(f"{name}_err", np.nan) * np.array([f.get(name, 1) for f in factors])
+            columns[f"{name}_err"] = columns.get(f"{name}_err", np.nan) * np.array([f.error(name) for f in factors])
         states = hypothesis.states(columns)
         columns.setdefault("far_hits", prepared.far_hits)
         nlls = self._nlls(prepared, [states] if truth is None else [states, truth])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayfree.inference.widening import widened
+from rayfree.inference.widening import Factors
 from rayfree.parameters.angles import ANGLES
 from rayfree.parameters.hypothesis import Hypothesis
 
@@ -48,7 +48,7 @@ def summarise(
     hypothesis: Hypothesis,
     samples: Weighted,
     true_state: np.ndarray | None,
-    widening: Mapping[str, float],
+    widening: Factors,
     robust: bool = False,
 ) -> dict[str, float]:
     """One event's columns. A `_rank` is the posterior's mass below the truth.
@@ -67,15 +67,14 @@ def summarise(
     row: dict[str, float] = {}
     truth = None if true_state is None else coordinates(true_state)
     for name, values in coordinates(states).items():
-        factor = widening.get(name, 1.0)
         levels = CONES if name == "direction" else {name + suffix: level for suffix, level in LEVELS.items()}
-        row |= _quantiles(values, weights, {column: widened(name, p, factor) for column, p in levels.items()})
+        row |= _quantiles(values, weights, {column: widening.level(name, p) for column, p in levels.items()})
         if name != "direction":
             row[f"{name}_err"] = (row[f"{name}_q84"] - row[f"{name}_q16"]) / 2
         if truth is not None and np.isfinite(truth[name]):
             # Where a class holds a parameter, the truth ties with many samples, and takes a random place among them.
             tied = weights[values == truth[name]].sum() * (abs(truth[next(iter(truth))]) * 1e4 % 1)
-            row[f"{name}_rank"] = float(widened(name, weights[values < truth[name]].sum() + tied, 1 / factor))
+            row[f"{name}_rank"] = float(widening.rank(name, weights[values < truth[name]].sum() + tied))
     turning = [name for name in ANGLES if row.get(f"{name}_err", 0) > 1e-12]
     return row | {n: float(v) for n, v in middle.items() if n in row and (n not in ANGLES or len(turning) == 2)}
 

@@ -41,6 +41,7 @@ class Metadata(Settings):
     widening: dict[str, float] = added({})  # of each parameter's intervals; empty unless the model is calibrated
     widening_hits: tuple[float, ...] = added(())  # where it depends on the event: numbers of hits,
     widening_by_hits: dict[str, tuple[float, ...]] = added({})  # and each parameter's factor at those
+    widening_tail: float = added(1.0)
     rates: Rates | None = added(None)  # if it learned rates, and not likelihood ratios
     classes: tuple[ClassPrior, ...] = added(())
     first_events: tuple[str, ...] = added(())  # of the training store, by which another store shows that it shares them

@@ -12,7 +12,7 @@ from rayfree.config.loading import load_job
 from rayfree.data.events import Events
 from rayfree.engine.likelihoods import LikelihoodSource
 from rayfree.inference.settings import ReconstructSettings
-from rayfree.inference.widening import needed_factor, widened
+from rayfree.inference.widening import Factors, Widening, needed_factor
 from rayfree.likelihood.learned import learned_likelihood
 from rayfree.likelihood.model import Model
 from rayfree.simulators.generator import Generator
@@ -25,9 +25,20 @@ def test_the_factor_of_a_gaussian_that_is_too_narrow_is_found(factor):
     assert needed_factor("direction", -np.expm1(-(miss**2).sum(axis=0) / 2)) == pytest.approx(factor, rel=0.02)
 
 
-@given(st.sampled_from(["x", "direction"]), st.floats(0.02, 0.98), st.floats(0.5, 2))
-def test_the_inverse_factor_undoes_widening(name, level, factor):
-    assert widened(name, widened(name, level, factor), 1 / factor) == pytest.approx(level)
+@given(st.sampled_from(["x", "direction"]), st.floats(0.02, 0.98), st.floats(0.5, 2), st.floats(0.8, 1.3))
+def test_a_rank_undoes_widening(name, level, factor, tail):
+    factors = Factors({name: factor}, tail)
+    assert factors.rank(name, factors.level(name, level)) == pytest.approx(level)
+
+
+def test_heavy_tails_and_a_trend_with_brightness_are_mended():
+    rng = np.random.default_rng(0)
+    hits = rng.choice([20, 50, 200], 30_000)
+    ranks = {name: ndtr(rng.standard_t(4, len(hits)) * np.where(hits > 100, 1.2, 0.9)) for name in "xy"}
+    found = Widening.measure(ranks, hits)
+    for count in (20, 200):
+        mended = found.at(count).rank("x", ranks["x"][hits == count])
+        assert [np.mean(abs(mended - 0.5) < p / 2) for p in (0.68, 0.9)] == pytest.approx([0.68, 0.9], abs=0.012)
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +59,9 @@ def test_calibration_mends_hits_that_are_not_independent(doubled):
     assert model.metadata.widening == pytest.approx({"x": 2**0.5, "y": 2**0.5}, rel=0.1)
     events = Generator(job.simulate, store.detector, job.hypothesis).generate(600, np.random.default_rng(1))[0]
     events = replace(events, charge=2 * events.charge)
-    raw = replace(model, metadata=model.metadata.model_copy(update={"widening": {}}))
+    raw = replace(
+        model, metadata=model.metadata.model_copy(update={"widening": {}, "widening_by_hits": {}, "widening_tail": 1.0})
+    )
 
     def fits(model, estimator, events):
         settings = ReconstructSettings(estimator=estimator)
@@ -61,7 +74,7 @@ def test_calibration_mends_hits_that_are_not_independent(doubled):
     assert (held == rows.x_rank.between(0.16, 0.84)).mean() > 0.99
     np.testing.assert_allclose(rows.x[:300], narrow.x)
     wide, narrow = (fits(m, "mle", first(events, 5)).x_err for m in (model, raw))
-    np.testing.assert_allclose(wide, model.metadata.widening["x"] * narrow)
+    np.testing.assert_allclose(wide / narrow, 2**0.5, rtol=0.15)
 
 
 def test_no_event_serves_both_calibration_and_tests(doubled):
