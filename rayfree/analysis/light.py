@@ -31,7 +31,7 @@ class Profile:
 class LightCheck:
     """Each by `distance` from the vertex, by `depth` and by `sensor`, which is the sensor's row."""
 
-    charge: dict[str, Profile]  # observed ÷ expected; empty for nets that do not predict a sensor's charge
+    charge: dict[str, Profile]  # observed ÷ expected; empty if the nets, or events below the trigger, cannot tell
     delay: dict[str, Profile]  # observed − expected, ns
 
 
@@ -53,7 +53,7 @@ def light_check(likelihood: Learned, events: Events) -> LightCheck:
     if not likelihood.knows_charges:
         return LightCheck({}, delay)
     owner, sensor, seen, expected = _charges(likelihood, events, states)
-    return LightCheck(_profiles(axes(owner, sensor), edges, seen, expected), delay)
+    return LightCheck(_profiles(axes(owner, sensor), edges, seen, expected) if len(owner) else {}, delay)
 
 
 def _time_scores(likelihood: Learned, events: Events, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

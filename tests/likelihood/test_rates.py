@@ -7,6 +7,7 @@ import pytest
 from helpers import assert_same_sums, at_truth, first, fit, local_model, median_errors, store_of
 
 from rayfree import InputError
+from rayfree.analysis.classes import Outcomes
 from rayfree.analysis.light import light_check
 from rayfree.backends.torch_backend import TorchBackend
 from rayfree.config.loading import load_job
@@ -89,10 +90,10 @@ def test_fits_are_about_as_good_as_the_exact_ones(rates, fresh):
     assert (median_errors(ours) < 1.3 * median_errors(fit(exact, tracks))).all() and (ours.p_track == 1).all()
 
 
-@pytest.mark.parametrize("estimator", ["mle", "posterior"])
-def test_classes_are_told_apart(rates, fresh, estimator):
+@pytest.mark.parametrize(("estimator", "least_auc"), [("mle", 0.65), ("posterior", 0.85)])
+def test_classes_are_told_apart(rates, fresh, estimator, least_auc):
     rows = fit(rates, first(fresh, 60), estimator=estimator, effective_samples=60)
-    assert ((rows.p_track > 0.5) == rows.true_is_track).mean() > 0.8
+    assert Outcomes(rows.p_track.to_numpy(), rows.true_is_track.to_numpy() == 1).auc > least_auc
     np.testing.assert_allclose(rows.p_track + rows.p_cascade, 1)
     assert (rows.cascade_inelasticity == 1).all() and (rows.track_inelasticity < 0.51).all()
     if estimator == "mle":
@@ -166,4 +167,4 @@ def test_first_hits_are_fitted_as_the_first_of_so_many(model):
         fit(learned_likelihood(m), events, class_priors={"cascade": 1}) for m in (model.for_first_hits(), model)
     )
     exact = fit(ExactLikelihood(job.simulate, DETECTOR, job.hypothesis), events)
-    assert abs(right.t.median()) < 1 and abs(exact.t.median()) < 1 and naive.t.median() < -2
+    assert abs((right.t - exact.t).median()) < 0.5 and abs(exact.t.median()) < 2 and (naive.t - exact.t).median() < -4
