@@ -42,10 +42,12 @@ head -c 64 /dev/urandom > munge.key; chmod 600 munge.key
 munged --force --key-file=$PWD/munge.key --socket=$PWD/munge.socket --pid-file=$PWD/munge.pid \
     --log-file=$PWD/munge.log --seed-file=$PWD/munge.seed
 slurmctld; slurmd
-until sinfo -h -t idle | grep -q idle; do sleep 0.5; done
+timeout 30 sh -c 'until sinfo -h -t idle | grep -q idle; do sleep 0.5; done'
 sbatch --wait --nodes=1 --cpus-per-task=2 --output=job.log "$@"
 scontrol show job
 """
+# Slurm's lookups find nothing on a host that has no address but 127.0.0.1.
+NETWORK = 'ip link set lo up && ip addr add 10.78.0.1/32 dev lo && hostname localhost && "$@"'
 AUTOSCALE = """
 import sys
 from ray.cluster_utils import AutoscalingCluster
@@ -58,10 +60,10 @@ main()
 
 def isolated(folder, *command, **environment):
     """With no other process in sight, and no network but its own loopback."""
-    inside = ["sh", "-c", 'ip link set lo up && hostname localhost && "$@"', "sh", *map(str, command)]
+    inside = ["sh", "-c", NETWORK, "sh", *map(str, command)]
     environment = os.environ | {"RAY_TMPDIR": str(folder), "RES_OPTIONS": "attempts:0", **environment}
     unshare = ["unshare", "--pid", "--net", "--uts", "--kill-child", "--mount-proc"]
-    return subprocess.run([*unshare, *inside], cwd=folder, env=environment, capture_output=True, text=True, timeout=400)
+    return subprocess.run([*unshare, *inside], cwd=folder, env=environment, capture_output=True, text=True, timeout=240)
 
 
 @pytest.fixture
