@@ -1,5 +1,6 @@
 # A real geometry with noise and two kinds of sensor. orca.geo is among Prometheus's geometry files:
 #   rayfree run benchmarks/orca.yaml --set detector.file=PATH/orca.geo --out out/orca
+# For the exact fit of the same photons, `simulate` twice with one --seed, once with --set simulate.readout.merge=0.
 detector:
   layout: file
   file: orca.geo

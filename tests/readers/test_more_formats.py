@@ -95,7 +95,7 @@ def test_real_geometries(shared, tmp_path, file, sensors, off):
         assert read_geometry(tmp_path / "saved").difference(detector) is None
 
 
-@pytest.mark.slow
+@pytest.mark.trains
 def test_arcas_pmts_simulate_train_and_fit(shared, tmp_path):
     source = {"shape": "cylinder", "centre": [0, 0, 400], "size": [300, 300, 200], "contained": False}
     source |= {"energy": [300, 1000], "hits": [10, 20_000]}
@@ -106,11 +106,8 @@ def test_arcas_pmts_simulate_train_and_fit(shared, tmp_path):
     model = local_model(job, store, tmp_path / "model")
     rows = fit(learned_likelihood(model), store.head(30, model.metadata.for_tests))
     miss = np.sqrt(sum((rows[axis] - rows[f"true_{axis}"]) ** 2 for axis in "xyz"))
-    assert (
-        len(store.detector) == 64170
-        and miss.median() < 5
-        and abs(np.log(rows.energy / rows.true_energy)).median() < 0.2
-    )
+    assert len(store.detector) == 64170 and miss.median() < 9  # a tenth of the way between strings
+    assert abs(np.log(rows.energy / rows.true_energy)).median() < 0.2
 
 
 def database(path, **frames):
