@@ -1,27 +1,31 @@
-# Which grid should we build? One model, trained on a single sensor, serves 5 × 5 × 5 grids at every spacing.
+# Which grid should we build? One model of rates serves 5 × 5 × 5 grids at every spacing.
 # To compare your own files: sweep `test.detector` over entries such as {layout: file, file: mine.csv}.
-detector: {layout: grid, count: 1}
+detector: {layout: grid, count: 6, spacing: 12}
 
 simulate:
-  events: 2000000
-  events_per_part: 65536
+  events: 100000
   source:
     shape: sphere
-    size: [180, 180, 180]  # as far as a fit in the widest grid can get from a sensor
-    core: 3                # even near the sensor, as in a grid, and ever thinner further out
+    size: [90, 90, 90]     # further than a vertex gets from a sensor of the widest grid
+    core: 40
     contained: false
-    energy: [0.5, 50]
+    energy: [5, 50]
     spectrum: log_uniform
-    hits: [0, 3000]        # dark events too: a cut would bias the nets
+    hits: [0, 100000]      # dark events too: a cut would bias the rates
 
-train: {epochs: 7, steps_per_epoch: 4000, batch_size: 2048}
-
-reconstruct: {effort: 2}
+train:
+  method: rates
+  epochs: 3
+  steps_per_epoch: 4000
+  batch_size: 2048
+  features: {softening: 0.3}
 
 test:
-  events: 2000
+  events: 1000
   detector: {layout: grid, count: 5}
-  source: {shape: box, size: [5, 5, 5], contained: true, energy: [1, 10], spectrum: uniform, hits: [4, 100000]}
+  # Larger than the densest grid, and smaller than the widest.
+  source: {shape: box, size: [18, 18, 18], core: null, energy: [20, 50], spectrum: uniform, hits: [20, 100000]}
+  source_as_prior: true
   exact: true
 
 sweep:

@@ -17,6 +17,8 @@ _HOMES = {
     **dict.fromkeys(("sample", "scan", "display", "likelihood_of"), "workflows.single_event"),
     **dict.fromkeys(("submit", "status", "stop"), "workflows.cluster"),
     **dict.fromkeys(("open_events", "load_model"), "workflows.objects"),
+    **dict.fromkeys(("forecast", "design"), "workflows.design"),
+    "calibrate": "workflows.calibrate",
     "validate": "workflows.validate",
     "export": "workflows.export",
     "sweep": "workflows.sweep",

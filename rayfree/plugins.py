@@ -79,6 +79,11 @@ SIMULATORS = Registry(
 ESTIMATORS = Registry(
     "estimator",
     "estimate",
-    {"mle": "rayfree.inference.estimators:Maximum", "posterior": "rayfree.inference.estimators:Posterior"},
+    {
+        "mle": "rayfree.inference.estimators:Maximum",
+        "posterior": "rayfree.inference.estimators:Posterior",
+        "fast": "rayfree.inference.estimators:Fast",
+        "particles": "rayfree.inference.particles:Particles",
+    },
 )
 TERMS = Registry("term", "nll", {})

@@ -8,14 +8,13 @@ import numpy as np
 
 from rayfree.data.events import Events, runs
 from rayfree.likelihood.interface import prepare
+from rayfree.likelihood.learned import Learned
 from rayfree.likelihood.rates import RateLikelihood
-from rayfree.likelihood.ratios import RatioLikelihood
 from rayfree.parameters.state import State
 from rayfree.training.rate_rows import untriggered
 
 PAIRS, HITS, PAIRS_AT_ONCE = 8_000_000, 200_000, 100_000  # of (event, sensor), and of hits, that are looked at
 BINS = 14
-Learned = RateLikelihood | RatioLikelihood
 
 
 @dataclass(frozen=True)
@@ -72,9 +71,9 @@ def _charges(likelihood: Learned, events: Events, states: np.ndarray) -> tuple[n
     rows, size = np.flatnonzero(kept)[: PAIRS // len(on) + 1], len(likelihood.detector)
     events = events.take(rows)
     seen = np.bincount(events.owner * size + events.sensor, events.charge, len(rows) * size).reshape(-1, size)
-    owner, sensor, single = rows.repeat(len(on)), np.tile(on, len(rows)), states.astype(np.float32)
+    owner, sensor = rows.repeat(len(on)), np.tile(on, len(rows))
     pieces = (slice(start, start + PAIRS_AT_ONCE) for start in range(0, len(owner) + 1, PAIRS_AT_ONCE))
-    expected = np.concatenate([likelihood.expected(single[owner[some]], sensor[some]) for some in pieces])
+    expected = np.concatenate([likelihood.expected(states, owner[some], sensor[some]) for some in pieces])
     return owner, sensor, seen[:, on].ravel(), expected
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -60,6 +60,7 @@ class Results:
     rows: pd.DataFrame  # an even sample of the events that have an estimate
     statuses: Counter[str]  # of all events
     seconds: float  # of one core, over all events
+    weights: np.ndarray | None = None  # of the rows
 
     @classmethod
     def load(cls, path: PathLike, label: str | None = None) -> Results:
@@ -70,7 +71,10 @@ class Results:
         def sampled(number: int) -> tuple[Counter[str], float, pa.Table]:
             table = _table(files[number], ["status", "nll"] if number % step else None)
             share = 0 if number % step else step * MAX_ROWS / about["events"]
-            kept = (np.random.default_rng(number).random(len(table)) < share) & np.isfinite(table["nll"].to_numpy())
+            kept = np.random.default_rng(number).random(len(table)) < share
+            kept &= np.isfinite(
+                table[about["parameters"][0] if about["estimator"] == "fast" and share else "nll"].to_numpy()
+            )
             return Counter(table["status"].to_pylist()), float(table.schema.metadata[b"seconds"]), table.filter(kept)
 
         found = in_threads(sampled, range(len(files)))
@@ -78,6 +82,24 @@ class Results:
         frames = [part[2].to_pandas() for part in found[::step]]
         _check_whole(path, statuses.total(), about)
         return cls(label or folder.name, about, pd.concat(frames, ignore_index=True), statuses, seconds)
+
+    def weighted_by(self, column: str | None) -> Results:
+        """Unchanged where there is no such column."""
+        if column not in self.rows:
+            return self
+        weights = self.rows[column].to_numpy(float)
+        if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
+            raise InputError(f"{self.label}: the weights in {column} should be finite, not negative, and not all 0.")
+        return replace(self, weights=weights)
+
+    def quantiles(self, values: np.ndarray, levels: Any, rows: Any = True) -> Any:
+        """Of a value of each row, weighted, among those of the mask `rows` that have one."""
+        rows = rows & np.isfinite(values) & (True if self.weights is None else self.weights > 0)
+        if not rows.any():
+            return np.full(np.shape(levels), np.nan)
+        if self.weights is None:
+            return np.quantile(values[rows], levels)
+        return np.quantile(values[rows], levels, weights=self.weights[rows], method="inverted_cdf")
 
     @property
     def free(self) -> list[str]:
@@ -118,7 +140,7 @@ class Results:
 
     def summary(self) -> dict[str, float]:
         """Median errors, and the health of the fits."""
-        found = {f"{name}_error": float(np.nanmedian(errors)) for name, errors in self.errors().items()}
+        found = {f"{name}_error": float(self.quantiles(errors, 0.5)) for name, errors in self.errors().items()}
         found["usable_share"] = (self.statuses["ok"] + self.statuses["at_limit"]) / self.statuses.total()
         if "true_nll" in self.rows and self.about["estimator"] == "mle" and len(self.rows):
             found["worse_than_truth_share"] = float((self.rows["nll"] > self.rows["true_nll"] + 1e-3).mean())
@@ -137,7 +159,8 @@ def resolution_table(results: list[Results]) -> list[list[str]]:
     for name in dict.fromkeys(name for found in errors for name in found):
         factor, label = error_scale(name, units)
         cells = [
-            np.nanquantile(found[name], [0.5, 0.9]) * factor if name in found else [np.nan] * 2 for found in errors
+            result.quantiles(found[name], [0.5, 0.9]) * factor if name in found else [np.nan] * 2
+            for result, found in zip(results, errors, strict=True)
         ]
         table.append([label, *(f"{value:.3g}" for pair in cells for value in pair)])
     return table

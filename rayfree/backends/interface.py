@@ -46,6 +46,7 @@ class Row(NamedTuple):
 
 
 FIELDS = len(Row._fields) - 1
+DATUM, WEIGHT, INFORMATION_WEIGHT = range(6, FIELDS)
 
 
 class Derivatives(NamedTuple):
@@ -97,15 +98,25 @@ class Blocks(NamedTuple):
     def of(cls, rows: np.ndarray, counts: np.ndarray) -> Blocks:
         """From rows (n, fields), of which each event in turn has `counts`."""
         width = BLOCK_WIDTH
-        offsets = offsets_of(-(-counts // width))
-        place = np.repeat(offsets[:-1] * width - offsets_of(counts)[:-1], counts) + np.arange(len(rows))
+        offsets, place = offsets_of(-(-counts // width)), cls.places(counts)
         values = np.zeros((offsets[-1], rows.shape[1], width), np.float32)
         values[place // width, :, place % width] = rows
         return cls(values, offsets)
 
+    @staticmethod
+    def places(counts: np.ndarray) -> np.ndarray:
+        """Each row's block times the width, plus its lane."""
+        starts = offsets_of(-(-counts // BLOCK_WIDTH)) * BLOCK_WIDTH - offsets_of(counts)
+        return np.repeat(starts[:-1], counts) + np.arange(counts.sum())
+
 
 class Backend(Protocol):
     """Adds to `total[k]` the sum over the rows of event `event[k]`, at `states[k]`."""
+
+    term: RowSum
+
+    def values(self, blocks: Blocks, states: np.ndarray) -> np.ndarray:
+        """Each row's own f (blocks, width), at its event's state."""
 
     def add_value(self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: np.ndarray) -> None: ...
 

@@ -29,7 +29,12 @@ class CompiledBackend:
         self.tile = 16 if "+avx512f" in self.cpu[1] else 4  # outputs whose sums fill half the registers
 
     def add_value(self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: np.ndarray) -> None:
-        self._call(*self._value, blocks, event, states, (total, total, total))
+        self._call(*self._value, blocks, event, states, (total, None, None))
+
+    def values(self, blocks: Blocks, states: np.ndarray) -> np.ndarray:
+        found = np.zeros((len(blocks.values), BLOCK_WIDTH))
+        self._call(*self._value, blocks, np.arange(len(states)), states, (np.zeros(len(states)), found, None))
+        return found
 
     def add_derivatives(self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: Derivatives) -> None:
         self._call(*self._derivatives, blocks, event, states, total)
@@ -53,7 +58,7 @@ class CompiledBackend:
         blocks: Blocks,
         event: np.ndarray,
         states: np.ndarray,
-        totals: tuple[np.ndarray, ...],
+        totals: tuple[np.ndarray | None, ...],
     ) -> None:
         if states.shape != (len(event), self.term.state_size):  # the kernel checks no bounds
             raise ValueError(f"states have the shape {states.shape}, not {(len(event), self.term.state_size)}")
@@ -61,11 +66,14 @@ class CompiledBackend:
             raise ValueError(f"rows have {blocks.values.shape[1]} fields, not {FIELDS + self.term.more_fields}")
         first, last = blocks.offsets[:-1][event], blocks.offsets[1:][event]
         arrays = first, last, np.ascontiguousarray(states, np.float32), blocks.values, weights, *totals
-        function(len(event), *(array.ctypes.data for array in arrays))
+        function(len(event), *(None if array is None else array.ctypes.data for array in arrays))
 
 
 class Kernel:
-    """Writes `sum_rows(count, first_block, last_block, states, blocks, weights, nll, gradient, information)`."""
+    """Writes `sum_rows(count, first_block, last_block, states, blocks, weights, nll, gradient, information)`.
+
+    Without derivatives, `gradient` is null, or else gets each row's f.
+    """
 
     def __init__(self, term: RowSum, tile: int, derivatives: bool) -> None:
         self.term, self.tile, self.derivatives = term, tile, derivatives
@@ -98,6 +106,10 @@ class Kernel:
             f = self.term.function(lanes, self._net, state, row)
             nll, slope, curvature = self.term.loss(lanes, f, row)
             b.store(b.fadd(b.load(value), b.fpext(nll.code, doubles)), value)
+            if not self.derivatives:
+                with b.if_then(b.icmp_unsigned("!=", self.totals[1], self.totals[1].type(None))):
+                    cell = b.bitcast(self._at(self.totals[1], block, w.width), doubles.as_pointer())
+                    b.store(b.fpext(f.code, doubles), cell, align=8)
             scores = w.gradient(f, state) if self.derivatives else []
             for i, score in enumerate(scores):
                 if score is not None:

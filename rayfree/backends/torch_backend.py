@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from rayfree.backends.interface import BLOCK_WIDTH, Blocks, Derivatives, Layers, Row, RowSum, Vector
-from rayfree.data.events import offsets_of, runs
+from rayfree.data.events import offsets_of, owners
 
 
 class TorchBackend:
@@ -20,36 +20,48 @@ class TorchBackend:
         self.blocks_at_once = (1 << (14 if self.device.type == "cpu" else 21)) // term.widest_layer + 1
         self._uploaded: tuple[Blocks, torch.Tensor] | None = None
 
+    @torch.no_grad()
+    def values(self, blocks: Blocks, states: np.ndarray) -> np.ndarray:
+        pieces = self._pieces(blocks, np.arange(len(states)), states)
+        found = [self.term.function(torch, self.net, state.unbind(0), row) for _, row, state in pieces]
+        return torch.cat(found).double().cpu().numpy() if found else np.zeros((0, BLOCK_WIDTH))
+
+    @torch.no_grad()
     def add_value(self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: np.ndarray) -> None:
-        with torch.no_grad():
-            for run, owner, row, state in self._pieces(blocks, event, states):
-                nll = self.term.loss(torch, self.term.function(torch, self._net, state.unbind(0), row), row)[0]
-                total[run] += self._sum(nll.sum(1, dtype=torch.float64), owner, len(run))
+        sums = self._zeros(total)
+        for owner, row, state in self._pieces(blocks, event, states):
+            nll = self.term.loss(torch, self.term.function(torch, self.net, state.unbind(0), row), row)[0]
+            sums.index_add_(0, owner, nll.sum(1, dtype=torch.float64))
+        total += sums.cpu().numpy()
 
     def add_derivatives(self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: Derivatives) -> None:
-        for run, owner, row, state in self._pieces(blocks, event, states):
+        sums = [self._zeros(part) for part in total]
+        for owner, row, state in self._pieces(blocks, event, states):
             state = state.clone().requires_grad_()  # a copy for each row, so that one pass gives each row's score
-            f = self.term.function(torch, self._net, state.unbind(0), row)
+            f = self.term.function(torch, self.net, state.unbind(0), row)
             score = torch.autograd.grad(f.sum(), state)[0].transpose(0, 1)  # (blocks, state_size, width)
             nll, slope, curvature = self.term.loss(torch, f.detach(), row)
-            total.nll[run] += self._sum(nll.sum(1, dtype=torch.float64), owner, len(run))
-            total.gradient[run] += self._sum((slope[:, None] * score).sum(2), owner, len(run))
-            total.information[run] += self._sum((curvature[:, None] * score) @ score.mT, owner, len(run))
+            parts = nll.double().sum(1), (slope[:, None] * score).sum(2), (curvature[:, None] * score) @ score.mT
+            for running, part in zip(sums, parts, strict=True):
+                running.index_add_(0, owner, part.double())
+        for found, running in zip(total, sums, strict=True):
+            found += running.cpu().numpy()
 
     def _pieces(
         self, blocks: Blocks, event: np.ndarray, states: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, torch.Tensor, Row, torch.Tensor]]:
+    ) -> Iterator[tuple[torch.Tensor, Row, torch.Tensor]]:
+        """Each block's place in `states`, its rows, and its state. Nothing between two pieces waits for the device."""
         if self._uploaded is None or self._uploaded[0] is not blocks:
             self._uploaded = blocks, self._tensor(blocks.values)
         counts = np.diff(blocks.offsets)[event]
-        for run in runs(counts, self.blocks_at_once, len(event)):
-            owner = np.repeat(np.arange(len(run)), counts[run])
-            block = (blocks.offsets[event[run]] - offsets_of(counts[run])[:-1])[owner] + np.arange(len(owner))
-            row = Row.of(self._uploaded[1][torch.as_tensor(block, device=self.device)].unbind(1))
-            state = self._tensor(states[run][owner].T)[:, :, None].expand(-1, -1, BLOCK_WIDTH)
-            yield run, torch.as_tensor(owner, device=self.device), row, state
+        owner = owners(counts)
+        block = (blocks.offsets[event] - offsets_of(counts)[:-1])[owner] + np.arange(len(owner))
+        indices, by_entry = torch.as_tensor(np.array([owner, block]), device=self.device), self._tensor(states.T)
+        for owned, some in indices.split(self.blocks_at_once, 1) if len(owner) else ():
+            state = by_entry[:, owned, None].expand(-1, -1, BLOCK_WIDTH)
+            yield owned, Row.of(self._uploaded[1][some].unbind(1)), state
 
-    def _net(self, layers: Layers, inputs: Vector) -> list[torch.Tensor]:
+    def net(self, layers: Layers, inputs: Vector) -> list[torch.Tensor]:
         if id(layers) not in self._layers:
             self._layers[id(layers)] = [(self._tensor(weight), self._tensor(bias)) for weight, bias in layers]
         x = torch.stack(list(inputs), dim=-1)
@@ -62,6 +74,5 @@ class TorchBackend:
     def _tensor(self, array: np.ndarray) -> torch.Tensor:
         return torch.tensor(array, dtype=torch.float32, device=self.device)
 
-    def _sum(self, values: torch.Tensor, owner: torch.Tensor, count: int) -> np.ndarray:
-        total = torch.zeros((count, *values.shape[1:]), dtype=torch.float64, device=self.device)
-        return total.index_add_(0, owner, values.double()).cpu().numpy()
+    def _zeros(self, like: np.ndarray) -> torch.Tensor:
+        return torch.zeros(like.shape, dtype=torch.float64, device=self.device)

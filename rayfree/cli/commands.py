@@ -108,7 +108,7 @@ def reconstruct(
     model: Model,
     out: Out,
     job: Job = None,
-    estimator: Annotated[str | None, Option(metavar="mle|posterior", help="By default mle.")] = None,
+    estimator: Annotated[str | None, Option(metavar="mle|posterior|fast|particles", help="By default mle.")] = None,
     workers: Workers = None,
     fix: Fix = None,
     limit: Annotated[int | None, Option(help="Only the first so many events.")] = None,
@@ -151,9 +151,14 @@ def validate(
 
 
 @app.command()
-def report(results: Annotated[list[str], Argument(metavar="RESULTS...")], out: Out) -> None:
+def report(
+    results: Annotated[list[str], Argument(metavar="RESULTS...")],
+    out: Out,
+    weights: Annotated[str | None, Option(metavar="COLUMN", help="Each event's weight, where results have it.")] = None,
+    against: Annotated[list[str] | None, Option(metavar="COLUMN", help="Plot the resolution against this.")] = None,
+) -> None:
     """One HTML page that overlays results."""
-    print(f"report: {rayfree.report(results, out)}")
+    print(f"report: {rayfree.report(results, out, weights=weights, against=against or ())}")
 
 
 @app.command()
@@ -234,6 +239,49 @@ def sweep(job: JobArgument, out: Out, set: Set = None, address: Address = None, 
     trials = rayfree.sweep(job, out, set=set or (), address=address, overwrite=overwrite)
     print(trials.loc[:, :"energy_error"].to_string(index=False, float_format="{:.4g}".format, na_rep=""))
     print(f"report: {out}/report.html")
+
+
+@app.command()
+def forecast(
+    model: Annotated[str, Argument(metavar="MODEL")],
+    geometry: Annotated[str | None, Option(metavar="FILE", help="By default the model's own detector.")] = None,
+    job: Annotated[str | None, Option(help="A job, for its source of events.")] = None,
+    events: Annotated[int, Option(help="How many hypotheses to average over.")] = 3000,
+    out: Annotated[str, Option(help="An HTML page, with maps over the volume.")] = "forecast.html",
+    set: Set = None,
+) -> None:
+    """A layout's expected errors, with no simulation and no fit."""
+    printing.figures({"expected": rayfree.forecast(model, geometry, job=job, events=events, out=out, set=set or ())})
+    print(f"maps: {out}")
+
+
+@app.command()
+def design(job: JobArgument, out: Out, set: Set = None, address: Address = None, overwrite: Overwrite = False) -> None:
+    """Optimise a layout of sensors by gradient, and check it by fits."""
+    printing.figures(rayfree.design(job, out, set=set or (), address=address, overwrite=overwrite).to_dict("index"))
+    print(f"geometry: {out}/geometry.csv\nreport: {out}/report.html")
+
+
+@app.command()
+@reads_files
+def calibrate(
+    events: EventsArgument,
+    model: Model,
+    out: Annotated[str, Option(help="A CSV file, for reconstruct.conditions.")],
+    job: Job = None,
+    limit: Annotated[int, Option(help="The most events to take from each run.")] = 20_000,
+    workers: Workers = None,
+    set: Set = None,
+    address: Address = None,
+    overwrite: Overwrite = False,
+    **options: Any,
+) -> None:
+    """Fit each sensor's time offset and efficiency, from events without truth."""
+    options |= {"job": job, "limit": limit, "workers": workers, "set": set or (), "address": address}
+    table = rayfree.calibrate(events, model, out, overwrite=overwrite, **options)
+    for name in ("time_offset", "efficiency"):
+        print(f"{name}: spread {table[name].std():.3g}, median error {table[name + '_err'].median():.3g}")
+    print(f"conditions: {out}")
 
 
 @app.command()

@@ -42,3 +42,11 @@ def resolutions(paths: Mapping[str, Any]) -> None:
     for result in results:
         counts = ", ".join(f"{count:,} {status}" for status, count in result.statuses.most_common())
         print(f"{result.label}: {counts}; {result.events_per_second:,.1f} events/s on one worker")
+
+
+def figures(columns: Mapping[str, Mapping[str, float]]) -> None:
+    """Of forecasts and their checks, side by side."""
+    from rayfree.analysis.units import Units
+    from rayfree.plots.design import figures_table
+
+    table(figures_table(columns, Units(False)))

@@ -9,11 +9,12 @@ from typing import Any, Literal
 from pydantic import Field, model_validator
 
 from rayfree.data.detector import Detector, DetectorSettings
+from rayfree.design.settings import DesignSettings
 from rayfree.errors import InputError
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.readers.settings import ImportSettings
-from rayfree.settings import Settings
+from rayfree.settings import Settings, added
 from rayfree.simulators.settings import SimulateSettings, SourceSettings
 from rayfree.training.settings import TrainSettings
 
@@ -27,6 +28,8 @@ class TrialEvents(Settings):
     """Where they differ from `simulate.source`."""
     detector: DetectorSettings | None = None
     """Another geometry. A model that is not portable is then trained on this detector and source."""
+    source_as_prior: bool = added(False)
+    """In another geometry, fit within the region and prior of the test source, and not in a box about the sensors."""
     inputs: ImportSettings | None = None
     """Files to reconstruct instead."""
     exact: bool = False
@@ -106,6 +109,7 @@ class Job(Settings):
     test: TrialEvents = TrialEvents()
     reconstruct: ReconstructSettings = ReconstructSettings()
     sweep: SweepSettings | None = None
+    design: DesignSettings | None = added(None)
 
     @model_validator(mode="wrap")
     @classmethod
@@ -158,7 +162,8 @@ class Job(Settings):
     def for_test_events(self) -> Job:
         """The job whose simulator makes the events to reconstruct."""
         changes = {"events": self.test.events, "source": self.test.source or self.simulator.source}
-        simulate = self.simulator.model_copy(update=changes)
+        conditions = {"conditions": self.reconstruct.conditions} if self.reconstruct.conditions else {}
+        simulate = self.simulator.model_copy(update=changes | conditions)
         return self.model_copy(update={"simulate": simulate, "detector": self.test.detector or self.detector})
 
     def for_training(self) -> Job:

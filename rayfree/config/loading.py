@@ -19,7 +19,14 @@ from rayfree.settings import validated
 
 MAX_JOB_BYTES, MAX_VALUES = 1 << 20, 200_000
 _CASE_MATTERS = ("map", "kind_efficiency")
-_PATH_KEYS = {"detector": ("file",), "inputs": ("files", "geometry", "truth", "select")}
+_PATH_KEYS = {
+    "simulate": ("conditions",),
+    "reconstruct": ("conditions",),
+    "design": ("model",),
+    "start": ("file",),
+    "detector": ("file",),
+    "inputs": ("files", "geometry", "truth", "select"),
+}
 
 Overrides = Mapping[str, Any] | Sequence[str]
 AnyJob = PathLike | Mapping[str, Any] | Job
@@ -163,7 +170,7 @@ def _anchor(values: dict[str, Any], folder: UPath) -> None:
         return str(locate(path) if "://" in str(path) or str(path).startswith(("/", "~")) else folder / str(path))
 
     for name, keys in _PATH_KEYS.items():
-        for parent in (values, values.get("test")):
+        for parent in (values, values.get("test"), values.get("design")):
             section = parent.get(name) if isinstance(parent, dict) else None
             if isinstance(section, dict):
                 section |= {key: absolute(section[key]) for key in keys if key in section}

@@ -16,6 +16,7 @@ from rayfree.settings import Settings, added
 GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 MAX_SENSORS = 1_000_000
 SAME_PLACE = 1e-3  # m
+SWAY = 0.04  # of its size: a detector whose sensors moved less is still the same one
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,10 @@ class Detector:
     direction: np.ndarray  # (sensors, 3) unit vectors; zero for a sensor that sees all ways alike
     kind: np.ndarray  # (sensors,) text
     on: np.ndarray  # (sensors,) bool
+    # A run's conditions, each (sensors,) or one number. They are not stored with events or models.
+    time_offset: Any = 0.0  # ns by which a sensor's clock is late
+    efficiency: Any = 1.0  # a factor on its light
+    noise_rate: Any = np.nan  # Hz; NaN where it is as in the simulation
 
     @classmethod
     def of(cls, position: Any, ids: Any = None, direction: Any = None, kind: Any = None, on: Any = None) -> Detector:
@@ -53,6 +58,17 @@ class Detector:
     def order(self) -> np.ndarray:
         """Rows sorted by place. Sums taken in this order do not depend on ids or on the order of a file."""
         return np.lexsort(np.hstack([self.position, self.direction]).round(3).T)
+
+    @cached_property
+    def rank(self) -> np.ndarray:
+        """Each row's place in `order`."""
+        return np.argsort(self.order)
+
+    @cached_property
+    def outermost(self) -> np.ndarray:
+        """The places (n, 3) of sensors that are on, among which is the furthest from any point, or nearly."""
+        on, ways = self.position[self.on], np.random.default_rng(0).normal(size=(200, 3))
+        return on if len(on) <= len(ways) else on[np.unique([(on @ way).argmax() for way in ways])]
 
     @cached_property
     def pitch(self) -> float:
@@ -105,6 +121,17 @@ class Detector:
         if len(self.kinds) > 1 and (self.kind[nearest] != other.kind).any():
             return "sensors are of other kinds"
         return None
+
+    def each(self, values: Any) -> np.ndarray:
+        """One of the conditions, for each sensor."""
+        return np.broadcast_to(values, len(self))
+
+    def is_near(self, other: Detector) -> bool:
+        """Whether `other` is this detector with its sensors moved a little, or with a few left out."""
+        apart = np.linalg.norm(self.position[self.nearest(other)] - other.position, axis=1).max()
+        sizes = np.ptp(self.position, axis=0), np.ptp(other.position, axis=0)
+        slack = SWAY * sizes[0].max()
+        return 0.8 <= len(other) / len(self) <= 1 and apart <= slack and abs(np.subtract(*sizes)).max() <= 2 * slack
 
     def to_json(self) -> dict[str, Any]:
         return {name: getattr(self, name).tolist() for name in ("ids", "position", "direction", "kind", "on")}

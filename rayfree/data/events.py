@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -81,6 +82,15 @@ class Events:
         truth = hypothesis.truth_of(self.truth, self.columns)
         columns = {n: v for n, v in self.columns.items() if n not in hypothesis.truth_columns or n not in truth}
         return replace(self, truth=truth, columns=columns)
+
+    @staticmethod
+    def overlaid(batches: Sequence[Events]) -> Events:
+        """The first batch's events, each with the hits of those in its row of the others too."""
+        order = np.argsort(np.concatenate([batch.owner for batch in batches]), kind="stable")
+        hits: dict[str, Any] = {
+            n: np.concatenate([getattr(b, n) for b in batches])[order] for n in ("sensor", "time", "charge")
+        }
+        return replace(batches[0], offsets=np.sum([batch.offsets for batch in batches], axis=0), **hits)
 
     @staticmethod
     def join(batches: Sequence[Events]) -> Events:

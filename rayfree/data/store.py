@@ -157,6 +157,11 @@ class EventStore:
     def part(self, number: int) -> Events:
         return read_part(self.path, self.parts[number])
 
+    def carried(self, number: int, name: str | None) -> dict[str, np.ndarray]:
+        """One carried column of a part under its name, without reading the hits; or nothing, if there is none."""
+        found = [(index, column) for index, column in enumerate(self.columns) if column == name]
+        return {column: read_array(self.path, self.parts[number], f"column_{index}") for index, column in found}
+
     def total(self, key: str) -> Any:
         return sum(part[key] for part in self.parts)
 

@@ -19,8 +19,9 @@ from rayfree.engine.reconstruct import Selection, reconstruct
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
 from rayfree.inference.settings import ReconstructSettings
-from rayfree.inference.widening import Widening
+from rayfree.inference.widening import Widening, needed_factor
 from rayfree.likelihood.model import Model
+from rayfree.likelihood.p_values import Misfits
 from rayfree.parameters.angles import ANGLES
 from rayfree.training.settings import MIN_CALIBRATION_EVENTS, TrainSettings
 
@@ -54,7 +55,9 @@ def calibrated(
     session: Session, model: Model, store: EventStore, count: int, fits: ReconstructSettings, scratch: UPath
 ) -> Model:
     """With the search and the sampler that the job's own fits will have, and nothing held or added."""
-    shared = fits.model_dump(include={"effort", "max_steps", "effective_samples", "min_charge", "workers", "gpus"})
+    shared = fits.model_dump(
+        include={"effort", "guided", "max_steps", "effective_samples", "min_charge", "workers", "gpus"}
+    )
     settings, select = ReconstructSettings(estimator="posterior", **shared), model.metadata.for_calibration
 
     def posteriors(name: str, of: Model, among: Selection, limit: int) -> Results:
@@ -79,10 +82,22 @@ def calibrated(
         "widening_hits": found.hits,
         "widening_by_hits": found.by_hits,
     }
-    changes["widening_tail"] = found.tail
+    changes |= {"widening_tail": found.tail, "misfits": _misfits(rows)}
+    if model.metadata.proposal:
+        fast = settings.model_copy(update={"estimator": "fast", "guided": True})
+        path = reconstruct(
+            Session(in_process=True), store, LikelihoodSource(model), fast, scratch / "fast", False, select, count
+        )
+        quick = Results.load(path)
+        changes["fast_widening"] = {name: round(needed_factor(name, quick.ranks(name)), 3) for name in names}
     factors = f"{min(found.average.values()):.2f} to {max(found.average.values()):.2f}"
     metadata = model.metadata.noting(f"intervals: widened by {factors}, on {len(rows):,} events")
     return replace(model, metadata=metadata.model_copy(update=changes))
+
+
+def _misfits(rows: pd.DataFrame) -> Misfits:
+    rows = rows.dropna(subset=["time_misfit", "charge_misfit"])
+    return Misfits.measure(rows[["time_misfit", "charge_misfit"]].to_numpy().T, rows["n_hits"].to_numpy())
 
 
 def _with_odds(model: Model, rows: pd.DataFrame) -> Model:

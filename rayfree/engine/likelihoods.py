@@ -17,7 +17,10 @@ from rayfree.inference.widening import Widening
 from rayfree.likelihood.interface import Likelihood
 from rayfree.likelihood.learned import learned_likelihood
 from rayfree.likelihood.model import Metadata, Model
+from rayfree.readers.conditions import read_conditions
 from rayfree.simulators.exact import ExactLikelihood
+from rayfree.simulators.settings import SourceSettings
+from rayfree.simulators.source import prior_of
 
 GPU_BATCH_FACTOR = 16
 
@@ -34,6 +37,7 @@ class LikelihoodSource:
     model: Model | None = None
     exact: Job | None = None
     first_hits: bool = False
+    source: SourceSettings | None = None  # whose region and prior take the place of the model's
 
     def __post_init__(self) -> None:
         if self.exact and not self.exact.has_exact:
@@ -49,7 +53,8 @@ class LikelihoodSource:
     def recipe(self) -> dict[str, Any]:
         physics = {"hypothesis": True, "simulate": {"source", "light", "readout"}, "train": {"formulation"}}
         exact = self.exact and self.exact.model_dump(mode="json", include=physics)  # type: ignore[arg-type]
-        return {"model": self.model and self.model.fingerprint, "exact": exact}
+        source = {"source": self.source.model_dump(mode="json")} if self.source else {}
+        return {"model": self.model and self.model.fingerprint, "exact": exact, **source}
 
     def for_events(self, store: EventStore) -> LikelihoodSource:
         """With the likelihood of first hits, if those are what the store holds."""
@@ -57,12 +62,22 @@ class LikelihoodSource:
         return replace(self, model=model, first_hits=store.first_hits)
 
     def fitter(self, detector: Detector, settings: ReconstructSettings) -> Fitter:
-        return Fitter(
-            self._likelihood(detector.without(settings.sensors_off), settings),
-            settings,
-            GPU_BATCH_FACTOR if settings.gpus else 1,
-            widening_of(self.model.metadata) if self.model and not self.exact else None,
+        detector, metadata = (
+            detector.without(settings.sensors_off),
+            self.model and not self.exact and self.model.metadata,
         )
+        conditions = (
+            read_conditions(settings.conditions, detector, settings.run_column) if settings.conditions else None
+        )
+        likelihood, factor = self._likelihood(detector, settings), GPU_BATCH_FACTOR if settings.gpus else 1
+        if self.source:
+            likelihood.region, likelihood.prior = prior_of(self.source, likelihood.hypothesis)
+        fitter = Fitter(likelihood, settings, factor, widening_of(metadata) if metadata else None, conditions)
+        if metadata and fitter.unchecked:
+            fitter.widening = Widening(metadata.fast_widening)
+        for run in set(conditions.samples()) if conditions else ():
+            fitter.in_run(run)  # refuses what the model cannot follow
+        return fitter
 
     def _likelihood(self, detector: Detector, settings: ReconstructSettings) -> Likelihood:
         if self.exact:

@@ -1,4 +1,4 @@
-"""A sweep's trials on Ray Tune."""
+"""Trials on Ray Tune: a sweep's, and a design's restarts."""
 
 from __future__ import annotations
 
@@ -44,6 +44,33 @@ def tune_trials(
     stopper = tune.schedulers.ASHAScheduler(
         "epoch", max_t=epochs + 2, grace_period=max(epochs // 4, 1), reduction_factor=2
     )
+    _fit(
+        session,
+        tune.with_resources(
+            partial(_trial, job=job, sweep=sweep, folder=folder), {"cpu": 1, "gpu": job.reconstruct.gpus}
+        ),
+        {} if sweep.trials else {"changes": tune.grid_search(missing)},
+        _Closer(advance, sweep, folder, len(ended)),
+        search_alg=_optuna(sweep, job.seed, ended) if sweep.trials else None,
+        scheduler=stopper if sweep.early_stopping else None,
+        num_samples=sweep.trials - len(ended) if sweep.trials else 1,
+        max_concurrent_trials=at_once,
+        reuse_actors=plain,
+    )
+
+
+def tune_each(session: Session, work: Callable[..., None], numbers: list[int], advance: Callable[[int], None]) -> None:
+    """A trial on one CPU for each number, which calls `work(number, report)`."""
+    trial = tune.with_parameters(_numbered, work=work)
+    space = {"number": tune.grid_search(numbers)}
+    _fit(session, trial, space, _Counter(advance), max_concurrent_trials=session.cores(), reuse_actors=True)
+
+
+def _numbered(config: dict[str, Any], work: Callable[..., None]) -> None:
+    work(config["number"], tune.report)
+
+
+def _fit(session: Session, trial: Any, space: dict[str, Any], callback: tune.Callback, **options: Any) -> None:
     with (
         tempfile.TemporaryDirectory() as scratch,
         start.logs_in(session.log_file),
@@ -52,28 +79,30 @@ def tune_trials(
         start.environment(dict.fromkeys(_QUIET, "1")),
     ):
         tune.Tuner(
-            tune.with_resources(
-                partial(_trial, job=job, sweep=sweep, folder=folder), {"cpu": 1, "gpu": job.reconstruct.gpus}
-            ),
-            param_space={} if sweep.trials else {"changes": tune.grid_search(missing)},
+            trial,
+            param_space=space,
             tune_config=tune.TuneConfig(
-                metric="objective",
-                mode="min",
-                search_alg=_optuna(sweep, job.seed, ended) if sweep.trials else None,
-                scheduler=stopper if sweep.early_stopping else None,
-                num_samples=sweep.trials - len(ended) if sweep.trials else 1,
-                max_concurrent_trials=at_once,
-                reuse_actors=plain,
-                trial_dirname_creator=lambda trial: trial.trial_id,
+                metric="objective", mode="min", trial_dirname_creator=lambda trial: trial.trial_id, **options
             ),
             run_config=tune.RunConfig(
                 name="trials",
                 storage_path=scratch,
                 verbose=0,
-                callbacks=[_Closer(sweep, folder, len(ended), advance)],
+                callbacks=[callback],
                 failure_config=tune.FailureConfig(max_failures=1),
             ),
         ).fit()
+
+
+@dataclass(eq=False)
+class _Counter(tune.Callback):
+    advance: Callable[[int], None]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {}  # Tune pickles its callbacks for a way of resuming that we do not use; a progress bar cannot be
+
+    def on_trial_complete(self, iteration: int, trials: list[Any], trial: Any, **_: Any) -> None:
+        self.advance(1)
 
 
 def _trial(config: dict[str, Any], job: Job, sweep: SweepSettings, folder: UPath) -> None:
@@ -81,16 +110,12 @@ def _trial(config: dict[str, Any], job: Job, sweep: SweepSettings, folder: UPath
 
 
 @dataclass(eq=False)
-class _Closer(tune.Callback):
+class _Closer(_Counter):
     """Settles the record of a trial that could not: Tune stopped it, or its process died."""
 
     sweep: SweepSettings
     folder: UPath
     first_number: int
-    advance: Callable[[int], None]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {}  # Tune pickles its callbacks for a way of resuming that we do not use; a progress bar cannot be
 
     def on_trial_complete(self, iteration: int, trials: list[Any], trial: Any, **_: Any) -> None:
         self._close(trials, trial, {"status": "stopped"})

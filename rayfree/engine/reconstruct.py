@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from rayfree.engine.actors import Worker
 from rayfree.engine.likelihoods import LikelihoodSource
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
+from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.outputs import FORMAT_VERSIONS, Overwrite, claim
 from rayfree.io.storage import (
@@ -31,7 +32,12 @@ from rayfree.io.storage import (
     write_whole,
 )
 
-PIECE_SIZES = {"mle": (256, 4096), "posterior": (32, 512)}  # events; a small job is cut finer, to fill its workers
+PIECE_SIZES = {
+    "mle": (256, 4096),
+    "posterior": (32, 512),
+    "particles": (32, 512),
+    "fast": (4096, 16384),
+}  # events; a small job is cut finer, to fill its workers
 
 Selection = Callable[[np.ndarray], np.ndarray]  # event ids to a mask
 Piece = tuple[int, range | np.ndarray]  # a part of the store, and rows of it
@@ -62,11 +68,21 @@ def reconstruct(
     chosen = digest([[part, np.asarray(rows).tolist()] for part, rows in pieces]) if select else total
     recipe = {"events": store.fingerprint, "selected": chosen, **choice.recipe}
     recipe["reconstruct"] = settings.model_dump(mode="json", exclude={"workers", "gpus", "backend"})
+    if conditions := fitter.conditions:
+        recipe["reconstruct"]["conditions"] = digest(locate(conditions.name).read_bytes())
+        for part in {part for part, _ in pieces}:
+            rows = (
+                np.concatenate([rows for number, rows in pieces if number == part]) if limit or select else slice(None)
+            )
+            columns = {name: values[rows] for name, values in store.carried(part, conditions.column).items()}
+            conditions.runs_of(columns or dict.fromkeys(store.columns, np.zeros(0)), 0)
+    for note in _fallbacks(fitter, choice):
+        session.say(f"note: {note}")
     with claim(out, "results", recipe, overwrite, session.in_process) as output:
         if not output.done:
             present = _kept(output.work, fitter.results(store.part(pieces[0][0]).take(np.arange(0))).column_names)
             missing = [number for number in range(len(pieces)) if _file_name(number) not in present]
-            session.check_nodes(output.work, [store.path])
+            session.check_nodes(output.work, [store.path, *([locate(conditions.name)] if conditions else [])])
             done = total - sum(len(pieces[number][1]) for number in missing)
             with session.progress("reconstruct", "events", total, done) as advance:
                 worker = partial(_reconstructor, store, choice, settings, pieces, output.work)
@@ -78,6 +94,14 @@ def reconstruct(
             write_json(output.work / "_about.json", about)
             remove(output.work / "_columns.json")
     return locate(out)
+
+
+def _fallbacks(fitter: Fitter, choice: LikelihoodSource) -> Iterator[str]:
+    """What the user would otherwise not know of."""
+    if getattr(fitter.likelihood, "elsewhere", False) and not choice.source:
+        yield "the model was trained in another geometry, so fits take a flat prior within a box about these sensors."
+    if fitter.settings.estimator == "fast" and not fitter.unchecked:
+        yield "the model has no amortised posterior for this detector and these settings, so the full one is sampled."
 
 
 def _kept(folder: UPath, columns: list[str]) -> set[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from upath import UPath
@@ -82,6 +82,8 @@ class Stages:
         job, select, limit = self.job, None, None
         if choice.model and not (job.simulate or job.test.inputs):
             select, limit = choice.model.metadata.for_tests, job.test.events
+        if job.test.source_as_prior and job.simulate:
+            choice = replace(choice, source=job.test.source or job.simulate.source)
         name = "results_exact" if choice.exact else "results"
         out = self.place(name, [store.fingerprint, choice.recipe, job.reconstruct.model_dump(), job.test.events])
         return reconstruct(self.session, store, choice, job.reconstruct, out, self.overwrite, select, limit)

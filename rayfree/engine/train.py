@@ -17,7 +17,7 @@ from rayfree.errors import InputError
 from rayfree.io.outputs import Overwrite, claim
 from rayfree.io.storage import PathLike, read_json, remove, write_json
 from rayfree.likelihood.model import Metadata, Model
-from rayfree.training.plan import Plan
+from rayfree.training.plan import Plan, ProposalPlan
 from rayfree.training.power import with_power
 from rayfree.training.settings import TrainSettings
 from rayfree.training.trigger import with_prior_before_trigger
@@ -74,10 +74,24 @@ def train(
             if not Model.is_in(work):  # else an earlier run got as far as calibration
                 trained = _trained(session, _plan(session, job, store, scratch), gpus, scratch, on_epoch)
                 with_power(with_prior_before_trigger(trained, store), store).save(work)
-            model = Model.read(work)
+            model = _with_proposal(session, job, Model.read(work), store, gpus, scratch / "proposal")
             _calibrated(session, job, model, store, scratch / "calibration").save(work)
             remove(scratch)
     return Model.load(out)
+
+
+def _with_proposal(session: Session, job: Job, model: Model, store: EventStore, gpus: float, scratch: UPath) -> Model:
+    """It holds for the training detector alone, so a job that fits another goes without."""
+    if model.metadata.proposal or (job.test.detector and model.metadata.portable and not job.train.proposal_steps):
+        return model
+    if not (plan := ProposalPlan.after(Plan.of(store, model.metadata, job.train, job.seed), store)):
+        return model
+    if not Model.is_in(scratch / "trained"):
+        _trained(session, plan, gpus, scratch, lambda _: None).save(scratch / "trained")
+    trained = Model.read(scratch / "trained")
+    loss = min(row["proposal_validation_loss"] for row in trained.history)
+    metadata = trained.metadata.noting(f"amortised posterior: {plan.steps:,} steps, to a validation loss of {loss:.2f}")
+    return replace(model, metadata=metadata, weights=model.weights | trained.weights)
 
 
 def _calibrated(session: Session, job: Job, model: Model, store: EventStore, scratch: UPath) -> Model:
@@ -116,7 +130,7 @@ def _trained(session: Session, plan: Plan, gpus: float, scratch: UPath, on_epoch
             on_epoch(training.model())
         return training.model()
     session.start()
-    session.check_nodes(scratch.parent, [plan.root])
+    session.check_nodes(scratch, [plan.root])
     from rayfree.engine.ray_train import train_on_ray
 
     return train_on_ray(session, plan, gpus, scratch, on_epoch)

@@ -13,6 +13,8 @@ from rayfree.config.job import Job
 from rayfree.config.loading import load_job
 from rayfree.data.events import held_out
 from rayfree.data.store import EventStore
+from rayfree.design.forecast import objective_of
+from rayfree.design.settings import DesignSettings
 from rayfree.engine.likelihoods import LikelihoodSource
 from rayfree.engine.session import Session
 from rayfree.engine.stages import Placer, Stages
@@ -93,6 +95,10 @@ def _measure(stages: Stages, model: Model, store: EventStore, record: Record) ->
     if job.simulate and not job.test.inputs:
         share, tried = len(store) / store.total("tried"), store.total("tried")
         metrics |= {"pass_share": share, "pass_share_sd": float(np.sqrt(share * (1 - share) / tried))}
+        source = job.test.source or job.simulate.source
+        figures = {name: value for name, value in metrics.items() if not name.startswith("exact_")}
+        figures["effective_volume"] = share * source.volume.volume
+        metrics["merit"] = float(np.exp(-objective_of((job.design or DesignSettings()).weights, figures)))
         if job.simulate.simulator_name != "tank":
             volume = effective_volume(Generator(job.for_test_events().simulator, store.detector, job.hypothesis))
             metrics |= dict(zip(("effective_volume", "effective_volume_sd"), volume, strict=True))

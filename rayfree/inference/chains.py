@@ -25,7 +25,7 @@ def metropolis(fitter: Fitter, event: Events, samples: int, seed: int = 0, jumps
         raise InputError("every parameter is fixed, so there is nothing to sample.")
     rng, space, size = np.random.default_rng(seed), search.space, len(search.space.span)
     fit = search.maximise(prepare(event, search.likelihood))
-    log_posterior = search.log_posterior(fit)
+    log_posterior = search.log_posterior(fit.bound)
     sampler = search.sampler(fit, 2000)
     sampler.run(np.array([2000]))
     (adapted,) = sampler.samples

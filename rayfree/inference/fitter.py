@@ -3,23 +3,31 @@
 from __future__ import annotations
 
 import copy
+from functools import lru_cache
+from typing import cast
 
 import numpy as np
 import pyarrow as pa
 
+from rayfree.data.conditions import Conditions
+from rayfree.data.detector import Detector
 from rayfree.data.events import Events, runs
 from rayfree.errors import InputError, suggestion
-from rayfree.inference.estimators import Columns
+from rayfree.inference import goodness
+from rayfree.inference.estimators import Columns, Estimates, Fast
 from rayfree.inference.search import Search
 from rayfree.inference.settings import FitSettings
 from rayfree.inference.summary import LEVELS, posterior_columns, summarise
 from rayfree.inference.widening import Widening
 from rayfree.likelihood.interface import Likelihood, Prepared, nll_of, prepare
+from rayfree.likelihood.learned import Learned
+from rayfree.likelihood.trained import TrainedLikelihood
 from rayfree.parameters.state import State
 from rayfree.plugins import ESTIMATORS
 
 ROWS_PER_BATCH = 1_000_000  # hits plus sensors
 EVENTS_PER_BATCH, SAMPLED_EVENTS_PER_BATCH = 256, 32
+RUNS_KEPT = 32
 MAX_TIME_SPAN = 1e9  # ns; an event that lasts longer has a broken clock
 
 
@@ -32,13 +40,30 @@ class Fitter:
         settings: FitSettings | None = None,
         batch_factor: int = 1,
         widening: Widening | None = None,
+        conditions: Conditions | None = None,
     ) -> None:
         """`batch_factor` multiplies the events fitted at once, for a GPU. `widening` is a calibrated model's."""
         self.likelihood, self.hypothesis, self.batch_factor = likelihood, likelihood.hypothesis, batch_factor
         self.settings, self.widening = settings or FitSettings(), widening or Widening()
         self.estimator = ESTIMATORS.make(self.settings.estimator, self.settings.options)
         self.sampled = getattr(self.estimator, "sampled", False)
-        self.searches = _searches(likelihood, self.settings)
+        self.searches, self.conditions = _searches(likelihood, self.settings), conditions
+        self.in_run = lru_cache(maxsize=RUNS_KEPT)(self._in_run)
+        self.unchecked = isinstance(self.estimator, Fast) and all(search.can_be_guided for search in self.searches)
+        self.judged = self.settings.goodness and isinstance(likelihood, TrainedLikelihood) and not self.unchecked
+        if hasattr(self.estimator, "check"):
+            self.estimator.check(self.searches)
+
+    def on(self, detector: Detector) -> Fitter:
+        """For the same sensors under other conditions."""
+        found = copy.copy(self)
+        found.searches, found.conditions = [search.on(detector) for search in self.searches], None
+        found.likelihood = self.likelihood.on(detector) if self.likelihood.classes else found.searches[0].likelihood
+        return found
+
+    def _in_run(self, run: int) -> Fitter:
+        assert self.conditions
+        return self.on(self.conditions.detector(run))
 
     @property
     def free(self) -> list[str]:
@@ -46,6 +71,8 @@ class Fitter:
 
     def for_event(self, event: Events) -> Fitter:
         """For the likeliest class of one event alone. Refuses an event that cannot be fitted."""
+        if self.conditions:
+            return self.in_run(self.conditions.runs_of(event.columns, 1)[0]).for_event(event)
         status = self.screen(event)[0]
         if status != "ok":
             raise InputError(f"event {event.event_id[0]} cannot be fitted: its status is {status}.")
@@ -74,22 +101,30 @@ class Fitter:
         sensor = np.repeat(self.likelihood.detector.on.argmax().astype(np.int32), 3)
         charge = np.full(3, self.settings.min_charge, np.float32)
         bare = copy.copy(self)
+        bare.conditions = None
         bare.searches = [search.without_terms() for search in self.searches]  # they may need an event's columns
         bare.results(Events(np.zeros(1, np.int64), np.array([0, 3]), sensor, np.arange(3.0), charge))
 
     def results(self, events: Events) -> pa.Table:
         """A row for each event, in the order given."""
+        if self.conditions and len(events):
+            run = self.conditions.runs_of(events.columns, len(events))
+            tables = [self.in_run(number).results(events.take(run == number)) for number in np.unique(run).tolist()]
+            return pa.concat_tables(tables).take(np.argsort(np.argsort(run, kind="stable")))
         events = events.with_truth(self.hypothesis)
         has_truth = all(name in events.truth for name in self.hypothesis.truth_names)
         fitted = [name + suffix for name in self.hypothesis.parameters for suffix in ("", "_err")]
         fitted = posterior_columns(self.hypothesis, has_truth) if self.sampled else fitted
         fitted += self.estimator.columns(self.searches) if hasattr(self.estimator, "columns") else []
+        fitted += goodness.COLUMNS * self.judged
         numbers = {name: np.full(len(events), np.nan) for name in ["nll", *fitted, *["true_nll"] * has_truth]}
         numbers.setdefault("far_hits", np.zeros(len(events), np.int64))  # a user's parameter may have that name
         status = self.screen(events)
         good = np.flatnonzero(status == "ok")
         sizes = events.n_hits[good] + self.likelihood.rows_per_event
-        most = (SAMPLED_EVENTS_PER_BATCH if self.sampled else EVENTS_PER_BATCH) * self.batch_factor
+        most = (
+            SAMPLED_EVENTS_PER_BATCH if self.sampled and not self.unchecked else EVENTS_PER_BATCH
+        ) * self.batch_factor
         for run in runs(sizes, ROWS_PER_BATCH * self.batch_factor, most):
             status[good[run]], found = self._batch(events.take(good[run]), has_truth)
             for name in set(found) & set(numbers):
@@ -101,27 +136,24 @@ class Fitter:
 
     def _batch(self, events: Events, has_truth: bool) -> tuple[np.ndarray, Columns]:
         prepared, hypothesis = prepare(events, self.likelihood), self.hypothesis
-        status, columns, samples = self.estimator.estimate(self.searches, prepared)
+        status, columns, samples, maxima = Estimates(*self.estimator.estimate(self.searches, prepared))
         # The truth comes in only now, to be compared with.
         truth = hypothesis.later(hypothesis.states(events.truth), -prepared.time_zero) if has_truth else None
-        factors = [self.widening.at(hits) for hits in prepared.events.n_hits]
+        factors = self.widening.at(prepared.events.n_hits)
         if samples:
-            rows = [
-                summarise(hypothesis, one, None if truth is None else truth[row], factors[row], self.likelihood.sparse)
-                for row, one in enumerate(samples)
-            ]
-            columns |= {
-                n: np.array([row.get(n, np.nan) for row in rows]) for n in posterior_columns(hypothesis, has_truth)
-            }
+            columns |= summarise(hypothesis, samples, truth, factors, self.likelihood.sparse)
         for name in hypothesis.parameters if not samples else ():
-            columns[f"{name}_err"] = columns.get(f"{name}_err", np.nan) * np.array([f.error(name) for f in factors])
+            columns[f"{name}_err"] = columns.get(f"{name}_err", np.nan) * np.full(len(events), factors.error(name))
         states = hypothesis.states(columns)
         columns.setdefault("far_hits", prepared.far_hits)
-        nlls = self._nlls(prepared, [states] if truth is None else [states, truth])
-        columns |= dict(zip(("nll", "true_nll"), nlls, strict=False))
-        status[~np.isfinite(columns["nll"]) & (status != "not_mixed")] = "not_converged"
+        if not self.unchecked:
+            nlls = self._nlls(prepared, [states] if truth is None else [states, truth])
+            columns |= dict(zip(("nll", "true_nll"), nlls, strict=False))
+            status[~np.isfinite(columns["nll"]) & (status != "not_mixed")] = "not_converged"
+        if self.judged:
+            columns = self._goodness(prepared.events, states if maxima is None else maxima) | columns
         if np.isfinite(self.likelihood.reach):
-            sensors = self.likelihood.detector.position[self.likelihood.detector.on]
+            sensors = self.likelihood.detector.outermost
             farthest = np.linalg.norm(State(states).vertex[:, None] - sensors, axis=2).max(axis=1)
             status[farthest > self.likelihood.reach] = "outside_training"
         status[prepared.events.total_charge < self.settings.min_charge - 1e-6] = "too_few_hits"  # without the far ones
@@ -131,6 +163,16 @@ class Fitter:
         columns |= {n: np.full(len(events), v) for n, v in held.items() if all(s.held[n] == v for s in self.searches)}
         unfitted = status == "too_few_hits"
         return status, {n: v if n == "far_hits" else np.where(unfitted, np.nan, v) for n, v in columns.items()}
+
+    def _goodness(self, events: Events, states: np.ndarray) -> Columns:
+        found = {name: np.full(len(events), np.nan) for name in goodness.COLUMNS}
+        for search in self.searches:
+            ours = np.isfinite(states).all(axis=1) & (self.hypothesis.class_of(states) == search.number)
+            if ours.any():
+                likelihood, some = cast(Learned, search.likelihood), events if ours.all() else events.take(ours)
+                for name, values in goodness.goodness(likelihood, some, states[ours]).items():
+                    found[name][ours] = values
+        return found
 
     def _nlls(self, prepared: Prepared, sets: list[np.ndarray]) -> np.ndarray:
         """−log L of each set of states, each state under its own class."""
@@ -159,7 +201,9 @@ def _searches(likelihood: Likelihood, settings: FitSettings) -> list[Search]:
         share = settings.class_priors.get(one.name, 0.0) if settings.class_priors else one.share
         try:
             odds = share * np.exp(one.offset), one.sharpness
-            found += [Search(likelihood.of_class(number), settings, number, *odds)] if share else []
+            if share:
+                found.append(Search(likelihood.of_class(number), settings, number, *odds))
+                found[-1].reweighting = share / one.share
         except InputError as error:  # a fixed parameter rules the class out
             refusal = error
     if not found:

@@ -65,9 +65,13 @@ def refine(
         best = candidates.best(1)
         back = Candidates.at(bound, best.event, starts.reversed(best.state))
         candidates = candidates.join(descend(bound, space, back, 5, ROUGH))
-    candidates = candidates.best(FINALISTS * effort)
+    return polish(bound, space, candidates.best(FINALISTS * effort), HOPELESS * effort, max_steps)
+
+
+def polish(bound: BatchLikelihood, space: Space, candidates: Candidates, hopeless: float, max_steps: int) -> Candidates:
+    """Takes each event's sorted candidates near to their minima, and the best one all the way."""
     lowest = candidates.nll[np.searchsorted(candidates.event, candidates.event)]
-    candidates = candidates.take(candidates.nll <= lowest + HOPELESS * effort)
+    candidates = candidates.take(candidates.nll <= lowest + hopeless)
     candidates = descend(bound, space, candidates, min(max_steps, 15), ROUGH / 4, bfgs=True).best(1)
     candidates.edm[:] = np.inf
     return descend(bound, space, candidates, max_steps, FINE, bfgs=True)

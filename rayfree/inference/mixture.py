@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rayfree.amortised import network
 from rayfree.compiled import jit, vectorised_jit
 from rayfree.inference.linear import cholesky
 from rayfree.parameters.coordinates import Space, local_matrix, move, steps_to, tangents
 
-PRIOR_SAMPLES = 12.0  # the weight of a component's old shape against the effective samples that it holds
 LEAST_SHARE = 0.15  # of all draws is spread evenly, so that no mode is given up
 
 
@@ -27,10 +27,7 @@ class Mixture(NamedTuple):
     scale: np.ndarray  # (components, size, size), lower triangular: a local step is scale · t
 
 
-@jit
-def degrees_of_freedom(size: int) -> int:
-    """ν of a Student-t density in `size` dimensions."""
-    return 8 + size % 2  # the density's exponent, (ν + size) / 2, is then whole
+degrees_of_freedom = jit(network.degrees_of_freedom)
 
 
 def log_constant(space: Space) -> float:
@@ -42,13 +39,13 @@ def log_constant(space: Space) -> float:
 
 
 @jit
-def around(space: Space, states: np.ndarray, information: np.ndarray, share: np.ndarray) -> Mixture:
-    """Laplace's approximation at each state."""
+def around(space: Space, states: np.ndarray, information: np.ndarray, share: np.ndarray, least: float) -> Mixture:
+    """Laplace's approximation at each state, with `least` / span² added to each precision."""
     size = len(space.span)
     frame, scale = np.empty((len(states), space.turns, 3)), np.empty((len(states), size, size))
     for m in range(len(states)):
         frame[m] = tangents(space.turns, space.axis, states[m])
-        precision = local_matrix(space.scalars, frame[m], information[m]) + np.diag(6 / space.span**2)
+        precision = local_matrix(space.scalars, frame[m], information[m]) + np.diag(least / space.span**2)
         root = _inverse(cholesky(precision))
         scale[m] = cholesky(_gram(root.T.copy(), np.ones(size)))
     return Mixture(share, states.copy(), frame, scale)
@@ -102,8 +99,8 @@ def densities(space: Space, mixture: Mixture, samples: np.ndarray) -> tuple[np.n
 
 
 @vectorised_jit
-def adapted(space: Space, mixture: Mixture, samples: np.ndarray, weights: np.ndarray) -> Mixture:
-    """One step of expectation–maximisation towards the weighted samples."""
+def adapted(space: Space, mixture: Mixture, samples: np.ndarray, weights: np.ndarray, inertia: float) -> Mixture:
+    """One step of expectation–maximisation. A component's old shape weighs as much as `inertia` effective samples."""
     size, freedom = len(space.span), degrees_of_freedom(len(space.span))
     density, closeness = densities(space, mixture, samples)
     total = np.full(len(weights), 1e-300)
@@ -123,7 +120,7 @@ def adapted(space: Space, mixture: Mixture, samples: np.ndarray, weights: np.nda
             continue
         held /= shares[m]
         effective = 1 / (held * held).sum()
-        trust = effective / (effective + PRIOR_SAMPLES)
+        trust = effective / (effective + inertia)
         held *= closeness[m] * (1 + size / freedom)
         local = steps_to(space, mixture.centre[m], mixture.frame[m], samples)
         mean = np.array([(local[i] * held).sum() for i in range(size)]) / held.sum() * np.sqrt(trust)

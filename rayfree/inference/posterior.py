@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
@@ -55,21 +56,35 @@ def student_numbers(rng: np.random.Generator, count: int, size: int) -> np.ndarr
 
 
 @cache
-def _shared_numbers(round_number: int, count: int, size: int) -> np.ndarray:
+def shared_numbers(round_number: int, count: int, size: int) -> np.ndarray:
     """The same for every event, so that a result depends on the hits alone."""
     return student_numbers(np.random.default_rng([round_number]), count, size)
+
+
+class Schedule(NamedTuple):
+    """How a sampler goes about it."""
+
+    draws: int  # in a round
+    least: int = MIN_ROUNDS
+    most: int = MAX_ROUNDS
+    cooling: Sequence[float] = ()
+    inertia: float = 12.0  # of the mixture, in effective samples
+
+
+def mixture_on(space: Space, modes: Candidates, power: float) -> Mixture:
+    """For one event's posterior, raised to `power`."""
+    share = np.exp(np.nan_to_num(modes.nll.min() - modes.nll) * power / 3) + 0.5
+    return mixture.around(space, modes.state, power * np.nan_to_num(modes.information), share / share.sum(), 6.0)
 
 
 class Samples:
     """One event's weighted samples, and the mixture that has adapted to them."""
 
-    def __init__(self, space: Space, modes: Candidates, draws: int, cooling: Sequence[float] = ()) -> None:
-        self.space, self.draws, self.cooling = space, draws, cooling
-        first = cooling[0] if cooling else 1
-        share = np.exp(np.nan_to_num(modes.nll.min() - modes.nll) * first / 3) + 0.5
-        self.mixture = mixture.around(space, modes.state, first * np.nan_to_num(modes.information), share / share.sum())
+    def __init__(self, space: Space, first: Mixture, schedule: Schedule) -> None:
+        self.space, self.mixture, self.schedule = space, first, schedule
+        self.draws, self.cooling = schedule.draws, schedule.cooling
         self.used: list[Mixture] = []  # with the number of draws in place of each share
-        self.states = np.empty((modes.state.shape[1], 0))  # (state_size, samples)
+        self.states = np.empty((first.centre.shape[1], 0))  # (state_size, samples)
         self.log_density, self.proposal, self.weights = np.empty((3, 0))
 
     @property
@@ -94,10 +109,10 @@ class Samples:
                 weights = weights**0.7
             telling = weights > 1e-3 * weights.mean()
             samples = self.states.compress(telling, axis=1)
-            self.mixture = mixture.adapted(self.space, self.mixture, samples, weights[telling])
+            self.mixture = mixture.adapted(self.space, self.mixture, samples, weights[telling], self.schedule.inertia)
         component = np.searchsorted(np.cumsum(self.mixture.share), (np.arange(self.draws) + 0.5) / self.draws)
         self.used.append(self.mixture._replace(share=np.bincount(component, minlength=len(self.mixture.share)) * 1.0))
-        numbers = _shared_numbers(len(self.used), self.draws, len(self.space.span))
+        numbers = shared_numbers(len(self.used), self.draws, len(self.space.span))
         return mixture.draw(self.space, self.mixture, component, numbers)
 
     def absorb(self, states: np.ndarray, log_density: np.ndarray) -> None:
@@ -120,15 +135,11 @@ def _effective(weights: np.ndarray) -> float:
 
 
 class Sampler:
-    """Samples for each event of `modes`, `draws` in a round."""
+    """Samples for each event, from its first mixture on."""
 
-    def __init__(
-        self, log_density: LogDensity, space: Space, modes: Candidates, draws: int, cooling: Sequence[float] = ()
-    ) -> None:
-        self.log_density, self.draws, self.least = log_density, draws, max(MIN_ROUNDS, len(cooling) + 1)
-        self.samples = [
-            Samples(space, modes.take(modes.event == event), draws, cooling) for event in np.unique(modes.event)
-        ]
+    def __init__(self, log_density: LogDensity, space: Space, first: Sequence[Mixture], schedule: Schedule) -> None:
+        self.log_density, self.draws, self.least, self.most = log_density, *schedule[:3]
+        self.samples = [Samples(space, one, schedule) for one in first]
 
     def run(self, wanted: np.ndarray) -> None:
         """Go on until each event has its `wanted` effective samples, or its rounds run out."""
@@ -136,7 +147,7 @@ class Sampler:
             events = [
                 event
                 for event, found in enumerate(self.samples)
-                if len(found.used) < MAX_ROUNDS and (len(found.used) < self.least or found.effective < wanted[event])
+                if len(found.used) < self.most and (len(found.used) < self.least or found.effective < wanted[event])
             ]
             if not events:
                 return
@@ -151,4 +162,17 @@ class Sampler:
 
     def weighted(self, event: int, fallback: np.ndarray) -> Weighted:
         found = self.samples[event]
-        return Weighted(found.states.T, found.weights, found.effective) if found.effective else Weighted.at(fallback, 0)
+        if not found.effective:
+            return Weighted.at(fallback, 0)
+        telling = found.weights > 1e-3 / len(found.weights)
+        return Weighted(found.states.T[telling], found.weights[telling] / found.weights[telling].sum(), found.effective)
+
+    def best_states(self) -> np.ndarray:
+        """Each event's likeliest sample."""
+        return np.array(
+            [s.states[:, s.log_density.argmax()] if s.effective else s.mixture.centre[0] for s in self.samples]
+        )
+
+    def drawn(self) -> np.ndarray:
+        """How many hypotheses each event has cost."""
+        return np.array([len(found.log_density) for found in self.samples])

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, partial
 
 import numpy as np
 
+from rayfree.data.detector import Detector
 from rayfree.inference import maximum, posterior
 from rayfree.inference.optimiser import Candidates, descend
 from rayfree.inference.posterior import LogDensity, Sampler, log_posterior
@@ -40,6 +41,7 @@ class Search:
         counts `sharpness` times."""
         self.likelihood, self.hypothesis, self.settings = likelihood, likelihood.hypothesis, settings
         self.number, self.share, self.terms = number, share, settings.made_terms()
+        self.reweighting = 1.0  # the class's prior share, over its share of the training events
         self.sharpness, region = sharpness, likelihood.region
         self.held = held_parameters(self.hypothesis, region, settings.fix)
         self.free = [name for name in self.hypothesis.parameters if name not in self.held]
@@ -47,10 +49,24 @@ class Search:
         self.space = Space.of(self.hypothesis, region, self.held, time_span)
         self.starts = Starts(likelihood, self.space, self.held, number)
         self.prior = Prior.power_law(region, settings.energy_index) if settings.prior == "flat" else likelihood.prior
+        self._prior_integral = cache(partial(self.prior.log_integral, region, self.hypothesis))  # copies share it
 
-    @cached_property
+    @property
     def log_prior_integral(self) -> float:
-        return self.prior.log_integral(self.likelihood.region, self.hypothesis)
+        return self._prior_integral()
+
+    @property
+    def can_be_guided(self) -> bool:
+        """Whether the model has an amortised posterior of what is asked for."""
+        settings = self.settings
+        return bool(self.likelihood.proposal and self.free and settings.guided and not (settings.fix or self.terms))
+
+    def on(self, detector: Detector) -> Search:
+        """Under a run's conditions."""
+        found = copy.copy(self)
+        found.likelihood, found.starts = self.likelihood.on(detector), copy.copy(self.starts)
+        found.starts.likelihood = found.likelihood
+        return found
 
     def without_terms(self) -> Search:
         bare = copy.copy(self)
@@ -74,8 +90,8 @@ class Search:
         best = maximum.refine(bound, self.space, self.starts, explored, effort, self.settings.max_steps)
         return Fit(prepared, bound, located, explored, best)
 
-    def log_posterior(self, fit: Fit) -> LogDensity:
-        return log_posterior(fit.bound, self.likelihood, self.prior, self.space)
+    def log_posterior(self, bound: BatchLikelihood) -> LogDensity:
+        return log_posterior(bound, self.likelihood, self.prior, self.space)
 
     def sampler(self, fit: Fit, wanted: int) -> Sampler:
         seeds = fit.best.join(fit.explored.best(posterior.MODES * self.settings.effort))
@@ -84,10 +100,11 @@ class Search:
             short = posterior.SHORT_TRACKS, posterior.SHORT_TRACK_CASCADE_SHARE
             fanned = maximum.fan_out(fit.bound, self.starts, fit.located, *short)
             seeds = seeds.join(descend(fit.bound, self.space, fanned, 1, maximum.ROUGH))
-        return Sampler(
-            self.log_posterior(fit),
-            self.space,
-            seeds,
-            max(posterior.DRAWS_PER_ROUND, wanted),
-            posterior.COOLING if self.likelihood.sparse else (),
-        )
+        cooling = posterior.COOLING if self.likelihood.sparse else ()
+        first = [
+            posterior.mixture_on(self.space, seeds.take(seeds.event == event), cooling[0] if cooling else 1)
+            for event in fit.best.event
+        ]
+        draws, least = max(posterior.DRAWS_PER_ROUND, wanted), max(posterior.MIN_ROUNDS, len(cooling) + 1)
+        schedule = posterior.Schedule(draws, least, posterior.MAX_ROUNDS, cooling)
+        return Sampler(self.log_posterior(fit.bound), self.space, first, schedule)

@@ -14,9 +14,10 @@ class FitSettings(Settings):
     """How events are fitted, on whatever hardware."""
 
     estimator: Annotated[str, AfterValidator(ESTIMATORS.plain)] = "mle"
-    """`mle` for the likelihood's maximum, `posterior` for medians and intervals, or a plugin."""
+    """`mle` for the likelihood's maximum, `posterior` for medians and intervals, `fast` for those of the amortised
+    posterior alone, `particles` for several in one event, or a plugin."""
     options: dict[str, Any] = added({})
-    """The settings of an estimator that is a plugin."""
+    """The settings of the estimator `particles`, or of a plugin."""
     terms: tuple[dict[str, Any], ...] = added(())
     """Plugins to add to −log L, each as `{use: NAME}` with its own settings beside that."""
     class_priors: dict[str, Annotated[float, Field(ge=0)]] = added({})
@@ -25,6 +26,8 @@ class FitSettings(Settings):
     """Parameters to hold, and their values."""
     effort: int = Field(default=1, ge=1, le=50)
     """Multiplies the number of starting points, and so the time."""
+    guided: bool = added(True)
+    """Start from the model's amortised posterior, where it has one. Otherwise every event gets the full search."""
     max_steps: int = Field(default=100, ge=0)
     """Of the last stage of a fit. One that needs more is `not_converged`."""
     effective_samples: int = Field(default=250, ge=20, le=100_000)
@@ -39,6 +42,12 @@ class FitSettings(Settings):
     """An event with more is `too_many_hits`."""
     sensors_off: tuple[int | str, ...] = ()
     """Ids of sensors to leave out of the likelihood."""
+    conditions: str | None = added(None)
+    """A table of how the sensors differ from run to run. A job's simulated test events are made under it too."""
+    run_column: str | None = added(None)
+    """The events' carried column that this table is keyed by. By default `run`, or for `start`, `event_time`."""
+    goodness: bool = added(True)
+    """Give each fit a `p_value`."""
 
     def check_plugins(self) -> None:
         ESTIMATORS.make(self.estimator, self.options)

@@ -54,7 +54,7 @@ class Starts:
         State(states).vertex = np.where(self.free.vertex, points, State(states).vertex)
         if self.free.inelasticity:
             State(states).inelasticity = State(self.space.high).inelasticity
-        states = self._inside(states)
+        states = self.inside(states)
         if self.free.time:
             State(states).time = _emission_times(place, time, states, likelihood.light_speed, 4 * likelihood.time_scale)
         else:
@@ -108,7 +108,7 @@ class Starts:
             low, high = State(self.space.low).inelasticity, State(self.space.high).inelasticity
             State(fanned).inelasticity = low + cascade_share * (high - low)
         self._shift(fanned, -1)
-        return self._inside(fanned)
+        return self.inside(fanned)
 
     def reversed(self, states: np.ndarray) -> np.ndarray:
         """The same light, from a track that runs the other way."""
@@ -117,7 +117,7 @@ class Starts:
         back = dict(zip(ANGLES, came_from_angles(-State(states).direction), strict=True))
         State(states).direction = travel_direction(*(self.held.get(name, back[name]) for name in ANGLES))
         self._shift(states, -1)
-        return self._inside(states)
+        return self.inside(states)
 
     def _shift(self, states: np.ndarray, sign: int) -> None:
         """Between the vertex and the centre of the deposited energy."""
@@ -131,7 +131,8 @@ class Starts:
         State(states).vertex += self.free.vertex * lever[..., None] * State(states).direction
         State(states).time += self.free.time * lever / VACUUM_LIGHT_SPEED
 
-    def _inside(self, states: np.ndarray) -> np.ndarray:
+    def inside(self, states: np.ndarray) -> np.ndarray:
+        """States (…, state_size), each moved to a near one within the limits."""
         return inside_limits(self.space, states.reshape(-1, states.shape[-1]), self.stiffness).reshape(states.shape)
 
 

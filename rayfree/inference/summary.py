@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from rayfree.compiled import jit
+from rayfree.data.events import offsets_of, owners
 from rayfree.inference.widening import Factors
 from rayfree.parameters.angles import ANGLES
+from rayfree.parameters.blocks import Samples
 from rayfree.parameters.hypothesis import Hypothesis
 
 LEVELS = {"_q05": 0.05, "_q16": 0.16, "": 0.5, "_q84": 0.84, "_q95": 0.95}
@@ -46,40 +50,57 @@ def posterior_columns(hypothesis: Hypothesis, with_truth: bool) -> list[str]:
 
 def summarise(
     hypothesis: Hypothesis,
-    samples: Weighted,
-    true_state: np.ndarray | None,
+    posteriors: Sequence[Weighted],
+    true_states: np.ndarray | None,
     widening: Factors,
     robust: bool = False,
-) -> dict[str, float]:
-    """One event's columns. A `_rank` is the posterior's mass below the truth.
+) -> dict[str, np.ndarray]:
+    """Each event's columns. A `_rank` is the posterior's mass below the truth.
 
     Azimuth is unwrapped about its mean, so its quantiles may lie outside [0, 2π). If `robust`, vertex and direction
     are geometric medians, which suits posteriors with far modes.
     """
-    states, weights, _ = samples
+    counts, events = np.array([len(one.weights) for one in posteriors]), np.arange(len(posteriors))
+    states, weights = (np.concatenate([one[part] for one in posteriors]) for part in (0, 1))
+    samples, owner = Samples(states, weights, offsets_of(counts)), owners(counts)
     blocks, shown = hypothesis.blocks, [*hypothesis.parameters, *["direction"] * hypothesis.has_direction]
-    middle = {name: value for block in blocks for name, value in block.centre(states, weights, robust).items()}
+    middle = {name: value for block in blocks for name, value in block.centre(samples, robust).items()}
 
-    def coordinates(of: np.ndarray) -> dict[str, np.ndarray]:
-        values = {name: value for block in blocks for name, value in block.about(of, middle).items()}
-        return {name: values[name] for name in shown}
+    def coordinates(of: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        values = {name: value for block in blocks for name, value in block.about(of, middle, rows).items()}
+        return np.array([values[name] for name in shown])
 
-    row: dict[str, float] = {}
-    truth = None if true_state is None else coordinates(true_state)
-    for name, values in coordinates(states).items():
+    values = coordinates(states, owner)
+    found: dict[str, np.ndarray] = {}
+    order = np.hstack([start + values[:, start:stop].argsort() for start, stop in pairwise(samples.offsets.tolist())])
+    truth = None if true_states is None else coordinates(true_states, events)
+    for n, name in enumerate(shown):
         levels = CONES if name == "direction" else {name + suffix: level for suffix, level in LEVELS.items()}
-        row |= _quantiles(values, weights, {column: widening.level(name, p) for column, p in levels.items()})
+        read_at = np.array([np.broadcast_to(widening.level(name, level), len(events)) for level in levels.values()])
+        found |= zip(levels, _quantiles(values[n], order[n], samples, read_at), strict=True)
         if name != "direction":
-            row[f"{name}_err"] = (row[f"{name}_q84"] - row[f"{name}_q16"]) / 2
-        if truth is not None and np.isfinite(truth[name]):
+            found[f"{name}_err"] = (found[f"{name}_q84"] - found[f"{name}_q16"]) / 2
+        if truth is not None:
             # Where a class holds a parameter, the truth ties with many samples, and takes a random place among them.
-            tied = weights[values == truth[name]].sum() * (abs(truth[next(iter(truth))]) * 1e4 % 1)
-            row[f"{name}_rank"] = float(widening.rank(name, weights[values < truth[name]].sum() + tied))
-    turning = [name for name in ANGLES if row.get(f"{name}_err", 0) > 1e-12]
-    return row | {n: float(v) for n, v in middle.items() if n in row and (n not in ANGLES or len(turning) == 2)}
+            true, luck = truth[n][owner], (abs(truth[0]) * 1e4 % 1)[owner]
+            below = np.bincount(owner, weights * np.where(values[n] == true, luck, values[n] < true))
+            found[f"{name}_rank"] = np.where(np.isfinite(truth[n]), widening.rank(name, below), np.nan)
+    turning = np.all([found.get(f"{name}_err", 0 * events) > 1e-12 for name in ANGLES], axis=0)
+    return found | {n: np.where(turning | (n not in ANGLES), v, found[n]) for n, v in middle.items() if n in found}
 
 
-def _quantiles(values: np.ndarray, weights: np.ndarray, levels: Mapping[str, float]) -> dict[str, float]:
-    order = np.argsort(values)
-    mass = np.cumsum(weights[order]) - weights[order] / 2
-    return dict(zip(levels, np.interp(list(levels.values()), mass, values[order]).tolist(), strict=True))
+@jit
+def _quantiles(values: np.ndarray, order: np.ndarray, samples: Samples, levels: np.ndarray) -> np.ndarray:
+    """(levels, events). `order` sorts each event's values, and an event's levels rise."""
+    found = np.empty(levels.shape)
+    for event in range(levels.shape[1]):
+        ours = order[samples.offsets[event] : samples.offsets[event + 1]]
+        n, mass, before = 0, samples.weights[ours[0]] / 2, 0.0
+        for k, level in enumerate(levels[:, event]):
+            while mass < level and n < len(ours) - 1:
+                before, mass = mass, mass + (samples.weights[ours[n]] + samples.weights[ours[n + 1]]) / 2
+                n += 1
+            found[k, event] = values[ours[n]]
+            if n and mass > level:
+                found[k, event] -= (values[ours[n]] - values[ours[n - 1]]) * (mass - level) / (mass - before)
+    return found

@@ -21,9 +21,9 @@ GROUPS = 3  # of events, by their number of hits
 
 
 class Factors(NamedTuple):
-    """One event's widening."""
+    """The widening of one event, or of each."""
 
-    of: Mapping[str, float] = {}
+    of: Mapping[str, Any] = {}
     tail: float = 1.0
 
     def level(self, name: str, level: Any) -> Any:
@@ -34,7 +34,7 @@ class Factors(NamedTuple):
         """The inverse of `level`."""
         return widened(name, raw, self.of.get(name, 1.0) ** (-1 / self.tail), 1 / self.tail)
 
-    def error(self, name: str) -> float:
+    def error(self, name: str) -> Any:
         """The factor on a standard error."""
         return self.of.get(name, 1.0) * _miss(name, (1 + PIVOT) / 2) ** (1 - self.tail)
 
@@ -67,12 +67,12 @@ class Widening:
             for name, rest in zip(ranks, own, strict=True)
             if (shared + rest).any() and (np.diff(knots) > 0).all()
         }
-        slope = np.mean([np.polyfit(*np.log(_misses(name, values)), 1)[0] for name, values in ranks.items()])
+        slope = np.mean([np.polyfit(x, y, 1)[0] for x, y in (np.log(_misses(*pair)) for pair in ranks.items())])
         tail = 1 + _shrunk(np.array([slope - 1]), 4 * variance / alike)[0]
         return cls(average, tuple(knots) if by_hits else (), by_hits, round(float(tail.clip(0.7, 1.6)), 3))
 
-    def at(self, hits: float) -> Factors:
-        varying = {n: float(np.interp(np.log(hits), np.log(self.hits), s)) for n, s in self.by_hits.items()}
+    def at(self, hits: Any) -> Factors:
+        varying = {n: np.interp(np.log(np.maximum(hits, 1)), np.log(self.hits), s) for n, s in self.by_hits.items()}
         return Factors({**self.average, **varying}, self.tail)
 
 
@@ -86,9 +86,9 @@ def _miss(name: str, level: Any) -> Any:
         return np.sqrt(-2 * np.log1p(-level)) if name == "direction" else ndtri(level)
 
 
-def widened(name: str, level: Any, factor: float, tail: float = 1.0) -> Any:
+def widened(name: str, level: Any, factor: Any, tail: float = 1.0) -> Any:
     """Φ(s Φ⁻¹(p)) for a quantile, and 1 − (1 − p)^(s²) for a cone, where s grows with the level as `tail` says."""
-    if factor == tail == 1:
+    if tail == 1 and np.all(factor == 1):
         return level
     miss, pivot = _miss(name, np.clip(level, 0, 1)), _miss(name, PIVOT if name == "direction" else (1 + PIVOT) / 2)
     miss = factor * pivot * np.sign(miss) * abs(miss / pivot) ** tail

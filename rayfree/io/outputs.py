@@ -26,7 +26,7 @@ from rayfree.io.storage import (
 from rayfree.version import __version__
 
 LABEL, RAY_LOG = "_rayfree.json", "ray.log"
-FORMAT_VERSIONS = {"event store": 1, "model": 3, "results": 1, "run": 1, "validation": 1, "sweep": 1}
+FORMAT_VERSIONS = {"event store": 1, "model": 3, "results": 1, "run": 1, "validation": 1, "sweep": 1, "design": 1}
 
 
 def kind_of(path: UPath) -> str | None:
@@ -81,7 +81,7 @@ def claim(
     """
     path = locate(out)
     recipe = json.loads(json.dumps(recipe))
-    in_place = kind in ("run", "validation", "sweep")
+    in_place = kind in ("run", "validation", "sweep", "design")
     work = path if in_place else _beside(path, "partial")
     with locked(path, wait):
         begun, mark = _token_of(work, kind, recipe), digest(settings)

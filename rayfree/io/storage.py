@@ -87,7 +87,8 @@ def names_in(folder: UPath) -> list[str]:
 
 def files_under(path: UPath) -> list[str]:
     """As paths of its file system. fsspec's `rm`, `copy` and `get` would take `[`, `*` and `?` for patterns."""
-    return [name for name in path.fs.find(path.path) if not name.endswith("/")]
+    found = path.fs.find(path.path, detail=True)
+    return [name for name, about in found.items() if about["type"] != "directory" and not name.endswith("/")]
 
 
 def remove(path: UPath) -> None:

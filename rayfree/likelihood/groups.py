@@ -11,10 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rayfree.backends.interface import DATUM, WEIGHT
 from rayfree.compiled import jit
 from rayfree.data.detector import Detector
+from rayfree.data.events import Events, owners
 
 DARK_ROWS = 160  # and one more for each lit sensor, up to four times as many
+GROUP_BLUR = 0.1  # of a group's spread
 ANCHORS, CANDIDATES = 24, 256  # lit sensors that say where the light is, and those that they are picked from
 
 
@@ -39,6 +42,35 @@ class Tree(NamedTuple):
         rank = np.full(len(detector), -1)
         rank[order] = np.arange(len(order))
         return cls(rank, len(sizes), *nodes)
+
+    def mean(self, values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """Of a value of each sensor, over these nodes."""
+        running = np.cumsum(np.bincount(self.rank + 1, values * (self.rank >= 0)))
+        return (running[self.last[nodes]] - running[self.first[nodes]]) / (self.last - self.first)[nodes]
+
+
+class ChargeRows(NamedTuple):
+    """Of the charge term: each lit sensor with its charge, and each group of dark ones with their number as weight."""
+
+    rows: np.ndarray  # (n, fields)
+    sensor: np.ndarray  # (n,) for a group, one of its sensors
+    counts: np.ndarray  # (events,)
+
+
+def grouped_rows(
+    tree: Tree, sensors: np.ndarray, lit: Events, scales: np.ndarray, blur: int | None = None, noise: int | None = None
+) -> ChargeRows:
+    """`sensors` has each one's row. `blur` is the field for a group's spread, and `noise` and the next are averaged."""
+    counts, nodes, sizes = dark_groups(tree, sensors[:, :3].astype(float), lit.offsets, lit.sensor, lit.time, scales)
+    bright, dark = sensors[lit.sensor], sensors[tree.member[nodes]]
+    bright[:, DATUM], dark[:, :3], dark[:, WEIGHT] = lit.charge, tree.centre[nodes], sizes
+    if blur and noise:
+        dark[:, blur] = GROUP_BLUR * tree.spread[nodes]
+        dark[:, noise] = tree.mean(sensors[:, noise], nodes)
+        dark[:, noise + 1] = np.log(tree.mean(np.exp(sensors[:, noise + 1]), nodes))
+    order = np.argsort(np.concatenate([lit.owner, owners(counts)]), kind="stable")
+    sensor = np.concatenate([lit.sensor, tree.member[nodes]])
+    return ChargeRows(np.concatenate([bright, dark])[order], sensor[order], lit.n_hits + counts)
 
 
 @jit

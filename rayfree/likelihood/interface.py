@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, Protocol
 
 import numpy as np
 
+from rayfree.amortised.proposal import Proposal
 from rayfree.backends.interface import Derivatives
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, offsets_of
@@ -40,6 +42,14 @@ class Likelihood(Protocol):
     time_grain: float  # times are rounded to this, ns, which hides the rounding of a clock that reads seconds
     time_span: float  # no hypothesis explains two hits that are further apart, ns
 
+    proposal: Proposal | None  # an amortised posterior that holds on this detector
+
+    def on(self, detector: Detector) -> Likelihood:
+        """The same function, region and prior, for the same sensors under a run's conditions."""
+
+    def together(self, count: int) -> Likelihood:
+        """Of several particles whose light adds up. It binds to their states laid end to end."""
+
     def bind(self, events: Events) -> BatchLikelihood:
         """`events` come from `prepare`."""
 
@@ -60,6 +70,9 @@ class Prepared:
     time_zero: np.ndarray  # (events,) ns, subtracted from every time of the event
     far_hits: np.ndarray  # (events,) how many were left out
 
+    def take(self, rows: np.ndarray) -> Prepared:
+        return Prepared(self.events.take(rows), self.time_zero[rows], self.far_hits[rows])
+
 
 def prepare(events: Events, likelihood: Likelihood) -> Prepared:
     """The one form that a set of hits has, whatever its order, ids, clock or split into pulses. Truth is left behind.
@@ -70,6 +83,8 @@ def prepare(events: Events, likelihood: Likelihood) -> Prepared:
     detector, grain = likelihood.detector, likelihood.time_grain
     columns = events.with_truth(likelihood.hypothesis).columns
     events = events.keep_hits(detector.on[events.sensor] & (events.charge > 0))
+    if np.any(detector.time_offset):
+        events = replace(events, time=events.time - detector.each(detector.time_offset)[events.sensor])
     median = _median_times(events)
     near = abs(events.time - median[events.owner]) <= likelihood.time_span
     far_hits = np.bincount(events.owner[~near], minlength=len(events))
@@ -78,7 +93,7 @@ def prepare(events: Events, likelihood: Likelihood) -> Prepared:
         median = _median_times(events)
     owner, time_zero = events.owner, median * ("t" in likelihood.hypothesis.parameters)
     time = np.floor((events.time - time_zero[owner]) / grain + 0.5001357) * grain  # no digitiser hits that tie
-    order = np.lexsort((time, np.argsort(detector.order)[events.sensor], owner))
+    order = _by_sensor_and_time(events.offsets, detector.rank[events.sensor], time)
     sensor, time = events.sensor[order], time[order]
     first = np.ones(len(order), bool)
     first[1:] = (np.diff(owner) != 0) | (np.diff(sensor) != 0) | (np.diff(time) != 0)
@@ -89,9 +104,20 @@ def prepare(events: Events, likelihood: Likelihood) -> Prepared:
 
 def _median_times(events: Events) -> np.ndarray:
     """By charge, which is summed in integers so that the order of the hits cannot matter."""
-    by_time, lit = np.lexsort((events.time, events.owner)), events.n_hits > 0
+    by_time, lit = _in_order(events.offsets, events.time), events.n_hits > 0
     running = offsets_of(np.ceil(events.charge[by_time].clip(max=1e6) * 1024.0).astype(np.int64))
     middle = (running[events.offsets[:-1]] + running[events.offsets[1:]] + 1) // 2
     median = np.zeros(len(events))
     median[lit] = events.time[by_time[np.searchsorted(running, middle[lit]) - 1]]
     return median
+
+
+def _in_order(offsets: np.ndarray, key: np.ndarray, kind: Any = None) -> np.ndarray:
+    """Sorts each event's hits alone, which is several times faster than one sort by event and key."""
+    parts = [start + key[start:stop].argsort(kind=kind) for start, stop in pairwise(offsets.tolist())]
+    return np.concatenate(parts) if parts else np.zeros(0, int)
+
+
+def _by_sensor_and_time(offsets: np.ndarray, sensor: np.ndarray, time: np.ndarray) -> np.ndarray:
+    by_time = _in_order(offsets, time)
+    return by_time[_in_order(offsets, sensor[by_time], "stable")]

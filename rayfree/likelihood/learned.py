@@ -11,9 +11,11 @@ from rayfree.likelihood.model import Model
 from rayfree.likelihood.rates import RateLikelihood
 from rayfree.likelihood.ratios import RatioLikelihood
 
+Learned = RateLikelihood | RatioLikelihood
+
 
 def learned_likelihood(
     model: Model, detector: Detector | None = None, backend: Callable[[RowSum], Backend] = CompiledBackend
-) -> RateLikelihood | RatioLikelihood:
+) -> Learned:
     """On the training detector, unless another is given."""
     return (RateLikelihood if model.metadata.rates else RatioLikelihood)(model, detector, backend)

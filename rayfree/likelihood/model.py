@@ -9,6 +9,7 @@ import numpy as np
 import safetensors.numpy
 from upath import UPath
 
+from rayfree.amortised.tokens import Encoding
 from rayfree.backends.interface import Layers
 from rayfree.data.detector import Detector
 from rayfree.data.events import held_out
@@ -16,6 +17,7 @@ from rayfree.errors import InputError
 from rayfree.io.outputs import read_label
 from rayfree.io.storage import PathLike, digest, locate, read_json, write_json, write_whole
 from rayfree.likelihood.features import Features
+from rayfree.likelihood.p_values import Misfits
 from rayfree.likelihood.sources import Rates
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.prior import ClassPrior, Prior
@@ -44,6 +46,9 @@ class Metadata(Settings):
     widening_tail: float = added(1.0)
     rates: Rates | None = added(None)  # if it learned rates, and not likelihood ratios
     classes: tuple[ClassPrior, ...] = added(())
+    proposal: Encoding | None = added(None)  # if it has an amortised posterior
+    fast_widening: dict[str, float] = added({})  # of its intervals
+    misfits: Misfits | None = added(None)  # measured with the widening
     first_events: tuple[str, ...] = added(())  # of the training store, by which another store shows that it shares them
     choices: tuple[str, ...] = added(())  # what the data decided, in words
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import copy
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from rayfree.backends.interface import Backend, Blocks, Derivatives
+from rayfree.amortised.proposal import Proposal
+from rayfree.backends.interface import BLOCK_WIDTH, DATUM, MAX_LOG_CHARGE, Backend, Blocks, Derivatives, Vector
 from rayfree.data.detector import Detector
+from rayfree.data.events import offsets_of
 from rayfree.errors import InputError
 from rayfree.likelihood.model import Model
 from rayfree.likelihood.nearness import Nearness
@@ -16,25 +18,44 @@ from rayfree.parameters.prior import Prior
 from rayfree.parameters.region import Region, Shape
 
 
+class Part(NamedTuple):
+    """The nets that serve some of the sensors."""
+
+    sensors: np.ndarray  # (sensors,) bool
+    backend: Backend
+
+
 class TrainedLikelihood:
     """A model on a detector: its own, or another one if it is portable."""
 
+    knows_charges: bool  # whether f of the charge term is a sensor's ln Λ
+    rows: np.ndarray  # (sensors, fields)
+    parts: dict[str, list[Part]]  # of the terms `hit` and `charge`
+    nearness: Nearness | None = None
+    dispersion = np.inf  # k of the counts, whose variance is Λ + Λ² / k
+    noise: np.ndarray  # (sensors,) hits in an event, where the model tells noise from light
+    gain: Any = 1.0  # a factor on each sensor's Λ, where the nets' rows have no place for it
+
     def __init__(self, model: Model, detector: Detector | None) -> None:
         metadata, features = model.metadata, model.metadata.features
-        self.detector = detector or model.detector
+        self.detector, self.model, self.features, self.particles = detector or model.detector, model, features, 1
         self.hypothesis, self.region, self.prior = metadata.hypothesis, metadata.region, metadata.prior
         self.classes = metadata.classes
         self.light_speed, self.time_scale = features.light_speed, features.time_scale
         self.time_grain = 2 ** np.floor(np.log2(features.time_scale / 128))
         self.time_span = float(np.ptp(features.delay_range)) + metadata.reach / features.light_speed
         self.reach, self.sparse, self.rows_per_event = np.inf, False, len(self.detector)
-        if _is_another(model, self.detector):
+        self.elsewhere = _is_another(model, self.detector) and not model.detector.is_near(self.detector)
+        if self.elsewhere:
             self.reach, self.region = metadata.reach, _region_about(self.detector, metadata.region)
             self.prior = Prior.power_law(self.region, 0)
             self.classes = tuple(
                 one.model_copy(update={"region": _region_about(self.detector, one.region), "prior": self.prior})
                 for one in self.classes
             )
+        self.proposal: Proposal | None = None
+        if metadata.proposal and model.weights and not self.elsewhere:
+            self.proposal = Proposal(metadata.proposal, model.weights, self.detector)
         self.kind_number = np.zeros(len(self.detector), int)
         for number, kind in enumerate(metadata.kinds):
             self.kind_number[self.detector.kind == kind] = number
@@ -43,6 +64,62 @@ class TrainedLikelihood:
         found = copy.copy(self)
         found.region, found.prior, found.classes = self.classes[number].region, self.classes[number].prior, ()
         return found
+
+    def on(self, detector: Detector) -> Self:
+        if not self.model.metadata.portable:
+            _is_another(self.model, detector)
+        found = copy.copy(self)
+        found.detector, found.proposal = detector, self.proposal and self.proposal.on(detector)
+        found._place_sensors()
+        return found
+
+    def together(self, count: int) -> Self:
+        if not self.knows_charges:
+            raise InputError(
+                "the light of several particles cannot be added up with this model, which expects no charge of one "
+                "sensor. Train one with `train.method: rates`, or with per-sensor nets and the Poisson loss."
+            )
+        found = copy.copy(self)
+        found.particles = count
+        found._compile()
+        return found
+
+    def _place_sensors(self) -> None:
+        raise NotImplementedError
+
+    def _compile(self) -> None:
+        raise NotImplementedError
+
+    def _each_particle(self, state: Vector) -> list[Vector]:
+        size = len(state) // self.particles
+        return [state[start : start + size] for start in range(0, len(state), size)]
+
+    def outputs(self, term: str, states: np.ndarray, owner: np.ndarray, sensor: np.ndarray, datum: Any) -> np.ndarray:
+        """A term's f (n, m) for the states at `owner` (n,), which is sorted, each with its sensor and data (n, m).
+
+        That is ln Λ for `charge`. For `hit` it is ln p(t), which ratios know up to a constant of the sensor.
+        """
+        states = self.nearness.extend(states) if self.nearness else states
+        datum = np.broadcast_to(datum, (len(owner), np.shape(datum)[-1]))
+        found = np.zeros(datum.shape)
+        for sensors, backend in self.parts[term]:
+            ours = sensors[sensor]
+            counts = np.bincount(owner[ours], minlength=len(states))
+            if datum.shape[1] == BLOCK_WIDTH:  # a block for each sensor
+                blocks = Blocks(self.rows[sensor[ours], :, None].repeat(BLOCK_WIDTH, axis=2), offsets_of(counts))
+                blocks.values[:, DATUM] = datum[ours]
+                found[ours] = backend.values(blocks, states)
+                continue
+            rows, counts = self.rows[sensor[ours]].repeat(datum.shape[1], axis=0), counts * datum.shape[1]
+            rows[:, DATUM] = datum[ours].ravel()
+            values = backend.values(Blocks.of(rows, counts), states).ravel()
+            found[ours] = values[Blocks.places(counts)].reshape(-1, datum.shape[1])
+        return found
+
+    def expected(self, states: np.ndarray, owner: np.ndarray, sensor: np.ndarray) -> np.ndarray:
+        """Λ_s in photons, noise included, for the states at `owner` and their sensors; if it `knows_charges`."""
+        log_charge = self.outputs("charge", states, owner, sensor, np.zeros(1))[:, 0]
+        return np.exp(log_charge.clip(max=MAX_LOG_CHARGE)) * self.detector.each(self.gain)[sensor]
 
 
 class LearnedBatch:
@@ -79,7 +156,7 @@ def _is_another(model: Model, detector: Detector) -> bool:
     if difference and not metadata.portable:
         why = "all-sensor nets hold" if metadata.features.all_sensor else "a model with absolute positions holds"
         raise InputError(f"{refusal} ({difference}): {why} only for the detector of the training events.")
-    if metadata.features.all_sensor and detector.on.sum() != model.detector.on.sum():
+    if metadata.features.all_sensor and (model.detector.on[model.detector.nearest(detector)] != detector.on).any():
         raise InputError(f"{refusal}: other sensors are switched off, which only per-sensor nets can follow.")
     unknown = set(detector.kinds) - set(metadata.kinds)
     if unknown and len(metadata.kinds) + len(detector.kinds) > 2:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from rayfree.compiled import vectorised_jit
 from rayfree.parameters.angles import ANGLES, came_from_angles, travel_direction, unwrapped
 from rayfree.parameters.layout import DIRECTION, FIRST_EXTRA, INELASTICITY, LOG_ENERGY, TIME, VERTEX
 
@@ -17,6 +18,14 @@ if TYPE_CHECKING:
 STANDARD = ("x", "y", "z", "t", "azimuth", "zenith", "energy", "inelasticity")
 MEDIAN_STEPS = 12
 Values = Mapping[str, Any]  # parameters by name, in m, ns, GeV and rad
+
+
+class Samples(NamedTuple):
+    """Weighted samples of several events' posteriors, laid end to end."""
+
+    states: np.ndarray  # (n, state_size)
+    weights: np.ndarray  # (n,), adding up to 1 for each event
+    offsets: np.ndarray  # (events + 1,)
 
 
 @dataclass(frozen=True)
@@ -52,12 +61,12 @@ class Block:
         """The size of each event's error, under the name that reports give it. `known` are those of its names."""
         return {name: abs(ours[name] - true[name]) for name in known}
 
-    def centre(self, states: np.ndarray, weights: np.ndarray, robust: bool) -> dict[str, float]:
-        """The estimate from weighted samples, where that is not each parameter's median."""
+    def centre(self, samples: Samples, robust: bool) -> dict[str, np.ndarray]:
+        """Each event's estimate, where that is not each parameter's median."""
         return {}
 
-    def about(self, states: np.ndarray, centre: Values) -> dict[str, np.ndarray]:
-        """The numbers whose quantiles sum samples up."""
+    def about(self, states: np.ndarray, centre: Values, owner: np.ndarray) -> dict[str, np.ndarray]:
+        """The numbers whose quantiles sum samples up. `owner` is each state's row of `centre`."""
         return self.values(states)
 
 
@@ -74,8 +83,8 @@ class Position(Block):
     def miss(self, ours: Values, true: Values, known: Sequence[str]) -> dict[str, np.ndarray]:
         return {"vertex": np.sqrt(sum((ours[axis] - true[axis]) ** 2 for axis in known))}
 
-    def centre(self, states: np.ndarray, weights: np.ndarray, robust: bool) -> dict[str, float]:
-        return dict(zip(self.names, _geometric_median(states[:, VERTEX], weights), strict=True)) if robust else {}
+    def centre(self, samples: Samples, robust: bool) -> dict[str, np.ndarray]:
+        return dict(zip(self.names, _middle(samples, VERTEX.start, MEDIAN_STEPS).T, strict=True)) if robust else {}
 
 
 class Time(Block):
@@ -122,14 +131,15 @@ class Direction(Block):
             return {}
         return {"direction": np.arccos(np.sum(np.multiply(self.entries(ours), self.entries(true)), axis=0).clip(-1, 1))}
 
-    def centre(self, states: np.ndarray, weights: np.ndarray, robust: bool) -> dict[str, float]:
-        ways = states[:, DIRECTION]
-        middle = _geometric_median(ways, weights) if robust else np.einsum("n,nk->k", weights, ways)
-        return dict(zip(ANGLES, map(float, came_from_angles(middle)), strict=True))
+    def centre(self, samples: Samples, robust: bool) -> dict[str, np.ndarray]:
+        return dict(
+            zip(ANGLES, came_from_angles(_middle(samples, DIRECTION.start, MEDIAN_STEPS * robust)), strict=True)
+        )
 
-    def about(self, states: np.ndarray, centre: Values) -> dict[str, np.ndarray]:
-        found, cosine = self.values(states), np.einsum("...k,k->...", states[..., DIRECTION], self.entries(centre))
-        azimuth = unwrapped(found["azimuth"], centre["azimuth"])
+    def about(self, states: np.ndarray, centre: Values, owner: np.ndarray) -> dict[str, np.ndarray]:
+        found, middle = self.values(states), travel_direction(centre["azimuth"], centre["zenith"])
+        cosine = np.einsum("nk,nk->n", states[:, DIRECTION], middle[owner])
+        azimuth = unwrapped(found["azimuth"], centre["azimuth"][owner])
         return found | {"azimuth": azimuth, "direction": np.arccos(cosine.clip(-1, 1))}
 
 
@@ -182,11 +192,24 @@ def block_with(name: str, blocks: Sequence[Block]) -> Block:
     return next(block for block in blocks if name in block.names)
 
 
-def _geometric_median(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The point of least mean distance, by Weiszfeld's steps. Far modes pull it less than they do the mean."""
-    middle = np.einsum("n,nk->k", weights, points)
-    for _ in range(MEDIAN_STEPS):
-        distance = np.linalg.norm(points - middle, axis=1)
-        pull = weights / (distance + 0.02 * (weights * distance).sum() + 1e-12)
-        middle = np.einsum("n,nk->k", pull / pull.sum(), points)
-    return middle
+@vectorised_jit
+def _middle(samples: Samples, first: int, steps: int) -> np.ndarray:
+    """Each event's mean of three entries, or with Weiszfeld's steps their geometric median."""
+    found = np.empty((len(samples.offsets) - 1, 3))
+    for event in range(len(found)):
+        ours = slice(samples.offsets[event], samples.offsets[event + 1])
+        points, weights = samples.states[ours, first : first + 3].T.copy(), samples.weights[ours]
+        pull, distance = weights.copy(), np.empty(len(weights))
+        for step in range(steps + 1):
+            x = y = z = total = mean = 0.0
+            for n in range(len(pull)):
+                x, y, z = x + pull[n] * points[0, n], y + pull[n] * points[1, n], z + pull[n] * points[2, n]
+                total += pull[n]
+            x, y, z = x / total, y / total, z / total
+            for n in range(len(pull) if step < steps else 0):
+                distance[n] = np.sqrt((points[0, n] - x) ** 2 + (points[1, n] - y) ** 2 + (points[2, n] - z) ** 2)
+                mean += weights[n] * distance[n]
+            for n in range(len(pull) if step < steps else 0):
+                pull[n] = weights[n] / (distance[n] + 0.02 * mean + 1e-12)
+            found[event, :] = x, y, z
+    return found

@@ -105,7 +105,7 @@ def held_parameters(hypothesis: Hypothesis, region: Region, fix: Mapping[str, fl
 def clipped(space: Space, states: np.ndarray) -> np.ndarray:
     """With the energy and the scalars after it within their ranges."""
     slots = space.scalars[space.scalars >= LOG_ENERGY]
-    states[:, slots] = states[:, slots].clip(space.low[slots], space.high[slots])
+    states[..., slots] = states[..., slots].clip(space.low[slots], space.high[slots])
     return states
 
 
@@ -131,6 +131,17 @@ def to_local(scalars: np.ndarray, frame: np.ndarray, covector: np.ndarray, local
         local[i] = covector[slot]
     for i in range(len(frame)):
         local[len(scalars) + i] = frame[i, 0] * covector[4] + frame[i, 1] * covector[5] + frame[i, 2] * covector[6]
+
+
+@jit
+def local_bases(space: Space, states: np.ndarray) -> np.ndarray:
+    """(n, state_size, size): how each state moves with its local coordinates."""
+    found, unit = np.empty((len(states), states.shape[1], len(space.span))), np.eye(states.shape[1])
+    for n, state in enumerate(states):
+        frame = tangents(space.turns, space.axis, state)
+        for slot in range(len(state)):
+            to_local(space.scalars, frame, unit[slot], found[n, slot])
+    return found
 
 
 @jit

@@ -83,6 +83,10 @@ class Hypothesis(Settings):
         return block_with(name, self.blocks)
 
     @property
+    def standard(self) -> tuple[str, ...]:
+        return tuple(name for name in self.parameters if name in STANDARD)
+
+    @property
     def extras(self) -> tuple[str, ...]:
         return tuple(name for name in self.parameters if name not in STANDARD)
 

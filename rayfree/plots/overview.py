@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from rayfree.analysis.results import MAX_ROWS, Results, error_scale, resolution_table, robust_width
@@ -18,17 +18,21 @@ from rayfree.plots.summary import in_short
 NETS = {"hit": "HitNet", "charge": "ChargeNet"}
 
 
-def overview(results: list[Results]) -> list[Section]:
+def overview(results: list[Results], against: Sequence[str] = ()) -> list[Section]:
     """The verdict in words comes first."""
     with_truth = [result for result in results if result.known]
-    sections = [_resolution(with_truth), _residuals(with_truth), *_against_energy(with_truth)] if with_truth else []
-    sections = [in_short(results), *sections, *class_sections(results), _health(results), _estimates(results)]
+    sections = [_resolution(with_truth), _residuals(with_truth)] if with_truth else []
+    sections += [one for column in dict.fromkeys(["true_energy", *against]) for one in _against(with_truth, column)]
+    sections = [in_short(results), *sections, *class_sections(results), *_particles(results), _health(results)]
+    sections += [*_goodness(results), _estimates(results)]
     trained = {str(r.about["history"]): (r.label, r.about["history"]) for r in reversed(results) if r.about["history"]}
     return sections + ([loss_curves(dict(trained.values()))] if trained else [])
 
 
 def _resolution(results: list[Results]) -> Section:
     text = "How far the estimate is from the truth. For energy, |ln(E / true E)|."
+    if weighted := [result.label for result in results if result.weights is not None]:
+        text += f" Events are weighted in the errors and histograms of {', '.join(weighted)}."
     if any(result.statuses.total() > MAX_ROWS for result in results):
         text += f" Errors and figures come from an even sample of about {MAX_ROWS:,} events; statuses count them all."
     return Section("Resolution", text, table=resolution_table(results))
@@ -40,7 +44,9 @@ def _overlaid(axis: Any, samples: list[tuple[int, Results, np.ndarray]], limits:
         low, high = np.quantile(pooled, [0.005, 0.995]) if limits is None else limits
         edges = np.linspace(low, max(high, low + 1e-6 * (1 + abs(low))), 41)
         for number, result, values in samples:
-            share = np.histogram(values[np.isfinite(values)], edges)[0] / max(len(values), 1)
+            weights = np.ones(len(values)) if result.weights is None else result.weights
+            known = np.isfinite(values)
+            share = np.histogram(values[known], edges, weights=weights[known])[0] / max(weights.sum(), 1e-300)
             axis.stairs(share, edges, color=colour(number), linewidth=1.5, label=literal(result.label))
     axis.set_ylabel("share of events")
 
@@ -57,29 +63,58 @@ def _residuals(results: list[Results]) -> Section:
     return Section("Residuals", figure=figure)
 
 
-def _against_energy(results: list[Results]) -> list[Section]:
-    results = [r for r in results if "true_energy" in r.rows and r.rows["true_energy"].nunique() > 20]
+def _against(results: list[Results], column: str) -> list[Section]:
+    results = [r for r in results if column in r.rows and r.rows[column].nunique() > 20 * (column == "true_energy")]
     if not results:
         return []
-    names, units = list(results[0].errors()), results[0].units
+    names, units, bare = list(results[0].errors()), results[0].units, column.removeprefix("true_")
     figure, axes = panels(len(names), 3)
+    across = literal(units.label(bare, "{}" if bare == column else "true {}"))
     for axis, name in zip(axes, names, strict=True):
         factor, label = error_scale(name, units)
         for number, result in enumerate(results):
             if name in (errors := result.errors()):
-                frame = pd.DataFrame(
-                    {"energy": result.rows["true_energy"] * units.factor("energy"), "error": errors[name] * factor}
-                )
-                bins = pd.qcut(frame["energy"], int(np.clip(len(frame) // 100, 2, 8)), duplicates="drop")
-                axis.plot(
-                    *frame.groupby(bins, observed=True).median().to_numpy().T,
-                    "o-",
-                    color=colour(number),
-                    label=literal(result.label),
-                )
-        axis.set(xlabel=units.label("energy", "true {}"), ylabel=f"median error, {label}", ylim=(0, None))
+                values = result.rows[column].to_numpy(float) * units.factor(bare)
+                edges = np.nanquantile(values, np.linspace(0, 1, int(np.clip(len(values) // 100, 2, 8)) + 1)[1:-1])
+                few = np.unique(values[np.isfinite(values)])
+                index = np.digitize(values, few if len(few) <= 8 else edges)
+                bins = [(index == n) & np.isfinite(values) for n in np.unique(index)]
+                x, y = ([result.quantiles(v, 0.5, rows) for rows in bins] for v in (values, errors[name] * factor))
+                axis.plot(x, y, "o-", color=colour(number), label=literal(result.label))
+        axis.set(xlabel=across, ylabel=f"median error, {label}", ylim=(0, None))
     legend(figure)
-    return [Section("Resolution against energy", figure=figure)]
+    return [Section(f"Resolution against {'energy' if column == 'true_energy' else column}", figure=figure)]
+
+
+def _goodness(results: list[Results]) -> list[Section]:
+    judged = [(number, result) for number, result in enumerate(results) if "time_misfit" in result.rows]
+    if not judged:
+        return []
+    figure, axes = panels(3)
+    for axis, name in zip(axes, ("p_value", "time_misfit", "charge_misfit"), strict=True):
+        _overlaid(
+            axis, [(n, r, r.rows[name].to_numpy()) for n, r in judged], np.array([0, 1]) if name == "p_value" else None
+        )
+        axis.set(xlabel=name, ylim=(0, None))
+    legend(figure)
+    shares = (
+        f"{np.average(r.rows['p_value'] < 0.01, weights=r.weights):.1%}" if len(r.rows) else "" for _, r in judged
+    )
+    table = [["", *(result.label for _, result in judged)], ["p-value under 0.01", *shares]]
+    text = "For events like those that a model was calibrated on, p-values are flat. Others pile up at 0."
+    return [Section("Goodness of fit", text, figure, table)]
+
+
+def _particles(results: list[Results]) -> list[Section]:
+    counted = [result for result in results if result.about["estimator"] == "particles" and len(result.rows)]
+    table = [["particles", *(result.label for result in counted)]]
+    for count in (1, 2, 3):
+        table.append(
+            [str(count), *(f"{np.average(r.rows['particles'] == count, weights=r.weights):.1%}" for r in counted)]
+        )
+    return [Section("Particles", "The share of events for which each count is the likeliest.", table=table)] * bool(
+        counted
+    )
 
 
 def _health(results: list[Results]) -> Section:

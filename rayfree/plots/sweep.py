@@ -72,7 +72,7 @@ def _curves(axis: Any, done: pd.DataFrame, setting: str, column: str, factor: fl
     for number, (prefix, label) in enumerate((("", "learned"), ("exact_", "exact"))):
         if prefix + column in done:
             scale = factor or 1 / done[prefix + column].min()
-            values, errors = (done[prefix + column + suffix] * scale for suffix in ("", "_sd"))
+            values, errors = (done.get(prefix + column + suffix, 0) * scale for suffix in ("", "_sd"))
             axis.errorbar(x, values, errors, fmt=("o-", "s--")[number], markersize=4, color=colour(number), label=label)
     unit = {"spacing": " [m]", "radius": " [m]", "concentration": " [%]"}.get(setting, "")
     axis.set_xlabel(literal(setting) + unit)
@@ -104,6 +104,7 @@ def _ranges(done: pd.DataFrame, setting: str, units: Units, relative: bool) -> S
 
 def _acceptance(done: pd.DataFrame, setting: str) -> list[Section]:
     labels = {"pass_share": "share over the hit threshold", "effective_volume": "effective volume [m³]"}
+    labels["merit"] = "figure of merit"
     columns = [column for column in labels if column in done and done[column].nunique() > 1]
     figure, axes = panels(len(columns))
     for axis, column in zip(axes, columns, strict=True):
@@ -111,7 +112,8 @@ def _acceptance(done: pd.DataFrame, setting: str) -> list[Section]:
         axis.set(ylabel=labels[column], ylim=(0, None))
     text = (
         "The share is of the test source's events. The effective volume is that share for the same particles made "
-        "anywhere in and around the detector, times the volume that they were made in."
+        "anywhere in and around the detector, times the volume that they were made in. The figure of merit is "
+        "e^−objective, as `rayfree design` has it: it rises with the share, and as the errors fall."
     )
     return [Section("Acceptance", text, figure)] if columns else []
 

@@ -55,8 +55,15 @@ def read_geometry(file: PathLike, mapping: Mapping[str, str] | None = None, leng
             table.ids("sensor_id"),
             np.nan_to_num(table.vectors(*facing)) if any(map(table.has, facing)) else None,
             np.char.lower(table.ids("kind").astype(str)) if table.has("kind") else None,
-            _switches(table) if table.has("on") else None,
+            switches(table) if table.has("on") else None,
         )
+
+
+def geometry_table(detector: Detector) -> pd.DataFrame:
+    """As `read_geometry` reads it back."""
+    columns = {"sensor_id": detector.ids, **dict(zip("xyz", detector.position.T.round(4), strict=True))}
+    columns |= dict(zip(FACINGS[1], detector.direction.T, strict=True)) if detector.direction.any() else {}
+    return pd.DataFrame(columns | {"kind": detector.kind, "on": detector.on.astype(int)})
 
 
 def graphnet_position(table: Table) -> tuple[str, ...] | None:
@@ -87,9 +94,10 @@ def icecube_ids(table: Table) -> np.ndarray:
     return compound_ids([table.ids(key) for key in ICECUBE_KEYS], table.name)
 
 
-def _switches(table: Table) -> np.ndarray:
-    words = table.raw("on").astype(str).str.strip().str.lower()
-    on = words.isin(["1", "1.0", "true", "yes", "on"]).to_numpy()
+def switches(table: Table, empty: bool = False) -> np.ndarray:
+    """The column `on`, however it is worded. With `empty`, an empty cell is on."""
+    words = table.raw("on").astype(object).fillna("").astype(str).str.strip().str.lower()
+    on = words.isin(["1", "1.0", "true", "yes", "on", *[""] * empty]).to_numpy()
     unclear = ~on & ~words.isin(["0", "0.0", "false", "no", "off"]).to_numpy()
     if unclear.any():
         raise InputError(f'{table.place(unclear.argmax())}: on is "{words.iloc[unclear.argmax()]}", not 1 or 0.')

@@ -48,7 +48,7 @@ def recognise(path: UPath) -> str:
     """Strangers' readers are asked first, since ours end in one that takes any file for a table."""
     if kind := kind_of(path):
         raise InputError(f"{path} holds a rayfree {kind}, not a file to import.")
-    for name in sorted(READERS.targets, key=lambda name: name in READERS.ours):
+    for name in sorted(READERS.targets, key=lambda name: (True, "") if name in READERS.ours else (False, name)):
         try:
             if READERS.load(name).model_construct().recognises(path):  # type: ignore[attr-defined]
                 return name

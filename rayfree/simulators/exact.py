@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
 
+from rayfree.amortised.proposal import Proposal
 from rayfree.backends.interface import Derivatives
 from rayfree.compiled import vectorised_jit
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.parameters.hypothesis import Hypothesis
-from rayfree.parameters.prior import ClassPrior, Prior
-from rayfree.parameters.region import Region
+from rayfree.parameters.prior import ClassPrior
 from rayfree.parameters.state import (
     STANDARD_SIZE,
     direction_of,
@@ -25,11 +26,11 @@ from rayfree.parameters.state import (
 from rayfree.simulators.pandel import PandelTable, pandel, pandel_table, survival_table
 from rayfree.simulators.reference import Optics, add_light, attenuation, emitters
 from rayfree.simulators.settings import SimulateSettings
-from rayfree.simulators.source import draw_states
+from rayfree.simulators.source import prior_of
 
 
 class _Noise(NamedTuple):
-    rate: float  # per ns
+    rate: np.ndarray  # of each sensor, per ns
     charge: np.ndarray  # expected at each sensor
 
 
@@ -38,6 +39,7 @@ class ExactLikelihood:
 
     reach, time_span, time_grain = np.inf, np.inf, 2.0**-10
     classes: tuple[ClassPrior, ...] = ()
+    proposal: Proposal | None = None
 
     def __init__(
         self,
@@ -47,19 +49,28 @@ class ExactLikelihood:
         all_sensor: bool = False,
         first_hits: bool = False,
     ) -> None:
-        self.detector, self.hypothesis, self.all_sensor = detector, hypothesis, all_sensor
+        self.hypothesis, self.all_sensor, self.readout = hypothesis, all_sensor, settings.readout
         self.sparse, self.rows_per_event = False, len(detector)
-        light = settings.made_simulator()
-        self.optics = Optics.of(light, detector, hypothesis)
+        light = self.light = settings.made_simulator()
+        self._place(detector)
         self.light_speed, self.time_scale = light.photon_speed, 1.25 * light.jitter
         self.table = pandel_table(light.pandel_rate, light.jitter)
         self.first_hits = first_hits or settings.readout.first_hits
         self.survival = survival_table(light.pandel_rate, light.jitter) if self.first_hits else self.table
-        rate = settings.readout.noise_rate * 1e-9
-        self.noise = _Noise(rate, rate * settings.readout.window * detector.on + 1e-300)
-        states = draw_states(settings.source, hypothesis, 200_000, np.random.default_rng(0))
-        self.region = Region.around(states, hypothesis)
-        self.prior = Prior.learn(states, self.region, hypothesis)
+        self.region, self.prior = prior_of(settings.source, hypothesis)
+
+    def _place(self, detector: Detector) -> None:
+        self.detector, self.optics = detector, Optics.of(self.light, detector, self.hypothesis)
+        rate = np.nan_to_num(detector.each(detector.noise_rate), nan=self.readout.noise_rate) * 1e-9
+        self.noise = _Noise(rate, rate * self.readout.window * detector.on + 1e-300)
+
+    def on(self, detector: Detector) -> ExactLikelihood:
+        found = copy.copy(self)
+        found._place(detector)
+        return found
+
+    def together(self, count: int) -> ExactLikelihood:
+        return self  # it takes any number of states laid end to end
 
     def bind(self, events: Events) -> ExactBatch:
         return ExactBatch(self, events)
@@ -87,7 +98,7 @@ class ExactBatch:
         return {"hit": hit, "charge": charge}
 
     def derivatives(self, event: np.ndarray, states: np.ndarray) -> Derivatives:
-        total = Derivatives.zeros(len(event), STANDARD_SIZE)
+        total = Derivatives.zeros(*states.shape)
         total.nll[:] = self._evaluate(event, states, total).sum(axis=0)
         return total
 
@@ -116,21 +127,26 @@ def _evaluate(
     """Hit and charge terms (2, k). Fills the derivatives if they have rows."""
     wanted, terms = len(gradient) > 0, np.zeros((2, len(event)))
     for k, state in enumerate(states):
-        if not (np.isfinite(state).all() and log_energy_of(state) < 12):
+        particles = state.reshape(-1, STANDARD_SIZE)
+        if not (np.isfinite(state).all() and log_energy_of(particles.T).max() < 12):
             terms[:, k] = np.nan
             continue
         hits = slice(offsets[event[k]], offsets[event[k] + 1])
-        at, weight, sources = sensor[hits], charge[hits], emitters(optics, state)
-        expected, slopes = noise.charge.copy(), np.zeros((STANDARD_SIZE, len(noise.charge) if wanted else 0))
-        for emitter in range(len(sources)):
-            add_light(optics, state, sources[emitter, 0], sources[emitter, 1], expected)
-        rate, rate_slopes = _rates(optics, table, state, sources, at, time[hits], wanted)
-        floored = rate + noise.rate + optics.density_floor * expected[at]  # Λ_s · p_s(t)
+        at, weight = sensor[hits], charge[hits]
+        expected, slopes = noise.charge.copy(), np.zeros((len(state), len(noise.charge) if wanted else 0))
+        for n, particle in enumerate(particles):
+            sources = emitters(optics, particle)
+            for emitter in range(len(sources)):
+                add_light(optics, particle, sources[emitter, 0], sources[emitter, 1], expected)
+            if wanted:
+                _add_slopes(optics, particle, sources, slopes[n * STANDARD_SIZE : (n + 1) * STANDARD_SIZE])
+        rate, rate_slopes = _rates(optics, table, particles, at, time[hits], wanted)
+        floored = rate + noise.rate[at] + optics.density_floor * expected[at]  # Λ_s · p_s(t)
         total, later = expected.sum(), (weight - 1) * first_hits
         # Behind a first hit, each later photon has the chance of coming after it, in place of a density.
         left, left_slopes = floored, rate_slopes
         if first_hits:
-            left, left_slopes = _rates(optics, survival, state, sources, at, time[hits], wanted)
+            left, left_slopes = _rates(optics, survival, particles, at, time[hits], wanted)
             left += 0.5 * noise.charge[at] + 1e-6 * expected[at]
         terms[1, k] = total
         for h in range(len(at)):
@@ -140,9 +156,8 @@ def _evaluate(
             terms[1, k] -= weight[h] * np.log(normaliser)
         if not wanted:
             continue
-        _add_slopes(optics, state, sources, slopes)
         relative = slopes / expected
-        for i in range(STANDARD_SIZE):
+        for i in range(len(state)):
             gradient[k, i] = slopes[i].sum()
             for h in range(len(at)):
                 score = (rate_slopes[i, h] + optics.density_floor * slopes[i, at[h]]) / floored[h]
@@ -221,17 +236,29 @@ def _add_slopes(optics: Optics, state: np.ndarray, sources: np.ndarray, slopes: 
 
 @vectorised_jit
 def _rates(
+    optics: Optics, table: PandelTable, particles: np.ndarray, sensor: np.ndarray, time: np.ndarray, wanted: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rate of light at each hit's sensor and time, per ns, and its derivatives by the states."""
+    rate, slopes = np.zeros(len(time)), np.zeros((particles.size, len(time)))
+    for n, state in enumerate(particles):
+        _add_rates(
+            optics, table, state, sensor, time, wanted, rate, slopes[n * STANDARD_SIZE : (n + 1) * STANDARD_SIZE]
+        )
+    return rate, slopes
+
+
+@vectorised_jit
+def _add_rates(
     optics: Optics,
     table: PandelTable,
     state: np.ndarray,
-    sources: np.ndarray,
     sensor: np.ndarray,
     time: np.ndarray,
     wanted: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rate of light at each hit's sensor and time, per ns, and its derivatives by the state."""
-    s, density = optics.sensors, table.density
-    rate, local, slopes = np.zeros(len(time)), np.empty((5, len(time))), np.zeros((STANDARD_SIZE, len(time)))
+    rate: np.ndarray,
+    slopes: np.ndarray,
+) -> None:
+    s, density, sources, local = optics.sensors, table.density, emitters(optics, state), np.empty((5, len(time)))
     per_shape, slowness = 1 / optics.scattering_length, 1 / optics.photon_speed
     dx = dy = dz = d = a = radial = turning = 0.0
     for emitter in range(len(sources)):
@@ -253,4 +280,3 @@ def _rates(
                 local[3, h] = outward * dz + turning * p * s[5, i]
         if wanted:
             _chain(optics, state, sources, emitter, local, slopes)
-    return rate, slopes

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 
 import numpy as np
 
 from rayfree.compiled import jit
+from rayfree.data.conditions import Conditions
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, offsets_of
 from rayfree.errors import InputError
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.state import State
+from rayfree.readers.conditions import read_conditions
 from rayfree.simulators.builtin import Request
 from rayfree.simulators.reference import MAX_HITS_PER_EVENT
 from rayfree.simulators.settings import SimulateSettings
-from rayfree.simulators.source import draw_states
+from rayfree.simulators.source import draw_states, with_companions
 
 
 class Generator:
@@ -28,18 +31,48 @@ class Generator:
             )
         self.settings, self.detector, self.hypothesis = settings, detector, hypothesis
         self.simulator = settings.made_simulator()
+        self.conditions = read_conditions(settings.conditions, detector) if settings.conditions else None
 
     def check(self) -> None:
         """Refuses what cannot be simulated, by trying one event."""
         rng = np.random.default_rng(0)
-        self.light(draw_states(self.settings.source, self.hypothesis, 1, rng), 0, rng)
+        self._drawn(1, 0, rng)
+
+    def _drawn(self, count: int, most: float, rng: np.random.Generator) -> Events:
+        """The light of events from the source. Each particle's truth is carried, if there are several."""
+        source = self.settings.source
+        states = with_companions(source, self.hypothesis, draw_states(source, self.hypothesis, count, rng), rng)
+        parts = [self.light(one, most, rng) for one in states]
+        if len(parts) == 1:
+            return parts[0]
+        columns = {"true_particles": np.full(count, len(parts))}
+        for number, part in enumerate(parts, 1):
+            columns |= {f"true_{name}_{number}of{len(parts)}": values for name, values in part.truth.items()}
+        return replace(Events.overlaid(parts), columns=columns)
+
+    def _in_runs(self, conditions: Conditions, count: int, rng: np.random.Generator) -> tuple[Events, int]:
+        batches, tried = [], 0
+        for run, size in zip(
+            *np.unique(rng.integers(len(conditions.keys), size=count), return_counts=True), strict=True
+        ):
+            there = copy.copy(self)
+            there.detector, there.conditions = conditions.detector(run), None
+            events, tries = there.generate(size, rng)
+            key = {conditions.column: np.full(size, conditions.keys[run])} if conditions.column else {}
+            late = there.detector.time_offset[events.sensor]
+            batches.append(replace(events, time=events.time + late, columns=events.columns | key))
+            tried += tries
+        return Events.join(batches), tried
 
     def generate(self, count: int, rng: np.random.Generator, first_id: int = 0) -> tuple[Events, int]:
         """Events that pass the cut on hits, and how many were tried for them."""
+        if self.conditions:
+            events, tried = self._in_runs(self.conditions, count, rng)
+            return replace(events, event_id=first_id + np.arange(count)), tried
         source, batches, kept, tried = self.settings.source, [], 0, 0
         while kept < count:
             size = min(int((count - kept) * (tried + 1) / (kept + 1) * 1.02) + 1, 4096 if tried else 256)
-            events = self.light(draw_states(source, self.hypothesis, size, rng), source.hits[1], rng)
+            events = self._drawn(size, source.hits[1], rng)
             passed = np.flatnonzero((events.n_hits >= source.hits[0]) & (events.n_hits <= source.hits[1]))
             passed = passed[: count - kept]
             kept += len(passed)
@@ -78,18 +111,30 @@ class Generator:
                 f'the simulator "{name}" should give a count for each event, and a sensor\'s row for each hit.'
             )
         hits = sensor.astype(np.int32, copy=False), time.astype(float, copy=False), np.ones(len(time), np.float32)
-        return Events(np.arange(len(states)), offsets_of(counts), *hits, truth)
+        events = Events(np.arange(len(states)), offsets_of(counts), *hits, truth)
+        efficiency = self.detector.each(self.detector.efficiency) * self.detector.on
+        if name in ("reference", "learned") or (efficiency == 1).all():  # those two follow the conditions themselves
+            return events
+        if efficiency.max() > 1:
+            raise InputError(f'the photons of the simulator "{name}" can only be thinned: no efficiency may be over 1.')
+        return events.keep_hits(rng.random(len(events.time)) < efficiency[events.sensor])
 
     def _read_out(self, events: Events, rng: np.random.Generator) -> Events:
         readout, on = self.settings.readout, np.flatnonzero(self.detector.on)
         merge = np.inf if readout.first_hits else readout.merge
-        if not (readout.noise_rate or merge):
+        rates = np.nan_to_num(self.detector.each(self.detector.noise_rate)[on], nan=readout.noise_rate)
+        if not (rates.any() or merge):
             return events
-        counts = rng.poisson(readout.noise_rate * 1e-9 * readout.window * len(on), len(events))
+        counts = rng.poisson(rates.mean() * 1e-9 * readout.window * len(on), len(events))
         opens = State(self.hypothesis.states(events.truth)).time - rng.uniform(0.2, 0.4, len(events)) * readout.window
         noisy = np.repeat(np.arange(len(events)), counts)
         owner = np.concatenate([events.owner, noisy])
-        sensor = np.concatenate([events.sensor, rng.choice(on, len(noisy)).astype(np.int32)])
+        sensor = np.concatenate(
+            [
+                events.sensor,
+                rng.choice(on, len(noisy), p=rates / rates.sum() if np.ptp(rates) else None).astype(np.int32),
+            ]
+        )
         time = np.concatenate([events.time, opens[noisy] + rng.random(len(noisy)) * readout.window])
         order = np.lexsort((time, sensor, owner)) if merge else np.argsort(owner, kind="stable")
         owner, sensor, time = owner[order], sensor[order], time[order]

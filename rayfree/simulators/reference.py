@@ -40,7 +40,7 @@ class Optics(NamedTuple):
 
     @classmethod
     def of(cls, light: LightSettings, detector: Detector, hypothesis: Hypothesis) -> Optics:
-        area = light.efficiency * light.sensor_radius**2 / 4 * detector.on
+        area = light.efficiency * light.sensor_radius**2 / 4 * detector.on * detector.efficiency
         for kind, factor in light.kind_efficiency.items():
             if kind not in detector.kind:
                 raise InputError(f'simulate.light.kind_efficiency: the detector has no sensors of the kind "{kind}".')

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, model_validator
 
+from rayfree.parameters.region import Shape
 from rayfree.plugins import SIMULATORS
 from rayfree.settings import Range, Settings, added
 
@@ -62,6 +63,27 @@ class ReadoutSettings(Settings):
     """Keep only each sensor's first time, with its total charge."""
 
 
+class ParticleSettings(Settings):
+    """Several particles in each event. Each is drawn as one alone would be, and the first is the event's truth."""
+
+    count: int = Field(default=2, ge=2, le=3)
+    """In each event."""
+    vertex: Literal["separate", "shared"] = "separate"
+    """Whether they start from one place, at one time."""
+    distance: Range = (0, 1e6)
+    """Of a separate vertex from the first, in m."""
+    delay: Range = (0, 0)
+    """Of a separate vertex after the first, in ns; uniform."""
+    energy_share: Range | None = None
+    """If given, the particles share the first one's energy, and the others together get so much of it; uniform."""
+
+    @model_validator(mode="after")
+    def _shares(self) -> ParticleSettings:
+        if self.energy_share and not 0 < self.energy_share[0] <= self.energy_share[1] < 1:
+            raise ValueError("energy_share should lie between 0 and 1")
+        return self
+
+
 class SourceSettings(Settings):
     """The true parameters of simulated events."""
 
@@ -83,6 +105,13 @@ class SourceSettings(Settings):
     """Uniform."""
     hits: Range = (3, 1000)
     """Redraw an event whose number of hits, noise aside, is not within these."""
+
+    particles: ParticleSettings | None = added(None)
+
+    @property
+    def volume(self) -> Shape:
+        round_axes = {"sphere": 3, "cylinder": 2, "box": 0}[self.shape]
+        return Shape(centre=self.centre, half=self.size, round=tuple(axis < round_axes for axis in range(3)))
 
     @model_validator(mode="after")
     def _is_physical(self) -> SourceSettings:
@@ -146,6 +175,8 @@ class SimulateSettings(Settings):
     options: dict[str, Any] = added({})
     """Its own settings."""
     readout: ReadoutSettings = ReadoutSettings()
+    conditions: str | None = added(None)
+    """A table of runs, as for `reconstruct.conditions`. Each event is made in one of them, and carries it."""
     events_per_part: int = Field(default=8192, ge=1, le=1_000_000)
     """A part is what one task writes, and what training reads at once."""
 

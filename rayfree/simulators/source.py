@@ -7,11 +7,15 @@ import numpy as np
 from rayfree.errors import InputError
 from rayfree.parameters.angles import came_from_angles
 from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.parameters.prior import Prior
+from rayfree.parameters.region import Region
+from rayfree.parameters.state import State
 from rayfree.simulators.settings import SourceSettings
 
 ELECTRON_MASS = 0.51099895e-3  # GeV
 Y90_END_POINT = 2.280e-3  # GeV
 FINE_STRUCTURE = 1 / 137.036
+MOST_TRIES = 20_000
 
 
 def y90_density(energy: np.ndarray) -> np.ndarray:
@@ -72,3 +76,42 @@ def _energies(source: SourceSettings, count: int, rng: np.random.Generator) -> n
     edges = np.linspace(source.energy[0], min(source.energy[1], Y90_END_POINT), 2001)
     cumulative = np.concatenate([[0], np.cumsum(y90_density((edges[1:] + edges[:-1]) / 2))])
     return np.interp(rng.random(count) * cumulative[-1], cumulative, edges)
+
+
+def with_companions(
+    source: SourceSettings, hypothesis: Hypothesis, first: np.ndarray, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """The states of each particle of these events."""
+    if not (more := source.particles):
+        return [first]
+    found = [first.copy()]
+    for _ in range(more.count - 1):
+        others, wanting = first.copy(), np.arange(len(first))
+        for _ in range(MOST_TRIES):
+            others[wanting] = draw_states(source, hypothesis, len(wanting), rng)
+            if more.vertex == "shared":
+                State(others).vertex = State(first).vertex
+                leaves = source.contained and hypothesis.has_track
+                wanting = np.flatnonzero(leaves & ~_holds(source, hypothesis.track_ends(others)))
+            else:
+                apart = np.linalg.norm(State(others).vertex - State(first).vertex, axis=1)
+                wanting = np.flatnonzero((apart < more.distance[0]) | (apart > more.distance[1]))
+            if not len(wanting):
+                break
+        else:
+            raise InputError(
+                "simulate.source.particles: the source's volume has hardly any room for a second particle."
+            )
+        found.append(hypothesis.later(others, rng.uniform(*more.delay, len(first)) * (more.vertex == "separate")))
+    if more.energy_share:
+        share = rng.uniform(*more.energy_share, len(first))
+        for states, part in zip(found, [1 - share, *[share / (more.count - 1)] * (more.count - 1)], strict=True):
+            State(states).log_energy = State(first).log_energy + np.log(part)
+    return found
+
+
+def prior_of(source: SourceSettings, hypothesis: Hypothesis) -> tuple[Region, Prior]:
+    """Those that a model would learn from its events."""
+    states = draw_states(source, hypothesis, 200_000, np.random.default_rng(0))
+    region = Region.around(states, hypothesis)
+    return region, Prior.learn(states, region, hypothesis)

@@ -21,12 +21,13 @@ from rayfree.errors import RunError
 from rayfree.likelihood.model import Model
 from rayfree.training.nets import Nets
 from rayfree.training.plan import Plan
+from rayfree.training.proposal_net import ProposalNet
+from rayfree.training.proposal_rows import ProposalRows
 from rayfree.training.rate_nets import RateNets
 from rayfree.training.rate_rows import RateRows
 
 Block = dict[str, np.ndarray]
 WARM_UP = 0.1
-TERMS = ("hit", "charge")
 
 
 def _keep_freed_memory() -> None:
@@ -46,8 +47,10 @@ def _without_denormals() -> Iterator[None]:
         torch.set_flush_denormal(False)
 
 
-def _untrained(plan: Plan) -> Nets | RateNets:
+def _untrained(plan: Plan) -> Nets | RateNets | ProposalNet:
     sample = {name: torch.from_numpy(rows) for name, rows in plan.block(0, 0).items()}
+    if isinstance(plan.maker, ProposalRows):
+        return ProposalNet(plan.maker, sample)
     if isinstance(plan.maker, RateRows):
         return RateNets(plan.maker, plan.settings, sample, sum(part["hits"] for part in plan.parts))
     shapes = {"hit": plan.settings.hitnet, "charge": plan.settings.chargenet}
@@ -65,6 +68,7 @@ class Training:
         _keep_freed_memory()
         torch.manual_seed(plan.seed)
         self.nets = _untrained(plan).to(self.device)
+        self.terms = [name for part in self.nets.parts for name in part]
         self.module = wrap(self.nets)
         self.optimiser = torch.optim.Adam(self.nets.parameters(), betas=(0.9, 0.99), fused=True)
         self.validation = plan.validation_block()
@@ -75,14 +79,14 @@ class Training:
         size = self.plan.rows_per_step // workers
         for block in blocks:
             tensors = {name: torch.tensor(rows, device=self.device) for name, rows in block.items()}
-            for start in range(0, len(block["hit"]), size):
+            for start in range(0, len(block[self.terms[0]]), size):
                 yield {name: rows[start : start + size] for name, rows in tensors.items()}
 
     @_without_denormals()
     def run_epoch(self, steps: Iterator[dict[str, Tensor]]) -> dict[str, float]:
         settings, started = self.settings, time.perf_counter()
         stalled = self._stalled(len(self.history))
-        total, taken = torch.zeros(2, device=self.device), 0
+        total, taken = torch.zeros(len(self.terms), device=self.device), 0
         for taken, batch in enumerate(islice(steps, settings.steps_per_epoch), 1):
             rate = self._rate(len(self.history) * settings.steps_per_epoch + taken)
             self.optimiser.param_groups[0]["lr"] = rate * (1 - taken / settings.steps_per_epoch if stalled else 1)
@@ -90,13 +94,15 @@ class Training:
                 losses = self.module(batch)
             self.optimiser.zero_grad()
             losses.sum().backward()
+            if isinstance(self.nets, ProposalNet):  # an event that it has all wrong has a huge gradient
+                torch.nn.utils.clip_grad_norm_(self.nets.parameters(), 3.0, foreach=True)
             self.optimiser.step()
             total += losses.detach()
         if taken < settings.steps_per_epoch:
             raise RunError(f"the pairs ran out after {taken} of {settings.steps_per_epoch} steps.")
         row = {"epoch": len(self.history) + 1.0}
         row["examples_per_second"] = 2 * taken * self.plan.rows_per_step / (time.perf_counter() - started)
-        for name, trained, validated in zip(TERMS, (total / taken).tolist(), self._validate(), strict=True):
+        for name, trained, validated in zip(self.terms, (total / taken).tolist(), self._validate(), strict=True):
             if not math.isfinite(trained + validated):
                 raise RunError(f"the {name} net diverged in epoch {row['epoch']:.0f}. Lower train.learning_rate.")
             row |= {f"{name}_training_loss": trained, f"{name}_validation_loss": validated}
@@ -129,9 +135,10 @@ class Training:
     @torch.no_grad()
     def _validate(self) -> list[float]:
         self.nets.eval()
-        losses = [self.nets(batch) * len(batch["hit"]) for batch in self.steps_of(iter([self.validation]))]
+        first = self.terms[0]
+        losses = [self.nets(batch) * len(batch[first]) for batch in self.steps_of(iter([self.validation]))]
         self.nets.train()
-        return (torch.stack(losses).double().sum(0) / len(self.validation["hit"])).tolist()
+        return (torch.stack(losses).double().sum(0) / len(self.validation[first])).tolist()
 
     def model(self) -> Model:
         """Each net as it was in its best epoch."""

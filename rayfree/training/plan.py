@@ -15,6 +15,7 @@ from rayfree.data.store import EventStore, Receipt, read_part
 from rayfree.likelihood.model import Metadata
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.training.pairs import PairMaker
+from rayfree.training.proposal_rows import ProposalRows, encoding_of
 from rayfree.training.rate_rows import RateRows
 from rayfree.training.settings import TrainSettings
 from rayfree.training.survey import survey
@@ -24,6 +25,7 @@ ROWS_PER_BLOCK = 1 << 17
 VALIDATION_ROWS = 1 << 18
 EVENTS_PER_BLOCK = 16_000
 HITS_PER_BLOCK = 4_000_000
+EVENTS_PER_STEP, PROPOSAL_STEPS_PER_EPOCH = 128, 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,7 @@ class Plan:
         return {name: value for name, value in self.__dict__.items() if name != "maker"}  # it holds machine code
 
     @cached_property
-    def maker(self) -> PairMaker | RateRows:
+    def maker(self) -> PairMaker | RateRows | ProposalRows:
         if self.metadata.rates:
             return RateRows(self.metadata.features, self.metadata.rates, self.detector)
         return PairMaker(self.metadata.features, self.detector, self.metadata.shuffle)
@@ -70,6 +72,10 @@ class Plan:
     @property
     def steps_per_block(self) -> int:
         return max(ROWS_PER_BLOCK // self.rows_per_step, 1)
+
+    @property
+    def steps(self) -> int:
+        return self.settings.epochs * self.settings.steps_per_epoch
 
     @property
     def blocks_per_epoch(self) -> int:
@@ -95,3 +101,31 @@ class Plan:
             if full and use.sum() > 1:
                 break
         return self.maker.draw(Events.join(batches), use, count, rng)
+
+
+class ProposalPlan(Plan):
+    """For the amortised posterior, whose rows are whole events."""
+
+    @classmethod
+    def after(cls, plan: Plan, store: EventStore) -> ProposalPlan | None:
+        """None where the job wants none, or it could not serve."""
+        metadata, steps = plan.metadata, plan.settings.steps_for_proposal(len(store))
+        events = labelled(store.head(4000, hits=1e6), metadata.hypothesis) if steps else None
+        if not events or not (encoding := encoding_of(metadata, store.detector, events)):
+            return None
+        epochs = -(-steps // PROPOSAL_STEPS_PER_EPOCH)
+        own = {"epochs": epochs, "steps_per_epoch": steps // epochs, "patience": epochs, "schedule": "one_cycle"}
+        settings = plan.settings.model_copy(update=own | {"batch_size": 2 * EVENTS_PER_STEP, "learning_rate": 3e-3})
+        metadata = metadata.model_copy(update={"proposal": encoding})
+        return cls(plan.root, plan.parts, plan.detector, metadata, settings, plan.seed)
+
+    @cached_property
+    def maker(self) -> ProposalRows:
+        return ProposalRows(self.metadata, self.detector)
+
+    @property
+    def steps_per_block(self) -> int:
+        return max(EVENTS_PER_BLOCK * 3 // 4 // self.rows_per_step, 1)
+
+    def validation_block(self) -> dict[str, np.ndarray]:
+        return self._draw(np.random.default_rng([self.seed, 2]), 2048, True)

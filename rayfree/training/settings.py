@@ -80,6 +80,9 @@ class TrainSettings(Settings):
     calibration_events: int | None = added(None, ge=0, le=50_000)
     """Scale all intervals until they hold on this many held-out events: 200 or more, or 0 to leave them as they are.
     By default up to 3,000 for rates and 1,000 for ratios, if there are 1,000."""
+    proposal_steps: int | None = added(None, ge=0)
+    """Of 128 events each, for the amortised posterior that guides fits; 0 for none. By default one for each 10,000
+    examples of the likelihood's training, if that makes 2,000 steps and there are 20,000 events."""
     check_physics: bool = added(True)
     """Refuse events whose truth clearly contradicts their light."""
     workers: int = Field(default=1, ge=1)
@@ -93,6 +96,13 @@ class TrainSettings(Settings):
     def names_ratios(self) -> bool:
         """Whether the job sets a key that only ratios have."""
         return bool({"formulation", "shuffle"} & self.model_fields_set or "loss" in self.chargenet.model_fields_set)
+
+    def steps_for_proposal(self, events: int) -> int:
+        """`events` is the size of the training store."""
+        if self.proposal_steps is not None:
+            return self.proposal_steps
+        steps = self.epochs * self.steps_per_epoch * self.batch_size // 10_000
+        return steps if steps >= 2000 and events >= 20_000 else 0
 
     def for_rates(self) -> Self:
         """With their own defaults: the light's known laws leave their nets less to learn."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from rayfree.training.loop import TERMS, Training, local_epochs
+from rayfree.training.loop import Training, local_epochs
 from rayfree.training.plan import Plan
 
 STEPS = 512
@@ -23,7 +23,7 @@ def with_absolute_decided(plan: Plan) -> Plan:
         features = plan.metadata.features.model_copy(update={"absolute": absolute})
         plans.append(replace(plan, metadata=plan.metadata.model_copy(update={"features": features})))
         (row,) = local_epochs(Training(replace(plans[-1], settings=settings.model_copy(update=short))))
-        losses.append(sum(row[f"{term}_validation_loss"] for term in TERMS))
+        losses.append(sum(row[f"{term}_validation_loss"] for term in ("hit", "charge")))
     gain = losses[0] - losses[1]
     note = f"absolute positions: {'yes' if gain > LEAST_GAIN else 'no'}, since they gain {gain:.3f} per hit"
     return replace(plan, metadata=plans[gain > LEAST_GAIN].metadata.noting(note))

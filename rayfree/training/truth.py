@@ -56,6 +56,12 @@ def check_truth(store: EventStore, hypothesis: Hypothesis, purpose: str) -> None
 def check_trainable(store: EventStore, hypothesis: Hypothesis) -> None:
     """As `check_truth`; also refuses a store that is too small."""
     check_truth(store, hypothesis, "trained on")
+    made = store.label["recipe"].get("simulate", {})
+    if made.get("conditions") or "true_particles" in store.columns:
+        raise InputError(
+            f"{store.path} cannot be trained on: a model learns from one particle in one detector. Several particles "
+            "belong in `test.source`, and conditions in `reconstruct`."
+        )
     if len(store) < MIN_EVENTS or not store.total("hits"):
         raise InputError(
             f"{store.path} has {len(store)} events and {store.total('hits')} hits. "

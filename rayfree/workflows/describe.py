@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from rayfree.analysis.conventions import contradictions
 from rayfree.config.loading import job_file
 from rayfree.data.store import EventStore
 from rayfree.engine.session import Session
-from rayfree.errors import InputError
+from rayfree.errors import InputError, suggestion
 from rayfree.io.outputs import kind_of, read_label
 from rayfree.io.storage import PathLike, handed_back, locate, output_file, write_whole
 from rayfree.likelihood.model import Model
@@ -76,13 +77,21 @@ def _model(model: Model) -> dict[str, Any]:
         "ranges": ranges,
         "weights": sum(values.size for values in model.weights.values()),
         "epochs": len(model.history),
+        "amortised_posterior": metadata.proposal is not None,
         "widening": metadata.widening,
         "notes": list(metadata.choices),
     }
 
 
-def report(results: Paths, out: PathLike) -> Path | UPath:
-    """One HTML page that overlays these result folders."""
+def report(
+    results: Paths, out: PathLike, *, weights: str | None = None, against: str | Sequence[str] = ()
+) -> Path | UPath:
+    """One HTML page that overlays these result folders, such as data and simulation.
+
+    Args:
+        weights: The column with each event's weight. Results that lack it, as data do, count each event once.
+        against: Columns to plot the resolution against, beside the true energy.
+    """
     from rayfree.analysis.results import Results
     from rayfree.plots.overview import overview
     from rayfree.plots.page import write_page
@@ -93,7 +102,14 @@ def report(results: Paths, out: PathLike) -> Path | UPath:
         raise InputError("a report needs at least one result folder.")
     names = [path.name for path in paths]
     labels = names if len(set(names)) == len(names) else [f"{path.parent.name}/{path.name}" for path in paths]
-    write_page(page, ", ".join(labels), overview([Results.load(*pair) for pair in zip(paths, labels, strict=True)]))
+    loaded, against = [Results.load(*pair) for pair in zip(paths, labels, strict=True)], texts(against)
+    known = list(dict.fromkeys(name for one in loaded for name in one.rows.select_dtypes("number")))
+    for name in filter(None, (weights, *against)):
+        if name not in known:
+            raise InputError(f'no results have a column of numbers "{name}". {suggestion(name, known)}')
+    if against and not any(one.known for one in loaded):
+        raise InputError("--against plots the resolution, and no results have a truth.")
+    write_page(page, ", ".join(labels), overview([one.weighted_by(weights) for one in loaded], against))
     return handed_back(page)
 
 

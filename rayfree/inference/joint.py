@@ -1,0 +1,83 @@
+"""Minimising over several particles at once, by damped Gauss–Newton steps."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rayfree.inference.mixture import stepped
+from rayfree.inference.optimiser import Candidates
+from rayfree.inference.search import Search
+from rayfree.likelihood.interface import BatchLikelihood
+from rayfree.parameters.coordinates import clipped, local_bases
+from rayfree.parameters.state import State
+
+
+class Joint:
+    """The coordinates of `count` particles: each one's local ones, but for a vertex and time that they may share."""
+
+    def __init__(self, search: Search, count: int, shared: bool) -> None:
+        self.search, self.space, self.count, self.shared = search, search.space, count, shared
+        size, of_vertex = len(self.space.span), np.isin(self.space.scalars, search.hypothesis.slots("xyzt"))
+        tied = np.append(of_vertex & shared, [False] * self.space.turns).astype(bool)
+        coordinate = np.arange(size) + size * np.arange(count)[:, None] * ~tied
+        used, index = np.unique(coordinate, return_inverse=True)
+        self.tie = np.eye(len(used))[index.ravel()].reshape(count, size, -1)  # from a joint step to each particle's
+        self.span = self.space.span[used % size]
+
+    def inside(self, states: np.ndarray) -> np.ndarray:
+        """States (k, count, state_size) within the limits, laid end to end."""
+        states = self.search.starts.inside(clipped(self.space, states))
+        if self.shared:
+            State(states).vertex, State(states).time = State(states).vertex[:, :1], State(states).time[:, :1]
+        return states.reshape(len(states), -1)
+
+    def local(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and the information."""
+        states = candidates.state.reshape(len(candidates.state) * self.count, -1)
+        basis = (
+            local_bases(self.space, states).reshape(-1, self.count, states.shape[1], len(self.space.span)) @ self.tie
+        )
+        basis = basis.reshape(*candidates.state.shape, -1)
+        gradient = (np.nan_to_num(candidates.gradient)[:, None] @ basis)[:, 0]
+        return gradient, basis.mT @ np.nan_to_num(candidates.information) @ basis
+
+    def log_width(self, candidates: Candidates) -> np.ndarray:
+        """ln of the volume under each peak, by Laplace's approximation. No side is longer than the region's."""
+        return (
+            -0.5 * np.linalg.slogdet((self.local(candidates)[1] + np.diag(np.pi / 2 / self.span**2)) / (2 * np.pi))[1]
+        )
+
+    def _pinned(self, states: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """The joint coordinates that stand on a limit of their range, and are pushed against it."""
+        slots, space = self.space.scalars, self.space
+        ranged, values = space.high[slots] > space.low[slots], states[..., slots]
+        pushed = np.einsum("kd,nid->kni", gradient, self.tie[:, : len(slots)])
+        pinned = ranged & np.where(pushed > 0, values <= space.low[slots] + 1e-6, values >= space.high[slots] - 1e-6)
+        return np.einsum("kni,nid->kd", pinned, self.tie[:, : len(slots)]) > 0
+
+    def descend(self, bound: BatchLikelihood, candidates: Candidates, steps: int, tolerance: float) -> Candidates:
+        """Take up to `steps`. A candidate rests once a step promises less than `tolerance`."""
+        rows = np.arange(len(candidates.event))
+        for _ in range(steps):
+            now = candidates.take(rows)
+            states, (gradient, information) = now.state.reshape(len(rows), self.count, -1), self.local(now)
+            damping = now.damping[:, None]
+            floor = (1 + 100 * damping + 1e9 * self._pinned(states, gradient)) / self.span**2
+            diagonal = floor + damping * information.diagonal(0, 1, 2)
+            step = -np.linalg.solve(information + diagonal[:, None] * np.eye(len(self.span)), gradient[..., None])[
+                ..., 0
+            ]
+            candidates.edm[rows] = -0.5 * np.einsum("kd,kd->k", step, gradient)
+            going = candidates.edm[rows] >= tolerance
+            if not going.any():
+                break
+            rows, states, each = rows[going], states[going], np.einsum("kd,nid->kni", step[going], self.tie)
+            moved = stepped(self.space, states.reshape(-1, states.shape[2]), each.reshape(-1, each.shape[2]))
+            trial = Candidates.at(bound, candidates.event[rows], self.inside(moved.reshape(states.shape)))
+            lower = trial.nll < candidates.nll[rows]
+            candidates.damping[rows] = np.where(
+                lower, 0.3 * candidates.damping[rows], 5 * candidates.damping[rows] + 0.02
+            )
+            for name in ("state", "nll", "gradient", "information"):
+                getattr(candidates, name)[rows[lower]] = getattr(trial, name)[lower]
+        return candidates

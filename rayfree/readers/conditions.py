@@ -1,0 +1,74 @@
+"""The table of conditions: a row for each sensor that differs in a run."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from rayfree.data.conditions import POSITION, QUANTITIES, Conditions
+from rayfree.data.detector import Detector
+from rayfree.data.events import offsets_of
+from rayfree.errors import InputError, suggestion
+from rayfree.io.storage import PathLike, require
+from rayfree.readers.delimited import plain_name
+from rayfree.readers.geometry import switches
+from rayfree.readers.reading import damage_reported
+from rayfree.readers.table import Table
+
+FURTHEST = 0.25  # of the detector's size; a sensor that moves more is in other units or another frame
+_REMARKS = ("hits", "comment", "note", "kind", "time_offset_err", "efficiency_err")
+
+
+def read_conditions(file: PathLike, detector: Detector, column: str | None = None) -> Conditions:
+    """`column` is the events' own that holds the run or the time; by default `run`, or `event_time`."""
+    path = require(file)
+    with damage_reported(path):
+        table = Table.read(path, "sensor_id", {}, "conditions")
+        _check_columns(table)
+        key = table.first_of("run", "start")
+        keys = np.zeros(len(table), int) if key is None else table.ids(key) if key == "run" else _starts(table)
+        ids, values = table.ids("sensor_id"), {n: _values(table, n) for n in QUANTITIES if table.has(n)}
+    sensor, (keys, run) = detector.rows_of(ids), np.unique(keys, return_inverse=True)
+    faults = {
+        "is not in the events' detector": sensor < 0,
+        "is there a second time in its run": pd.Index(run * len(detector) + sensor).duplicated(),
+        **{f"has a negative {name}": values[name] < 0 for name in ("efficiency", "noise_rate") if name in values},
+        **{f"has an infinite {name}": np.isinf(found) for name, found in values.items()},
+    }
+    size = max(np.ptp(detector.position, axis=0).max(), 1.0)
+    for name, usual in zip(POSITION, detector.position[sensor].T, strict=True):
+        far = abs(values.get(name, usual) - usual) > FURTHEST * size
+        faults[f"is far from its usual {name}, which is a position in m and not a shift"] = far
+    for fault, rows in faults.items():
+        if rows.any():
+            raise InputError(f"{table.place(rows.argmax())}: sensor {ids[rows.argmax()]} {fault}.")
+    order = np.argsort(run, kind="stable")
+    column = None if key is None else column or {"run": "run", "start": "event_time"}[key]
+    values = {name: found[order] for name, found in values.items()}
+    return Conditions(
+        str(path), detector, column, key == "start", keys, offsets_of(np.bincount(run)), sensor[order], values
+    )
+
+
+def _check_columns(table: Table) -> None:
+    """A mistyped column must not pass for a quantity that did not change."""
+    known = ("run", "start", "sensor_id", *QUANTITIES)
+    for column in table.frame.columns:
+        unnamed = str(column).startswith(("Unnamed", "__index")) or not plain_name(column)
+        if plain_name(column) not in map(plain_name, known + _REMARKS) and not unnamed:
+            raise InputError(f'{table.name}: "{column}" is no condition of a sensor. {suggestion(str(column), known)}')
+    if table.has("run", "start"):
+        raise InputError(f"{table.name} should be keyed by run or by start, and has both.")
+    if not len(table):
+        raise InputError(f"{table.name} has no rows.")
+
+
+def _starts(table: Table) -> np.ndarray:
+    starts = table.numbers("start")
+    if np.isnan(starts).any():
+        raise InputError(f"{table.place(np.isnan(starts).argmax())}: start is empty.")
+    return starts if abs(starts).max() < 2**53 else table.ids("start")
+
+
+def _values(table: Table, name: str) -> np.ndarray:
+    return switches(table, empty=True).astype(float) if name == "on" else table.numbers(name)
