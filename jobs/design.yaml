@@ -23,8 +23,11 @@ train:
 test: {exact: true}
 
 design:
-  source: {shape: cylinder, size: [35, 35, 30], contained: false, energy: [10, 50], hits: [20, 100000]}
+  source: {shape: sphere, size: [22, 22, 22], energy: [10, 50], hits: [20, 100000]}
   strings: 20
   count: 10
-  bounds: {shape: cylinder, size: [70, 70, 50]}
-  least_distance: 3
+  bounds: {shape: cylinder, size: [45, 45, 35]}
+  least_distance: 2
+  restarts: 2
+  steps: 300
+  events_per_step: 64

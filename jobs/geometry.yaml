@@ -20,14 +20,15 @@ train:
   batch_size: 2048
   features: {softening: 0.3}
 
+reconstruct: {estimator: posterior, effective_samples: 50}
+
 test:
-  events: 1000
+  events: 600
   detector: {layout: grid, count: 5}
   # Larger than the densest grid, and smaller than the widest.
-  source: {shape: box, size: [18, 18, 18], core: null, energy: [20, 50], spectrum: uniform, hits: [20, 100000]}
+  source: {shape: box, size: [12, 12, 12], core: null, contained: true, energy: [10, 50], spectrum: uniform, hits: [20, 100000]}
   source_as_prior: true
-  exact: true
 
 sweep:
   over:
-    test.detector.spacing: [2.5, 5, 7.5, 10, 15, 20]
+    test.detector.spacing: [2.5, 3.5, 5, 7, 9, 11]

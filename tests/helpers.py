@@ -165,8 +165,11 @@ def figures_shown(page, scratch):
     return widths
 
 
-def assert_same_sums(one, other, events):
-    ours, theirs = (bound.derivatives(*where) for bound, *where in (at_truth(one, events), at_truth(other, events)))
+def assert_same_sums(one, other, events, particles=1):
+    _, rows, states = at_truth(one, events)
+    states = np.hstack([one.hypothesis.later(states, 5 * n) for n in range(particles)])
+    bounds = [at_truth(each.together(particles) if particles > 1 else each, events)[0] for each in (one, other)]
+    ours, theirs = (bound.derivatives(rows, states) for bound in bounds)
     for a, b in zip(ours, theirs, strict=True):
         np.testing.assert_allclose(a, b, rtol=2e-3, atol=1e-4 * abs(b).mean())
-    np.testing.assert_allclose(nll_of(*at_truth(one, events)), theirs.nll, atol=2e-3, rtol=1e-5)
+    np.testing.assert_allclose(nll_of(bounds[0], rows, states), theirs.nll, atol=2e-3, rtol=1e-5)

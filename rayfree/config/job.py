@@ -9,9 +9,9 @@ from typing import Any, Literal
 from pydantic import Field, model_validator
 
 from rayfree.data.detector import Detector, DetectorSettings
-from rayfree.design.settings import DesignSettings
 from rayfree.errors import InputError
 from rayfree.inference.settings import ReconstructSettings
+from rayfree.layouts.settings import DesignSettings
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.readers.settings import ImportSettings
 from rayfree.settings import Settings, added

@@ -25,6 +25,7 @@ from rayfree.likelihood.p_values import Misfits
 from rayfree.parameters.angles import ANGLES
 from rayfree.training.settings import MIN_CALIBRATION_EVENTS, TrainSettings
 
+SHARED_SETTINGS = {"effort", "guided", "max_steps", "effective_samples", "min_charge", "workers", "gpus"}
 BY_DEFAULT = {"rates": 3000, "ratios": 1000}
 LEAST_BY_DEFAULT = 1000  # with fewer, the factors would scatter more than most models are off
 
@@ -55,9 +56,7 @@ def calibrated(
     session: Session, model: Model, store: EventStore, count: int, fits: ReconstructSettings, scratch: UPath
 ) -> Model:
     """With the search and the sampler that the job's own fits will have, and nothing held or added."""
-    shared = fits.model_dump(
-        include={"effort", "guided", "max_steps", "effective_samples", "min_charge", "workers", "gpus"}
-    )
+    shared = fits.model_dump(include=SHARED_SETTINGS, exclude_unset=True)
     settings, select = ReconstructSettings(estimator="posterior", **shared), model.metadata.for_calibration
 
     def posteriors(name: str, of: Model, among: Selection, limit: int) -> Results:

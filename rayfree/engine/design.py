@@ -9,11 +9,11 @@ from typing import Any
 
 from upath import UPath
 
-from rayfree.design.layout import Layouts
-from rayfree.design.population import Population
 from rayfree.engine.session import Session
 from rayfree.errors import RunError
 from rayfree.io.storage import read_json, write_json
+from rayfree.layouts.constraints import Layouts
+from rayfree.layouts.population import Population
 from rayfree.likelihood.model import Model
 from rayfree.simulators.settings import SourceSettings
 
@@ -37,7 +37,7 @@ class Restarts:
         return [n for n in range(settings.restarts) if len((self.progress(n) or {"path": ()})["path"]) < settings.steps]
 
     def go_on(self, number: int, report: Callable[[dict[str, float]], None] = lambda _: None) -> None:
-        from rayfree.design.descent import descend  # torch is slow to import
+        from rayfree.layouts.descent import descend  # torch is slow to import
 
         population = Population.of_source(self.model.metadata, self.source)
         for done in descend(self.model, self.layouts, population, number, self.seed, self.progress(number)):

@@ -68,6 +68,7 @@ def reconstruct(
     chosen = digest([[part, np.asarray(rows).tolist()] for part, rows in pieces]) if select else total
     recipe = {"events": store.fingerprint, "selected": chosen, **choice.recipe}
     recipe["reconstruct"] = settings.model_dump(mode="json", exclude={"workers", "gpus", "backend"})
+    recipe["reconstruct"]["effective_samples"] = fitter.settings.effective_samples
     if conditions := fitter.conditions:
         recipe["reconstruct"]["conditions"] = digest(locate(conditions.name).read_bytes())
         for part in {part for part, _ in pieces}:

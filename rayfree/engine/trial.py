@@ -13,13 +13,13 @@ from rayfree.config.job import Job
 from rayfree.config.loading import load_job
 from rayfree.data.events import held_out
 from rayfree.data.store import EventStore
-from rayfree.design.forecast import objective_of
-from rayfree.design.settings import DesignSettings
 from rayfree.engine.likelihoods import LikelihoodSource
 from rayfree.engine.session import Session
 from rayfree.engine.stages import Placer, Stages
 from rayfree.inference.contrast import contrast_loss
 from rayfree.io.storage import digest, write_json
+from rayfree.layouts.forecast import objective_of
+from rayfree.layouts.settings import DesignSettings
 from rayfree.likelihood.model import Model
 from rayfree.plots.sweep import MAIN_ERRORS, measured
 from rayfree.simulators.acceptance import effective_volume

@@ -67,7 +67,9 @@ class Maximum(Settings):
             *(guided.maximise(s, prepared, m) for s, m in zip(searches, modes, strict=True)), strict=True
         )
         found, best = self.of_fits(searches, fits), np.argmin([fit.best.nll for fit in fits], axis=0)
-        failed = np.flatnonzero(~np.choose(best, served) | (found.status == "not_converged"))
+        failed = np.flatnonzero(
+            ~np.choose(best, served) | (found.status == "not_converged") | (searches[0].settings.effort > 1)
+        )
         if not len(failed) or not searches[0].settings.max_steps:
             return found
         again = [search.maximise(prepared.take(failed)) for search in searches]

@@ -45,6 +45,8 @@ class Fitter:
         """`batch_factor` multiplies the events fitted at once, for a GPU. `widening` is a calibrated model's."""
         self.likelihood, self.hypothesis, self.batch_factor = likelihood, likelihood.hypothesis, batch_factor
         self.settings, self.widening = settings or FitSettings(), widening or Widening()
+        if likelihood.proposal and self.settings.allows_guide:
+            self.settings = self.settings.for_guided()
         self.estimator = ESTIMATORS.make(self.settings.estimator, self.settings.options)
         self.sampled = getattr(self.estimator, "sampled", False)
         self.searches, self.conditions = _searches(likelihood, self.settings), conditions

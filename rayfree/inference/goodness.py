@@ -44,6 +44,7 @@ def _time_misfit(likelihood: Learned, events: Events, states: np.ndarray) -> np.
     mean = np.einsum("nk,nk->n", mass, logs) / mass.sum(axis=1)
     variance = np.einsum("nk,nk->n", mass, (logs - mean[:, None]) ** 2) / mass.sum(axis=1)
     seen = likelihood.outputs("hit", states, hits.owner, hits.sensor, hits.time[:, None])[:, 0]
+    seen = np.minimum(seen, logs.max(axis=1)[place])  # a peak between two nodes must not make up for hits that miss
     short, spread = (np.bincount(hits.owner, hits.charge * v, len(hits)) for v in (mean[place] - seen, variance[place]))
     return short / np.sqrt(spread + 0.5)
 

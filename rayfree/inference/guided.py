@@ -15,9 +15,9 @@ from rayfree.likelihood.interface import BatchLikelihood, Prepared, nll_of
 from rayfree.parameters.coordinates import Space
 
 DRAWS, STARTS, FIRST_STEPS = 8, 2, 2  # for a maximum, times `effort`
-BEHIND = 1.5  # in −log L; a start that is further behind after its first steps is dropped
-LONGEST_FALL = 12.0  # in −log L, from the best draw to the maximum; beyond it, the proposal had missed the peak
-SCHEDULE = Schedule(draws=160, least=1, most=24, inertia=30.0)
+BEHIND = 0.5  # in −log L; a start that is further behind after its first steps is dropped
+LONGEST_FALL = 40.0  # in −log L, from the best draw to the maximum; beyond it, the proposal had missed the peak
+SCHEDULE = Schedule(draws=64, least=1, most=40, inertia=15.0)
 WIDER = 1.1  # a proposal that is too wide costs little, and one that is too narrow much
 
 

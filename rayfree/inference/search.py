@@ -58,8 +58,7 @@ class Search:
     @property
     def can_be_guided(self) -> bool:
         """Whether the model has an amortised posterior of what is asked for."""
-        settings = self.settings
-        return bool(self.likelihood.proposal and self.free and settings.guided and not (settings.fix or self.terms))
+        return bool(self.likelihood.proposal and self.free and self.settings.allows_guide)
 
     def on(self, detector: Detector) -> Search:
         """Under a run's conditions."""

@@ -1,6 +1,6 @@
 """The settings of reconstruction."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field
 
@@ -8,6 +8,8 @@ from rayfree.errors import InputError
 from rayfree.likelihood.terms import Term
 from rayfree.plugins import ESTIMATORS, TERMS
 from rayfree.settings import Settings, added
+
+GUIDED_SAMPLES = 100
 
 
 class FitSettings(Settings):
@@ -25,13 +27,14 @@ class FitSettings(Settings):
     fix: dict[str, float] = Field(default_factory=dict)
     """Parameters to hold, and their values."""
     effort: int = Field(default=1, ge=1, le=50)
-    """Multiplies the number of starting points, and so the time."""
+    """Multiplies the number of starting points, and so the time. Above 1, a guided maximum gets the full search too."""
     guided: bool = added(True)
     """Start from the model's amortised posterior, where it has one. Otherwise every event gets the full search."""
     max_steps: int = Field(default=100, ge=0)
     """Of the last stage of a fit. One that needs more is `not_converged`."""
     effective_samples: int = Field(default=250, ge=20, le=100_000)
-    """The posterior is sampled until it has this many. With under a fifth of them it is `not_mixed`."""
+    """The posterior is sampled until it has this many. With under a fifth of them it is `not_mixed`. Unless it is
+    set, a guided fit takes 100."""
     prior: Literal["training", "flat"] = "training"
     """The training distribution, or flat within the trained region. Both are flat in time."""
     energy_index: float = 0.0
@@ -48,6 +51,16 @@ class FitSettings(Settings):
     """The events' carried column that this table is keyed by. By default `run`, or for `start`, `event_time`."""
     goodness: bool = added(True)
     """Give each fit a `p_value`."""
+
+    @property
+    def allows_guide(self) -> bool:
+        """The amortised posterior knows nothing of held parameters, or of a user's terms."""
+        return self.guided and not (self.fix or self.terms)
+
+    def for_guided(self) -> Self:
+        """With their own default: nearly independent draws from one good proposal need less of a margin."""
+        unset = "effective_samples" not in self.model_fields_set
+        return self.model_copy(update={"effective_samples": GUIDED_SAMPLES}) if unset else self
 
     def check_plugins(self) -> None:
         ESTIMATORS.make(self.estimator, self.options)

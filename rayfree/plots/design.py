@@ -10,7 +10,7 @@ from scipy.stats import binned_statistic_2d
 from rayfree.analysis.results import error_scale
 from rayfree.analysis.units import Units
 from rayfree.data.detector import Detector
-from rayfree.design.forecast import Forecast
+from rayfree.layouts.forecast import Forecast
 from rayfree.parameters.state import State
 from rayfree.plots.page import Section
 from rayfree.plots.style import colour, legend, panels

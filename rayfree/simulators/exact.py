@@ -127,7 +127,7 @@ def _evaluate(
     """Hit and charge terms (2, k). Fills the derivatives if they have rows."""
     wanted, terms = len(gradient) > 0, np.zeros((2, len(event)))
     for k, state in enumerate(states):
-        particles = state.reshape(-1, STANDARD_SIZE)
+        particles = state.copy().reshape(-1, STANDARD_SIZE)
         if not (np.isfinite(state).all() and log_energy_of(particles.T).max() < 12):
             terms[:, k] = np.nan
             continue

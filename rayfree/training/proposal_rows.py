@@ -55,6 +55,7 @@ class ProposalRows:
         self.likelihood = TrainedLikelihood(Model(metadata, detector, {}, []), None)
         self.sizes = [self.encoding.tokens * TOKEN_SIZE, EVENT_SIZE, metadata.hypothesis.state_size, 1]
         self.floats_per_row = sum(self.sizes)
+        self.turns = self.encoding.turns and set(metadata.hypothesis.slots("xy")) <= set(self.encoding.slots)
 
     def draw(self, events: Events, use: np.ndarray, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
         encoding, hypothesis = self.encoding, self.metadata.hypothesis
@@ -69,7 +70,7 @@ class ProposalRows:
         State(truth).direction = State(states).direction
         rows = rng.permutation(count) % len(events)
         tokens, event, truth, number = tokens[rows], event[rows], truth[rows], hypothesis.class_of(states)[rows]
-        if encoding.turns and {hypothesis.slot("x"), hypothesis.slot("y")} <= set(encoding.slots):
+        if self.turns:
             # What holds for any azimuth is thus learned from few events. The net is told the angle, for the rest.
             turn = np.exp(2j * np.pi * rng.random(count) * (rng.random(count) > UNTURNED))
             vectors = [tokens[..., part] for part in TURNING["token"]] + [event[..., part] for part in TURNING["event"]]

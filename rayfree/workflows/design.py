@@ -14,10 +14,6 @@ from rayfree.analysis.units import Units
 from rayfree.config.job import Job
 from rayfree.config.loading import AnyJob, Overrides, load_job
 from rayfree.data.detector import Detector, DetectorSettings
-from rayfree.design.forecast import Forecast, check_portable, check_reach, objective_of
-from rayfree.design.layout import Layouts, plain_strings
-from rayfree.design.population import Population
-from rayfree.design.settings import DesignSettings
 from rayfree.engine import events
 from rayfree.engine.design import Restarts, run_restarts
 from rayfree.engine.likelihoods import LikelihoodSource
@@ -28,6 +24,10 @@ from rayfree.engine.tracking import Run, tracked
 from rayfree.errors import InputError
 from rayfree.io.outputs import Overwrite, claim
 from rayfree.io.storage import PathLike, digest, locate, output_file, remove, write_whole
+from rayfree.layouts.constraints import Layouts, plain_strings
+from rayfree.layouts.forecast import Forecast, check_portable, check_reach, objective_of
+from rayfree.layouts.population import Population
+from rayfree.layouts.settings import DesignSettings
 from rayfree.likelihood.learned import learned_likelihood
 from rayfree.likelihood.model import Model
 from rayfree.plots.design import figures_table, layout_section, map_sections, path_section

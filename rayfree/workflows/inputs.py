@@ -82,7 +82,9 @@ def choose(
         changes["options"] = {}  # those of another estimator
     if "fix" in changes:
         changes["fix"] = loaded.reconstruct.fix | {name.lower(): value for name, value in changes["fix"].items()}
-    settings = validated(ReconstructSettings, loaded.reconstruct.model_dump() | changes, "reconstruct")
+    settings = validated(
+        ReconstructSettings, loaded.reconstruct.model_dump(exclude_unset=True) | changes, "reconstruct"
+    )
     settings.check_plugins()
     if str(model) != "exact":
         return LikelihoodSource(model_at(model)), settings, None if job is None else loaded

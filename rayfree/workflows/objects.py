@@ -97,7 +97,7 @@ class TrainedModel:
             >>> model.fit(events, fix={"inelasticity": 1}).inelasticity.tolist()
             [1.0, 1.0, 1.0]
         """
-        chosen = validated(ReconstructSettings, settings, "reconstruct").model_dump_json()
+        chosen = validated(ReconstructSettings, settings, "reconstruct").model_dump_json(exclude_unset=True)
         if isinstance(events, pd.DataFrame):
             batches: Iterable[Events] = [events_in(events, self._model.detector)]
             fitter = self._fitter(self._model.detector, False, chosen)

@@ -81,7 +81,7 @@ def test_kernel_compiles_for_arm_and_avx512(learned, triple, cpu):
         machine = llvm.Target.from_triple(triple).create_target_machine(cpu)
     except RuntimeError:
         pytest.skip(f"this build of llvmlite has no {triple} target")
-    code = machine_code.optimised_object(Kernel(learned.hit[0].term, 4, True).source, machine)
+    code = machine_code.optimised_object(Kernel(learned.parts["hit"][0].backend.term, 4, True).source, machine)
     assert int.from_bytes(code[18:20], "little") == (183 if "aarch64" in triple else 62)  # ELF's e_machine
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from helpers import assert_same_sums, at_truth, first, fit, local_model, median_errors, store_of
 
+import rayfree
 from rayfree import InputError
 from rayfree.analysis.classes import Outcomes
 from rayfree.analysis.light import light_check
@@ -13,6 +14,7 @@ from rayfree.backends.torch_backend import TorchBackend
 from rayfree.config.loading import load_job
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
+from rayfree.io.outputs import claim
 from rayfree.likelihood import groups
 from rayfree.likelihood.learned import learned_likelihood
 from rayfree.likelihood.pulses import Pulses
@@ -168,3 +170,54 @@ def test_first_hits_are_fitted_as_the_first_of_so_many(model):
     )
     exact = fit(ExactLikelihood(job.simulate, DETECTOR, job.hypothesis), events)
     assert abs((right.t - exact.t).median()) < 0.5 and abs(exact.t.median()) < 2 and (naive.t - exact.t).median() < -4
+
+
+def test_hits_that_share_a_row_give_the_same_likelihood(rates, fresh, monkeypatch):
+    bright = fresh.take(np.argsort(-fresh.n_hits)[:10])
+    monkeypatch.setattr("rayfree.likelihood.rates.LEAST_SAVED", 1)
+    bound, *where = at_truth(rates, bright)
+    monkeypatch.setattr("rayfree.likelihood.rates.LEAST_SAVED", np.inf)
+    ours, plain = bound.derivatives(*where), at_truth(rates, bright)[0].derivatives(*where)
+    assert len(bound.hit) == 2
+    np.testing.assert_allclose(ours.nll, plain.nll, rtol=1e-5)
+    np.testing.assert_allclose(ours.gradient, plain.gradient, rtol=1e-3, atol=0.01)
+
+
+def test_rates_of_two_particles_add_and_noise_counts_once(model, rates, fresh):
+    states, sensor = JOB.hypothesis.states(first(fresh, 2).truth), np.arange(len(DETECTOR))
+    each = [rates.expected(state[None], 0 * sensor, sensor) for state in states]
+    both = rates.together(2).expected(states.reshape(1, -1), 0 * sensor, sensor)
+    np.testing.assert_allclose(both, each[0] + each[1] - rates.noise, rtol=1e-4)
+    rows = fit(rates, first(fresh, 20), estimator="particles")
+    assert (rows.particles == 1).mean() >= 0.95 and np.allclose(rows.nll_1, rows.track_nll, atol=1e-2)
+
+
+def test_rates_follow_a_runs_efficiency_and_noise(rates, fresh):
+    state, sensor = JOB.hypothesis.states(first(fresh, 1).truth), np.arange(len(DETECTOR))
+    changed = rates.on(replace(DETECTOR, efficiency=0.5, noise_rate=1e5))
+    light = rates.expected(state, 0 * sensor, sensor) - rates.noise
+    np.testing.assert_allclose(
+        changed.expected(state, 0 * sensor, sensor), light / 2 + 1e-4 * rates.rates.window, rtol=1e-4
+    )
+
+
+def test_a_design_with_no_simulator_is_checked_on_the_models_own_events(model, tmp_path, in_process, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "none://")
+    with claim(tmp_path / "model", "model", {}) as output:
+        model.save(output.work)
+    source = {
+        "size": [2, 2, 2],
+        "energy": list(SIMULATION.simulate.source.energy),
+        "inelasticity": [0, 0.5],
+        "contained": False,
+    }
+    design = {
+        "model": str(tmp_path / "model"),
+        "source": source,
+        "strings": 8,
+        "count": 5,
+        "bounds": {"size": [7, 7, 7]},
+    }
+    figures = rayfree.design({"design": design | {"restarts": 1, "steps": 2, "check_events": 60}}, tmp_path / "out")
+    assert figures.energy_error["result, fits"] == pytest.approx(figures.energy_error["result, forecast"], rel=0.5)
+    assert "from the model itself" in (tmp_path / "out/report.html").read_text()

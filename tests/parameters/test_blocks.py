@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rayfree.parameters.blocks import STANDARD
+from rayfree.parameters.blocks import STANDARD, Samples
 from rayfree.parameters.hypothesis import Classes, Hypothesis
 from rayfree.parameters.state import State
 
@@ -34,7 +34,9 @@ def test_a_residual_in_azimuth_takes_the_short_way():
 
 def test_a_far_mode_does_not_pull_the_robust_centre():
     states = RICH.states(POINT | {"x": np.array([-0.1, 0, 0.1, 100])})
-    assert RICH.block("x").centre(states, np.full(4, 0.25), robust=True)["x"] == pytest.approx(0, abs=0.5)
+    assert RICH.block("x").centre(Samples(states, np.full(4, 0.25), np.array([0, 4])), robust=True)[
+        "x"
+    ] == pytest.approx(0, abs=0.5)
 
 
 def test_classes_are_known_by_value_or_by_name():

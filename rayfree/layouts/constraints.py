@@ -10,8 +10,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from rayfree.data.detector import Detector
-from rayfree.design.settings import DesignSettings
 from rayfree.errors import InputError
+from rayfree.layouts.settings import DesignSettings
 
 MOST_SENSORS = 20_000
 NUDGES, TRIES, SLACK = 400, 5, 1e-3

@@ -19,9 +19,9 @@ from scipy.special import gammainc, softmax
 from rayfree.backends.interface import DATUM, INFORMATION_WEIGHT, Blocks, Derivatives
 from rayfree.data.detector import Detector
 from rayfree.data.events import offsets_of, runs
-from rayfree.design.population import Population
-from rayfree.design.settings import Weights
 from rayfree.errors import InputError
+from rayfree.layouts.population import Population
+from rayfree.layouts.settings import Weights
 from rayfree.likelihood.arrivals import NODES, delay_nodes, first_light
 from rayfree.likelihood.learned import Learned
 from rayfree.likelihood.model import Model

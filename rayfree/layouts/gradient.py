@@ -15,14 +15,18 @@ from torch import Tensor
 from rayfree.backends.interface import DATUM, MAX_LOG_CHARGE, Row
 from rayfree.backends.torch_backend import TorchBackend
 from rayfree.data.detector import Detector
-from rayfree.design.forecast import objective, passing, timed_sensors, widening
-from rayfree.design.population import Population
-from rayfree.design.settings import Weights
+from rayfree.layouts.forecast import objective, passing, timed_sensors, widening
+from rayfree.layouts.population import Population
+from rayfree.layouts.settings import Weights
 from rayfree.likelihood.arrivals import delay_nodes, first_light
 from rayfree.likelihood.learned import learned_likelihood
 from rayfree.likelihood.model import Model
 
 BRIGHTEST = 100.0  # photons; a sensor with more says little more
+
+
+def _gamma(shape: Tensor, x: Tensor) -> Tensor:
+    return torch.special.gammainc(shape.detach(), x)
 
 
 class Objective:
@@ -69,7 +73,7 @@ class Objective:
         fisher, photons = self.information(position, torch.tensor(states, dtype=torch.float32))
         bases = torch.tensor(population.bases(states) / wider)
         variance = (bases.mT @ fisher @ bases + torch.tensor(population.prior_precision)).inverse().diagonal(0, 1, 2)
-        passes, errors = passing(torch.special.gammainc, photons, population.hits) + 1e-9, {}
+        passes, errors = passing(_gamma, photons, population.hits) + 1e-9, {}
         for kind, rows in population.groups.items():
             miss = variance[:, rows].sum(1).sqrt() * (0.67 if len(rows) == 1 else 0.8)  # about its median
             errors[kind] = passes @ (2 * (miss / 2).atan() if kind == "direction" else miss).log() / passes.sum()

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from rayfree.design.gradient import Objective
-from rayfree.design.layout import Layouts
-from rayfree.design.population import Population
+from rayfree.layouts.constraints import Layouts
+from rayfree.layouts.gradient import Objective
+from rayfree.layouts.population import Population
 from rayfree.likelihood.model import Model
 
 RATE = 0.06  # of the bounds' half-width, at first
