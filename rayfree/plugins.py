@@ -82,7 +82,7 @@ ESTIMATORS = Registry(
     {
         "mle": "rayfree.inference.estimators:Maximum",
         "posterior": "rayfree.inference.estimators:Posterior",
-        "fast": "rayfree.inference.estimators:Fast",
+        "fast": "rayfree.inference.fast:Fast",
         "particles": "rayfree.inference.particles:Particles",
     },
 )

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from rayfree.analysis.results import Results
+from rayfree.parameters.prior import tempered
 
-BINS = 10
+BINS, USUAL_DOUBT = 10, 0.1
 
 
 class Outcomes(NamedTuple):
@@ -62,16 +63,16 @@ def outcomes(results: Results) -> dict[str, Outcomes]:
     }
 
 
-def fitted_odds(evidence: np.ndarray, true: np.ndarray, shares: np.ndarray) -> tuple[float, np.ndarray]:
-    """The sharpness s and offsets b with which softmax(s · evidence + b + ln share) fits the true classes best.
+def fitted_odds(evidence: np.ndarray, true: np.ndarray, shares: np.ndarray) -> tuple[float, float, np.ndarray]:
+    """The sharpness, doubt and offsets b with which softmax(tempered evidence + b + ln share) fits the classes best.
 
     `evidence` is (events, classes), in logarithms, and `true` (events,) their numbers.
     """
-    evidence = np.nan_to_num(evidence - np.nanmax(evidence, axis=1, keepdims=True), nan=-30).clip(-30)
 
     def loss(values: np.ndarray) -> float:
-        logs = special.log_softmax(np.exp(values[0]) * evidence + values[1:] + np.log(shares), axis=1)
-        return 0.5 * (values**2).sum() - np.logaddexp(logs[np.arange(len(true)), true], -7).sum()
+        odds = tempered(evidence.T, *np.exp(values[:2]) * [1, USUAL_DOUBT]).T + values[2:] + np.log(shares)
+        logs = special.log_softmax(odds, axis=1)[np.arange(len(true)), true]
+        return 0.5 * (values**2).sum() - np.logaddexp(logs, -7).sum()
 
-    best = optimize.minimize(loss, np.zeros(1 + len(shares))).x
-    return float(np.exp(best[0])), best[1:]
+    best = optimize.minimize(loss, np.zeros(2 + len(shares))).x
+    return float(np.exp(best[0])), USUAL_DOUBT * float(np.exp(best[1])), best[2:]

@@ -103,13 +103,13 @@ def _with_odds(model: Model, rows: pd.DataFrame) -> Model:
     metadata, classes = model.metadata, model.metadata.hypothesis.classes
     assert classes
     rows = rows.dropna(subset=[f"true_{classes.column}"])
-    sharpness, offsets = fitted_odds(
+    sharpness, doubt, offsets = fitted_odds(
         rows[[f"{name}_log_evidence" for name in classes.names]].to_numpy(),
         rows[f"true_{classes.column}"].to_numpy(int),
         np.array([one.share for one in metadata.classes]),
     )
     found = tuple(
-        one.model_copy(update={"offset": float(offset), "sharpness": sharpness})
+        one.model_copy(update={"offset": float(offset), "sharpness": sharpness, "doubt": doubt})
         for one, offset in zip(metadata.classes, offsets, strict=True)
     )
     return replace(model, metadata=metadata.model_copy(update={"classes": found}))

@@ -3,52 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
-from scipy.special import softmax
 
-from rayfree.amortised.proposal import Modes
 from rayfree.inference import guided, maximum
+from rayfree.inference.estimates import Estimates, by_class, class_columns, class_probabilities
 from rayfree.inference.posterior import Sampler
 from rayfree.inference.search import Fit, Search
 from rayfree.inference.summary import Weighted
 from rayfree.likelihood.interface import BatchLikelihood, Prepared
-from rayfree.parameters.coordinates import LIMIT_TOLERANCE, clipped, excesses
+from rayfree.parameters.coordinates import LIMIT_TOLERANCE, excesses
 from rayfree.settings import Settings
-
-Columns = dict[str, np.ndarray]
-FAST_DRAWS = 256
-
-
-class Estimates(NamedTuple):
-    """Of a batch of events. Times count from each event's `time_zero`."""
-
-    status: np.ndarray  # (events,) text
-    columns: Columns  # (events,) each: the parameters, their `_err`, and any that `columns` of the estimator names
-    samples: Sequence[Weighted] = ()  # of each event's posterior, which then gives the parameters' columns
-    maxima: np.ndarray | None = None  # (events, state_size), where those are not the estimates
-
-    def with_rows(self, rows: np.ndarray, other: Estimates) -> Estimates:
-        """With those of `other` in place of these rows."""
-        samples = list(self.samples)
-        for row, found in zip(rows, other.samples, strict=False):
-            samples[row] = found
-        for ours, theirs in ((self.status, other.status), (self.maxima, other.maxima)):
-            if ours is not None:
-                ours[rows] = theirs
-        for name, values in self.columns.items():
-            values[rows] = other.columns[name]
-        return self._replace(samples=samples)
-
-
-def _proposed(searches: Sequence[Search], prepared: Prepared) -> list[Modes] | None:
-    """Each search's modes, if all can be guided."""
-    proposal = searches[0].likelihood.proposal
-    if not (proposal and all(search.can_be_guided for search in searches) and prepared.events.n_hits.all()):
-        return None
-    every = proposal.modes(prepared.events)
-    return [guided.modes_of(search, every) for search in searches]
 
 
 class Maximum(Settings):
@@ -57,11 +23,11 @@ class Maximum(Settings):
     sampled: ClassVar[bool] = False
 
     def columns(self, searches: Sequence[Search]) -> list[str]:
-        return _class_columns(searches)
+        return class_columns(searches)
 
     def estimate(self, searches: Sequence[Search], prepared: Prepared) -> Estimates:
         """`searches` has one entry for each class."""
-        if not (modes := _proposed(searches, prepared)):
+        if not (modes := guided.proposed(searches, prepared)):
             return self.of_fits(searches, [search.maximise(prepared) for search in searches])
         fits, served = zip(
             *(guided.maximise(s, prepared, m) for s, m in zip(searches, modes, strict=True)), strict=True
@@ -92,7 +58,7 @@ class Maximum(Settings):
             for s, fit in zip(searches, fits, strict=True)
         ]
         status = np.array([one.status for one in found])[best, rows]
-        return Estimates(status, columns | _by_class(searches, fits, np.array(evidence), best))
+        return Estimates(status, columns | by_class(searches, fits, np.array(evidence), best))
 
     def _of_class(self, search: Search, fit: Fit) -> Estimates:
         best, hypothesis = fit.best, search.hypothesis
@@ -111,10 +77,10 @@ class Posterior(Settings):
     sampled: ClassVar[bool] = True
 
     def columns(self, searches: Sequence[Search]) -> list[str]:
-        return ["ess", "efficiency", *_class_columns(searches)]
+        return ["ess", "efficiency", *class_columns(searches)]
 
     def estimate(self, searches: Sequence[Search], prepared: Prepared) -> Estimates:
-        if not (modes := _proposed(searches, prepared)):
+        if not (modes := guided.proposed(searches, prepared)):
             return self._searched(searches, prepared)
         bounds = [search.bind(prepared) for search in searches]
         samplers = [guided.sampler(*parts) for parts in zip(searches, bounds, modes, strict=True)]
@@ -150,14 +116,14 @@ def _run(
             elif several:
                 point = search.log_posterior(bounds[number])(np.arange(count), fits[number].best.state)
                 evidence[number] = point - search.log_prior_integral
-        shares = _probabilities(searches, evidence)
+        shares = class_probabilities(searches, evidence)
     return evidence
 
 
 def _weighed(
     searches: Sequence[Search], fits: Sequence[Fit], samplers: Sequence[Sampler | None], evidence: np.ndarray
 ) -> Estimates:
-    shares, samples, rows = _probabilities(searches, evidence), [], np.arange(evidence.shape[1])
+    shares, samples, rows = class_probabilities(searches, evidence), [], np.arange(evidence.shape[1])
     for event in rows.tolist():
         parts = [
             sampler.weighted(event, fit.best.state[event]) if sampler else Weighted.at(fit.best.state[event], np.inf)
@@ -166,63 +132,7 @@ def _weighed(
         samples.append(Weighted.mixed(parts, shares[:, event]))
     ess, drawn = np.array([one.effective for one in samples]), sum(one.drawn() for one in samplers if one)
     columns = {"ess": ess, "efficiency": np.minimum(ess / np.maximum(drawn, 1), 1)}
-    columns |= _by_class(searches, fits, evidence, shares.argmax(axis=0)) if searches[0].hypothesis.classes else {}
+    columns |= by_class(searches, fits, evidence, shares.argmax(axis=0)) if searches[0].hypothesis.classes else {}
     status = np.where(ess >= searches[0].settings.effective_samples / 5, "ok", "not_mixed").astype(object)
     best = np.argmin([fit.best.nll for fit in fits], axis=0)
     return Estimates(status, columns, samples, np.array([fit.best.state for fit in fits])[best, rows])
-
-
-class Fast(Settings):
-    """The amortised posterior as it is. The likelihood is not asked, so nothing checks an event."""
-
-    sampled: ClassVar[bool] = True
-
-    def columns(self, searches: Sequence[Search]) -> list[str]:
-        classes = searches[0].hypothesis.classes
-        return [classes.column, *(f"p_{name}" for name in classes.names)] if classes else []
-
-    def estimate(self, searches: Sequence[Search], prepared: Prepared) -> Estimates:
-        lit = prepared.events.n_hits > 0
-        modes = _proposed(searches, prepared.take(np.where(lit, np.arange(len(lit)), lit.argmax())))
-        if not modes:
-            return Posterior().estimate(searches, prepared)
-        odds = np.array([one.probability * search.reweighting for search, one in zip(searches, modes, strict=True)])
-        shares, count = odds / odds.sum(axis=0), FAST_DRAWS // len(searches)
-        drawn = [guided.draws_of(search.space, one, count) for search, one in zip(searches, modes, strict=True)]
-        states = np.hstack([clipped(s.space, found) for s, found in zip(searches, drawn, strict=True)])
-        samples = [
-            Weighted(*parts, np.nan) for parts in zip(states, shares.T.repeat(count, axis=1) / count, strict=True)
-        ]
-        columns: Columns = {}
-        if classes := searches[0].hypothesis.classes:
-            columns = {f"p_{name}": np.zeros(len(lit)) for name in classes.names}
-            columns |= {f"p_{classes.names[s.number]}": share for s, share in zip(searches, shares, strict=True)}
-            columns[classes.column] = np.array([float(s.number) for s in searches])[shares.argmax(axis=0)]
-        return Estimates(np.full(len(lit), "ok", object), columns, samples)
-
-
-def _probabilities(searches: Sequence[Search], evidence: np.ndarray) -> np.ndarray:
-    priors = np.log([[search.share] for search in searches])
-    return softmax(np.nan_to_num(evidence, nan=-1e30, neginf=-1e30) * searches[0].sharpness + priors, axis=0)
-
-
-def _class_columns(searches: Sequence[Search]) -> list[str]:
-    hypothesis = searches[0].hypothesis
-    if not hypothesis.classes:
-        return []
-    names, each = hypothesis.classes.names, ("nll", "log_evidence", *hypothesis.parameters)
-    return [hypothesis.classes.column, *(f"p_{n}" for n in names), *(f"{n}_{what}" for n in names for what in each)]
-
-
-def _by_class(searches: Sequence[Search], fits: Sequence[Fit], evidence: np.ndarray, best: np.ndarray) -> Columns:
-    """The best class's number, and each class's probability, maximum and evidence."""
-    hypothesis = searches[0].hypothesis
-    assert hypothesis.classes
-    columns = {hypothesis.classes.column: np.array([float(search.number) for search in searches])[best]}
-    columns |= {f"p_{name}": np.zeros(len(best)) for name in hypothesis.classes.names}
-    for search, fit, own, share in zip(searches, fits, evidence, _probabilities(searches, evidence), strict=True):
-        name = hypothesis.classes.names[search.number]
-        values = hypothesis.values(hypothesis.later(fit.best.state, fit.prepared.time_zero))
-        columns |= {f"{name}_{key}": v for key, v in (values | {"nll": fit.best.nll, "log_evidence": own}).items()}
-        columns[f"p_{name}"] = share
-    return columns

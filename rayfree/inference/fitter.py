@@ -14,7 +14,8 @@ from rayfree.data.detector import Detector
 from rayfree.data.events import Events, runs
 from rayfree.errors import InputError, suggestion
 from rayfree.inference import goodness
-from rayfree.inference.estimators import Columns, Estimates, Fast
+from rayfree.inference.estimates import Columns, Estimates
+from rayfree.inference.fast import Fast
 from rayfree.inference.search import Search
 from rayfree.inference.settings import FitSettings
 from rayfree.inference.summary import LEVELS, posterior_columns, summarise
@@ -202,10 +203,9 @@ def _searches(likelihood: Likelihood, settings: FitSettings) -> list[Search]:
     for number, one in enumerate(likelihood.classes):
         share = settings.class_priors.get(one.name, 0.0) if settings.class_priors else one.share
         try:
-            odds = share * np.exp(one.offset), one.sharpness
             if share:
-                found.append(Search(likelihood.of_class(number), settings, number, *odds))
-                found[-1].reweighting = share / one.share
+                found.append(Search(likelihood.of_class(number), settings, number, share * np.exp(one.offset)))
+                found[-1].reweighting, found[-1].tempering = share / one.share, (one.sharpness, one.doubt)
         except InputError as error:  # a fixed parameter rules the class out
             refusal = error
     if not found:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rayfree.amortised.proposal import Modes
@@ -19,6 +21,15 @@ BEHIND = 0.5  # in −log L; a start that is further behind after its first step
 LONGEST_FALL = 40.0  # in −log L, from the best draw to the maximum; beyond it, the proposal had missed the peak
 SCHEDULE = Schedule(draws=64, least=1, most=40, inertia=15.0)
 WIDER = 1.1  # a proposal that is too wide costs little, and one that is too narrow much
+
+
+def proposed(searches: Sequence[Search], prepared: Prepared) -> list[Modes] | None:
+    """Each search's modes, if all can be guided."""
+    proposal = searches[0].likelihood.proposal
+    if not (proposal and all(search.can_be_guided for search in searches) and prepared.events.n_hits.all()):
+        return None
+    every = proposal.modes(prepared.events)
+    return [modes_of(search, every) for search in searches]
 
 
 def modes_of(search: Search, every: list[Modes]) -> Modes:

@@ -13,7 +13,8 @@ from scipy.special import softmax
 
 from rayfree.errors import InputError
 from rayfree.inference import maximum
-from rayfree.inference.estimators import Columns, Estimates, Maximum
+from rayfree.inference.estimates import Columns, Estimates
+from rayfree.inference.estimators import Maximum
 from rayfree.inference.joint import Joint
 from rayfree.inference.optimiser import Candidates, best_rows
 from rayfree.inference.search import Search

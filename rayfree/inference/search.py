@@ -34,15 +34,12 @@ class Fit:
 class Search:
     """What a class's fits share: held parameters, free coordinates, starts and prior."""
 
-    def __init__(
-        self, likelihood: Likelihood, settings: FitSettings, number: int = 0, share: float = 1.0, sharpness: float = 1.0
-    ) -> None:
-        """`number` and `share` are the class's place among the hypothesis's, and its prior odds. Its log-evidence
-        counts `sharpness` times."""
+    def __init__(self, likelihood: Likelihood, settings: FitSettings, number: int = 0, share: float = 1.0) -> None:
+        """`number` and `share` are the class's place among the hypothesis's, and its prior odds."""
         self.likelihood, self.hypothesis, self.settings = likelihood, likelihood.hypothesis, settings
-        self.number, self.share, self.terms = number, share, settings.made_terms()
+        self.number, self.share, self.terms, region = number, share, settings.made_terms(), likelihood.region
         self.reweighting = 1.0  # the class's prior share, over its share of the training events
-        self.sharpness, region = sharpness, likelihood.region
+        self.tempering = 1.0, 0.0  # the sharpness and doubt of its log-evidence
         self.held = held_parameters(self.hypothesis, region, settings.fix)
         self.free = [name for name in self.hypothesis.parameters if name not in self.held]
         time_span = max(max(region.vertex.half) / likelihood.light_speed, 3 * likelihood.time_scale)

@@ -9,7 +9,7 @@ import numpy as np
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.layout import LOG_ENERGY, TIME, VERTEX
 from rayfree.parameters.region import Region
-from rayfree.settings import Settings
+from rayfree.settings import Settings, added
 
 _RADIUS = -1
 SLOW_DRAWS = 40_000
@@ -90,10 +90,21 @@ class ClassPrior(Settings):
 
     name: str
     share: float
-    offset: float = 0.0  # its log-odds are offset + sharpness · ln evidence + ln share
+    offset: float = 0.0  # its log-odds are offset + `tempered` ln evidence + ln share
     sharpness: float = 1.0
+    doubt: float = added(0.0)
     region: Region
     prior: Prior
+
+
+def tempered(evidence: np.ndarray, sharpness: float, doubt: float) -> np.ndarray:
+    """Log-evidences (classes, events), d behind the best, as sharpness · asinh(doubt · d) / doubt.
+
+    Where the model is a little wrong, the largest differences are the least to be trusted.
+    """
+    evidence = np.nan_to_num(evidence, nan=-1e30, neginf=-1e30)
+    behind = evidence - evidence.max(axis=0)
+    return sharpness * (np.arcsinh(doubt * behind) / doubt if doubt else behind)
 
 
 def _coordinate(states: np.ndarray, slot: int, region: Region) -> np.ndarray:

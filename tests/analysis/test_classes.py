@@ -18,5 +18,7 @@ def test_right_probabilities_have_the_known_auc_and_no_calibration_error():
 
 def test_distorted_evidence_is_mended():
     evidence = np.column_stack([np.zeros(len(TRUE)), 2 * LOG_RATIO - 1])
-    sharpness, offsets = fitted_odds(evidence, TRUE.astype(int), np.array([0.5, 0.5]))
-    assert (sharpness, np.diff(offsets)[0]) == pytest.approx((0.5, 0.5), abs=0.04)
+    sharpness, doubt, offsets = fitted_odds(evidence, TRUE.astype(int), np.array([0.5, 0.5]))
+    assert (sharpness, np.diff(offsets)[0]) == pytest.approx((0.5, 0.5), abs=0.04) and doubt < 0.15
+    evidence[:, 1] = np.sinh(LOG_RATIO)
+    assert fitted_odds(evidence, TRUE.astype(int), np.array([0.5, 0.5]))[:2] == pytest.approx((1, 1), abs=0.2)
