@@ -14,6 +14,9 @@ nav:
       - your-own-simulation.md
       - ice.md
       - fitting.md
+      - particles.md
+      - conditions.md
+      - design.md
       - plugins.md
       - sweeps.md
       - clusters.md

@@ -2,7 +2,7 @@
 
 python benchmarks/speed.py RUN [--events FILE] [--only PART...]
 
-RUN is the folder of `rayfree run sphere`. The events are its test events unless given.
+RUN is the folder of `rayfree run`, or for the part `fits`, of a model. The events are its test events unless given.
 """
 
 import os
@@ -39,11 +39,10 @@ from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.likelihood.interface import prepare
 from rayfree.likelihood.learned import learned_likelihood
-from rayfree.likelihood.model import Model
 from rayfree.simulators.generator import Generator
 from rayfree.training.loop import Training
 from rayfree.training.plan import Plan
-from rayfree.workflows.inputs import store_of
+from rayfree.workflows.inputs import model_at, store_of
 
 BASELINE_CALLS, BASELINE_BATCH, BASELINE_LAYERS = 1740, 12, [12, *[250] * 14, 1]
 
@@ -57,9 +56,13 @@ def seconds(action: Callable[[], object]) -> float:
 class Benchmark:
     def __init__(self, run: Path, events: str | None, session: Session, scratch: Path) -> None:
         self.run, self.session, self.scratch = run, session, scratch
-        self.model, self.job = Model.load(run / "model"), load_job(run / "job.json")
+        self.model = model_at(run)
         self.store = store_of(session, events or run / "test_events", {}, scratch / "events")
         self.events = self.store.head(2000)
+
+    @cached_property
+    def job(self):
+        return load_job(self.run / "job.json")
 
     def fitter(self, **settings: object) -> Fitter:
         fitter = LikelihoodSource(self.model).fitter(self.store.detector, ReconstructSettings(**settings))
@@ -83,9 +86,10 @@ class Benchmark:
 
     def fits(self) -> None:
         """Turn about with the baseline, so that a machine whose speed drifts is fair to both."""
-        for estimator, count in (("mle", 2000), ("posterior", 160)):
+        for estimator, count in (("mle", 2000), ("posterior", 300), ("fast", 2000)):
             fitter, ours, theirs = self.fitter(estimator=estimator), 0.0, []
             count = min(count, len(self.events))
+            fitter.results(self.events.take(np.arange(32)))  # what only some events need is compiled late
             for rows in np.array_split(np.arange(count), 5):
                 theirs.append(self.baseline(0.2))
                 ours += seconds(lambda: fitter.results(self.events.take(rows))) / count  # noqa: B023
@@ -111,11 +115,16 @@ class Benchmark:
         parts = {
             "kernel": "_call",
             "optimiser steps": "_propose",
-            "starts": "vertices",
+            "amortised posterior": "modes",
+            "p-value": "goodness",
             "sorting hits": "prepare",
             "packing rows": "bind",
         }
-        shares = {part: statistics.func_profiles[name].cumtime / statistics.total_tt for part, name in parts.items()}
+        shares = {
+            part: statistics.func_profiles[name].cumtime / statistics.total_tt
+            for part, name in parts.items()
+            if name in statistics.func_profiles
+        }
         print(
             "a fit's time:",
             ", ".join(f"{part} {share:.0%}" for part, share in (shares | {"rest": 1 - sum(shares.values())}).items()),
@@ -169,12 +178,12 @@ class Benchmark:
             fitter = self.fitter()
             fitter.likelihood.time_grain = 2.0**-20  # or most of the copies would be merged again
             measure(f"{100 * factor:,} hits, 162 sensors", fitter, events)
-        for subdivisions in (4, 10, 23):
+        for subdivisions in (4, 23, 71):
             detector = load_job(self.job, {"detector.subdivisions": subdivisions}).build_detector()
             nearest = (self.store.detector.position @ detector.position.T).argmax(axis=1).astype(np.int32)
             measure(
                 f"100 hits, {len(detector):,} sensors",
-                Fitter(learned_likelihood(self.model, detector)),
+                Fitter(learned_likelihood(self.model, detector), ReconstructSettings(guided=False)),
                 replace(some, sensor=nearest[some.sensor]),
             )
 

@@ -28,6 +28,7 @@ test:
   # Larger than the densest grid, and smaller than the widest.
   source: {shape: box, size: [12, 12, 12], core: null, contained: true, energy: [10, 50], spectrum: uniform, hits: [20, 100000]}
   source_as_prior: true
+  exact: true
 
 sweep:
   over:

@@ -111,7 +111,7 @@ def test_notebooks(users_folder, path):
     matplotlib.use("agg")
     small = SMALL | {"simulate.events": 3000}
     if "design" in path.stem:
-        small |= {"simulate.events": 20_000, "sweep.over": {"test.detector.spacing": [5]}}
+        small |= {"design.restarts": 1, "design.steps": 2, "design.check_events": 20}
     names = {}
     for cell in [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]:
         source = "".join(cell["source"])
@@ -146,3 +146,10 @@ def test_the_api_page_lists_the_public_api_and_each_command_has_its_twin():
 def test_each_function_that_the_method_names_exists():
     names = re.findall(r"`(rayfree\.[\w.]+)`", (ROOT / "docs/method.md").read_text())
     assert len(names) > 15 and all(map(pkgutil.resolve_name, names))
+
+
+@pytest.mark.usefixtures("after_the_demo")
+def test_the_page_on_particles(users_folder):
+    run_page(ROOT / "docs/particles.md")
+    assert (pd.read_parquet("two").particles == 2).mean() > 0.6 and "Goodness" in Path("compared.html").read_text()
+    assert pd.read_parquet("data").p_value.median() < 0.5 * pd.read_parquet("simulation").p_value.median()

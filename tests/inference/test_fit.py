@@ -10,6 +10,7 @@ from iminuit import Minuit
 
 from rayfree import InputError
 from rayfree.analysis.results import robust_width
+from rayfree.backends.interface import DATUM, Blocks
 from rayfree.config.loading import load_job
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, offsets_of
@@ -224,3 +225,15 @@ def test_iminuit_finds_our_minimum(request, events, which):
     point, errors = np.array(minuit.values) + 0.01, np.diag(row[[f"{name}_err" for name in STANDARD]].to_numpy(float))
     slope = (function(point + 0.01 * errors) - function(point - 0.01 * errors)) / 0.02
     np.testing.assert_allclose(function.gradient(point) * errors.diagonal(), slope, atol=0.05)
+
+
+def test_ratios_sum_dark_sensors_in_groups(model, events, detector):
+    dense = load_job({"detector": {"subdivisions": 12}}).build_detector()
+    some, likelihood = first(events, 20), learned_likelihood(model, dense)
+    some = replace(some, sensor=dense.nearest(detector)[some.sensor].astype(np.int32))
+    states, every = model.metadata.hypothesis.states(some.truth), np.arange(20 * len(dense))
+    rows, _, counts = likelihood.charge_rows(some.sorted())
+    rows[:, DATUM], grouped = 0, np.zeros(20)
+    likelihood.parts["charge"][0].backend.add_value(Blocks.of(rows, counts), np.arange(20), states, grouped)
+    whole = likelihood.expected(states, every // len(dense), every % len(dense)).reshape(20, -1).sum(axis=1)
+    assert np.median(counts) < len(dense) / 4 and np.median(abs(grouped / whole - 1)) < 0.05

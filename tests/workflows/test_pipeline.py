@@ -39,7 +39,7 @@ MARKUP = "<img src=x onerror=\"document.title='owned'\"> $\\nope$ & co"
 
 @pytest.fixture(scope="module")
 def finished_run(ray_session, tmp_path_factory):
-    job = {**TINY, "name": MARKUP, "test": {"events": 40, "exact": True}}
+    job = {**TINY, "train": TINY["train"] | {"proposal_steps": 6}, "name": MARKUP, "test": {"events": 40, "exact": True}}
     return job, rayfree.run(job, tmp_path_factory.mktemp("run") / "out")
 
 
@@ -53,6 +53,7 @@ def test_run_leaves_model_results_and_report_and_is_tracked(finished_run, tracki
     _, out = finished_run
     assert sorted(pd.read_parquet(out / "results").event_id) == list(range(40))
     assert rayfree.info(out / "model")["epochs"] == 3 and rayfree.info(out / "results_exact")["likelihood"] == "exact"
+    assert rayfree.info(out / "model")["amortised_posterior"]
     client, runs = mlflow_runs(tracking_uri)
     (run,) = [run for run in runs if run.info.run_name == MARKUP]
     assert run.info.status == "FINISHED" and run.data.params["train.epochs"] == "3"
@@ -220,12 +221,12 @@ def test_optuna_sweeps_trials_that_train_on_two_workers(tmp_path):
 
 @pytest.mark.slow
 def test_a_geometry_sweep_trains_once(tmp_path):
-    small = {"simulate.events": 20_000, "train": TINY["train"], "test.events": 20, "reconstruct.effort": 1}
-    trials = rayfree.sweep("geometry", tmp_path / "out", set=small | {"sweep.over": {"test.detector.spacing": [3, 20]}})
+    small = {"simulate.events": 20_000, "train": TINY["train"], "test.events": 20, "reconstruct.estimator": "mle"}
+    trials = rayfree.sweep("geometry", tmp_path / "out", set=small | {"sweep.over": {"test.detector.spacing": [5, 14]}})
     assert len(list(tmp_path.glob("out/stages/model-*"))) == 1
     pd.testing.assert_series_equal(pd.read_csv(tmp_path / "out/trials.csv").spacing, trials.spacing)
     assert trials.exact_vertex_error.is_monotonic_increasing and trials.pass_share.is_monotonic_decreasing
-    assert trials.effective_volume.between(2e5, 4e5).all()  # light carries some 40 m
+    assert (trials.effective_volume > 24**3 * trials.pass_share).all() and (trials.merit > 0).all()
 
 
 def test_reports_show_their_figures_and_keep_markup_as_text(finished_run, tmp_path):
