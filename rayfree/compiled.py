@@ -28,18 +28,25 @@ def cache_folder() -> Path:
 @cache
 def _package_stamp(package: str) -> str:
     """numba notices a change to a function's own file, but not to the files of the functions that it calls."""
-    files = [file for folder in {package, "parameters"} for file in (Path(__file__).parent / folder).glob("*.py")]
+    files = [
+        file
+        for folder in {package, "parameters", "amortised"}
+        for file in (Path(__file__).parent / folder).glob("*.py")
+    ]
     sources = [file.read_bytes() for file in sorted(files)]
     return f"{zlib.crc32(b''.join(source for source in sources if b'jit' in source)):08x}"
+
+
+def numba_folder(package: str) -> Path:
+    """For this version of one of our packages."""
+    return cache_folder() / "numba" / _package_stamp(package)
 
 
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def compile_function(function: Callable[..., Any]) -> Any:
         # numba picks the cache's place as it decorates; other libraries keep their own.
         previous = numba.config.CACHE_DIR
-        numba.config.CACHE_DIR = previous or str(
-            cache_folder() / "numba" / _package_stamp(Path(inspect.getfile(function)).parent.name)
-        )
+        numba.config.CACHE_DIR = previous or str(numba_folder(Path(inspect.getfile(function)).parent.name))
         try:
             return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
         finally:

@@ -75,7 +75,7 @@ def train_on_ray(session: Session, plan: Plan, gpus: float, scratch: UPath, on_e
             failures.append(error)
 
     thread = threading.Thread(target=fit, daemon=True)
-    with start.logs_in(session.log_file), session.progress("train", "epochs", settings.epochs, shown) as advance:
+    with start.logs_in(session.log_file), session.progress(plan.label, "epochs", settings.epochs, shown) as advance:
         thread.start()
         while True:
             thread.join(0.5)

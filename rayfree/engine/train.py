@@ -4,16 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from upath import UPath
 
 from rayfree.analysis.conventions import contradictions
+from rayfree.compiled import numba_folder
 from rayfree.config.job import Job
 from rayfree.data.store import EventStore
 from rayfree.engine.calibrate import TooFewFits, calibrated, calibration_events, check_calibration
+from rayfree.engine.likelihoods import LikelihoodSource
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
+from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.outputs import Overwrite, claim
 from rayfree.io.storage import PathLike, read_json, remove, write_json
 from rayfree.likelihood.model import Metadata, Model
@@ -133,4 +137,21 @@ def _trained(session: Session, plan: Plan, gpus: float, scratch: UPath, on_epoch
     session.check_nodes(scratch, [plan.root])
     from rayfree.engine.ray_train import train_on_ray
 
-    return train_on_ray(session, plan, gpus, scratch, on_epoch)
+    def after_epoch(model: Model) -> None:
+        if len(model.history) == 1 < plan.settings.epochs and not plan.metadata.proposal and not _mark().exists():
+            session.ray.remote(num_cpus=0, max_retries=0)(_compile_fits).remote(model)
+        on_epoch(model)
+
+    return train_on_ray(session, plan, gpus, scratch, after_epoch)
+
+
+def _mark() -> Path:
+    return numba_folder("inference") / "fits-compiled"
+
+
+def _compile_fits(model: Model) -> None:
+    """Fills the cache while training leaves a core idle, so that the first fit on a machine need not wait."""
+    _mark().parent.mkdir(parents=True, exist_ok=True)
+    _mark().touch()
+    for estimator in ("mle", "posterior"):
+        LikelihoodSource(model).fitter(model.detector, ReconstructSettings(estimator=estimator)).warm_up()

@@ -24,14 +24,16 @@ class Fast(Settings):
 
     sampled: ClassVar[bool] = True
 
+    def serves(self, searches: Sequence[Search]) -> bool:
+        """The net knows the training events' prior alone."""
+        return all(search.can_be_guided and search.settings.prior == "training" for search in searches)
+
     def columns(self, searches: Sequence[Search]) -> list[str]:
         classes = searches[0].hypothesis.classes
         return [classes.column, *(f"p_{name}" for name in classes.names)] if classes else []
 
     def estimate(self, searches: Sequence[Search], prepared: Prepared) -> Estimates:
-        lit = prepared.events.n_hits > 0
-        modes = guided.proposed(searches, prepared.take(np.where(lit, np.arange(len(lit)), lit.argmax())))
-        if not modes:
+        if not (self.serves(searches) and (modes := guided.proposed(searches, prepared))):
             return Posterior().estimate(searches, prepared)
         odds = np.array([one.probability * search.reweighting for search, one in zip(searches, modes, strict=True)])
         shares, count = odds / odds.sum(axis=0), FAST_DRAWS // len(searches)
@@ -42,7 +44,7 @@ class Fast(Settings):
         ]
         columns: Columns = {}
         if classes := searches[0].hypothesis.classes:
-            columns = {f"p_{name}": np.zeros(len(lit)) for name in classes.names}
+            columns = {f"p_{name}": np.zeros(len(states)) for name in classes.names}
             columns |= {f"p_{classes.names[s.number]}": share for s, share in zip(searches, shares, strict=True)}
             columns[classes.column] = np.array([float(s.number) for s in searches])[shares.argmax(axis=0)]
-        return Estimates(np.full(len(lit), "ok", object), columns, samples)
+        return Estimates(np.full(len(states), "ok", object), columns, samples)

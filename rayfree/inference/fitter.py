@@ -28,6 +28,7 @@ from rayfree.plugins import ESTIMATORS
 
 ROWS_PER_BATCH = 1_000_000  # hits plus sensors
 EVENTS_PER_BATCH, SAMPLED_EVENTS_PER_BATCH = 256, 32
+LATE_COLUMNS = ("efficiency", *goodness.COLUMNS)  # a carried column had such a name first, and keeps it
 RUNS_KEPT = 32
 MAX_TIME_SPAN = 1e9  # ns; an event that lasts longer has a broken clock
 
@@ -52,7 +53,7 @@ class Fitter:
         self.sampled = getattr(self.estimator, "sampled", False)
         self.searches, self.conditions = _searches(likelihood, self.settings), conditions
         self.in_run = lru_cache(maxsize=RUNS_KEPT)(self._in_run)
-        self.unchecked = isinstance(self.estimator, Fast) and all(search.can_be_guided for search in self.searches)
+        self.unchecked = isinstance(self.estimator, Fast) and self.estimator.serves(self.searches)
         self.judged = self.settings.goodness and isinstance(likelihood, TrainedLikelihood) and not self.unchecked
         if hasattr(self.estimator, "check"):
             self.estimator.check(self.searches)
@@ -132,6 +133,8 @@ class Fitter:
             status[good[run]], found = self._batch(events.take(good[run]), has_truth)
             for name in set(found) & set(numbers):
                 numbers[name][good[run]] = found[name]
+        late = set(LATE_COLUMNS) & set(events.columns) - set(self.hypothesis.parameters)
+        numbers = {f"fit_{name}" if name in late else name: values for name, values in numbers.items()}
         columns = {"event_id": events.event_id, "status": pa.array(status, pa.string()), "n_hits": events.n_hits}
         columns |= {"charge": events.total_charge, **numbers, **{f"true_{k}": v for k, v in events.truth.items()}}
         carried = {f"input_{name}" if name in columns else name: values for name, values in events.columns.items()}

@@ -26,7 +26,7 @@ WIDER = 1.1  # a proposal that is too wide costs little, and one that is too nar
 def proposed(searches: Sequence[Search], prepared: Prepared) -> list[Modes] | None:
     """Each search's modes, if all can be guided."""
     proposal = searches[0].likelihood.proposal
-    if not (proposal and all(search.can_be_guided for search in searches) and prepared.events.n_hits.all()):
+    if not (proposal and all(search.can_be_guided for search in searches)):
         return None
     every = proposal.modes(prepared.events)
     return [modes_of(search, every) for search in searches]

@@ -94,9 +94,10 @@ class Model:
         rates = self.metadata.rates
         if rates is None:
             raise InputError("these events hold first hits, which need a model with `train.method: rates`.")
-        return replace(
-            self, metadata=self.metadata.model_copy(update={"rates": rates.model_copy(update={"first_hits": True})})
-        )
+        if rates.first_hits:
+            return self
+        changes = {"rates": rates.model_copy(update={"first_hits": True}), "proposal": None, "misfits": None}
+        return replace(self, metadata=self.metadata.model_copy(update=changes))
 
     @property
     def fingerprint(self) -> str:

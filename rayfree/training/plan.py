@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from upath import UPath
@@ -38,6 +38,7 @@ class Plan:
     metadata: Metadata
     settings: TrainSettings
     seed: int
+    label: ClassVar[str] = "train"
 
     @classmethod
     def make(cls, store: EventStore, hypothesis: Hypothesis, settings: TrainSettings, seed: int) -> Plan:
@@ -105,6 +106,8 @@ class Plan:
 
 class ProposalPlan(Plan):
     """For the amortised posterior, whose rows are whole events."""
+
+    label = "amortised posterior"
 
     @classmethod
     def after(cls, plan: Plan, store: EventStore) -> ProposalPlan | None:

@@ -237,3 +237,8 @@ def test_ratios_sum_dark_sensors_in_groups(model, events, detector):
     likelihood.parts["charge"][0].backend.add_value(Blocks.of(rows, counts), np.arange(20), states, grouped)
     whole = likelihood.expected(states, every // len(dense), every % len(dense)).reshape(20, -1).sum(axis=1)
     assert np.median(counts) < len(dense) / 4 and np.median(abs(grouped / whole - 1)) < 0.05
+
+
+def test_a_carried_column_keeps_a_name_that_results_took_later(learned, events):
+    rows = fit(learned, replace(first(events, 2), columns={"p_value": np.array([7, 8])}))
+    assert rows.p_value.tolist() == [7, 8] and rows.fit_p_value.between(0, 1).all()

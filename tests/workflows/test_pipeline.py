@@ -39,7 +39,12 @@ MARKUP = "<img src=x onerror=\"document.title='owned'\"> $\\nope$ & co"
 
 @pytest.fixture(scope="module")
 def finished_run(ray_session, tmp_path_factory):
-    job = {**TINY, "train": TINY["train"] | {"proposal_steps": 6}, "name": MARKUP, "test": {"events": 40, "exact": True}}
+    job = {
+        **TINY,
+        "train": TINY["train"] | {"proposal_steps": 6},
+        "name": MARKUP,
+        "test": {"events": 40, "exact": True},
+    }
     return job, rayfree.run(job, tmp_path_factory.mktemp("run") / "out")
 
 
