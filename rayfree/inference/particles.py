@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -96,7 +96,7 @@ def _widest(searches: Sequence[Search]) -> Search:
 
 
 @lru_cache(maxsize=8)
-def _together(likelihood: Any, count: int) -> Likelihood:
+def _together(likelihood: Likelihood, count: int) -> Likelihood:
     return likelihood.together(count)
 
 

@@ -44,6 +44,9 @@ class Likelihood(Protocol):
 
     proposal: Proposal | None  # an amortised posterior that holds on this detector
 
+    def __hash__(self) -> int:
+        """By identity, so that what is compiled for it can be kept."""
+
     def on(self, detector: Detector) -> Likelihood:
         """The same function, region and prior, for the same sensors under a run's conditions."""
 
