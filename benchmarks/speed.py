@@ -28,6 +28,7 @@ import numpy as np
 import torch
 
 from rayfree.config.loading import load_job
+from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore
 from rayfree.engine.likelihoods import LikelihoodSource
@@ -51,6 +52,15 @@ def seconds(action: Callable[[], object]) -> float:
     started = time.perf_counter()
     action()
     return time.perf_counter() - started
+
+
+def surrounded(detector: Detector, count: int) -> Detector:
+    """With a grid at its own spacing about it, up to `count` sensors in all."""
+    grid = (np.indices((50, 50, 50)).reshape(3, -1).T - 24.5) * detector.pitch
+    away = np.linalg.norm(grid, axis=1)
+    outside = np.flatnonzero(away > np.linalg.norm(detector.position, axis=1).max() + detector.pitch)
+    added = outside[np.argsort(away[outside])[: max(count - len(detector), 0)]]
+    return Detector.of(np.vstack([detector.position, grid[added]]))
 
 
 class Benchmark:
@@ -178,14 +188,10 @@ class Benchmark:
             fitter = self.fitter()
             fitter.likelihood.time_grain = 2.0**-20  # or most of the copies would be merged again
             measure(f"{100 * factor:,} hits, 162 sensors", fitter, events)
-        for subdivisions in (4, 23, 71):
-            detector = load_job(self.job, {"detector.subdivisions": subdivisions}).build_detector()
-            nearest = (self.store.detector.position @ detector.position.T).argmax(axis=1).astype(np.int32)
-            measure(
-                f"100 hits, {len(detector):,} sensors",
-                Fitter(learned_likelihood(self.model, detector), ReconstructSettings(guided=False)),
-                replace(some, sensor=nearest[some.sensor]),
-            )
+        for count in (0, 5292, 50_000):
+            detector = surrounded(self.store.detector, count)
+            fitter = Fitter(learned_likelihood(self.model, detector), ReconstructSettings(guided=False))
+            measure(f"100 hits, {len(detector):,} sensors, no guide", fitter, some)
 
     def command(self) -> None:
         """From the first result file to the last, so that start-up is left out."""

@@ -6,6 +6,7 @@ os.environ.pop("MLFLOW_TRACKING_URI", None)
 
 import numpy as np
 import pytest
+from filelock import FileLock
 from helpers import SHARED, SPHERE, local_model, local_store
 from hypothesis import settings
 
@@ -46,13 +47,22 @@ def detector(job):
 
 
 @pytest.fixture(scope="session")
-def store(job, tmp_path_factory):
-    return local_store(job, tmp_path_factory.mktemp("sphere") / "events")
+def common_folder(tmp_path_factory, worker_id):
+    """One for all of xdist's workers: what the first has made there, the others find finished."""
+    own = tmp_path_factory.getbasetemp()
+    return own if worker_id == "master" else own.parent
 
 
 @pytest.fixture(scope="session")
-def model_path(job, store):
-    local_model(job, store, store.path.parent / "model")
+def store(job, common_folder):
+    with FileLock(common_folder / "events.turn"):
+        return local_store(job, common_folder / "sphere/events")
+
+
+@pytest.fixture(scope="session")
+def model_path(job, store, common_folder):
+    with FileLock(common_folder / "model.turn"):
+        local_model(job, store, store.path.parent / "model")
     return store.path.parent / "model"
 
 

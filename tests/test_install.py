@@ -31,6 +31,7 @@ def rayfree(folder, *arguments):
     return done
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_the_quickstart_and_writes_nothing_into_itself(tmp_path):
     subprocess.run([sys.executable, "-m", "build", "--wheel", "-o", tmp_path, ROOT], check=True, capture_output=True)
     package = installed(next(tmp_path.glob("*.whl")), tmp_path)

@@ -71,6 +71,7 @@ def test_training_survives(cluster, tmp_path):
         np.testing.assert_allclose(Model.load(tmp_path / "out").weights[name], weights, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_reconstruction_survives(cluster, store, model_path, learned, tmp_path):
     arguments = ["reconstruct", store.path, "--model", model_path, "--out", tmp_path / "out", "--limit", 4000]
     arguments += ["--workers", 2, "--fix", "inelasticity=0.9"]

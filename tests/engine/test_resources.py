@@ -34,6 +34,7 @@ def test_an_address_where_no_ray_answers_is_refused_without_starting_ray(listens
 
 @pytest.mark.ray
 @pytest.mark.skipif(gpu_fault() is None, reason="torch can use this machine's GPU")
+@pytest.mark.slow
 def test_a_gpu_that_torch_cannot_use_and_a_long_temporary_folder_do_not_stop_a_run(tmp_path, tracking_uri):
     """Ray is told of a GPU as it would be of Apple's, and a driver's program makes it start before the output."""
     long = tmp_path / ("long" * 30)

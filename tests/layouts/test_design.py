@@ -125,6 +125,7 @@ def test_a_restart_that_resumes_ends_where_an_unbroken_one_does(model, populatio
     assert list(descent.descend(*parts, half)) == [whole]
 
 
+@pytest.mark.slow
 def test_a_design_runs_on_tune_and_its_gain_holds_in_exact_fits(ray_session, model_path, tmp_path, tracking_uri):
     job = {"name": "strings", "design": DESIGN | {"model": str(model_path)}, "simulate": {}, "test": {"exact": True}}
     figures = rayfree.design(job, tmp_path / "out")

@@ -218,6 +218,8 @@ def test_a_design_with_no_simulator_is_checked_on_the_models_own_events(model, t
         "count": 5,
         "bounds": {"size": [7, 7, 7]},
     }
-    figures = rayfree.design({"design": design | {"restarts": 1, "steps": 2, "check_events": 60}}, tmp_path / "out")
+    job = {"design": design | {"restarts": 1, "steps": 2, "check_events": 60}}
+    like_a_forecast = {"reconstruct.estimator": "posterior", "reconstruct.effective_samples": 30}
+    figures = rayfree.design(job, tmp_path / "out", set=like_a_forecast)
     assert figures.energy_error["result, fits"] == pytest.approx(figures.energy_error["result, forecast"], rel=0.5)
     assert "from the model itself" in (tmp_path / "out/report.html").read_text()

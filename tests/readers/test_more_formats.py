@@ -96,6 +96,7 @@ def test_real_geometries(shared, tmp_path, file, sensors, off):
 
 
 @pytest.mark.trains
+@pytest.mark.slow
 def test_arcas_pmts_simulate_train_and_fit(shared, tmp_path):
     source = {"shape": "cylinder", "centre": [0, 0, 400], "size": [300, 300, 200], "contained": False}
     source |= {"energy": [300, 1000], "hits": [10, 20_000]}

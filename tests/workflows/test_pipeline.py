@@ -164,9 +164,9 @@ def spoilt(model, how):
     ("how", "fault"),
     [
         ("sound", None),
-        ("shifted", "t is biased"),
+        pytest.param("shifted", "t is biased", marks=pytest.mark.slow),
         ("narrowed", "intervals of t"),
-        ("barely trained", r"intervals of \w+ hold the truth in [0-4]?\d%"),
+        pytest.param("barely trained", r"intervals of \w+ hold the truth in [0-4]?\d%", marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.usefixtures("in_process")
@@ -189,6 +189,7 @@ def test_validation_tells_sound_models_from_spoilt_ones(
         assert not verdict.passed and re.search(fault, str(verdict))
 
 
+@pytest.mark.slow
 def test_a_sweep_stops_weak_trials_survives_a_failure_and_keeps_what_ended(ray_session, tracking_uri, tmp_path):
     from helpers import wait_for
 
@@ -236,7 +237,7 @@ def test_a_geometry_sweep_trains_once(tmp_path):
 
 def test_reports_show_their_figures_and_keep_markup_as_text(finished_run, tmp_path):
     _, out = finished_run
-    assert len(figures_shown(out / "report.html", tmp_path)) == 7
+    assert len(figures_shown(out / "report.html", tmp_path)) == 8
     assert "&lt;img src=x" in (out / "report.html").read_text()
     shutil.copytree(out / "results", tmp_path / MARKUP)
     overlay = rayfree.report([tmp_path / MARKUP, out / "results_exact"], tmp_path / "both.html")
