@@ -106,7 +106,13 @@ def test_the_page_on_fitting(users_folder):
     assert names["minuit"].fval < names["nll"](names["nll"].best) + 0.01 and (users_folder / "samples.png").exists()
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * ("design" in path.stem))
+        for path in sorted((ROOT / "notebooks").glob("*.ipynb"))
+    ],
+)
 def test_notebooks(users_folder, path):
     matplotlib.use("agg")
     small = SMALL | {"simulate.events": 3000}

@@ -33,7 +33,7 @@ def installed(tmp_path_factory, tracking_uri):
     return os.environ | {"PYTHONPATH": str(site), "MLFLOW_TRACKING_URI": tracking_uri}
 
 
-@pytest.mark.ray
+@pytest.mark.slow
 def test_a_job_uses_all_three_on_ray_workers(installed, tmp_path, monkeypatch):
     assert sum(len(file.read_text().splitlines()) for file in EXAMPLE.glob("*.*")) < 150
     monkeypatch.syspath_prepend(installed["PYTHONPATH"])

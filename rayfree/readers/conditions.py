@@ -16,7 +16,8 @@ from rayfree.readers.reading import damage_reported
 from rayfree.readers.table import Table
 
 FURTHEST = 0.25  # of the detector's size; a sensor that moves more is in other units or another frame
-_REMARKS = ("hits", "comment", "note", "kind", "time_offset_err", "efficiency_err")
+_REMARKS = tuple(word + end for word in ("comment", "note", "remark", "reason") for end in ("", "s"))
+_PASSED_OVER = (*_REMARKS, "hits", "kind", "time_offset_err", "efficiency_err")
 
 
 def read_conditions(file: PathLike, detector: Detector, column: str | None = None) -> Conditions:
@@ -55,7 +56,7 @@ def _check_columns(table: Table) -> None:
     known = ("run", "start", "sensor_id", *QUANTITIES)
     for column in table.frame.columns:
         unnamed = str(column).startswith(("Unnamed", "__index")) or not plain_name(column)
-        if plain_name(column) not in map(plain_name, known + _REMARKS) and not unnamed:
+        if plain_name(column) not in map(plain_name, known + _PASSED_OVER) and not unnamed:
             raise InputError(f'{table.name}: "{column}" is no condition of a sensor. {suggestion(str(column), known)}')
     if table.has("run", "start"):
         raise InputError(f"{table.name} should be keyed by run or by start, and has both.")

@@ -67,6 +67,11 @@ def test_a_wrong_table_is_refused_by_cause(line, tmp_path, old, new, cause):
         read_conditions(written(tmp_path, TABLE.replace(old, new)), line)
 
 
+def test_a_column_of_remarks_is_passed_over(line, tmp_path):
+    conditions = read_conditions(written(tmp_path, "sensor_id,Remarks,efficiency\n4,cracked glass,0.5\n"), line)
+    assert conditions.detector(0).efficiency[4] == 0.5
+
+
 def test_periods_hold_from_their_start(line, tmp_path):
     conditions = read_conditions(written(tmp_path, TABLE.replace("run", "start")), line, "mjd")
     assert conditions.runs_of({"mjd": np.array([7, 11.9, 12, 99])}, 4).tolist() == [0, 0, 1, 1]
