@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from contextlib import chdir
 
 WRITE = """
@@ -22,13 +21,12 @@ pd.DataFrame({"sensor_id": range(100), "x": range(100), "y": 0, "z": 0}).to_csv(
 
 
 def measured(file: str) -> tuple[float, float]:
-    """Seconds, and the peak of memory in GB."""
+    """Seconds of processor time, and the peak of memory in GB."""
     command = ["-m", "rayfree", "import", file, "--truth", "truth.parquet", "--geometry", "sensors.csv"]
-    started = time.perf_counter()
     child = subprocess.Popen([sys.executable, *command, "--out", f"{file}.store"], stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(child.pid, 0)
     assert status == 0
-    return time.perf_counter() - started, usage.ru_maxrss / 1e6
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e6
 
 
 def main(events: int) -> None:
