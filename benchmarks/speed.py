@@ -2,7 +2,8 @@
 
 python benchmarks/speed.py RUN [--events FILE] [--only PART...]
 
-RUN is the folder of `rayfree run`, or for the part `fits`, of a model. The events are its test events unless given.
+RUN is the folder of `rayfree run`, or for the parts `fits` and `size`, of a model.
+The events are its test events unless given.
 """
 
 import os
@@ -35,6 +36,7 @@ from rayfree.engine.likelihoods import LikelihoodSource
 from rayfree.engine.reconstruct import reconstruct
 from rayfree.engine.session import Session
 from rayfree.engine.train import train
+from rayfree.errors import InputError
 from rayfree.inference.chains import metropolis
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import ReconstructSettings
@@ -188,10 +190,20 @@ class Benchmark:
             fitter = self.fitter()
             fitter.likelihood.time_grain = 2.0**-20  # or most of the copies would be merged again
             measure(f"{100 * factor:,} hits, 162 sensors", fitter, events)
+
+    def size(self) -> None:
+        """Needs a portable model that was trained out to 80 m, such as that of `geometry`."""
+        some = self.events.take(np.argsort(abs(self.events.n_hits - 100))[:100])
         for count in (0, 5292, 50_000):
             detector = surrounded(self.store.detector, count)
-            fitter = Fitter(learned_likelihood(self.model, detector), ReconstructSettings(guided=False))
-            measure(f"100 hits, {len(detector):,} sensors, no guide", fitter, some)
+            try:
+                fitter = Fitter(learned_likelihood(self.model, detector), ReconstructSettings(guided=False))
+            except InputError as error:
+                print(f"not timed: {error}")
+                return
+            fitter.results(some.take(np.arange(8)))  # compiles
+            took = seconds(lambda: fitter.results(some)) / len(some)  # noqa: B023
+            print(f"100 hits, {len(detector):,} sensors, no guide: {1e3 * took:.1f} ms an event")
 
     def command(self) -> None:
         """From the first result file to the last, so that start-up is left out."""
@@ -227,7 +239,7 @@ class Benchmark:
 
 
 def main() -> None:
-    parts = ["fits", "kernel", "samplers", "simulator", "scaling", "command", "feeding"]
+    parts = ["fits", "kernel", "samplers", "simulator", "scaling", "size", "command", "feeding"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("run", type=Path)
     parser.add_argument("--events")
