@@ -241,7 +241,7 @@ def test_reports_show_their_figures_and_keep_markup_as_text(finished_run, tmp_pa
     assert "&lt;img src=x" in (out / "report.html").read_text()
     shutil.copytree(out / "results", tmp_path / MARKUP)
     overlay = rayfree.report([tmp_path / MARKUP, out / "results_exact"], tmp_path / "both.html")
-    assert len(figures_shown(overlay, tmp_path)) == 5 and "results_exact: median" in overlay.read_text()
+    assert len(figures_shown(overlay, tmp_path)) == 6 and "results_exact: median" in overlay.read_text()
 
 
 @pytest.mark.slow
