@@ -139,7 +139,7 @@ def _trained(session: Session, plan: Plan, gpus: float, scratch: UPath, on_epoch
 
     def after_epoch(model: Model) -> None:
         if len(model.history) == 1 < plan.settings.epochs and not plan.metadata.proposal and not _mark().exists():
-            session.ray.remote(num_cpus=0, max_retries=0)(_compile_fits).remote(model)
+            session.ray.remote(num_cpus=0, max_retries=0)(compile_fits).remote(model)
         on_epoch(model)
 
     return train_on_ray(session, plan, gpus, scratch, after_epoch)
@@ -149,7 +149,7 @@ def _mark() -> Path:
     return numba_folder("inference") / "fits-compiled"
 
 
-def _compile_fits(model: Model) -> None:
+def compile_fits(model: Model) -> None:
     """Fills the cache while training leaves a core idle, so that the first fit on a machine need not wait."""
     _mark().parent.mkdir(parents=True, exist_ok=True)
     _mark().touch()
