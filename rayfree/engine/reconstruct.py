@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -71,10 +72,8 @@ def reconstruct(
     recipe["reconstruct"]["effective_samples"] = fitter.settings.effective_samples
     if conditions := fitter.conditions:
         recipe["reconstruct"]["conditions"] = digest(locate(conditions.name).read_bytes())
-        for part in {part for part, _ in pieces}:
-            rows = (
-                np.concatenate([rows for number, rows in pieces if number == part]) if limit or select else slice(None)
-            )
+        for part, own in groupby(pieces, key=lambda piece: piece[0]):
+            rows = np.concatenate([rows for _, rows in own]) if limit or select else slice(None)
             columns = {name: values[rows] for name, values in store.carried(part, conditions.column).items()}
             conditions.runs_of(columns or dict.fromkeys(store.columns, np.zeros(0)), 0)
     for note in _fallbacks(fitter, choice):
