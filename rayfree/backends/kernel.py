@@ -9,7 +9,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import pairwise
 
 import numpy as np
 from llvmlite import ir
@@ -124,12 +125,14 @@ class Kernel:
 
     def _net(self, layers: Layers, features: Vector) -> list[Lanes]:
         b, w = self.b, self.w
+        layers = _in_bits(layers)
         *hidden, (last_weight, last_bias) = layers
         values = self._stored([feature.code for feature in features])
         slopes = [self._buffer(len(bias)) for _, bias in hidden]
         for (weight, bias), slope in zip(hidden, slopes, strict=True):
-            values = self._dense(values, weight, bias, lambda z, unit, slope=slope: self._swish(z, slope, unit))
-        values = self._dense(values, last_weight, last_bias, lambda z, _: z)
+            values = self._dense(values, weight, bias)
+            self._swish(values, slope, len(bias))
+        values = self._dense(values, last_weight, last_bias)
 
         def pull_back(adjoints: list[Code]) -> list[Code]:
             weights = [weight.T for weight, _ in layers]
@@ -138,11 +141,7 @@ class Kernel:
             else:
                 backward = self._stored(adjoints)
             for depth in reversed(range(len(weights))):
-
-                def through_swish(z: Code, unit: Code, depth: int = depth) -> Code:
-                    return w.mul(z, b.load(self._at(slopes[depth - 1], unit))) if depth else z
-
-                backward = self._dense(backward, weights[depth], None, through_swish)
+                backward = self._dense(backward, weights[depth], None, slopes[depth - 1] if depth else None)
             by_feature = [b.load(self._at(backward, INDEX(index))) for index in range(len(features))]
             return [w.mul(slope, adjoints[0]) for slope in by_feature] if len(adjoints) == 1 else by_feature
 
@@ -154,17 +153,22 @@ class Kernel:
             self.b.store(self.w.code(value), self._at(buffer, INDEX(index)))
         return buffer
 
-    def _swish(self, z: Code, slopes: Code, unit: Code) -> Code:
-        """z σ(z); its derivative σ + z σ (1 − σ) is kept for the way back."""
-        w = self.w
-        sigmoid = w.div(1.0, w.add(1.0, w.exp2(w.clip(w.mul(z, -1 / math.log(2)), -30.0, 30.0))))
-        swish = w.mul(z, sigmoid)
-        if self.derivatives:
-            self.b.store(w.mul_add(swish, w.sub(1.0, sigmoid), sigmoid), self._at(slopes, unit))
-        return swish
+    def _swish(self, values: Code, slopes: Code, units: int) -> None:
+        """In place, u = −z / ln 2 becomes u σ(z). Its derivative by u, σ + z σ (1 − σ), is kept for the way back."""
+        at_once = 1 if units % 2 else 2  # a unit's steps wait for each other, so two go side by side
+        b, w = self.b, Writer(self.b, at_once * BLOCK_WIDTH)
+        values, slopes = (b.bitcast(buffer, w.floats.as_pointer()) for buffer in (values, slopes))
+        with self._loop(INDEX(0), INDEX(units // at_once)) as unit:
+            u = b.load(self._at(values, unit), align=4)
+            sigmoid = w.logistic2(u)
+            swish = w.mul(u, sigmoid)
+            b.store(swish, self._at(values, unit), align=4)
+            if self.derivatives:
+                rest = w.mul_add(sigmoid, math.log(2), -math.log(2))
+                b.store(w.mul_add(swish, rest, sigmoid), self._at(slopes, unit), align=4)
 
-    def _dense(self, inputs: Code, weight: np.ndarray, bias: np.ndarray | None, finish: Callable[..., Code]) -> Code:
-        """finish(weight · inputs + bias), a tile of outputs at a time."""
+    def _dense(self, inputs: Code, weight: np.ndarray, bias: np.ndarray | None, factors: Code = None) -> Code:
+        """(weight · inputs + bias) ⊙ factors, a tile of outputs at a time."""
         b, w = self.b, self.w
         units, fan_in = weight.shape
         tiles, tile = self._tiling(units)
@@ -174,16 +178,30 @@ class Kernel:
         self._weights.append(table.reshape(tiles, tile, fan_in + 1).transpose(0, 2, 1).ravel())
         outputs = self._buffer(units)
         with self._loop(INDEX(0), INDEX(tiles)) as t:
-            ours = self._at(packed, t, tile * (fan_in + 1))
-            sums = [self._variable(w.spread(b.load(self._at(ours, INDEX(fan_in), tile, o)))) for o in range(tile)]
-            with self._loop(INDEX(0), INDEX(fan_in)) as i:
-                x = b.load(self._at(inputs, i))
-                for o, total in enumerate(sums):
-                    b.store(w.mul_add(w.spread(b.load(self._at(ours, i, tile, o))), x, b.load(total)), total)
-            for o, total in enumerate(sums):
-                unit = b.add(b.mul(t, INDEX(tile)), INDEX(o))
-                b.store(finish(b.load(total), unit), self._at(outputs, unit))
+            for o, total in enumerate(self._products(inputs, self._at(packed, t, tile * (fan_in + 1)), fan_in, tile)):
+                scaled = total if factors is None else w.mul(total, b.load(self._at(factors, t, tile, o)))
+                b.store(scaled, self._at(outputs, t, tile, o))
         return outputs
+
+    def _products(self, inputs: Code, table: Code, fan_in: int, tile: int) -> list[Code]:
+        """One tile's outputs, from its `table` (fan_in + 1, tile), which ends in the biases."""
+        b, w = self.b, self.w
+        biases = [self._variable(w.spread(b.load(self._at(table, INDEX(fan_in), tile, o)))) for o in range(tile)]
+        # A narrow tile keeps several sums of each output, or every product would wait for the one before.
+        chains = [biases, *([self._variable(w.floats(None)) for _ in biases] for _ in range(self.tile // tile - 1))]
+        stride = max(len(chains), 2)
+
+        def add_inputs(turn: Code, count: int) -> None:
+            for n in range(count):
+                x = b.load(self._at(inputs, turn, stride, n))
+                for o, total in enumerate(chains[n % len(chains)]):
+                    factor = w.spread(b.load(self._at(table, turn, stride * tile, n * tile + o)))
+                    b.store(w.mul_add(factor, x, b.load(total)), total)
+
+        with self._loop(INDEX(0), INDEX(fan_in // stride)) as turn:
+            add_inputs(turn, stride)
+        add_inputs(INDEX(fan_in // stride), fan_in % stride)
+        return [reduce(w.add, map(b.load, parts)) for parts in zip(*chains, strict=True)]
 
     def _tiling(self, units: int) -> tuple[int, int]:
         tiles = -(-units // self.tile)
@@ -222,3 +240,12 @@ class Kernel:
         b.store(b.add(index, INDEX(1)), counter)
         b.branch(test)
         b.position_at_end(after)
+
+
+def _in_bits(layers: Layers) -> Layers:
+    """The same net, with every hidden unit in units of −ln 2, which saves its swish a product."""
+    scales = [1.0, *[-1 / math.log(2)] * (len(layers) - 1), 1.0]
+    return [
+        (weight.astype(float) * (after / before), bias.astype(float) * after)
+        for (weight, bias), (before, after) in zip(layers, pairwise(scales), strict=True)
+    ]

@@ -15,6 +15,7 @@ from llvmlite import ir
 FLOAT, DOUBLE, INT, INDEX = ir.FloatType(), ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 _ROUNDER = 1.5 * 2**23  # adding it leaves a float's nearest integer in its low bits
 _POWER_OF_TWO = np.polynomial.Chebyshev.interpolate(np.exp2, 5, [-0.5, 0.5]).convert(kind=np.polynomial.Polynomial).coef
+_EVEN, _ODD = 25.0457237, 8.6801201  # the least error for |f| ≤ ½, and none at its ends
 
 Code = Any  # an LLVM value
 
@@ -81,6 +82,16 @@ class Writer:
         power = self.polynomial(b.fsub(x, b.fsub(shifted, self.code(_ROUNDER))), _POWER_OF_TWO)
         exponent = b.shl(b.bitcast(shifted, self.ints), self._int(23))
         return b.bitcast(b.add(b.bitcast(power, self.ints), exponent), self.floats)
+
+    def logistic2(self, x: Code) -> Code:
+        """1 / (1 + 2^x), to 2e-7. With 2^f ≈ (f² + E + O f) / (f² + E − O f) for the fraction, one division serves."""
+        b, x, rounder = self.builder, self.clip(x, -60.0, 60.0), self.code(_ROUNDER + 127)
+        shifted = b.fadd(x, rounder)
+        fraction = b.fsub(x, b.fsub(shifted, rounder))
+        whole = b.bitcast(b.shl(b.bitcast(shifted, self.ints), self._int(23)), self.floats)
+        even = self.mul_add(fraction, fraction, _EVEN)
+        above, below = self.mul_add(fraction, _ODD, even), self.mul_add(fraction, -_ODD, even)
+        return self.div(below, self.mul_add(whole, above, below))
 
     def log(self, x: Code) -> Code:
         """ln x = e ln 2 + 2 atanh((m − 1) / (m + 1)), for x = m 2^e with m in [√½, √2)."""
