@@ -38,7 +38,7 @@ def main(model: str, geometry: str, count: str = "300") -> None:
     job = load_job(Path(__file__).with_name("orca.yaml"), {"detector.file": geometry})
     learned = learned_likelihood(Model.load(model))
     exact = ExactLikelihood(job.simulate, learned.detector, job.hypothesis)
-    exact.sparse = True
+    exact.elusive_below = learned.elusive_below
     for label, likelihood, readout in (("learned", learned, {}), ("exact", exact, {"simulate.readout.merge": 0})):
         one, two = (fitted(likelihood, job, CASCADE | readout | more, int(count), fix=HELD) for more in ({}, PAIR))
         odds = np.concatenate([rows.log_evidence_2 - rows.log_evidence_1 for rows in (one, two)])

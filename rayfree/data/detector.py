@@ -80,6 +80,15 @@ class Detector:
         apart = np.where(distances > size / 600, distances, np.inf).min(axis=1)  # nearer ones share a module
         return float(np.median(apart[np.isfinite(apart)])) if np.isfinite(apart).any() else max(size / 600, 1.0)
 
+    @cached_property
+    def gap(self) -> float:
+        """The typical distance from a point among the sensors to the nearest, in m. In a cubic grid, half the pitch."""
+        from scipy.spatial import KDTree
+
+        rng = np.random.default_rng(0)
+        corners, shares = self.position[rng.choice(self.order, (500, 3))], rng.dirichlet(np.ones(3), 500)
+        return float(np.median(KDTree(self.position).query(np.einsum("nc,nck->nk", shares, corners))[0]))
+
     def nearest(self, other: Detector) -> np.ndarray:
         """For each sensor of `other`, the row of ours that is most like it in place and facing."""
         from scipy.spatial import KDTree

@@ -6,7 +6,7 @@ import numpy as np
 
 from rayfree.data.events import Events
 from rayfree.errors import InputError
-from rayfree.inference import mixture
+from rayfree.inference import mixture, rounds
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.posterior import student_numbers
 from rayfree.likelihood.interface import prepare
@@ -36,7 +36,7 @@ def metropolis(fitter: Fitter, event: Events, samples: int, seed: int = 0, jumps
         return log_posterior(np.zeros(len(states), int), states)
 
     def log_proposal(states: np.ndarray) -> np.ndarray:
-        return np.log(adapted.density(adapted.mixture, np.ascontiguousarray(states.T)))
+        return np.log(rounds.density(search.space, adapted.mixture, np.ascontiguousarray(states.T)))
 
     stride = np.einsum("m,mij,mkj->ik", adapted.mixture.share, adapted.mixture.scale, adapted.mixture.scale)
     turns = slice(len(space.scalars), size)  # a walk is symmetric only if its turns have no preferred side
@@ -45,7 +45,8 @@ def metropolis(fitter: Fitter, event: Events, samples: int, seed: int = 0, jumps
     stride[turns, turns] = spread * np.eye(space.turns)
     stride = np.linalg.cholesky(stride) * 2 / np.sqrt(size)
 
-    states = adapted.states.T[rng.choice(len(adapted.weights), CHAINS, p=adapted.weights)]
+    drawn = adapted.drawn
+    states = drawn.states.T[rng.choice(len(drawn.weights), CHAINS, p=drawn.weights)]
     current, kept = log_density(states), []
     for step in range(BURN_IN + -(-samples // CHAINS)):
         if jumps and step % 2:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import cast
 
@@ -80,11 +81,14 @@ class Fitter:
         status = self.screen(event)[0]
         if status != "ok":
             raise InputError(f"event {event.event_id[0]} cannot be fitted: its status is {status}.")
-        if len(self.searches) == 1:
-            return self
         found, prepared = copy.copy(self), prepare(event, self.likelihood)
-        found.searches = [min(self.searches, key=lambda search: search.maximise(prepared).best.nll[0])]
+        found.searches = [search.widened(self._elusive(event)[0]) for search in self.searches]
+        if len(self.searches) > 1:
+            found.searches = [min(found.searches, key=lambda search: search.maximise(prepared).best.nll[0])]
         return found
+
+    def _elusive(self, events: Events) -> np.ndarray:
+        return events.total_charge < self.likelihood.elusive_below
 
     def screen(self, events: Events) -> np.ndarray:
         """The status of each event that cannot be fitted, and "ok" for the rest."""
@@ -124,15 +128,10 @@ class Fitter:
         numbers = {name: np.full(len(events), np.nan) for name in ["nll", *fitted, *["true_nll"] * has_truth]}
         numbers.setdefault("far_hits", np.zeros(len(events), np.int64))  # a user's parameter may have that name
         status = self.screen(events)
-        good = np.flatnonzero(status == "ok")
-        sizes = events.n_hits[good] + self.likelihood.rows_per_event
-        most = (
-            SAMPLED_EVENTS_PER_BATCH if self.sampled and not self.unchecked else EVENTS_PER_BATCH
-        ) * self.batch_factor
-        for run in runs(sizes, ROWS_PER_BATCH * self.batch_factor, most):
-            status[good[run]], found = self._batch(events.take(good[run]), has_truth)
+        for rows, wide in self._batches(events, status == "ok"):
+            status[rows], found = self._batch(events.take(rows), has_truth, wide)
             for name in set(found) & set(numbers):
-                numbers[name][good[run]] = found[name]
+                numbers[name][rows] = found[name]
         late = set(LATE_COLUMNS) & set(events.columns) - set(self.hypothesis.parameters)
         numbers = {f"fit_{name}" if name in late else name: values for name, values in numbers.items()}
         columns = {"event_id": events.event_id, "status": pa.array(status, pa.string()), "n_hits": events.n_hits}
@@ -140,14 +139,24 @@ class Fitter:
         carried = {f"input_{name}" if name in columns else name: values for name, values in events.columns.items()}
         return pa.table(columns | carried)
 
-    def _batch(self, events: Events, has_truth: bool) -> tuple[np.ndarray, Columns]:
+    def _batches(self, events: Events, good: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:
+        """The rows of each, and whether they need the wide search."""
+        most = SAMPLED_EVENTS_PER_BATCH if self.sampled and not self.unchecked else EVENTS_PER_BATCH
+        for wide in (False, True):
+            rows = np.flatnonzero(good & (self._elusive(events) == wide))
+            sizes = events.n_hits[rows] + self.likelihood.rows_per_event
+            for run in runs(sizes, ROWS_PER_BATCH * self.batch_factor, most * self.batch_factor):
+                yield rows[run], wide
+
+    def _batch(self, events: Events, has_truth: bool, wide: bool) -> tuple[np.ndarray, Columns]:
         prepared, hypothesis = prepare(events, self.likelihood), self.hypothesis
-        status, columns, samples, maxima = Estimates(*self.estimator.estimate(self.searches, prepared))
+        searches = [search.widened(wide) for search in self.searches]
+        status, columns, samples, maxima = Estimates(*self.estimator.estimate(searches, prepared))
         # The truth comes in only now, to be compared with.
         truth = hypothesis.later(hypothesis.states(events.truth), -prepared.time_zero) if has_truth else None
         factors = self.widening.at(prepared.events.n_hits)
         if samples:
-            columns |= summarise(hypothesis, samples, truth, factors, self.likelihood.sparse)
+            columns |= summarise(hypothesis, samples, truth, factors, wide)
         for name in hypothesis.parameters if not samples else ():
             columns[f"{name}_err"] = columns.get(f"{name}_err", np.nan) * np.full(len(events), factors.error(name))
         states = hypothesis.states(columns)

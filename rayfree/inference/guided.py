@@ -8,7 +8,7 @@ import numpy as np
 
 from rayfree.amortised.proposal import Modes
 from rayfree.compiled import jit
-from rayfree.inference import maximum, mixture
+from rayfree.inference import maximum, mixture, rounds
 from rayfree.inference.mixture import Mixture
 from rayfree.inference.optimiser import Candidates, best_rows, descend
 from rayfree.inference.posterior import Sampler, Schedule, shared_numbers
@@ -18,6 +18,7 @@ from rayfree.parameters.coordinates import Space
 
 DRAWS, STARTS, FIRST_STEPS = 8, 2, 2  # for a maximum, times `effort`
 BEHIND = 0.5  # in −log L; a start that is further behind after its first steps is dropped
+WIDE_STARTS, WIDE_BEHIND = 3, 2.0  # between strings, a short track has more directions that nearly fit
 LONGEST_FALL = 40.0  # in −log L, from the best draw to the maximum; beyond it, the proposal had missed the peak
 SCHEDULE = Schedule(draws=64, least=1, most=40, inertia=15.0)
 WIDER = 1.1  # a proposal that is too wide costs little, and one that is too narrow much
@@ -55,21 +56,21 @@ def _draws(
     found = np.empty((len(centre), len(numbers), centre.shape[2]))
     for event in range(len(centre)):
         around = mixture.around(space, centre[event], precision[event], share[event], 1e-3)
-        component = np.searchsorted(np.cumsum(share[event]), (np.arange(len(numbers)) + 0.5) / len(numbers))
-        found[event] = mixture.draw(space, around, component, numbers)
+        found[event] = mixture.draw(space, around, rounds.dealt(share[event], len(numbers))[0], numbers)
     return found
 
 
 def maximise(search: Search, prepared: Prepared, modes: Modes) -> tuple[Fit, np.ndarray]:
     """The fit, and for each event whether the proposal served."""
     bound, space, effort = search.bind(prepared), search.space, search.settings.effort
+    kept, behind = (WIDE_STARTS, WIDE_BEHIND) if search.wide else (STARTS, BEHIND)
     starts = search.starts.inside(np.hstack([modes.centre, draws_of(space, modes, DRAWS * effort)]))
     event, states = np.arange(len(starts)).repeat(starts.shape[1]), starts.reshape(-1, starts.shape[2])
-    rows = best_rows(event, nll_of(bound, event, states), STARTS * effort)
+    rows = best_rows(event, nll_of(bound, event, states), kept * effort)
     candidates = Candidates.at(bound, event[rows], states[rows])
     first = candidates.best(1).nll
     candidates = descend(bound, space, candidates, FIRST_STEPS, maximum.ROUGH)
-    best = maximum.polish(bound, space, candidates.best(STARTS * effort), BEHIND * effort, search.settings.max_steps)
+    best = maximum.polish(bound, space, candidates.best(kept * effort), behind * effort, search.settings.max_steps)
     return Fit(prepared, bound, best, best, best), first - best.nll < LONGEST_FALL
 
 

@@ -12,9 +12,8 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
-from rayfree.inference import mixture
+from rayfree.inference import mixture, rounds
 from rayfree.inference.mixture import Mixture
 from rayfree.inference.optimiser import Candidates
 from rayfree.inference.summary import Weighted
@@ -28,7 +27,6 @@ SHORT_TRACK_CASCADE_SHARE = 0.9
 DRAWS_PER_ROUND = 350
 COOLING = (0.15, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85)  # the posterior's power, in the first rounds
 MIN_ROUNDS, MAX_ROUNDS = 4, 40
-LEAST_TO_ADAPT = 40.0  # effective samples; with fewer, the weights are tempered
 
 LogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -84,54 +82,29 @@ class Samples:
         self.space, self.mixture, self.schedule = space, first, schedule
         self.draws, self.cooling = schedule.draws, schedule.cooling
         self.used: list[Mixture] = []  # with the number of draws in place of each share
-        self.states = np.empty((first.centre.shape[1], 0))  # (state_size, samples)
-        self.log_density, self.proposal, self.weights = np.empty((3, 0))
-
-    @property
-    def effective(self) -> float:
-        return _effective(self.weights)
+        self.drawn, self.effective = rounds.Drawn(np.empty((first.centre.shape[1], 0)), *np.empty((3, 0))), 0.0
 
     @property
     def log_integral(self) -> float:
-        if not len(self.log_density):
+        if not self.effective:
             return -np.inf
-        return float(logsumexp(self.log_density - np.log(self.proposal))) - mixture.log_constant(self.space)
+        log_weights = self.drawn.log_density - np.log(self.drawn.proposal)
+        return float(np.logaddexp.reduce(log_weights)) - mixture.log_constant(self.space)
 
     def propose(self) -> np.ndarray:
-        if len(self.weights):
-            weights = self.weights
-            if len(self.used) < len(self.cooling):
-                power = self.cooling[len(self.used)]
-                weights = np.exp(power * (self.log_density - self.log_density.max())) / self.proposal
-            for _ in range(12):
-                if _effective(weights) >= min(LEAST_TO_ADAPT, len(weights) / 3):
-                    break
-                weights = weights**0.7
-            telling = weights > 1e-3 * weights.mean()
-            samples = self.states.compress(telling, axis=1)
-            self.mixture = mixture.adapted(self.space, self.mixture, samples, weights[telling], self.schedule.inertia)
-        component = np.searchsorted(np.cumsum(self.mixture.share), (np.arange(self.draws) + 0.5) / self.draws)
-        self.used.append(self.mixture._replace(share=np.bincount(component, minlength=len(self.mixture.share)) * 1.0))
+        if self.effective:
+            power = self.cooling[len(self.used)] if len(self.used) < len(self.cooling) else 1.0
+            samples, weights = rounds.telling(self.drawn, power)
+            self.mixture = mixture.adapted(self.space, self.mixture, samples, weights, self.schedule.inertia)
+        component, counts = rounds.dealt(self.mixture.share, self.draws)
+        self.used.append(Mixture(counts, *self.mixture[1:]))
         numbers = shared_numbers(len(self.used), self.draws, len(self.space.span))
         return mixture.draw(self.space, self.mixture, component, numbers)
 
     def absorb(self, states: np.ndarray, log_density: np.ndarray) -> None:
-        possible = np.isfinite(log_density)
-        new = np.ascontiguousarray(states[possible].T)
-        every = Mixture(*(np.concatenate(part) for part in zip(*self.used, strict=True)))
-        self.proposal = np.append(self.proposal + self.density(self.used[-1], self.states), self.density(every, new))
-        self.states = np.concatenate([self.states, new], axis=1)
-        self.log_density = np.append(self.log_density, log_density[possible])
-        if len(self.log_density):
-            weights = np.exp(self.log_density - self.log_density.max()) / self.proposal
-            self.weights = weights / weights.sum()
-
-    def density(self, of: Mixture, samples: np.ndarray) -> np.ndarray:
-        return np.einsum("m,mn->n", of.share, mixture.densities(self.space, of, samples)[0]) + 1e-300
-
-
-def _effective(weights: np.ndarray) -> float:
-    return float(weights.sum() ** 2 / (weights * weights).sum()) if len(weights) else 0.0
+        every = Mixture(*map(np.concatenate, zip(*self.used, strict=True)))
+        self.drawn = rounds.Drawn(*rounds.absorbed(self.space, self.drawn, self.used[-1], every, states, log_density))
+        self.effective = rounds.effective_size(self.drawn.weights)
 
 
 class Sampler:
@@ -164,15 +137,19 @@ class Sampler:
         found = self.samples[event]
         if not found.effective:
             return Weighted.at(fallback, 0)
-        telling = found.weights > 1e-3 / len(found.weights)
-        return Weighted(found.states.T[telling], found.weights[telling] / found.weights[telling].sum(), found.effective)
+        states, _, _, weights = found.drawn
+        telling = weights > 1e-3 / len(weights)
+        return Weighted(states.T[telling], weights[telling] / weights[telling].sum(), found.effective)
 
     def best_states(self) -> np.ndarray:
         """Each event's likeliest sample."""
         return np.array(
-            [s.states[:, s.log_density.argmax()] if s.effective else s.mixture.centre[0] for s in self.samples]
+            [
+                s.drawn.states[:, s.drawn.log_density.argmax()] if s.effective else s.mixture.centre[0]
+                for s in self.samples
+            ]
         )
 
     def drawn(self) -> np.ndarray:
         """How many hypotheses each event has cost."""
-        return np.array([len(found.log_density) for found in self.samples])
+        return np.array([len(found.drawn.weights) for found in self.samples])

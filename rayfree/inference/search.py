@@ -40,6 +40,7 @@ class Search:
         self.number, self.share, self.terms, region = number, share, settings.made_terms(), likelihood.region
         self.reweighting = 1.0  # the class's prior share, over its share of the training events
         self.tempering = 1.0, 0.0  # the sharpness and doubt of its log-evidence
+        self.wide = False  # whether it looks beyond the centre of the light, and expects far modes
         self.held = held_parameters(self.hypothesis, region, settings.fix)
         self.free = [name for name in self.hypothesis.parameters if name not in self.held]
         time_span = max(max(region.vertex.half) / likelihood.light_speed, 3 * likelihood.time_scale)
@@ -64,6 +65,11 @@ class Search:
         found.starts.likelihood = found.likelihood
         return found
 
+    def widened(self, wide: bool) -> Search:
+        found = copy.copy(self)
+        found.wide = wide
+        return found
+
     def without_terms(self) -> Search:
         bare = copy.copy(self)
         bare.terms = {}
@@ -74,14 +80,14 @@ class Search:
         return WithTerms(bound, self.terms, self.hypothesis, prepared) if self.terms else bound
 
     def maximise(self, prepared: Prepared) -> Fit:
-        bound, effort = self.bind(prepared), self.settings.effort * (2 if self.likelihood.sparse else 1)
+        bound, effort = self.bind(prepared), self.settings.effort * (2 if self.wide else 1)
         if not self.free:
             best = Candidates.at(bound, np.arange(len(prepared.events)), self.starts.vertices(prepared, 0)[:, 0].copy())
             best.edm[:] = 0
             return Fit(prepared, bound, best, best, best)
         located = maximum.locate(bound, prepared, self.space, self.starts, effort)
         explored = maximum.explore(bound, self.space, self.starts, located, effort)
-        if self.likelihood.sparse:
+        if self.wide:
             explored = explored.join(maximum.scatter(bound, prepared, self.space, self.starts, explored, effort))
         best = maximum.refine(bound, self.space, self.starts, explored, effort, self.settings.max_steps)
         return Fit(prepared, bound, located, explored, best)
@@ -96,7 +102,7 @@ class Search:
             short = posterior.SHORT_TRACKS, posterior.SHORT_TRACK_CASCADE_SHARE
             fanned = maximum.fan_out(fit.bound, self.starts, fit.located, *short)
             seeds = seeds.join(descend(fit.bound, self.space, fanned, 1, maximum.ROUGH))
-        cooling = posterior.COOLING if self.likelihood.sparse else ()
+        cooling = posterior.COOLING if self.wide else ()
         first = [
             posterior.mixture_on(self.space, seeds.take(seeds.event == event), cooling[0] if cooling else 1)
             for event in fit.best.event

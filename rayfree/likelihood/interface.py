@@ -35,7 +35,7 @@ class Likelihood(Protocol):
     prior: Prior
     classes: tuple[ClassPrior, ...]  # empty where the hypothesis has none
     reach: float  # the largest distance from vertex to sensor at which it holds, m
-    sparse: bool  # few of many sensors are lit, so that a search and a sampler must look further
+    elusive_below: float  # the charge under which an event's light is a poor guide, so that a search must look further
     rows_per_event: int  # beside its hits, for the size of a batch
     light_speed: float  # m/ns
     time_scale: float  # width of the prompt peak, ns

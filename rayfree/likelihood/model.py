@@ -45,6 +45,7 @@ class Metadata(Settings):
     widening_by_hits: dict[str, tuple[float, ...]] = added({})  # and each parameter's factor at those
     widening_tail: float = added(1.0)
     rates: Rates | None = added(None)  # if it learned rates, and not likelihood ratios
+    slim: bool = added(False)  # if its features are so few that small nets were chosen
     classes: tuple[ClassPrior, ...] = added(())
     proposal: Encoding | None = added(None)  # if it has an amortised posterior
     fast_widening: dict[str, float] = added({})  # of its intervals

@@ -41,6 +41,7 @@ from rayfree.likelihood.trained import LearnedBatch, Part, TrainedLikelihood
 BLUR, LATER, NOISE, LOG_GAIN, TRAITS = range(5)  # the fields of `Row.more`
 BUNCH = 6  # hits of one sensor that may share a row, and so its geometry and its nets
 LEAST_SAVED = 48  # rows of an event, for that to pay
+WIDEST_GAP, MOST_NOISE = 0.6, 0.1  # in pitches, and of an event's charge, for the light's centre to lead a search
 
 
 class RateLikelihood(TrainedLikelihood):
@@ -53,7 +54,6 @@ class RateLikelihood(TrainedLikelihood):
         assert model.metadata.rates
         self.rates, self.backend = model.metadata.rates, backend
         self.time_span, self.rows_per_event = 2 * self.rates.window, min(len(self.detector), 4 * DARK_ROWS)
-        self.sparse = len(self.detector) > 2 * DARK_ROWS
         self.dispersion = float(model.weights["dispersion"][0])
         self.names = source_names(self.features)
         self.nets = {(net, name): model.layers(net, name) for net in ("hit", "charge") for name in self.names}
@@ -62,6 +62,9 @@ class RateLikelihood(TrainedLikelihood):
         self.pitch = self.detector.pitch
         self._place_sensors()
         self._compile()
+        if len(self.detector) > 2 * DARK_ROWS:
+            has_gaps = self.detector.gap > WIDEST_GAP * self.pitch
+            self.elusive_below = np.inf if has_gaps else self.noise[self.detector.on].sum() / MOST_NOISE
 
     def _place_sensors(self) -> None:
         detector = self.detector

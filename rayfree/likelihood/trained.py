@@ -44,7 +44,7 @@ class TrainedLikelihood:
         self.light_speed, self.time_scale = features.light_speed, features.time_scale
         self.time_grain = 2 ** np.floor(np.log2(features.time_scale / 128))
         self.time_span = float(np.ptp(features.delay_range)) + metadata.reach / features.light_speed
-        self.reach, self.sparse, self.rows_per_event = np.inf, False, len(self.detector)
+        self.reach, self.elusive_below, self.rows_per_event = np.inf, 0.0, len(self.detector)
         self.elsewhere = _is_another(model, self.detector) and not model.detector.is_near(self.detector)
         if self.elsewhere:
             self.reach, self.region = metadata.reach, _region_about(self.detector, metadata.region)

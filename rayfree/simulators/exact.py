@@ -50,7 +50,7 @@ class ExactLikelihood:
         first_hits: bool = False,
     ) -> None:
         self.hypothesis, self.all_sensor, self.readout = hypothesis, all_sensor, settings.readout
-        self.sparse, self.rows_per_event = False, len(detector)
+        self.elusive_below, self.rows_per_event = 0.0, len(detector)
         light = self.light = settings.made_simulator()
         self._place(detector)
         self.light_speed, self.time_scale = light.photon_speed, 1.25 * light.jitter

@@ -47,14 +47,8 @@ class Plan:
 
     @classmethod
     def of(cls, store: EventStore, metadata: Metadata, settings: TrainSettings, seed: int) -> Plan:
-        return cls(
-            store.path,
-            store.parts,
-            store.detector,
-            metadata,
-            settings.for_rates() if metadata.rates else settings,
-            seed,
-        )
+        settings = settings.for_rates() if metadata.rates else settings.for_slim_nets() if metadata.slim else settings
+        return cls(store.path, store.parts, store.detector, metadata, settings, seed)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "maker"}  # it holds machine code
@@ -112,7 +106,7 @@ class ProposalPlan(Plan):
     @classmethod
     def after(cls, plan: Plan, store: EventStore) -> ProposalPlan | None:
         """None where the job wants none, or it could not serve."""
-        metadata, steps = plan.metadata, plan.settings.steps_for_proposal(len(store))
+        metadata, steps = plan.metadata, plan.settings.steps_for_proposal(len(store), plan.metadata.slim)
         events = labelled(store.head(4000, hits=1e6), metadata.hypothesis) if steps else None
         if not events or not (encoding := encoding_of(metadata, store.detector, events)):
             return None

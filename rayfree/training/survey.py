@@ -95,6 +95,8 @@ def survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -
         facing=bool(detector.direction.any()),
         delay_range=(float(min(delays.min(), np.quantile(delays, 0.01) - spread / 2)), float(delays.max() + spread)),
     )
+    if slim := not (reasons or by_rates or settings.names_sizes) and _has_few_inputs(features):
+        choices.append("nets: slim, since they have few inputs")
     region = Region.around(states, hypothesis)
     return Metadata(
         features=features,
@@ -107,9 +109,16 @@ def survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -
         first_events=store.first_events(),
         shuffle=settings.shuffle,
         rates=rates if by_rates else None,
+        slim=slim,
         classes=_classes(states, hypothesis),
         choices=(*choices, *(_described(rates, detector) if by_rates else ())),
     )
+
+
+def _has_few_inputs(features: Features) -> bool:
+    """Whether the nets see nothing but one sensor's place and time, relative to a standard source."""
+    further = features.hypothesis.extras or features.hypothesis.classes
+    return not (features.all_sensor or features.charge_is_input or features.facing or features.absolute or further)
 
 
 def _classes(states: np.ndarray, hypothesis: Hypothesis) -> tuple[ClassPrior, ...]:

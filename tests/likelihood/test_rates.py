@@ -138,6 +138,22 @@ def test_dark_sensors_in_groups_give_the_sum_over_all(model, fresh):
     assert np.median(abs(grouped / whole - 1)) < 0.05
 
 
+def test_only_gaps_and_noise_call_for_the_wide_search(model, fresh):
+    grid = np.indices((12, 12, 12)).reshape(3, -1).T - 5.5
+    filled, strings = (learned_likelihood(model, Detector.of(grid * step)) for step in (2.2, [2.8, 2.8, 0.7]))
+    assert strings.elusive_below == np.inf and learned_likelihood(model).elusive_below == 0
+    assert filled.elusive_below == pytest.approx(10 * len(grid) * NOISE * 1e-9 * model.metadata.rates.window, rel=0.15)
+    events = first(fresh, 6)
+    events = replace(events, sensor=filled.detector.nearest(DETECTOR)[events.sensor].astype(np.int32))
+    found = {}
+    for limit in (0, np.median(events.total_charge), np.inf):
+        filled.elusive_below = limit
+        found[limit] = fit(filled, events).x
+    narrow, mixed, wide = found.values()
+    assert (narrow != wide).any()
+    assert (mixed == np.where(events.total_charge < np.median(events.total_charge), wide, narrow)).all()
+
+
 def test_a_model_simulates_what_it_learned(model, rates, fresh):
     states = JOB.hypothesis.states(first(fresh, 300).truth)
     counts, _, times = rates.draw_hits(states, np.random.default_rng(0))

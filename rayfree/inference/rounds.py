@@ -1,0 +1,113 @@
+"""One round of an event's importance sampling, compiled: it is many small steps, each too short for numpy."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rayfree.compiled import jit
+from rayfree.inference import mixture
+from rayfree.inference.mixture import Mixture
+from rayfree.parameters.coordinates import Space
+
+LEAST_TO_ADAPT = 40.0  # effective samples; with fewer, the weights are tempered
+
+
+class Drawn(NamedTuple):
+    """The samples so far that lie within the region."""
+
+    states: np.ndarray  # (state_size, n)
+    log_density: np.ndarray  # (n,) of the posterior
+    proposal: np.ndarray  # (n,) the density of each mixture that was used times its draws, summed
+    weights: np.ndarray  # (n,), adding up to 1
+
+
+@jit
+def effective_size(weights: np.ndarray) -> float:
+    """(Σ w)² / Σ w²."""
+    total = squares = 0.0
+    for weight in weights:
+        total, squares = total + weight, squares + weight * weight
+    return total * total / squares if len(weights) else 0.0
+
+
+@jit
+def density(space: Space, of: Mixture, samples: np.ndarray) -> np.ndarray:
+    """Of the whole mixture at `samples` (state_size, n), up to the constant of `mixture.densities`."""
+    each, total = mixture.densities(space, of, samples)[0], np.full(samples.shape[1], 1e-300)
+    for m, share in enumerate(of.share):
+        for n in range(len(total)):
+            total[n] += share * each[m, n]
+    return total
+
+
+@jit
+def telling(drawn: Drawn, power: float) -> tuple[np.ndarray, np.ndarray]:
+    """The samples to adapt to and their weights, for the posterior raised to `power`."""
+    weights = drawn.weights.copy() if power == 1 else _weights(drawn.log_density, drawn.proposal, power)
+    for _ in range(12):
+        if effective_size(weights) >= min(LEAST_TO_ADAPT, len(weights) / 3):
+            break
+        for n in range(len(weights)):
+            weights[n] **= 0.7
+    least, count = 1e-3 * weights.sum() / len(weights), 0
+    kept = np.empty(len(weights), np.int64)
+    for n, weight in enumerate(weights):
+        if weight > least:
+            kept[count], weights[count], count = n, weight, count + 1
+    samples = np.empty((len(drawn.states), count))
+    for k in range(len(samples)):
+        for n in range(count):
+            samples[k, n] = drawn.states[k, kept[n]]
+    return samples, weights[:count]
+
+
+@jit
+def dealt(shares: np.ndarray, draws: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each draw's component, at even steps of the shares; and each component's number of draws."""
+    component, counts, m, reached = np.empty(draws, np.int64), np.zeros(len(shares)), 0, shares[0]
+    for n in range(draws):
+        while reached < (n + 0.5) / draws and m < len(shares) - 1:
+            m += 1
+            reached += shares[m]
+        component[n] = m
+        counts[m] += 1
+    return component, counts
+
+
+@jit
+def absorbed(
+    space: Space, drawn: Drawn, last: Mixture, every: Mixture, states: np.ndarray, log_density: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The fields of `drawn`, with `states` (k, state_size) from `last` added. `every` holds all mixtures so far."""
+    old, count = len(drawn.weights), 0
+    for value in log_density:
+        count += np.isfinite(value)
+    new, joined = np.empty((states.shape[1], count)), np.empty((states.shape[1], old + count))
+    values, proposal, n = np.empty(old + count), np.empty(old + count), 0
+    for row, value in enumerate(log_density):
+        if np.isfinite(value):
+            for k in range(len(new)):
+                new[k, n] = joined[k, old + n] = states[row, k]
+            values[old + n], n = value, n + 1
+    for n, more in enumerate(density(space, last, drawn.states)):
+        values[n], proposal[n] = drawn.log_density[n], drawn.proposal[n] + more
+        for k in range(len(new)):
+            joined[k, n] = drawn.states[k, n]
+    for n, value in enumerate(density(space, every, new)):
+        proposal[old + n] = value
+    return joined, values, proposal, _weights(values, proposal, 1.0)
+
+
+@jit
+def _weights(log_density: np.ndarray, proposal: np.ndarray, power: float) -> np.ndarray:
+    weights, highest, total = np.empty(len(proposal)), -np.inf, 0.0
+    for value in log_density:
+        highest = max(highest, value)
+    for n in range(len(weights)):
+        weights[n] = np.exp(power * (log_density[n] - highest)) / proposal[n]
+        total += weights[n]
+    for n in range(len(weights)):
+        weights[n] /= total
+    return weights
