@@ -76,7 +76,7 @@ class Search:
         return bare
 
     def bind(self, prepared: Prepared) -> BatchLikelihood:
-        bound = self.likelihood.bind(prepared.events)
+        bound = prepared.bound_to(self.likelihood)
         return WithTerms(bound, self.terms, self.hypothesis, prepared) if self.terms else bound
 
     def maximise(self, prepared: Prepared) -> Fit:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, Protocol
 
@@ -72,6 +72,13 @@ class Prepared:
     events: Events
     time_zero: np.ndarray  # (events,) ns, subtracted from every time of the event
     far_hits: np.ndarray  # (events,) how many were left out
+    _bound: dict[Likelihood, BatchLikelihood] = field(default_factory=dict, init=False, compare=False)
+
+    def bound_to(self, likelihood: Likelihood) -> BatchLikelihood:
+        """Kept, since the search and the results both need it."""
+        if likelihood not in self._bound:
+            self._bound[likelihood] = likelihood.bind(self.events)
+        return self._bound[likelihood]
 
     def take(self, rows: np.ndarray) -> Prepared:
         return Prepared(self.events.take(rows), self.time_zero[rows], self.far_hits[rows])

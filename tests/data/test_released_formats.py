@@ -8,10 +8,14 @@ import pytest
 from helpers import ROOT, everything
 
 import rayfree
+from rayfree.amortised.proposal import Proposal
+from rayfree.amortised.tokens import Encoding
 from rayfree.config.loading import load_job
 from rayfree.data.store import EventStore
 from rayfree.engine.train import training_recipe
 from rayfree.io.outputs import FORMAT_VERSIONS
+from rayfree.likelihood.interface import prepare
+from rayfree.likelihood.learned import learned_likelihood
 from rayfree.likelihood.model import Model
 from rayfree.parameters.blocks import STANDARD
 
@@ -49,3 +53,16 @@ def test_their_events_are_fitted_as_they_were(folder):
     before, now = pd.read_parquet(folder / "results"), rayfree.load_model(folder / "model").fit(folder / "events")
     for name in STANDARD:
         assert (abs(now[name] - before[name]) <= 0.01 * before[f"{name}_err"] + 1e-9).all()
+
+
+def test_an_amortised_posterior_of_format_3_means_the_same():
+    """Its weights would take 1.4 MB, so seeded ones of the same shapes stand in. The modes are that release's."""
+    released, store = json.loads((ROOT / "tests/data/proposal-3.json").read_text()), EventStore(RELEASES[0] / "events")
+    weights = {
+        name: (0.5 * np.random.RandomState(n).standard_normal(shape) / np.sqrt(shape[-1])).astype(np.float32)
+        for n, (name, shape) in enumerate(released["shapes"].items())
+    }
+    events = prepare(store.head(2), learned_likelihood(Model.load(RELEASES[0] / "model"))).events
+    (modes,) = Proposal(Encoding(**released["encoding"]), weights, store.detector).modes(events)
+    for name, found in {"share": modes.share, "centre": modes.centre, "root": modes.root[:, 0]}.items():
+        np.testing.assert_allclose(found.ravel(), released[name], rtol=1e-3, atol=1e-3)

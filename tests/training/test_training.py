@@ -11,7 +11,7 @@ from rayfree.data.events import held_out
 from rayfree.inference.contrast import contrast_loss
 from rayfree.inference.fitter import Fitter
 from rayfree.likelihood.learned import learned_likelihood
-from rayfree.likelihood.model import Model
+from rayfree.likelihood.model import Metadata, Model
 from rayfree.simulators.exact import ExactLikelihood
 from rayfree.simulators.generator import Generator
 from rayfree.training.loop import Training, local_epochs
@@ -40,6 +40,26 @@ def test_pairs_repeat_for_a_seed_and_are_new_each_epoch(plan):
     np.testing.assert_equal(plan.block(1, 0), plan.block(1, 0))
     for other in (plan.block(2, 0), replace(plan, seed=1).block(1, 0)):
         assert (other["hit"][:, 0] != plan.block(1, 0)["hit"][:, 0]).mean() > 0.99
+
+
+@pytest.mark.parametrize(
+    ("changes", "widths", "rate"),
+    [
+        ({}, (24, 16), 0.015),
+        ({"train.learning_rate": 0.002}, (24, 16), 0.002),
+        ({"train.hitnet.width": 64}, (64, 32), 0.005),
+        ({"train.features.absolute": True}, (32, 32), 0.005),
+    ],
+)
+def test_nets_are_slim_unless_sized_or_given_more_inputs(tiny, tiny_store, changes, widths, rate):
+    job = load_job(tiny, changes)
+    chosen = Plan.make(tiny_store, job.hypothesis, job.train, 0).settings
+    assert (chosen.hitnet.width, chosen.chargenet.width, chosen.learning_rate) == (*widths, rate)
+
+
+def test_training_that_began_with_wide_nets_resumes_with_them(tiny, tiny_store, plan):
+    earlier = Metadata(**plan.metadata.model_dump(exclude={"slim"}))
+    assert Plan.of(tiny_store, earlier, tiny.train, 0).settings == tiny.train != plan.settings
 
 
 def test_validation_events_touch_neither_pairs_nor_scaling(tiny, tiny_store, tmp_path):
