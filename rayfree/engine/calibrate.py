@@ -67,8 +67,8 @@ def calibrated(
         early = partial(held_out, share=model.metadata.validation_share * 5 / 8)
         first = posteriors("odds", model, lambda ids: select(ids) & early(ids), count // 4)
         model = _with_odds(model, first.rows)
-        results = posteriors("intervals", model, lambda ids: select(ids) & ~early(ids), count - count // 4)
-        model = _with_odds(model, pd.concat([first.rows, results.rows]))
+        results = posteriors("with-odds", model, select, count)
+        model = _with_odds(model, results.rows)
     else:
         results = posteriors("intervals", model, select, count)
     names = results.known + ["direction"] * any(name in ANGLES for name in results.known)
@@ -81,7 +81,7 @@ def calibrated(
         "widening_hits": found.hits,
         "widening_by_hits": found.by_hits,
     }
-    changes |= {"widening_tail": found.tail, "misfits": _misfits(rows)}
+    changes |= {"widening_tails": found.tails, "misfits": _misfits(rows)}
     if model.metadata.proposal:
         fast = settings.model_copy(update={"estimator": "fast", "guided": True})
         path = reconstruct(

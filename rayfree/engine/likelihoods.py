@@ -27,7 +27,8 @@ GPU_BATCH_FACTOR = 16
 
 def widening_of(metadata: Metadata) -> Widening:
     """A model's calibration factors."""
-    return Widening(metadata.widening, metadata.widening_hits, metadata.widening_by_hits, metadata.widening_tail)
+    tails = dict.fromkeys(metadata.widening, metadata.widening_tail) | metadata.widening_tails
+    return Widening(metadata.widening, metadata.widening_hits, metadata.widening_by_hits, tails)
 
 
 @dataclass(frozen=True, eq=False)

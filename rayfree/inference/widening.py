@@ -24,19 +24,20 @@ class Factors(NamedTuple):
     """The widening of one event, or of each."""
 
     of: Mapping[str, Any] = {}
-    tail: float = 1.0
+    tails: Mapping[str, float] = {}
 
     def level(self, name: str, level: Any) -> Any:
         """The raw posterior's level at which to read this one."""
-        return widened(name, level, self.of.get(name, 1.0), self.tail)
+        return widened(name, level, self.of.get(name, 1.0), self.tails.get(name, 1.0))
 
     def rank(self, name: str, raw: Any) -> Any:
         """The inverse of `level`."""
-        return widened(name, raw, self.of.get(name, 1.0) ** (-1 / self.tail), 1 / self.tail)
+        inverse = 1 / self.tails.get(name, 1.0)
+        return widened(name, raw, self.of.get(name, 1.0) ** -inverse, inverse)
 
     def error(self, name: str) -> Any:
         """The factor on a standard error."""
-        return self.of.get(name, 1.0) * _miss(name, (1 + PIVOT) / 2) ** (1 - self.tail)
+        return self.of.get(name, 1.0) * _miss(name, (1 + PIVOT) / 2) ** (1 - self.tails.get(name, 1.0))
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Widening:
     average: Mapping[str, float] = field(default_factory=dict)
     hits: Sequence[float] = ()
     by_hits: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    tail: float = 1.0  # above 1, wide intervals grow more than narrow ones
+    tails: Mapping[str, float] = field(default_factory=dict)  # above 1, wide intervals grow more than narrow ones
 
     @classmethod
     def measure(cls, ranks: Mapping[str, np.ndarray], hits: np.ndarray) -> Widening:
@@ -67,13 +68,14 @@ class Widening:
             for name, rest in zip(ranks, own, strict=True)
             if (shared + rest).any() and (np.diff(knots) > 0).all()
         }
-        slope = np.mean([np.polyfit(x, y, 1)[0] for x, y in (np.log(_misses(*pair)) for pair in ranks.items())])
-        tail = 1 + _shrunk(np.array([slope - 1]), 4 * variance / alike)[0]
-        return cls(average, tuple(knots) if by_hits else (), by_hits, round(float(tail.clip(0.7, 1.6)), 3))
+        slopes = np.array([np.polyfit(x, y, 1)[0] for x, y in (np.log(_misses(*pair)) for pair in ranks.items())])
+        common = 1 + _shrunk(slopes.mean(keepdims=True) - 1, 4 * variance / alike)
+        tails = (common + _shrunk(slopes - slopes.mean(), 3 * variance)).clip(0.7, 1.6).round(3).tolist()
+        return cls(average, tuple(knots) if by_hits else (), by_hits, dict(zip(ranks, tails, strict=True)))
 
     def at(self, hits: Any) -> Factors:
         varying = {n: np.interp(np.log(np.maximum(hits, 1)), np.log(self.hits), s) for n, s in self.by_hits.items()}
-        return Factors({**self.average, **varying}, self.tail)
+        return Factors({**self.average, **varying}, self.tails)
 
 
 def _shrunk(values: np.ndarray, variance: float) -> np.ndarray:

@@ -43,7 +43,8 @@ class Metadata(Settings):
     widening: dict[str, float] = added({})  # of each parameter's intervals; empty unless the model is calibrated
     widening_hits: tuple[float, ...] = added(())  # where it depends on the event: numbers of hits,
     widening_by_hits: dict[str, tuple[float, ...]] = added({})  # and each parameter's factor at those
-    widening_tail: float = added(1.0)
+    widening_tails: dict[str, float] = added({})  # how each factor grows with the interval's level
+    widening_tail: float = added(1.0)  # for parameters without their own
     rates: Rates | None = added(None)  # if it learned rates, and not likelihood ratios
     slim: bool = added(False)  # if its features are so few that small nets were chosen
     classes: tuple[ClassPrior, ...] = added(())

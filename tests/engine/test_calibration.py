@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import first, local_model, local_store, store_of
+from helpers import ROOT, first, local_model, local_store, store_of
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import ndtr
@@ -27,7 +27,7 @@ def test_the_factor_of_a_gaussian_that_is_too_narrow_is_found(factor):
 
 @given(st.sampled_from(["x", "direction"]), st.floats(0.02, 0.98), st.floats(0.5, 2), st.floats(0.8, 1.3))
 def test_a_rank_undoes_widening(name, level, factor, tail):
-    factors = Factors({name: factor}, tail)
+    factors = Factors({name: factor}, {name: tail})
     assert factors.rank(name, factors.level(name, level)) == pytest.approx(level)
 
 
@@ -39,6 +39,22 @@ def test_heavy_tails_and_a_trend_with_brightness_are_mended():
     for count in (20, 200):
         mended = found.at(count).rank("x", ranks["x"][hits == count])
         assert [np.mean(abs(mended - 0.5) < p / 2) for p in (0.68, 0.9)] == pytest.approx([0.68, 0.9], abs=0.012)
+
+
+def test_one_parameters_heavy_tails_do_not_narrow_anothers_core():
+    rng = np.random.default_rng(0)
+    ranks = {"x": ndtr(rng.standard_t(3, 30_000)), "energy": ndtr(1.2 * rng.standard_normal(30_000))}
+    found = Widening.measure(ranks, np.full(30_000, 50)).at(50)
+    for name, raw in ranks.items():
+        held = [np.mean(abs(found.rank(name, raw) - 0.5) < p / 2) for p in (0.68, 0.9)]
+        assert held == pytest.approx([0.68, 0.9], abs=0.012)
+
+
+def test_a_released_models_one_tail_serves_every_parameter():
+    model = Model.load(ROOT / "tests/data/format-3/model")
+    metadata = model.metadata.model_copy(update={"widening": {"x": 1.2, "t": 1.1}, "widening_tail": 1.3})
+    fitter = LikelihoodSource(replace(model, metadata=metadata)).fitter(model.detector, ReconstructSettings())
+    assert fitter.widening.tails == {"x": 1.3, "t": 1.3}
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +76,7 @@ def test_calibration_mends_hits_that_are_not_independent(doubled):
     events = Generator(job.simulate, store.detector, job.hypothesis).generate(600, np.random.default_rng(1))[0]
     events = replace(events, charge=2 * events.charge)
     raw = replace(
-        model, metadata=model.metadata.model_copy(update={"widening": {}, "widening_by_hits": {}, "widening_tail": 1.0})
+        model, metadata=model.metadata.model_copy(update={"widening": {}, "widening_by_hits": {}, "widening_tails": {}})
     )
 
     def fits(model, estimator, events):
