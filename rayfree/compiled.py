@@ -48,7 +48,7 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         previous = numba.config.CACHE_DIR
         numba.config.CACHE_DIR = previous or str(numba_folder(Path(inspect.getfile(function)).parent.name))
         try:
-            return numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+            return numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
         finally:
             numba.config.CACHE_DIR = previous
 

@@ -104,7 +104,8 @@ def _neighbours(hits: np.ndarray, reach: float, slack: float) -> np.ndarray:
             near = others[4, j] * (j * step != i) / ((1 + squared / reach**2) ** 2 * (1 + (lag * lag / 2) ** 2))
             along = near * lag / distance
             company, later, x, y, z = company + near, later + near * lag, x + along * dx, y + along * dy, z + along * dz
-        found[:, i] = company * step, later * step, x * step, y * step, z * step
+        for k, total in enumerate((company, later, x, y, z)):
+            found[k, i] = total * step
     return found
 
 

@@ -40,3 +40,10 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
     for i in range(len(a)):
         total += a[i] * b[i]
     return total
+
+
+@jit
+def put(target: np.ndarray, source: np.ndarray) -> None:
+    """target[:] = source, whose check of the shapes takes seconds to compile."""
+    for i in range(source.size):
+        target.flat[i] = source.flat[i]

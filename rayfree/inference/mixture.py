@@ -12,7 +12,7 @@ import numpy as np
 
 from rayfree.amortised import network
 from rayfree.compiled import jit, vectorised_jit
-from rayfree.inference.linear import cholesky
+from rayfree.inference.linear import cholesky, dot, put
 from rayfree.parameters.coordinates import Space, local_matrix, move, steps_to, tangents
 
 LEAST_SHARE = 0.15  # of all draws is spread evenly, so that no mode is given up
@@ -44,10 +44,11 @@ def around(space: Space, states: np.ndarray, information: np.ndarray, share: np.
     size = len(space.span)
     frame, scale = np.empty((len(states), space.turns, 3)), np.empty((len(states), size, size))
     for m in range(len(states)):
-        frame[m] = tangents(space.turns, space.axis, states[m])
-        precision = local_matrix(space.scalars, frame[m], information[m]) + np.diag(least / space.span**2)
-        root = _inverse(cholesky(precision))
-        scale[m] = cholesky(_gram(root.T.copy(), np.ones(size)))
+        put(frame[m], tangents(space.turns, space.axis, states[m]))
+        precision = local_matrix(space.scalars, frame[m], information[m])
+        for i in range(size):
+            precision[i, i] += least / space.span[i] ** 2
+        put(scale[m], cholesky(_gram(_inverse(cholesky(precision)).T.copy(), np.ones(size))))
     return Mixture(share, states.copy(), frame, scale)
 
 
@@ -78,9 +79,12 @@ def densities(space: Space, mixture: Mixture, samples: np.ndarray) -> tuple[np.n
     for m in range(len(mixture.share)):
         local, root = steps_to(space, mixture.centre[m], mixture.frame[m], samples), _inverse(mixture.scale[m])
         near, found = closeness[m], density[m]
-        found[:] = np.prod(np.diag(root) * space.span)
+        height = 1.0
         for i in range(size):
-            white[:] = 0
+            height *= root[i, i] * space.span[i]
+        found.fill(height)
+        for i in range(size):
+            white.fill(0.0)
             for j in range(i + 1):
                 factor = root[i, j]
                 for n in range(count):
@@ -103,9 +107,7 @@ def adapted(space: Space, mixture: Mixture, samples: np.ndarray, weights: np.nda
     """One step of expectation–maximisation. A component's old shape weighs as much as `inertia` effective samples."""
     size, freedom = len(space.span), degrees_of_freedom(len(space.span))
     density, closeness = densities(space, mixture, samples)
-    total = np.full(len(weights), 1e-300)
-    for m, share in enumerate(mixture.share):
-        total += share * density[m]
+    total, held, mean = summed(mixture.share, density), np.empty(len(weights)), np.empty(size)
     # Plain arrays until the end: numba takes a write through a tuple that it made itself for dead code.
     shares, centre, frame, scale = (
         mixture.share.copy(),
@@ -114,21 +116,38 @@ def adapted(space: Space, mixture: Mixture, samples: np.ndarray, weights: np.nda
         mixture.scale.copy(),
     )
     for m, share in enumerate(mixture.share):
-        held = share * density[m] / total * weights
+        for n in range(len(held)):
+            held[n] = share * density[m, n] / total[n] * weights[n]
         shares[m] = held.sum()
         if not shares[m] > 1e-9 * weights.sum():
             continue
-        held /= shares[m]
-        effective = 1 / (held * held).sum()
+        effective = shares[m] ** 2 / dot(held, held)
         trust = effective / (effective + inertia)
-        held *= closeness[m] * (1 + size / freedom)
+        for n in range(len(held)):
+            held[n] *= closeness[m, n] * (1 + size / freedom) / shares[m]
         local = steps_to(space, mixture.centre[m], mixture.frame[m], samples)
-        mean = np.array([(local[i] * held).sum() for i in range(size)]) / held.sum() * np.sqrt(trust)
+        for i in range(size):
+            mean[i] = dot(local[i], held) / held.sum() * np.sqrt(trust)
         move(space.scalars, space.axis, mixture.frame[m], mixture.centre[m], mean, centre[m])
-        frame[m] = _carried(space, mixture.frame[m], centre[m])
-        spread = _gram(steps_to(space, centre[m], frame[m], samples), held)
-        scale[m] = cholesky(trust * spread + (1 - trust) * _gram(mixture.scale[m], np.ones(size)))
-    return Mixture((1 - LEAST_SHARE) * shares / shares.sum() + LEAST_SHARE / len(shares), centre, frame, scale)
+        put(frame[m], _carried(space, mixture.frame[m], centre[m]))
+        spread, old = _gram(steps_to(space, centre[m], frame[m], samples), held), _gram(scale[m], np.ones(size))
+        for i in range(spread.size):
+            spread.flat[i] = trust * spread.flat[i] + (1 - trust) * old.flat[i]
+        put(scale[m], cholesky(spread))
+    whole = shares.sum()
+    for m in range(len(shares)):
+        shares[m] = (1 - LEAST_SHARE) * shares[m] / whole + LEAST_SHARE / len(shares)
+    return Mixture(shares, centre, frame, scale)
+
+
+@jit
+def summed(shares: np.ndarray, each: np.ndarray) -> np.ndarray:
+    """The whole mixture's density, from each component's."""
+    total = np.full(each.shape[1], 1e-300)
+    for m, share in enumerate(shares):
+        for n in range(len(total)):
+            total[n] += share * each[m, n]
+    return total
 
 
 @jit
@@ -137,10 +156,10 @@ def _carried(space: Space, frame: np.ndarray, state: np.ndarray) -> np.ndarray:
     fresh = tangents(space.turns, space.axis, state)
     if space.turns < 2:
         return fresh
-    along, across = (fresh[0] * frame[0]).sum(), (fresh[1] * frame[0]).sum()
-    angle, carried = np.arctan2(across, along), np.empty((2, 3))
-    carried[0] = np.cos(angle) * fresh[0] + np.sin(angle) * fresh[1]
-    carried[1] = np.cos(angle) * fresh[1] - np.sin(angle) * fresh[0]
+    angle, carried = np.arctan2(dot(fresh[1], frame[0]), dot(fresh[0], frame[0])), np.empty((2, 3))
+    for k in range(3):
+        carried[0, k] = np.cos(angle) * fresh[0, k] + np.sin(angle) * fresh[1, k]
+        carried[1, k] = np.cos(angle) * fresh[1, k] - np.sin(angle) * fresh[0, k]
     return carried
 
 

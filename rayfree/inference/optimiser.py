@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rayfree.compiled import jit
-from rayfree.inference.linear import cholesky, dot, solve
+from rayfree.inference.linear import cholesky, dot, put, solve
 from rayfree.likelihood.interface import BatchLikelihood
 from rayfree.parameters.coordinates import (
     LIMIT_TOLERANCE,
@@ -84,23 +84,24 @@ def _propose(space: Space, candidates: Candidates, rows: np.ndarray) -> np.ndarr
     """Minimise g·d + ½ dᵀ((1 + λ) H + (1 + 100 λ) / span²) d inside the limits."""
     size = len(space.span)
     trials, gradient, step = np.empty((len(rows), candidates.state.shape[1])), np.empty(size), np.empty(size)
-    scratch = _scratch(space)
+    scratch, damped = _scratch(space), np.empty((size, size))
     for n, row in enumerate(rows):
         state, damping = candidates.state[row], candidates.damping[row]
         frame = tangents(space.turns, space.axis, state)
         to_local(space.scalars, frame, candidates.gradient[row], gradient)
         curvature = local_matrix(space.scalars, frame, candidates.curvature[row])
-        damped = curvature * (1 + damping)
         for i in range(size):
+            for j in range(size):
+                damped[i, j] = curvature[i, j] * (1 + damping)
             damped[i, i] += (1 + 100 * damping) / space.span[i] ** 2
         lower = cholesky(damped)
         solve(lower, gradient, step)
-        step *= -1
-        inside = _step_inside(space, frame, state, lower, step, trials[n], scratch, 4)
-        for _ in range(0 if inside else 12):  # the limits curve too much for a step this long
-            step *= 0.5
-            if _step_inside(space, frame, state, lower, step, trials[n], scratch, 2):
-                inside = True
+        inside = False
+        for halving in range(13):  # the limits may curve too much for the whole step
+            for i in range(size):
+                step[i] *= 0.5 if halving else -1.0
+            inside = _step_inside(space, frame, state, lower, step, trials[n], scratch, 2 if halving else 4)
+            if inside:
                 break
         edm = -dot(gradient, step)
         for i in range(size):
@@ -163,11 +164,13 @@ def _step_inside(
 @jit
 def inside_limits(space: Space, states: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
     """Each state moved to a near one inside the limits. Local coordinates of high `stiffness` move least."""
-    moved, scratch, lower = states.copy(), _scratch(space), np.diag(stiffness / space.span)
-    for state in moved:
+    moved, scratch, lower = states.copy(), _scratch(space), np.zeros((len(stiffness), len(stiffness)))
+    for i in range(len(lower)):
+        lower[i, i] = stiffness[i] / space.span[i]
+    for n in range(len(moved)):
         for _ in range(8):
-            frame = tangents(space.turns, space.axis, state)
-            if _step_inside(space, frame, state.copy(), lower, np.zeros(len(lower)), state, scratch, 2):
+            frame, step = tangents(space.turns, space.axis, moved[n]), np.zeros(len(lower))
+            if _step_inside(space, frame, moved[n].copy(), lower, step, moved[n], scratch, np.int64(2)):
                 break
     return moved
 
@@ -192,15 +195,13 @@ def _judge(
             step[i] = trials[n, i] - state[i]
         gradient_change(old, state, gradient[n], trials[n], change)
         if gain > 0:
-            state[:], candidates.nll[row], old[:], candidates.information[row] = (
-                trials[n],
-                nll[n],
-                gradient[n],
-                information[n],
-            )
+            candidates.nll[row] = nll[n]
+            put(state, trials[n])
+            put(old, gradient[n])
+            put(candidates.information[row], information[n])
             candidates.damping[row] *= 0.3 if gain > 0.6 else 1.0 if gain > 0.25 else 2.0
             if not bfgs:
-                curvature[:] = information[n]
+                put(curvature, information[n])
         else:
             candidates.damping[row] = max(4 * candidates.damping[row], 0.2)
         if gain > -20:

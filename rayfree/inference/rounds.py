@@ -35,11 +35,7 @@ def effective_size(weights: np.ndarray) -> float:
 @jit
 def density(space: Space, of: Mixture, samples: np.ndarray) -> np.ndarray:
     """Of the whole mixture at `samples` (state_size, n), up to the constant of `mixture.densities`."""
-    each, total = mixture.densities(space, of, samples)[0], np.full(samples.shape[1], 1e-300)
-    for m, share in enumerate(of.share):
-        for n in range(len(total)):
-            total[n] += share * each[m, n]
-    return total
+    return mixture.summed(of.share, mixture.densities(space, of, samples)[0])
 
 
 @jit

@@ -141,10 +141,15 @@ def _sample_hits(offsets: np.ndarray, charge: np.ndarray) -> np.ndarray:
     """(events, SAMPLED_HITS) at even steps of charge, so that a start costs the same for any event."""
     hits = np.empty((len(offsets) - 1, SAMPLED_HITS), np.int64)
     for event in range(len(hits)):
-        running = np.cumsum(charge[offsets[event] : offsets[event + 1]].astype(np.float64))
-        hits[event] = offsets[event] + np.searchsorted(
-            running, (np.arange(SAMPLED_HITS) + 0.5) * running[-1] / SAMPLED_HITS
-        )
+        hit, total = offsets[event], 0.0
+        for n in range(hit, offsets[event + 1]):
+            total += charge[n]
+        running = np.float64(charge[hit]) if hit < offsets[event + 1] else 0.0
+        for n in range(SAMPLED_HITS):
+            while running < (n + 0.5) * total / SAMPLED_HITS and hit < offsets[event + 1] - 1:
+                hit += 1
+                running += charge[hit]
+            hits[event, n] = hit
     return hits
 
 

@@ -211,5 +211,5 @@ def _middle(samples: Samples, first: int, steps: int) -> np.ndarray:
                 mean += weights[n] * distance[n]
             for n in range(len(pull) if step < steps else 0):
                 pull[n] = weights[n] / (distance[n] + 0.02 * mean + 1e-12)
-            found[event, :] = x, y, z
+            found[event, 0], found[event, 1], found[event, 2] = x, y, z
     return found

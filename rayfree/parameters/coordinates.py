@@ -115,12 +115,13 @@ def tangents(turns: int, axis: np.ndarray, state: np.ndarray) -> np.ndarray:
     x, y, z = state[4], state[5], state[6]
     found = np.empty((turns, 3))
     if turns == 1:
-        found[0, :] = axis[1] * z - axis[2] * y, axis[2] * x - axis[0] * z, axis[0] * y - axis[1] * x
+        found[0, 0], found[0, 1] = axis[1] * z - axis[2] * y, axis[2] * x - axis[0] * z
+        found[0, 2] = axis[0] * y - axis[1] * x
     elif turns == 2:
         sign = 1.0 if z >= 0 else -1.0  # an orthonormal pair with no singular point, after Duff et al. (2017)
         a = -1 / (sign + z)
-        found[0, :] = 1 + sign * x * x * a, sign * x * y * a, -sign * x
-        found[1, :] = x * y * a, sign + y * y * a, -y
+        found[0, 0], found[0, 1], found[0, 2] = 1 + sign * x * x * a, sign * x * y * a, -sign * x
+        found[1, 0], found[1, 1], found[1, 2] = x * y * a, sign + y * y * a, -y
     return found
 
 
@@ -193,7 +194,8 @@ def constraints(space: Space, state: np.ndarray, excess: np.ndarray, slope: np.n
     """
     wanted, full = len(slope) > 0, space.track_length * np.exp(state[LOG_ENERGY])
     centre, half, is_round, low, high = space.centre, space.half, space.round, space.low, space.high
-    excess[:], slope[:] = -1.0, 0.0
+    excess.fill(-1.0)
+    slope.fill(0.0)
     for shape in range(len(centre)):
         length, radius = shape * full * (1 - state[INELASTICITY]), 1e-30
         for k in range(3):
@@ -221,11 +223,14 @@ def constraints(space: Space, state: np.ndarray, excess: np.ndarray, slope: np.n
             excess[row] = abs(scaled) - 1
             if wanted:
                 slope[row, slot] = np.sign(scaled) / width
-    if space.side.any():
-        excess[-1] = -(space.side * state[DIRECTION]).sum()
-        if wanted:
-            slope[-1, DIRECTION] = -space.side
-    return excess.max()
+    side, largest = space.side, -np.inf
+    if side[0] or side[1] or side[2]:
+        excess[-1] = -(side[0] * state[4] + side[1] * state[5] + side[2] * state[6])
+        for k in range(3 if wanted else 0):
+            slope[-1, 4 + k] = -side[k]
+    for value in excess:
+        largest = np.maximum(largest, value)  # which keeps a NaN
+    return largest
 
 
 @jit
@@ -245,8 +250,10 @@ def steps_to(space: Space, centre: np.ndarray, frame: np.ndarray, samples: np.nd
         middle = centre[slot]
         for n in range(samples.shape[1]):
             local[i, n] = samples[slot, n] - middle
-    flat = centre[4:7] - space.axis * (space.axis * centre[4:7]).sum() * (space.turns == 1)
-    x, y, z, radius_squared = flat[0], flat[1], flat[2], (flat * flat).sum() + 1e-12
+    axis = space.axis
+    height = (axis[0] * centre[4] + axis[1] * centre[5] + axis[2] * centre[6]) * (space.turns == 1)
+    x, y, z = centre[4] - axis[0] * height, centre[5] - axis[1] * height, centre[6] - axis[2] * height
+    radius_squared = x * x + y * y + z * z + 1e-12
     for i in range(space.turns):
         a, b, c = frame[i, 0], frame[i, 1], frame[i, 2]
         for n in range(samples.shape[1]):
