@@ -98,7 +98,7 @@ class Kernel:
     def _one_state(self, k: Code) -> None:
         b, w, size = self.b, self.w, self.term.state_size
         doubles = ir.VectorType(DOUBLE, w.width)
-        state = [Lanes(w, w.spread(b.load(self._at(self.states, k, size, slot)))) for slot in range(size)]
+        state = [Lanes(w, w.spread(b.load(self._at(self.states, k, size, slot))), uniform=True) for slot in range(size)]
         value = self._variable(doubles(None))
         sums = {(i, j): self._variable(w.floats(None)) for i in range(size) for j in range(-1, i + 1)}  # −1: gradient
         with self._loop(b.load(self._at(self.first, k)), b.load(self._at(self.last, k))) as block:
@@ -126,13 +126,11 @@ class Kernel:
     def _net(self, layers: Layers, features: Vector) -> list[Lanes]:
         b, w = self.b, self.w
         layers = _in_bits(layers)
-        *hidden, (last_weight, last_bias) = layers
-        values = self._stored([feature.code for feature in features])
-        slopes = [self._buffer(len(bias)) for _, bias in hidden]
-        for (weight, bias), slope in zip(hidden, slopes, strict=True):
-            values = self._dense(values, weight, bias)
-            self._swish(values, slope, len(bias))
-        values = self._dense(values, last_weight, last_bias)
+        last_weight, slopes = layers[-1][0], [self._buffer(len(bias)) for _, bias in layers[:-1]]
+        values = self._first_layer(features, *layers[0])
+        for (weight, bias), slope in zip(layers[1:], slopes, strict=True):
+            self._swish(values, slope, weight.shape[1])
+            values = self._dense(values, weight, self._constant(self._padded(bias)))
 
         def pull_back(adjoints: list[Code]) -> list[Code]:
             weights = [weight.T for weight, _ in layers]
@@ -145,7 +143,31 @@ class Kernel:
             by_feature = [b.load(self._at(backward, INDEX(index))) for index in range(len(features))]
             return [w.mul(slope, adjoints[0]) for slope in by_feature] if len(adjoints) == 1 else by_feature
 
-        return w.joint(features, [b.load(self._at(values, INDEX(n))) for n in range(len(last_bias))], pull_back)
+        return w.joint(features, [b.load(self._at(values, INDEX(n))) for n in range(len(last_weight))], pull_back)
+
+    def _first_layer(self, features: Vector, weight: np.ndarray, bias: np.ndarray) -> Code:
+        """Features of the state alone are the same in every row, so they join the biases, with a unit in each lane."""
+        b, uniform = self.b, np.array([feature.uniform for feature in features])
+        w = Writer(b, len(self._padded(bias)))
+
+        def column(values: np.ndarray) -> Code:
+            return b.load(b.bitcast(self._constant(self._padded(values)), w.floats.as_pointer()), align=4)
+
+        total = column(bias)
+        for n in np.flatnonzero(uniform).tolist():
+            total = w.mul_add(w.spread(b.extract_element(features[n].code, INDEX(0))), column(weight[:, n]), total)
+        biases = b.bitcast(self._variable(total), FLOAT.as_pointer())
+        return self._dense(self._stored([f.code for f in features if not f.uniform]), weight[:, ~uniform], biases)
+
+    def _constant(self, values: np.ndarray) -> Code:
+        """Where they will be among the weights."""
+        self._weights.append(values.ravel())
+        return self._at(self.packed, INDEX(sum(map(len, self._weights[:-1]))))
+
+    def _padded(self, values: np.ndarray) -> np.ndarray:
+        """With zeros for the units that fill the last tile."""
+        missing = math.prod(self._tiling(len(values))) - len(values)
+        return np.concatenate([values, np.zeros((missing, *values.shape[1:]))])
 
     def _stored(self, values: list[Code]) -> Code:
         buffer = self._buffer(len(values))
@@ -167,26 +189,25 @@ class Kernel:
                 rest = w.mul_add(sigmoid, math.log(2), -math.log(2))
                 b.store(w.mul_add(swish, rest, sigmoid), self._at(slopes, unit), align=4)
 
-    def _dense(self, inputs: Code, weight: np.ndarray, bias: np.ndarray | None, factors: Code = None) -> Code:
-        """(weight · inputs + bias) ⊙ factors, a tile of outputs at a time."""
+    def _dense(self, inputs: Code, weight: np.ndarray, bias: Code, factors: Code = None) -> Code:
+        """(weight · inputs + bias) ⊙ factors, a tile of outputs at a time. Either pointer may be None."""
         b, w = self.b, self.w
-        units, fan_in = weight.shape
-        tiles, tile = self._tiling(units)
-        table = np.zeros((tiles * tile, fan_in + 1))
-        table[:units] = np.column_stack([weight, np.zeros(units) if bias is None else bias])
-        packed = self._at(self.packed, INDEX(sum(map(len, self._weights))))
-        self._weights.append(table.reshape(tiles, tile, fan_in + 1).transpose(0, 2, 1).ravel())
+        (units, fan_in), (tiles, tile) = weight.shape, self._tiling(len(weight))
+        table = self._constant(self._padded(weight).reshape(tiles, tile, fan_in).transpose(0, 2, 1))
         outputs = self._buffer(units)
         with self._loop(INDEX(0), INDEX(tiles)) as t:
-            for o, total in enumerate(self._products(inputs, self._at(packed, t, tile * (fan_in + 1)), fan_in, tile)):
+            starts = [
+                w.floats(None) if bias is None else w.spread(b.load(self._at(bias, t, tile, o))) for o in range(tile)
+            ]
+            for o, total in enumerate(self._products(inputs, self._at(table, t, tile * fan_in), fan_in, starts)):
                 scaled = total if factors is None else w.mul(total, b.load(self._at(factors, t, tile, o)))
                 b.store(scaled, self._at(outputs, t, tile, o))
         return outputs
 
-    def _products(self, inputs: Code, table: Code, fan_in: int, tile: int) -> list[Code]:
-        """One tile's outputs, from its `table` (fan_in + 1, tile), which ends in the biases."""
-        b, w = self.b, self.w
-        biases = [self._variable(w.spread(b.load(self._at(table, INDEX(fan_in), tile, o)))) for o in range(tile)]
+    def _products(self, inputs: Code, table: Code, fan_in: int, starts: list[Code]) -> list[Code]:
+        """One tile's outputs: `starts` plus the inputs times its `table` (fan_in, tile)."""
+        b, w, tile = self.b, self.w, len(starts)
+        biases = [self._variable(start) for start in starts]
         # A narrow tile keeps several sums of each output, or every product would wait for the one before.
         chains = [biases, *([self._variable(w.floats(None)) for _ in biases] for _ in range(self.tile // tile - 1))]
         stride = max(len(chains), 2)
@@ -204,7 +225,7 @@ class Kernel:
         return [reduce(w.add, map(b.load, parts)) for parts in zip(*chains, strict=True)]
 
     def _tiling(self, units: int) -> tuple[int, int]:
-        tiles = -(-units // self.tile)
+        tiles = max(-(-units // self.tile), 1)
         return tiles, -(-units // tiles)
 
     def _buffer(self, units: int) -> Code:

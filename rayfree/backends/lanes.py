@@ -140,9 +140,13 @@ class Joint(NamedTuple):
 class Lanes:
     """One number for each row of a block. `parents` pairs each operand with the derivative by it."""
 
-    def __init__(self, writer: Writer, code: Code, parents: Sequence[tuple[Any, Slope]] = ()) -> None:
+    def __init__(
+        self, writer: Writer, code: Code, parents: Sequence[tuple[Any, Slope]] = (), uniform: bool = False
+    ) -> None:
+        """`uniform` says that all lanes are equal. It passes on to whatever is made of such alone."""
         self.writer, self.code = writer, code
         self.parents = [(parent, slope) for parent, slope in parents if isinstance(parent, Lanes)]
+        self.uniform: bool = all(parent.uniform for parent, _ in self.parents) if self.parents else uniform
         writer.tape.append(self)
 
     def __add__(self, other: Lanes | float) -> Lanes:

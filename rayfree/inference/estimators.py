@@ -110,7 +110,7 @@ def _run(
     for stage in (0.1, 0.5, 1) if several else (1,):
         for number, (search, sampler) in enumerate(zip(searches, samplers, strict=True)):
             if sampler:
-                sampler.run(wanted * stage * shares[number])
+                sampler.run(_needed(samplers, shares, number, wanted * stage))
             if several and sampler:
                 evidence[number] = sampler.log_integrals() - search.log_prior_integral
             elif several:
@@ -118,6 +118,13 @@ def _run(
                 evidence[number] = point - search.log_prior_integral
         shares = class_probabilities(searches, evidence)
     return evidence
+
+
+def _needed(samplers: Sequence[Sampler | None], shares: np.ndarray, number: int, wanted: float) -> np.ndarray:
+    """One class's effective samples, from 1 / wanted = Σ share² / effective: fewer where others have a surplus."""
+    others = [shares[n] ** 2 / (one.effective() + 1e-30) for n, one in enumerate(samplers) if one and n != number]
+    room = np.maximum(1 - wanted * sum(others), shares[number])
+    return wanted * shares[number] ** 2 / (room + 1e-300)
 
 
 def _weighed(

@@ -28,7 +28,7 @@ from rayfree.parameters.state import State
 from rayfree.plugins import ESTIMATORS
 
 ROWS_PER_BATCH = 1_000_000  # hits plus sensors
-EVENTS_PER_BATCH, SAMPLED_EVENTS_PER_BATCH = 256, 32
+EVENTS_PER_BATCH, SAMPLED_EVENTS_PER_BATCH = 512, 64
 LATE_COLUMNS = ("efficiency", *goodness.COLUMNS)  # a carried column had such a name first, and keeps it
 RUNS_KEPT = 32
 MAX_TIME_SPAN = 1e9  # ns; an event that lasts longer has a broken clock

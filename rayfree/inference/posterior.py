@@ -129,6 +129,9 @@ class Sampler:
             for event, drawn, value in zip(events, states, values.reshape(-1, self.draws), strict=True):
                 self.samples[event].absorb(drawn, value)
 
+    def effective(self) -> np.ndarray:
+        return np.array([found.effective for found in self.samples])
+
     def log_integrals(self) -> np.ndarray:
         """ln ∫ L π of each event."""
         return np.array([found.log_integral for found in self.samples])

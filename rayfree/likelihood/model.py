@@ -46,7 +46,7 @@ class Metadata(Settings):
     widening_tails: dict[str, float] = added({})  # how each factor grows with the interval's level
     widening_tail: float = added(1.0)  # for parameters without their own
     rates: Rates | None = added(None)  # if it learned rates, and not likelihood ratios
-    slim: bool = added(False)  # if its features are so few that small nets were chosen
+    slim: bool = added(False)  # if its features are so few that a small ChargeNet was chosen
     classes: tuple[ClassPrior, ...] = added(())
     proposal: Encoding | None = added(None)  # if it has an amortised posterior
     fast_widening: dict[str, float] = added({})  # of its intervals

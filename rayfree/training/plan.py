@@ -47,7 +47,8 @@ class Plan:
 
     @classmethod
     def of(cls, store: EventStore, metadata: Metadata, settings: TrainSettings, seed: int) -> Plan:
-        settings = settings.for_rates() if metadata.rates else settings.for_slim_nets() if metadata.slim else settings
+        settings = settings.for_rates() if metadata.rates else settings
+        settings = settings.with_slim_chargenet() if metadata.slim else settings
         return cls(store.path, store.parts, store.detector, metadata, settings, seed)
 
     def __getstate__(self) -> dict[str, Any]:

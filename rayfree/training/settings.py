@@ -20,8 +20,7 @@ class NetSettings(Settings):
     depth: int = Field(default=3, ge=1, le=20)
     """Hidden layers. Unless the job sets it, the HitNet of rates has 2, and so has a slim ChargeNet."""
     width: int = Field(default=32, ge=1, le=512)
-    """Units in each. Unless the job sets it, the ChargeNet of rates has 24. [Slim nets](method.md#learning-ratios) have
-    24 and 16."""
+    """Units in each. Unless the job sets it, the ChargeNet of rates has 24, and a slim one 16."""
 
 
 class ChargeNetSettings(NetSettings):
@@ -73,7 +72,7 @@ class TrainSettings(Settings):
     batch_size: int = Field(default=4096, ge=16, le=262_144)
     """True plus shuffled examples in one step, over all workers."""
     learning_rate: float = Field(default=5e-3, gt=0)
-    """Adam's; the peak, under `one_cycle`. Unless the job sets it, rates take 0.01, and slim nets 0.015."""
+    """Adam's; the peak, under `one_cycle`. Unless the job sets it, rates take 0.01."""
     schedule: Literal["one_cycle", "constant"] = "one_cycle"
     """How the learning rate moves."""
     validation_share: float = Field(default=0.1, gt=0, lt=1)
@@ -83,8 +82,8 @@ class TrainSettings(Settings):
     By default up to 3,000 for rates and 1,000 for ratios, if there are 1,000."""
     proposal_steps: int | None = added(None, ge=0)
     """Of 128 events each, for the amortised posterior that guides fits; 0 for none. By default one for each 10,000
-    examples of the likelihood's training (30,000 for slim nets), if that makes 2,000 steps and there are 20,000
-    events."""
+    examples of the likelihood's training (30,000 with a slim ChargeNet), if that makes 2,000 steps and there are
+    20,000 events."""
     check_physics: bool = added(True)
     """Refuse events whose truth clearly contradicts their light."""
     workers: int = Field(default=1, ge=1)
@@ -112,16 +111,11 @@ class TrainSettings(Settings):
         return _unless_set(self, learning_rate=0.01).model_copy(update=nets)
 
     @property
-    def names_sizes(self) -> bool:
-        """Whether the job sets a net's depth or width."""
-        return bool({"depth", "width"} & (self.hitnet.model_fields_set | self.chargenet.model_fields_set))
+    def sizes_chargenet(self) -> bool:
+        return bool({"depth", "width"} & self.chargenet.model_fields_set)
 
-    def for_slim_nets(self) -> Self:
-        nets = {
-            "hitnet": _unless_set(self.hitnet, width=24),
-            "chargenet": _unless_set(self.chargenet, depth=2, width=16),
-        }
-        return _unless_set(self, learning_rate=0.015).model_copy(update=nets)
+    def with_slim_chargenet(self) -> Self:
+        return self.model_copy(update={"chargenet": _unless_set(self.chargenet, depth=2, width=16)})
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:

@@ -43,18 +43,13 @@ def test_pairs_repeat_for_a_seed_and_are_new_each_epoch(plan):
 
 
 @pytest.mark.parametrize(
-    ("changes", "widths", "rate"),
-    [
-        ({}, (24, 16), 0.015),
-        ({"train.learning_rate": 0.002}, (24, 16), 0.002),
-        ({"train.hitnet.width": 64}, (64, 32), 0.005),
-        ({"train.features.absolute": True}, (32, 32), 0.005),
-    ],
+    ("changes", "shape"),
+    [({}, (2, 16)), ({"train.chargenet.width": 64}, (3, 64)), ({"train.features.absolute": True}, (3, 32))],
 )
-def test_nets_are_slim_unless_sized_or_given_more_inputs(tiny, tiny_store, changes, widths, rate):
+def test_the_chargenet_is_slim_unless_sized_or_given_more_inputs(tiny, tiny_store, changes, shape):
     job = load_job(tiny, changes)
     chosen = Plan.make(tiny_store, job.hypothesis, job.train, 0).settings
-    assert (chosen.hitnet.width, chosen.chargenet.width, chosen.learning_rate) == (*widths, rate)
+    assert (chosen.chargenet.depth, chosen.chargenet.width) == shape and chosen.hitnet == job.train.hitnet
 
 
 def test_training_that_began_with_wide_nets_resumes_with_them(tiny, tiny_store, plan):
