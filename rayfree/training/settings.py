@@ -20,7 +20,7 @@ class NetSettings(Settings):
     depth: int = Field(default=3, ge=1, le=20)
     """Hidden layers. Unless the job sets it, the HitNet of rates has 2, and so has a slim ChargeNet."""
     width: int = Field(default=32, ge=1, le=512)
-    """Units in each. Unless the job sets it, the ChargeNet of rates has 24, and a slim one 16."""
+    """Units in each. Unless the job sets it, the ChargeNet of rates has 24, and so has a slim one."""
 
 
 class ChargeNetSettings(NetSettings):
@@ -115,7 +115,7 @@ class TrainSettings(Settings):
         return bool({"depth", "width"} & self.chargenet.model_fields_set)
 
     def with_slim_chargenet(self) -> Self:
-        return self.model_copy(update={"chargenet": _unless_set(self.chargenet, depth=2, width=16)})
+        return self.model_copy(update={"chargenet": _unless_set(self.chargenet, depth=2, width=24)})
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:

@@ -50,6 +50,15 @@ def test_a_second_command_is_refused(lockless):
         pass
 
 
+def test_a_lease_can_be_read_while_it_is_renewed(lockless):
+    write_whole(lockless, b"00")
+
+    def turn(number):
+        return write_whole(lockless, b"%02d" % number) if number % 2 else locks._holder(lockless)
+
+    assert {len(seen) for seen in in_threads(turn, range(100))[::2]} == {2}
+
+
 def test_trials_that_share_a_stage_make_it_once(lockless):
     made = []
 

@@ -44,7 +44,7 @@ def test_pairs_repeat_for_a_seed_and_are_new_each_epoch(plan):
 
 @pytest.mark.parametrize(
     ("changes", "shape"),
-    [({}, (2, 16)), ({"train.chargenet.width": 64}, (3, 64)), ({"train.features.absolute": True}, (3, 32))],
+    [({}, (2, 24)), ({"train.chargenet.width": 64}, (3, 64)), ({"train.features.absolute": True}, (3, 32))],
 )
 def test_the_chargenet_is_slim_unless_sized_or_given_more_inputs(tiny, tiny_store, changes, shape):
     job = load_job(tiny, changes)
