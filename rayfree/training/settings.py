@@ -8,6 +8,7 @@ from rayfree.likelihood.model import Shuffle
 from rayfree.settings import S, Settings, added
 
 MIN_CALIBRATION_EVENTS = 200
+LEAST_STEPS_FOR_SLIM = 10_000
 
 
 def _unless_set(settings: S, **values: float) -> S:
@@ -111,8 +112,10 @@ class TrainSettings(Settings):
         return _unless_set(self, learning_rate=0.01).model_copy(update=nets)
 
     @property
-    def sizes_chargenet(self) -> bool:
-        return bool({"depth", "width"} & self.chargenet.model_fields_set)
+    def allows_slim_chargenet(self) -> bool:
+        """After a shorter training, a slim one is further off next to a sensor."""
+        sized = {"depth", "width"} & self.chargenet.model_fields_set
+        return not sized and self.epochs * self.steps_per_epoch >= LEAST_STEPS_FOR_SLIM
 
     def with_slim_chargenet(self) -> Self:
         return self.model_copy(update={"chargenet": _unless_set(self.chargenet, depth=2, width=24)})

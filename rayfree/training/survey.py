@@ -95,7 +95,7 @@ def survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -
         facing=bool(detector.direction.any()),
         delay_range=(float(min(delays.min(), np.quantile(delays, 0.01) - spread / 2)), float(delays.max() + spread)),
     )
-    if slim := not (reasons or by_rates or settings.sizes_chargenet) and _has_few_inputs(features):
+    if slim := settings.allows_slim_chargenet and not (reasons or by_rates) and _has_few_inputs(features):
         choices.append("ChargeNet: slim, since it has few inputs")
     region = Region.around(states, hypothesis)
     return Metadata(

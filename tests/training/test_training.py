@@ -44,17 +44,24 @@ def test_pairs_repeat_for_a_seed_and_are_new_each_epoch(plan):
 
 @pytest.mark.parametrize(
     ("changes", "shape"),
-    [({}, (2, 24)), ({"train.chargenet.width": 64}, (3, 64)), ({"train.features.absolute": True}, (3, 32))],
+    [
+        ({}, (2, 24)),
+        ({"train.chargenet.width": 64}, (3, 64)),
+        ({"train.features.absolute": True}, (3, 32)),
+        ({"train.epochs": 2}, (3, 32)),
+    ],
 )
-def test_the_chargenet_is_slim_unless_sized_or_given_more_inputs(tiny, tiny_store, changes, shape):
-    job = load_job(tiny, changes)
+def test_the_chargenet_is_slim_if_unsized_with_few_inputs_and_many_steps(tiny, tiny_store, changes, shape):
+    job = load_job(tiny, {"train.steps_per_epoch": 4000} | changes)
     chosen = Plan.make(tiny_store, job.hypothesis, job.train, 0).settings
     assert (chosen.chargenet.depth, chosen.chargenet.width) == shape and chosen.hitnet == job.train.hitnet
 
 
-def test_training_that_began_with_wide_nets_resumes_with_them(tiny, tiny_store, plan):
+def test_training_that_began_with_a_wide_chargenet_resumes_with_it(tiny, tiny_store):
+    job = load_job(tiny, {"train.steps_per_epoch": 4000})
+    plan = Plan.make(tiny_store, job.hypothesis, job.train, 0)
     earlier = Metadata(**plan.metadata.model_dump(exclude={"slim"}))
-    assert Plan.of(tiny_store, earlier, tiny.train, 0).settings == tiny.train != plan.settings
+    assert Plan.of(tiny_store, earlier, job.train, 0).settings == job.train != plan.settings
 
 
 def test_validation_events_touch_neither_pairs_nor_scaling(tiny, tiny_store, tmp_path):
