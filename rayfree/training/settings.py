@@ -8,7 +8,7 @@ from rayfree.likelihood.model import Shuffle
 from rayfree.settings import S, Settings, added
 
 MIN_CALIBRATION_EVENTS = 200
-LEAST_STEPS_FOR_SLIM = 10_000
+LEAST_STEPS_FOR_SLIM = 20_000
 
 
 def _unless_set(settings: S, **values: float) -> S:

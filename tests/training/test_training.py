@@ -52,13 +52,13 @@ def test_pairs_repeat_for_a_seed_and_are_new_each_epoch(plan):
     ],
 )
 def test_the_chargenet_is_slim_if_unsized_with_few_inputs_and_many_steps(tiny, tiny_store, changes, shape):
-    job = load_job(tiny, {"train.steps_per_epoch": 4000} | changes)
+    job = load_job(tiny, {"train.steps_per_epoch": 8000} | changes)
     chosen = Plan.make(tiny_store, job.hypothesis, job.train, 0).settings
     assert (chosen.chargenet.depth, chosen.chargenet.width) == shape and chosen.hitnet == job.train.hitnet
 
 
 def test_training_that_began_with_a_wide_chargenet_resumes_with_it(tiny, tiny_store):
-    job = load_job(tiny, {"train.steps_per_epoch": 4000})
+    job = load_job(tiny, {"train.steps_per_epoch": 8000})
     plan = Plan.make(tiny_store, job.hypothesis, job.train, 0)
     earlier = Metadata(**plan.metadata.model_dump(exclude={"slim"}))
     assert Plan.of(tiny_store, earlier, job.train, 0).settings == job.train != plan.settings
