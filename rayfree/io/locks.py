@@ -46,7 +46,7 @@ def locked(path: UPath, wait: bool) -> Iterator[None]:
 
 def _holder(lease: UPath) -> bytes | None:
     try:
-        return lease.fs.cat_file(lease.path)  # one request: an opened file fails if it is renewed meanwhile
+        return lease.fs.cat_file(lease.path)  # reading an opened file fails if it is renewed meanwhile
     except FileNotFoundError:
         return None
 
