@@ -18,9 +18,9 @@ import rayfree
 from rayfree.config.loading import load_job
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore
-from rayfree.engine.likelihoods import LikelihoodSource
+from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.inference.settings import ReconstructSettings
-from rayfree.likelihood.model import Model
+from rayfree.model.folder import Model
 from rayfree.readers.conditions import read_conditions
 from rayfree.readers.geometry import geometry_table
 from rayfree.simulators.generator import Generator
@@ -48,7 +48,7 @@ def sway(geometry, folder):
 
 def errors(model, detector, events, **settings):
     rows = (
-        LikelihoodSource(Model.load(model))
+        LikelihoodChoice(Model.load(model))
         .fitter(detector, ReconstructSettings(**settings))
         .results(events)
         .to_pandas()
@@ -95,7 +95,7 @@ def calibrate(model, folder):
 def p_values(model, store, delay="0"):
     model, store = Model.load(model), EventStore(store)
     fitter, events = (
-        LikelihoodSource(model).fitter(store.detector, ReconstructSettings()),
+        LikelihoodChoice(model).fitter(store.detector, ReconstructSettings()),
         store.head(1500, model.metadata.for_tests),
     )
     found = fitter.results(events)["p_value"].to_numpy()

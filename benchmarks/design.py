@@ -12,11 +12,11 @@ import numpy as np
 
 from rayfree.config.loading import load_job
 from rayfree.data.detector import Detector
-from rayfree.engine.likelihoods import LikelihoodSource
+from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.layouts.forecast import Forecast, objective_of
 from rayfree.layouts.population import Population
-from rayfree.likelihood.learned import learned_likelihood
-from rayfree.likelihood.model import Model
+from rayfree.methods.learned import learned_likelihood
+from rayfree.model.folder import Model
 from rayfree.readers.geometry import read_geometry
 from rayfree.simulators.generator import Generator
 
@@ -37,7 +37,7 @@ def judged(job, detector, count):
     """The objective, and its bootstrap error."""
     job, rng = load_job(job, {"simulate.source": job.design.source.model_dump()}), np.random.default_rng(99)
     events, tried = Generator(job.simulate, detector, job.hypothesis).generate(count, rng)
-    rows = LikelihoodSource(exact=job).fitter(detector, job.reconstruct).results(events).to_pandas()
+    rows = LikelihoodChoice(exact=job).fitter(detector, job.reconstruct).results(events).to_pandas()
     ours, true, misses = rows, rows.filter(like="true_").rename(columns=lambda name: name[5:]), {}
     for block in job.hypothesis.blocks:
         misses |= block.miss(ours, true, block.names)

@@ -15,8 +15,8 @@ import numpy as np
 from rayfree.config.loading import load_job
 from rayfree.data.events import Events, offsets_of
 from rayfree.data.store import EventStore
-from rayfree.engine.likelihoods import LikelihoodSource
-from rayfree.likelihood.model import Model
+from rayfree.engine.likelihoods import LikelihoodChoice
+from rayfree.model.folder import Model
 from rayfree.parameters.state import State
 
 ADDED_HITS = 10
@@ -43,7 +43,7 @@ def distances(a: np.ndarray, b: np.ndarray) -> dict[str, float]:
 
 def main(run: Path, count: int = 200) -> None:
     store, rng = EventStore(run / "test_events"), np.random.default_rng(0)
-    fitter = LikelihoodSource(Model.load(run / "model")).fitter(store.detector, load_job(run / "job.json").reconstruct)
+    fitter = LikelihoodChoice(Model.load(run / "model")).fitter(store.detector, load_job(run / "job.json").reconstruct)
 
     def fitted(events: Events) -> np.ndarray:
         return fitter.hypothesis.states(fitter.results(events).to_pandas())

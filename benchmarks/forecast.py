@@ -17,8 +17,8 @@ from rayfree.config.loading import load_job
 from rayfree.engine.trial import changed
 from rayfree.layouts.forecast import Forecast
 from rayfree.layouts.population import Population
-from rayfree.likelihood.learned import learned_likelihood
-from rayfree.likelihood.model import Model
+from rayfree.methods.learned import learned_likelihood
+from rayfree.model.folder import Model
 
 LEAST_HITS, HYPOTHESES = 50, 200
 

@@ -12,8 +12,8 @@ from rayfree.analysis.classes import Outcomes
 from rayfree.config.loading import load_job
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import FitSettings
-from rayfree.likelihood.learned import learned_likelihood
-from rayfree.likelihood.model import Model
+from rayfree.methods.learned import learned_likelihood
+from rayfree.model.folder import Model
 from rayfree.simulators.exact import ExactLikelihood
 from rayfree.simulators.generator import Generator
 

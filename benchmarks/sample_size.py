@@ -14,7 +14,7 @@ from pathlib import Path
 from rayfree.analysis.results import Results, robust_width
 from rayfree.config.loading import load_job
 from rayfree.data.store import EventStore, write_manifest, write_part
-from rayfree.engine.likelihoods import LikelihoodSource
+from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.reconstruct import reconstruct
 from rayfree.engine.session import Session
 from rayfree.engine.train import train
@@ -50,7 +50,7 @@ def main(run: Path) -> None:
                 reconstruct(
                     session,
                     EventStore(run / "test_events"),
-                    LikelihoodSource(model),
+                    LikelihoodChoice(model),
                     job.reconstruct,
                     f"{scratch}/results",
                 )

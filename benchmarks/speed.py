@@ -32,7 +32,7 @@ from rayfree.config.loading import load_job
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore
-from rayfree.engine.likelihoods import LikelihoodSource
+from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.reconstruct import reconstruct
 from rayfree.engine.session import Session
 from rayfree.engine.train import train
@@ -40,8 +40,8 @@ from rayfree.errors import InputError
 from rayfree.inference.chains import metropolis
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import ReconstructSettings
-from rayfree.likelihood.interface import prepare
-from rayfree.likelihood.learned import learned_likelihood
+from rayfree.likelihood.prepared import prepare
+from rayfree.methods.learned import learned_likelihood
 from rayfree.simulators.generator import Generator
 from rayfree.training.loop import Training
 from rayfree.training.plan import Plan
@@ -77,7 +77,7 @@ class Benchmark:
         return load_job(self.run / "job.json")
 
     def fitter(self, **settings: object) -> Fitter:
-        fitter = LikelihoodSource(self.model).fitter(self.store.detector, ReconstructSettings(**settings))
+        fitter = LikelihoodChoice(self.model).fitter(self.store.detector, ReconstructSettings(**settings))
         fitter.warm_up()
         return fitter
 
@@ -213,7 +213,7 @@ class Benchmark:
         reconstruct(
             self.session,
             store,
-            LikelihoodSource(self.model),
+            LikelihoodChoice(self.model),
             ReconstructSettings(workers=1),
             self.scratch / "out",
             limit=count,

@@ -23,7 +23,9 @@ _HOMES = {
     "export": "workflows.export",
     "sweep": "workflows.sweep",
     "Settings": "settings",
-    "Reader": "readers.reading",
+    "Reader": "readers.reader",
+    **dict.fromkeys(("Source", "Scalar", "Extent"), "sources.source"),
+    "Light": "sources.view",
 }
 __all__ = ["InputError", "RunError", "__version__", *_HOMES]
 

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 import tempfile
 import zlib
 from collections.abc import Callable
@@ -26,27 +27,26 @@ def cache_folder() -> Path:
 
 
 @cache
-def _package_stamp(package: str) -> str:
-    """numba notices a change to a function's own file, but not to the files of the functions that it calls."""
-    files = [
-        file
-        for folder in {package, "parameters", "amortised"}
-        for file in (Path(__file__).parent / folder).glob("*.py")
-    ]
-    sources = [file.read_bytes() for file in sorted(files)]
-    return f"{zlib.crc32(b''.join(source for source in sources if b'jit' in source)):08x}"
+def _package_stamp(package: Path) -> str:
+    """numba notices a change to a function's own file, but not to the files that it calls."""
+    root = Path(__file__).parent
+    shared = [root / "resampling.py", root / "methods/amortised/network.py"]
+    files = {*package.glob("*.py"), *(root / "parameters").glob("*.py"), *shared}
+    texts = [file.read_bytes() for file in sorted(files)]
+    compiled = [text for text in texts if re.search(rb"(?m)^@\w*jit|numba reads this", text)]
+    return f"{zlib.crc32(b''.join(compiled)):08x}"
 
 
 def numba_folder(package: str) -> Path:
-    """For this version of one of our packages."""
-    return cache_folder() / "numba" / _package_stamp(package)
+    """For this version of one of our packages, such as `inference`."""
+    return cache_folder() / "numba" / _package_stamp(Path(__file__).parent / package)
 
 
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def compile_function(function: Callable[..., Any]) -> Any:
         # numba picks the cache's place as it decorates; other libraries keep their own.
         previous = numba.config.CACHE_DIR
-        numba.config.CACHE_DIR = previous or str(numba_folder(Path(inspect.getfile(function)).parent.name))
+        numba.config.CACHE_DIR = previous or str(numba_folder(os.path.dirname(inspect.getfile(function))))
         try:
             return numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
         finally:

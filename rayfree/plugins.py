@@ -1,4 +1,4 @@
-"""The registries of readers, simulators, estimators and likelihood terms.
+"""The registries of sources, readers, simulators, estimators and likelihood terms.
 
 A plugin is a `Settings` class with the methods of its kind. It is named by an entry point in the group
 `rayfree.KIND`, or as `module:name`, and is imported only when it is asked for.
@@ -6,10 +6,14 @@ A plugin is a `Settings` class with the methods of its kind. It is named by an e
 
 from __future__ import annotations
 
+import re
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import metadata
+from importlib.machinery import PathFinder
+from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
@@ -44,14 +48,46 @@ class Registry:
             plugin = resolve_name(target)
         except Exception as error:  # a stranger's module may raise anything
             raise InputError(f'the {self.kind} "{name}" cannot be loaded: {type(error).__name__}: {error}') from None
-        if not (isinstance(plugin, type) and issubclass(plugin, Settings) and hasattr(plugin, self.method)):
+        if not (isinstance(plugin, type) and issubclass(plugin, Settings) and self.method in dir(plugin)):
             raise InputError(f'the {self.kind} "{name}" should be a rayfree.Settings class that has `{self.method}`.')
         return plugin
 
     def make(self, name: str, options: Mapping[str, Any] | None = None) -> Any:
         return validated(self.load(name), options or {}, f'the {self.kind} "{name}"')
 
+    def check_saved(self, name: str, where: str) -> None:
+        """A file from elsewhere must not make rayfree import a module that is no plugin."""
+        module, _, attribute = name.partition(":")
+        if not attribute or module in sys.modules:
+            return
+        text = _text_of(module)
+        if "rayfree" not in text or not re.search(rf"\bclass {re.escape(attribute)}\(", text):
+            raise InputError(
+                f'{where} needs the {self.kind} "{name}", and no such plugin is installed.'
+            )
 
+
+def _text_of(module: str) -> str:
+    """A module's source, found without running it or its packages. Empty if there is none."""
+    folders: Any = None
+    for part in module.split("."):
+        spec = PathFinder.find_spec(part, folders)
+        if spec is None:
+            return ""
+        folders = list(spec.submodule_search_locations or ())
+    if not (spec and spec.origin and spec.origin.endswith(".py")):
+        return ""
+    return Path(spec.origin).read_text("utf-8", errors="replace")
+
+
+SOURCES = Registry(
+    "source",
+    "light",
+    {
+        "point": "rayfree.sources.point:Point",
+        "cascade_with_track": "rayfree.sources.cascade_with_track:CascadeWithTrack",
+    },
+)
 # Readers are asked in this order whether they know a file, after strangers' readers.
 READERS = Registry(
     "reader",

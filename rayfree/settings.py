@@ -9,6 +9,9 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from rayfree.errors import InputError, suggestion
 
+Auto = Literal["auto"]
+AUTO: Auto = "auto"  # the value of a setting that the data are to decide
+
 
 class Settings(BaseModel):
     """The base of every settings class and plugin: a frozen pydantic model that is strict about names.
@@ -23,29 +26,45 @@ class Settings(BaseModel):
     """
 
     model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, validate_default=True
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,
+        validate_default=True,
+        validate_by_name=True,  # an alias is the key that a released file has
+        serialize_by_alias=True,
     )
 
     @field_validator("*", mode="before")
     @classmethod
     def _as_people_type_it(cls, value: Any, info: Any) -> Any:
         field = cls.model_fields[info.field_name]
-        options = (
-            get_args(field.annotation) if get_origin(field.annotation) in (Union, UnionType) else [field.annotation]
-        )
-        if value is None and type(None) not in options and not field.is_required():  # a heading with nothing under it
-            return field.get_default(call_default_factory=True)
-        if isinstance(value, bool) and (int in options or float in options):
+        options = _options_of(field.annotation)
+        is_empty_heading = value is None and type(None) not in options
+        if is_empty_heading and not field.is_required():
+            return field.get_default(call_default_factory=True, validated_data=info.data)
+        if isinstance(value, bool) and bool not in options and {int, float} & set(options):
             raise ValueError("should be a number")
         if not isinstance(value, str):
             return value
-        if any(get_origin(option) is Literal for option in options):
-            return value.strip().lower().replace("-", "_")
+        word = value.strip().lower().replace("-", "_")
+        words = [get_args(option) for option in options if get_origin(option) is Literal]
+        if words and (any(word in known for known in words) or not {int, float} & set(options)):
+            return word
         if int in options and re.fullmatch(r"\d{1,3}([, ']\d{3})+", value):
             return re.sub(r"\D", "", value)
         if float in options and re.fullmatch(r"-?\d+,\d+", value) and not re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", value):
             return value.replace(",", ".")
         return value
+
+
+def _options_of(annotation: Any) -> list[Any]:
+    """The types that a field may have, without their limits."""
+    if get_origin(annotation) is Annotated:
+        return _options_of(get_args(annotation)[0])
+    if get_origin(annotation) in (Union, UnionType):
+        return [option for inner in get_args(annotation) for option in _options_of(inner)]
+    return [annotation]
 
 
 def added(default: Any, **limits: Any) -> Any:
@@ -76,7 +95,9 @@ def validated(kind: type[S], values: Mapping[str, Any], where: str) -> S:
         return kind.model_validate(values)
     except ValidationError as errors:
         error = max(errors.errors(), key=lambda e: e["type"] == "extra_forbidden")
-    steps = [str(step) for step in error["loc"] if not re.search(r"[\[(]", str(step))]
+    # Among the keys, pydantic also names the branch of a union that it tried.
+    branch = re.compile(r".*[\[(].*|(constrained-)?(int|float|bool|str)")
+    steps = [str(step) for step in error["loc"] if not branch.fullmatch(str(step))]
     key = ".".join(steps)
     if error["type"] == "extra_forbidden":
         for step in steps[:-1]:
@@ -85,6 +106,7 @@ def validated(kind: type[S], values: Mapping[str, Any], where: str) -> S:
     if error["type"] == "missing":
         raise InputError(f"{where}: {key} is missing.")
     cause = re.sub(r"^(Value error, |Input )|, unable to parse.*| or instance of \w+", "", error["msg"])
+    cause = cause.removesuffix(".")
     given = "" if isinstance(error["input"], dict) else f" (it is {str(error['input'])[:60]!r})"
     raise InputError(f"{where}: {key}{': ' if key else ''}{cause}{given}.")
 

@@ -20,7 +20,8 @@ from rayfree.engine.train import train
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import FitSettings
 from rayfree.io.outputs import claim
-from rayfree.likelihood.interface import nll_of, prepare
+from rayfree.likelihood.interface import nll_of
+from rayfree.likelihood.prepared import prepare
 from rayfree.parameters.angles import travel_direction
 
 ROOT = Path(__file__).parents[1]

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from rayfree.engine.train import compile_fits
-from rayfree.likelihood.model import Model
+from rayfree.model.folder import Model
 
 if __name__ == "__main__":
     compile_fits(Model.load(Path(__file__).parent / "data/format-3/model"))

@@ -5,12 +5,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import stats
 
 from rayfree.analysis.results import Results
-from rayfree.parameters.prior import tempered
 
-BINS, USUAL_DOUBT = 10, 0.1
+BINS = 10
 
 
 class Outcomes(NamedTuple):
@@ -61,18 +60,3 @@ def outcomes(results: Results) -> dict[str, Outcomes]:
     return {
         name: Outcomes(rows[f"p_{name}"].to_numpy(), true == n) for n, name in numbered if 0 < (true == n).mean() < 1
     }
-
-
-def fitted_odds(evidence: np.ndarray, true: np.ndarray, shares: np.ndarray) -> tuple[float, float, np.ndarray]:
-    """The sharpness, doubt and offsets b with which softmax(tempered evidence + b + ln share) fits the classes best.
-
-    `evidence` is (events, classes), in logarithms, and `true` (events,) their numbers.
-    """
-
-    def loss(values: np.ndarray) -> float:
-        odds = tempered(evidence.T, *np.exp(values[:2]) * [1, USUAL_DOUBT]).T + values[2:] + np.log(shares)
-        logs = special.log_softmax(odds, axis=1)[np.arange(len(true)), true]
-        return 0.5 * (values**2).sum() - np.logaddexp(logs, -7).sum()
-
-    best = optimize.minimize(loss, np.zeros(2 + len(shares))).x
-    return float(np.exp(best[0])), USUAL_DOUBT * float(np.exp(best[1])), best[2:]

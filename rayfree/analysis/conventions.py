@@ -12,8 +12,8 @@ from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore
 from rayfree.parameters.angles import ANGLES, travel_direction
-from rayfree.parameters.blocks import STANDARD
-from rayfree.parameters.hypothesis import VACUUM_LIGHT_SPEED
+from rayfree.sources.settings import USUAL_PARAMETERS
+from rayfree.sources.vectors import VACUUM_LIGHT_SPEED
 
 EVENTS, HITS, PARTS, SENSORS = 3000, 1_500_000, 6, 1000
 LEAST_EVENTS, LEAST_TO_MISS = 100, 300  # to see a fault; and to say that a relation is missing
@@ -26,7 +26,7 @@ _CLOCK = (
 )
 
 
-def contradictions(store: EventStore, parameters: Sequence[str] = STANDARD) -> list[str]:
+def contradictions(store: EventStore, parameters: Sequence[str] = USUAL_PARAMETERS) -> list[str]:
     """A sentence for each fault among these parameters, with its likely cause and the setting that mends it."""
     detector = store.detector
     if len(detector) > 8 and detector.pitch > 400:

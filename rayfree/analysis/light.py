@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from rayfree.data.events import Events, runs
-from rayfree.likelihood.interface import prepare
-from rayfree.likelihood.learned import Learned
-from rayfree.likelihood.rates import RateLikelihood
+from rayfree.likelihood.prepared import prepare
+from rayfree.likelihood.trained import TrainedLikelihood
+from rayfree.methods.rates.likelihood import RateLikelihood
+from rayfree.methods.rates.rows import untriggered
 from rayfree.parameters.state import State
-from rayfree.training.rate_rows import untriggered
 
 PAIRS, HITS, PAIRS_AT_ONCE = 8_000_000, 200_000, 100_000  # of (event, sensor), and of hits, that are looked at
 BINS = 14
@@ -34,7 +34,7 @@ class LightCheck:
     delay: dict[str, Profile]  # observed − expected, ns
 
 
-def light_check(likelihood: Learned, events: Events) -> LightCheck:
+def light_check(likelihood: TrainedLikelihood, events: Events) -> LightCheck:
     """`events` have their whole truth."""
     events = events.take(runs(events.n_hits, HITS, len(events))[0])
     prepared = prepare(events, likelihood)
@@ -55,7 +55,7 @@ def light_check(likelihood: Learned, events: Events) -> LightCheck:
     return LightCheck(_profiles(axes(owner, sensor), edges, seen, expected) if len(owner) else {}, delay)
 
 
-def _time_scores(likelihood: Learned, events: Events, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _time_scores(likelihood: TrainedLikelihood, events: Events, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each hit's ∂ ln L / ∂t and information. The ratio of their sums is the shift in time that the hits ask for."""
     rows = np.arange(len(events.time))
     alone = Events(rows, np.append(rows, len(rows)), events.sensor, events.time, events.charge)
@@ -63,7 +63,7 @@ def _time_scores(likelihood: Learned, events: Events, states: np.ndarray) -> tup
     return -State(gradient).time, State(State(information).time).time
 
 
-def _charges(likelihood: Learned, events: Events, states: np.ndarray) -> tuple[np.ndarray, ...]:
+def _charges(likelihood: TrainedLikelihood, events: Events, states: np.ndarray) -> tuple[np.ndarray, ...]:
     """Event, sensor, photons seen and photons expected, of every sensor that is on."""
     kept, on = np.ones(len(events), bool), np.flatnonzero(likelihood.detector.on)
     if isinstance(likelihood, RateLikelihood):  # its rates are those before the trigger

@@ -14,10 +14,14 @@ import pyarrow.parquet as pq
 from upath import UPath
 
 from rayfree.analysis.units import Units
+from rayfree.choices import Choice
 from rayfree.errors import InputError
 from rayfree.io.outputs import read_label
 from rayfree.io.storage import PathLike, in_threads, locate, names_in, read_json
-from rayfree.parameters.blocks import block_with, blocks_of
+from rayfree.parameters.blocks import Block, block_with, blocks_of
+from rayfree.plugins import SOURCES
+from rayfree.sources.settings import SourceChoice
+from rayfree.sources.source import COMMON, Source
 
 MAX_ROWS, MAX_FILES = 50_000, 2000
 
@@ -106,13 +110,33 @@ class Results:
         return self.about["free"]
 
     @property
+    def blocks(self) -> list[Block]:
+        return blocks_of([name for name in self.about["parameters"] if name not in COMMON])
+
+    @property
+    def source(self) -> Source:
+        """That of the fits; or a plain one, where its plugin is not installed here."""
+        named = self.about.get("source", {})
+        try:
+            for name in np.atleast_1d(named.get("source", [])).tolist():
+                SOURCES.check_saved(name, self.label)
+            return SourceChoice(**named).light_source
+        except ValueError:
+            return Source()
+
+    @property
+    def choices(self) -> list[Choice]:
+        """What the data decided, in training and in these fits."""
+        return [Choice(**choice) for choice in self.about.get("choices", [])]
+
+    @property
     def known(self) -> list[str]:
         """The free parameters whose truth is known."""
         return [name for name in self.free if f"true_{name}" in self.rows and self.rows[f"true_{name}"].notna().any()]
 
     @property
     def units(self) -> Units:
-        return Units.for_energies(self.rows.get("energy", np.zeros(0)))
+        return Units.for_energies(self.rows.get("energy", np.zeros(0)), self.source)
 
     @property
     def events_per_second(self) -> float:
@@ -120,7 +144,7 @@ class Results:
 
     def residual(self, name: str) -> np.ndarray:
         ours, true = (self.rows[prefix + name].to_numpy() for prefix in ("", "true_"))
-        return block_with(name, blocks_of(self.about["parameters"])).residual(name, ours, true)
+        return block_with(name, self.blocks).residual(name, ours, true)
 
     def ranks(self, name: str) -> np.ndarray:
         """The posterior's mass below the truth; for `direction`, within the cone that reaches it."""
@@ -133,10 +157,10 @@ class Results:
         """The size of each event's miss: vertex in m, time in ns, direction in rad, energy as |ln E/E_true|."""
         ours, true = ({name: self.rows[prefix + name].to_numpy() for name in self.known} for prefix in ("", "true_"))
         found: dict[str, np.ndarray] = {}
-        for block in blocks_of(self.about["parameters"]):
+        for block in self.blocks:
             known = [name for name in block.names if name in ours]
             found |= block.miss(ours, true, known) if known else {}
-        return found
+        return self.source.errors(found, ours, true)
 
     def summary(self) -> dict[str, float]:
         """Median errors, and the health of the fits."""

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from rayfree.data.events import offsets_of
+from rayfree.sources.vectors import Array, Vector
 
-Array = Any  # of numpy, of torch, or `lanes.Lanes`
-Vector = Sequence[Array]
 Layers = list[tuple[np.ndarray, np.ndarray]]  # weight (outputs, inputs) and bias; swish between layers
 Net = Callable[[Layers, Vector], list[Array]]  # applies these layers to these inputs, and gives each output
 MAX_LOG_CHARGE = 25.0
@@ -121,6 +120,11 @@ class Backend(Protocol):
     def add_value(self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: np.ndarray) -> None: ...
 
     def add_derivatives(self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: Derivatives) -> None: ...
+
+
+def charge_of(xp: Any, log_charge: Array) -> Array:
+    """Λ from ln Λ, kept within float32."""
+    return xp.exp(xp.clip(log_charge, -60.0, MAX_LOG_CHARGE))
 
 
 def numpy_net(layers: Layers, inputs: Vector) -> list[np.ndarray]:

@@ -15,9 +15,10 @@ from itertools import pairwise
 import numpy as np
 from llvmlite import ir
 
-from rayfree.backends import lanes, machine_code
-from rayfree.backends.interface import BLOCK_WIDTH, FIELDS, Blocks, Derivatives, Layers, Row, RowSum, Vector
+from rayfree.backends import lane_maths, machine_code
+from rayfree.backends.interface import BLOCK_WIDTH, FIELDS, Blocks, Derivatives, Layers, Row, RowSum
 from rayfree.backends.lanes import DOUBLE, FLOAT, INDEX, Code, Lanes, Writer
+from rayfree.sources.vectors import Vector
 
 _POINTERS = [INDEX, INDEX, FLOAT, FLOAT, FLOAT, DOUBLE, DOUBLE, DOUBLE]
 
@@ -104,8 +105,8 @@ class Kernel:
         with self._loop(b.load(self._at(self.first, k)), b.load(self._at(self.last, k))) as block:
             blocks, fields = b.bitcast(self.blocks, w.floats.as_pointer()), FIELDS + self.term.more_fields
             row = Row.of([Lanes(w, b.load(self._at(blocks, block, fields, n), align=4)) for n in range(fields)])
-            f = self.term.function(lanes, self._net, state, row)
-            nll, slope, curvature = self.term.loss(lanes, f, row)
+            f = self.term.function(lane_maths, self._net, state, row)
+            nll, slope, curvature = self.term.loss(lane_maths, f, row)
             b.store(b.fadd(b.load(value), b.fpext(nll.code, doubles)), value)
             if not self.derivatives:
                 with b.if_then(b.icmp_unsigned("!=", self.totals[1], self.totals[1].type(None))):

@@ -1,12 +1,14 @@
 """Arithmetic that writes LLVM code for a SIMD register of rows, and differentiates it in reverse.
 
-This module stands in for numpy in `features`: running the features on `Lanes` writes the kernel's first layer.
+With `lane_maths` it stands in for numpy: running a source's formulas on `Lanes` writes the
+kernel's first layer.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +31,7 @@ class Writer:
         self.tape: list[Lanes | Joint] = []
 
     def code(self, value: Code | float) -> Code:
-        return self.floats([float(np.float32(value))] * self.width) if isinstance(value, int | float) else value
+        return self.floats([float(np.float32(value))] * self.width) if isinstance(value, Real) else value
 
     def add(self, a: Code, b: Code) -> Code:
         return self.builder.fadd(self.code(a), self.code(b), flags=["contract"])
@@ -93,6 +95,12 @@ class Writer:
         above, below = self.mul_add(fraction, _ODD, even), self.mul_add(fraction, -_ODD, even)
         return self.div(below, self.mul_add(whole, above, below))
 
+    def fraction(self, x: Code) -> Code:
+        """x less its nearest integer, for |x| < 2²²."""
+        b = self.builder
+        rounder = self.code(_ROUNDER)
+        return b.fsub(x, b.fsub(b.fadd(x, rounder), rounder))
+
     def log(self, x: Code) -> Code:
         """ln x = e ln 2 + 2 atanh((m − 1) / (m + 1)), for x = m 2^e with m in [√½, √2)."""
         b = self.builder
@@ -149,13 +157,15 @@ class Lanes:
         self.uniform: bool = all(parent.uniform for parent, _ in self.parents) if self.parents else uniform
         writer.tape.append(self)
 
+    __array_ufunc__ = None  # so that a numpy number on the left leaves the operation to us
+
     def __add__(self, other: Lanes | float) -> Lanes:
-        total = self.writer.add(self.code, _code(other))
+        total = self.writer.add(self.code, code_of(other))
         return Lanes(self.writer, total, [(self, lambda: 1.0), (other, lambda: 1.0)])
 
     def __mul__(self, other: Lanes | float) -> Lanes:
-        product = self.writer.mul(self.code, _code(other))
-        return Lanes(self.writer, product, [(self, lambda: _code(other)), (other, lambda: self.code)])
+        product = self.writer.mul(self.code, code_of(other))
+        return Lanes(self.writer, product, [(self, lambda: code_of(other)), (other, lambda: self.code)])
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -176,45 +186,61 @@ class Lanes:
         inverse = w.div(1.0, self.code)
         return Lanes(w, inverse, [(self, lambda: w.mul(w.mul(inverse, inverse), -1.0))]) * other
 
+    def __abs__(self) -> Lanes:
+        return self * (2.0 * (self >= 0.0) - 1.0)
 
-def _code(value: Lanes | float) -> Code:
+    def __pow__(self, exponent: Lanes | float) -> Lanes:
+        if isinstance(exponent, Lanes) or exponent % 1 or abs(exponent) > 16:
+            return (self.log() * exponent).exp()
+        power = 0.0 * self + 1.0
+        for _ in range(abs(int(exponent))):
+            power = power * self
+        return power if exponent >= 0 else 1.0 / power
+
+    def __rpow__(self, base: float) -> Lanes:
+        return (self * math.log(base)).exp()
+
+    # A comparison gives 1 where it holds and 0 elsewhere, and has no derivative.
+
+    def __lt__(self, other: Lanes | float) -> Lanes:
+        return self._compared("<", other)
+
+    def __le__(self, other: Lanes | float) -> Lanes:
+        return self._compared("<=", other)
+
+    def __gt__(self, other: Lanes | float) -> Lanes:
+        return self._compared(">", other)
+
+    def __ge__(self, other: Lanes | float) -> Lanes:
+        return self._compared(">=", other)
+
+    def __and__(self, other: Lanes) -> Lanes:
+        return self * other
+
+    def __or__(self, other: Lanes) -> Lanes:
+        return self + other > 0.0
+
+    def __invert__(self) -> Lanes:
+        return 1.0 - self
+
+    def __bool__(self) -> bool:
+        raise TypeError("rows cannot branch with `if`, `min` or `max`: use xp.where or xp.minimum")
+
+    def _compared(self, comparison: str, other: Lanes | float) -> Lanes:
+        holds = self.writer.where(self.code, comparison, code_of(other), 1.0, 0.0)
+        uniform = self.uniform and (not isinstance(other, Lanes) or other.uniform)
+        return Lanes(self.writer, holds, uniform=uniform)
+
+    def log(self) -> Lanes:
+        w = self.writer
+        return Lanes(w, w.log(self.code), [(self, lambda: w.div(1.0, self.code))])
+
+    def exp(self) -> Lanes:
+        w = self.writer
+        power = w.exp2(w.clip(w.mul(self.code, 1 / math.log(2)), -120.0, 120.0))
+        return Lanes(w, power, [(self, lambda: power)])
+
+
+def code_of(value: Lanes | float) -> Code:
+    """The LLVM value of lanes. A number stays as it is."""
     return value.code if isinstance(value, Lanes) else value
-
-
-def sqrt(x: Lanes) -> Lanes:
-    """As numpy's, on lanes, with its derivative; so are those below."""
-    root = x.writer.sqrt(x.code)
-    return Lanes(x.writer, root, [(x, lambda: x.writer.div(0.5, root))])
-
-
-def log(x: Lanes) -> Lanes:
-    """The natural logarithm."""
-    return Lanes(x.writer, x.writer.log(x.code), [(x, lambda: x.writer.div(1.0, x.code))])
-
-
-def log1p(x: Lanes) -> Lanes:
-    """ln(1 + x)."""
-    w = x.writer
-    series = w.mul(x.code, w.polynomial(x.code, [1, -1 / 2, 1 / 3, -1 / 4]))
-    whole = w.add(x.code, 1.0)
-    return Lanes(w, w.where(x.code, "<", 0.03, series, w.log(whole)), [(x, lambda: w.div(1.0, whole))])
-
-
-def exp(x: Lanes) -> Lanes:
-    """e to the power of x."""
-    w = x.writer
-    power = w.exp2(w.clip(w.mul(x.code, 1 / math.log(2)), -120.0, 120.0))
-    return Lanes(w, power, [(x, lambda: power)])
-
-
-def arcsinh(x: Lanes) -> Lanes:
-    """ln(x + √(x² + 1))."""
-    w = x.writer
-    sign, root = w.where(x.code, "<", 0.0, -1.0, 1.0), w.sqrt(w.mul_add(x.code, x.code, 1.0))
-    return Lanes(w, w.mul(sign, w.log(w.mul_add(sign, x.code, root))), [(x, lambda: w.div(1.0, root))])
-
-
-def clip(x: Lanes, low: float, high: float) -> Lanes:
-    """Within two numbers, and flat outside them."""
-    clipped = x.writer.clip(x.code, low, high)
-    return Lanes(x.writer, clipped, [(x, lambda: x.writer.where(clipped, "==", x.code, 1.0, 0.0))])

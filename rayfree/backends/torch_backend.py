@@ -7,8 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from rayfree.backends.interface import BLOCK_WIDTH, Blocks, Derivatives, Layers, Row, RowSum, Vector
+from rayfree.backends import torch_maths
+from rayfree.backends.interface import BLOCK_WIDTH, Blocks, Derivatives, Layers, Row, RowSum
 from rayfree.data.events import offsets_of, owners
+from rayfree.sources.vectors import Vector
 
 
 class TorchBackend:
@@ -23,14 +25,14 @@ class TorchBackend:
     @torch.no_grad()
     def values(self, blocks: Blocks, states: np.ndarray) -> np.ndarray:
         pieces = self._pieces(blocks, np.arange(len(states)), states)
-        found = [self.term.function(torch, self.net, state.unbind(0), row) for _, row, state in pieces]
+        found = [self.term.function(torch_maths, self.net, state.unbind(0), row) for _, row, state in pieces]
         return torch.cat(found).double().cpu().numpy() if found else np.zeros((0, BLOCK_WIDTH))
 
     @torch.no_grad()
     def add_value(self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: np.ndarray) -> None:
         sums = self._zeros(total)
         for owner, row, state in self._pieces(blocks, event, states):
-            nll = self.term.loss(torch, self.term.function(torch, self.net, state.unbind(0), row), row)[0]
+            nll = self.term.loss(torch, self.term.function(torch_maths, self.net, state.unbind(0), row), row)[0]
             sums.index_add_(0, owner, nll.sum(1, dtype=torch.float64))
         total += sums.cpu().numpy()
 
@@ -38,7 +40,7 @@ class TorchBackend:
         sums = [self._zeros(part) for part in total]
         for owner, row, state in self._pieces(blocks, event, states):
             state = state.clone().requires_grad_()  # a copy for each row, so that one pass gives each row's score
-            f = self.term.function(torch, self.net, state.unbind(0), row)
+            f = self.term.function(torch_maths, self.net, state.unbind(0), row)
             score = torch.autograd.grad(f.sum(), state)[0].transpose(0, 1)  # (blocks, state_size, width)
             nll, slope, curvature = self.term.loss(torch, f.detach(), row)
             parts = nll.double().sum(1), (slope[:, None] * score).sum(2), (curvature[:, None] * score) @ score.mT

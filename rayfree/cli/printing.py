@@ -14,10 +14,14 @@ def table(rows: Sequence[Sequence[str]]) -> None:
 
 
 def facts(values: Mapping[str, Any]) -> None:
-    """A line for each value that is not empty, then notes and warnings."""
+    """A line for each value that is not empty, then choices, notes and warnings."""
+    from rayfree.choices import Choice
+
     for name, value in values.items():
-        if name not in ("recipe", "notes", "warnings") and value not in ([], {}, None):
+        if name not in ("recipe", "choices", "notes", "warnings") and value not in ([], {}, None):
             print(f"{name.replace('_', ' '):22} {_text(value)}")
+    for choice in values.get("choices", ()):
+        print(f"choice: {Choice(**choice)}")
     for note in values.get("notes", ()):
         print(f"note: {note}")
     for warning in values.get("warnings", ()):

@@ -137,10 +137,11 @@ class Job(Settings):
         for name in self.reconstruct.fix:
             if name not in self.hypothesis.parameters:
                 raise ValueError(f'reconstruct.fix: "{name}" is not one of hypothesis.parameters')
+        if self.simulate:
+            self.simulate.check_hypothesis(self.hypothesis)
         if self.simulate and self.simulate.tank:
-            if self.hypothesis.has_track:
-                raise ValueError("the tank's electrons are point-like: leave inelasticity out of hypothesis.parameters")
-            if max(source.energy[1] for source in (self.simulate.source, test.source) if source) > 0.1:
+            sources = [source for source in (self.simulate.source, test.source) if source]
+            if max(source.energy[1] for source in sources) > 0.1:
                 raise ValueError("the tank takes energies up to 0.1 GeV, and `energy` is in GeV")
         return self
 
@@ -167,7 +168,7 @@ class Job(Settings):
         return self.model_copy(update={"simulate": simulate, "detector": self.test.detector or self.detector})
 
     def for_training(self) -> Job:
-        portable = self.train.formulation == "per_sensor" and not self.train.features.absolute
+        portable = self.train.formulation != "all_sensor" and self.train.features.absolute is not True
         if portable or self.test.detector is None:
             return self
         job = self.for_test_events()

@@ -27,7 +27,7 @@ class PairSource(Datasource):
         super().__init__()
         self.pace, self.ahead = beside_driver(Pace), blocks_ahead
         self.plan = ray.put(plan)
-        self.epochs, self.blocks_per_epoch = range(first_epoch, plan.settings.epochs), plan.blocks_per_epoch
+        self.epochs, self.blocks_per_epoch = range(first_epoch, plan.budget.epochs), plan.blocks_per_epoch
         self.block_bytes = 4 * plan.maker.floats_per_row * plan.steps_per_block * plan.rows_per_step
 
     def __len__(self) -> int:

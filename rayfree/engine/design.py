@@ -14,7 +14,7 @@ from rayfree.errors import RunError
 from rayfree.io.storage import read_json, write_json
 from rayfree.layouts.constraints import Layouts
 from rayfree.layouts.population import Population
-from rayfree.likelihood.model import Model
+from rayfree.model.folder import Model
 from rayfree.simulators.settings import SourceSettings
 
 

@@ -13,26 +13,20 @@ from rayfree.data.store import EventStore
 from rayfree.errors import InputError
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import ReconstructSettings
-from rayfree.inference.widening import Widening
-from rayfree.likelihood.interface import Likelihood
-from rayfree.likelihood.learned import learned_likelihood
-from rayfree.likelihood.model import Metadata, Model
+from rayfree.likelihood.interface import Domain, Likelihood
+from rayfree.likelihood.placement import Placement
+from rayfree.methods.learned import learned_likelihood
+from rayfree.model.folder import Model
 from rayfree.readers.conditions import read_conditions
 from rayfree.simulators.exact import ExactLikelihood
 from rayfree.simulators.settings import SourceSettings
-from rayfree.simulators.source import prior_of
+from rayfree.simulators.source import domain_of
 
 GPU_BATCH_FACTOR = 16
 
 
-def widening_of(metadata: Metadata) -> Widening:
-    """A model's calibration factors."""
-    tails = dict.fromkeys(metadata.widening, metadata.widening_tail) | metadata.widening_tails
-    return Widening(metadata.widening, metadata.widening_hits, metadata.widening_by_hits, tails)
-
-
 @dataclass(frozen=True, eq=False)
-class LikelihoodSource:
+class LikelihoodChoice:
     """A model, or else a job's exact likelihood. With both, the exact one, within the model's region and prior."""
 
     model: Model | None = None
@@ -57,25 +51,21 @@ class LikelihoodSource:
         source = {"source": self.source.model_dump(mode="json")} if self.source else {}
         return {"model": self.model and self.model.fingerprint, "exact": exact, **source}
 
-    def for_events(self, store: EventStore) -> LikelihoodSource:
+    def for_events(self, store: EventStore) -> LikelihoodChoice:
         """With the likelihood of first hits, if those are what the store holds."""
         model = self.model and self.model.for_first_hits() if store.first_hits and not self.exact else self.model
         return replace(self, model=model, first_hits=store.first_hits)
 
     def fitter(self, detector: Detector, settings: ReconstructSettings) -> Fitter:
-        detector, metadata = (
-            detector.without(settings.sensors_off),
-            self.model and not self.exact and self.model.metadata,
-        )
-        conditions = (
-            read_conditions(settings.conditions, detector, settings.run_column) if settings.conditions else None
-        )
-        likelihood, factor = self._likelihood(detector, settings), GPU_BATCH_FACTOR if settings.gpus else 1
+        detector = detector.without(settings.sensors_off)
+        conditions = None
+        if settings.conditions:
+            conditions = read_conditions(settings.conditions, detector, settings.run_column)
+        likelihood = self._likelihood(detector, settings)
         if self.source:
-            likelihood.region, likelihood.prior = prior_of(self.source, likelihood.hypothesis)
-        fitter = Fitter(likelihood, settings, factor, widening_of(metadata) if metadata else None, conditions)
-        if metadata and fitter.unchecked:
-            fitter.widening = Widening(metadata.fast_widening)
+            own = domain_of(self.source, likelihood.hypothesis)
+            likelihood = likelihood.within(replace(likelihood.domain, region=own.region, prior=own.prior))
+        fitter = Fitter(likelihood, settings, GPU_BATCH_FACTOR if settings.gpus else 1, conditions)
         for run in set(conditions.samples()) if conditions else ():
             fitter.in_run(run)  # refuses what the model cannot follow
         return fitter
@@ -83,16 +73,15 @@ class LikelihoodSource:
     def _likelihood(self, detector: Detector, settings: ReconstructSettings) -> Likelihood:
         if self.exact:
             job = self.exact
-            exact = ExactLikelihood(
-                job.simulator, detector, job.hypothesis, job.train.formulation == "all_sensor", self.first_hits
-            )
+            domain = None
             if self.model:
-                learned = learned_likelihood(self.model, detector)
-                exact.region, exact.prior = learned.region, learned.prior
-            return exact
+                trained = Placement.of(self.model, detector, settings).domain
+                domain = Domain(trained.region, trained.prior)
+            all_sensor = job.train.formulation == "all_sensor"
+            return ExactLikelihood(job.simulator, detector, job.hypothesis, all_sensor, self.first_hits, domain)
         assert self.model
         if settings.backend == "compiled" and not settings.gpus:
-            return learned_likelihood(self.model, detector)
+            return learned_likelihood(self.model, detector, settings=settings)
         from rayfree.backends.torch_backend import TorchBackend
 
         backend = partial(
@@ -100,4 +89,4 @@ class LikelihoodSource:
             device="cuda" if settings.gpus and not gpu_fault() else "cpu",
             mixed_precision=settings.mixed_precision,
         )
-        return learned_likelihood(self.model, detector, backend)
+        return learned_likelihood(self.model, detector, backend, settings)

@@ -23,7 +23,7 @@ from rayfree.engine.datasource import PairSource, as_block, pair_dataset
 from rayfree.engine.session import Session
 from rayfree.errors import InputError, RunError
 from rayfree.io.storage import is_local, locate, read_json, remove, write_json
-from rayfree.likelihood.model import Model
+from rayfree.model.folder import Model
 from rayfree.training.loop import Block, Training
 from rayfree.training.plan import Plan
 
@@ -32,15 +32,15 @@ BLOCKS_AHEAD = 4  # for each worker
 
 def train_on_ray(session: Session, plan: Plan, gpus: float, scratch: UPath, on_epoch: Callable[[Model], None]) -> Model:
     """Checkpoints that an earlier run left in `scratch` are resumed."""
-    settings = plan.settings
+    budget = plan.budget
 
     def finished_epochs() -> int:
         return read_json(scratch / "finished.json") if (scratch / "finished.json").exists() else 0
 
     shown = finished_epochs()
-    first_epoch = min(shown, settings.epochs - 1)
-    makers = int(min(max(session.cores() - settings.workers, 1), settings.workers * (16 if gpus else 2)))
-    ahead = BLOCKS_AHEAD * settings.workers + makers
+    first_epoch = min(shown, budget.epochs - 1)
+    makers = int(min(max(session.cores() - budget.workers, 1), budget.workers * (16 if gpus else 2)))
+    ahead = BLOCKS_AHEAD * budget.workers + makers
     source = PairSource(plan, first_epoch, ahead)
     options = ray.data.ExecutionOptions(preserve_order=True)
     options.resource_limits = options.resource_limits.copy(object_store_memory=source.block_bytes * 4 * ahead)
@@ -51,7 +51,7 @@ def train_on_ray(session: Session, plan: Plan, gpus: float, scratch: UPath, on_e
         datasets={"pairs": pair_dataset(source, makers)},
         dataset_config=ray.train.DataConfig(execution_options=options),
         scaling_config=ray.train.ScalingConfig(
-            num_workers=settings.workers,
+            num_workers=budget.workers,
             use_gpu=gpus > 0,
             resources_per_worker={"CPU": 1} | ({"GPU": gpus} if gpus else {}),
         ),
@@ -75,7 +75,7 @@ def train_on_ray(session: Session, plan: Plan, gpus: float, scratch: UPath, on_e
             failures.append(error)
 
     thread = threading.Thread(target=fit, daemon=True)
-    with start.logs_in(session.log_file), session.progress(plan.label, "epochs", settings.epochs, shown) as advance:
+    with start.logs_in(session.log_file), session.progress(plan.label, "epochs", budget.epochs, shown) as advance:
         thread.start()
         while True:
             thread.join(0.5)
@@ -133,7 +133,7 @@ def _worker_loop(config: dict[str, Any]) -> None:
 
 
 def _train(plan: Plan, first_epoch: int, scratch: UPath, pace: Any) -> None:
-    context, settings = ray.train.get_context(), plan.settings
+    context, budget = ray.train.get_context(), plan.budget
     workers, leads = context.get_world_size(), context.get_world_rank() == 0
     distributed = {"move_to_device": False, "parallel_strategy_kwargs": {"broadcast_buffers": False}}
     batches = ray.train.get_dataset_shard("pairs").iter_batches(
@@ -149,14 +149,14 @@ def _train(plan: Plan, first_epoch: int, scratch: UPath, pace: Any) -> None:
     def blocks() -> Iterator[Block]:
         used = 0.0
         for batch in batches:
-            used += len(batch) * workers / (settings.steps_per_epoch * plan.rows_per_step) * plan.blocks_per_epoch
+            used += len(batch) * workers / (budget.steps_per_epoch * plan.rows_per_step) * plan.blocks_per_epoch
             if leads:
                 pace.note_used.remote(int(used))
             yield as_block(batch)
 
     steps = training.steps_of(blocks(), workers)
     # After a failure within this run, the stream starts anew where the run did.
-    deque(islice(steps, (len(training.history) - first_epoch) * settings.steps_per_epoch), maxlen=0)
+    deque(islice(steps, (len(training.history) - first_epoch) * budget.steps_per_epoch), maxlen=0)
     while not training.finished:
         row = training.run_epoch(steps)
         with tempfile.TemporaryDirectory() as folder:
@@ -164,5 +164,5 @@ def _train(plan: Plan, first_epoch: int, scratch: UPath, pace: Any) -> None:
                 training.model().save(scratch / f"epoch-{len(training.history)}")
                 training.save(Path(folder))
             ray.train.report(row, ray.train.Checkpoint.from_directory(folder) if leads else None)
-    if len(training.history) == settings.epochs:  # else it stopped early, and Ray ends the stream
+    if len(training.history) == budget.epochs:  # else it stopped early, and Ray ends the stream
         deque(steps, maxlen=0)

@@ -15,7 +15,7 @@ from upath import UPath
 
 from rayfree.data.store import EventStore, read_array, read_part
 from rayfree.engine.actors import Worker
-from rayfree.engine.likelihoods import LikelihoodSource
+from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
 from rayfree.inference.fitter import Fitter
@@ -54,7 +54,7 @@ def check_room(session: Session, settings: ReconstructSettings) -> ReconstructSe
 def reconstruct(
     session: Session,
     store: EventStore,
-    choice: LikelihoodSource,
+    choice: LikelihoodChoice,
     settings: ReconstructSettings,
     out: PathLike,
     overwrite: Overwrite = False,
@@ -69,7 +69,8 @@ def reconstruct(
     chosen = digest([[part, np.asarray(rows).tolist()] for part, rows in pieces]) if select else total
     recipe = {"events": store.fingerprint, "selected": chosen, **choice.recipe}
     recipe["reconstruct"] = settings.model_dump(mode="json", exclude={"workers", "gpus", "backend"})
-    recipe["reconstruct"]["effective_samples"] = fitter.settings.effective_samples
+    recipe["reconstruct"]["effective_samples"] = fitter.choices.effective_samples
+    recipe["reconstruct"]["prior"] = "flat" if fitter.choices.flat_prior else "training"
     if conditions := fitter.conditions:
         recipe["reconstruct"]["conditions"] = digest(locate(conditions.name).read_bytes())
         for part, own in groupby(pieces, key=lambda piece: piece[0]):
@@ -87,21 +88,36 @@ def reconstruct(
             with session.progress("reconstruct", "events", total, done) as advance:
                 worker = partial(_reconstructor, store, choice, settings, pieces, output.work)
                 session.each(worker, missing, advance, settings.workers, settings.gpus)
-            about: dict[str, Any] = {"likelihood": choice.label, "estimator": settings.estimator}
-            about |= {"events": total, "parameters": fitter.hypothesis.parameters, "free": fitter.free}
-            about["history"] = choice.model.history if choice.model and not choice.exact else []
-            about["classes"] = fitter.hypothesis.classes and fitter.hypothesis.classes.model_dump()
-            write_json(output.work / "_about.json", about)
+            write_json(output.work / "_about.json", _about(fitter, choice, total))
             remove(output.work / "_columns.json")
     return locate(out)
 
 
-def _fallbacks(fitter: Fitter, choice: LikelihoodSource) -> Iterator[str]:
+def _about(fitter: Fitter, choice: LikelihoodChoice, events: int) -> dict[str, Any]:
+    """What the rows alone do not say."""
+    hypothesis = fitter.hypothesis
+    model = None if choice.exact else choice.model
+    choices = [*(model.choices if model else ()), *fitter.choices.record]
+    return {
+        "likelihood": choice.label,
+        "estimator": fitter.settings.estimator,
+        "events": events,
+        "parameters": hypothesis.parameters,
+        "free": fitter.free,
+        "history": model.history if model else [],
+        "classes": hypothesis.classes and hypothesis.classes.model_dump(),
+        "source": hypothesis.model_dump(mode="json", exclude={"classes"}),
+        "choices": [one.model_dump(mode="json") for one in choices],
+    }
+
+
+def _fallbacks(fitter: Fitter, choice: LikelihoodChoice) -> Iterator[str]:
     """What the user would otherwise not know of."""
-    if getattr(fitter.likelihood, "elsewhere", False) and not choice.source:
-        yield "the model was trained in another geometry, so fits take a flat prior within a box about these sensors."
-    if fitter.settings.estimator == "fast" and not fitter.unchecked:
-        yield "the model has no amortised posterior for this detector and these settings, so the full one is sampled."
+    for one in fitter.choices.record:
+        if one.name == "reconstruct.region" and one.value == "detector" and not choice.source:
+            yield f"fits take a flat prior within a box about these sensors, since {one.why}."
+        if one.name == "reconstruct.estimator":
+            yield f"the full posterior is sampled in place of `fast`, since {one.why}."
 
 
 def _kept(folder: UPath, columns: list[str]) -> set[str]:
@@ -145,7 +161,7 @@ def _pieces(
 
 
 def _reconstructor(
-    store: EventStore, choice: LikelihoodSource, settings: ReconstructSettings, pieces: list[Piece], folder: UPath
+    store: EventStore, choice: LikelihoodChoice, settings: ReconstructSettings, pieces: list[Piece], folder: UPath
 ) -> Worker:
     fitter = choice.fitter(store.detector, settings)
     fitter.warm_up()

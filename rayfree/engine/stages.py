@@ -12,13 +12,13 @@ from rayfree.config.job import Job
 from rayfree.data.store import EventStore
 from rayfree.engine import events
 from rayfree.engine.calibrate import check_calibration
-from rayfree.engine.likelihoods import LikelihoodSource
+from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.reconstruct import check_room, reconstruct
 from rayfree.engine.session import Session
 from rayfree.engine.train import OnEpoch, gpus_per_worker, train, training_recipe
 from rayfree.errors import InputError
 from rayfree.io.outputs import Overwrite
-from rayfree.likelihood.model import Model
+from rayfree.model.folder import Model
 from rayfree.readers.importer import Importer
 from rayfree.readers.settings import ImportSettings
 from rayfree.simulators.generator import Generator
@@ -75,10 +75,10 @@ class Stages:
             return self._simulated("test_events", self.job.for_test_events(), events.TEST_EVENTS)
         return training_events
 
-    def exact(self, model: Model) -> LikelihoodSource:
-        return LikelihoodSource(model if self.job.test.detector else None, self.job.for_training())
+    def exact(self, model: Model) -> LikelihoodChoice:
+        return LikelihoodChoice(model if self.job.test.detector else None, self.job.for_training())
 
-    def results(self, store: EventStore, choice: LikelihoodSource) -> UPath:
+    def results(self, store: EventStore, choice: LikelihoodChoice) -> UPath:
         job, select, limit = self.job, None, None
         if choice.model and not (job.simulate or job.test.inputs):
             select, limit = choice.model.metadata.for_tests, job.test.events

@@ -10,21 +10,26 @@ from typing import Any
 from upath import UPath
 
 from rayfree.analysis.conventions import contradictions
+from rayfree.choices import values_of
 from rayfree.compiled import numba_folder
 from rayfree.config.job import Job
 from rayfree.data.store import EventStore
-from rayfree.engine.calibrate import TooFewFits, calibrated, calibration_events, check_calibration
-from rayfree.engine.likelihoods import LikelihoodSource
+from rayfree.engine.calibrate import TooFewFits, calibrated, check_calibration
+from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
 from rayfree.inference.settings import ReconstructSettings
-from rayfree.io.outputs import Overwrite, claim
-from rayfree.io.storage import PathLike, read_json, remove, write_json
-from rayfree.likelihood.model import Metadata, Model
+from rayfree.io.outputs import Overwrite, claim, kind_of
+from rayfree.io.storage import PathLike, locate, read_json, remove, write_json
+from rayfree.methods.rates.power import with_power
+from rayfree.methods.rates.trigger import with_prior_before_trigger
+from rayfree.model.folder import Model
+from rayfree.model.metadata import Metadata
+from rayfree.settings import AUTO
+from rayfree.training.budget import with_budget
 from rayfree.training.plan import Plan, ProposalPlan
-from rayfree.training.power import with_power
 from rayfree.training.settings import TrainSettings
-from rayfree.training.trigger import with_prior_before_trigger
+from rayfree.training.survey import survey
 from rayfree.training.truth import check_trainable
 
 OnEpoch = Callable[[Model], None]  # gets the best model so far, with the history
@@ -33,11 +38,9 @@ OnEpoch = Callable[[Model], None]  # gets the best model so far, with the histor
 def training_recipe(job: Job) -> dict[str, Any]:
     """Workers and GPUs are left out, so that a run may resume on other hardware."""
     recipe = job.model_dump(mode="json", include={"seed", "hypothesis", "train"})
-    return recipe | {
-        "train": {
-            key: value for key, value in recipe["train"].items() if key not in ("workers", "gpus", "check_physics")
-        }
-    }
+    for key in ("workers", "gpus", "check_physics"):
+        recipe["train"].pop(key, None)
+    return recipe
 
 
 def gpus_per_worker(session: Session, settings: TrainSettings) -> float:
@@ -72,61 +75,101 @@ def train(
     """Trains and calibrates, going on from what an earlier run finished. `gpus` is from `check_training`."""
     gpus = check_training(session, job, store) if gpus is None else gpus
     recipe = training_recipe(job) | {"events": store.fingerprint}
-    with claim(out, "model", recipe, overwrite, session.in_process) as output:
+    resolved = {} if overwrite else _resolved_at(locate(out), job.train)
+    with claim(out, "model", recipe, overwrite, session.in_process, resolved=resolved) as output:
         if not output.done:
-            work, scratch = output.work, output.work / "_training"
+            work = output.work
+            scratch = work / "_training"
             if not Model.is_in(work):  # else an earlier run got as far as calibration
-                trained = _trained(session, _plan(session, job, store, scratch), gpus, scratch, on_epoch)
-                with_power(with_prior_before_trigger(trained, store), store).save(work)
-            model = _with_proposal(session, job, Model.read(work), store, gpus, scratch / "proposal")
+                model = _trained(session, _plan(session, job, store, scratch), gpus, scratch, on_epoch)
+                model = with_prior_before_trigger(model, store)
+                with_power(model, store, job.train.power).save(work)
+            model = Model.read(work)
+            model = replace(model, metadata=_budgeted(model.metadata, job, store))
+            model = _with_proposal(session, job, model, store, gpus, scratch / "proposal")
             _calibrated(session, job, model, store, scratch / "calibration").save(work)
             remove(scratch)
     return Model.load(out)
 
 
-def _with_proposal(session: Session, job: Job, model: Model, store: EventStore, gpus: float, scratch: UPath) -> Model:
-    """It holds for the training detector alone, so a job that fits another goes without."""
-    if model.metadata.proposal or (job.test.detector and model.metadata.portable and not job.train.proposal_steps):
+def _resolved_at(path: UPath, settings: TrainSettings) -> dict[str, Any]:
+    """The choices of a finished model that a job may spell out and still ask for that model."""
+    if kind_of(path) != "model":
+        return {}
+    model = Model.load(path)
+    resolved = values_of(model.choices)
+    # These are learned further, or vary with the event, unless the job gives them.
+    for name in ("train.noise_rate", "train.power"):
+        resolved.pop(name, None)
+    # To give one size of a slim ChargeNet takes the other back to the usual.
+    if model.metadata.slim and AUTO in (settings.chargenet.depth, settings.chargenet.width):
+        resolved |= {"train.chargenet.depth": "slim", "train.chargenet.width": "slim"}
+    if model.metadata.rates:
+        for name in ("train.formulation", "train.shuffle", "train.chargenet.loss"):
+            resolved[name] = "for rates" if name in settings.keys_of_ratios and settings.method == AUTO else None
+    return {name: value for name, value in resolved.items() if value is not None}
+
+
+def _budgeted(metadata: Metadata, job: Job, store: EventStore) -> Metadata:
+    return with_budget(metadata, job.train, len(store), job.test.detector is not None)
+
+
+def _with_proposal(
+    session: Session, job: Job, model: Model, store: EventStore, gpus: float, scratch: UPath
+) -> Model:
+    if model.metadata.proposal:
         return model
-    if not (plan := ProposalPlan.after(Plan.of(store, model.metadata, job.train, job.seed), store)):
-        return model
+    of_likelihood = Plan.of(store, model.metadata, job.train, job.seed)
+    plan = ProposalPlan.after(of_likelihood, store, job.train.proposal_tokens)
+    if plan is None:
+        if not values_of(model.metadata.resolved)["train.proposal_steps"]:
+            return model
+        note = "no amortised posterior: it needs four lit sensors, and both angles free or both held"
+        session.say(f"note: {note}.")
+        return replace(model, metadata=model.metadata.noting(note))
     if not Model.is_in(scratch / "trained"):
         _trained(session, plan, gpus, scratch, lambda _: None).save(scratch / "trained")
     trained = Model.read(scratch / "trained")
     loss = min(row["proposal_validation_loss"] for row in trained.history)
-    metadata = trained.metadata.noting(f"amortised posterior: {plan.steps:,} steps, to a validation loss of {loss:.2f}")
+    note = f"amortised posterior: {plan.steps:,} steps, to a validation loss of {loss:.2f}"
+    metadata = trained.metadata.noting(note)
     return replace(model, metadata=metadata, weights=model.weights | trained.weights)
 
 
 def _calibrated(session: Session, job: Job, model: Model, store: EventStore, scratch: UPath) -> Model:
-    """Unless the job asks for it, not where the factors would be of another geometry than the fits, or too vague."""
-    count, asked = calibration_events(model, store, job.train), job.train.calibration_events is not None
-    elsewhere = job.test.detector is not None and model.metadata.portable
-    if not count or model.metadata.widening or (elsewhere and not asked):
+    count = values_of(model.metadata.resolved)["train.calibration_events"]
+    if not count or model.metadata.widening:
         return model
     try:
         return calibrated(session, model, store, count, job.reconstruct, scratch)
     except TooFewFits as error:
-        if asked:
+        if job.train.calibration_events != AUTO:
             raise
-        return replace(model, metadata=model.metadata.noting(f"intervals: as they are, since {str(error)[:-1]}"))
+        note = f"intervals: as they are, since {str(error)[:-1]}"
+        session.say(f"note: {note}.")
+        return replace(model, metadata=model.metadata.noting(note))
 
 
 def _plan(session: Session, job: Job, store: EventStore, scratch: UPath) -> Plan:
     """Kept beside the checkpoints, so that a resumed run makes the same choices on any hardware."""
     from rayfree.training.trials import with_absolute_decided  # torch is slow to import
 
-    if (scratch / "plan.json").exists():
-        return Plan.of(store, Metadata(**read_json(scratch / "plan.json")), job.train, job.seed)
-    plan = Plan.make(store, job.hypothesis, job.train, job.seed)
-    plan = plan if job.test.detector else with_absolute_decided(plan)  # another geometry needs a portable model
-    write_json(scratch / "plan.json", plan.metadata.model_dump(mode="json"))
-    session.say(f"train: {'; '.join(plan.metadata.choices)}" if plan.metadata.choices else "")
+    kept = scratch / "plan.json"
+    if kept.exists():
+        return Plan.of(store, _budgeted(Metadata(**read_json(kept)), job, store), job.train, job.seed)
+    metadata = _budgeted(survey(store, job.hypothesis, job.train), job, store)
+    plan = Plan.of(store, metadata, job.train, job.seed)
+    # Another geometry needs a portable model.
+    if job.train.features.absolute == AUTO and not job.test.detector:
+        plan = with_absolute_decided(plan)
+    write_json(kept, plan.metadata.model_dump(mode="json"))
+    for line in (*plan.metadata.notes, *plan.metadata.resolved):
+        session.say(f"train: {line}")
     return plan
 
 
 def _trained(session: Session, plan: Plan, gpus: float, scratch: UPath, on_epoch: OnEpoch) -> Model:
-    if session.in_process and plan.settings.workers == 1 and not gpus:
+    if session.in_process and plan.budget.workers == 1 and not gpus:
         from rayfree.training.loop import Training, local_epochs
 
         training = Training(plan)
@@ -138,7 +181,7 @@ def _trained(session: Session, plan: Plan, gpus: float, scratch: UPath, on_epoch
     from rayfree.engine.ray_train import train_on_ray
 
     def after_epoch(model: Model) -> None:
-        if len(model.history) == 1 < plan.settings.epochs and not plan.metadata.proposal and not _mark().exists():
+        if len(model.history) == 1 < plan.budget.epochs and not plan.metadata.proposal and not _mark().exists():
             session.ray.remote(num_cpus=0, max_retries=0)(compile_fits).remote(model)
         on_epoch(model)
 
@@ -154,4 +197,4 @@ def compile_fits(model: Model) -> None:
     _mark().parent.mkdir(parents=True, exist_ok=True)
     _mark().touch()
     for estimator in ("mle", "posterior"):
-        LikelihoodSource(model).fitter(model.detector, ReconstructSettings(estimator=estimator)).warm_up()
+        LikelihoodChoice(model).fitter(model.detector, ReconstructSettings(estimator=estimator)).warm_up()

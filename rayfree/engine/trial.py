@@ -13,14 +13,14 @@ from rayfree.config.job import Job
 from rayfree.config.loading import load_job
 from rayfree.data.events import held_out
 from rayfree.data.store import EventStore
-from rayfree.engine.likelihoods import LikelihoodSource
+from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.session import Session
 from rayfree.engine.stages import Placer, Stages
 from rayfree.inference.contrast import contrast_loss
 from rayfree.io.storage import digest, write_json
 from rayfree.layouts.forecast import objective_of
 from rayfree.layouts.settings import DesignSettings
-from rayfree.likelihood.model import Model
+from rayfree.model.folder import Model
 from rayfree.plots.sweep import MAIN_ERRORS, measured
 from rayfree.simulators.acceptance import effective_volume
 from rayfree.simulators.generator import Generator
@@ -81,12 +81,12 @@ def _mean_log_error(metrics: dict[str, float]) -> float:
 
 def _contrast(model: Model, store: EventStore, job: Job) -> float:
     events = store.head(int(CONTRAST_EVENTS / model.metadata.validation_share))
-    fitter = LikelihoodSource(model).fitter(store.detector, job.reconstruct.model_copy(update={"gpus": 0, "fix": {}}))
+    fitter = LikelihoodChoice(model).fitter(store.detector, job.reconstruct.model_copy(update={"gpus": 0, "fix": {}}))
     return contrast_loss(fitter, events.take(held_out(events.event_id, model.metadata.validation_share)))
 
 
 def _measure(stages: Stages, model: Model, store: EventStore, record: Record) -> dict[str, float]:
-    job, path = stages.job, stages.results(store, LikelihoodSource(model))
+    job, path = stages.job, stages.results(store, LikelihoodChoice(model))
     results = Results.load(path)
     record |= {"results": str(path.relative_to(path.parents[1])), "small_units": results.units.small}
     metrics = measured(results)

@@ -8,8 +8,8 @@ from rayfree.data.events import Events
 from rayfree.errors import InputError
 from rayfree.inference import mixture, rounds
 from rayfree.inference.fitter import Fitter
-from rayfree.inference.posterior import student_numbers
-from rayfree.likelihood.interface import prepare
+from rayfree.inference.sampler import student_numbers
+from rayfree.likelihood.prepared import prepare
 
 CHAINS, BURN_IN = 20, 200
 
@@ -25,7 +25,7 @@ def metropolis(fitter: Fitter, event: Events, samples: int, seed: int = 0, jumps
         raise InputError("every parameter is fixed, so there is nothing to sample.")
     rng, space, size = np.random.default_rng(seed), search.space, len(search.space.span)
     fit = search.maximise(prepare(event, search.likelihood))
-    log_posterior = search.log_posterior(fit.bound)
+    log_posterior = search.log_posterior(fit.batch)
     sampler = search.sampler(fit, 2000)
     sampler.run(np.array([2000]))
     (adapted,) = sampler.samples

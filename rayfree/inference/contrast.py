@@ -8,7 +8,8 @@ from scipy.special import logsumexp
 from rayfree.data.events import Events
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.mixture import stepped
-from rayfree.likelihood.interface import nll_of, prepare
+from rayfree.likelihood.interface import nll_of
+from rayfree.likelihood.prepared import prepare
 from rayfree.parameters.coordinates import excesses
 
 RIVALS = 15
@@ -31,8 +32,8 @@ def contrast_loss(fitter: Fitter, events: Events) -> float:
     def near(states: np.ndarray) -> np.ndarray:
         return stepped(space, states, STEP * space.span * rng.standard_normal((len(states), len(space.span))))
 
-    bound, rows = likelihood.bind(prepared.events), np.arange(len(events))
+    batch, rows = likelihood.bind(prepared.events), np.arange(len(events))
     rivals = near(np.repeat(near(truth), RIVALS, axis=0))
-    nll = np.where(excesses(space, rivals) <= 0, nll_of(bound, np.repeat(rows, RIVALS), rivals), np.inf)
-    behind = nll.reshape(-1, RIVALS) - nll_of(bound, rows, truth)[:, None]
+    nll = np.where(excesses(space, rivals) <= 0, nll_of(batch, np.repeat(rows, RIVALS), rivals), np.inf)
+    behind = nll.reshape(-1, RIVALS) - nll_of(batch, rows, truth)[:, None]
     return float(np.nanmean(np.logaddexp(0, logsumexp(-behind, axis=1))))

@@ -1,15 +1,16 @@
-"""What an estimator returns, and the columns of the classes."""
+"""What an estimator is and returns, and the columns of the classes."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from scipy.special import softmax
 
 from rayfree.inference.search import Fit, Search
 from rayfree.inference.summary import Weighted
+from rayfree.likelihood.prepared import Prepared
 from rayfree.parameters.prior import tempered
 
 Columns = dict[str, np.ndarray]
@@ -36,10 +37,40 @@ class Estimates(NamedTuple):
         return self._replace(samples=samples)
 
 
+class Estimator(Protocol):
+    """What a plugin of the kind `estimator` has. It may also be `Sampled`, `AddsColumns` or `Checks`."""
+
+    def estimate(self, searches: Sequence[Search], prepared: Prepared) -> Estimates:
+        """`searches` has one entry for each class."""
+
+
+@runtime_checkable
+class Sampled(Protocol):
+    """An estimator that says whether it gives samples."""
+
+    @property
+    def sampled(self) -> bool: ...
+
+
+@runtime_checkable
+class AddsColumns(Protocol):
+    """An estimator with columns beyond the parameters and their errors."""
+
+    def columns(self, searches: Sequence[Search]) -> list[str]: ...
+
+
+@runtime_checkable
+class Checks(Protocol):
+    """An estimator that refuses some settings before any compute."""
+
+    def check(self, searches: Sequence[Search]) -> None: ...
+
+
 def class_probabilities(searches: Sequence[Search], evidence: np.ndarray) -> np.ndarray:
     """(classes, events), from the log-evidences."""
-    priors = np.log([[search.share] for search in searches])
-    return softmax(tempered(evidence, *searches[0].tempering) + priors, axis=0)
+    priors = np.log([[search.odds.prior_odds] for search in searches])
+    odds = searches[0].odds
+    return softmax(tempered(evidence, odds.sharpness, odds.compression) + priors, axis=0)
 
 
 def class_columns(searches: Sequence[Search]) -> list[str]:
@@ -55,11 +86,22 @@ def by_class(searches: Sequence[Search], fits: Sequence[Fit], evidence: np.ndarr
     """The best class's number, and each class's probability, maximum and evidence."""
     hypothesis = searches[0].hypothesis
     assert hypothesis.classes
-    columns = {hypothesis.classes.column: np.array([float(search.number) for search in searches])[best]}
-    columns |= {f"p_{name}": np.zeros(len(best)) for name in hypothesis.classes.names}
-    for search, fit, own, share in zip(searches, fits, evidence, class_probabilities(searches, evidence), strict=True):
+    columns = probability_columns(searches, class_probabilities(searches, evidence), best)
+    for search, fit, own_evidence in zip(searches, fits, evidence, strict=True):
         name = hypothesis.classes.names[search.number]
         values = hypothesis.values(hypothesis.later(fit.best.state, fit.prepared.time_zero))
-        columns |= {f"{name}_{key}": v for key, v in (values | {"nll": fit.best.nll, "log_evidence": own}).items()}
-        columns[f"p_{name}"] = share
+        values |= {"nll": fit.best.nll, "log_evidence": own_evidence}
+        columns |= {f"{name}_{key}": column for key, column in values.items()}
+    return columns
+
+
+def probability_columns(searches: Sequence[Search], shares: np.ndarray, best: np.ndarray) -> Columns:
+    """The number of the class at each event's place `best`, and each class's probability."""
+    classes = searches[0].hypothesis.classes
+    assert classes
+    numbers = np.array([float(search.number) for search in searches])
+    columns = {classes.column: numbers[best]}
+    columns |= {f"p_{name}": np.zeros(len(best)) for name in classes.names}
+    for search, share in zip(searches, shares, strict=True):
+        columns[f"p_{classes.names[search.number]}"] = share
     return columns

@@ -7,12 +7,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from rayfree.inference import guided, maximum
 from rayfree.inference.estimates import Estimates, by_class, class_columns, class_probabilities
-from rayfree.inference.posterior import Sampler
-from rayfree.inference.search import Fit, Search
+from rayfree.inference.maximiser import FINE, log_width
+from rayfree.inference.sampler import Sampler
+from rayfree.inference.search import Fit, Search, guide_modes
 from rayfree.inference.summary import Weighted
-from rayfree.likelihood.interface import BatchLikelihood, Prepared
+from rayfree.likelihood.prepared import Prepared
 from rayfree.parameters.coordinates import LIMIT_TOLERANCE, excesses
 from rayfree.settings import Settings
 
@@ -27,37 +27,33 @@ class Maximum(Settings):
 
     def estimate(self, searches: Sequence[Search], prepared: Prepared) -> Estimates:
         """`searches` has one entry for each class."""
-        if not (modes := guided.proposed(searches, prepared)):
+        modes = guide_modes(searches, prepared)
+        if modes is None:
             return self.of_fits(searches, [search.maximise(prepared) for search in searches])
-        fits, served = zip(
-            *(guided.maximise(s, prepared, m) for s, m in zip(searches, modes, strict=True)), strict=True
-        )
-        found, best = self.of_fits(searches, fits), np.argmin([fit.best.nll for fit in fits], axis=0)
-        failed = np.flatnonzero(
-            ~np.choose(best, served) | (found.status == "not_converged") | (searches[0].settings.effort > 1)
-        )
-        if not len(failed) or not searches[0].settings.max_steps:
-            return found
-        again = [search.maximise(prepared.take(failed)) for search in searches]
-        for fit, other in zip(fits, again, strict=True):
-            lower = other.best.nll < fit.best.nll[failed]
-            for ours, theirs in zip(fit.best[1:], other.best[1:], strict=True):
-                ours[failed[lower]] = theirs[lower]
+        guided = [search.maximise_from(prepared, own) for search, own in zip(searches, modes, strict=True)]
+        fits, guide_was_near = zip(*guided, strict=True)
+        estimates = self.of_fits(searches, fits)
+
+        settings = searches[0].settings
+        guide_missed = ~np.choose(_best_class(fits), guide_was_near)
+        needs_search = guide_missed | (estimates.status == "not_converged") | (settings.effort > 1)
+        rows = np.flatnonzero(needs_search)
+        if not len(rows) or not settings.max_steps:
+            return estimates
+        for search, fit in zip(searches, fits, strict=True):
+            fit.best.improve(rows, search.maximise(prepared.take(rows)).best)
         return self.of_fits(searches, fits)
 
     def of_fits(self, searches: Sequence[Search], fits: Sequence[Fit]) -> Estimates:
-        found = [self._of_class(search, fit) for search, fit in zip(searches, fits, strict=True)]
+        of_classes = [self._of_class(search, fit) for search, fit in zip(searches, fits, strict=True)]
         if not searches[0].hypothesis.classes:
-            return found[0]
-        best, rows = np.argmin([fit.best.nll for fit in fits], axis=0), np.arange(len(fits[0].best.nll))
-        columns = {name: np.array([one.columns[name] for one in found])[best, rows] for name in found[0].columns}
-        evidence = [
-            s.log_posterior(fit.bound)(rows, fit.best.state)
-            + maximum.log_width(s.space, fit.best)
-            - s.log_prior_integral
-            for s, fit in zip(searches, fits, strict=True)
-        ]
-        status = np.array([one.status for one in found])[best, rows]
+            return of_classes[0]
+        best = _best_class(fits)
+        status = np.choose(best, [one.status for one in of_classes])
+        columns = {}
+        for name in of_classes[0].columns:
+            columns[name] = np.choose(best, [one.columns[name] for one in of_classes])
+        evidence = [laplace_evidence(search, fit) for search, fit in zip(searches, fits, strict=True)]
         return Estimates(status, columns | by_class(searches, fits, np.array(evidence), best))
 
     def _of_class(self, search: Search, fit: Fit) -> Estimates:
@@ -67,7 +63,7 @@ class Maximum(Settings):
         columns |= {f"{name}_err": errors.get(name, np.zeros(len(best.nll))) for name in hypothesis.parameters}
         status = np.where(excesses(search.space, best.state) > -10 * LIMIT_TOLERANCE, "at_limit", "ok").astype(object)
         flat = ~(best.information != 0).any(axis=(1, 2))  # nothing ever moved it
-        status[(flat | ~(best.edm < maximum.FINE)) & bool(search.free)] = "not_converged"
+        status[(flat | ~(best.edm < FINE)) & bool(search.free)] = "not_converged"
         return Estimates(status, columns)
 
 
@@ -80,66 +76,101 @@ class Posterior(Settings):
         return ["ess", "efficiency", *class_columns(searches)]
 
     def estimate(self, searches: Sequence[Search], prepared: Prepared) -> Estimates:
-        if not (modes := guided.proposed(searches, prepared)):
+        modes = guide_modes(searches, prepared)
+        if modes is None:
             return self._searched(searches, prepared)
-        bounds = [search.bind(prepared) for search in searches]
-        samplers = [guided.sampler(*parts) for parts in zip(searches, bounds, modes, strict=True)]
-        evidence = _run(searches, samplers, bounds, [])
-        fits = [guided.peak(s, prepared, bound, one) for s, bound, one in zip(searches, bounds, samplers, strict=True)]
-        found = _weighed(searches, fits, samplers, evidence)
-        failed = np.flatnonzero(found.columns["ess"] < searches[0].settings.effective_samples / 2)
-        return found.with_rows(failed, self._searched(searches, prepared.take(failed))) if len(failed) else found
+        samplers = [search.sampler_from(prepared, own) for search, own in zip(searches, modes, strict=True)]
+        evidence = _sample(searches, samplers, np.zeros((len(searches), len(prepared.events))))
+        peaks = [
+            search.peak_near(prepared, sampler.best_states())
+            for search, sampler in zip(searches, samplers, strict=True)
+        ]
+        estimates = _over_classes(searches, peaks, samplers, evidence)
+        wanted = searches[0].choices.effective_samples
+        guide_missed = np.flatnonzero(estimates.columns["ess"] < wanted / 2)
+        if not len(guide_missed):
+            return estimates
+        return estimates.with_rows(guide_missed, self._searched(searches, prepared.take(guide_missed)))
 
     def _searched(self, searches: Sequence[Search], prepared: Prepared) -> Estimates:
-        fits, wanted = [search.maximise(prepared) for search in searches], searches[0].settings.effective_samples
-        samplers = [s.sampler(fit, wanted) if s.free else None for s, fit in zip(searches, fits, strict=True)]
-        return _weighed(searches, fits, samplers, _run(searches, samplers, [fit.bound for fit in fits], fits))
+        fits = [search.maximise(prepared) for search in searches]
+        samplers: list[Sampler | None] = []
+        evidence = np.zeros((len(searches), len(prepared.events)))
+        for number, (search, fit) in enumerate(zip(searches, fits, strict=True)):
+            if search.free:
+                samplers.append(search.sampler(fit, search.choices.effective_samples))
+            else:
+                samplers.append(None)
+                evidence[number] = laplace_evidence(search, fit)
+        return _over_classes(searches, fits, samplers, _sample(searches, samplers, evidence))
 
 
-def _run(
-    searches: Sequence[Search],
-    samplers: Sequence[Sampler | None],
-    bounds: Sequence[BatchLikelihood],
-    fits: Sequence[Fit],
+def laplace_evidence(search: Search, fit: Fit) -> np.ndarray:
+    """ln ∫ L π of each event, by Laplace's approximation. Time's flat prior is 1 per ns."""
+    at_peak = search.log_posterior(fit.batch)(fit.best.event, fit.best.state)
+    width = log_width(search.space, fit.best) if search.free else 0.0
+    return at_peak + width - search.log_prior_integral()
+
+
+def _best_class(fits: Sequence[Fit]) -> np.ndarray:
+    """Each event's place among the fits of the classes."""
+    return np.argmin([fit.best.nll for fit in fits], axis=0)
+
+
+def _sample(
+    searches: Sequence[Search], samplers: Sequence[Sampler | None], evidence: np.ndarray
 ) -> np.ndarray:
-    """Draws the samples, and gives each class's evidence (classes, events). A class with no sampler needs its fit."""
-    count = len(fits[0].best.nll) if samplers[0] is None else len(samplers[0].samples)
-    wanted, several = searches[0].settings.effective_samples, searches[0].hypothesis.classes is not None
-    evidence, shares = np.zeros((len(searches), count)), np.ones((len(searches), count))
-    # With effective sizes in proportion to the classes' probabilities, the whole has the one that is wanted.
-    for stage in (0.1, 0.5, 1) if several else (1,):
+    """Draws the samples. Fills the rows of `evidence` (classes, events) that have a sampler."""
+    wanted = searches[0].choices.effective_samples
+    has_classes = searches[0].hypothesis.classes is not None
+    shares = np.ones_like(evidence)
+    # With effective sizes in proportion to the classes' probabilities, the whole has the one that
+    # is wanted. Those probabilities become clear stage by stage.
+    for stage in (0.1, 0.5, 1) if has_classes else (1,):
         for number, (search, sampler) in enumerate(zip(searches, samplers, strict=True)):
-            if sampler:
-                sampler.run(_needed(samplers, shares, number, wanted * stage))
-            if several and sampler:
-                evidence[number] = sampler.log_integrals() - search.log_prior_integral
-            elif several:
-                point = search.log_posterior(bounds[number])(np.arange(count), fits[number].best.state)
-                evidence[number] = point - search.log_prior_integral
+            if sampler is None:
+                continue
+            sampler.run(_needed(samplers, shares, number, wanted * stage))
+            if has_classes:
+                evidence[number] = sampler.log_integrals() - search.log_prior_integral()
         shares = class_probabilities(searches, evidence)
     return evidence
 
 
-def _needed(samplers: Sequence[Sampler | None], shares: np.ndarray, number: int, wanted: float) -> np.ndarray:
-    """One class's effective samples, from 1 / wanted = Σ share² / effective: fewer where others have a surplus."""
-    others = [shares[n] ** 2 / (one.effective() + 1e-30) for n, one in enumerate(samplers) if one and n != number]
+def _needed(
+    samplers: Sequence[Sampler | None], shares: np.ndarray, number: int, wanted: float
+) -> np.ndarray:
+    """One class's effective samples, from 1 / wanted = Σ share² / effective."""
+    others = [
+        shares[other] ** 2 / (sampler.effective() + 1e-30)
+        for other, sampler in enumerate(samplers)
+        if sampler and other != number
+    ]
     room = np.maximum(1 - wanted * sum(others), shares[number])
     return wanted * shares[number] ** 2 / (room + 1e-300)
 
 
-def _weighed(
-    searches: Sequence[Search], fits: Sequence[Fit], samplers: Sequence[Sampler | None], evidence: np.ndarray
+def _over_classes(
+    searches: Sequence[Search],
+    fits: Sequence[Fit],
+    samplers: Sequence[Sampler | None],
+    evidence: np.ndarray,
 ) -> Estimates:
-    shares, samples, rows = class_probabilities(searches, evidence), [], np.arange(evidence.shape[1])
-    for event in rows.tolist():
-        parts = [
-            sampler.weighted(event, fit.best.state[event]) if sampler else Weighted.at(fit.best.state[event], np.inf)
-            for sampler, fit in zip(samplers, fits, strict=True)
-        ]
-        samples.append(Weighted.mixed(parts, shares[:, event]))
-    ess, drawn = np.array([one.effective for one in samples]), sum(one.drawn() for one in samplers if one)
+    shares = class_probabilities(searches, evidence)
+    posteriors = []
+    for event in range(evidence.shape[1]):
+        parts = []
+        for sampler, fit in zip(samplers, fits, strict=True):
+            peak = fit.best.state[event]
+            parts.append(sampler.weighted(event, peak) if sampler else Weighted.at(peak, np.inf))
+        posteriors.append(Weighted.mixed(parts, shares[:, event]))
+
+    ess = np.array([posterior.effective for posterior in posteriors])
+    drawn = sum(sampler.drawn() for sampler in samplers if sampler)
     columns = {"ess": ess, "efficiency": np.minimum(ess / np.maximum(drawn, 1), 1)}
-    columns |= by_class(searches, fits, evidence, shares.argmax(axis=0)) if searches[0].hypothesis.classes else {}
-    status = np.where(ess >= searches[0].settings.effective_samples / 5, "ok", "not_mixed").astype(object)
-    best = np.argmin([fit.best.nll for fit in fits], axis=0)
-    return Estimates(status, columns, samples, np.array([fit.best.state for fit in fits])[best, rows])
+    if searches[0].hypothesis.classes:
+        columns |= by_class(searches, fits, evidence, shares.argmax(axis=0))
+    is_mixed = ess >= searches[0].choices.effective_samples / 5
+    status = np.where(is_mixed, "ok", "not_mixed").astype(object)
+    maxima = np.choose(_best_class(fits)[:, None], [fit.best.state for fit in fits])
+    return Estimates(status, columns, posteriors, maxima)

@@ -7,12 +7,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from rayfree.inference import guided
-from rayfree.inference.estimates import Columns, Estimates
+from rayfree.inference.estimates import Estimates, probability_columns
 from rayfree.inference.estimators import Posterior
-from rayfree.inference.search import Search
+from rayfree.inference.search import Search, guide_modes
+from rayfree.inference.seeder import draws_of
 from rayfree.inference.summary import Weighted
-from rayfree.likelihood.interface import Prepared
+from rayfree.likelihood.prepared import Prepared
 from rayfree.parameters.coordinates import clipped
 from rayfree.settings import Settings
 
@@ -24,27 +24,25 @@ class Fast(Settings):
 
     sampled: ClassVar[bool] = True
 
-    def serves(self, searches: Sequence[Search]) -> bool:
-        """The net knows the training events' prior alone."""
-        return all(search.can_be_guided and search.settings.prior == "training" for search in searches)
-
     def columns(self, searches: Sequence[Search]) -> list[str]:
         classes = searches[0].hypothesis.classes
         return [classes.column, *(f"p_{name}" for name in classes.names)] if classes else []
 
     def estimate(self, searches: Sequence[Search], prepared: Prepared) -> Estimates:
-        if not (self.serves(searches) and (modes := guided.proposed(searches, prepared))):
+        modes = guide_modes(searches, prepared)
+        if modes is None:
             return Posterior().estimate(searches, prepared)
-        odds = np.array([one.probability * search.reweighting for search, one in zip(searches, modes, strict=True)])
-        shares, count = odds / odds.sum(axis=0), FAST_DRAWS // len(searches)
-        drawn = [guided.draws_of(search.space, one, count) for search, one in zip(searches, modes, strict=True)]
-        states = np.hstack([clipped(s.space, found) for s, found in zip(searches, drawn, strict=True)])
-        samples = [
-            Weighted(*parts, np.nan) for parts in zip(states, shares.T.repeat(count, axis=1) / count, strict=True)
-        ]
-        columns: Columns = {}
-        if classes := searches[0].hypothesis.classes:
-            columns = {f"p_{name}": np.zeros(len(states)) for name in classes.names}
-            columns |= {f"p_{classes.names[s.number]}": share for s, share in zip(searches, shares, strict=True)}
-            columns[classes.column] = np.array([float(s.number) for s in searches])[shares.argmax(axis=0)]
+        count = FAST_DRAWS // len(searches)
+        odds = []
+        drawn = []
+        for search, own in zip(searches, modes, strict=True):
+            odds.append(own.probability * search.odds.reweighting)
+            drawn.append(clipped(search.space, draws_of(search.space, own, count)))
+        shares = odds / np.sum(odds, axis=0)
+        states = np.hstack(drawn)
+        weights = shares.T.repeat(count, axis=1) / count
+        samples = [Weighted(*event, np.nan) for event in zip(states, weights, strict=True)]
+        columns = {}
+        if searches[0].hypothesis.classes:
+            columns = probability_columns(searches, shares, shares.argmax(axis=0))
         return Estimates(np.full(len(states), "ok", object), columns, samples)

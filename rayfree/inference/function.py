@@ -10,7 +10,7 @@ import numpy as np
 
 from rayfree.data.events import Events
 from rayfree.inference.fitter import Fitter
-from rayfree.likelihood.interface import prepare
+from rayfree.likelihood.prepared import prepare
 from rayfree.parameters.coordinates import LIMIT_TOLERANCE, excesses
 
 
@@ -28,9 +28,9 @@ class EventLikelihood:
         (self._search,) = self._fitter.searches
         likelihood = self._search.likelihood
         self._prepared = prepare(event, likelihood)
-        self._bound = self._search.bind(self._prepared)
+        self._batch = self._search.bind(self._prepared)
         self.parameters: tuple[str, ...] = likelihood.hypothesis.parameters
-        self.limits = {name: likelihood.region.limits(name, self._hypothesis) for name in self.parameters}
+        self.limits = {name: likelihood.domain.region.limits(name, self._hypothesis) for name in self.parameters}
         if "azimuth" in self.limits:
             self.limits["azimuth"] = (-np.inf, np.inf)  # it wraps around
         self._parameters = self.limits  # where iminuit looks for names and limits
@@ -52,12 +52,12 @@ class EventLikelihood:
     def named_terms(self, *values: Any) -> dict[str, Any]:
         """Every term by its name, the user's own too."""
         table, states = self._states(values)
-        terms = self._bound.terms(np.zeros(len(states), int), states)
+        terms = self._batch.terms(np.zeros(len(states), int), states)
         return terms if table.ndim > 1 else {name: float(term[0]) for name, term in terms.items()}
 
     def gradient(self, *values: Any) -> np.ndarray:
         table, states = self._states(values)
-        by_state = self._bound.derivatives(np.zeros(len(states), int), states).gradient
+        by_state = self._batch.derivatives(np.zeros(len(states), int), states).gradient
         named = dict(zip(self.parameters, np.atleast_2d(table).T, strict=True))
         return self._hypothesis.by_parameters(named, by_state).reshape(table.shape)
 

@@ -15,14 +15,14 @@ from scipy.special import xlogy
 from rayfree.backends.interface import DATUM, WEIGHT, Blocks
 from rayfree.data.events import Events, owners
 from rayfree.likelihood.arrivals import delay_nodes, first_light
-from rayfree.likelihood.learned import Learned
-from rayfree.likelihood.p_values import ideal_misfits
+from rayfree.likelihood.trained import TrainedLikelihood
+from rayfree.model.misfits import ideal_misfits
 
 COLUMNS = ("p_value", "time_misfit", "charge_misfit")
 LOG_MEANS = np.linspace(-16, 5, 169)
 
 
-def goodness(likelihood: Learned, events: Events, states: np.ndarray) -> dict[str, np.ndarray]:
+def goodness(likelihood: TrainedLikelihood, events: Events, states: np.ndarray) -> dict[str, np.ndarray]:
     """The `COLUMNS` of prepared events at their maxima."""
     with np.errstate(all="ignore"):
         time = _time_misfit(likelihood, events, states)
@@ -33,7 +33,7 @@ def goodness(likelihood: Learned, events: Events, states: np.ndarray) -> dict[st
     return dict(zip(COLUMNS, (p_value, time, charge), strict=True))
 
 
-def _time_misfit(likelihood: Learned, events: Events, states: np.ndarray) -> np.ndarray:
+def _time_misfit(likelihood: TrainedLikelihood, events: Events, states: np.ndarray) -> np.ndarray:
     metadata, hits = likelihood.model.metadata, likelihood.counted(events)
     if metadata.rates and metadata.rates.first_hits:  # the first of several photons has another density
         hits = hits.keep_hits(hits.charge < 1.5)
@@ -62,9 +62,9 @@ def _moments() -> np.ndarray:
     return (chance * np.array([deviance, centred**2, centred * (count - mean)])).sum(axis=1)
 
 
-def _charge_misfit(likelihood: Learned, events: Events, states: np.ndarray) -> np.ndarray:
+def _charge_misfit(likelihood: TrainedLikelihood, events: Events, states: np.ndarray) -> np.ndarray:
     rows, sensor, counts = likelihood.charge_rows(events)
-    owner, log_mean = owners(counts), np.log(likelihood.detector.each(likelihood.gain)[sensor])
+    owner, log_mean = owners(counts), np.log(likelihood.detector.each(likelihood.sensors.gain)[sensor])
     for sensors, backend in likelihood.parts["charge"]:
         ours = np.bincount(owner[sensors[sensor]], minlength=len(events))
         values = backend.values(Blocks.of(rows[sensors[sensor]], ours), states)

@@ -1,13 +1,13 @@
-"""Minimising over several particles at once, by damped Gauss–Newton steps."""
+"""The coordinates of several particles at once, and a step in them."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from rayfree.inference.maximiser import log_peak_volume
 from rayfree.inference.mixture import stepped
-from rayfree.inference.optimiser import Candidates
 from rayfree.inference.search import Search
-from rayfree.likelihood.interface import BatchLikelihood
+from rayfree.inference.steps import Candidates
 from rayfree.parameters.coordinates import clipped, local_bases
 from rayfree.parameters.state import State
 
@@ -43,9 +43,7 @@ class Joint:
 
     def log_width(self, candidates: Candidates) -> np.ndarray:
         """ln of the volume under each peak, by Laplace's approximation. No side is longer than the region's."""
-        return (
-            -0.5 * np.linalg.slogdet((self.local(candidates)[1] + np.diag(np.pi / 2 / self.span**2)) / (2 * np.pi))[1]
-        )
+        return log_peak_volume(self.local(candidates)[1], self.span)
 
     def _pinned(self, states: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """The joint coordinates that stand on a limit of their range, and are pushed against it."""
@@ -55,29 +53,17 @@ class Joint:
         pinned = ranged & np.where(pushed > 0, values <= space.low[slots] + 1e-6, values >= space.high[slots] - 1e-6)
         return np.einsum("kni,nid->kd", pinned, self.tie[:, : len(slots)]) > 0
 
-    def descend(self, bound: BatchLikelihood, candidates: Candidates, steps: int, tolerance: float) -> Candidates:
-        """Take up to `steps`. A candidate rests once a step promises less than `tolerance`."""
-        rows = np.arange(len(candidates.event))
-        for _ in range(steps):
-            now = candidates.take(rows)
-            states, (gradient, information) = now.state.reshape(len(rows), self.count, -1), self.local(now)
-            damping = now.damping[:, None]
-            floor = (1 + 100 * damping + 1e9 * self._pinned(states, gradient)) / self.span**2
-            diagonal = floor + damping * information.diagonal(0, 1, 2)
-            step = -np.linalg.solve(information + diagonal[:, None] * np.eye(len(self.span)), gradient[..., None])[
-                ..., 0
-            ]
-            candidates.edm[rows] = -0.5 * np.einsum("kd,kd->k", step, gradient)
-            going = candidates.edm[rows] >= tolerance
-            if not going.any():
-                break
-            rows, states, each = rows[going], states[going], np.einsum("kd,nid->kni", step[going], self.tie)
-            moved = stepped(self.space, states.reshape(-1, states.shape[2]), each.reshape(-1, each.shape[2]))
-            trial = Candidates.at(bound, candidates.event[rows], self.inside(moved.reshape(states.shape)))
-            lower = trial.nll < candidates.nll[rows]
-            candidates.damping[rows] = np.where(
-                lower, 0.3 * candidates.damping[rows], 5 * candidates.damping[rows] + 0.02
-            )
-            for name in ("state", "nll", "gradient", "information"):
-                getattr(candidates, name)[rows[lower]] = getattr(trial, name)[lower]
-        return candidates
+    def propose(self, candidates: Candidates, rows: np.ndarray) -> np.ndarray:
+        """The maximiser's next state for these rows, by a damped Gauss–Newton step."""
+        now = candidates.take(rows)
+        states = now.state.reshape(len(rows), self.count, -1)
+        gradient, information = self.local(now)
+        damping = now.damping[:, None]
+        floor = (1 + 100 * damping + 1e9 * self._pinned(states, gradient)) / self.span**2
+        diagonal = floor + damping * information.diagonal(0, 1, 2)
+        damped = information + diagonal[:, None] * np.eye(len(self.span))
+        step = -np.linalg.solve(damped, gradient[..., None])[..., 0]
+        candidates.edm[rows] = -0.5 * np.einsum("kd,kd->k", step, gradient)
+        of_each = np.einsum("kd,nid->kni", step, self.tie).reshape(len(rows) * self.count, -1)
+        moved = stepped(self.space, states.reshape(len(of_each), -1), of_each)
+        return self.inside(moved.reshape(states.shape))

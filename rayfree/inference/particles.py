@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -12,13 +12,14 @@ from pydantic import Field
 from scipy.special import softmax
 
 from rayfree.errors import InputError
-from rayfree.inference import maximum
 from rayfree.inference.estimates import Columns, Estimates
 from rayfree.inference.estimators import Maximum
 from rayfree.inference.joint import Joint
-from rayfree.inference.optimiser import Candidates, best_rows
+from rayfree.inference.maximiser import Stage, candidates_at, maximise
 from rayfree.inference.search import Search
-from rayfree.likelihood.interface import Likelihood, Prepared, nll_of
+from rayfree.inference.steps import Candidates
+from rayfree.likelihood.interface import Likelihood
+from rayfree.likelihood.prepared import Prepared
 from rayfree.parameters.state import State
 from rayfree.settings import Settings
 
@@ -70,22 +71,26 @@ class Particles(Settings):
 
     def _with_one_more(self, joint: Joint, prepared: Prepared, known: Candidates) -> Candidates:
         search, effort = joint.search, joint.search.settings.effort
-        bound, kept = _together(search.likelihood, joint.count).bind(prepared.events), []
-        for starts in _starts(joint, prepared, known.state.reshape(len(known.state), joint.count - 1, -1)):
-            event, states = known.event.repeat(starts.shape[1]), joint.inside(starts.reshape(-1, *starts.shape[2:]))
-            rows = best_rows(event, nll_of(bound, event, states), KEPT * effort)
-            kept.append(Candidates.at(bound, event[rows], states[rows]))
-        candidates = joint.descend(bound, Candidates(*map(np.concatenate, zip(*kept, strict=True))), 5, maximum.ROUGH)
-        return joint.descend(bound, candidates.best(FINALISTS * effort), search.settings.max_steps // 2, 2e-3).best(1)
+        batch = _together(search.likelihood, joint.count).bind(prepared.events)
+        known_states = known.state.reshape(len(known.state), joint.count - 1, -1)
+        seeds = []
+        for starts in _starts(joint, prepared, known_states):
+            inside = joint.inside(starts.reshape(-1, *starts.shape[2:]))
+            seeds.append(candidates_at(batch, inside.reshape(*starts.shape[:2], -1), KEPT * effort))
+        stages = [
+            Stage(KEPT * effort * len(seeds), 5),
+            Stage(FINALISTS * effort, search.settings.max_steps // 2, tolerance=2e-3),
+        ]
+        return maximise(batch, joint.propose, reduce(Candidates.join, seeds), stages).best(1)
 
     def _evidence(self, joint: Joint, best: Candidates) -> np.ndarray:
         """ln ∫ L π, by Laplace's approximation about each of the count! equal peaks."""
         search, count, likelihood = joint.search, joint.count, joint.search.likelihood
         states = best.state.reshape(len(best.state), count, -1)
-        prior = search.prior.log_density(states, likelihood.region).sum(axis=1) - count * search.log_prior_integral
-        window = self.window or min(likelihood.time_span / 2, LONGEST_DELAY)
+        prior = search.prior.log_density(states, likelihood.domain.region).sum(axis=1) - count * search.log_prior_integral()
+        window = self.window or min(likelihood.timing.span / 2, LONGEST_DELAY)
         further = (
-            math.log(likelihood.region.vertex.volume) if joint.shared else -math.log(window) * ("t" in search.free)
+            math.log(likelihood.domain.region.vertex.volume) if joint.shared else -math.log(window) * ("t" in search.free)
         )
         return prior + (count - 1) * further + math.lgamma(count + 1) + joint.log_width(best) - best.nll
 
@@ -119,7 +124,7 @@ def _starts(joint: Joint, prepared: Prepared, known: np.ndarray) -> list[np.ndar
     if joint.shared:
         turned = starts.fan(brightest, DIRECTIONS * effort)
         return [beside(turned, 0.2), beside(turned, 0.5)]
-    size = max(likelihood.region.vertex.half)
+    size = max(likelihood.domain.region.vertex.half)
     steps = np.geomspace(min(likelihood.detector.pitch, size / 8), size / 2.5, 3)[:, None, None]
     moves = (steps * SPLITS / np.linalg.norm(SPLITS, axis=1, keepdims=True)).reshape(-1, 3) * starts.free.vertex
     split, later = (np.repeat(brightest[:, None], count, axis=1) for count in (len(moves), TIMES * effort))
@@ -129,7 +134,7 @@ def _starts(joint: Joint, prepared: Prepared, known: np.ndarray) -> list[np.ndar
         steps = (1 + np.sin(np.linspace(-1.5, 1.5, later.shape[1]))) / 2
         hits = by_time[events.offsets[:-1, None] + (steps * events.n_hits[:, None]).astype(int)]
         away = np.linalg.norm(likelihood.detector.position[events.sensor[hits]] - State(later).vertex, axis=2)
-        State(later).time = events.time[hits] - away / likelihood.light_speed
+        State(later).time = events.time[hits] - away / likelihood.timing.light_speed
     near = starts.near_hits(prepared, brightest, NEAR_HITS * effort)
     return [beside(split, 0.5, moves), beside(near, 0.3), beside(later, 0.2)]
 

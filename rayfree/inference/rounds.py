@@ -10,6 +10,7 @@ from rayfree.compiled import jit
 from rayfree.inference import mixture
 from rayfree.inference.mixture import Mixture
 from rayfree.parameters.coordinates import Space
+from rayfree.resampling import at_even_steps
 
 LEAST_TO_ADAPT = 40.0  # effective samples; with fewer, the weights are tempered
 
@@ -39,7 +40,7 @@ def density(space: Space, of: Mixture, samples: np.ndarray) -> np.ndarray:
 
 
 @jit
-def telling(drawn: Drawn, power: float) -> tuple[np.ndarray, np.ndarray]:
+def to_adapt_to(drawn: Drawn, power: float) -> tuple[np.ndarray, np.ndarray]:
     """The samples to adapt to and their weights, for the posterior raised to `power`."""
     weights = drawn.weights.copy() if power == 1 else _weights(drawn.log_density, drawn.proposal, power)
     for _ in range(12):
@@ -51,7 +52,9 @@ def telling(drawn: Drawn, power: float) -> tuple[np.ndarray, np.ndarray]:
     kept = np.empty(len(weights), np.int64)
     for n, weight in enumerate(weights):
         if weight > least:
-            kept[count], weights[count], count = n, weight, count + 1
+            kept[count] = n
+            weights[count] = weight
+            count += 1
     samples = np.empty((len(drawn.states), count))
     for k in range(len(samples)):
         for n in range(count):
@@ -62,13 +65,10 @@ def telling(drawn: Drawn, power: float) -> tuple[np.ndarray, np.ndarray]:
 @jit
 def dealt(shares: np.ndarray, draws: int) -> tuple[np.ndarray, np.ndarray]:
     """Each draw's component, at even steps of the shares; and each component's number of draws."""
-    component, counts, m, reached = np.empty(draws, np.int64), np.zeros(len(shares)), 0, shares[0]
-    for n in range(draws):
-        while reached < (n + 0.5) / draws and m < len(shares) - 1:
-            m += 1
-            reached += shares[m]
-        component[n] = m
-        counts[m] += 1
+    component = at_even_steps(shares, draws, 0.5)
+    counts = np.zeros(len(shares))
+    for number in component:
+        counts[number] += 1
     return component, counts
 
 
@@ -86,7 +86,8 @@ def absorbed(
         if np.isfinite(value):
             for k in range(len(new)):
                 new[k, n] = joined[k, old + n] = states[row, k]
-            values[old + n], n = value, n + 1
+            values[old + n] = value
+            n += 1
     for n, more in enumerate(density(space, last, drawn.states)):
         values[n], proposal[n] = drawn.log_density[n], drawn.proposal[n] + more
         for k in range(len(new)):

@@ -31,7 +31,7 @@ def scan_axes(fitter: Fitter, event: Events, names: Sequence[str], points: int, 
     for name in names:
         if name not in fitter.free:
             raise InputError(f'"{name}" is not a free parameter. {suggestion(name, fitter.free)}')
-        low, high = fitter.likelihood.region.limits(name, fitter.hypothesis)
+        low, high = fitter.likelihood.domain.region.limits(name, fitter.hypothesis)
         if name == "azimuth":
             low, high = row[name] - np.pi, row[name] + np.pi
         reach = sigmas * row[f"{name}_err"]
@@ -41,6 +41,7 @@ def scan_axes(fitter: Fitter, event: Events, names: Sequence[str], points: int, 
 
 def scan(fitter: Fitter, event: Events, axes: dict[str, np.ndarray], profile: bool) -> Scan:
     """The other parameters stay at the maximum, or are fitted again at each point if `profile`."""
+    fitter = fitter.under_conditions_of(event)
     function = EventLikelihood(fitter, event)
     grid = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1)
     values = np.tile(list(function.best.values()), (grid[..., 0].size, 1))
@@ -49,11 +50,8 @@ def scan(fitter: Fitter, event: Events, axes: dict[str, np.ndarray], profile: bo
         if profile:
             fix = fitter.settings.fix | {name: found[name] for name in axes}
             try:
-                found = (
-                    Fitter(fitter.likelihood, fitter.settings.model_copy(update={"fix": fix}))
-                    .results(event)
-                    .to_pylist()[0]
-                )
+                profiled = fitter.with_settings(fitter.settings.model_copy(update={"fix": fix}))
+                found = profiled.results(event).to_pylist()[0]
             except InputError:  # outside this likelihood's region
                 found = dict.fromkeys(found, np.nan)
         row[:] = [found[name] for name in function.parameters]

@@ -1,112 +1,246 @@
-"""The search of one class of hypotheses: for each event's maximum, and for samples about it."""
+"""The search of one class of hypotheses: its seeder, maximiser and sampler, put together."""
 
 from __future__ import annotations
 
-import copy
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
 
 from rayfree.data.detector import Detector
-from rayfree.inference import maximum, posterior
-from rayfree.inference.optimiser import Candidates, descend
-from rayfree.inference.posterior import LogDensity, Sampler, log_posterior
+from rayfree.errors import InputError, suggestion
+from rayfree.inference.choices import FitChoices
+from rayfree.inference.maximiser import Propose, Stage, candidates_at, maximise, polishing
+from rayfree.inference.sampler import LogDensity, Sampler, Schedule, log_posterior
+from rayfree.inference.seeder import Seeder
 from rayfree.inference.settings import FitSettings
 from rayfree.inference.starts import Starts
-from rayfree.likelihood.interface import BatchLikelihood, Likelihood, Prepared
-from rayfree.likelihood.terms import WithTerms
+from rayfree.inference.steps import Candidates, propose
+from rayfree.likelihood.interface import BatchLikelihood, Likelihood, Modes
+from rayfree.likelihood.prepared import Prepared
+from rayfree.likelihood.terms import Term, WithTerms
 from rayfree.parameters.coordinates import Space, held_parameters
-from rayfree.parameters.prior import Prior
+from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.parameters.prior import ClassPrior, Prior
+
+# Candidates that are kept, and how far in −log L they may be behind the best; all times `effort`.
+SURVIVORS = 3
+FINALISTS = 2
+HOPELESS = 6.0
+GUIDED_STARTS = {False: 2, True: 3}  # by `wide`: between strings, more directions nearly fit
+GUIDED_HOPELESS = {False: 0.5, True: 2.0}
+
+LONGEST_FALL = 40.0  # in −log L, from the guide's best draw; beyond it, the guide missed the peak
+DRAWS_PER_ROUND = 350
+COOLING = (0.15, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85)  # the posterior's power, in the first rounds
 
 
-@dataclass
+@dataclass(frozen=True)
 class Fit:
     """A batch of events with their maxima. Times count from each event's `time_zero`."""
 
     prepared: Prepared
-    bound: BatchLikelihood
-    located: Candidates
-    explored: Candidates
+    batch: BatchLikelihood
     best: Candidates
+    located: Candidates  # the search's earlier candidates, on which a sampler starts
+    explored: Candidates
+
+    @property
+    def bound(self) -> BatchLikelihood:
+        """The released name of `batch`."""
+        return self.batch
 
 
+@dataclass(frozen=True)
+class ClassOdds:
+    """A class's place among the hypothesis's, and what its probability is computed with."""
+
+    number: int = 0
+    prior_odds: float = 1.0
+    reweighting: float = 1.0  # its prior share, over its share of the training events
+    sharpness: float = 1.0  # of `tempered`
+    compression: float = 0.0
+
+    @classmethod
+    def of(cls, number: int, trained: ClassPrior, share: float) -> ClassOdds:
+        prior_odds = share * np.exp(trained.offset)
+        return cls(number, prior_odds, share / trained.share, trained.sharpness, trained.compression)
+
+
+@dataclass(frozen=True, eq=False)
 class Search:
     """What a class's fits share: held parameters, free coordinates, starts and prior."""
 
-    def __init__(self, likelihood: Likelihood, settings: FitSettings, number: int = 0, share: float = 1.0) -> None:
-        """`number` and `share` are the class's place among the hypothesis's, and its prior odds."""
-        self.likelihood, self.hypothesis, self.settings = likelihood, likelihood.hypothesis, settings
-        self.number, self.share, self.terms, region = number, share, settings.made_terms(), likelihood.region
-        self.reweighting = 1.0  # the class's prior share, over its share of the training events
-        self.tempering = 1.0, 0.0  # the sharpness and doubt of its log-evidence
-        self.wide = False  # whether it looks beyond the centre of the light, and expects far modes
-        self.held = held_parameters(self.hypothesis, region, settings.fix)
-        self.free = [name for name in self.hypothesis.parameters if name not in self.held]
-        time_span = max(max(region.vertex.half) / likelihood.light_speed, 3 * likelihood.time_scale)
-        self.space = Space.of(self.hypothesis, region, self.held, time_span)
-        self.starts = Starts(likelihood, self.space, self.held, number)
-        self.prior = Prior.power_law(region, settings.energy_index) if settings.prior == "flat" else likelihood.prior
-        self._prior_integral = cache(partial(self.prior.log_integral, region, self.hypothesis))  # copies share it
+    likelihood: Likelihood
+    settings: FitSettings
+    choices: FitChoices
+    odds: ClassOdds
+    terms: Mapping[str, Term]
+    held: Mapping[str, float]
+    starts: Starts
+    prior: Prior
+    log_prior_integral: Callable[[], float]
+    wide: bool = False  # whether it looks beyond the centre of the light, and expects far modes
+
+    @classmethod
+    def of(
+        cls,
+        likelihood: Likelihood,
+        settings: FitSettings,
+        choices: FitChoices,
+        odds: ClassOdds | None = None,
+    ) -> Search:
+        odds = odds or ClassOdds()
+        hypothesis = likelihood.hypothesis
+        region = likelihood.domain.region
+        timing = likelihood.timing
+        held = held_parameters(hypothesis, region, settings.fix)
+        time_span = max(max(region.vertex.half) / timing.light_speed, 3 * timing.scale)
+        space = Space.of(hypothesis, region, held, time_span)
+        starts = Starts.of(likelihood, space, held, odds.number)
+        prior = likelihood.domain.prior
+        if choices.flat_prior:
+            prior = Prior.power_law(region, settings.energy_index)
+        integral = cache(partial(prior.log_integral, region, hypothesis))
+        terms = settings.made_terms()
+        return cls(likelihood, settings, choices, odds, terms, held, starts, prior, integral)
 
     @property
-    def log_prior_integral(self) -> float:
-        return self._prior_integral()
+    def hypothesis(self) -> Hypothesis:
+        return self.starts.hypothesis
 
     @property
-    def can_be_guided(self) -> bool:
-        """Whether the model has an amortised posterior of what is asked for."""
-        return bool(self.likelihood.proposal and self.free and self.settings.allows_guide)
+    def number(self) -> int:
+        return self.odds.number
 
-    def on(self, detector: Detector) -> Search:
+    @property
+    def free(self) -> list[str]:
+        return [name for name in self.hypothesis.parameters if name not in self.held]
+
+    @property
+    def space(self) -> Space:
+        return self.starts.space
+
+    @property
+    def propose(self) -> Propose:
+        return partial(propose, self.space)
+
+    def on(self, detector: Detector, choices: FitChoices) -> Search:
         """Under a run's conditions."""
-        found = copy.copy(self)
-        found.likelihood, found.starts = self.likelihood.on(detector), copy.copy(self.starts)
-        found.starts.likelihood = found.likelihood
-        return found
-
-    def widened(self, wide: bool) -> Search:
-        found = copy.copy(self)
-        found.wide = wide
-        return found
-
-    def without_terms(self) -> Search:
-        bare = copy.copy(self)
-        bare.terms = {}
-        return bare
+        starts = replace(self.starts, detector=detector)
+        return replace(self, likelihood=self.likelihood.on(detector), starts=starts, choices=choices)
 
     def bind(self, prepared: Prepared) -> BatchLikelihood:
-        bound = prepared.bound_to(self.likelihood)
-        return WithTerms(bound, self.terms, self.hypothesis, prepared) if self.terms else bound
+        batch = prepared.batch_of(self.likelihood)
+        return WithTerms(batch, self.terms, self.hypothesis, prepared) if self.terms else batch
+
+    def log_posterior(self, batch: BatchLikelihood) -> LogDensity:
+        return log_posterior(batch, self.likelihood.domain.region, self.prior, self.space)
+
+    def own_modes(self, of_every_class: Sequence[Modes]) -> Modes:
+        """This class's, with the parameters that it holds at their values."""
+        assert self.likelihood.guide
+        modes = of_every_class[self.number]
+        moved = self.hypothesis.slots(self.free)
+        centre = np.tile(self.starts.typical, (*modes.share.shape, 1))
+        centre[..., moved] = modes.centre[..., moved]
+        root = modes.root.copy()
+        for row, slot in enumerate(self.likelihood.guide.encoding.slots):
+            if slot not in moved:
+                root[..., row, :] = 0
+        return modes._replace(centre=centre, root=root)
 
     def maximise(self, prepared: Prepared) -> Fit:
-        bound, effort = self.bind(prepared), self.settings.effort * (2 if self.wide else 1)
+        """From the hits alone."""
+        effort = self.settings.effort * (2 if self.wide else 1)
+        seeder = self._seeder(prepared, effort)
+        batch = seeder.batch
         if not self.free:
-            best = Candidates.at(bound, np.arange(len(prepared.events)), self.starts.vertices(prepared, 0)[:, 0].copy())
+            best = candidates_at(batch, self.starts.vertices(prepared, 0)[:, :1])
             best.edm[:] = 0
-            return Fit(prepared, bound, best, best, best)
-        located = maximum.locate(bound, prepared, self.space, self.starts, effort)
-        explored = maximum.explore(bound, self.space, self.starts, located, effort)
-        if self.wide:
-            explored = explored.join(maximum.scatter(bound, prepared, self.space, self.starts, explored, effort))
-        best = maximum.refine(bound, self.space, self.starts, explored, effort, self.settings.max_steps)
-        return Fit(prepared, bound, located, explored, best)
+            return Fit(prepared, batch, best, best, best)
+        located = seeder.located()
+        explored = seeder.explored(located, self.wide)
+        survivors = maximise(batch, self.propose, explored, [Stage(SURVIVORS * effort, 5)])
+        if self.space.turns:
+            survivors = survivors.join(seeder.turned_round(survivors))
+        stages = polishing(FINALISTS * effort, HOPELESS * effort, self.settings.max_steps)
+        best = maximise(batch, self.propose, survivors, stages)
+        return Fit(prepared, batch, best, located, explored)
 
-    def log_posterior(self, bound: BatchLikelihood) -> LogDensity:
-        return log_posterior(bound, self.likelihood, self.prior, self.space)
+    def maximise_from(self, prepared: Prepared, modes: Modes) -> tuple[Fit, np.ndarray]:
+        """From the guide. Also says, for each event, whether the guide was near the peak."""
+        effort = self.settings.effort
+        seeder = self._seeder(prepared, effort)
+        kept = GUIDED_STARTS[self.wide] * effort
+        seeds = seeder.guided(modes, kept)
+        finish = polishing(kept, GUIDED_HOPELESS[self.wide] * effort, self.settings.max_steps)
+        best = maximise(seeder.batch, self.propose, seeds, [Stage(kept, 2), *finish])
+        was_near = seeds.best(1).nll - best.nll < LONGEST_FALL
+        return Fit(prepared, seeder.batch, best, best, best), was_near
+
+    def peak_near(self, prepared: Prepared, states: np.ndarray) -> Fit:
+        """The maximum near one state of each event, roughly."""
+        batch = self.bind(prepared)
+        seeds = candidates_at(batch, self.starts.inside(states)[:, None])
+        stage = Stage(1, min(self.settings.max_steps, 15), bfgs=True)
+        best = maximise(batch, self.propose, seeds, [stage])
+        return Fit(prepared, batch, best, best, best)
 
     def sampler(self, fit: Fit, wanted: int) -> Sampler:
-        seeds = fit.best.join(fit.explored.best(posterior.MODES * self.settings.effort))
-        if self.space.turns and self.starts.has_track:
-            # A short track fits worse than the best one, but has every direction to choose from.
-            short = posterior.SHORT_TRACKS, posterior.SHORT_TRACK_CASCADE_SHARE
-            fanned = maximum.fan_out(fit.bound, self.starts, fit.located, *short)
-            seeds = seeds.join(descend(fit.bound, self.space, fanned, 1, maximum.ROUGH))
-        cooling = posterior.COOLING if self.wide else ()
-        first = [
-            posterior.mixture_on(self.space, seeds.take(seeds.event == event), cooling[0] if cooling else 1)
-            for event in fit.best.event
-        ]
-        draws, least = max(posterior.DRAWS_PER_ROUND, wanted), max(posterior.MIN_ROUNDS, len(cooling) + 1)
-        schedule = posterior.Schedule(draws, least, posterior.MAX_ROUNDS, cooling)
-        return Sampler(self.log_posterior(fit.bound), self.space, first, schedule)
+        """One that starts on the modes that a fit met."""
+        effort = self.settings.effort
+        cooling = COOLING if self.wide else ()
+        power = cooling[0] if cooling else 1
+        seeder = self._seeder(fit.prepared, effort)
+        first = seeder.mixtures_about(fit.best, fit.explored, fit.located, effort, power)
+        least_rounds = max(4, len(cooling) + 1)
+        schedule = Schedule(max(DRAWS_PER_ROUND, wanted), least_rounds, cooling=cooling)
+        return Sampler(self.log_posterior(fit.batch), self.space, first, schedule)
+
+    def sampler_from(self, prepared: Prepared, modes: Modes) -> Sampler:
+        """One that starts on the guide."""
+        seeder = self._seeder(prepared, self.settings.effort)
+        draws = max(64, self.choices.effective_samples * 2 // 3)
+        schedule = Schedule(draws, least_rounds=1, inertia=15.0)
+        first = seeder.mixtures_of(modes)
+        return Sampler(self.log_posterior(seeder.batch), self.space, first, schedule)
+
+    def _seeder(self, prepared: Prepared, effort: int) -> Seeder:
+        return Seeder(self.bind(prepared), prepared, self.starts, self.propose, effort)
+
+
+def searches_of(likelihood: Likelihood, settings: FitSettings, choices: FitChoices) -> list[Search]:
+    """One for each class that the settings leave possible."""
+    classes = likelihood.domain.classes
+    names = [one.name for one in classes]
+    for name in settings.class_priors:
+        if name not in names:
+            known = suggestion(name, names) if names else "It has none."
+            raise InputError(f'reconstruct.class_priors: the model has no class "{name}". {known}')
+    if not classes:
+        return [Search.of(likelihood, settings, choices)]
+    searches = []
+    refusal = InputError("reconstruct.class_priors leaves no class.")
+    for number, one in enumerate(classes):
+        share = settings.class_priors.get(one.name, 0.0) if settings.class_priors else one.share
+        if not share:
+            continue
+        try:
+            odds = ClassOdds.of(number, one, share)
+            searches.append(Search.of(likelihood.of_class(number), settings, choices, odds))
+        except InputError as error:  # a fixed parameter rules the class out
+            refusal = error
+    if not searches:
+        raise refusal
+    return searches
+
+
+def guide_modes(searches: Sequence[Search], prepared: Prepared) -> list[Modes] | None:
+    """Each search's modes; or None where fits are not guided."""
+    guide = searches[0].likelihood.guide
+    if not (guide and searches[0].choices.guided and all(search.free for search in searches)):
+        return None
+    of_every_class = guide.modes(prepared.events)
+    return [search.own_modes(of_every_class) for search in searches]

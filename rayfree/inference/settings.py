@@ -2,17 +2,16 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from rayfree.errors import InputError
+from rayfree.likelihood.placement import PlacementSettings
 from rayfree.likelihood.terms import Term
 from rayfree.plugins import ESTIMATORS, TERMS
-from rayfree.settings import Settings, added
-
-GUIDED_SAMPLES = 100
+from rayfree.settings import AUTO, Auto, added
 
 
-class FitSettings(Settings):
+class FitSettings(PlacementSettings):
     """How events are fitted, on whatever hardware."""
 
     estimator: Annotated[str, AfterValidator(ESTIMATORS.plain)] = "mle"
@@ -30,15 +29,27 @@ class FitSettings(Settings):
     """Multiplies the number of starting points, and so the time. Above 1, a guided maximum gets the full search too."""
     guided: bool = added(True)
     """Start from the model's amortised posterior, where it has one. Otherwise every event gets the full search."""
+    guide_tolerance: float = added(0.02, ge=0)
+    """The amortised posterior is not used once the sensors differ from the training's by this
+    share, counting those that are off and changes of efficiency or noise."""
+    wide_search: bool | Auto = added(AUTO)
+    """Also start from near single hits, and expect far modes. `auto` does so for rates in over 320
+    sensors, where they leave gaps or an event has much noise. The column `wide_search` tells."""
+    point_estimate: Literal["auto", "median", "geometric_median"] = added(AUTO)
+    """Of a posterior's vertex and direction. `median` is each coordinate's, with the mean
+    direction. `auto` takes `geometric_median` wherever the search is wide."""
+    widen: bool = added(True)
+    """Apply the model's calibration factors to intervals and errors."""
     max_steps: int = Field(default=100, ge=0)
     """Of the last stage of a fit. One that needs more is `not_converged`."""
-    effective_samples: int = Field(default=250, ge=20, le=100_000)
-    """The posterior is sampled until it has this many. With under a fifth of them it is `not_mixed`. Unless it is
-    set, a guided fit takes 100."""
-    prior: Literal["training", "flat"] = "training"
-    """The training distribution, or flat within the trained region. Both are flat in time."""
+    effective_samples: Annotated[int, Field(ge=20, le=100_000)] | Auto = AUTO
+    """The posterior is sampled until it has this many. With under a fifth of them it is
+    `not_mixed`. `auto` is 100 for a guided fit, and otherwise 250."""
+    prior: Literal["auto", "training", "flat"] = AUTO
+    """The `training` distribution, or `flat` within the trained region. Both are flat in time.
+    `auto` is `training`, unless the job gives an `energy_index`."""
     energy_index: float = 0.0
-    """Under `flat`, dN/dE falls as energy to the minus this."""
+    """Under the flat prior, dN/dE falls as energy to the minus this."""
     min_charge: float = Field(default=3.0, gt=0)
     """An event with fewer photo-electrons is `too_few_hits`."""
     max_hits: int = Field(default=2_000_000, ge=1, le=20_000_000)
@@ -52,15 +63,11 @@ class FitSettings(Settings):
     goodness: bool = added(True)
     """Give each fit a `p_value`."""
 
-    @property
-    def allows_guide(self) -> bool:
-        """The amortised posterior knows nothing of held parameters, or of a user's terms."""
-        return self.guided and not (self.fix or self.terms)
-
-    def for_guided(self) -> Self:
-        """With their own default: nearly independent draws from one good proposal need less of a margin."""
-        unset = "effective_samples" not in self.model_fields_set
-        return self.model_copy(update={"effective_samples": GUIDED_SAMPLES}) if unset else self
+    @model_validator(mode="after")
+    def _each_key_acts(self) -> Self:
+        if self.energy_index and self.prior == "training":
+            raise ValueError("energy_index shapes the flat prior, so it needs `prior: flat`")
+        return self
 
     def check_plugins(self) -> None:
         ESTIMATORS.make(self.estimator, self.options)

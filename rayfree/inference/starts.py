@@ -3,160 +3,209 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.stats import qmc
 
 from rayfree.compiled import vectorised_jit
-from rayfree.data.detector import GOLDEN_ANGLE
-from rayfree.inference.optimiser import inside_limits
-from rayfree.likelihood.interface import Likelihood, Prepared
+from rayfree.data.detector import GOLDEN_ANGLE, Detector
+from rayfree.data.events import Events
+from rayfree.inference.steps import inside_limits
+from rayfree.likelihood.interface import Likelihood, Timing
+from rayfree.likelihood.prepared import Prepared
 from rayfree.parameters.angles import ANGLES, came_from_angles, travel_direction
 from rayfree.parameters.coordinates import Space
-from rayfree.parameters.hypothesis import VACUUM_LIGHT_SPEED
+from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.parameters.shape import Shape
 from rayfree.parameters.state import State
+from rayfree.resampling import in_each_run
+from rayfree.sources.vectors import VACUUM_LIGHT_SPEED
 
-SAMPLED_HITS = 64
+SAMPLED_HITS = 64  # so that a start costs the same for any event
 
 
+@dataclass(frozen=True, eq=False)
 class Starts:
-    """Each method gives states inside the limits, with held parameters at their values."""
+    """Each method gives states with the held parameters at their values."""
 
-    def __init__(self, likelihood: Likelihood, space: Space, held: Mapping[str, float], number: int = 0) -> None:
-        """`number` is that of the class."""
-        self.likelihood, self.space, self.held = likelihood, space, {**likelihood.hypothesis.held, **held}
-        hypothesis, region = likelihood.hypothesis, likelihood.region
-        typical = region.typical_state(1.0, 1.3)
-        self.free = State(np.isin(np.arange(len(typical)), space.scalars))
-        of_class = {hypothesis.classes.column: number} if hypothesis.classes else {}
-        self.typical = hypothesis.states({**hypothesis.values(typical), **held, **of_class})[0]
-        self.has_track = not (hypothesis.classes and region.constants.get("inelasticity") == 1)
-        # To get inside the limits, rather shorten a track than move or turn it.
-        self.stiffness = np.concatenate(
-            [np.where(space.scalars == hypothesis.slot("inelasticity"), 1.0, 4.0), [4.0] * space.turns]
+    detector: Detector
+    hypothesis: Hypothesis
+    timing: Timing
+    volume: Shape  # of the vertices
+    space: Space
+    held: Mapping[str, float]
+    typical: np.ndarray  # (state_size,)
+    free: State  # whether each entry is
+    shape_slot: int | None  # of the source's compactness, if that is free
+    can_stretch: bool  # false for a class in which part of the source never shines
+
+    @classmethod
+    def of(
+        cls, likelihood: Likelihood, space: Space, held: Mapping[str, float], class_number: int = 0
+    ) -> Starts:
+        hypothesis = likelihood.hypothesis
+        region = likelihood.domain.region
+        source = hypothesis.light_source
+        values = hypothesis.values(region.typical_state(1.0, 1.3)) | dict(held)
+        if hypothesis.classes:
+            values[hypothesis.classes.column] = class_number
+        held = {**hypothesis.held, **held}
+        shape = source.shape_parameter()
+        is_partly_dark = source.emitters(region.constants) != source.emitters()
+        return cls(
+            detector=likelihood.detector,
+            hypothesis=hypothesis,
+            timing=likelihood.timing,
+            volume=region.vertex,
+            space=space,
+            held=held,
+            typical=hypothesis.states(values)[0],
+            free=State(np.isin(np.arange(hypothesis.state_size), space.scalars)),
+            shape_slot=hypothesis.slot(shape) if shape and shape not in held else None,
+            can_stretch=not (hypothesis.classes and is_partly_dark),
         )
 
     def vertices(self, prepared: Prepared, scattered: int) -> np.ndarray:
-        """(events, 4 + scattered, state_size): centres of the light, then points spread over the region."""
-        likelihood, events, shape = self.likelihood, prepared.events, self.likelihood.region.vertex
-        hits = _sample_hits(events.offsets, events.charge)
-        place, time = likelihood.detector.position[events.sensor[hits]], events.time[hits]
-        spacing = np.ptp(likelihood.detector.position, axis=0).max() / len(likelihood.detector) ** (1 / 3) / 2 + 1e-3
-        company = _company(place, time, likelihood.light_speed, 3 * likelihood.time_scale, spacing)
-        weights = company[:, None, :] ** np.array([0, 1, 3, 8])[:, None]
+        """(events, 4 + scattered, state_size): centres of the light, then points all over."""
+        speed = self.timing.light_speed
+        place, time = self._sampled_hits(prepared.events, prepared.events.charge)
+        size = np.ptp(self.detector.position, axis=0).max()
+        spacing = size / len(self.detector) ** (1 / 3) / 2 + 1e-3
+        neighbours = _causal_neighbours(place, time, speed, 3 * self.timing.scale, spacing)
+        weights = neighbours[:, None, :] ** np.array([0, 1, 3, 8])[:, None]
         centres = (weights[..., None] * place[:, None]).sum(axis=2) / weights.sum(axis=2)[..., None]
-        centres += 0.1 * spacing * np.sign(shape.centre - centres + 1e-6)  # never right on a sensor
-        spread = shape.centre + 0.7 * np.array(shape.half) * (2 * qmc.Halton(3, scramble=False).random(scattered) - 1)
-        points = np.concatenate(
-            [centres, np.broadcast_to(-spread + 2 * np.array(shape.centre), (len(events), scattered, 3))], axis=1
-        )
+        centres += 0.1 * spacing * np.sign(self.volume.centre - centres + 1e-6)  # never on a sensor
+
+        in_cube = 2 * qmc.Halton(3, scramble=False).random(scattered) - 1
+        spread = self.volume.centre - 0.7 * np.array(self.volume.half) * in_cube
+        points = np.hstack([centres, np.broadcast_to(spread, (len(centres), scattered, 3))])
         states = np.tile(self.typical, (*points.shape[:2], 1))
         State(states).vertex = np.where(self.free.vertex, points, State(states).vertex)
-        if self.free.inelasticity:
-            State(states).inelasticity = State(self.space.high).inelasticity
+        if self.shape_slot:
+            states[..., self.shape_slot] = self.space.high[self.shape_slot]
         states = self.inside(states)
         if self.free.time:
-            State(states).time = _emission_times(place, time, states, likelihood.light_speed, 4 * likelihood.time_scale)
+            State(states).time = _emission_times(place, time, states, speed, 4 * self.timing.scale)
         else:
             State(states).time -= prepared.time_zero[:, None]
         return states
 
     def near_hits(self, prepared: Prepared, like: np.ndarray, count: int) -> np.ndarray:
-        """(events, count, state_size): sources whose direct light explains some likely hit, about as bright as `like`.
+        """(events, count, state_size): sources whose direct light explains some likely hit.
 
-        Half of them point from that hit to a later one. Among noise, centres of the light are too poor a guide.
+        They are about as bright as `like`, and half of them point from that hit to a later one.
+        Among noise, centres of the light are too poor a guide.
         """
-        likelihood, pitch, speed = self.likelihood, self.likelihood.detector.pitch, self.likelihood.light_speed
-        events = prepared.events.by_sensor()[0]
-        hits = _sample_hits(events.offsets, np.sqrt(events.charge))
-        place, time = likelihood.detector.position[events.sensor[hits]], events.time[hits]
-        company = _company(place, time, speed / 2, 3 * likelihood.time_scale, 3 * pitch)
-        luck = qmc.Halton(11, seed=0).random(count).T
-        running = np.cumsum(company**2, axis=1)
-        picks = (running[:, None, None] < luck[:2, :, None] * running[:, -1, None, None, None]).sum(axis=-1)
-        rows = np.arange(len(events))[:, None]
+        pitch = self.detector.pitch
+        speed = self.timing.light_speed
+        lit = prepared.events.by_sensor()[0]
+        place, time = self._sampled_hits(lit, np.sqrt(lit.charge))
+        neighbours = _causal_neighbours(place, time, speed / 2, 3 * self.timing.scale, 3 * pitch)
+        even = qmc.Halton(11, seed=0).random(count).T  # numbers from 0 to 1, a row for each use
+
+        # Two hits for each start, by their neighbours.
+        running = np.cumsum(neighbours**2, axis=1)
+        steps = even[:2, :, None] * running[:, -1, None, None, None]
+        picks = (running[:, None, None] < steps).sum(axis=-1)
+        rows = np.arange(len(lit))[:, None]
         swapped = (time[rows, picks[:, 0]] > time[rows, picks[:, 1]])[:, None]
         early, late = np.moveaxis(np.where(swapped, picks[:, ::-1], picks), 1, 0)
-        away = (
-            travel_direction(2 * np.pi * luck[2], np.arccos(2 * luck[3] - 1)) * (pitch * 0.4 * 10 ** luck[4])[:, None]
-        )
-        point, any_way = place[rows, early] + away, travel_direction(2 * np.pi * luck[5], np.arccos(2 * luck[6] - 1))
-        way = np.where(luck[7, :, None] < 0.5, any_way, place[rows, late] - point + pitch * any_way)
-        values = likelihood.hypothesis.values(np.repeat(like[:, None], count, axis=1))
-        values |= dict(zip(ANGLES, came_from_angles(way), strict=True))
-        values |= {"energy": values.get("energy", 1) * 4 ** (luck[8] - 0.5), "inelasticity": luck[9] + 0 * time[:, :1]}
+
+        # A point near the early hit, and a direction through it.
+        away = _direction(even[2], even[3]) * (pitch * 0.4 * 10 ** even[4])[:, None]
+        point = place[rows, early] + away
+        any_way = _direction(even[5], even[6])
+        to_late_hit = place[rows, late] - point + pitch * any_way
+        way = np.where(even[7, :, None] < 0.5, any_way, to_late_hit)
+
         states = np.repeat(like[:, None], count, axis=1)
-        for name in (n for n in likelihood.hypothesis.parameters if n not in (*self.held, *"xyzt")):
-            likelihood.hypothesis.put(states, name, values[name])
-        behind = (
-            np.linalg.norm(likelihood.hypothesis.track_ends(states) - State(states).vertex, axis=-1) * luck[10] ** 3
-        )
-        fired = time[rows, early] - np.linalg.norm(away, axis=1) / speed - behind / VACUUM_LIGHT_SPEED
+        values = dict(zip(ANGLES, came_from_angles(way), strict=True))
+        values["energy"] = np.exp(State(states).log_energy) * 4 ** (even[8] - 0.5)
+        self._put(states, values)
+        if self.shape_slot:
+            states[..., self.shape_slot] = even[9]
+
+        # The vertex lies somewhere behind that point.
+        behind = self.hypothesis.lengths(states) * even[10] ** 3
+        flight = np.linalg.norm(away, axis=1) / speed
+        fired = time[rows, early] - flight - behind / VACUUM_LIGHT_SPEED - 0.5 * self.timing.scale
         vertex = point - behind[..., None] * State(states).direction
         State(states).vertex = np.where(self.free.vertex, vertex, State(states).vertex)
-        State(states).time = np.where(self.free.time, fired - 0.5 * likelihood.time_scale, State(states).time)
+        State(states).time = np.where(self.free.time, fired, State(states).time)
         return states
 
-    def fan(self, states: np.ndarray, count: int, cascade_share: float = 0.5) -> np.ndarray:
-        """(n, count, state_size): tracks in all directions, whose light is centred where that of `states` is."""
+    def of_source(self, prepared: Prepared, like: np.ndarray) -> np.ndarray:
+        """(events, n, state_size): the source's own starts. What they leave open is as in `like`."""
+        lit = prepared.events.by_sensor()[0]
+        place, time = self._sampled_hits(lit, np.sqrt(lit.charge))
+        values = self.hypothesis.light_source.starts(place, time, self.timing.light_speed)
+        count = max((np.shape(start)[1] for start in values.values()), default=0)
+        states = np.repeat(like[:, None], count, axis=1)
+        self._put(states, values)
+        return self.inside(states) if count else states
+
+    def fan(self, states: np.ndarray, count: int, compactness: float = 0.5) -> np.ndarray:
+        """(n, count, state_size): in all directions, with the light centred as that of `states`."""
         n = np.arange(count)
         angles = {"azimuth": n * GOLDEN_ANGLE, "zenith": np.arccos(1 - (2 * n + 1) / count)}
         fanned = np.repeat(states[:, None], count, axis=1)
         self._shift(fanned, +1)
-        State(fanned).direction = travel_direction(*(self.held.get(name, angles[name]) for name in ANGLES))
-        if self.free.inelasticity:
-            low, high = State(self.space.low).inelasticity, State(self.space.high).inelasticity
-            State(fanned).inelasticity = low + cascade_share * (high - low)
+        self._turn(fanned, angles)
+        if self.shape_slot:
+            low = self.space.low[self.shape_slot]
+            high = self.space.high[self.shape_slot]
+            fanned[..., self.shape_slot] = low + compactness * (high - low)
         self._shift(fanned, -1)
         return self.inside(fanned)
 
     def reversed(self, states: np.ndarray) -> np.ndarray:
-        """The same light, from a track that runs the other way."""
+        """The same light, from a source that runs the other way."""
         states = states.copy()
         self._shift(states, +1)
-        back = dict(zip(ANGLES, came_from_angles(-State(states).direction), strict=True))
-        State(states).direction = travel_direction(*(self.held.get(name, back[name]) for name in ANGLES))
+        self._turn(states, dict(zip(ANGLES, came_from_angles(-State(states).direction), strict=True)))
         self._shift(states, -1)
         return self.inside(states)
 
+    def inside(self, states: np.ndarray) -> np.ndarray:
+        """States (…, state_size), each moved to a near one within the limits."""
+        # Rather shorten a source than move or turn it.
+        of_scalars = np.where(self.space.scalars == self.shape_slot, 1.0, 4.0)
+        stiffness = np.concatenate([of_scalars, [4.0] * self.space.turns])
+        moved = inside_limits(self.space, states.reshape(-1, states.shape[-1]), stiffness)
+        return moved.reshape(states.shape)
+
+    def _put(self, states: np.ndarray, values: Mapping[str, np.ndarray]) -> None:
+        for name in self.hypothesis.parameters:
+            if name in values and name not in self.held:
+                self.hypothesis.put(states, name, values[name])
+
+    def _turn(self, states: np.ndarray, angles: Mapping[str, np.ndarray]) -> None:
+        azimuth, zenith = (self.held.get(name, angles[name]) for name in ANGLES)
+        State(states).direction = travel_direction(azimuth, zenith)
+
     def _shift(self, states: np.ndarray, sign: int) -> None:
-        """Between the vertex and the centre of the deposited energy."""
-        lever = (
-            sign
-            * self.space.track_length
-            * np.exp(State(states).log_energy)
-            * (1 - State(states).inelasticity) ** 2
-            / 2
-        )
+        """From the vertex to the centre of the light, or back."""
+        particle = self.hypothesis.particle_at(states)
+        lever = sign * self.hypothesis.light_source.light_centre(particle)
         State(states).vertex += self.free.vertex * lever[..., None] * State(states).direction
         State(states).time += self.free.time * lever / VACUUM_LIGHT_SPEED
 
-    def inside(self, states: np.ndarray) -> np.ndarray:
-        """States (…, state_size), each moved to a near one within the limits."""
-        return inside_limits(self.space, states.reshape(-1, states.shape[-1]), self.stiffness).reshape(states.shape)
+    def _sampled_hits(self, events: Events, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Places (events, SAMPLED_HITS, 3) and times, at even steps of these weights."""
+        hits = in_each_run(weights, events.offsets, SAMPLED_HITS, np.full(len(events), 0.5))
+        return self.detector.position[events.sensor[hits]], events.time[hits]
+
+
+def _direction(around: np.ndarray, up: np.ndarray) -> np.ndarray:
+    """Isotropic, for two numbers that are even from 0 to 1."""
+    return travel_direction(2 * np.pi * around, np.arccos(2 * up - 1))
 
 
 @vectorised_jit
-def _sample_hits(offsets: np.ndarray, charge: np.ndarray) -> np.ndarray:
-    """(events, SAMPLED_HITS) at even steps of charge, so that a start costs the same for any event."""
-    hits = np.empty((len(offsets) - 1, SAMPLED_HITS), np.int64)
-    for event in range(len(hits)):
-        hit, total = offsets[event], 0.0
-        for n in range(hit, offsets[event + 1]):
-            total += charge[n]
-        running = np.float64(charge[hit]) if hit < offsets[event + 1] else 0.0
-        for n in range(SAMPLED_HITS):
-            while running < (n + 0.5) * total / SAMPLED_HITS and hit < offsets[event + 1] - 1:
-                hit += 1
-                running += charge[hit]
-            hits[event, n] = hit
-    return hits
-
-
-@vectorised_jit
-def _company(place: np.ndarray, time: np.ndarray, speed: float, slack: float, spacing: float) -> np.ndarray:
-    """How many hits are near each hit and could share its source. Noise has little company."""
-    company = np.zeros(time.shape)
+def _causal_neighbours(place: np.ndarray, time: np.ndarray, speed: float, slack: float, spacing: float) -> np.ndarray:
+    """How many hits are near each hit and could share its source. Noise has few."""
+    neighbours = np.zeros(time.shape)
     for event in range(len(time)):
         x, y, z, t = place[event, :, 0].copy(), place[event, :, 1].copy(), place[event, :, 2].copy(), time[event]
         for i in range(SAMPLED_HITS):
@@ -164,8 +213,8 @@ def _company(place: np.ndarray, time: np.ndarray, speed: float, slack: float, sp
             for j in range(SAMPLED_HITS):
                 distance = np.sqrt((x[i] - x[j]) ** 2 + (y[i] - y[j]) ** 2 + (z[i] - z[j]) ** 2)
                 total += (abs(t[i] - t[j]) < distance / speed + slack) / (1 + (distance / spacing) ** 2)
-            company[event, i] = total
-    return company
+            neighbours[event, i] = total
+    return neighbours
 
 
 @vectorised_jit

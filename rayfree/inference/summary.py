@@ -10,7 +10,7 @@ import numpy as np
 
 from rayfree.compiled import jit
 from rayfree.data.events import offsets_of, owners
-from rayfree.inference.widening import Factors
+from rayfree.model.widening import Factors
 from rayfree.parameters.angles import ANGLES
 from rayfree.parameters.blocks import Samples
 from rayfree.parameters.hypothesis import Hypothesis

@@ -2,7 +2,7 @@
 
 import json
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +11,7 @@ from upath import UPath
 
 from rayfree.errors import InputError
 from rayfree.io.locks import locked
+from rayfree.io.recipes import changes_since
 from rayfree.io.storage import (
     PathLike,
     digest,
@@ -26,7 +27,7 @@ from rayfree.io.storage import (
 from rayfree.version import __version__
 
 LABEL, RAY_LOG = "_rayfree.json", "ray.log"
-FORMAT_VERSIONS = {"event store": 1, "model": 3, "results": 1, "run": 1, "validation": 1, "sweep": 1, "design": 1}
+FORMAT_VERSIONS = {"event store": 1, "model": 4, "results": 2, "run": 1, "validation": 1, "sweep": 1, "design": 1}
 
 
 def kind_of(path: UPath) -> str | None:
@@ -73,11 +74,13 @@ def claim(
     overwrite: Overwrite = False,
     wait: bool = False,
     settings: Any = None,
+    resolved: Mapping[str, Any] | None = None,
 ) -> Iterator[Output]:
     """Hold `out` for one command. `recipe` is everything that decides the content.
 
     The work folder replaces `out` when the block ends without an error. A folder of other outputs, each of which is
     claimed in turn, is built in place. An overwrite that was cut short goes on if its recipe and `settings` come again.
+    `resolved` has, by dotted name, the values that the data chose for what is finished at `out`.
     """
     path = locate(out)
     recipe = json.loads(json.dumps(recipe))
@@ -88,7 +91,7 @@ def claim(
         resumed = bool(begun) and (begun == overwrite if isinstance(overwrite, str) else begun.startswith(mark))
         token = begun if resumed else overwrite if isinstance(overwrite, str) else (mark + uuid.uuid4().hex) * overwrite
         replaced = bool(token) and not in_place and _token_of(path, kind, recipe) == token
-        if replaced or (_matches(path, kind, recipe, bool(token)) and not in_place):
+        if replaced or (_matches(path, kind, recipe, bool(token), resolved) and not in_place):
             yield Output(path, path, done=True)
             return
         if not in_place and not resumed and not _matches(work, kind, recipe, bool(token)):
@@ -130,7 +133,7 @@ def _is_trace(entry: UPath) -> bool:
     return entry.name == RAY_LOG or entry.name.startswith(f".{LABEL}")
 
 
-def _matches(path: UPath, kind: str, recipe: dict[str, Any], overwrite: bool) -> bool:
+def _matches(path: UPath, kind: str, recipe: dict[str, Any], overwrite: bool, resolved: Mapping[str, Any] | None = None) -> bool:
     """Whether to keep what is at `path`. Refuses where going on would lose something."""
     if not path.exists() or (path.is_dir() and all(map(_is_trace, path.iterdir()))):
         return False
@@ -142,21 +145,13 @@ def _matches(path: UPath, kind: str, recipe: dict[str, Any], overwrite: bool) ->
         raise InputError(f"{path} exists and is not a rayfree {kind}, so it is left alone. Choose another --out.")
     if overwrite:
         return False
-    changes = differences(read_label(path, kind)["recipe"], recipe)
+    changes = changes_since(read_label(path, kind), recipe, resolved or {})
     if changes:
         raise InputError(
             f"{path} was made from other inputs or settings: {'; '.join(changes[:8])}. "
             "Choose another --out, or pass --overwrite."
         )
     return True
-
-
-def differences(old: Any, new: Any, key: str = "") -> list[str]:
-    """Between two recipes, a line each."""
-    if isinstance(old, dict) and isinstance(new, dict):
-        names = dict.fromkeys([*old, *new])
-        return [line for name in names for line in differences(old.get(name), new.get(name), f"{key}.{name}")]
-    return [] if old == new else [f"{key[1:]} was {str(old)[:80]}, is now {str(new)[:80]}"]
 
 
 def _move_in(work: UPath, path: UPath) -> None:

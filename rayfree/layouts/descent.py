@@ -12,9 +12,10 @@ import torch
 from rayfree.layouts.constraints import Layouts
 from rayfree.layouts.gradient import Objective
 from rayfree.layouts.population import Population
-from rayfree.likelihood.model import Model
+from rayfree.model.folder import Model
 
 RATE = 0.06  # of the bounds' half-width, at first
+BETAS = (0.9, 0.99)
 STEPS_PER_RECORD = 20
 Progress = dict[str, Any]  # `numbers`, Adam's `moments`, and the objective's `path`, as JSON can hold them
 
@@ -24,22 +25,36 @@ def descend(
 ) -> Iterator[Progress]:
     """Goes on from `done`, as if it had never stopped."""
     settings = layouts.settings
-    numbers = np.array(done["numbers"]) if done else layouts.start(restart, seed)
-    moments, path = (np.array(done["moments"]), list(done["path"])) if done else (np.zeros((2, *numbers.shape)), [])
+    start = layouts.start(restart, seed)
+    numbers = np.array(done["numbers"]) if done else start
+    path = list(done["path"]) if done else []
     objective = Objective(model, layouts.built(layouts.start(0, seed)), population, settings.weights)
+
+    # Adam moves `way` from zero by its step for a rate of 1. Each number has its own scale.
+    way = torch.zeros(numbers.shape, dtype=torch.float64, requires_grad=True)
+    adam = torch.optim.Adam([way], lr=1.0, betas=BETAS, eps=1e-12)
+    moments = torch.tensor(done["moments"] if done else np.zeros((2, *numbers.shape)), dtype=way.dtype)
+    adam.state[way] = {
+        "step": torch.tensor(float(len(path))),
+        "exp_avg": moments[0],
+        "exp_avg_sq": moments[1],
+    }
     for step in range(len(path), settings.steps):
-        rng, variables = np.random.default_rng([seed, 4, restart, step]), torch.tensor(numbers, requires_grad=True)
-        value = objective(layouts.positions(torch, variables).float(), population.draw(settings.events_per_step, rng))
-        gradient = np.nan_to_num(torch.autograd.grad(value, variables)[0].numpy())
+        rng = np.random.default_rng([seed, 4, restart, step])
+        variables = torch.tensor(numbers, requires_grad=True)
+        events = population.draw(settings.events_per_step, rng)
+        value = objective(layouts.positions(torch, variables).float(), events)
+        gradient = torch.autograd.grad(value, variables)[0].nan_to_num()
         if step:  # an event beside a sensor pulls at it far harder than all others together
-            limit = 3 * np.sqrt(moments[1] / (1 - 0.99**step))
-            gradient = np.where(limit > 0, gradient.clip(-limit, limit), gradient)
-        moments = np.array([0.9 * moments[0] + 0.1 * gradient, 0.99 * moments[1] + 0.01 * gradient**2])
-        way = moments[0] / (1 - 0.9 ** (step + 1)) / (np.sqrt(moments[1] / (1 - 0.99 ** (step + 1))) + 1e-12)
-        moved = layouts.within(
-            numbers - RATE * math.cos(math.pi / 2 * step / settings.steps) ** 2 * layouts.scale * way, rng
-        )
-        numbers = numbers if moved is None else moved
+            limit = 3 * (moments[1] / (1 - BETAS[1] ** step)).sqrt()
+            gradient = torch.where(limit > 0, gradient.clamp(-limit, limit), gradient)
+        way.data.zero_()
+        way.grad = gradient
+        adam.step()
+        rate = RATE * math.cos(math.pi / 2 * step / settings.steps) ** 2
+        moved = layouts.within(numbers + rate * layouts.scale * way.detach().numpy(), rng)
+        if moved is not None:
+            numbers = moved
         path.append(value.item())
         if len(path) % STEPS_PER_RECORD == 0 or len(path) == settings.steps:
             yield {"numbers": numbers.tolist(), "moments": moments.tolist(), "path": list(path)}

@@ -23,8 +23,9 @@ from rayfree.errors import InputError
 from rayfree.layouts.population import Population
 from rayfree.layouts.settings import Weights
 from rayfree.likelihood.arrivals import NODES, delay_nodes, first_light
-from rayfree.likelihood.learned import Learned
-from rayfree.likelihood.model import Model
+from rayfree.likelihood.trained import TrainedLikelihood
+from rayfree.model.folder import Model
+from rayfree.resampling import in_each_run
 
 TIMED_SENSORS = 24  # of each event, drawn as √Λ
 RESIDUALS = 64  # drawn from each event's covariance, for the median
@@ -56,9 +57,9 @@ def timed_sensors(expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Places in each row of `expected` (events, TIMED_SENSORS), and how many sensors each stands for."""
     chance = np.sqrt(expected) / np.sqrt(expected).sum(axis=1, keepdims=True)
     rows = np.arange(len(expected))[:, None]
-    steps = (np.arange(TIMED_SENSORS) + (rows * 0.618034 + 0.5) % 1) / TIMED_SENSORS
-    picked = np.searchsorted((chance.cumsum(axis=1) + rows).ravel(), rows + steps) - rows * expected.shape[1]
-    picked = picked.clip(0, expected.shape[1] - 1)
+    offsets = np.arange(len(expected) + 1) * expected.shape[1]
+    phases = (rows[:, 0] * 0.618034 + 0.5) % 1
+    picked = in_each_run(chance.ravel(), offsets, TIMED_SENSORS, phases) - offsets[:-1, None]
     return picked, 1 / (TIMED_SENSORS * chance[rows, picked])
 
 
@@ -68,7 +69,7 @@ def passing(gamma: Any, photons: Any, hits: tuple[float, float]) -> Any:
     return enough - gamma(0 * photons + (hits[1] // 1 + 1), photons) if hits[1] < 1e7 else enough
 
 
-def information(likelihood: Learned, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def information(likelihood: TrainedLikelihood, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The Fisher information (events, state_size, state_size), and each event's expected photons, noise aside."""
     on, events, metadata = np.flatnonzero(likelihood.detector.on), np.arange(len(states)), likelihood.model.metadata
     expected = likelihood.expected(states, events.repeat(len(on)), np.tile(on, len(states))).reshape(len(states), -1)
@@ -80,15 +81,15 @@ def information(likelihood: Learned, states: np.ndarray) -> tuple[np.ndarray, np
     weights = weights * softmax(likelihood.outputs("hit", states, owner, sensor, nodes) + np.log(widths), axis=1)
     total = Derivatives.zeros(*states.shape)
     for ours, backend in likelihood.parts["hit"]:
-        rows = likelihood.rows[sensor[ours[sensor]], :, None].repeat(NODES, axis=2)
+        rows = likelihood.sensors.rows[sensor[ours[sensor]], :, None].repeat(NODES, axis=2)
         rows[:, DATUM], rows[:, INFORMATION_WEIGHT] = nodes[ours[sensor]], weights[ours[sensor]]
         offsets = offsets_of(np.bincount(owner[ours[sensor]], minlength=len(states)))
         backend.add_derivatives(Blocks(rows, offsets), events, states, total)
     for ours, backend in likelihood.parts["charge"]:
         backend.add_derivatives(
-            Blocks.of(likelihood.rows[on[ours[on]]], np.array([ours[on].sum()])), 0 * events, states, total
+            Blocks.of(likelihood.sensors.rows[on[ours[on]]], np.array([ours[on].sum()])), 0 * events, states, total
         )
-    return total.information, (expected.sum(axis=1) - likelihood.noise[on].sum()).clip(1e-9)
+    return total.information, (expected.sum(axis=1) - likelihood.sensors.noise[on].sum()).clip(1e-9)
 
 
 def widening(population: Population) -> np.ndarray:
@@ -111,7 +112,7 @@ class Forecast:
     volume: float  # of the population, m³
 
     @classmethod
-    def of(cls, likelihood: Learned, population: Population, count: int, seed: int = 0) -> Forecast:
+    def of(cls, likelihood: TrainedLikelihood, population: Population, count: int, seed: int = 0) -> Forecast:
         rng, sensors = np.random.default_rng(seed), len(likelihood.detector)
         states = population.draw(count, rng)
         parts = [information(likelihood, states[rows]) for rows in runs(np.full(count, sensors), PAIRS_AT_ONCE, count)]
@@ -140,7 +141,8 @@ class Forecast:
 
 def objective(xp: Any, weights: Weights, errors: Mapping[str, Any], effective_volume: Any) -> Any:
     """From the logarithm of each kind of error. Kinds that the hypothesis lacks are left out."""
-    terms = [(getattr(weights, kind), value) for kind, value in errors.items() if hasattr(weights, kind)]
+    weight_of = weights.model_dump()
+    terms = [(weight_of[kind], value) for kind, value in errors.items() if kind in weight_of]
     terms.append((weights.effective_volume, -xp.log(effective_volume + 1e-30)))
     return sum(weight * value for weight, value in terms) / max(sum(weight for weight, _ in terms), 1e-30)
 

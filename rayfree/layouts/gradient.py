@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rayfree.backends import torch_maths
 from rayfree.backends.interface import DATUM, MAX_LOG_CHARGE, Row
 from rayfree.backends.torch_backend import TorchBackend
 from rayfree.data.detector import Detector
@@ -19,8 +20,8 @@ from rayfree.layouts.forecast import objective, passing, timed_sensors, widening
 from rayfree.layouts.population import Population
 from rayfree.layouts.settings import Weights
 from rayfree.likelihood.arrivals import delay_nodes, first_light
-from rayfree.likelihood.learned import learned_likelihood
-from rayfree.likelihood.model import Model
+from rayfree.methods.learned import learned_likelihood
+from rayfree.model.folder import Model
 
 BRIGHTEST = 100.0  # photons; a sensor with more says little more
 
@@ -34,7 +35,7 @@ class Objective:
 
     def __init__(self, model: Model, detector: Detector, population: Population, weights: Weights) -> None:
         self.likelihood, self.population = learned_likelihood(model, detector, TorchBackend), population
-        self.weights, self.rows = weights, torch.tensor(self.likelihood.rows)
+        self.weights, self.rows = weights, torch.tensor(self.likelihood.sensors.rows)
         self.on = torch.tensor(detector.on)
         self.timed: tuple[np.ndarray, np.ndarray] | None = None  # set it, to hold the sample of sensors
 
@@ -49,7 +50,7 @@ class Objective:
         entries = state.requires_grad_().unbind(0)
         for ours, backend in self.likelihood.parts[term]:
             assert isinstance(backend, TorchBackend)
-            f = f + backend.term.function(torch, backend.net, entries, row) * torch.tensor(ours)[sensor]
+            f = f + backend.term.function(torch_maths, backend.net, entries, row) * torch.tensor(ours)[sensor]
         return f, torch.autograd.grad(f.sum(), state, create_graph=True)[0]
 
     def information(self, position: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
@@ -57,15 +58,15 @@ class Objective:
         metadata, every = self.likelihood.model.metadata, torch.arange(len(position))[None]
         f, score = self._with_score("charge", states, every, position, torch.zeros(len(states), len(position)))
         expected = f.clamp(max=MAX_LOG_CHARGE).exp() * self.on
-        telling = expected / (1 + expected / min(self.likelihood.dispersion, BRIGHTEST))
+        capped = expected / (1 + expected / min(self.likelihood.dispersion, BRIGHTEST))
         picked, stands_for = map(torch.tensor, self.timed or timed_sensors(expected.detach().double().numpy() + 1e-20))
         delays, widths = (torch.tensor(values, dtype=torch.float32) for values in delay_nodes(metadata))
-        nodes = first_light(torch, metadata, states[:, None], position[picked])[..., None] + delays
+        nodes = first_light(torch_maths, metadata, states[:, None], position[picked])[..., None] + delays
         f, timing = self._with_score("hit", states, picked[..., None], position, nodes)
-        mass = (f + widths.log()).softmax(-1) * (telling.gather(1, picked) * stands_for.float())[..., None]
+        mass = (f + widths.log()).softmax(-1) * (capped.gather(1, picked) * stands_for.float())[..., None]
         scores = torch.cat([score, timing.flatten(2)], 2).transpose(0, 1).double()
-        weights = torch.cat([telling, mass.flatten(1)], 1)
-        photons = expected.sum(1) - float(self.likelihood.noise[self.on.numpy()].sum())
+        weights = torch.cat([capped, mass.flatten(1)], 1)
+        photons = expected.sum(1) - float(self.likelihood.sensors.noise[self.on.numpy()].sum())
         return (scores * weights[:, None]) @ scores.mT, photons.double().clamp(min=1e-6)
 
     def __call__(self, position: Tensor, states: np.ndarray) -> Any:

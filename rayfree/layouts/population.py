@@ -9,10 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from rayfree.errors import InputError
-from rayfree.likelihood.learned import Learned
-from rayfree.likelihood.model import Metadata
+from rayfree.likelihood.trained import TrainedLikelihood
+from rayfree.model.metadata import Metadata
 from rayfree.parameters.coordinates import Space, local_bases
-from rayfree.parameters.region import Region, Shape
+from rayfree.parameters.region import Region
+from rayfree.parameters.shape import Shape
 from rayfree.parameters.state import State
 from rayfree.simulators.settings import SourceSettings
 from rayfree.simulators.source import draw_states
@@ -41,29 +42,29 @@ class Population:
                 f"the source's energies are {source.energy[0]:g} to {source.energy[1]:g} GeV, and the model holds from "
                 f"{low:.3g} to {high:.3g}."
             )
-        plain = hypothesis.model_copy(update={"classes": None, "parameters": hypothesis.standard})
+        plain = hypothesis.of_source_alone()
 
         def draw(count: int, rng: np.random.Generator) -> np.ndarray:
             states = draw_states(source, plain, count, rng)
-            return np.hstack([states, np.tile(State(region.typical_state(0, 0)).further, (count, 1))])
+            return np.hstack([states, np.tile(hypothesis.user_entries(list(region.typical_state(0, 0))), (count, 1))])
 
         return cls(metadata, draw, source.volume, source.hits)
 
     @classmethod
-    def of_model(cls, likelihood: Learned, least_hits: float) -> Population:
+    def of_model(cls, likelihood: TrainedLikelihood, least_hits: float) -> Population:
         """Under the prior that fits would have: in another geometry, vertices fill a box about the sensors."""
-        metadata, classes = likelihood.model.metadata, likelihood.classes
+        metadata, classes = likelihood.model.metadata, likelihood.domain.classes
         ours = (
             likelihood.of_class(int(np.argmin([len(c.region.constants) for c in classes]))) if classes else likelihood
         )
 
         def draw(count: int, rng: np.random.Generator) -> np.ndarray:
-            like = ours.region.typical_state(0, np.pi)[None]
-            uniform = ours.region.draw(rng, 20 * count + 20_000, like, metadata.hypothesis)
-            chance = np.exp(ours.prior.log_density(uniform, ours.region))
+            like = ours.domain.region.typical_state(0, np.pi)[None]
+            uniform = ours.domain.region.draw(rng, 20 * count + 20_000, like, metadata.hypothesis)
+            chance = np.exp(ours.domain.prior.log_density(uniform, ours.domain.region))
             return rng.choice(uniform, count, p=chance / chance.sum())
 
-        return cls(metadata, draw, ours.region.vertex, (least_hits, np.inf))
+        return cls(metadata, draw, ours.domain.region.vertex, (least_hits, np.inf))
 
     @cached_property
     def _sample(self) -> np.ndarray:

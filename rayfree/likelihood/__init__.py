@@ -1,1 +1,1 @@
-"""The likelihood's interface, the learned likelihoods behind it, and the model folder."""
+"""The interface of every likelihood, and what the learned ones share."""

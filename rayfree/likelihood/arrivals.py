@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 
 from rayfree.backends.interface import BLOCK_WIDTH
-from rayfree.likelihood.model import Metadata
-from rayfree.parameters.hypothesis import VACUUM_LIGHT_SPEED
-from rayfree.parameters.state import State
+from rayfree.model.metadata import Metadata
+from rayfree.sources.view import Scales, View
 
 NODES = BLOCK_WIDTH
 EARLIEST, LATEST, NOISE_ALONE = -2.2, 150.0, -8.0  # in widths of the prompt peak
@@ -18,16 +16,11 @@ EARLIEST, LATEST, NOISE_ALONE = -2.2, 150.0, -8.0  # in widths of the prompt pea
 
 def first_light(xp: Any, metadata: Metadata, states: Any, position: Any) -> Any:
     """When direct light first reaches each position (…, 3) from its state (…, state_size), in ns."""
-    source, speed = State(states), metadata.features.light_speed
-    offset, emitted = position - source.vertex, 0.0
-    squared, along = xp.einsum("...k,...k", offset, offset), xp.einsum("...k,...k", offset, source.direction)
-    if metadata.hypothesis.has_track:
-        length = metadata.hypothesis.track_length * xp.exp(source.log_energy) * (1 - source.inelasticity)
-        cosine = min(speed / VACUUM_LIGHT_SPEED, 0.95)
-        emitted = along - xp.sqrt((squared - along**2).clip(1e-6)) * cosine / math.sqrt(1 - cosine**2)
-        emitted = xp.minimum(emitted.clip(0), length)
-    flown = xp.sqrt((squared - 2 * along * emitted + emitted**2).clip(1e-6))
-    return source.time + emitted / VACUUM_LIGHT_SPEED + flown / speed
+    features = metadata.features
+    hypothesis = metadata.hypothesis
+    scales = Scales(features.light_speed, features.softening)
+    axes = [position[..., axis] for axis in range(3)]
+    return hypothesis.light_source.first_light(View(xp, hypothesis.particle_at(states), axes, scales))
 
 
 def delay_nodes(metadata: Metadata) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,7 @@ from rayfree.backends.interface import DATUM, WEIGHT
 from rayfree.compiled import jit
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, owners
+from rayfree.likelihood.rows import ChargeRows
 
 DARK_ROWS = 160  # and one more for each lit sensor, up to four times as many
 GROUP_BLUR = 0.1  # of a group's spread
@@ -47,14 +48,6 @@ class Tree(NamedTuple):
         """Of a value of each sensor, over these nodes."""
         running = np.cumsum(np.bincount(self.rank + 1, values * (self.rank >= 0)))
         return (running[self.last[nodes]] - running[self.first[nodes]]) / (self.last - self.first)[nodes]
-
-
-class ChargeRows(NamedTuple):
-    """Of the charge term: each lit sensor with its charge, and each group of dark ones with their number as weight."""
-
-    rows: np.ndarray  # (n, fields)
-    sensor: np.ndarray  # (n,) for a group, one of its sensors
-    counts: np.ndarray  # (events,)
 
 
 def grouped_rows(
@@ -92,13 +85,11 @@ def _build(position: np.ndarray, order: np.ndarray, ends: np.ndarray, luck: np.n
             order[first[node] : last[node]] = ours[np.argsort(along, kind="mergesort")]
             below = (along < 0).sum()
             cut = first[node] + (below if 0 < below < len(ours) else len(ours) // 2)
-            child[node], first[made], last[made], first[made + 1], last[made + 1] = (
-                made,
-                first[node],
-                cut,
-                cut,
-                last[node],
-            )
+            child[node] = made
+            first[made] = first[node]
+            last[made] = cut
+            first[made + 1] = cut
+            last[made + 1] = last[node]
             made += 2
     return first, last, child, centre, spread, member
 
@@ -138,17 +129,17 @@ def _anchors(place: np.ndarray, time: np.ndarray, scales: np.ndarray) -> tuple[n
     """Lit sensors, weighted by whether they have causal neighbours. Noise has none."""
     step = len(place) // CANDIDATES + 1
     place, time = place[::step], time[::step]
-    company = np.full(len(place), 1e-3)
+    neighbours = np.full(len(place), 1e-3)
     for i in range(len(place)):
         for j in range(i):
             distance = np.sqrt(((place[i] - place[j]) ** 2).sum())
             if abs(time[i] - time[j]) < 2 * (distance + 2 * scales[1]) / scales[2]:
                 near = 1 / (1 + (distance / (2 * scales[1])) ** 2) ** 2
-                company[i] += near
-                company[j] += near
-    likely = np.flatnonzero(company >= min(0.1, 0.1 * company.max())) if len(place) else np.arange(0)
+                neighbours[i] += near
+                neighbours[j] += near
+    likely = np.flatnonzero(neighbours >= min(0.1, 0.1 * neighbours.max())) if len(place) else np.arange(0)
     picked = likely[:: len(likely) // ANCHORS + 1]
-    return place[picked], np.sqrt(company[picked])
+    return place[picked], np.sqrt(neighbours[picked])
 
 
 @jit

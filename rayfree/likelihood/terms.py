@@ -9,7 +9,8 @@ import numpy as np
 
 from rayfree.backends.interface import Derivatives
 from rayfree.errors import InputError
-from rayfree.likelihood.interface import BatchLikelihood, Prepared
+from rayfree.likelihood.interface import BatchLikelihood
+from rayfree.likelihood.prepared import Prepared
 from rayfree.parameters.hypothesis import Hypothesis
 
 STEP = 1e-3  # of the differences, in each entry of the state

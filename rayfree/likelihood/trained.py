@@ -1,21 +1,36 @@
-"""What both learned likelihoods share: the detectors and hypotheses that they hold for, and their sums."""
+"""What both learned likelihoods share: their place on a detector, and their sums."""
 
 from __future__ import annotations
 
-import copy
-from typing import Any, NamedTuple, Self
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from rayfree.amortised.proposal import Proposal
-from rayfree.backends.interface import BLOCK_WIDTH, DATUM, MAX_LOG_CHARGE, Backend, Blocks, Derivatives, Vector
+from rayfree.backends.interface import (
+    BLOCK_WIDTH,
+    DATUM,
+    MAX_LOG_CHARGE,
+    Backend,
+    Blocks,
+    Derivatives,
+    RowSum,
+)
 from rayfree.data.detector import Detector
-from rayfree.data.events import offsets_of
+from rayfree.data.events import Events, offsets_of
 from rayfree.errors import InputError
-from rayfree.likelihood.model import Model
-from rayfree.likelihood.nearness import Nearness
-from rayfree.parameters.prior import Prior
-from rayfree.parameters.region import Region, Shape
+from rayfree.likelihood.groups import DARK_ROWS, Tree
+from rayfree.likelihood.interface import Domain, Guide, Timing
+from rayfree.likelihood.placement import Placement, is_another_geometry
+from rayfree.likelihood.rows import ChargeRows
+from rayfree.model.features import Features
+from rayfree.model.folder import Model
+from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.sources.vectors import Vector
+
+MakeBackend = Callable[[RowSum], Backend]
 
 
 class Part(NamedTuple):
@@ -25,92 +40,138 @@ class Part(NamedTuple):
     backend: Backend
 
 
-class TrainedLikelihood:
+class StateExtension(Protocol):
+    """Entries that nets need beside the state's own, and that follow from those."""
+
+    def extend(self, states: np.ndarray) -> np.ndarray: ...
+
+    def extend_with_jacobian(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Sensors:
+    """A detector under one run's conditions, as the nets take it."""
+
+    detector: Detector
+    rows: np.ndarray  # (sensors, fields)
+    tree: Tree | None  # where dark sensors are summed in groups
+    noise: np.ndarray  # (sensors,) hits in an event; zero unless the model tells noise from light
+    gain: Any = 1.0  # a factor on each sensor's Λ, where its row has no place for it
+
+
+@dataclass(frozen=True, eq=False)
+class TrainedLikelihood(ABC):
     """A model on a detector: its own, or another one if it is portable."""
 
-    knows_charges: bool  # whether f of the charge term is a sensor's ln Λ
-    rows: np.ndarray  # (sensors, fields)
+    model: Model
+    placement: Placement
+    domain: Domain
+    sensors: Sensors
+    guide: Guide | None
+    make_backend: MakeBackend
     parts: dict[str, list[Part]]  # of the terms `hit` and `charge`
-    nearness: Nearness | None = None
-    dispersion = np.inf  # k of the counts, whose variance is Λ + Λ² / k
-    noise: np.ndarray  # (sensors,) hits in an event, where the model tells noise from light
-    gain: Any = 1.0  # a factor on each sensor's Λ, where the nets' rows have no place for it
+    extension: StateExtension | None
 
-    def __init__(self, model: Model, detector: Detector | None) -> None:
-        metadata, features = model.metadata, model.metadata.features
-        self.detector, self.model, self.features, self.particles = detector or model.detector, model, features, 1
-        self.hypothesis, self.region, self.prior = metadata.hypothesis, metadata.region, metadata.prior
-        self.classes = metadata.classes
-        self.light_speed, self.time_scale = features.light_speed, features.time_scale
-        self.time_grain = 2 ** np.floor(np.log2(features.time_scale / 128))
-        self.time_span = float(np.ptp(features.delay_range)) + metadata.reach / features.light_speed
-        self.reach, self.elusive_below, self.rows_per_event = np.inf, 0.0, len(self.detector)
-        self.elsewhere = _is_another(model, self.detector) and not model.detector.is_near(self.detector)
-        if self.elsewhere:
-            self.reach, self.region = metadata.reach, _region_about(self.detector, metadata.region)
-            self.prior = Prior.power_law(self.region, 0)
-            self.classes = tuple(
-                one.model_copy(update={"region": _region_about(self.detector, one.region), "prior": self.prior})
-                for one in self.classes
-            )
-        self.proposal: Proposal | None = None
-        if metadata.proposal and model.weights and not self.elsewhere:
-            self.proposal = Proposal(metadata.proposal, model.weights, self.detector)
-        self.kind_number = np.zeros(len(self.detector), int)
-        for number, kind in enumerate(metadata.kinds):
-            self.kind_number[self.detector.kind == kind] = number
+    @property
+    def detector(self) -> Detector:
+        return self.sensors.detector
+
+    @property
+    def features(self) -> Features:
+        return self.model.metadata.features
+
+    @property
+    def hypothesis(self) -> Hypothesis:
+        return self.features.hypothesis
+
+    @property
+    def timing(self) -> Timing:
+        return self.placement.timing
+
+    @property
+    def rows_per_event(self) -> int:
+        return min(len(self.detector), 4 * DARK_ROWS) if self.sensors.tree else len(self.detector)
+
+    @property
+    def dispersion(self) -> float:
+        """k of the counts, whose variance is Λ + Λ² / k."""
+        return np.inf
+
+    @property
+    @abstractmethod
+    def knows_charges(self) -> bool:
+        """Whether f of the charge term is a sensor's ln Λ."""
+
+    @abstractmethod
+    def counted(self, events: Events) -> Events:
+        """With the numbers of photons that the hits count as, for their charges."""
+
+    @abstractmethod
+    def charge_rows(self, events: Events) -> ChargeRows:
+        """Of the charge term."""
+
+    @abstractmethod
+    def bind(self, events: Events, with_charge: bool = True) -> LearnedBatch:
+        """`events` come from `prepare`."""
+
+    @abstractmethod
+    def _sensors_of(self, detector: Detector) -> Sensors: ...
+
+    @abstractmethod
+    def _of_particles(self, count: int) -> Self: ...
+
+    def change_since_training(self) -> float:
+        """The share by which the sensors' light and noise differ from the training events'."""
+        detector = self.detector
+        was_on = self.model.detector.on
+        efficiency = detector.each(detector.efficiency) * detector.on
+        now = np.bincount(self.placement.nearest, efficiency, len(was_on))
+        change = abs(now - was_on).sum() / was_on.sum()
+        if np.isfinite(detector.noise_rate).any():
+            usual = self._sensors_of(self.placement.nominal).noise[detector.on]
+            # Noise that stays under a few hits in an event changes little.
+            change += abs(self.sensors.noise[detector.on] - usual).sum() / (10 * usual.sum() + 30)
+        return float(change)
+
+    def within(self, domain: Domain) -> Self:
+        return replace(self, domain=domain)
 
     def of_class(self, number: int) -> Self:
-        found = copy.copy(self)
-        found.region, found.prior, found.classes = self.classes[number].region, self.classes[number].prior, ()
-        return found
+        own = self.domain.classes[number]
+        return self.within(Domain(own.region, own.prior, (), self.domain.reach))
 
     def on(self, detector: Detector) -> Self:
         if not self.model.metadata.portable:
-            _is_another(self.model, detector)
-        found = copy.copy(self)
-        found.detector, found.proposal = detector, self.proposal and self.proposal.on(detector)
-        found._place_sensors()
-        return found
+            is_another_geometry(self.model, detector)
+        guide = self.guide.on(detector) if self.guide else None
+        return replace(self, sensors=self._sensors_of(detector), guide=guide)
 
     def together(self, count: int) -> Self:
         if not self.knows_charges:
             raise InputError(
-                "the light of several particles cannot be added up with this model, which expects no charge of one "
-                "sensor. Train one with `train.method: rates`, or with per-sensor nets and the Poisson loss."
+                "the light of several particles cannot be added up with this model, which expects "
+                "no charge of one sensor. Train one with `train.method: rates`, or with per-sensor "
+                "nets and the Poisson loss."
             )
-        found = copy.copy(self)
-        found.particles = count
-        found._compile()
-        return found
-
-    def _place_sensors(self) -> None:
-        raise NotImplementedError
-
-    def _compile(self) -> None:
-        raise NotImplementedError
-
-    def _each_particle(self, state: Vector) -> list[Vector]:
-        size = len(state) // self.particles
-        return [state[start : start + size] for start in range(0, len(state), size)]
+        return self._of_particles(count)
 
     def outputs(self, term: str, states: np.ndarray, owner: np.ndarray, sensor: np.ndarray, datum: Any) -> np.ndarray:
         """A term's f (n, m) for the states at `owner` (n,), which is sorted, each with its sensor and data (n, m).
 
         That is ln Λ for `charge`. For `hit` it is ln p(t), which ratios know up to a constant of the sensor.
         """
-        states = self.nearness.extend(states) if self.nearness else states
+        states = self.extension.extend(states) if self.extension else states
         datum = np.broadcast_to(datum, (len(owner), np.shape(datum)[-1]))
         found = np.zeros(datum.shape)
         for sensors, backend in self.parts[term]:
             ours = sensors[sensor]
             counts = np.bincount(owner[ours], minlength=len(states))
             if datum.shape[1] == BLOCK_WIDTH:  # a block for each sensor
-                blocks = Blocks(self.rows[sensor[ours], :, None].repeat(BLOCK_WIDTH, axis=2), offsets_of(counts))
+                blocks = Blocks(self.sensors.rows[sensor[ours], :, None].repeat(BLOCK_WIDTH, axis=2), offsets_of(counts))
                 blocks.values[:, DATUM] = datum[ours]
                 found[ours] = backend.values(blocks, states)
                 continue
-            rows, counts = self.rows[sensor[ours]].repeat(datum.shape[1], axis=0), counts * datum.shape[1]
+            rows, counts = self.sensors.rows[sensor[ours]].repeat(datum.shape[1], axis=0), counts * datum.shape[1]
             rows[:, DATUM] = datum[ours].ravel()
             values = backend.values(Blocks.of(rows, counts), states).ravel()
             found[ours] = values[Blocks.places(counts)].reshape(-1, datum.shape[1])
@@ -119,19 +180,25 @@ class TrainedLikelihood:
     def expected(self, states: np.ndarray, owner: np.ndarray, sensor: np.ndarray) -> np.ndarray:
         """Λ_s in photons, noise included, for the states at `owner` and their sensors; if it `knows_charges`."""
         log_charge = self.outputs("charge", states, owner, sensor, np.zeros(1))[:, 0]
-        return np.exp(log_charge.clip(max=MAX_LOG_CHARGE)) * self.detector.each(self.gain)[sensor]
+        return np.exp(log_charge.clip(max=MAX_LOG_CHARGE)) * self.detector.each(self.sensors.gain)[sensor]
+
+
+def each_particle(state: Vector, count: int) -> list[Vector]:
+    """The states of `count` particles, from their entries laid end to end."""
+    size = len(state) // count
+    return [state[start : start + size] for start in range(0, len(state), size)]
 
 
 class LearnedBatch:
     """The hit term and the charge term, each as sums over rows."""
 
     def __init__(
-        self, hit: list[tuple[Backend, Blocks]], charge: list[tuple[Backend, Blocks]], nearness: Nearness | None = None
+        self, hit: list[tuple[Backend, Blocks]], charge: list[tuple[Backend, Blocks]], extension: StateExtension | None = None
     ) -> None:
-        self.hit, self.charge, self.nearness = hit, charge, nearness
+        self.hit, self.charge, self.extension = hit, charge, extension
 
     def terms(self, event: np.ndarray, states: np.ndarray) -> dict[str, np.ndarray]:
-        states = self.nearness.extend(states) if self.nearness else states
+        states = self.extension.extend(states) if self.extension else states
         hit, charge = np.zeros((2, len(event)))
         for sums, total in ((self.hit, hit), (self.charge, charge)):
             for backend, blocks in sums:
@@ -139,7 +206,7 @@ class LearnedBatch:
         return {"hit": hit, "charge": charge}
 
     def derivatives(self, event: np.ndarray, states: np.ndarray) -> Derivatives:
-        states, jacobian = self.nearness.extend_with_jacobian(states) if self.nearness else (states, None)
+        states, jacobian = self.extension.extend_with_jacobian(states) if self.extension else (states, None)
         total = Derivatives.zeros(*states.shape)
         for backend, blocks in self.hit + self.charge:
             backend.add_derivatives(blocks, event, states, total)
@@ -147,35 +214,3 @@ class LearnedBatch:
             return total
         gradient = np.einsum("ki,kij->kj", total.gradient, jacobian)
         return Derivatives(total.nll, gradient, jacobian.mT @ total.information @ jacobian)
-
-
-def _is_another(model: Model, detector: Detector) -> bool:
-    """Whether this is another geometry than the model's. Refuses one that the model cannot serve."""
-    metadata, difference = model.metadata, model.detector.difference(detector)
-    refusal = "the model does not suit the events' detector"
-    if difference and not metadata.portable:
-        why = "all-sensor nets hold" if metadata.features.all_sensor else "a model with absolute positions holds"
-        raise InputError(f"{refusal} ({difference}): {why} only for the detector of the training events.")
-    if metadata.features.all_sensor and (model.detector.on[model.detector.nearest(detector)] != detector.on).any():
-        raise InputError(f"{refusal}: other sensors are switched off, which only per-sensor nets can follow.")
-    unknown = set(detector.kinds) - set(metadata.kinds)
-    if unknown and len(metadata.kinds) + len(detector.kinds) > 2:
-        raise InputError(f'{refusal}: it has nets for {", ".join(metadata.kinds)}, but none for "{min(unknown)}".')
-    if detector.direction.any() != metadata.features.facing:
-        raise InputError(f"{refusal}: the sensors of one face a direction, and those of the other do not.")
-    on = detector.position[detector.on]
-    radius = np.linalg.norm(on - (on.min(axis=0) + on.max(axis=0)) / 2, axis=1).max()
-    if difference and radius > metadata.reach:
-        raise InputError(
-            f"{refusal} ({difference}): it was trained out to {metadata.reach:.3g} m from a sensor, "
-            f"and these lie up to {radius:.3g} m from their middle."
-        )
-    return difference is not None
-
-
-def _region_about(detector: Detector, trained: Region) -> Region:
-    """Where to look in a geometry that the model never saw: the sensors' box, and a quarter of its size beyond."""
-    low, high = detector.position.min(axis=0), detector.position.max(axis=0)
-    half = (high - low) / 2 + max((high - low).max() / 4, 1.0)
-    box = Shape(centre=tuple((low + high) / 2), half=tuple(half), round=(False,) * 3)
-    return trained.model_copy(update={"vertex": box, "track_end": None})

@@ -4,20 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from rayfree.compiled import vectorised_jit
 from rayfree.parameters.angles import ANGLES, came_from_angles, travel_direction, unwrapped
-from rayfree.parameters.layout import DIRECTION, FIRST_EXTRA, INELASTICITY, LOG_ENERGY, TIME, VERTEX
+from rayfree.parameters.layout import DIRECTION, FIRST_SCALAR, LOG_ENERGY, TIME, VERTEX
+from rayfree.parameters.shape import Shape
 
-if TYPE_CHECKING:
-    from rayfree.parameters.region import Region
-
-STANDARD = ("x", "y", "z", "t", "azimuth", "zenith", "energy", "inelasticity")
 MEDIAN_STEPS = 12
 Values = Mapping[str, Any]  # parameters by name, in m, ns, GeV and rad
+
+
+class Bounds(Protocol):
+    """What a block needs to know of a region."""
+
+    @property
+    def vertex(self) -> Shape: ...
+
+    @property
+    def low(self) -> tuple[float, ...]: ...
+
+    @property
+    def high(self) -> tuple[float, ...]: ...
 
 
 class Samples(NamedTuple):
@@ -47,10 +57,10 @@ class Block:
         """Derivatives by the state (n, state_size) at these values, as derivatives by its parameters."""
         return Block.values(self, by_state)
 
-    def limits(self, name: str, region: Region) -> tuple[float, float]:
+    def limits(self, name: str, region: Bounds) -> tuple[float, float]:
         return region.low[self.first - LOG_ENERGY], region.high[self.first - LOG_ENERGY]
 
-    def prior_sides(self, region: Region, free: Sequence[str]) -> list[float]:
+    def prior_sides(self, region: Bounds, free: Sequence[str]) -> list[float]:
         """Of the box that the prior fills, in the measure that its density is in. A held parameter has none."""
         return [float(np.ptp(Block.limits(self, self.names[0], region)))]
 
@@ -73,11 +83,11 @@ class Block:
 class Position(Block):
     """The vertex, in m."""
 
-    def limits(self, name: str, region: Region) -> tuple[float, float]:
+    def limits(self, name: str, region: Bounds) -> tuple[float, float]:
         centre, half = (ends[self.names.index(name)] for ends in (region.vertex.centre, region.vertex.half))
         return centre - half, centre + half
 
-    def prior_sides(self, region: Region, free: Sequence[str]) -> list[float]:
+    def prior_sides(self, region: Bounds, free: Sequence[str]) -> list[float]:
         return [2 * half for half in region.vertex.half]
 
     def miss(self, ours: Values, true: Values, known: Sequence[str]) -> dict[str, np.ndarray]:
@@ -90,10 +100,10 @@ class Position(Block):
 class Time(Block):
     """The vertex time, in ns. It is free, under a flat prior."""
 
-    def limits(self, name: str, region: Region) -> tuple[float, float]:
+    def limits(self, name: str, region: Bounds) -> tuple[float, float]:
         return -np.inf, np.inf
 
-    def prior_sides(self, region: Region, free: Sequence[str]) -> list[float]:
+    def prior_sides(self, region: Bounds, free: Sequence[str]) -> list[float]:
         return []
 
     def miss(self, ours: Values, true: Values, known: Sequence[str]) -> dict[str, np.ndarray]:
@@ -117,10 +127,10 @@ class Direction(Block):
         }
         return {name: (by_state[:, DIRECTION] * way).sum(axis=1) for name, way in turning.items()}
 
-    def limits(self, name: str, region: Region) -> tuple[float, float]:
+    def limits(self, name: str, region: Bounds) -> tuple[float, float]:
         return 0, 2 * np.pi if name == "azimuth" else np.pi
 
-    def prior_sides(self, region: Region, free: Sequence[str]) -> list[float]:
+    def prior_sides(self, region: Bounds, free: Sequence[str]) -> list[float]:
         return [2 * np.pi if name == "azimuth" else 2 for name in ANGLES if name in free]
 
     def residual(self, name: str, ours: np.ndarray, true: np.ndarray) -> np.ndarray:
@@ -155,7 +165,7 @@ class Energy(Block):
     def slopes(self, values: Values, by_state: np.ndarray) -> dict[str, np.ndarray]:
         return {"energy": by_state[:, self.first] / values["energy"]}
 
-    def limits(self, name: str, region: Region) -> tuple[float, float]:
+    def limits(self, name: str, region: Bounds) -> tuple[float, float]:
         low, high = np.exp(super().limits(name, region))
         return float(low), float(high)
 
@@ -169,21 +179,20 @@ class Category(Block):
     def entries(self, values: Values) -> list[Any]:
         return [values.get(self.names[0], 0)]
 
-    def prior_sides(self, region: Region, free: Sequence[str]) -> list[float]:
+    def prior_sides(self, region: Bounds, free: Sequence[str]) -> list[float]:
         return []
 
 
-def blocks_of(parameters: Sequence[str], class_column: str | None = None) -> list[Block]:
-    """In the order of the state. The standard ones are always there, fitted or held."""
-    own = [Block((name,), FIRST_EXTRA + n) for n, name in enumerate(p for p in parameters if p not in STANDARD)]
+def blocks_of(scalars: Sequence[str], class_column: str | None = None) -> list[Block]:
+    """In the order of the state. The common ones are always there, fitted or held."""
+    own = [Block((name,), FIRST_SCALAR + number) for number, name in enumerate(scalars)]
     return [
         Position(("x", "y", "z"), VERTEX.start),
         Time(("t",), TIME),
         Direction(ANGLES, DIRECTION.start),
         Energy(("energy",), LOG_ENERGY),
-        Block(("inelasticity",), INELASTICITY),
         *own,
-        *([Category((class_column,), FIRST_EXTRA + len(own))] if class_column else []),
+        *([Category((class_column,), FIRST_SCALAR + len(own))] if class_column else []),
     ]
 
 

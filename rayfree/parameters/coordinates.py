@@ -14,8 +14,9 @@ from rayfree.compiled import jit, vectorised_jit
 from rayfree.errors import InputError, suggestion
 from rayfree.parameters.angles import ANGLES, came_from_angles, travel_direction
 from rayfree.parameters.hypothesis import Hypothesis
-from rayfree.parameters.layout import DIRECTION, INELASTICITY, LOG_ENERGY, TIME
+from rayfree.parameters.layout import DIRECTION, LOG_ENERGY, TIME
 from rayfree.parameters.region import Region
+from rayfree.sources.source import Extent
 
 LIMIT_TOLERANCE = 1e-4  # as a share of the region's half-width
 
@@ -29,10 +30,12 @@ class Space(NamedTuple):
     side: np.ndarray  # at a fixed azimuth, the direction keeps side · u ≥ 0
     low: np.ndarray  # (state_size,) from LOG_ENERGY on
     high: np.ndarray
-    centre: np.ndarray  # (limits, 3): the vertex's shape, then the track end's
+    centre: np.ndarray  # (limits, 3): the vertex's shape, then the far end's
     half: np.ndarray
     round: np.ndarray
-    track_length: float
+    # The source's length is scale · E^energy_power · (constant + slopes · state), as in `Extent`.
+    length_law: np.ndarray  # scale, energy_power and constant
+    length_slopes: np.ndarray  # (state_size,)
     span: np.ndarray  # half the range of each local coordinate
 
     @classmethod
@@ -45,13 +48,18 @@ class Space(NamedTuple):
         if turns == 1 and "zenith" in free:
             side = travel_direction({**hypothesis.held, **held}["azimuth"], np.pi / 2)
             axis = np.cross(axis, side)
-        shapes = [shape for shape in (region.vertex, region.track_end) if shape]
+        shapes = [shape for shape in (region.vertex, region.far_end) if shape]
         low, high = (np.array([0.0] * LOG_ENERGY + list(ends)) for ends in (region.low, region.high))
         span = (high - low) / 2
         span[:3], span[TIME] = region.vertex.half, time_span
         centre, half, is_round = (np.array([getattr(s, key) for s in shapes]) for key in ("centre", "half", "round"))
         spans = np.concatenate([span[scalars], np.full(turns, 2.0)])
-        return cls(scalars, turns, axis, side, low, high, centre, half, is_round, hypothesis.track_length, spans)
+        extent = hypothesis.light_source.extent() or Extent(0.0)
+        law = np.array([extent.scale, extent.energy_power, extent.constant], float)
+        slopes = np.zeros(hypothesis.state_size)
+        for name, slope in extent.slopes.items():
+            slopes[hypothesis.slot(name)] = slope
+        return cls(scalars, turns, axis, side, low, high, centre, half, is_round, law, slopes, spans)
 
     def errors(
         self, hypothesis: Hypothesis, free: list[str], states: np.ndarray, information: np.ndarray
@@ -93,13 +101,22 @@ def held_parameters(hypothesis: Hypothesis, region: Region, fix: Mapping[str, fl
     for name, value in fix.items():
         if name not in hypothesis.parameters:
             raise InputError(f'"{name}" is not a parameter of this model. {suggestion(name, hypothesis.parameters)}')
-        low, high = region.limits(name, hypothesis)
-        slack = 0.01 * (high - low) * (name not in ("inelasticity", "zenith")) + 1e-9
-        if name == "inelasticity":
-            low, high = max(low - 0.01, 0), min(high + 0.01, 1)
+        low, high, slack = _allowed(name, hypothesis, region)
         if name != "azimuth" and (not low - slack <= value <= high + slack or (name == "energy" and value <= 0)):
             raise InputError(f"{name} cannot be {value:g}: the model holds from {low:.4g} to {high:.4g}.")
     return {**region.constants, **fix}
+
+
+def _allowed(name: str, hypothesis: Hypothesis, region: Region) -> tuple[float, float, float]:
+    """The range that a parameter may be fixed in, and by how much a value may overstep it."""
+    low, high = region.limits(name, hypothesis)
+    slack = 0.0 if name == "zenith" else 0.01 * (high - low)
+    for scalar in hypothesis.light_source.scalars():
+        if scalar.name == name:
+            if np.isfinite(scalar.high - scalar.low):
+                slack = 0.01 * (scalar.high - scalar.low)
+            return max(low - slack, scalar.low), min(high + slack, scalar.high), 1e-9
+    return low, high, slack + 1e-9
 
 
 def clipped(space: Space, states: np.ndarray) -> np.ndarray:
@@ -192,12 +209,18 @@ def constraints(space: Space, state: np.ndarray, excess: np.ndarray, slope: np.n
 
     `slope` may have no rows. Returns the largest excess, which is negative inside.
     """
-    wanted, full = len(slope) > 0, space.track_length * np.exp(state[LOG_ENERGY])
+    wanted = len(slope) > 0
+    energy_power = space.length_law[1]
+    length_slopes = space.length_slopes
+    full_length = space.length_law[0] * np.exp(energy_power * state[LOG_ENERGY])
+    share = space.length_law[2]
+    for slot in range(LOG_ENERGY + 1, len(state)):
+        share += length_slopes[slot] * state[slot]
     centre, half, is_round, low, high = space.centre, space.half, space.round, space.low, space.high
     excess.fill(-1.0)
     slope.fill(0.0)
     for shape in range(len(centre)):
-        length, radius = shape * full * (1 - state[INELASTICITY]), 1e-30
+        length, radius = shape * full_length * share, 1e-30
         for k in range(3):
             if half[shape, k] > 0:
                 scaled = (state[k] + length * state[4 + k] - centre[shape, k]) / half[shape, k]
@@ -214,8 +237,10 @@ def constraints(space: Space, state: np.ndarray, excess: np.ndarray, slope: np.n
             for k in range(3):
                 slope[row, k] /= radius if row % 4 == 3 else 1.0
                 slope[row, 4 + k] = length * slope[row, k]
-                slope[row, LOG_ENERGY] += length * state[4 + k] * slope[row, k]
-                slope[row, INELASTICITY] -= shape * full * state[4 + k] * slope[row, k]
+                by_length = state[4 + k] * slope[row, k]
+                slope[row, LOG_ENERGY] += energy_power * length * by_length
+                for slot in range(LOG_ENERGY + 1, len(state)):
+                    slope[row, slot] += shape * full_length * length_slopes[slot] * by_length
     for slot in space.scalars:
         if slot >= LOG_ENERGY:
             row, width = 4 * len(centre) + slot - LOG_ENERGY, (high[slot] - low[slot]) / 2

@@ -11,14 +11,18 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from rayfree.parameters.angles import ANGLES
-from rayfree.parameters.blocks import STANDARD, Block, block_with, blocks_of
-from rayfree.parameters.layout import DIRECTION, FIRST_EXTRA, INELASTICITY, LOG_ENERGY, TIME, VERTEX
+from rayfree.parameters.blocks import Block, block_with, blocks_of
+from rayfree.parameters.layout import DIRECTION, FIRST_SCALAR, TIME, VERTEX
+from rayfree.parameters.state import State
 from rayfree.settings import Settings, added
+from rayfree.sources.settings import SourceChoice
+from rayfree.sources.source import COMMON
+from rayfree.sources.vectors import Vector
+from rayfree.sources.view import Particle
 
 UNITS = {"x": "m", "y": "m", "z": "m", "t": "ns", "azimuth": "rad", "zenith": "rad", "energy": "GeV"}
 RESERVED = ("event_id", "status", "n_hits", "charge", "nll", "ess", "direction", "source_file", "source_event_id")
-VACUUM_LIGHT_SPEED = 0.3  # m/ns
-_NEUTRAL = {"x": 0.0, "y": 0.0, "z": 0.0, "t": 0.0, "azimuth": 0.0, "zenith": 0.0, "energy": 1.0, "inelasticity": 1.0}
+_COMMON_DEFAULTS = dict.fromkeys(COMMON, 0.0) | {"energy": 1.0}
 
 
 class Classes(Settings):
@@ -47,15 +51,9 @@ class Classes(Settings):
         return np.where(matches.any(axis=1), matches.argmax(axis=1), np.nan)
 
 
-class Hypothesis(Settings):
+class Hypothesis(SourceChoice):
     """What describes an event."""
 
-    parameters: tuple[str, ...] = Field(default=STANDARD, min_length=1)
-    """What is fitted. Leave out `inelasticity` for a point-like particle. Other names are your own parameters."""
-    constants: dict[str, float] = Field(default_factory=dict)
-    """Values of standard parameters that are left out. Otherwise energy and inelasticity are 1, and the rest 0."""
-    track_length: float = Field(default=4.5, ge=0)
-    """Length of a track, in m per GeV."""
     classes: Classes | None = added(None)
 
     @model_validator(mode="after")
@@ -66,33 +64,59 @@ class Hypothesis(Settings):
                 raise ValueError(f'"{name}" cannot name a parameter: use lower-case letters, and no result column')
             if self.parameters.count(name) > 1:
                 raise ValueError(f'"{name}" is listed twice')
-        if self.classes and self.classes.column in (*STANDARD, *self.parameters, *RESERVED):
-            raise ValueError(f'"{self.classes.column}" cannot hold the classes: it names a parameter or a result')
+        taken_names = (*self.source_parameters, *self.parameters, *RESERVED)
+        if self.classes and self.classes.column in taken_names:
+            raise ValueError(
+                f'"{self.classes.column}" cannot hold the classes: it names a parameter or a result'
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _constants_are_physical(self) -> Hypothesis:
         for name in self.constants:
-            if name not in STANDARD or name in self.parameters:
-                raise ValueError(f'the constant "{name}" should be a standard parameter that is not fitted')
-        if self.constants.get("energy", 1) <= 0 or not 0 <= self.constants.get("inelasticity", 1) <= 1:
-            raise ValueError("a constant energy should be positive, and inelasticity within 0 to 1")
+            if name not in self.source_parameters or name in self.parameters:
+                raise ValueError(
+                    f'the constant "{name}" should be a standard parameter that is not fitted'
+                )
+        if self.constants.get("energy", 1) <= 0:
+            raise ValueError("a constant energy should be positive")
+        for scalar in self.light_source.scalars():
+            if not scalar.low <= self.constants.get(scalar.name, scalar.low) <= scalar.high:
+                raise ValueError(
+                    f"a constant {scalar.name} should be within {scalar.low:g} to {scalar.high:g}"
+                )
         return self
 
     @property
+    def own(self) -> tuple[str, ...]:
+        """The names of the source's own parameters, fitted or held."""
+        return tuple(scalar.name for scalar in self.light_source.scalars())
+
+    @property
+    def source_parameters(self) -> tuple[str, ...]:
+        return (*COMMON, *self.own)
+
+    @property
     def blocks(self) -> list[Block]:
-        return blocks_of(self.parameters, self.classes.column if self.classes else None)
+        return blocks_of((*self.own, *self.extras), self.classes.column if self.classes else None)
 
     def block(self, name: str) -> Block:
         return block_with(name, self.blocks)
 
     @property
-    def standard(self) -> tuple[str, ...]:
-        return tuple(name for name in self.parameters if name in STANDARD)
-
-    @property
     def extras(self) -> tuple[str, ...]:
-        return tuple(name for name in self.parameters if name not in STANDARD)
+        """The user's own parameters, which the source does not know."""
+        known = self.source_parameters
+        return tuple(name for name in self.parameters if name not in known)
+
+    def of_source_alone(self) -> Hypothesis:
+        """Without classes and without the user's parameters: what a simulator can draw."""
+        parameters = tuple(name for name in self.parameters if name not in self.extras)
+        return self.model_copy(update={"classes": None, "parameters": parameters})
 
     @property
     def state_size(self) -> int:
-        return FIRST_EXTRA + len(self.extras) + bool(self.classes)
+        return FIRST_SCALAR + len(self.own) + len(self.extras) + bool(self.classes)
 
     @property
     def truth_names(self) -> tuple[str, ...]:
@@ -101,28 +125,49 @@ class Hypothesis(Settings):
 
     @property
     def truth_columns(self) -> tuple[str, ...]:
-        """Those of `truth_names` that a store keeps among its carried columns."""
-        return tuple(name for name in self.truth_names if name not in STANDARD)
+        """Those of `truth_names` that a store may keep among its carried columns."""
+        return tuple(name for name in self.truth_names if name not in COMMON)
 
-    def truth_of(self, truth: Mapping[str, np.ndarray], columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """The truth, with the carried columns that this hypothesis reads. A class becomes its number."""
-        found = {n: columns[n].astype(float) for n in self.extras if n in columns and columns[n].dtype.kind != "U"}
+    def truth_of(
+        self, truth: Mapping[str, np.ndarray], columns: Mapping[str, np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        """The truth, with the carried columns that it is read from. A class becomes its number."""
+        known = dict(truth)
+        for name in self.parameters:
+            if name not in COMMON and name in columns and columns[name].dtype.kind != "U":
+                known[name] = columns[name].astype(float)
         if self.classes and self.classes.column in columns:
-            found[self.classes.column] = self.classes.numbers(columns[self.classes.column])
-        return {**truth, **found}
+            known[self.classes.column] = self.classes.numbers(columns[self.classes.column])
+        return self.light_source.read_truth(known, columns)
 
     @property
     def held(self) -> dict[str, float]:
-        """The value of every standard parameter that is not fitted."""
-        return {name: self.constants.get(name, _NEUTRAL[name]) for name in STANDARD if name not in self.parameters}
+        """The value of each of the source's parameters that is not fitted."""
+        own_defaults = {scalar.name: scalar.default for scalar in self.light_source.scalars()}
+        values = _COMMON_DEFAULTS | own_defaults | self.constants
+        return {name: value for name, value in values.items() if name not in self.parameters}
 
     @property
-    def has_track(self) -> bool:
-        return self.track_length > 0 and self.held.get("inelasticity") != 1
+    def is_extended(self) -> bool:
+        return self.light_source.extent() is not None
 
     @property
     def has_direction(self) -> bool:
-        return self.has_track or any(name in self.parameters for name in ANGLES)
+        return self.is_extended or any(name in self.parameters for name in ANGLES)
+
+    def particle(self, entries: Vector) -> Particle:
+        """From a list with an array for each entry of the state."""
+        state = State(entries, by_entry=True)
+        own = dict(zip(self.own, state.scalars, strict=False))
+        return Particle(state.vertex, state.time, state.direction, state.log_energy, own)
+
+    def particle_at(self, states: Any) -> Particle:
+        """From states (…, state_size), of numpy or of torch."""
+        return self.particle([states[..., slot] for slot in range(states.shape[-1])])
+
+    def user_entries(self, entries: Vector) -> Vector:
+        """Those after the source's: the user's parameters, and then the class."""
+        return entries[FIRST_SCALAR + len(self.own) :]
 
     def slot(self, name: str) -> int:
         """Where a parameter other than an angle stands in the state."""
@@ -169,9 +214,22 @@ class Hypothesis(Settings):
     def class_of(self, states: np.ndarray) -> np.ndarray:
         return states[..., self.block(self.classes.column).first] if self.classes else np.zeros(states.shape[:-1])
 
-    def is_physical(self, states: np.ndarray) -> np.ndarray:
-        return np.isfinite(states).all(axis=-1) & (abs(states[..., INELASTICITY] - 0.5) <= 0.5 + 1e-6)
+    def physical_limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest value of each entry of the state."""
+        low = np.full(self.state_size, -np.inf)
+        high = np.full(self.state_size, np.inf)
+        for slot, scalar in enumerate(self.light_source.scalars(), FIRST_SCALAR):
+            low[slot] = scalar.low
+            high[slot] = scalar.high
+        return low, high
 
-    def track_ends(self, states: np.ndarray) -> np.ndarray:
-        length = self.track_length * np.exp(states[..., LOG_ENERGY]) * (1 - states[..., INELASTICITY])
-        return states[..., VERTEX] + length[..., None] * states[..., DIRECTION]
+    def is_physical(self, states: np.ndarray) -> np.ndarray:
+        low, high = self.physical_limits()
+        return (np.isfinite(states) & (states >= low - 1e-6) & (states <= high + 1e-6)).all(axis=-1)
+
+    def lengths(self, states: np.ndarray) -> np.ndarray:
+        """From the vertex to the source's far end, in m."""
+        return np.asarray(self.light_source.length(np, self.particle_at(states)))
+
+    def far_ends(self, states: np.ndarray) -> np.ndarray:
+        return states[..., VERTEX] + self.lengths(states)[..., None] * states[..., DIRECTION]

@@ -26,7 +26,7 @@ class Curve(Settings):
 
 
 class Prior(Settings):
-    """log π = Σ_j g_j(state_j) + g_r(radius), per d³x dt dΩ d ln E dI, with each g piecewise linear.
+    """log π = Σ_j g_j(state_j) + g_r(radius), per d³x dt dΩ d ln E and each scalar, with each g piecewise linear.
 
     The region's limits carry the strongest correlations, such as that of energy with a contained track's length.
     """
@@ -92,19 +92,19 @@ class ClassPrior(Settings):
     share: float
     offset: float = 0.0  # its log-odds are offset + `tempered` ln evidence + ln share
     sharpness: float = 1.0
-    doubt: float = added(0.0)
+    compression: float = added(0.0, alias="doubt")
     region: Region
     prior: Prior
 
 
-def tempered(evidence: np.ndarray, sharpness: float, doubt: float) -> np.ndarray:
-    """Log-evidences (classes, events), d behind the best, as sharpness · asinh(doubt · d) / doubt.
+def tempered(evidence: np.ndarray, sharpness: float, compression: float) -> np.ndarray:
+    """Log-evidences (classes, events), d behind the best, as sharpness · asinh(compression · d) / compression.
 
     Where the model is a little wrong, the largest differences are the least to be trusted.
     """
     evidence = np.nan_to_num(evidence, nan=-1e30, neginf=-1e30)
     behind = evidence - evidence.max(axis=0)
-    return sharpness * (np.arcsinh(doubt * behind) / doubt if doubt else behind)
+    return sharpness * (np.arcsinh(compression * behind) / compression if compression else behind)
 
 
 def _coordinate(states: np.ndarray, slot: int, region: Region) -> np.ndarray:

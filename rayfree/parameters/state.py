@@ -1,7 +1,7 @@
 """The state vector that likelihoods and fits work on, by the names of its entries.
 
-It holds the vertex, the time, the direction of travel, ln E, the inelasticity, further parameters and the class. As a
-vector, direction has no poles and no seam, which two angles do.
+It holds the vertex, the time, the direction of travel, ln E, the source's own parameters, the
+user's, and the class. As a vector, direction has no poles and no seam, which two angles do.
 """
 
 from __future__ import annotations
@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from rayfree.compiled import jit
-from rayfree.parameters.layout import DIRECTION, FIRST_EXTRA, INELASTICITY, LOG_ENERGY, TIME, VERTEX
+from rayfree.parameters.layout import DIRECTION, FIRST_SCALAR, LOG_ENERGY, TIME, VERTEX
 
-STANDARD_SIZE = FIRST_EXTRA
+COMMON_SIZE = FIRST_SCALAR  # the entries that every source has
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,11 @@ class State:
     With `by_entry`, the entries come first: a list of arrays, or an array (state_size, …).
     """
 
-    vertex, time, direction = _Entry(VERTEX), _Entry(TIME), _Entry(DIRECTION)  # m; ns; a unit vector
-    log_energy, inelasticity = _Entry(LOG_ENERGY), _Entry(INELASTICITY)  # ln GeV; the cascade's share
-    further = _Entry(slice(FIRST_EXTRA, None))  # the user's own parameters, and then the class
+    vertex = _Entry(VERTEX)  # m
+    time = _Entry(TIME)  # ns
+    direction = _Entry(DIRECTION)  # the unit vector of travel
+    log_energy = _Entry(LOG_ENERGY)  # ln GeV
+    scalars = _Entry(slice(FIRST_SCALAR, None))
 
     def __init__(self, entries: Any, by_entry: bool = False) -> None:
         self.entries, self.by_entry = entries, by_entry
@@ -67,9 +69,9 @@ def log_energy_of(state: np.ndarray) -> Any:
 
 
 @jit
-def inelasticity_of(state: np.ndarray) -> Any:
-    """The cascade's share of the energy."""
-    return state[INELASTICITY]
+def first_scalar_of(state: np.ndarray) -> Any:
+    """The first of the source's own parameters."""
+    return state[FIRST_SCALAR]
 
 
 @jit

@@ -24,7 +24,7 @@ def overview(results: list[Results], against: Sequence[str] = ()) -> list[Sectio
     sections = [_resolution(with_truth), _residuals(with_truth)] if with_truth else []
     sections += [one for column in dict.fromkeys(["true_energy", *against]) for one in _against(with_truth, column)]
     sections = [in_short(results), *sections, *class_sections(results), *_particles(results), _health(results)]
-    sections += [*_goodness(results), _estimates(results)]
+    sections += [*_goodness(results), _estimates(results), *_choices(results)]
     trained = {str(r.about["history"]): (r.label, r.about["history"]) for r in reversed(results) if r.about["history"]}
     return sections + ([loss_curves(dict(trained.values()))] if trained else [])
 
@@ -87,20 +87,20 @@ def _against(results: list[Results], column: str) -> list[Section]:
 
 
 def _goodness(results: list[Results]) -> list[Section]:
-    judged = [(number, result) for number, result in enumerate(results) if "time_misfit" in result.rows]
-    if not judged:
+    tested = [(number, result) for number, result in enumerate(results) if "time_misfit" in result.rows]
+    if not tested:
         return []
     figure, axes = panels(3)
     for axis, name in zip(axes, ("p_value", "time_misfit", "charge_misfit"), strict=True):
         _overlaid(
-            axis, [(n, r, r.rows[name].to_numpy()) for n, r in judged], np.array([0, 1]) if name == "p_value" else None
+            axis, [(n, r, r.rows[name].to_numpy()) for n, r in tested], np.array([0, 1]) if name == "p_value" else None
         )
         axis.set(xlabel=name, ylim=(0, None))
     legend(figure)
     shares = (
-        f"{np.average(r.rows['p_value'] < 0.01, weights=r.weights):.1%}" if len(r.rows) else "" for _, r in judged
+        f"{np.average(r.rows['p_value'] < 0.01, weights=r.weights):.1%}" if len(r.rows) else "" for _, r in tested
     )
-    table = [["", *(result.label for _, result in judged)], ["p-value under 0.01", *shares]]
+    table = [["", *(result.label for _, result in tested)], ["p-value under 0.01", *shares]]
     text = "For events like those that a model was calibrated on, p-values are flat. Others pile up at 0."
     return [Section("Goodness of fit", text, figure, table)]
 
@@ -157,6 +157,14 @@ def _estimates(results: list[Results]) -> Section:
         axis.set_xlabel(units.label(name))
     legend(figure)
     return Section("Estimates", figure=figure)
+
+
+def _choices(results: list[Results]) -> list[Section]:
+    table = [["results", "setting", "value", "why"]]
+    for result in results:
+        table += [[result.label, one.name, one.shown, one.why] for one in result.choices]
+    text = "What the job left to the data. To override a choice, give its setting a value."
+    return [Section("Choices", text, table=table)] if table[1:] else []
 
 
 def loss_curves(histories: dict[str, list[dict[str, float]]]) -> Section:

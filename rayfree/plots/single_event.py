@@ -141,19 +141,17 @@ def display_figure(
         tracks.items(), ("k", colour(1)) if "truth" in tracks else (colour(1),), strict=False
     ):
         state = hypothesis.states(values)[0]
-        vertex, end = State(state).vertex * units.factor("x"), hypothesis.track_ends(state) * units.factor("x")
-        axis.plot(
-            *np.array([vertex, end]).T, color=shade, linewidth=2.5, marker="o", markevery=[0], label=label, zorder=5
-        )
+        points = hypothesis.light_source.picture(hypothesis.particle_at(state)) * units.factor("x")
+        axis.plot(*points.T, color=shade, linewidth=2.5, marker="o", markevery=[0], label=label, zorder=5)
         if hypothesis.has_direction:
             axis.quiver(
-                *end,
+                *points[-1],
                 *State(state).direction * 0.12 * np.ptp(position, axis=0).max(),
                 color=shade,
                 linewidth=1,
                 zorder=5,
             )
-        shown.append(np.array([vertex, end]))
+        shown.append(points)
     low, high = np.nanmin(np.vstack(shown), axis=0), np.nanmax(np.vstack(shown), axis=0)
     half = np.maximum(high - low, 0.3 * (high - low).max() + 1e-3) / 2
     for name, middle, reach in zip("xyz", (low + high) / 2, half, strict=True):

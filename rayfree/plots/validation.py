@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from rayfree.analysis.nets import Calibration, Reweighting
 from rayfree.analysis.results import Results, robust_width
 from rayfree.analysis.verdict import BIAS_TOLERANCE, COVERAGE_TOLERANCE, Verdict, bias_by_hits, covered, truth_ranks
+from rayfree.methods.ratios.checks import Reliability, Reweighting
 from rayfree.plots.overview import NETS
 from rayfree.plots.page import Section
 from rayfree.plots.style import colour, legend, panels
@@ -17,7 +17,7 @@ from rayfree.plots.style import colour, legend, panels
 def validation_sections(
     posterior: Results,
     verdict: Verdict,
-    calibrations: Mapping[str, Calibration],
+    reliabilities: Mapping[str, Reliability],
     reweightings: Sequence[Mapping[str, Reweighting]],
 ) -> list[Section]:
     """The verdict comes first."""
@@ -30,7 +30,7 @@ def validation_sections(
         )
         table.append([name, *(f"{share:.1%}" for share in held.values()), *more])
     sections = [Section("Verdict", str(verdict), table=table), _coverage(posterior), _rank_plots(posterior)]
-    return [*sections, _bias(posterior, list(verdict.bias)), *_calibration(calibrations), *_reweighting(reweightings)]
+    return [*sections, _bias(posterior, list(verdict.bias)), *_reliability(reliabilities), *_reweighting(reweightings)]
 
 
 def _coverage(posterior: Results) -> Section:
@@ -74,11 +74,11 @@ def _bias(posterior: Results, names: list[str]) -> Section:
     )
 
 
-def _calibration(calibrations: Mapping[str, Calibration]) -> list[Section]:
-    if not calibrations:
+def _reliability(reliabilities: Mapping[str, Reliability]) -> list[Section]:
+    if not reliabilities:
         return []
     figure, axes = panels(2)
-    for axis, (net, found) in zip(axes, calibrations.items(), strict=True):
+    for axis, (net, found) in zip(axes, reliabilities.items(), strict=True):
         axis.plot(found.predicted, found.predicted, color="0.6")
         axis.plot(found.predicted, found.observed, "o", color=colour(0))
         axis.set(title=NETS[net], xlabel=f"predicted {found.what}", ylabel="observed")

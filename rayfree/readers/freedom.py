@@ -11,11 +11,12 @@ from upath import UPath
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.errors import InputError
-from rayfree.parameters.blocks import STANDARD
 from rayfree.readers import nested
-from rayfree.readers.reading import Hits, Reader, Reading
+from rayfree.readers.reader import Reader
+from rayfree.readers.reading import Hits, Reading
 from rayfree.readers.settings import ImportSettings
 from rayfree.readers.table import Table, check_mapping
+from rayfree.readers.truth import STANDARD
 
 _THEIR_NAMES = {"azimuth": "az", "zenith": "zen", "inelasticity": "inelast"}
 

@@ -24,7 +24,8 @@ from rayfree.readers.detx import photons_of
 from rayfree.readers.geometry import FACINGS, ICECUBE_KEYS, graphnet_position, graphnet_sensors, icecube_ids
 from rayfree.readers.graphnet_truth import is_nubench, truth_of
 from rayfree.readers.joining import Truth, joined
-from rayfree.readers.reading import Hits, Reader, Reading, damage_reported
+from rayfree.readers.reader import Reader
+from rayfree.readers.reading import Hits, Reading, damage_reported
 from rayfree.readers.settings import ImportSettings
 from rayfree.readers.table import Table, check_mapping
 

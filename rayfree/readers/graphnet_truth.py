@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from rayfree.parameters.angles import ANGLES
-from rayfree.parameters.blocks import STANDARD
 from rayfree.readers.reading import Reading
 from rayfree.readers.table import Table
 from rayfree.readers.truth import (
@@ -13,6 +12,7 @@ from rayfree.readers.truth import (
     MUON,
     NEUTRAL_CURRENT,
     NEUTRINOS,
+    STANDARD,
     Columns,
     deposited,
     from_going_to,

@@ -14,12 +14,12 @@ from rayfree.data.events import Events, offsets_of, owners, runs
 from rayfree.errors import InputError, suggestion
 from rayfree.io.text import first_bytes
 from rayfree.parameters.angles import ANGLES
-from rayfree.parameters.blocks import STANDARD
 from rayfree.readers.containers import CHUNK_ROWS, HDF5, opened_hdf5
 from rayfree.readers.nested import EVENTS_PER_BATCH
-from rayfree.readers.reading import Hits, Reader, Reading
+from rayfree.readers.reader import Reader
+from rayfree.readers.reading import Hits, Reading
 from rayfree.readers.table import compound_ids
-from rayfree.readers.truth import MUON, NEUTRINOS, Columns, deposited
+from rayfree.readers.truth import MUON, NEUTRINOS, STANDARD, Columns, deposited
 
 _KEY = ["Run", "Event", "SubEvent", "SubEventStream"]
 _PARTICLE = {"x": "x", "y": "y", "z": "z", "t": "time", "azimuth": "azimuth", "zenith": "zenith", "energy": "energy"}
@@ -79,7 +79,9 @@ class HdfWriter(Reader):
 
 
 def _tables(file: Any) -> dict[str, set[str]]:
-    columns = {name: set(node.dtype.names or ()) for name, node in file.items() if hasattr(node, "dtype")}
+    import h5py
+
+    columns = {name: set(node.dtype.names or ()) for name, node in file.items() if isinstance(node, h5py.Dataset)}
     return {name: found for name, found in columns.items() if {*_KEY, "exists"} <= found}
 
 

@@ -12,7 +12,8 @@ from rayfree.data.events import Events, offsets_of, owners
 from rayfree.errors import InputError, suggestion
 from rayfree.io.storage import is_local
 from rayfree.readers.nested import EVENTS_PER_BATCH
-from rayfree.readers.reading import Hits, Reader, Reading
+from rayfree.readers.reader import Reader
+from rayfree.readers.reading import Hits, Reading
 from rayfree.readers.table import compound_ids
 from rayfree.readers.truth import MUON, NEUTRINOS, Columns, deposited
 

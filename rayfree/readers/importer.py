@@ -20,6 +20,7 @@ from rayfree.plugins import READERS
 from rayfree.readers import plain
 from rayfree.readers.geometry import read_geometry
 from rayfree.readers.nested import EVENTS_PER_BATCH
+from rayfree.readers.plugin_reading import PluginReading
 from rayfree.readers.reading import Reading, damage_reported
 from rayfree.readers.selection import read_selection
 from rayfree.readers.settings import ImportSettings, Units
@@ -123,7 +124,7 @@ class Importer:
         """Returns the number of events."""
         path = self.paths[piece] if piece < len(self.paths) else self.truths[0]
         truth = path if piece == len(self.paths) else self.truths[piece % len(self.truths)] if self.truths else None
-        reading = Reading(path, self.settings, self.detector, self.strict, truth, self._shares_truth, self.selected)
+        reading = PluginReading(path, self.settings, self.detector, self.strict, truth, self._shares_truth, self.selected)
         receipts: list[Receipt] = []
         first_hits = self.settings.first_hits
         for events in _regrouped(self._read(reading, piece), path):

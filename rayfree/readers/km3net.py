@@ -14,13 +14,22 @@ from rayfree.data.events import Events, offsets_of, owners
 from rayfree.errors import InputError
 from rayfree.io.storage import require
 from rayfree.io.text import read_text
-from rayfree.parameters.blocks import STANDARD
 from rayfree.readers.detx import is_detx, photons_of, read_detx, slewing_of
-from rayfree.readers.reading import Hits, Reader, Reading
+from rayfree.readers.reader import Reader
+from rayfree.readers.reading import Hits, Reading
 from rayfree.readers.root import counts, flat, opened, trees_of
 from rayfree.readers.settings import ImportSettings
 from rayfree.readers.table import compound_ids
-from rayfree.readers.truth import CHARGED_CURRENT, NEUTRAL_CURRENT, NEUTRINOS, Columns, from_travel, of_neutrino, only
+from rayfree.readers.truth import (
+    CHARGED_CURRENT,
+    NEUTRAL_CURRENT,
+    NEUTRINOS,
+    STANDARD,
+    Columns,
+    from_travel,
+    of_neutrino,
+    only,
+)
 
 EVENTS_PER_BATCH = 256  # an event has thousands of noise hits
 FRAME = 1e8  # ns

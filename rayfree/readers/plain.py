@@ -16,14 +16,14 @@ from rayfree.errors import InputError
 from rayfree.io.storage import require
 from rayfree.io.text import encoding_of, first_bytes
 from rayfree.parameters.angles import ANGLES
-from rayfree.parameters.blocks import STANDARD
 from rayfree.readers import nested
 from rayfree.readers.containers import HDF5, binary_frames
 from rayfree.readers.delimited import plain_name
 from rayfree.readers.joining import RUN_COLUMNS, Truth, event_keys, joined, key_parts, source_ids
-from rayfree.readers.reading import Hits, Reader, Reading, damage_reported
+from rayfree.readers.reader import Reader
+from rayfree.readers.reading import Hits, Reading, damage_reported
 from rayfree.readers.table import Table, check_mapping
-from rayfree.readers.truth import Columns, from_going_to, from_travel
+from rayfree.readers.truth import STANDARD, Columns, from_going_to, from_travel
 
 _QUANTITY = {"x": "length", "y": "length", "z": "length", "t": "time", "energy": "energy"}
 _TRAVEL = ("dir_x", "dir_y", "dir_z")

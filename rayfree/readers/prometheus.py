@@ -15,7 +15,8 @@ from rayfree.errors import InputError, suggestion
 from rayfree.parameters.angles import ANGLES
 from rayfree.readers import nested
 from rayfree.readers.geometry import PROMETHEUS_POSITION, read_geometry
-from rayfree.readers.reading import Hits, Reader, Reading
+from rayfree.readers.reader import Reader
+from rayfree.readers.reading import Hits, Reading
 from rayfree.readers.settings import ImportSettings
 from rayfree.readers.table import Table, check_mapping
 from rayfree.readers.truth import MUON, NEUTRINOS, Columns, deposited, from_going_to

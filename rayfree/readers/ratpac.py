@@ -13,12 +13,12 @@ from upath import UPath
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, offsets_of, owners
 from rayfree.errors import InputError
-from rayfree.parameters.blocks import STANDARD
 from rayfree.readers.nested import EVENTS_PER_BATCH
-from rayfree.readers.reading import Hits, Reader, Reading
+from rayfree.readers.reader import Reader
+from rayfree.readers.reading import Hits, Reading
 from rayfree.readers.root import counts, flat, is_root, opened
 from rayfree.readers.settings import ImportSettings
-from rayfree.readers.truth import from_going_to, from_travel, only
+from rayfree.readers.truth import STANDARD, from_going_to, from_travel, only
 
 NO_PRIMARY = -9999
 _FACTORS = {"x": 1e-3, "y": 1e-3, "z": 1e-3, "energy": 1e-3}

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,35 +16,10 @@ from rayfree.data.detector import Detector
 from rayfree.data.events import Events, offsets_of
 from rayfree.errors import InputError
 from rayfree.readers.settings import ImportSettings
-from rayfree.readers.table import Table, check_clock
+from rayfree.readers.table import check_clock
 from rayfree.readers.truth import Columns, without_placeholders
-from rayfree.settings import Settings
 
 ESTIMATE_LIGHT_SPEED = 0.2308  # m/ns
-
-
-class Reader(Settings):
-    """A file format. A subclass has `read(reading)`, which yields the events of `reading.path`.
-
-    Its fields are its settings, which users give as `inputs.options`.
-    """
-
-    takes_units: ClassVar[bool] = False  # whether `inputs.units` and `inputs.truth` apply
-
-    def recognises(self, path: UPath) -> bool:
-        """Whether this file or folder is in the format, by its content."""
-        return False
-
-    def detector(self, path: UPath, settings: ImportSettings) -> Detector | None:
-        """The sensors, if the file lists them."""
-        return None
-
-    def sensors(self, paths: Sequence[UPath], settings: ImportSettings, given: Detector | None) -> Detector:
-        """The detector of all the files. `given` is that of `inputs.geometry`."""
-        found = given or self.detector(paths[0], settings)
-        if found is None:
-            raise InputError(f"{paths[0]} does not say where its sensors are. Give a file of them with --geometry.")
-        return found
 
 
 class Hits(NamedTuple):
@@ -95,15 +70,6 @@ class Reading:
         truth, count = without_placeholders({name: np.asarray(values, float) for name, values in truth.items()})
         self.note("{} events have placeholders such as −9999 or −1 in their truth, which are read as missing.", count)
         return truth
-
-    def tables(self, hits: pd.DataFrame, truth: pd.DataFrame | None = None) -> Iterator[Events]:
-        """Events from frames with the columns of plain tables. It is all that a simple reader needs."""
-        from rayfree.readers.plain import events_of
-
-        def table(frame: pd.DataFrame, role: str) -> list[Table]:
-            return [Table(frame.set_axis(range(1, len(frame) + 1)), f"{self.path}, {role}", self.settings.map, role)]
-
-        return events_of(self, table(hits, "hits"), None if truth is None else table(truth, "truth"))
 
     def events(self, source_id: np.ndarray, hits: Hits, truth: Columns, columns: Columns) -> Events:
         """Truth is in m, ns, GeV and came-from radians."""

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from rayfree.parameters.angles import ANGLES, came_from_angles, travel_direction
+from rayfree.sources.settings import USUAL_PARAMETERS
 
 Columns = dict[str, np.ndarray]
 
+STANDARD = USUAL_PARAMETERS  # what a store keeps as truth; all else is carried
 NEUTRINOS, MUON = (12, 14, 16), 13
 CHARGED_CURRENT, NEUTRAL_CURRENT = 1, 2
 _NINES = [999, 9999, 99_999, 999_999, 9_999_999, 99_999_999, 999_999_999, 999.9, 9999.9, 999.99, 9999.99, 99_999.9]

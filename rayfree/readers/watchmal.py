@@ -10,11 +10,11 @@ from upath import UPath
 
 from rayfree.data.events import Events, owners, runs
 from rayfree.errors import InputError
-from rayfree.parameters.blocks import STANDARD
 from rayfree.readers.containers import CHUNK_ROWS, hdf5_names, opened_hdf5
 from rayfree.readers.nested import EVENTS_PER_BATCH
-from rayfree.readers.reading import Hits, Reader, Reading
-from rayfree.readers.truth import Columns, from_travel
+from rayfree.readers.reader import Reader
+from rayfree.readers.reading import Hits, Reading
+from rayfree.readers.truth import STANDARD, Columns, from_travel
 
 _ELECTRON, _MUON = 0.511, 105.658  # MeV
 _MASSES = {0: 0.0, 1: _ELECTRON, 2: _MUON, 22: 0.0, 11: _ELECTRON, -11: _ELECTRON, 13: _MUON, -13: _MUON}

@@ -9,9 +9,9 @@ import numpy as np
 
 from rayfree.data.detector import Detector
 from rayfree.errors import InputError
-from rayfree.likelihood.learned import learned_likelihood
-from rayfree.likelihood.model import Model
-from rayfree.likelihood.rates import RateLikelihood
+from rayfree.methods.learned import learned_likelihood
+from rayfree.methods.rates.likelihood import RateLikelihood
+from rayfree.model.folder import Model
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.settings import Settings
 from rayfree.simulators.reference import Optics, reference_hits

@@ -2,31 +2,27 @@
 
 from __future__ import annotations
 
-import copy
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from rayfree.amortised.proposal import Proposal
 from rayfree.backends.interface import Derivatives
 from rayfree.compiled import vectorised_jit
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
+from rayfree.likelihood.interface import Domain, Timing
 from rayfree.parameters.hypothesis import Hypothesis
-from rayfree.parameters.prior import ClassPrior
 from rayfree.parameters.state import (
-    STANDARD_SIZE,
     direction_of,
-    inelasticity_of,
     log_energy_of,
     on_track,
     time_of,
     vertex_of,
 )
 from rayfree.simulators.pandel import PandelTable, pandel, pandel_table, survival_table
-from rayfree.simulators.reference import Optics, add_light, attenuation, emitters
+from rayfree.simulators.reference import STANDARD_SIZE, Optics, add_light, attenuation, emitters, inelasticity_of
 from rayfree.simulators.settings import SimulateSettings
-from rayfree.simulators.source import prior_of
+from rayfree.simulators.source import domain_of
 
 
 class _Noise(NamedTuple):
@@ -37,9 +33,7 @@ class _Noise(NamedTuple):
 class ExactLikelihood:
     """−log L = Σ_s (Λ_s − N_s ln Λ_s) − Σ_hits ln p_s(t) = (Λ − N ln Λ) − Σ_hits ln(Λ_s p_s(t) / Λ)."""
 
-    reach, time_span, time_grain = np.inf, np.inf, 2.0**-10
-    classes: tuple[ClassPrior, ...] = ()
-    proposal: Proposal | None = None
+    guide = None
 
     def __init__(
         self,
@@ -48,26 +42,38 @@ class ExactLikelihood:
         hypothesis: Hypothesis,
         all_sensor: bool = False,
         first_hits: bool = False,
+        domain: Domain | None = None,
     ) -> None:
-        self.hypothesis, self.all_sensor, self.readout = hypothesis, all_sensor, settings.readout
-        self.elusive_below, self.rows_per_event = 0.0, len(detector)
-        light = self.light = settings.made_simulator()
-        self._place(detector)
-        self.light_speed, self.time_scale = light.photon_speed, 1.25 * light.jitter
-        self.table = pandel_table(light.pandel_rate, light.jitter)
+        """By default, `domain` is that of the simulation's own source."""
+        self.settings = settings
+        self.detector = detector
+        self.hypothesis = hypothesis
+        self.all_sensor = all_sensor
         self.first_hits = first_hits or settings.readout.first_hits
-        self.survival = survival_table(light.pandel_rate, light.jitter) if self.first_hits else self.table
-        self.region, self.prior = prior_of(settings.source, hypothesis)
+        self.domain = domain or domain_of(settings.source, hypothesis)
+        self.rows_per_event = len(detector)
 
-    def _place(self, detector: Detector) -> None:
-        self.detector, self.optics = detector, Optics.of(self.light, detector, self.hypothesis)
-        rate = np.nan_to_num(detector.each(detector.noise_rate), nan=self.readout.noise_rate) * 1e-9
-        self.noise = _Noise(rate, rate * self.readout.window * detector.on + 1e-300)
+        light = settings.made_simulator()
+        self.timing = Timing(light.photon_speed, 1.25 * light.jitter, grain=2.0**-10, span=np.inf)
+        self.optics = Optics.of(light, detector, hypothesis)
+        self.table = pandel_table(light.pandel_rate, light.jitter)
+        self.survival = self.table
+        if self.first_hits:
+            self.survival = survival_table(light.pandel_rate, light.jitter)
+        readout = settings.readout
+        rate = np.nan_to_num(detector.each(detector.noise_rate), nan=readout.noise_rate) * 1e-9
+        self.noise = _Noise(rate, rate * readout.window * detector.on + 1e-300)
 
     def on(self, detector: Detector) -> ExactLikelihood:
-        found = copy.copy(self)
-        found._place(detector)
-        return found
+        return self._changed(detector, self.domain)
+
+    def within(self, domain: Domain) -> Self:
+        return self._changed(self.detector, domain)
+
+    def _changed(self, detector: Detector, domain: Domain) -> Self:
+        return type(self)(
+            self.settings, detector, self.hypothesis, self.all_sensor, self.first_hits, domain
+        )
 
     def together(self, count: int) -> ExactLikelihood:
         return self  # it takes any number of states laid end to end

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -25,10 +24,8 @@ class Generator:
     """Events from a job's source, simulator and readout."""
 
     def __init__(self, settings: SimulateSettings, detector: Detector, hypothesis: Hypothesis) -> None:
-        if hypothesis.truth_columns:
-            raise InputError(
-                f'hypothesis.parameters: the simulators know no parameter "{hypothesis.truth_columns[0]}".'
-            )
+        for name in set(hypothesis.truth_columns) - set(hypothesis.own):
+            raise InputError(f'hypothesis.parameters: the simulators know no parameter "{name}".')
         self.settings, self.detector, self.hypothesis = settings, detector, hypothesis
         self.simulator = settings.made_simulator()
         self.conditions = read_conditions(settings.conditions, detector) if settings.conditions else None
@@ -51,12 +48,12 @@ class Generator:
         return replace(Events.overlaid(parts), columns=columns)
 
     def _in_runs(self, conditions: Conditions, count: int, rng: np.random.Generator) -> tuple[Events, int]:
+        steady = self.settings.model_copy(update={"conditions": None})
         batches, tried = [], 0
         for run, size in zip(
             *np.unique(rng.integers(len(conditions.keys), size=count), return_counts=True), strict=True
         ):
-            there = copy.copy(self)
-            there.detector, there.conditions = conditions.detector(run), None
+            there = Generator(steady, conditions.detector(run), self.hypothesis)
             events, tries = there.generate(size, rng)
             key = {conditions.column: np.full(size, conditions.keys[run])} if conditions.column else {}
             late = there.detector.time_offset[events.sensor]

@@ -11,7 +11,8 @@ from rayfree.data.detector import Detector
 from rayfree.errors import InputError
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.state import (
-    inelasticity_of,
+    COMMON_SIZE,
+    first_scalar_of,
     log_energy_of,
     on_track,
     time_of,
@@ -19,6 +20,8 @@ from rayfree.parameters.state import (
 from rayfree.simulators.settings import LightSettings
 
 MAX_HITS_PER_EVENT = 5_000_000
+STANDARD_SIZE = COMMON_SIZE + 1  # of the state of a cascade with a track
+inelasticity_of = first_scalar_of
 
 
 class Optics(NamedTuple):
@@ -46,7 +49,8 @@ class Optics(NamedTuple):
                 raise InputError(f'simulate.light.kind_efficiency: the detector has no sensors of the kind "{kind}".')
             area[detector.kind == kind] *= factor
         sensors = np.ascontiguousarray(np.column_stack([detector.position, detector.direction, area]).T)
-        return cls(sensors, float(hypothesis.track_length), *(float(getattr(light, name)) for name in cls._fields[2:]))
+        extent = hypothesis.light_source.extent()
+        return cls(sensors, float(extent.scale if extent else 0), *(float(getattr(light, name)) for name in cls._fields[2:]))
 
 
 @jit

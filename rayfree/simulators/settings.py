@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, model_validator
 
-from rayfree.parameters.region import Shape
+from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.parameters.shape import Shape
 from rayfree.plugins import SIMULATORS
 from rayfree.settings import Range, Settings, added
 
@@ -103,6 +104,8 @@ class SourceSettings(Settings):
     """Within `energy`. `y90` is the beta spectrum of yttrium-90."""
     inelasticity: Range = (0, 1)
     """Uniform."""
+    ranges: dict[str, Range] = added({})
+    """For each of a plugin source's own parameters, the range that it is drawn from uniformly."""
     hits: Range = (3, 1000)
     """Redraw an event whose number of hits, noise aside, is not within these."""
 
@@ -183,6 +186,18 @@ class SimulateSettings(Settings):
     @property
     def simulator_name(self) -> str:
         return self.simulator or ("tank" if self.tank else "reference")
+
+    def check_hypothesis(self, hypothesis: Hypothesis) -> None:
+        """Our own simulators know our own sources alone."""
+        if self.simulator_name in ("reference", "tank") and not hypothesis.has_builtin_source:
+            raise ValueError(
+                f"the {self.simulator_name} simulator makes a point or a cascade with a track. "
+                "For another hypothesis.source, name a simulate.simulator that makes its light"
+            )
+        if self.tank and hypothesis.is_extended:
+            raise ValueError(
+                "the tank's electrons are point-like: leave inelasticity out of hypothesis.parameters"
+            )
 
     def made_simulator(self) -> Any:
         section = {"reference": self.light, "tank": self.tank}.get(self.simulator_name)

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from rayfree.errors import InputError
+from rayfree.errors import InputError, suggestion
+from rayfree.likelihood.interface import Domain
 from rayfree.parameters.angles import came_from_angles
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.prior import Prior
 from rayfree.parameters.region import Region
 from rayfree.parameters.state import State
 from rayfree.simulators.settings import SourceSettings
+from rayfree.sources.source import Scalar
 
 ELECTRON_MASS = 0.51099895e-3  # GeV
 Y90_END_POINT = 2.280e-3  # GeV
@@ -37,14 +39,34 @@ def draw_states(source: SourceSettings, hypothesis: Hypothesis, count: int, rng:
         azimuth, zenith = came_from_angles(rng.normal(size=(size, 3)))
         values = dict(zip("xyz", _vertices(source, size, rng).T, strict=True))
         values |= {"t": np.zeros(size), "azimuth": azimuth, "zenith": zenith, "energy": _energies(source, size, rng)}
-        states = hypothesis.states(values | {"inelasticity": rng.uniform(*source.inelasticity, size)})
-        if source.contained and hypothesis.has_track:
-            states = states[_holds(source, hypothesis.track_ends(states))]
+        for scalar in hypothesis.light_source.scalars():
+            values[scalar.name] = rng.uniform(*_range_of(scalar, source, hypothesis), size)
+        states = hypothesis.states(values)
+        if source.contained and hypothesis.is_extended:
+            states = states[_holds(source, hypothesis.far_ends(states))]
         found.append(states)
         total, tried = total + len(states), tried + size
         if tried > 100_000 and total < tried / 1000:
             raise InputError("simulate.source: hardly any track fits in the volume. Enlarge it, or unset `contained`.")
     return np.concatenate(found)[:count]
+
+
+def _range_of(scalar: Scalar, source: SourceSettings, hypothesis: Hypothesis) -> tuple[float, float]:
+    """That one of the source's own parameters is drawn from."""
+    for name in set(source.ranges) - set(hypothesis.own):
+        known = suggestion(name, hypothesis.own)
+        raise InputError(f'simulate.source.ranges: the source has no parameter "{name}". {known}')
+    if scalar.name == "inelasticity":
+        return source.ranges.get(scalar.name, source.inelasticity)
+    if scalar.name in hypothesis.held:
+        return scalar.default, scalar.default
+    low, high = source.ranges.get(scalar.name, (scalar.low, scalar.high))
+    if not (np.isfinite(high - low) and scalar.low <= low and high <= scalar.high):
+        raise InputError(
+            f"simulate.source.ranges should give {scalar.name} a range "
+            f"within {scalar.low:g} to {scalar.high:g}."
+        )
+    return low, high
 
 
 def _vertices(source: SourceSettings, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -91,8 +113,8 @@ def with_companions(
             others[wanting] = draw_states(source, hypothesis, len(wanting), rng)
             if more.vertex == "shared":
                 State(others).vertex = State(first).vertex
-                leaves = source.contained and hypothesis.has_track
-                wanting = np.flatnonzero(leaves & ~_holds(source, hypothesis.track_ends(others)))
+                leaves = source.contained and hypothesis.is_extended
+                wanting = np.flatnonzero(leaves & ~_holds(source, hypothesis.far_ends(others)))
             else:
                 apart = np.linalg.norm(State(others).vertex - State(first).vertex, axis=1)
                 wanting = np.flatnonzero((apart < more.distance[0]) | (apart > more.distance[1]))
@@ -110,8 +132,8 @@ def with_companions(
     return found
 
 
-def prior_of(source: SourceSettings, hypothesis: Hypothesis) -> tuple[Region, Prior]:
-    """Those that a model would learn from its events."""
+def domain_of(source: SourceSettings, hypothesis: Hypothesis) -> Domain:
+    """The region and prior that a model would learn from its events."""
     states = draw_states(source, hypothesis, 200_000, np.random.default_rng(0))
     region = Region.around(states, hypothesis)
-    return region, Prior.learn(states, region, hypothesis)
+    return Domain(region, Prior.learn(states, region, hypothesis))

@@ -18,13 +18,15 @@ import torch
 from torch import Tensor
 
 from rayfree.errors import RunError
-from rayfree.likelihood.model import Model
-from rayfree.training.nets import Nets
+from rayfree.methods.amortised.nets import ProposalNet
+from rayfree.methods.amortised.rows import ProposalRows
+from rayfree.methods.rates.nets import RateNets
+from rayfree.methods.rates.rows import RateRows
+from rayfree.methods.ratios.nets import RatioNets
+from rayfree.methods.ratios.pairs import PairMaker
+from rayfree.methods.torch_nets import Trainable
+from rayfree.model.folder import Model
 from rayfree.training.plan import Plan
-from rayfree.training.proposal_net import ProposalNet
-from rayfree.training.proposal_rows import ProposalRows
-from rayfree.training.rate_nets import RateNets
-from rayfree.training.rate_rows import RateRows
 
 Block = dict[str, np.ndarray]
 WARM_UP = 0.1
@@ -47,14 +49,18 @@ def _without_denormals() -> Iterator[None]:
         torch.set_flush_denormal(False)
 
 
-def _untrained(plan: Plan) -> Nets | RateNets | ProposalNet:
+def _untrained(plan: Plan) -> Trainable:
+    """The nets that learn from this plan's rows."""
     sample = {name: torch.from_numpy(rows) for name, rows in plan.block(0, 0).items()}
+    architecture = plan.budget.architecture
     if isinstance(plan.maker, ProposalRows):
         return ProposalNet(plan.maker, sample)
     if isinstance(plan.maker, RateRows):
-        return RateNets(plan.maker, plan.settings, sample, sum(part["hits"] for part in plan.parts))
-    shapes = {"hit": plan.settings.hitnet, "charge": plan.settings.chargenet}
-    return Nets(plan.maker.layouts, shapes, {name: len(plan.metadata.kinds_of(name)) for name in shapes}, sample)
+        return RateNets(plan.maker, architecture, sample, sum(part["hits"] for part in plan.parts))
+    assert isinstance(plan.maker, PairMaker)
+    shapes = {"hit": architecture.hitnet, "charge": architecture.chargenet}
+    kinds = {name: len(plan.metadata.kinds_of(name)) for name in shapes}
+    return RatioNets(plan.maker.layouts, shapes, kinds, sample)
 
 
 class Training:
@@ -64,7 +70,7 @@ class Training:
         self, plan: Plan, device: str | torch.device = "cpu", wrap: Callable[[Any], torch.nn.Module] = lambda n: n
     ) -> None:
         """`wrap` may make the nets distributed."""
-        self.plan, self.settings, self.device = plan, plan.settings, torch.device(device)
+        self.plan, self.budget, self.device = plan, plan.budget, torch.device(device)
         _keep_freed_memory()
         torch.manual_seed(plan.seed)
         self.nets = _untrained(plan).to(self.device)
@@ -84,22 +90,22 @@ class Training:
 
     @_without_denormals()
     def run_epoch(self, steps: Iterator[dict[str, Tensor]]) -> dict[str, float]:
-        settings, started = self.settings, time.perf_counter()
+        budget, started = self.budget, time.perf_counter()
         stalled = self._stalled(len(self.history))
         total, taken = torch.zeros(len(self.terms), device=self.device), 0
-        for taken, batch in enumerate(islice(steps, settings.steps_per_epoch), 1):
-            rate = self._rate(len(self.history) * settings.steps_per_epoch + taken)
-            self.optimiser.param_groups[0]["lr"] = rate * (1 - taken / settings.steps_per_epoch if stalled else 1)
-            with torch.autocast(self.device.type, torch.bfloat16, settings.mixed_precision):
+        for taken, batch in enumerate(islice(steps, budget.steps_per_epoch), 1):
+            rate = self._rate(len(self.history) * budget.steps_per_epoch + taken)
+            self.optimiser.param_groups[0]["lr"] = rate * (1 - taken / budget.steps_per_epoch if stalled else 1)
+            with torch.autocast(self.device.type, torch.bfloat16, budget.mixed_precision):
                 losses = self.module(batch)
             self.optimiser.zero_grad()
             losses.sum().backward()
-            if isinstance(self.nets, ProposalNet):  # an event that it has all wrong has a huge gradient
-                torch.nn.utils.clip_grad_norm_(self.nets.parameters(), 3.0, foreach=True)
+            if largest := self.nets.largest_gradient:
+                torch.nn.utils.clip_grad_norm_(self.nets.parameters(), largest, foreach=True)
             self.optimiser.step()
             total += losses.detach()
-        if taken < settings.steps_per_epoch:
-            raise RunError(f"the pairs ran out after {taken} of {settings.steps_per_epoch} steps.")
+        if taken < budget.steps_per_epoch:
+            raise RunError(f"the pairs ran out after {taken} of {budget.steps_per_epoch} steps.")
         row = {"epoch": len(self.history) + 1.0}
         row["examples_per_second"] = 2 * taken * self.plan.rows_per_step / (time.perf_counter() - started)
         for name, trained, validated in zip(self.terms, (total / taken).tolist(), self._validate(), strict=True):
@@ -115,22 +121,22 @@ class Training:
 
     @property
     def finished(self) -> bool:
-        return len(self.history) >= self.settings.epochs or self._stalled(len(self.history) - 1)
+        return len(self.history) >= self.budget.epochs or self._stalled(len(self.history) - 1)
 
     def _best_epoch(self, part: tuple[str, ...], epochs: int) -> int:
         return 1 + int(np.argmin([sum(row[f"{n}_validation_loss"] for n in part) for row in self.history[:epochs]]))
 
     def _stalled(self, epochs: int) -> bool:
         """Whether the first so many epochs ended without a gain for any net."""
-        patience = self.settings.patience
+        patience = self.budget.patience
         return epochs > patience and all(epochs - self._best_epoch(p, epochs) >= patience for p in self.nets.parts)
 
     def _rate(self, step: int) -> float:
-        settings = self.settings
-        if settings.schedule == "constant":
-            return settings.learning_rate
-        done = step / (settings.epochs * settings.steps_per_epoch + 1)
-        return settings.learning_rate * min(done / WARM_UP, 1) * math.cos(0.5 * math.pi * done) ** 2
+        budget = self.budget
+        if budget.schedule == "constant":
+            return budget.learning_rate
+        done = step / (budget.epochs * budget.steps_per_epoch + 1)
+        return budget.learning_rate * min(done / WARM_UP, 1) * math.cos(0.5 * math.pi * done) ** 2
 
     @torch.no_grad()
     def _validate(self) -> list[float]:

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 from upath import UPath
 
+from rayfree.choices import values_of
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, held_out
 from rayfree.data.store import EventStore, Receipt, read_part
-from rayfree.likelihood.model import Metadata
+from rayfree.data.truth import labelled
+from rayfree.methods.amortised.rows import ProposalRows, encoding_of
+from rayfree.methods.interface import RowMaker
+from rayfree.methods.rates.rows import RateRows
+from rayfree.methods.ratios.pairs import PairMaker
+from rayfree.model.metadata import Metadata
 from rayfree.parameters.hypothesis import Hypothesis
-from rayfree.training.pairs import PairMaker
-from rayfree.training.proposal_rows import ProposalRows, encoding_of
-from rayfree.training.rate_rows import RateRows
+from rayfree.settings import AUTO, Auto
+from rayfree.training.budget import Budget, with_budget
 from rayfree.training.settings import TrainSettings
 from rayfree.training.survey import survey
-from rayfree.training.truth import labelled
 
 ROWS_PER_BLOCK = 1 << 17
 VALIDATION_ROWS = 1 << 18
@@ -36,26 +40,27 @@ class Plan:
     parts: list[Receipt]
     detector: Detector
     metadata: Metadata
-    settings: TrainSettings
+    budget: Budget
     seed: int
     label: ClassVar[str] = "train"
 
     @classmethod
     def make(cls, store: EventStore, hypothesis: Hypothesis, settings: TrainSettings, seed: int) -> Plan:
         """`store` has passed `check_trainable`."""
-        return cls.of(store, survey(store, hypothesis, settings), settings, seed)
+        metadata = with_budget(survey(store, hypothesis, settings), settings, len(store))
+        return cls.of(store, metadata, settings, seed)
 
     @classmethod
     def of(cls, store: EventStore, metadata: Metadata, settings: TrainSettings, seed: int) -> Plan:
-        settings = settings.for_rates() if metadata.rates else settings
-        settings = settings.with_slim_chargenet() if metadata.slim else settings
-        return cls(store.path, store.parts, store.detector, metadata, settings, seed)
+        """`metadata` comes from `with_budget`."""
+        budget = Budget.of(metadata, settings)
+        return cls(store.path, store.parts, store.detector, metadata, budget, seed)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "maker"}  # it holds machine code
 
     @cached_property
-    def maker(self) -> PairMaker | RateRows | ProposalRows:
+    def maker(self) -> RowMaker:
         if self.metadata.rates:
             return RateRows(self.metadata.features, self.metadata.rates, self.detector)
         return PairMaker(self.metadata.features, self.detector, self.metadata.shuffle)
@@ -63,7 +68,7 @@ class Plan:
     @property
     def rows_per_step(self) -> int:
         """A row holds a true and a shuffled pair. Each worker gets the same number."""
-        return max(self.settings.batch_size // 2 // self.settings.workers, 1) * self.settings.workers
+        return max(self.budget.batch_size // 2 // self.budget.workers, 1) * self.budget.workers
 
     @property
     def steps_per_block(self) -> int:
@@ -71,19 +76,19 @@ class Plan:
 
     @property
     def steps(self) -> int:
-        return self.settings.epochs * self.settings.steps_per_epoch
+        return self.budget.epochs * self.budget.steps_per_epoch
 
     @property
     def blocks_per_epoch(self) -> int:
-        return -(-self.settings.steps_per_epoch // self.steps_per_block)
+        return -(-self.budget.steps_per_epoch // self.steps_per_block)
 
     def block(self, epoch: int, index: int) -> dict[str, np.ndarray]:
         """Training rows: the same for the same seed, epoch and index, and otherwise new."""
-        steps = min(self.steps_per_block, self.settings.steps_per_epoch - index * self.steps_per_block)
+        steps = min(self.steps_per_block, self.budget.steps_per_epoch - index * self.steps_per_block)
         return self._draw(np.random.default_rng([self.seed, 1, epoch, index]), steps * self.rows_per_step, False)
 
     def validation_block(self) -> dict[str, np.ndarray]:
-        rows = int(np.clip(self.settings.steps_per_epoch * self.rows_per_step, 8192, VALIDATION_ROWS))
+        rows = int(np.clip(self.budget.steps_per_epoch * self.rows_per_step, 8192, VALIDATION_ROWS))
         blocks = [self._draw(np.random.default_rng([self.seed, 2, n]), rows // 4, True) for n in range(4)]
         return {net: np.concatenate([block[net] for block in blocks]) for net in blocks[0]}
 
@@ -105,17 +110,32 @@ class ProposalPlan(Plan):
     label = "amortised posterior"
 
     @classmethod
-    def after(cls, plan: Plan, store: EventStore) -> ProposalPlan | None:
+    def after(cls, plan: Plan, store: EventStore, tokens: int | Auto = AUTO) -> ProposalPlan | None:
         """None where the job wants none, or it could not serve."""
-        metadata, steps = plan.metadata, plan.settings.steps_for_proposal(len(store), plan.metadata.slim)
-        events = labelled(store.head(4000, hits=1e6), metadata.hypothesis) if steps else None
-        if not events or not (encoding := encoding_of(metadata, store.detector, events)):
+        metadata = plan.metadata
+        steps = values_of(metadata.resolved)["train.proposal_steps"]
+        if not steps:
             return None
-        epochs = -(-steps // PROPOSAL_STEPS_PER_EPOCH)
-        own = {"epochs": epochs, "steps_per_epoch": steps // epochs, "patience": epochs, "schedule": "one_cycle"}
-        settings = plan.settings.model_copy(update=own | {"batch_size": 2 * EVENTS_PER_STEP, "learning_rate": 3e-3})
+        events = labelled(store.head(4000, hits=1e6), metadata.hypothesis)
+        encoding = encoding_of(metadata, store.detector, events) if len(events) else None
+        if encoding is None:
+            return None
+        why = "by the number of sensors that events light"
+        metadata = metadata.choosing("train.proposal_tokens", tokens, encoding.tokens, why)
+        if tokens != AUTO:
+            encoding = encoding.model_copy(update={"tokens": tokens})
         metadata = metadata.model_copy(update={"proposal": encoding})
-        return cls(plan.root, plan.parts, plan.detector, metadata, settings, plan.seed)
+        epochs = -(-steps // PROPOSAL_STEPS_PER_EPOCH)
+        budget = replace(
+            plan.budget,
+            epochs=epochs,
+            steps_per_epoch=steps // epochs,
+            patience=epochs,
+            schedule="one_cycle",
+            batch_size=2 * EVENTS_PER_STEP,
+            learning_rate=3e-3,
+        )
+        return cls(plan.root, plan.parts, plan.detector, metadata, budget, plan.seed)
 
     @cached_property
     def maker(self) -> ProposalRows:

@@ -1,103 +1,64 @@
-"""What the training events say before any net is trained, and the settings that follow from it."""
+"""The step that turns a job and its training events into a model's metadata, with its choices."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from rayfree.choices import Chooser
 from rayfree.data.detector import Detector
-from rayfree.data.events import Events, held_out
 from rayfree.data.store import EventStore
 from rayfree.errors import InputError
-from rayfree.likelihood.features import Features
-from rayfree.likelihood.model import Metadata
-from rayfree.likelihood.pulses import Pulses
-from rayfree.likelihood.sources import Rates
+from rayfree.methods.rates.survey import reasons_for_rates, surveyed_rates
+from rayfree.methods.ratios.pairs import SHIFT_IN_TIME_SCALES
+from rayfree.methods.sample import Sample, peak_width
+from rayfree.model.features import Features
+from rayfree.model.metadata import Metadata
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.prior import ClassPrior, Prior
 from rayfree.parameters.region import Region
 from rayfree.parameters.state import State
-from rayfree.training.pairs import SHIFT_IN_TIME_SCALES
-from rayfree.training.rate_rows import core_pulses
 from rayfree.training.settings import TrainSettings
-from rayfree.training.truth import labelled, training_states
+from rayfree.training.truth import training_states
 
-SAMPLED_EVENTS, SAMPLED_HITS, SAMPLED_PARTS = 50_000, 1_500_000, 64
-LARGE_DETECTOR = 500  # sensors; beyond, summing the dark ones in groups pays
-LEAST_NOISE = 1e-7  # hits per sensor and event
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """Training events from all over the store, with each hit's way from the true vertex."""
-
-    events: Events
-    states: np.ndarray
-    distance: np.ndarray  # (hits,) m
-    flight: np.ndarray  # (hits,) ns since the vertex time
-
-    @classmethod
-    def of(cls, store: EventStore, hypothesis: Hypothesis, validation_share: float) -> Sample:
-        parts = np.unique(np.linspace(0, len(store.parts) - 1, SAMPLED_PARTS).round().astype(int))
-        share = min(SAMPLED_EVENTS / len(store), SAMPLED_HITS / store.total("hits")) * len(store.parts) / len(parts)
-        rng, batches = np.random.default_rng(0), []
-        for part in parts:
-            events = labelled(store.part(part), hypothesis)
-            batches.append(
-                events.take(~held_out(events.event_id, validation_share) & (rng.random(len(events)) < share))
-            )
-        events = Events.join(batches)
-        events = events.keep_hits(store.detector.on[events.sensor] & (events.charge > 0))
-        if not len(events.time):
-            raise InputError(f"{store.path} cannot be trained on: none of its training events has a hit.")
-        states = hypothesis.states(events.truth)
-        distance = np.linalg.norm(store.detector.position[events.sensor] - State(states).vertex[events.owner], axis=1)
-        return cls(events, states, distance, events.time - State(states).time[events.owner])
-
-    def delays(self, light_speed: float) -> np.ndarray:
-        """Behind direct light from the vertex, in ns."""
-        return self.flight - self.distance / light_speed
+USUAL_LIGHT_SPEED = 0.2308  # m/ns
+USUAL_SOFTENING = 0.1  # m
 
 
 def survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -> Metadata:
-    """From training events alone. Whatever the job leaves open is measured, and noted in `choices`."""
-    (states, skipped), detector = training_states(store, hypothesis, settings.validation_share), store.detector
-    sample, given, choices = Sample.of(store, hypothesis, settings.validation_share), settings.features, []
-    if skipped:
-        choices.append(f"{skipped:,} events lack all or part of their truth, and are left out")
-    light_speed = given.light_speed
-    if "light_speed" not in given.model_fields_set:
-        light_speed = _light_speed(sample, given.light_speed)
-        choices.append(f"light speed: {light_speed:.4g} m/ns")
+    """From training events alone. Whatever the job leaves at `auto` is measured and recorded."""
+    detector = store.detector
+    states, skipped = training_states(store, hypothesis, settings.validation_share)
+    sample = Sample.of(store, hypothesis, settings.validation_share)
+    vertices = State(states).vertex
+    reach = max(np.linalg.norm(vertices - sensor, axis=1).max() for sensor in _outermost(detector))
+
+    chooser = Chooser()
+    why = "from the parameters that are fitted"
+    chooser.settle("hypothesis.source", hypothesis.source, hypothesis.source_name, why)
+    light_speed = chooser.measure(
+        "train.features.light_speed", settings.features.light_speed, lambda: _light_speed(sample)
+    )
     delays = sample.delays(light_speed)
-    reach = max(np.linalg.norm(State(states).vertex - sensor, axis=1).max() for sensor in _outermost(detector))
-    rates = _rates(sample, delays, detector, settings, float(reach), store.first_hits)
-    reasons = _reasons_for_rates(sample, rates, detector)
-    by_rates = settings.method == "rates" or (settings.method == "auto" and reasons and not settings.names_ratios)
+
+    # The readout is measured for either method, since it tells which one is needed.
+    of_rates = Chooser()
+    rates = surveyed_rates(
+        sample, delays, detector, float(reach), store.first_hits, settings, of_rates
+    )
+    reasons = reasons_for_rates(sample, rates, detector, settings)
+    method = chooser.settle("train.method", settings.method, *_method(reasons, settings))
+    by_rates = method == "rates"
     if rates.first_hits and not by_rates:
         raise InputError(f"{store.path} holds first hits, which only `train.method: rates` can fit.")
-    if settings.method == "auto" and not settings.names_ratios:
-        why = f"rates, for {', '.join(reasons)}" if by_rates else "ratios, for a small detector that counts photons"
-        choices.append(f"method: {why}")
-    near = sample.distance <= np.quantile(sample.distance, 0.2 if by_rates else 1)
-    time_scale = given.time_scale or _peak_width(np.sort(delays[near]))
-    spread = 3 * np.sqrt(2) * SHIFT_IN_TIME_SCALES * time_scale  # of the shuffled pairs' delays
-    measured = by_rates and "softening" not in given.model_fields_set
-    features = Features(
-        hypothesis=hypothesis,
-        absolute=given.absolute,
-        light_speed=light_speed,
-        time_scale=time_scale,
-        softening=max(given.softening, 0.1 * detector.pitch) if measured else given.softening,
-        all_sensor=settings.formulation == "all_sensor",
-        charge_is_input=settings.chargenet.loss == "classifier",
-        facing=bool(detector.direction.any()),
-        delay_range=(float(min(delays.min(), np.quantile(delays, 0.01) - spread / 2)), float(delays.max() + spread)),
-    )
-    if slim := settings.allows_slim_chargenet and not (reasons or by_rates) and _has_few_inputs(features):
-        choices.append("ChargeNet: slim, since it has few inputs")
-    region = Region.around(states, hypothesis)
+    if by_rates:
+        chooser = Chooser([*chooser.record, *of_rates.record])
+
+    features = _features(sample, light_speed, detector, hypothesis, settings, by_rates, chooser)
+    region = Region.around(states, hypothesis, settings.region_shape)
+    why = "the least volume that holds the true vertices"
+    chooser.settle("train.region_shape", settings.region_shape, region.vertex.kind, why)
+    is_plain = not (reasons or by_rates) and _has_few_inputs(features)
+    notes = [f"{skipped:,} events lack all or part of their truth, and are left out"]
     return Metadata(
         features=features,
         region=region,
@@ -107,112 +68,100 @@ def survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -
         validation_share=settings.validation_share,
         store_fingerprint=store.fingerprint,
         first_events=store.first_events(),
-        shuffle=settings.shuffle,
+        shuffle="delays" if settings.shuffle == "delays" else "hypotheses",
         rates=rates if by_rates else None,
-        slim=slim,
-        classes=_classes(states, hypothesis),
-        choices=(*choices, *(_described(rates, detector) if by_rates else ())),
+        slim=is_plain and settings.allows_slim_chargenet,
+        classes=_classes(states, hypothesis, settings.region_shape),
+        notes=tuple(notes) if skipped else (),
+        resolved=chooser.record,
+    )
+
+
+def _method(reasons: list[str], settings: TrainSettings) -> tuple[str, str]:
+    if settings.keys_of_ratios:
+        return "ratios", f"the job sets {settings.keys_of_ratios[0]}"
+    if reasons:
+        return "rates", f"for {', '.join(reasons)}"
+    if settings.keys_of_rates:
+        return "rates", f"the job sets {settings.keys_of_rates[0]}"
+    return "ratios", "for a small detector that counts photons"
+
+
+def _features(
+    sample: Sample,
+    light_speed: float,
+    detector: Detector,
+    hypothesis: Hypothesis,
+    settings: TrainSettings,
+    by_rates: bool,
+    chooser: Chooser,
+) -> Features:
+    given = settings.features
+    delays = sample.delays(light_speed)
+    is_near = sample.distance <= np.quantile(sample.distance, 0.2 if by_rates else 1)
+    time_scale = chooser.settle(
+        "train.features.time_scale",
+        given.time_scale,
+        peak_width(np.sort(delays[is_near])),
+        "the width of the prompt peak",
+    )
+    softening = (USUAL_SOFTENING, "about a sensor's radius")
+    if by_rates and 0.1 * detector.pitch > USUAL_SOFTENING:
+        softening = (0.1 * detector.pitch, "a tenth of the distance between sensors")
+    why = "a model without them serves other layouts too"
+    absolute = chooser.settle("train.features.absolute", given.absolute, False, why)
+    if not by_rates:
+        why = "the more accurate choice"
+        chooser.settle("train.formulation", settings.formulation, "per_sensor", why)
+        chooser.settle("train.shuffle", settings.shuffle, "hypotheses", "the paper's choice")
+        chooser.settle("train.chargenet.loss", settings.chargenet.loss, "poisson", why)
+
+    shuffled_spread = 3 * np.sqrt(2) * SHIFT_IN_TIME_SCALES * time_scale
+    earliest = min(delays.min(), np.quantile(delays, 0.01) - shuffled_spread / 2)
+    return Features(
+        hypothesis=hypothesis,
+        absolute=absolute,
+        light_speed=light_speed,
+        time_scale=time_scale,
+        softening=chooser.settle("train.features.softening", given.softening, *softening),
+        all_sensor=settings.formulation == "all_sensor",
+        charge_is_input=settings.chargenet.loss == "classifier",
+        facing=bool(detector.direction.any()),
+        delay_range=(float(earliest), float(delays.max() + shuffled_spread)),
     )
 
 
 def _has_few_inputs(features: Features) -> bool:
-    """Whether the nets see nothing but one sensor's place and time, relative to a standard source."""
-    further = features.hypothesis.extras or features.hypothesis.classes
-    return not (features.all_sensor or features.charge_is_input or features.facing or features.absolute or further)
+    """Whether the nets see nothing but one sensor's place and time, relative to our own source."""
+    hypothesis = features.hypothesis
+    if hypothesis.extras or hypothesis.classes or not hypothesis.has_builtin_source:
+        return False
+    per_sensor_poisson = not (features.all_sensor or features.charge_is_input)
+    return per_sensor_poisson and not (features.facing or features.absolute)
 
 
-def _classes(states: np.ndarray, hypothesis: Hypothesis) -> tuple[ClassPrior, ...]:
+def _classes(states: np.ndarray, hypothesis: Hypothesis, shape: str) -> tuple[ClassPrior, ...]:
     found = []
     for number, name in enumerate(hypothesis.classes.names if hypothesis.classes else ()):
         ours = states[hypothesis.class_of(states) == number]
-        region = Region.around(ours, hypothesis)
+        region = Region.around(ours, hypothesis, shape)
         prior = Prior.learn(ours, region, hypothesis)
         found.append(ClassPrior(name=name, share=len(ours) / len(states), region=region, prior=prior))
     return tuple(found)
 
 
-def _light_speed(sample: Sample, usual: float) -> float:
-    """The speed that makes the prompt peak sharpest, if it does clearly better than the usual one."""
+def _light_speed(sample: Sample) -> tuple[float, str]:
+    """The speed that makes the prompt peak sharpest, if it does clearly better than the usual."""
     step = len(sample.flight) // 100_000 + 1
-    speeds = np.append(np.arange(0.15, 0.3, 0.002), usual)
-    widths = [_peak_width(np.sort(sample.flight[::step] - sample.distance[::step] / speed)) for speed in speeds]
-    clear = len(sample.flight) >= 20_000 and min(widths) < 0.85 * widths[-1]
-    return round(float(speeds[np.argmin(widths)]), 4) if clear else usual
-
-
-def _peak_width(delays: np.ndarray) -> float:
-    """Eight times the shortest span that holds a sixteenth of the hits: 1.25 σ of a Gaussian, and deaf to noise."""
-    span = max(len(delays) // 16, 1)
-    return float(max(8 * (delays[span:] - delays[:-span]).min(initial=1e3), 0.05))
+    flight = sample.flight[::step]
+    distance = sample.distance[::step]
+    speeds = np.append(np.arange(0.15, 0.3, 0.002), USUAL_LIGHT_SPEED)
+    widths = [peak_width(np.sort(flight - distance / speed)) for speed in speeds]
+    if len(sample.flight) >= 20_000 and min(widths) < 0.85 * widths[-1]:
+        return round(float(speeds[np.argmin(widths)]), 4), "it makes the prompt peak sharpest"
+    return USUAL_LIGHT_SPEED, "no other speed makes the prompt peak clearly sharper"
 
 
 def _outermost(detector: Detector) -> np.ndarray:
     ways = np.random.default_rng(0).normal(size=(3, 32))
     return detector.position[np.unique((detector.position @ ways).argmax(axis=0))]
-
-
-def _rates(
-    sample: Sample, delays: np.ndarray, detector: Detector, settings: TrainSettings, reach: float, first_hits: bool
-) -> Rates:
-    events, sensors = sample.events, int(detector.on.sum())
-    starts = events.offsets[:-1][events.n_hits > 0]
-    spans = np.maximum.reduceat(events.time, starts) - np.minimum.reduceat(events.time, starts)
-    window = settings.window or max(float(np.quantile(spans, 0.995)), 1.0)
-    # Only noise comes well before direct light could.
-    gap = max(0.04 * window, 5 * _peak_width(np.sort(delays)))
-    noise = ((delays < -gap) & (delays > -gap - 0.08 * window)).sum() / 0.08 / len(events) / sensors
-    noise = max(noise if settings.noise_rate is None else settings.noise_rate * 1e-9 * window, LEAST_NOISE)
-    bright = np.bincount(events.sensor, minlength=len(detector)) > 3 * noise * len(events)
-    noisy = noise * sensors > 1 and 0 < bright.sum() < sensors
-    core = tuple(np.flatnonzero(bright).tolist()) if noisy else ()
-    least, few = np.quantile(core_pulses(events, core)[1], [0.002, 0.12])
-    return Rates(
-        attenuation=_attenuation(sample, detector, noise, reach),
-        window=window,
-        noise=noise,
-        pulses=Pulses.measure(events),
-        first_hits=first_hits,
-        threshold=int(min(few, 1.5 * least + 1)) if least >= 2 else 0,
-        core=core,
-    )
-
-
-def _attenuation(sample: Sample, detector: Detector, noise: float, reach: float) -> float:
-    """The λ with which e^(−d/λ) / d² follows the light, out to where it drowns in the noise."""
-    on, radius = detector.position[detector.on], 0.1 * detector.pitch
-    vertices = State(sample.states).vertex[: 2_000_000 // len(on) + 1]
-    pairs, edges = np.histogram(np.linalg.norm(vertices[:, None] - on, axis=2), 100)
-    pairs, distance = pairs * len(sample.events) / len(vertices), (edges[1:] + edges[:-1]) / 2
-    light = np.histogram(sample.distance, edges)[0] - noise * pairs
-    clear = (light > noise * pairs + 20) & (pairs > 0) & (distance > np.median(sample.distance) / 2)
-    if clear.sum() < 3:
-        return reach + detector.pitch
-    slope = np.polyfit(distance[clear], np.log(light[clear] / pairs[clear] * (distance[clear] + radius) ** 2), 1)[0]
-    return float(1 / np.clip(-slope, 0.3 / (reach + detector.pitch), 1 / detector.pitch))
-
-
-def _reasons_for_rates(sample: Sample, rates: Rates, detector: Detector) -> list[str]:
-    """What the events have that the paper's classifiers get wrong, or are slow at."""
-    count = core_pulses(sample.events, rates.core)[1]
-    edge = count.min() >= 5 and (count <= count.min() + 1).mean() > 0.004 and (count == count.min()).sum() > 10
-    found = {
-        "noise": rates.noise * detector.on.sum() > 0.05,
-        "pulses": rates.pulses != Pulses(),
-        "first hits": rates.first_hits,
-        "a trigger": edge,
-        "bright events": np.median(sample.events.n_hits) > 150,
-        "many sensors": detector.on.sum() > LARGE_DETECTOR,
-    }
-    return [reason for reason, holds in found.items() if holds]
-
-
-def _described(rates: Rates, detector: Detector) -> list[str]:
-    pulses, lines = rates.pulses, [f"readout window: {rates.window:.4g} ns"]
-    if pulses.smear:
-        lines.append(f"a photon's charge: {pulses.gain:.2f} ± {pulses.smear:.2f}")
-    if pulses.merge:
-        lines.append(f"pulses merge photons within {pulses.merge:.3g} ns")
-    if rates.threshold:
-        sensors = len(rates.core) or detector.on.sum()
-        lines.append(f"any trigger is taken to be sure from {rates.threshold} pulses on {sensors:,} sensors")
-    return lines

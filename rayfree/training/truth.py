@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from rayfree.data.events import Events, held_out
+from rayfree.data.events import held_out
 from rayfree.data.store import EventStore, read_array, read_truth
+from rayfree.data.truth import completed
 from rayfree.errors import InputError
 from rayfree.parameters.hypothesis import Hypothesis
 
@@ -15,27 +14,11 @@ MIN_EVENTS = 40
 SURVEYED_EVENTS = 200_000
 
 
-def _completed(truth: dict[str, np.ndarray], hypothesis: Hypothesis) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The truth, and which events have all of it. In a class that has no inelasticity at all, it is 1."""
-    if hypothesis.classes and "inelasticity" in hypothesis.parameters:
-        label, share = truth[hypothesis.classes.column], truth["inelasticity"]
-        truth = truth | {"inelasticity": np.where(np.isin(label, label[~np.isnan(share)]), share, 1.0)}
-    return truth, np.all([~np.isnan(truth[name]) for name in hypothesis.truth_names], axis=0)
-
-
-def labelled(events: Events, hypothesis: Hypothesis) -> Events:
-    """Those of the events that have their whole truth."""
-    events = events.with_truth(hypothesis)
-    truth, whole = _completed(events.truth, hypothesis)
-    events = replace(events, truth=truth)
-    return events if whole.all() else events.take(whole)
-
-
 def check_truth(store: EventStore, hypothesis: Hypothesis, purpose: str) -> None:
     """Refuses a store that lacks a true parameter, or has a broken hit."""
     texts = store.parts[0].get("text", [False] * len(store.columns))
     numeric = [
-        name for name, text in zip(store.columns, texts, strict=True) if not text or name not in hypothesis.extras
+        name for name, text in zip(store.columns, texts, strict=True) if not text or name not in hypothesis.parameters
     ]
     missing = [
         n
@@ -73,13 +56,13 @@ def training_states(store: EventStore, hypothesis: Hypothesis, validation_share:
     """The true states of an even sample of the training events, and the number of events that lack their truth."""
     rng, sample, reserved, skipped = np.random.default_rng(0), [], 0, 0
     for part in store.parts:
-        truth, whole = _completed(read_truth(store.path, part, hypothesis), hypothesis)
+        truth, whole = completed(read_truth(store.path, part, hypothesis), hypothesis)
         ids, states = read_array(store.path, part, "event_id")[whole], hypothesis.states(truth)[whole]
         unphysical = ~hypothesis.is_physical(states)
         if unphysical.any():
             raise InputError(
                 f"{store.path} cannot be trained on: event {ids[unphysical][0]} has an energy that is not positive, "
-                "an inelasticity outside 0 to 1, or a parameter that is infinite."
+                f"{_limits_in_words(hypothesis)}or a parameter that is infinite."
             )
         validation = held_out(ids, validation_share)
         reserved, skipped = reserved + validation.sum(), skipped + int((~whole).sum())
@@ -96,3 +79,11 @@ def training_states(store: EventStore, hypothesis: Hypothesis, validation_share:
         if (count := (hypothesis.class_of(states) == number).sum()) < MIN_EVENTS:
             raise InputError(f'{store.path} has {count} training events of the class "{name}", and needs {MIN_EVENTS}.')
     return states, skipped
+
+
+def _limits_in_words(hypothesis: Hypothesis) -> str:
+    limits = [
+        f"a true {scalar.name} outside {scalar.low:g} to {scalar.high:g}, "
+        for scalar in hypothesis.light_source.scalars()
+    ]
+    return "".join(limits)

@@ -10,6 +10,7 @@ import pandas as pd
 from upath import UPath
 
 from rayfree.analysis.results import result_tables
+from rayfree.calibration.sensors import SensorFit, calibrated_sensors
 from rayfree.config.loading import AnyJob, Overrides
 from rayfree.data.conditions import DIRECTION, POSITION
 from rayfree.data.detector import Detector
@@ -19,9 +20,9 @@ from rayfree.engine.reconstruct import reconstruct
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
 from rayfree.inference.fitter import Fitter
-from rayfree.inference.sensors import Calibration, calibrated_sensors
 from rayfree.io.outputs import discard
 from rayfree.io.storage import PathLike, output_file, remove, write_whole
+from rayfree.likelihood.trained import TrainedLikelihood
 from rayfree.workflows.inputs import choose, store_of
 
 LEAST_EVENTS = 100  # of a run
@@ -57,7 +58,7 @@ def calibrate(
     with Session(address, file.parent) as session, discard(imported):
         store = store_of(session, events, options, imported)
         fitter = choice.for_events(store).fitter(store.detector, settings.model_copy(update={"gpus": 0}))
-        if not getattr(fitter.likelihood, "knows_charges", False):
+        if not (isinstance(fitter.likelihood, TrainedLikelihood) and fitter.likelihood.knows_charges):
             raise InputError(
                 "calibrate needs a model that expects each sensor's charge: rates, or per-sensor Poisson nets."
             )
@@ -117,7 +118,7 @@ def _of_run(store: EventStore, fitter: Fitter, run: Any, chosen: pd.DataFrame, m
     return pd.DataFrame(key | _columns(found, store.detector))
 
 
-def _columns(found: Calibration, nominal: Detector) -> dict[str, np.ndarray]:
+def _columns(found: SensorFit, nominal: Detector) -> dict[str, np.ndarray]:
     """With whatever else differs from the events' own detector, and empty cells for the rest."""
     detector, (of_offset, of_efficiency) = found.detector, found.errors
     columns = {"sensor_id": detector.ids, "time_offset": detector.time_offset.round(4)}

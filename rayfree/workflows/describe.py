@@ -16,7 +16,7 @@ from rayfree.engine.session import Session
 from rayfree.errors import InputError, suggestion
 from rayfree.io.outputs import kind_of, read_label
 from rayfree.io.storage import PathLike, handed_back, locate, output_file, write_whole
-from rayfree.likelihood.model import Model
+from rayfree.model.folder import Model
 from rayfree.workflows.inputs import Paths, store_of, texts
 
 
@@ -35,6 +35,7 @@ def info(path: PathLike, **options: Any) -> dict[str, Any]:
 
         results = Results.load(path)
         about = {key: results.about[key] for key in ("events", "likelihood", "estimator", "parameters")}
+        about["choices"] = results.about.get("choices", [])
         return label | about | {"statuses": dict(results.statuses), **results.summary()}
     return label | {"holds": sorted(entry.name for entry in locate(path).iterdir() if entry.name[0] not in "._")}
 
@@ -79,7 +80,9 @@ def _model(model: Model) -> dict[str, Any]:
         "epochs": len(model.history),
         "amortised_posterior": metadata.proposal is not None,
         "widening": metadata.widening,
-        "notes": list(metadata.choices),
+        "fingerprint": model.fingerprint,
+        "choices": [choice.model_dump(mode="json") for choice in model.choices],
+        "notes": list(metadata.notes),
     }
 
 

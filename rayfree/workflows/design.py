@@ -16,7 +16,7 @@ from rayfree.config.loading import AnyJob, Overrides, load_job
 from rayfree.data.detector import Detector, DetectorSettings
 from rayfree.engine import events
 from rayfree.engine.design import Restarts, run_restarts
-from rayfree.engine.likelihoods import LikelihoodSource
+from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.reconstruct import reconstruct
 from rayfree.engine.session import Session
 from rayfree.engine.stages import Stages
@@ -28,12 +28,13 @@ from rayfree.layouts.constraints import Layouts, plain_strings
 from rayfree.layouts.forecast import Forecast, check_portable, check_reach, objective_of
 from rayfree.layouts.population import Population
 from rayfree.layouts.settings import DesignSettings
-from rayfree.likelihood.learned import learned_likelihood
-from rayfree.likelihood.model import Model
+from rayfree.methods.learned import learned_likelihood
+from rayfree.model.folder import Model
 from rayfree.plots.design import figures_table, layout_section, map_sections, path_section
 from rayfree.plots.page import Section, write_page
 from rayfree.plots.sweep import MAIN_ERRORS
 from rayfree.readers.geometry import geometry_table, read_geometry
+from rayfree.settings import AUTO
 from rayfree.simulators.settings import SimulateSettings, SourceSettings
 from rayfree.workflows.inputs import model_at, model_folder
 
@@ -79,7 +80,7 @@ def forecast(
     check_reach(population, detector.outermost, "a sensor")
     found = Forecast.of(likelihood, population, events, loaded.seed)
     if page:
-        units = Units.for_energies([likelihood.region.typical_energy])
+        units = Units.for_energies([likelihood.domain.region.typical_energy])
         text = "From the Fisher information, which knows no second mode: for dim events, errors come out too small."
         table = Section("Forecast", text, table=figures_table({"expected": found.summary()}, units))
         write_page(page, f"Forecast for {geometry or model}", [table, *map_sections(found, units)])
@@ -140,9 +141,13 @@ def design(
 
 def _portable(job: Job) -> Job:
     """Its model must serve other layouts, and needs no amortised posterior of its own."""
-    features, train = job.train.features, job.train
-    changes: dict[str, Any] = {} if "absolute" in features.model_fields_set else {"train.features.absolute": False}
-    changes |= {f"train.{name}": 0 for name in ("proposal_steps", "calibration_events") if getattr(train, name) is None}
+    train = job.train
+    given = {
+        "train.features.absolute": (train.features.absolute, False),
+        "train.proposal_steps": (train.proposal_steps, 0),
+        "train.calibration_events": (train.calibration_events, 0),
+    }
+    changes = {key: wanted for key, (value, wanted) in given.items() if value == AUTO}
     return load_job(job, changes)
 
 
@@ -154,9 +159,9 @@ def _check(stages: Stages, settings: DesignSettings, source: SourceSettings, giv
     else:
         stages.check()
         if (
-            job.train.features.absolute
+            job.train.features.absolute is True
             or job.train.formulation == "all_sensor"
-            or job.train.chargenet.loss != "poisson"
+            or job.train.chargenet.loss == "classifier"
         ):
             raise InputError(
                 "a design needs a portable model: per-sensor nets with the Poisson loss, and not `absolute`."
@@ -190,8 +195,7 @@ def _checker(job: Job, model: Model, path: UPath, source: SourceSettings) -> tup
         return None, " No events were simulated to check that."
     simulate = job.simulate or SimulateSettings(simulator="learned", options={"model": str(path)})
     simulate = simulate.model_copy(update={"events": job.design.check_events, "source": source})
-    hypothesis = model.metadata.hypothesis
-    plain = hypothesis.model_copy(update={"classes": None, "parameters": hypothesis.standard})
+    plain = model.metadata.hypothesis.of_source_alone()
     maker = "the job's simulator" if job.simulate else "the model itself, so they cannot show its own errors"
     how = f" The fits are by the {'exact' if job.test.exact else 'learned'} likelihood, of fresh events from {maker}."
     return job.model_copy(update={"simulate": simulate, "inputs": None, "hypothesis": plain}), how
@@ -203,7 +207,7 @@ def _fitted(session: Session, job: Job, model: Model, geometry: UPath, overwrite
     place, source = geometry.parent / "checks" / digest(events.simulation_recipe(job, 0)), job.simulator.source
     store = events.simulate(session, job, place / "events", overwrite, events.TEST_EVENTS)
     told = None if model.metadata.hypothesis != job.hypothesis else source
-    choice = LikelihoodSource(exact=job) if job.test.exact else LikelihoodSource(model, source=told)
+    choice = LikelihoodChoice(exact=job) if job.test.exact else LikelihoodChoice(model, source=told)
     fits = Results.load(reconstruct(session, store, choice, job.reconstruct, place / "results", overwrite)).summary()
     share = len(store) / store.total("tried")
     found = {name: fits[name] for name in (f"{kind}_error" for kind in MAIN_ERRORS) if name in fits}

@@ -12,13 +12,13 @@ from rayfree.config.job import Job
 from rayfree.config.loading import AnyJob, Overrides, load_job
 from rayfree.data.store import EventStore
 from rayfree.engine.events import import_files
-from rayfree.engine.likelihoods import LikelihoodSource
+from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.outputs import kind_of
 from rayfree.io.storage import PathLike, locate, require
-from rayfree.likelihood.model import Model
+from rayfree.model.folder import Model
 from rayfree.readers.importer import Importer
 from rayfree.readers.settings import ImportSettings
 from rayfree.settings import validated
@@ -74,7 +74,7 @@ def model_at(path: PathLike) -> Model:
 
 def choose(
     model: PathLike, job: AnyJob | None, overrides: Overrides = (), **changes: Any
-) -> tuple[LikelihoodSource, ReconstructSettings, Job | None]:
+) -> tuple[LikelihoodChoice, ReconstructSettings, Job | None]:
     """The likelihood, and the settings of `job` under the overrides and then the `changes` that are not None."""
     loaded = load_job({} if job is None else job, overrides)
     changes = {name: value for name, value in changes.items() if value is not None}
@@ -87,7 +87,7 @@ def choose(
     )
     settings.check_plugins()
     if str(model) != "exact":
-        return LikelihoodSource(model_at(model)), settings, None if job is None else loaded
+        return LikelihoodChoice(model_at(model)), settings, None if job is None else loaded
     if job is None:
         raise InputError("--model exact needs --job, to say which simulator's likelihood it is.")
-    return LikelihoodSource(exact=loaded), settings, loaded
+    return LikelihoodChoice(exact=loaded), settings, loaded

@@ -13,13 +13,13 @@ import pandas as pd
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore
-from rayfree.engine.likelihoods import LikelihoodSource
+from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.storage import PathLike
-from rayfree.likelihood.model import Model
+from rayfree.model.folder import Model
 from rayfree.readers.frames import events_in
 from rayfree.settings import validated
 from rayfree.workflows.inputs import is_store, model_at, store_of
@@ -89,13 +89,13 @@ class TrainedModel:
         Args:
             events: From `open_events`; or the path of a store; or a frame of hits on the model's own sensors, with the
                 columns `event_id`, `sensor_id`, `time` in ns, and perhaps `charge` in photo-electrons.
-            settings: Keys of a job's section `reconstruct`, such as `fix={"inelasticity": 1}`.
+            settings: Keys of a job's section `reconstruct`, such as `fix={"z": 0}`.
 
         Examples:
             >>> events = rayfree.open_events("out/quickstart/test_events").head(3)
             >>> model = rayfree.load_model("out/quickstart/model")
-            >>> model.fit(events, fix={"inelasticity": 1}).inelasticity.tolist()
-            [1.0, 1.0, 1.0]
+            >>> model.fit(events, fix={"z": 0}).z.tolist()
+            [0.0, 0.0, 0.0]
         """
         chosen = validated(ReconstructSettings, settings, "reconstruct").model_dump_json(exclude_unset=True)
         if isinstance(events, pd.DataFrame):
@@ -118,7 +118,7 @@ class TrainedModel:
         return self.fit(events, **settings | {"estimator": "posterior"})
 
     def _new_fitter(self, detector: Detector, first_hits: bool, settings: str) -> Fitter:
-        source = LikelihoodSource(self._model.for_first_hits() if first_hits else self._model)
+        source = LikelihoodChoice(self._model.for_first_hits() if first_hits else self._model)
         return source.fitter(detector, ReconstructSettings.model_validate_json(settings))
 
 
@@ -142,7 +142,7 @@ def load_model(path: PathLike) -> TrainedModel:
     """The model in a model folder, or in the folder of a `run`.
 
     Examples:
-        >>> rayfree.load_model("out/quickstart/model")
-        <a model of x, y, z, t, azimuth, zenith, energy, inelasticity>
+        >>> rayfree.load_model("out/quickstart/model").parameters[:7]
+        ('x', 'y', 'z', 't', 'azimuth', 'zenith', 'energy')
     """
     return TrainedModel(model_at(path))

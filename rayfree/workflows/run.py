@@ -9,7 +9,7 @@ from upath import UPath
 
 from rayfree.analysis.results import Results
 from rayfree.config.loading import AnyJob, Overrides, load_job
-from rayfree.engine.likelihoods import LikelihoodSource
+from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.session import Session
 from rayfree.engine.stages import Stages
 from rayfree.engine.tracking import tracked
@@ -54,7 +54,7 @@ def run(
             training_events = stages.training_events()
             model = stages.model(training_events, partial(log_epoch, tracking))
             store = stages.test_events(training_events)
-            results = [Results.load(stages.results(store, LikelihoodSource(model)), "learned")]
+            results = [Results.load(stages.results(store, LikelihoodChoice(model)), "learned")]
             if loaded.test.exact:
                 results.append(Results.load(stages.results(store, stages.exact(model)), "exact"))
             elif output.overwrite and kind_of(folder / "results_exact"):
@@ -64,7 +64,7 @@ def run(
             unseen = store.head(
                 LIGHT_EVENTS, model.metadata.for_tests if store is training_events else None, LIGHT_HITS
             )
-            sections += light_sections(LikelihoodSource(model), store, unseen) + up_close_sections(stages, model, store)
+            sections += light_sections(LikelihoodChoice(model), store, unseen) + up_close_sections(stages, model, store)
             write_page(
                 folder / "report.html",
                 loaded.name,

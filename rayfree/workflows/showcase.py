@@ -11,20 +11,20 @@ from rayfree.analysis.results import Results
 from rayfree.analysis.units import Units
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore
-from rayfree.engine.likelihoods import LikelihoodSource
+from rayfree.data.truth import labelled
+from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.stages import Stages
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.scan import scan, scan_axes
 from rayfree.inference.settings import ReconstructSettings
-from rayfree.likelihood.learned import learned_likelihood
-from rayfree.likelihood.model import Model
+from rayfree.methods.learned import learned_likelihood
+from rayfree.model.folder import Model
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.plots.light import light_section
 from rayfree.plots.page import Section
 from rayfree.plots.single_event import TERMS, corner_figure, display_figure, draw_scan
 from rayfree.plots.style import legend, panels
 from rayfree.simulators.generator import Generator
-from rayfree.training.truth import labelled
 from rayfree.workflows.single_event import sampled, truth_of
 
 SAMPLES, POINTS = 100_000, 101
@@ -43,7 +43,7 @@ def fitted_event(results: Results, store: EventStore, hypothesis: Hypothesis) ->
     return [Section("One fitted event", text, display_figure(store.detector, event, hypothesis, tracks, results.units))]
 
 
-def light_sections(source: LikelihoodSource, store: EventStore, events: Events) -> list[Section]:
+def light_sections(source: LikelihoodChoice, store: EventStore, events: Events) -> list[Section]:
     """None without a model, or without events that have a truth."""
     model = source.for_events(store).model
     if model is None or not set(model.metadata.hypothesis.truth_names) <= {*events.truth, *events.columns}:
@@ -61,7 +61,7 @@ def up_close_sections(stages: Stages, model: Model, store: EventStore) -> list[S
     if not (job.test.up_close or job.test.showcase):
         return []
     settings = job.reconstruct.model_copy(update={"estimator": "mle", "gpus": 0})
-    choices = [LikelihoodSource(model), *([stages.exact(model)] if job.has_exact else [])]
+    choices = [LikelihoodChoice(model), *([stages.exact(model)] if job.has_exact else [])]
     fitters = {choice.label: choice.for_events(store).fitter(store.detector, settings) for choice in choices}
     learned, head = fitters["learned"], store.head(1000)
     events = [head.take(row) for row in np.flatnonzero(learned.screen(head) == "ok")[: job.test.up_close, None]]
@@ -101,7 +101,7 @@ def _contours(fitters: dict[str, Fitter], events: list[Events], units: Units) ->
     return Section("Contours", figure=figure)
 
 
-def _both_formulations(choice: LikelihoodSource, learned: Fitter, event: Events, units: Units) -> Section:
+def _both_formulations(choice: LikelihoodChoice, learned: Fitter, event: Events, units: Units) -> Section:
     assert choice.exact
     figure, axes = panels(6, 3)
     grid = scan_axes(learned, event, learned.free, POINTS, 30)

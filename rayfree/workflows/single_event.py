@@ -13,10 +13,10 @@ import pandas as pd
 from upath import UPath
 
 from rayfree.analysis.units import Units
-from rayfree.config.loading import AnyJob, Overrides
+from rayfree.config.loading import AnyJob, Overrides, load_job
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore
-from rayfree.engine.likelihoods import LikelihoodSource
+from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
 from rayfree.inference import scan as scans
@@ -25,10 +25,10 @@ from rayfree.inference.fitter import Fitter
 from rayfree.inference.function import EventLikelihood
 from rayfree.io.storage import PathLike, output_file, write_whole
 from rayfree.parameters.angles import mean_azimuth, unwrapped
-from rayfree.parameters.blocks import STANDARD
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.plots.single_event import corner_figure, display_figure, scan_figure
 from rayfree.plots.style import encoded
+from rayfree.sources.settings import USUAL_PARAMETERS
 from rayfree.workflows.inputs import choose, store_of
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def _fitters(
     if choice.model and loaded and loaded.has_exact:
         if loaded.hypothesis != choice.model.metadata.hypothesis:
             raise InputError(f"the job {loaded.name} has another hypothesis than the model.")
-        choices.append(LikelihoodSource(choice.model, loaded))
+        choices.append(LikelihoodChoice(choice.model, loaded))
     return {choice.label: choice.for_events(store).fitter(store.detector, settings) for choice in choices}
 
 
@@ -63,7 +63,7 @@ def truth_of(event: Events) -> dict[str, float]:
 
 
 def _units(fitter: Fitter) -> Units:
-    return Units.for_energies([fitter.likelihood.region.typical_energy])
+    return Units.for_energies([fitter.likelihood.domain.region.typical_energy], fitter.hypothesis.light_source)
 
 
 def _save(figure: Figure, path: UPath | None) -> None:
@@ -203,7 +203,11 @@ def display(
     path = output_file(out, PICTURES, "display.png") if out else None
     store, found = _event(events, event, options)
     truth, tracks = truth_of(found), {}
-    hypothesis = Hypothesis(parameters=tuple(name for name in STANDARD if name in truth) or STANDARD)
+    known = tuple(name for name in USUAL_PARAMETERS if name in truth)
+    hypothesis = Hypothesis(parameters=known or USUAL_PARAMETERS)
+    if model is None and (job is not None or set):
+        hypothesis = load_job({} if job is None else job, set).hypothesis
+        truth = truth_of(found.with_truth(hypothesis))
     units = Units.for_energies(np.array([truth.get("energy", np.nan)]))
     if model is not None:
         choice, settings, _ = choose(model, job, set, estimator="mle")

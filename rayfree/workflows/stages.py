@@ -21,7 +21,7 @@ from rayfree.engine.tracking import Run, tracked
 from rayfree.errors import InputError
 from rayfree.io.outputs import discard
 from rayfree.io.storage import PathLike, handed_back, locate
-from rayfree.likelihood.model import Model
+from rayfree.model.folder import Model
 from rayfree.readers.importer import Importer
 from rayfree.readers.selection import Selection, read_selection
 from rayfree.workflows.inputs import Paths, choose, import_settings, is_store, store_of
@@ -66,8 +66,8 @@ def import_(
 
     Examples:
         >>> store = rayfree.import_("hits.csv", "mine", geometry="sensors.csv", truth="truth.csv")
-        >>> rayfree.info(store)["truth"]
-        ['x', 'y', 'z', 't', 'azimuth', 'zenith', 'energy', 'inelasticity']
+        >>> rayfree.info(store)["truth"][:7]
+        ['x', 'y', 'z', 't', 'azimuth', 'zenith', 'energy']
     """
     importer = Importer.plan(import_settings(files, options))
     with Session(address, locate(out).parent) as session:

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from rayfree.analysis import nets as checks
 from rayfree.analysis.results import Results
 from rayfree.analysis.verdict import Verdict, judge
 from rayfree.config.job import Job
 from rayfree.config.loading import AnyJob, Overrides
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore
+from rayfree.data.truth import labelled
 from rayfree.engine.events import TRAINING_EVENTS
 from rayfree.engine.progress import console
 from rayfree.engine.reconstruct import Selection, reconstruct
@@ -22,13 +22,14 @@ from rayfree.engine.tracking import tracked
 from rayfree.errors import InputError
 from rayfree.io.outputs import claim, read_label
 from rayfree.io.storage import PathLike, locate, write_json
-from rayfree.likelihood.model import Model
+from rayfree.methods.ratios import checks
+from rayfree.methods.ratios.pairs import PairMaker
+from rayfree.model.folder import Model
 from rayfree.plots.overview import overview
 from rayfree.plots.page import write_page
 from rayfree.plots.validation import validation_sections
 from rayfree.simulators.generator import Generator
-from rayfree.training.pairs import PairMaker
-from rayfree.training.truth import check_truth, labelled
+from rayfree.training.truth import check_truth
 from rayfree.workflows.inputs import choose, model_folder, store_of
 from rayfree.workflows.showcase import light_sections
 
@@ -73,14 +74,14 @@ def validate(
                 reconstruct(session, store, choice, settings, folder / "results", output.overwrite, select, limit),
                 "posterior",
             )
-            verdict, calibrations, reweightings = judge(results), {}, []
+            verdict, reliabilities, reweightings = judge(results), {}, []
             if trained and not trained.metadata.rates and not trained.detector.difference(store.detector):
                 maker = PairMaker(trained.metadata.features, store.detector, trained.metadata.shuffle)
-                calibrations = checks.calibrations(trained, maker, sample)
+                reliabilities = checks.reliabilities(trained, maker, sample)
                 reweightings = _reweightings(trained, store, sample, loaded) if loaded and loaded.simulate else []
             elif trained and not trained.metadata.rates:
                 console.print("The nets' own checks are left out: they need events of the training detector.")
-            sections = validation_sections(results, verdict, calibrations, reweightings)
+            sections = validation_sections(results, verdict, reliabilities, reweightings)
             sections += light_sections(choice, store, sample)
             write_page(folder / "report.html", f"Validation of {model}", sections + overview([results]))
             gaps = [{net: check.distance for net, check in found.items()} for found in reweightings]

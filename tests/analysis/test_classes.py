@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.special import expit, ndtr
 
-from rayfree.analysis.classes import Outcomes, fitted_odds
+from rayfree.analysis.classes import Outcomes
+from rayfree.calibration.odds import fitted_odds
 
 RNG = np.random.default_rng(0)
 TRUE = RNG.random(40_000) < 0.5

@@ -14,8 +14,8 @@ from rayfree.backends.kernel import CompiledBackend, Kernel
 from rayfree.backends.torch_backend import TorchBackend
 from rayfree.config.loading import load_job
 from rayfree.likelihood.interface import nll_of
-from rayfree.likelihood.learned import learned_likelihood
-from rayfree.likelihood.nearness import Nearness
+from rayfree.methods.learned import learned_likelihood
+from rayfree.methods.ratios.nearness import Nearness
 
 VARIANTS = {
     "all-sensor classifier": {"train.formulation": "all_sensor", "train.chargenet.loss": "classifier"},
@@ -116,7 +116,7 @@ def test_nearness_is_the_mean_inverse_square_along_the_track(model, detector, ev
     features = model.metadata.features.model_copy(update={"softening": 1e-3})
     states = model.metadata.hypothesis.states(first(events, 50).truth)
     share = np.linspace(0, 1, 2001)[:, None, None]
-    points = states[:, :3] + share * (model.metadata.hypothesis.track_ends(states) - states[:, :3])
+    points = states[:, :3] + share * (model.metadata.hypothesis.far_ends(states) - states[:, :3])
     sums = (1 / ((points[:, :, None] - detector.position) ** 2).sum(axis=3)).sum(axis=2)
     found = np.exp(Nearness(features, replace(detector)).extend(states)[:, -2:])
     np.testing.assert_allclose(found, np.column_stack([sums[0], sums.mean(axis=0)]), rtol=0.02)

@@ -18,7 +18,7 @@ from rayfree.analysis.results import result_tables
 from rayfree.config.loading import load_job
 from rayfree.data.store import EventStore
 from rayfree.io.storage import locate, names_in
-from rayfree.likelihood.model import Model
+from rayfree.model.folder import Model
 
 pytestmark = pytest.mark.slow
 VICTIMS = {"actor": 6, "node": 2, "driver": 2}  # and their odds

@@ -8,16 +8,16 @@ import pytest
 from helpers import ROOT, everything
 
 import rayfree
-from rayfree.amortised.proposal import Proposal
-from rayfree.amortised.tokens import Encoding
 from rayfree.config.loading import load_job
 from rayfree.data.store import EventStore
 from rayfree.engine.train import training_recipe
 from rayfree.io.outputs import FORMAT_VERSIONS
-from rayfree.likelihood.interface import prepare
-from rayfree.likelihood.learned import learned_likelihood
-from rayfree.likelihood.model import Model
-from rayfree.parameters.blocks import STANDARD
+from rayfree.likelihood.prepared import prepare
+from rayfree.methods.amortised.proposal import Proposal
+from rayfree.methods.learned import learned_likelihood
+from rayfree.model.encoding import Encoding
+from rayfree.model.folder import Model
+from rayfree.readers.truth import STANDARD
 
 RELEASES = sorted((ROOT / "tests/data").glob("format-*"))
 

@@ -8,13 +8,14 @@ from hypothesis import strategies as st
 from scipy.special import ndtr
 
 from rayfree import InputError
+from rayfree.calibration.intervals import needed_factor
 from rayfree.config.loading import load_job
 from rayfree.data.events import Events
-from rayfree.engine.likelihoods import LikelihoodSource
+from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.inference.settings import ReconstructSettings
-from rayfree.inference.widening import Factors, Widening, needed_factor
-from rayfree.likelihood.learned import learned_likelihood
-from rayfree.likelihood.model import Model
+from rayfree.methods.learned import learned_likelihood
+from rayfree.model.folder import Model
+from rayfree.model.widening import Factors, Widening
 from rayfree.simulators.generator import Generator
 
 
@@ -53,7 +54,7 @@ def test_one_parameters_heavy_tails_do_not_narrow_anothers_core():
 def test_a_released_models_one_tail_serves_every_parameter():
     model = Model.load(ROOT / "tests/data/format-3/model")
     metadata = model.metadata.model_copy(update={"widening": {"x": 1.2, "t": 1.1}, "widening_tail": 1.3})
-    fitter = LikelihoodSource(replace(model, metadata=metadata)).fitter(model.detector, ReconstructSettings())
+    fitter = LikelihoodChoice(replace(model, metadata=metadata)).fitter(model.detector, ReconstructSettings())
     assert fitter.widening.tails == {"x": 1.3, "t": 1.3}
 
 
@@ -81,7 +82,7 @@ def test_calibration_mends_hits_that_are_not_independent(doubled):
 
     def fits(model, estimator, events):
         settings = ReconstructSettings(estimator=estimator)
-        return LikelihoodSource(model).fitter(store.detector, settings).results(events).to_pandas()
+        return LikelihoodChoice(model).fitter(store.detector, settings).results(events).to_pandas()
 
     rows, narrow = fits(model, "posterior", events), fits(raw, "posterior", first(events, 300))
     held = rows.true_x.between(rows.x_q16, rows.x_q84)

@@ -18,7 +18,7 @@ from helpers import TINY, command, fit, local_model, local_store, mlflow_runs, w
 import rayfree
 from rayfree.config.loading import load_job
 from rayfree.data.store import EventStore
-from rayfree.likelihood.model import Model
+from rayfree.model.folder import Model
 
 
 @pytest.fixture(scope="module")

@@ -16,9 +16,9 @@ from rayfree.data.detector import Detector
 from rayfree.data.events import Events, offsets_of
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.function import EventLikelihood
-from rayfree.likelihood.learned import learned_likelihood
+from rayfree.methods.learned import learned_likelihood
 from rayfree.parameters.angles import came_from_angles, travel_direction
-from rayfree.parameters.blocks import STANDARD
+from rayfree.readers.truth import STANDARD
 from rayfree.simulators.generator import Generator
 
 FITTED = [*STANDARD, "nll"]
@@ -132,7 +132,7 @@ def test_a_fit_that_ran_out_of_steps_or_never_moved_is_not_ok(model, learned, ev
 
 def test_a_fit_on_a_wall_is_flagged_and_has_no_tiny_error(rows, job):
     states = job.hypothesis.states(rows)
-    radius = np.linalg.norm([states[:, :3], job.hypothesis.track_ends(states)], axis=2).max(axis=0)
+    radius = np.linalg.norm([states[:, :3], job.hypothesis.far_ends(states)], axis=2).max(axis=0)
     on_wall = (radius > 9.998) | (rows.inelasticity < 1e-4) | (rows.inelasticity > 1 - 1e-4)
     assert on_wall.sum() > 30 and (rows.status[on_wall] == "at_limit").all() and radius.max() < 10.02
     assert rows.inelasticity_err[on_wall].min() > 0.005 and rows.x_err[on_wall].min() > 0.02

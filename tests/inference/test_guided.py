@@ -10,7 +10,6 @@ import torch
 from helpers import SPHERE, first, fit, median_errors, store_of
 
 import rayfree
-from rayfree.amortised.tokens import _picked
 from rayfree.backends.torch_backend import TorchBackend
 from rayfree.config.loading import load_job
 from rayfree.data.events import Events
@@ -20,8 +19,9 @@ from rayfree.inference import guided, mixture
 from rayfree.inference.search import Search
 from rayfree.inference.settings import FitSettings
 from rayfree.io.storage import locate
-from rayfree.likelihood.interface import prepare
-from rayfree.likelihood.learned import learned_likelihood
+from rayfree.likelihood.prepared import prepare
+from rayfree.methods.amortised.tokens import _picked
+from rayfree.methods.learned import learned_likelihood
 from rayfree.training.loop import Training
 from rayfree.training.plan import Plan, ProposalPlan
 

@@ -11,9 +11,10 @@ from rayfree.backends.torch_backend import TorchBackend
 from rayfree.config.loading import load_job
 from rayfree.data.events import Events
 from rayfree.errors import InputError
-from rayfree.likelihood.interface import nll_of, prepare
-from rayfree.likelihood.learned import learned_likelihood
-from rayfree.likelihood.p_values import Misfits
+from rayfree.likelihood.interface import nll_of
+from rayfree.likelihood.prepared import prepare
+from rayfree.methods.learned import learned_likelihood
+from rayfree.model.misfits import Misfits
 from rayfree.parameters.state import State
 from rayfree.simulators.exact import ExactLikelihood
 from rayfree.simulators.generator import Generator

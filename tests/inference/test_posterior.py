@@ -7,7 +7,7 @@ from rayfree.inference.chains import metropolis
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.function import EventLikelihood
 from rayfree.inference.settings import FitSettings
-from rayfree.parameters.blocks import STANDARD
+from rayfree.readers.truth import STANDARD
 from rayfree.simulators.exact import ExactLikelihood
 from rayfree.simulators.generator import Generator
 
@@ -63,6 +63,6 @@ def test_a_steeper_prior_lowers_the_energy(exact, events):
 
 
 def test_too_few_effective_samples_are_flagged(exact, events, monkeypatch):
-    monkeypatch.setattr("rayfree.inference.posterior.MAX_ROUNDS", 1)
+    monkeypatch.setattr("rayfree.inference.sampler.MAX_ROUNDS", 1)
     rows = fit(exact, first(events, 20), estimator="posterior")
     assert (rows.ess < 50).any() and ((rows.status == "not_mixed") == (rows.ess < 50)).all()

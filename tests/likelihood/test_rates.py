@@ -1,4 +1,4 @@
-"""Learned rates, on a grid with noise, smeared pulses, a trigger, and a class of events that have no track."""
+"""TrainedLikelihood rates, on a grid with noise, smeared pulses, a trigger, and a class of events that have no track."""
 
 from dataclasses import replace
 
@@ -14,16 +14,16 @@ from rayfree.backends.torch_backend import TorchBackend
 from rayfree.config.loading import load_job
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
+from rayfree.data.truth import labelled
 from rayfree.io.outputs import claim
 from rayfree.likelihood import groups
-from rayfree.likelihood.learned import learned_likelihood
-from rayfree.likelihood.pulses import Pulses
-from rayfree.likelihood.sources import Rates
+from rayfree.methods.learned import learned_likelihood
+from rayfree.methods.rates.rows import untriggered
+from rayfree.model.pulses import Pulses
+from rayfree.model.rates import Rates
 from rayfree.plots.light import light_section
 from rayfree.simulators.exact import ExactLikelihood
 from rayfree.simulators.generator import Generator
-from rayfree.training.rate_rows import untriggered
-from rayfree.training.truth import labelled
 
 pytestmark = pytest.mark.trains
 NOISE = 3000  # Hz
@@ -190,9 +190,9 @@ def test_first_hits_are_fitted_as_the_first_of_so_many(model):
 
 def test_hits_that_share_a_row_give_the_same_likelihood(rates, fresh, monkeypatch):
     bright = fresh.take(np.argsort(-fresh.n_hits)[:10])
-    monkeypatch.setattr("rayfree.likelihood.rates.LEAST_SAVED", 1)
+    monkeypatch.setattr("rayfree.methods.rates.likelihood.LEAST_SAVED", 1)
     bound, *where = at_truth(rates, bright)
-    monkeypatch.setattr("rayfree.likelihood.rates.LEAST_SAVED", np.inf)
+    monkeypatch.setattr("rayfree.methods.rates.likelihood.LEAST_SAVED", np.inf)
     ours, plain = bound.derivatives(*where), at_truth(rates, bright)[0].derivatives(*where)
     assert len(bound.hit) == 2
     np.testing.assert_allclose(ours.nll, plain.nll, rtol=1e-5)

@@ -3,9 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rayfree.parameters.blocks import STANDARD, Samples
+from rayfree.parameters.blocks import Samples
 from rayfree.parameters.hypothesis import Classes, Hypothesis
 from rayfree.parameters.state import State
+from rayfree.readers.truth import STANDARD
 
 RICH = Hypothesis(parameters=(*STANDARD, "haze"), classes=Classes(column="pid", names=("e", "mu"), values=(11, 13)))
 POINT = dict(zip(RICH.truth_names, (1, 2, 3, 4, 0, np.pi / 2, np.e, 0.25, 7, 1), strict=True))

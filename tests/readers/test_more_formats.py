@@ -14,7 +14,7 @@ import rayfree
 from rayfree import InputError
 from rayfree.config.loading import load_job
 from rayfree.data.store import EventStore
-from rayfree.likelihood.learned import learned_likelihood
+from rayfree.methods.learned import learned_likelihood
 from rayfree.parameters.angles import travel_direction
 from rayfree.readers.geometry import read_geometry
 

@@ -8,7 +8,8 @@ import rayfree
 from rayfree import InputError
 from rayfree.config.loading import load_job
 from rayfree.data.store import EventStore
-from rayfree.likelihood.interface import nll_of, prepare
+from rayfree.likelihood.interface import nll_of
+from rayfree.likelihood.prepared import prepare
 from rayfree.simulators.acceptance import effective_volume
 from rayfree.simulators.exact import ExactLikelihood
 from rayfree.simulators.generator import Generator
@@ -101,7 +102,7 @@ def test_the_two_formulations_split_differently_and_agree(job, exact, events):
 
 def test_events_keep_to_the_source(events, job):
     states = job.hypothesis.states(events.truth)
-    assert np.linalg.norm([states[:, :3], job.hypothesis.track_ends(states)], axis=2).max() <= 10
+    assert np.linalg.norm([states[:, :3], job.hypothesis.far_ends(states)], axis=2).max() <= 10
     assert events.n_hits.min() >= 3 and events.n_hits.max() <= 1000
 
 

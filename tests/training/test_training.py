@@ -10,12 +10,13 @@ from rayfree.data.detector import Detector
 from rayfree.data.events import held_out
 from rayfree.inference.contrast import contrast_loss
 from rayfree.inference.fitter import Fitter
-from rayfree.likelihood.learned import learned_likelihood
-from rayfree.likelihood.model import Metadata, Model
+from rayfree.methods.learned import learned_likelihood
+from rayfree.methods.ratios.pairs import _next_in_group
+from rayfree.model.folder import Model
+from rayfree.model.metadata import Metadata
 from rayfree.simulators.exact import ExactLikelihood
 from rayfree.simulators.generator import Generator
 from rayfree.training.loop import Training, local_epochs
-from rayfree.training.pairs import _next_in_group
 from rayfree.training.plan import Plan
 
 pytestmark = pytest.mark.trains

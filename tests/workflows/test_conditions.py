@@ -10,7 +10,7 @@ from helpers import SPHERE, figures_shown, first, fit, local_model, local_store,
 import rayfree
 from rayfree.config.loading import load_job
 from rayfree.errors import InputError
-from rayfree.likelihood.learned import learned_likelihood
+from rayfree.methods.learned import learned_likelihood
 from rayfree.readers.conditions import read_conditions
 from rayfree.simulators.generator import Generator
 

@@ -31,7 +31,7 @@ from rayfree.config.loading import load_job
 from rayfree.data.store import EventStore
 from rayfree.io.outputs import claim
 from rayfree.io.storage import locate, names_in
-from rayfree.likelihood.model import Model
+from rayfree.model.folder import Model
 
 pytestmark = pytest.mark.usefixtures("ray_session")
 MARKUP = "<img src=x onerror=\"document.title='owned'\"> $\\nope$ & co"

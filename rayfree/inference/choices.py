@@ -1,0 +1,109 @@
+"""The step that turns a fit's settings and its likelihood into the choices that the fit reads."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rayfree.choices import Choice, Chooser
+from rayfree.inference.settings import FitSettings
+from rayfree.likelihood.interface import Likelihood
+from rayfree.likelihood.placement import MANY_SENSORS
+from rayfree.likelihood.trained import TrainedLikelihood
+from rayfree.settings import AUTO
+
+# Nearly independent draws from one good proposal need less of a margin.
+EFFECTIVE_SAMPLES = {"guided": 100, "searched": 250}
+# The centre of the light can lead a search only below these.
+WIDEST_GAP = 0.6  # in pitches
+MOST_NOISE = 0.1  # of an event's charge
+
+
+@dataclass(frozen=True)
+class FitChoices:
+    """Nothing in it is `auto`."""
+
+    estimator: str  # that runs: `fast` may give way to `posterior`
+    guided: bool
+    flat_prior: bool
+    effective_samples: int
+    wide_below: float  # the charge under which an event gets the wide search
+    geometric_median: dict[bool, bool]  # by whether the search is wide
+    record: tuple[Choice, ...]
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, settings: FitSettings) -> FitChoices:
+        is_learned = isinstance(likelihood, TrainedLikelihood)
+        chooser = Chooser(likelihood.placement.record if isinstance(likelihood, TrainedLikelihood) else ())
+
+        prior = ("training", "the simulation's own distribution")
+        if settings.energy_index:
+            prior = ("flat", "the job gives an energy_index")
+        flat_prior = chooser.settle("reconstruct.prior", settings.prior, *prior) == "flat"
+
+        obstacle = _obstacle_to_guide(likelihood, settings)
+        guided = not obstacle
+        if is_learned:
+            why = obstacle or "the model has an amortised posterior"
+            chooser.settle("reconstruct.guided", AUTO, guided, why)
+        if flat_prior and guided:
+            obstacle = "the amortised posterior knows the training events' prior alone"
+        estimator = settings.estimator
+        if estimator == "fast" and obstacle:
+            estimator = chooser.settle("reconstruct.estimator", AUTO, "posterior", obstacle)
+
+        kind = "guided" if guided else "searched"
+        effective_samples = chooser.settle(
+            "reconstruct.effective_samples",
+            settings.effective_samples,
+            EFFECTIVE_SAMPLES[kind],
+            f"the usual for a {kind} fit",
+        )
+
+        wide_below, why = _wide_below(likelihood)
+        shown: bool | str = bool(wide_below)
+        if 0 < wide_below < np.inf:
+            shown = f"under {wide_below:.0f} p.e."
+        chooser.settle("reconstruct.wide_search", settings.wide_search, shown, why)
+        if settings.wide_search != AUTO:
+            wide_below = np.inf if settings.wide_search else 0.0
+
+        estimate = "geometric_median where the search is wide" if wide_below else "median"
+        why = "a posterior with far modes needs the more robust one"
+        chooser.settle("reconstruct.point_estimate", settings.point_estimate, estimate, why)
+        geometric = {False: False, True: True}
+        if settings.point_estimate != AUTO:
+            geometric = dict.fromkeys(geometric, settings.point_estimate == "geometric_median")
+        record = chooser.record
+        return cls(estimator, guided, flat_prior, effective_samples, wide_below, geometric, record)
+
+
+def _obstacle_to_guide(likelihood: Likelihood, settings: FitSettings) -> str:
+    """Why the amortised posterior cannot serve; empty if it can."""
+    if not settings.guided:
+        return "the job says so"
+    if not likelihood.guide or not isinstance(likelihood, TrainedLikelihood):
+        return "the model has no amortised posterior for this detector"
+    if settings.fix or settings.terms:
+        return "the amortised posterior knows nothing of held parameters, or of a user's terms"
+    change = likelihood.change_since_training()
+    if change > settings.guide_tolerance:
+        return (
+            f"the sensors differ by {change:.0%} from those that the amortised posterior knows, "
+            "by being off or by their efficiency or noise"
+        )
+    return ""
+
+
+def _wide_below(likelihood: Likelihood) -> tuple[float, str]:
+    detector = likelihood.detector
+    if not isinstance(likelihood, TrainedLikelihood) or not likelihood.model.metadata.rates:
+        return 0.0, "only a model of rates needs it"
+    if len(detector) <= MANY_SENSORS:
+        return 0.0, "the detector is small"
+    nominal = likelihood.placement.nominal
+    if nominal.gap > WIDEST_GAP * nominal.pitch:
+        return np.inf, "the sensors leave gaps"
+    noise = float(likelihood.sensors.noise[detector.on].sum())
+    return noise / MOST_NOISE, f"over {MOST_NOISE:.0%} of such an event's charge is noise"

@@ -1,0 +1,148 @@
+"""The sampler: each event's posterior, by adaptive multiple importance sampling.
+
+A mixture starts on the modes that the fit found. Each round draws from it, weighs every sample so far against all
+the mixtures so far, and moves the mixture towards those weights. Modes get their true shares with no chain having
+to cross between them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from rayfree.inference import mixture, rounds
+from rayfree.inference.mixture import Mixture
+from rayfree.inference.summary import Weighted
+from rayfree.likelihood.interface import BatchLikelihood, nll_of
+from rayfree.parameters.coordinates import LIMIT_TOLERANCE, Space, excesses
+from rayfree.parameters.prior import Prior
+from rayfree.parameters.region import Region
+from rayfree.parameters.state import State
+
+LogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def log_posterior(batch: BatchLikelihood, region: Region, prior: Prior, space: Space) -> LogDensity:
+    """ln (L π) of states (k, state_size), and −∞ outside the region."""
+
+    def log_density(event: np.ndarray, states: np.ndarray) -> np.ndarray:
+        found = np.full(len(states), -np.inf)
+        inside = excesses(space, states) <= LIMIT_TOLERANCE * (len(space.scalars) < 3)
+        event, states = event[inside], states[inside]
+        values = prior.log_density(states, region) - nll_of(batch, event, states)
+        if space.side.any():  # at a fixed azimuth, dΩ ∝ sin(zenith) d zenith
+            values += np.log(np.maximum(State(states).direction @ space.side, 1e-12))
+        found[inside] = np.where(np.isnan(values), -np.inf, values)
+        return found
+
+    return log_density
+
+
+def student_numbers(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
+    """Standard multivariate Student-t draws. Shape: (count, size)."""
+    freedom = mixture.degrees_of_freedom(size)
+    return rng.standard_normal((count, size)) / np.sqrt(rng.chisquare(freedom, (count, 1)) / freedom)
+
+
+@cache
+def shared_numbers(round_number: int, count: int, size: int) -> np.ndarray:
+    """The same for every event, so that a result depends on the hits alone."""
+    return student_numbers(np.random.default_rng([round_number]), count, size)
+
+
+class Schedule(NamedTuple):
+    """How a sampler goes about it."""
+
+    draws: int  # in a round
+    least_rounds: int
+    most_rounds: int = 40
+    cooling: Sequence[float] = ()  # the posterior's power, in the first rounds
+    inertia: float = 12.0  # of the mixture, in effective samples
+
+
+class Samples:
+    """One event's weighted samples, and the mixture that has adapted to them."""
+
+    def __init__(self, space: Space, first: Mixture, schedule: Schedule) -> None:
+        self.space, self.mixture, self.schedule = space, first, schedule
+        self.draws, self.cooling = schedule.draws, schedule.cooling
+        self.used: list[Mixture] = []  # with the number of draws in place of each share
+        self.drawn, self.effective = rounds.Drawn(np.empty((first.centre.shape[1], 0)), *np.empty((3, 0))), 0.0
+
+    @property
+    def log_integral(self) -> float:
+        if not self.effective:
+            return -np.inf
+        log_weights = self.drawn.log_density - np.log(self.drawn.proposal)
+        return float(np.logaddexp.reduce(log_weights)) - mixture.log_constant(self.space)
+
+    def go_on(self, wanted: float) -> bool:
+        """Whether another round is due, for so many effective samples."""
+        if len(self.used) >= self.schedule.most_rounds:
+            return False
+        return len(self.used) < self.schedule.least_rounds or self.effective < wanted
+
+    def propose(self) -> np.ndarray:
+        if self.effective:
+            power = self.cooling[len(self.used)] if len(self.used) < len(self.cooling) else 1.0
+            samples, weights = rounds.to_adapt_to(self.drawn, power)
+            self.mixture = mixture.adapted(self.space, self.mixture, samples, weights, self.schedule.inertia)
+        component, counts = rounds.dealt(self.mixture.share, self.draws)
+        self.used.append(Mixture(counts, *self.mixture[1:]))
+        numbers = shared_numbers(len(self.used), self.draws, len(self.space.span))
+        return mixture.draw(self.space, self.mixture, component, numbers)
+
+    def absorb(self, states: np.ndarray, log_density: np.ndarray) -> None:
+        every = Mixture(*map(np.concatenate, zip(*self.used, strict=True)))
+        self.drawn = rounds.Drawn(*rounds.absorbed(self.space, self.drawn, self.used[-1], every, states, log_density))
+        self.effective = rounds.effective_size(self.drawn.weights)
+
+
+class Sampler:
+    """Samples for each event, from its first mixture on."""
+
+    def __init__(self, log_density: LogDensity, space: Space, first: Sequence[Mixture], schedule: Schedule) -> None:
+        self.log_density = log_density
+        self.draws = schedule.draws
+        self.samples = [Samples(space, one, schedule) for one in first]
+
+    def run(self, wanted: np.ndarray) -> None:
+        """Go on until each event has its `wanted` effective samples, or its rounds run out."""
+        while True:
+            events = [n for n, samples in enumerate(self.samples) if samples.go_on(wanted[n])]
+            if not events:
+                return
+            states = np.stack([self.samples[event].propose() for event in events])
+            values = self.log_density(np.repeat(events, self.draws), states.reshape(-1, states.shape[2]))
+            for event, drawn, value in zip(events, states, values.reshape(-1, self.draws), strict=True):
+                self.samples[event].absorb(drawn, value)
+
+    def effective(self) -> np.ndarray:
+        return np.array([found.effective for found in self.samples])
+
+    def log_integrals(self) -> np.ndarray:
+        """ln ∫ L π of each event."""
+        return np.array([found.log_integral for found in self.samples])
+
+    def weighted(self, event: int, fallback: np.ndarray) -> Weighted:
+        found = self.samples[event]
+        if not found.effective:
+            return Weighted.at(fallback, 0)
+        states, _, _, weights = found.drawn
+        matters = weights > 1e-3 / len(weights)
+        return Weighted(states.T[matters], weights[matters] / weights[matters].sum(), found.effective)
+
+    def best_states(self) -> np.ndarray:
+        """Each event's likeliest sample."""
+        states = [samples.mixture.centre[0] for samples in self.samples]
+        for event, samples in enumerate(self.samples):
+            if samples.effective:
+                states[event] = samples.drawn.states[:, samples.drawn.log_density.argmax()]
+        return np.array(states)
+
+    def drawn(self) -> np.ndarray:
+        """How many hypotheses each event has cost."""
+        return np.array([len(found.drawn.weights) for found in self.samples])

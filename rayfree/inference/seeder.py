@@ -1,0 +1,139 @@
+"""The seeder: where the maximiser and the sampler begin. It asks the guide, or searches the hits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rayfree.compiled import jit
+from rayfree.inference import mixture, rounds
+from rayfree.inference.maximiser import Propose, candidates_at, descend
+from rayfree.inference.mixture import Mixture
+from rayfree.inference.sampler import shared_numbers
+from rayfree.inference.starts import Starts
+from rayfree.inference.steps import Candidates
+from rayfree.likelihood.interface import BatchLikelihood, Modes
+from rayfree.likelihood.prepared import Prepared
+from rayfree.parameters.coordinates import LIMIT_TOLERANCE, Space, clipped, excesses
+
+# Numbers of starts, each times `effort`.
+SCATTERED = 4  # points spread over the region
+DIRECTIONS = 8
+NEAR_HITS = 200
+KEPT_NEAR_HITS = 10
+GUIDE_DRAWS = 8
+MODES = 6  # components of a sampler's first mixture, on the best candidates
+
+COMPACT_MODES = 6  # further components, on nearly point-like sources in all directions
+NEARLY_A_POINT = 0.9
+GUIDE_WIDENING = 1.1  # a proposal that is too wide costs little, and one that is too narrow much
+
+
+@dataclass(frozen=True)
+class Seeder:
+    """For one class of hypotheses, and one batch of events."""
+
+    batch: BatchLikelihood
+    prepared: Prepared
+    starts: Starts
+    propose: Propose
+    effort: int
+
+    @property
+    def space(self) -> Space:
+        return self.starts.space
+
+    def located(self) -> Candidates:
+        """Candidates that have found where the light comes from, taken for a point."""
+        points = self.starts.vertices(self.prepared, SCATTERED * self.effort)
+        keep = self.effort * (1 if self.space.turns else 6)
+        return descend(self.batch, self.propose, candidates_at(self.batch, points, keep), 3)
+
+    def explored(self, located: Candidates, wide: bool) -> Candidates:
+        """Candidates that have taken a few steps from starts of every kind."""
+        candidates = self._in_all_directions(located)
+        if wide:
+            candidates = candidates.join(self._near_hits(candidates))
+        own_starts = self.starts.of_source(self.prepared, candidates.best(1).state)
+        if own_starts.size:
+            own = candidates_at(self.batch, own_starts, KEPT_NEAR_HITS * self.effort)
+            candidates = candidates.join(descend(self.batch, self.propose, own, 4))
+        return candidates
+
+    def turned_round(self, candidates: Candidates) -> Candidates:
+        """Each event's best, seen from its other end: the commonest false minimum."""
+        turned = self.starts.reversed(candidates.best(1).state)
+        return descend(self.batch, self.propose, candidates_at(self.batch, turned[:, None]), 5)
+
+    def guided(self, modes: Modes, keep: int) -> Candidates:
+        """The likeliest of the guide's centres, and of a few draws from it."""
+        drawn = draws_of(self.space, modes, GUIDE_DRAWS * self.effort)
+        return candidates_at(self.batch, self.starts.inside(np.hstack([modes.centre, drawn])), keep)
+
+    def mixtures_about(
+        self, best: Candidates, explored: Candidates, located: Candidates, effort: int, power: float
+    ) -> list[Mixture]:
+        """Each event's first proposal for its posterior, raised to `power`."""
+        modes = best.join(explored.best(MODES * effort))
+        if self.space.turns and self.starts.can_stretch:
+            # A compact source fits worse than the best one, but has every direction to choose from.
+            compact = self._fanned(located, COMPACT_MODES, NEARLY_A_POINT)
+            modes = modes.join(descend(self.batch, self.propose, compact, 1))
+        mixtures = []
+        for event in best.event:
+            own = modes.take(modes.event == event)
+            share = np.exp(np.nan_to_num(own.nll.min() - own.nll) * power / 3) + 0.5
+            precision = power * np.nan_to_num(own.information)
+            mixtures.append(mixture.around(self.space, own.state, precision, share / share.sum(), 6.0))
+        return mixtures
+
+    def mixtures_of(self, modes: Modes) -> list[Mixture]:
+        """Each event's first proposal: the guide's, a little widened."""
+        precision = modes.root.mT @ modes.root / GUIDE_WIDENING**2
+        share = 0.94 * modes.share + 0.06 / modes.share.shape[1]
+        events = zip(modes.centre, precision, share, strict=True)
+        return [mixture.around(self.space, *event, 0.5) for event in events]
+
+    def _fanned(self, located: Candidates, count: int, compactness: float) -> Candidates:
+        return candidates_at(self.batch, self.starts.fan(located.best(1).state, count, compactness))
+
+    def _in_all_directions(self, located: Candidates) -> Candidates:
+        if not self.space.turns:
+            for compactness in (0.1, 0.4, 0.7) if self.starts.shape_slot else ():
+                stretched = self._fanned(located, 1, compactness)
+                located = located.join(descend(self.batch, self.propose, stretched, 2))
+            return located
+        # A short source finds its direction and then grows. A long one that points the wrong way
+        # collapses to a point.
+        half = self.effort // 2
+        fanned = self._fanned(located, DIRECTIONS * (self.effort - half), 0.8)
+        if half:
+            fanned = fanned.join(self._fanned(located, DIRECTIONS * half + 1, 0.35))
+        return descend(self.batch, self.propose, fanned, 2)
+
+    def _near_hits(self, known: Candidates) -> Candidates:
+        states = self.starts.near_hits(self.prepared, known.best(1).state, NEAR_HITS * self.effort)
+        states = clipped(self.space, states)
+        excess = excesses(self.space, states.reshape(-1, states.shape[2]))
+        states[~(excess <= LIMIT_TOLERANCE).reshape(states.shape[:2])] = np.nan
+        likeliest = candidates_at(self.batch, states, KEPT_NEAR_HITS * self.effort)
+        return descend(self.batch, self.propose, likeliest, 4)
+
+
+def draws_of(space: Space, modes: Modes, count: int) -> np.ndarray:
+    """States (events, count, state_size) from the guide."""
+    numbers = shared_numbers(0, count, len(space.span))
+    return _draws(space, modes.centre, modes.root.mT @ modes.root, modes.share.copy(), numbers)
+
+
+@jit
+def _draws(
+    space: Space, centre: np.ndarray, precision: np.ndarray, share: np.ndarray, numbers: np.ndarray
+) -> np.ndarray:
+    states = np.empty((len(centre), len(numbers), centre.shape[2]))
+    for event in range(len(centre)):
+        around = mixture.around(space, centre[event], precision[event], share[event], 1e-3)
+        component = rounds.dealt(share[event], len(numbers))[0]
+        states[event] = mixture.draw(space, around, component, numbers)
+    return states

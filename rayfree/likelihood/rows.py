@@ -1,0 +1,38 @@
+"""The rows that a learned likelihood sums over."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rayfree.backends.interface import DATUM, FIELDS
+from rayfree.data.detector import Detector
+from rayfree.data.events import Events
+
+
+class ChargeRows(NamedTuple):
+    """Each lit sensor with its charge, and each group of dark ones with their number as weight."""
+
+    rows: np.ndarray  # (n, fields)
+    sensor: np.ndarray  # (n,) for a group, one of its sensors
+    counts: np.ndarray  # (events,)
+
+
+def sensor_rows(detector: Detector, sensor: np.ndarray, datum: Any, weight: Any) -> np.ndarray:
+    """Rows (n, fields of Row) of these sensors."""
+    rows = np.empty((len(sensor), FIELDS), np.float32)
+    rows[:, :3], rows[:, 3:6] = detector.position[sensor], detector.direction[sensor]
+    rows[:, 6], rows[:, 7], rows[:, 8] = datum, weight, weight
+    return rows
+
+
+def ungrouped_rows(detector: Detector, sensors: np.ndarray, lit: Events) -> ChargeRows:
+    """A row for every sensor that is on. `sensors` has each one's row."""
+    on = detector.order[detector.on[detector.order]]
+    charge = np.zeros((len(lit), len(detector)))
+    charge[lit.owner, lit.sensor] = lit.charge
+    sensor = np.tile(on, len(lit))
+    rows = sensors[sensor]
+    rows[:, DATUM] = charge[:, on].ravel()
+    return ChargeRows(rows, sensor, np.full(len(lit), len(on)))

@@ -1,0 +1,29 @@
+"""A model's likelihood, by whichever method it was trained."""
+
+from __future__ import annotations
+
+from rayfree.backends.kernel import CompiledBackend
+from rayfree.data.detector import Detector
+from rayfree.likelihood.placement import Placement, PlacementSettings
+from rayfree.likelihood.trained import MakeBackend, TrainedLikelihood
+from rayfree.methods.amortised.proposal import Proposal
+from rayfree.methods.rates.likelihood import RateLikelihood
+from rayfree.methods.ratios.likelihood import RatioLikelihood
+from rayfree.model.folder import Model
+
+
+def learned_likelihood(
+    model: Model,
+    detector: Detector | None = None,
+    backend: MakeBackend = CompiledBackend,
+    settings: PlacementSettings | None = None,
+) -> TrainedLikelihood:
+    """On the training detector, unless another is given."""
+    detector = detector or model.detector
+    placement = Placement.of(model, detector, settings or PlacementSettings())
+    guide = None
+    if model.metadata.proposal and not placement.elsewhere:
+        guide = Proposal.of(model.metadata.proposal, model.weights, detector)
+    if model.metadata.rates:
+        return RateLikelihood.of(model, detector, placement, backend, guide)
+    return RatioLikelihood.of(model, detector, placement, backend, guide)

@@ -1,0 +1,37 @@
+"""The keys of `train` that only the method of rates has."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
+
+from rayfree.settings import AUTO, Auto, Settings, added
+
+
+class PulseSettings(Settings):
+    """For rates: how photons become pulses. `auto` measures each on the training events."""
+
+    gain: PositiveFloat | Auto = AUTO
+    """The mean charge of one photon."""
+    smear: NonNegativeFloat | Auto = AUTO
+    """Its standard deviation."""
+    merge: NonNegativeFloat | Auto = AUTO
+    """Photons within this many ns of a pulse's first one join that pulse."""
+
+
+class RateSettings(Settings):
+    """Each is measured on the training events where it is `auto`."""
+
+    noise_rate: NonNegativeFloat | Auto = added(AUTO)
+    """For rates: each sensor's dark noise, in Hz. `auto` learns it for each kind and sensor."""
+    window: PositiveFloat | Auto = added(AUTO)
+    """For rates: the length of the readout window, in ns."""
+    attenuation: PositiveFloat | Auto = added(AUTO)
+    """For rates: the length over which the rough law of charge falls by e, in m."""
+    trigger: NonNegativeInt | Auto = added(AUTO)
+    """For rates: the number of pulses from which an event is sure to trigger; 0 for no trigger."""
+    trigger_sensors: Literal["auto", "all", "bright"] = added(AUTO)
+    """For rates: whose pulses count towards that. `bright` sensors see more light than noise."""
+    power: Annotated[float, Field(gt=0, le=1)] | Auto = added(AUTO)
+    """For rates: the power that the likelihood is raised to. `auto` measures it by number of hits,
+    and gives 1 where hits are independent."""
+    pulses: PulseSettings = added(PulseSettings())

@@ -1,0 +1,113 @@
+"""The functions of one row that the likelihood of rates sums, and their compiled sums."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+from rayfree.backends.interface import Backend, Layers, Net, Row, RowSum, charge_of
+from rayfree.likelihood.trained import MakeBackend, each_particle
+from rayfree.methods.rates.light import emission, log_time_density
+from rayfree.model.folder import Model
+from rayfree.model.rates import Rates
+from rayfree.sources.vectors import Array, Vector
+
+BLUR, LATER, NOISE, LOG_GAIN, TRAITS = range(5)  # the fields of `Row.more`
+BUNCH = 6  # hits of one sensor that may share a row, and so its geometry and its nets
+
+
+class Expected(NamedTuple):
+    """One emitter's light at a sensor."""
+
+    emitter: str
+    inputs: list[Array]  # of its nets
+    charge: Array  # Λ
+    arrival: Array  # of its direct light, ns
+
+
+class Sums(NamedTuple):
+    """Over the rows of an event."""
+
+    hit: Backend
+    bunch: Backend  # of rows that each hold several hits
+    charge: Backend
+    total: Backend  # Σ Λ, for rows with no charge
+
+
+@dataclass(frozen=True, eq=False)
+class RateTerms:
+    """Of these emitters of each of so many particles."""
+
+    model: Model
+    emitters: tuple[str, ...]
+    particles: int = 1
+
+    @property
+    def rates(self) -> Rates:
+        assert self.model.metadata.rates
+        return self.model.metadata.rates
+
+    @cached_property
+    def nets(self) -> dict[tuple[str, str], Layers]:
+        every_emitter = self.model.metadata.hypothesis.light_source.emitters()
+        names = [(net, emitter) for net in ("hit", "charge") for emitter in every_emitter]
+        return {name: self.model.layers(*name) for name in names}
+
+    def compiled(self, backend: MakeBackend) -> Sums:
+        widest = max(len(bias) for layers in self.nets.values() for _, bias in layers)
+        state_size = self.model.metadata.hypothesis.state_size * self.particles
+        fields = NOISE + self.model.weights["sensors"].shape[1]
+        dispersion = float(self.model.weights["dispersion"][0])
+        row_sum = partial(RowSum, state_size=state_size, widest_layer=widest, more_fields=fields)
+        return Sums(
+            hit=backend(row_sum(self.log_density)),
+            bunch=backend(row_sum(self._log_densities, more_fields=fields + 2 * BUNCH)),
+            charge=backend(row_sum(self.log_charge, poisson=True, dispersion=dispersion)),
+            total=backend(row_sum(self.log_charge, poisson=True)),
+        )
+
+    def expected(self, xp: Any, net: Net, state: Vector, row: Row) -> list[Expected]:
+        features = self.model.metadata.features
+        lights = []
+        for particle in each_particle(state, self.particles):
+            for emitter in self.emitters:
+                rough = emission(emitter, features, self.rates, xp, particle, row, row.more[BLUR])
+                inputs = [*rough.inputs, *row.more[TRAITS:]]
+                log_rough = rough.log_rough + row.more[LOG_GAIN]
+                correction = net(self.nets["charge", emitter], inputs)[0]
+                charge = charge_of(xp, correction + log_rough)
+                lights.append(Expected(emitter, inputs, charge, rough.arrival))
+        return lights
+
+    def log_charge(self, xp: Any, net: Net, state: Vector, row: Row) -> Array:
+        """ln Λ_s, noise included."""
+        charges = [light.charge for light in self.expected(xp, net, state, row)]
+        return xp.log(sum(charges, row.more[NOISE] + 1e-20))
+
+    def log_density(self, xp: Any, net: Net, state: Vector, row: Row) -> Array:
+        """ln p_s(t), per ns."""
+        return self._at_times(xp, net, state, row, [row.datum])[0]
+
+    def _log_densities(self, xp: Any, net: Net, state: Vector, row: Row) -> Array:
+        """Σ n ln p_s(t) over a row that ends in `BUNCH` times and their photons."""
+        times = row.more[-2 * BUNCH : -BUNCH]
+        photons = row.more[-BUNCH:]
+        plain_row = row._replace(more=row.more[: -2 * BUNCH])
+        logs = self._at_times(xp, net, state, plain_row, times)
+        first, *rest = (count * log for count, log in zip(photons, logs, strict=True))
+        return sum(rest, first)
+
+    def _at_times(self, xp: Any, net: Net, state: Vector, row: Row, times: Vector) -> list[Array]:
+        features = self.model.metadata.features
+        lights = self.expected(xp, net, state, row)
+        shapes = [net(self.nets["hit", light.emitter], light.inputs) for light in lights]
+        logs = []
+        for time in times:
+            delayed = [
+                (light.charge, shape, time - light.arrival)
+                for light, shape in zip(lights, shapes, strict=True)
+            ]
+            noise = row.more[NOISE]
+            logs.append(log_time_density(features, self.rates, xp, delayed, noise, row.more[LATER]))
+        return logs

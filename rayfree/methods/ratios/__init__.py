@@ -1,0 +1,1 @@
+"""The paper's method: classifiers learn likelihood ratios."""

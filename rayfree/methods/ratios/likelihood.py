@@ -1,0 +1,179 @@
+"""The paper's likelihood: the log likelihood ratios of two classifiers, HitNet and ChargeNet, added up."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rayfree.backends.interface import (
+    DATUM,
+    FIELDS,
+    INFORMATION_WEIGHT,
+    WEIGHT,
+    Backend,
+    Blocks,
+    Net,
+    Row,
+    RowSum,
+    charge_of,
+)
+from rayfree.data.detector import Detector
+from rayfree.data.events import Events, owners
+from rayfree.errors import InputError
+from rayfree.likelihood.groups import Tree, grouped_rows
+from rayfree.likelihood.interface import Guide
+from rayfree.likelihood.placement import Placement
+from rayfree.likelihood.rows import ChargeRows, sensor_rows, ungrouped_rows
+from rayfree.likelihood.trained import (
+    LearnedBatch,
+    MakeBackend,
+    Part,
+    Sensors,
+    TrainedLikelihood,
+    each_particle,
+)
+from rayfree.methods.ratios.inputs import INPUTS, has_offset
+from rayfree.methods.ratios.nearness import Nearness
+from rayfree.model.features import Features
+from rayfree.model.folder import Model
+from rayfree.sources.vectors import Array, Vector
+
+RowFunction = Callable[[Any, Net, Vector, Row], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class RatioLikelihood(TrainedLikelihood):
+    """A model of likelihood ratios on a detector."""
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        detector: Detector,
+        placement: Placement,
+        backend: MakeBackend,
+        guide: Guide | None = None,
+    ) -> RatioLikelihood:
+        features = model.metadata.features
+        sensors = _placed(features, detector, placement)
+        parts = _compiled(model, placement, backend, particles=1)
+        nearness = Nearness(features, detector, backend) if features.all_sensor else None
+        return cls(model, placement, placement.domain, sensors, guide, backend, parts, nearness)
+
+    @property
+    def knows_charges(self) -> bool:
+        return _expects_charges(self.features)
+
+    def _sensors_of(self, detector: Detector) -> Sensors:
+        return _placed(self.features, detector, self.placement)
+
+    def _of_particles(self, count: int) -> RatioLikelihood:
+        return replace(self, parts=_compiled(self.model, self.placement, self.make_backend, count))
+
+    def counted(self, events: Events) -> Events:
+        return events
+
+    def bind(self, events: Events, with_charge: bool = True) -> LearnedBatch:
+        hit = []
+        for sensors, backend in self.parts["hit"]:
+            ours = events.keep_hits(sensors[events.sensor])
+            hit.append(
+                (backend, Blocks.of(sensor_rows(self.detector, ours.sensor, ours.time, ours.charge), ours.n_hits))
+            )
+        return LearnedBatch(hit, self._charge_sums(events) if with_charge else [], self.extension)
+
+    def _charge_sums(self, events: Events) -> list[tuple[Backend, Blocks]]:
+        if self.features.all_sensor:
+            return [
+                (self.parts["charge"][0].backend, Blocks.of(self._total_charge_rows(events), np.full(len(events), 3)))
+            ]
+        rows, sensor, counts = self.charge_rows(events)
+        gain, owner = self.detector.each(self.sensors.gain)[sensor], owners(counts)
+        rows[:, DATUM] /= gain  # e Λ − N ln Λ = e (Λ − N / e · ln Λ)
+        rows[:, INFORMATION_WEIGHT] = rows[:, WEIGHT] = rows[:, WEIGHT] * gain
+        return [
+            (backend, Blocks.of(rows[ours[sensor]], np.bincount(owner[ours[sensor]], minlength=len(events))))
+            for ours, backend in self.parts["charge"]
+        ]
+
+    def charge_rows(self, events: Events) -> ChargeRows:
+        lit = events.by_sensor()[0]
+        if self.sensors.tree is None:
+            return ungrouped_rows(self.detector, self.sensors.rows, lit)
+        scales = [self.model.metadata.reach, self.placement.nominal.pitch, self.timing.light_speed]
+        return grouped_rows(self.sensors.tree, self.sensors.rows, lit, np.array(scales))
+
+    def _total_charge_rows(self, events: Events) -> np.ndarray:
+        """One observation's score cannot estimate the information, so that is taken at N ± √N."""
+        total = events.total_charge[:, None]
+        rows = np.zeros((len(events), 3, FIELDS), np.float32)
+        rows[..., DATUM] = np.maximum(total + np.sqrt(total) * [0, -1, 1], 0)
+        rows[..., WEIGHT], rows[..., INFORMATION_WEIGHT] = [1, 0, 0], [0, 0.5, 0.5]
+        return rows.reshape(-1, FIELDS)
+
+
+def _expects_charges(features: Features) -> bool:
+    return not (features.charge_is_input or features.all_sensor)
+
+
+def _placed(features: Features, detector: Detector, placement: Placement) -> Sensors:
+    refusal = "the conditions give {}, which this model cannot follow. Use `train.method: rates`."
+    if np.isfinite(detector.noise_rate).any():
+        raise InputError(refusal.format("noise rates"))
+    if np.any(detector.efficiency != 1) and not _expects_charges(features):
+        raise InputError(refusal.format("efficiencies"))
+    rows = sensor_rows(detector, np.arange(len(detector)), 0, 1)
+    tree = Tree.of(detector) if placement.dark_groups else None
+    return Sensors(detector, rows, tree, np.zeros(len(detector)), detector.efficiency)
+
+
+def _compiled(
+    model: Model, placement: Placement, backend: MakeBackend, particles: int
+) -> dict[str, list[Part]]:
+    """Each term's sum over rows, for each kind of sensor."""
+    features = model.metadata.features
+    state_size = features.hypothesis.state_size * particles + 2 * features.all_sensor
+    parts: dict[str, list[Part]] = {"hit": [], "charge": []}
+    for term, own_parts in parts.items():
+        kinds = len(model.metadata.kinds_of(term))
+        poisson = term == "charge" and not features.charge_is_input
+        width = len(model.layers(term, 0)[0][1])
+        for kind in range(kinds):
+            function = _logit(model, term, kind)
+            if particles > 1:
+                function = _of_several(model, term, kind, particles)
+            row_sum = RowSum(function, state_size, poisson, widest_layer=width)
+            own_parts.append(Part(placement.kind_number % kinds == kind, backend(row_sum)))
+    return parts
+
+
+def _logit(model: Model, term: str, kind: int) -> RowFunction:
+    features = model.metadata.features
+    layers = model.layers(term, kind)
+
+    def logit(xp: Any, net: Net, state: Vector, row: Row) -> Array:
+        inputs = INPUTS[term](features, xp, state, row)
+        output = net(layers, inputs)[0]
+        return output + inputs[-1] if has_offset(features, term) else output
+
+    return logit
+
+
+def _of_several(model: Model, term: str, kind: int, particles: int) -> RowFunction:
+    """Charges add up, and ratios to one marginal mix as their densities do."""
+    log_ratio = _logit(model, "hit", kind)
+    log_charge = _logit(model, "charge", kind)
+
+    def logit(xp: Any, net: Net, state: Vector, row: Row) -> Array:
+        total = mixed = 1e-30
+        for particle in each_particle(state, particles):
+            light = charge_of(xp, log_charge(xp, net, particle, row))
+            total = light + total
+            if term == "hit":
+                mixed = light * charge_of(xp, log_ratio(xp, net, particle, row)) + mixed
+        return xp.log(mixed / total if term == "hit" else total)
+
+    return logit

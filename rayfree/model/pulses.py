@@ -1,0 +1,71 @@
+"""From pulses to photons: how many a pulse stands for, and when they came."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from rayfree.data.events import Events
+from rayfree.settings import Settings
+
+MOST_RESOLVED = 6  # photons; above, a pulse's charge is its own best estimate
+
+
+class Pulses(Settings):
+    """n photons give the charge Normal(n · gain, n · smear²), and n has the prior n^−slope."""
+
+    gain: float = 1.0
+    smear: float = 0.0
+    slope: float = 3.0
+    merge: float = 0.0  # ns after a pulse's first photon, within which later ones join it
+
+    @classmethod
+    def measure(cls, events: Events) -> Pulses:
+        order = np.lexsort((events.time, events.sensor, events.owner))
+        same = (np.diff(events.owner[order]) == 0) & (np.diff(events.sensor[order]) == 0)
+        gaps, merge = np.diff(events.time[order])[same], 0.0
+        if len(gaps) >= 1000 and (events.charge > 1.5).any():
+            shortest, short = np.quantile(gaps, [0.005, 0.05])
+            merge = float(shortest) if shortest > 0.4 * short else 0.0  # without merging, gaps are even down to 0
+        charge = events.charge[events.charge > 0].astype(float)
+        if (abs(charge - charge.round()) < 1e-3).all():
+            return cls(merge=merge)
+        return cls(**_fitted_charges(charge), merge=merge)
+
+    def photons(self, charge: np.ndarray) -> np.ndarray:
+        """E[n | charge]. Counting a lone photon as 1, whatever its charge, takes the sensor's smearing out."""
+        if not self.smear:
+            return charge / self.gain
+        grid = np.linspace(0, MOST_RESOLVED * self.gain, 200)
+        joint = _joint(grid, self.gain, self.smear, self.slope)
+        means = joint @ np.arange(1, joint.shape[1] + 1) / joint.sum(axis=1)
+        return (np.interp(charge, grid, means) + (charge - grid[-1]).clip(0) / self.gain) * (charge > 0)
+
+    def undone(self, events: Events, first_hits: bool = False) -> Events:
+        """With each pulse's number of photons as its charge, and their mean time as its time."""
+        photons = self.photons(events.charge).astype(np.float32)
+        later = 0.0 if first_hits else self.merge / 2 * (1 - 1 / photons.clip(1))
+        return replace(events, charge=photons, time=events.time + later)
+
+
+def _joint(charge: np.ndarray, gain: float, smear: float, slope: float) -> np.ndarray:
+    """p(charge, n), up to a constant. Shape: (charges, n from 1)."""
+    n = np.arange(1, 4 * MOST_RESOLVED)
+    return n ** (-slope - 0.5) * np.exp(-0.5 * ((charge[:, None] - n * gain) ** 2 / (n * smear**2)).clip(max=600))
+
+
+def _fitted_charges(charge: np.ndarray) -> dict[str, float]:
+    """By maximum likelihood, on the spectrum above the threshold."""
+    from scipy.optimize import minimize
+
+    middle = float(np.median(charge))
+    counts, edges = np.histogram(charge, 80, (min(np.quantile(charge, 0.002), 0.9 * middle), 4 * middle))
+
+    def loss(values: np.ndarray) -> float:
+        density = _joint((edges[1:] + edges[:-1]) / 2, *values).sum(axis=1)
+        return -float(counts @ np.log(density / density.sum() + 1e-9)) / counts.sum()
+
+    limits = [(0.3 * middle, 1.5 * middle), (0.05 * middle, middle), (0, 8)]
+    best = minimize(loss, [middle, 0.3 * middle, 3], method="Nelder-Mead", bounds=limits).x
+    return dict(zip(("gain", "smear", "slope"), map(float, best), strict=True))

@@ -1,0 +1,1 @@
+"""What made the light: the plugin kind `Source`, and the sources that ship with rayfree."""

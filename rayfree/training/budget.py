@@ -1,0 +1,101 @@
+"""The size of the nets and the length of each stage, resolved from the job and the survey."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from rayfree.choices import Chooser, values_of
+from rayfree.methods.interface import Architecture, NetShape
+from rayfree.model.metadata import Metadata
+from rayfree.settings import AUTO
+from rayfree.training.settings import TrainSettings
+
+CALIBRATION_EVENTS = {"rates": 3000, "ratios": 1000}
+LEAST_TO_CALIBRATE = 1000  # with fewer, the factors would scatter more than most models are off
+LEAST_PROPOSAL_STEPS = 2000
+LEAST_PROPOSAL_EVENTS = 20_000
+OTHER_GEOMETRY = "the job fits another geometry"
+
+
+@dataclass(frozen=True)
+class Budget:
+    """All that the training loop reads. Nothing in it is `auto`."""
+
+    architecture: Architecture
+    learning_rate: float
+    schedule: str
+    epochs: int
+    patience: int
+    steps_per_epoch: int
+    batch_size: int
+    workers: int
+    mixed_precision: bool
+
+    @classmethod
+    def of(cls, metadata: Metadata, settings: TrainSettings) -> Budget:
+        """`metadata` comes from `with_budget`."""
+        chosen = values_of(metadata.resolved)
+        architecture = Architecture(
+            hitnet=NetShape(chosen["train.hitnet.depth"], chosen["train.hitnet.width"]),
+            chargenet=NetShape(chosen["train.chargenet.depth"], chosen["train.chargenet.width"]),
+            noise_is_known=settings.noise_rate != AUTO,
+        )
+        return cls(
+            architecture=architecture,
+            learning_rate=chosen["train.learning_rate"],
+            schedule=settings.schedule,
+            epochs=settings.epochs,
+            patience=settings.patience,
+            steps_per_epoch=settings.steps_per_epoch,
+            batch_size=settings.batch_size,
+            workers=settings.workers,
+            mixed_precision=settings.mixed_precision,
+        )
+
+
+def with_budget(
+    metadata: Metadata, settings: TrainSettings, events: int, for_another_geometry: bool = False
+) -> Metadata:
+    """With these choices in its record. `events` is the size of the training store."""
+    chooser = Chooser(metadata.resolved)
+    method = "rates" if metadata.rates else "ratios"
+    why = f"the usual for {method}"
+
+    # The light's known laws leave the nets of rates less to learn.
+    hitnet = NetShape(2, 32) if metadata.rates else NetShape(3, 32)
+    chooser.settle("train.hitnet.depth", settings.hitnet.depth, hitnet.depth, why)
+    chooser.settle("train.hitnet.width", settings.hitnet.width, hitnet.width, why)
+    learning_rate = 0.01 if metadata.rates else 0.005
+    chooser.settle("train.learning_rate", settings.learning_rate, learning_rate, why)
+    chargenet = NetShape(3, 24) if metadata.rates else NetShape(3, 32)
+    if metadata.slim:
+        chargenet = NetShape(2, 24)
+        why = "slim, since it has few inputs"
+    chooser.settle("train.chargenet.depth", settings.chargenet.depth, chargenet.depth, why)
+    chooser.settle("train.chargenet.width", settings.chargenet.width, chargenet.width, why)
+
+    # An amortised posterior and calibrated intervals hold for the training detector alone.
+    goes_elsewhere = for_another_geometry and metadata.portable
+    steps = (0, OTHER_GEOMETRY) if goes_elsewhere else _proposal_steps(metadata, settings, events)
+    chooser.settle("train.proposal_steps", settings.proposal_steps, *steps)
+    count = (0, OTHER_GEOMETRY) if goes_elsewhere else _calibration_events(method, settings, events)
+    chooser.settle("train.calibration_events", settings.calibration_events, *count)
+    return metadata.model_copy(update={"resolved": chooser.record})
+
+
+def _proposal_steps(metadata: Metadata, settings: TrainSettings, events: int) -> tuple[int, str]:
+    examples = settings.epochs * settings.steps_per_epoch * settings.batch_size
+    steps = examples // (30_000 if metadata.slim else 10_000)
+    left_out = "there is no amortised posterior, since"
+    if events < LEAST_PROPOSAL_EVENTS:
+        return 0, f"{left_out} it needs {LEAST_PROPOSAL_EVENTS:,} events"
+    if steps < LEAST_PROPOSAL_STEPS:
+        return 0, f"{left_out} the training is so short"
+    return steps, "in proportion to the likelihood's training"
+
+
+def _calibration_events(method: str, settings: TrainSettings, events: int) -> tuple[int, str]:
+    spare = int(events * settings.validation_share / 2)
+    if spare < LEAST_TO_CALIBRATE:
+        return 0, f"intervals are not calibrated, since only {spare:,} events can be spared"
+    return min(spare, CALIBRATION_EVENTS[method]), f"{spare:,} can be spared"
