@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,25 +23,45 @@ from rayfree.io.storage import names_in
 
 
 def report(what: str, count: int, action: Callable[[], object]) -> None:
-    started, clock = time.process_time(), time.perf_counter()
+    started = time.process_time()
+    clock = time.perf_counter()
     action()
-    used, memory = time.process_time() - started, psutil.Process().memory_info().rss / 1e9
-    print(f"{what}: {1e3 * used / count:.3f} ms each; {time.perf_counter() - clock:.0f} s in all; {memory:.2f} GB")
+    used = time.process_time() - started
+    memory = psutil.Process().memory_info().rss / 1e9
+    print(
+        f"{what}: {1e3 * used / count:.3f} ms each; {time.perf_counter() - clock:.0f} s in all; "
+        f"{memory:.2f} GB"
+    )
 
 
 def main(pieces: int, folder: UPath) -> None:
     with Session(log_folder=folder) as session:
-        for count in (10, 1000, pieces):  # the first warms Ray up; up to 2,048, each piece is a task of its own
-            report(f"handing out {count:,}", count, lambda: session.each(lambda: int, range(count), int))  # noqa: B023
-    names, one = [f"{number:05d}" for number in range(pieces)], np.ones(1)
+        for count in (
+            10,
+            1000,
+            pieces,
+        ):  # the first warms Ray up; up to 2,048, each piece is a task of its own
+            report(
+                f"handing out {count:,}",
+                count,
+                partial(session.each, lambda: int, range(count), int),
+            )
+    names = [f"{number:05d}" for number in range(pieces)]
+    one = np.ones(1)
     with claim(folder / "store", "event store", {}) as output:
-        receipt = write_part(output.work, "first", Events(one.astype(int), np.arange(2), one.astype(int), one, one))
+        receipt = write_part(
+            output.work, "first", Events(one.astype(int), np.arange(2), one.astype(int), one, one)
+        )
         for name in names:
             Path(output.work, "parts", name).symlink_to("first")
         report("listing", pieces, lambda: names_in(output.work / "parts"))
         report("reading receipts", pieces, lambda: finished_parts(output.work, names))
         receipts = [receipt | {"name": name} for name in names]
-        report("writing the manifest", pieces, lambda: write_manifest(output.work, Detector.of(np.eye(3)), receipts))
+        report(
+            "writing the manifest",
+            pieces,
+            lambda: write_manifest(output.work, Detector.of(np.eye(3)), receipts),
+        )
     report("opening the store", pieces, lambda: EventStore(folder / "store"))
     print(f"manifest: {(folder / 'store/zarr.json').stat().st_size / 1e6:.0f} MB")
 

@@ -1,4 +1,5 @@
-"""Forecasts against the fits of a sweep of layouts: python benchmarks/forecast.py out/geometry [JOB]
+"""Forecasts against the fits of a sweep of layouts: python benchmarks/forecast.py out/geometry
+[JOB]
 
 Both are for events of 50 hits or more. The times are those of one core, for as precise a median.
 """
@@ -20,26 +21,44 @@ from rayfree.layouts.population import Population
 from rayfree.methods.learned import learned_likelihood
 from rayfree.model.folder import Model
 
-LEAST_HITS, HYPOTHESES = 50, 200
+LEAST_HITS = 50
+HYPOTHESES = 200
 
 
 def main(folder: Path, name: str = "geometry") -> None:
-    job, trials = load_job(name), pd.read_csv(folder / "trials.csv")
-    model, rows = Model.load(next(folder.glob("stages/model-*"))), []
-    population = Population.of_source(model.metadata, job.test.source.model_copy(update={"hits": (LEAST_HITS, np.inf)}))
+    job = load_job(name)
+    trials = pd.read_csv(folder / "trials.csv")
+    model = Model.load(next(folder.glob("stages/model-*")))
+    rows = []
+    population = Population.of_source(
+        model.metadata, job.test.source.model_copy(update={"hits": (LEAST_HITS, np.inf)})
+    )
     for changes, path in zip(job.sweep.grid(), trials.results, strict=True):
-        likelihood = learned_likelihood(model, changed(job, changes).for_test_events().build_detector())
+        likelihood = learned_likelihood(
+            model, changed(job, changes).for_test_events().build_detector()
+        )
         Forecast.of(likelihood, population, 10)  # compiles
         started = time.process_time()
         expected = Forecast.of(likelihood, population, HYPOTHESES).summary()
-        took, results = time.process_time() - started, Results.load(folder / path)
+        took = time.process_time() - started
+        results = Results.load(folder / path)
         bright = replace(results, rows=results.rows[results.rows.n_hits >= LEAST_HITS])
         found = {n: (expected[n], value) for n, value in bright.summary().items() if n in expected}
-        print(changes, f"{len(bright.rows)} events; {results.seconds / took:.0f} × faster;", end=" ")
-        print(", ".join(f"{n} {ours:.3g} ÷ {fitted:.3g} = {ours / fitted:.2f}" for n, (ours, fitted) in found.items()))
+        print(
+            changes, f"{len(bright.rows)} events; {results.seconds / took:.0f} × faster;", end=" "
+        )
+        print(
+            ", ".join(
+                f"{n} {ours:.3g} ÷ {fitted:.3g} = {ours / fitted:.2f}"
+                for n, (ours, fitted) in found.items()
+            )
+        )
         rows.append(found)
     for error in rows[0]:
-        print(f"{error}: rank correlation {spearmanr(*np.transpose([row[error] for row in rows]))[0]:.2f}")
+        print(
+            f"{error}: rank correlation "
+            f"{spearmanr(*np.transpose([row[error] for row in rows]))[0]:.2f}"
+        )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,5 @@
-"""Runs a rayfree command, and prints its time and the peak memory of all its processes together (Linux).
+"""Runs a rayfree command, and prints its time and the peak memory of all its processes together
+(Linux).
 
 python benchmarks/peak_memory.py reconstruct EVENTS --model MODEL --out RESULTS
 """
@@ -19,11 +20,14 @@ def proportional_bytes(process: psutil.Process) -> int:
 
 
 def main() -> int:
-    started, peak = time.monotonic(), 0
+    started = time.monotonic()
+    peak = 0
     command = psutil.Popen([sys.executable, "-m", "rayfree", *sys.argv[1:]])
     while command.poll() is None:
         with suppress(psutil.NoSuchProcess):
-            peak = max(peak, sum(map(proportional_bytes, [command, *command.children(recursive=True)])))
+            peak = max(
+                peak, sum(map(proportional_bytes, [command, *command.children(recursive=True)]))
+            )
         with suppress(psutil.TimeoutExpired, subprocess.TimeoutExpired):
             command.wait(2)
     print(f"{time.monotonic() - started:.0f} s, peak memory {peak / 1e9:.2f} GB")

@@ -2,8 +2,8 @@
 
 python benchmarks/sample_size.py RUN
 
-RUN is the folder of `rayfree run sphere`. Each model gets the quickstart's training. Errors are medians on the run's
-test events, as multiples of the exact likelihood's.
+RUN is the folder of `rayfree run sphere`. Each model gets the quickstart's training. Errors are
+medians on the run's test events, as multiples of the exact likelihood's.
 """
 
 import sys
@@ -28,7 +28,10 @@ def copy_of(store: EventStore, count: int, estimate_time: bool, out: Path) -> Ev
         for events in store:
             events = events.take(events.event_id < count)
             if estimate_time:
-                events = replace(events, truth=events.truth | {"t": estimated_vertex_time(events, store.detector)})
+                events = replace(
+                    events,
+                    truth=events.truth | {"t": estimated_vertex_time(events, store.detector)},
+                )
             if len(events):
                 receipts.append(write_part(output.work, f"{len(receipts):05d}", events))
         write_manifest(output.work, store.detector, receipts)
@@ -36,7 +39,8 @@ def copy_of(store: EventStore, count: int, estimate_time: bool, out: Path) -> Ev
 
 
 def main(run: Path) -> None:
-    job, session = load_job("quickstart"), Session(in_process=True)
+    job = load_job("quickstart")
+    session = Session(in_process=True)
     exact = Results.load(run / "results_exact")
     for count, estimate_time in ((10**4, False), (10**5, False), (10**6, False), (10**6, True)):
         with tempfile.TemporaryDirectory() as scratch:
@@ -62,7 +66,8 @@ def main(run: Path) -> None:
         ]
         spread = robust_width(results.residual("t")) / robust_width(exact.residual("t"))
         print(
-            f"{count:,} events{', estimated time' * estimate_time}: {', '.join(ratios)}; spread of time {spread:.2f}",
+            f"{count:,} events{', estimated time' * estimate_time}: {', '.join(ratios)}; spread of "
+            f"time {spread:.2f}",
             flush=True,
         )
 

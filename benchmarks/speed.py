@@ -1,4 +1,5 @@
-"""Speed, as ratios to baselines that are timed in the same run, on one core. Run nothing else meanwhile.
+"""Speed, as ratios to baselines that are timed in the same run, on one core. Run nothing else
+meanwhile.
 
 python benchmarks/speed.py RUN [--events FILE] [--only PART...]
 
@@ -47,7 +48,9 @@ from rayfree.training.loop import Training
 from rayfree.training.plan import Plan
 from rayfree.workflows.inputs import model_at, store_of
 
-BASELINE_CALLS, BASELINE_BATCH, BASELINE_LAYERS = 1740, 12, [12, *[250] * 14, 1]
+BASELINE_CALLS = 1740
+BASELINE_BATCH = 12
+BASELINE_LAYERS = [12, *[250] * 14, 1]
 
 
 def seconds(action: Callable[[], object]) -> float:
@@ -60,14 +63,18 @@ def surrounded(detector: Detector, count: int) -> Detector:
     """With a grid at its own spacing about it, up to `count` sensors in all."""
     grid = (np.indices((50, 50, 50)).reshape(3, -1).T - 24.5) * detector.pitch
     away = np.linalg.norm(grid, axis=1)
-    outside = np.flatnonzero(away > np.linalg.norm(detector.position, axis=1).max() + detector.pitch)
+    outside = np.flatnonzero(
+        away > np.linalg.norm(detector.position, axis=1).max() + detector.pitch
+    )
     added = outside[np.argsort(away[outside])[: max(count - len(detector), 0)]]
     return Detector.of(np.vstack([detector.position, grid[added]]))
 
 
 class Benchmark:
     def __init__(self, run: Path, events: str | None, session: Session, scratch: Path) -> None:
-        self.run, self.session, self.scratch = run, session, scratch
+        self.run = run
+        self.session = session
+        self.scratch = scratch
         self.model = model_at(run)
         self.store = store_of(session, events or run / "test_events", {}, scratch / "events")
         self.events = self.store.head(2000)
@@ -77,47 +84,75 @@ class Benchmark:
         return load_job(self.run / "job.json")
 
     def fitter(self, **settings: object) -> Fitter:
-        fitter = LikelihoodChoice(self.model).fitter(self.store.detector, ReconstructSettings(**settings))
+        fitter = LikelihoodChoice(self.model).fitter(
+            self.store.detector, ReconstructSettings(**settings)
+        )
         fitter.warm_up()
         return fitter
 
     @cached_property
     def paper_net(self) -> torch.nn.Module:
-        layers = [part for pair in pairwise(BASELINE_LAYERS) for part in (torch.nn.Linear(*pair), torch.nn.SiLU())]
+        layers = [
+            part
+            for pair in pairwise(BASELINE_LAYERS)
+            for part in (torch.nn.Linear(*pair), torch.nn.SiLU())
+        ]
         return torch.nn.Sequential(*layers[:-1])
 
     @torch.no_grad()
     def baseline(self, share: float) -> float:
-        """Seconds for an event of the mean size with the paper's recipe, hits only, from this share of its calls."""
+        """Seconds for an event of the mean size with the paper's recipe, hits only, from this share
+        of its calls."""
         rows = torch.randn(BASELINE_BATCH * round(self.events.n_hits.mean()), BASELINE_LAYERS[0])
         batches = round(share * BASELINE_CALLS / BASELINE_BATCH)
         self.paper_net(rows)
         return (
-            seconds(lambda: [self.paper_net(rows) for _ in range(batches)]) / batches * BASELINE_CALLS / BASELINE_BATCH
+            seconds(lambda: [self.paper_net(rows) for _ in range(batches)])
+            / batches
+            * BASELINE_CALLS
+            / BASELINE_BATCH
         )
 
     def fits(self) -> None:
         """Turn about with the baseline, so that a machine whose speed drifts is fair to both."""
         for estimator, count in (("mle", 2000), ("posterior", 300), ("fast", 2000)):
-            fitter, ours, theirs = self.fitter(estimator=estimator), 0.0, []
+            fitter = self.fitter(estimator=estimator)
+            ours = 0.0
+            theirs = []
             count = min(count, len(self.events))
-            fitter.results(self.events.take(np.arange(32)))  # what only some events need is compiled late
+            fitter.results(
+                self.events.take(np.arange(32))
+            )  # what only some events need is compiled late
             for rows in np.array_split(np.arange(count), 5):
                 theirs.append(self.baseline(0.2))
                 ours += seconds(lambda: fitter.results(self.events.take(rows))) / count  # noqa: B023
             base = np.mean(theirs)
-            print(f"{estimator}: {1e3 * ours:.2f} ms an event; baseline {base:.2f} s; {base / ours:,.0f} ×")
+            print(
+                f"{estimator}: {1e3 * ours:.2f} ms an event; baseline {base:.2f} s; "
+                f"{base / ours:,.0f} ×"
+            )
 
     def kernel(self) -> None:
-        fitter, events = self.fitter(), self.events
-        fit, square = fitter.searches[0].maximise(prepare(events, fitter.likelihood)), torch.randn(1024, 1024)
-        weights = {net: sum(w.size for w, _ in self.model.layers(net, 0)) for net in ("hit", "charge")}
-        charge_rows = len(events) * (1 if self.model.metadata.features.all_sensor else len(self.store.detector))
-        flop = 4 * (weights["hit"] * len(events.time) + weights["charge"] * charge_rows)  # forward and back
-        call = min(seconds(lambda: fit.bound.derivatives(fit.best.event, fit.best.state)) for _ in range(8))
+        fitter = self.fitter()
+        events = self.events
+        fit = fitter.searches[0].maximise(prepare(events, fitter.likelihood))
+        square = torch.randn(1024, 1024)
+        weights = {
+            net: sum(w.size for w, _ in self.model.layers(net, 0)) for net in ("hit", "charge")
+        }
+        charge_rows = len(events) * (
+            1 if self.model.metadata.features.all_sensor else len(self.store.detector)
+        )
+        flop = 4 * (
+            weights["hit"] * len(events.time) + weights["charge"] * charge_rows
+        )  # forward and back
+        call = min(
+            seconds(lambda: fit.bound.derivatives(fit.best.event, fit.best.state)) for _ in range(8)
+        )
         peak = 2 * 1024**3 / min(seconds(lambda: square @ square) for _ in range(20))
         print(
-            f"kernel: {1e6 * call / len(events):.0f} µs a gradient; {flop / call / 1e9:.0f} GFLOP/s in the layers, ",
+            f"kernel: {1e6 * call / len(events):.0f} µs a gradient; {flop / call / 1e9:.0f} "
+            f"GFLOP/s in the layers, ",
             end="",
         )
         print(f"{flop / call / peak:.0%} of a matrix multiply's {peak / 1e9:.0f}")
@@ -139,33 +174,44 @@ class Benchmark:
         }
         print(
             "a fit's time:",
-            ", ".join(f"{part} {share:.0%}" for part, share in (shares | {"rest": 1 - sum(shares.values())}).items()),
+            ", ".join(
+                f"{part} {share:.0%}"
+                for part, share in (shares | {"rest": 1 - sum(shares.values())}).items()
+            ),
         )
 
     def samplers(self) -> None:
         import arviz
 
-        fitter, rates = self.fitter(estimator="posterior"), {}
+        fitter = self.fitter(estimator="posterior")
+        rates = {}
         metropolis(fitter, self.events.take(np.array([0])), 100)
         for event in (self.events.take(np.array([row])) for row in range(5)):
             started = time.perf_counter()
             effective = fitter.results(event)["ess"][0].as_py()
-            rates.setdefault("importance sampling", []).append(effective / (time.perf_counter() - started))
+            rates.setdefault("importance sampling", []).append(
+                effective / (time.perf_counter() - started)
+            )
             for name, jumps in (("Metropolis with jumps", True), ("random-walk Metropolis", False)):
                 started = time.perf_counter()
                 chains = metropolis(fitter, event, 20_000, jumps=jumps)
                 took = time.perf_counter() - started
-                rates.setdefault(name, []).append(min(arviz.ess(column) for column in np.moveaxis(chains, 2, 0)) / took)
-        print("effective samples/s:", ", ".join(f"{name} {np.median(found):,.0f}" for name, found in rates.items()))
+                rates.setdefault(name, []).append(
+                    min(arviz.ess(column) for column in np.moveaxis(chains, 2, 0)) / took
+                )
+        print(
+            "effective samples/s:",
+            ", ".join(f"{name} {np.median(found):,.0f}" for name, found in rates.items()),
+        )
 
     def simulator(self) -> None:
-        generator, rng = (
-            Generator(self.job.simulator, self.model.detector, self.job.hypothesis),
-            np.random.default_rng(0),
-        )
+        generator = Generator(self.job.simulator, self.model.detector, self.job.hypothesis)
+        rng = np.random.default_rng(0)
         generator.generate(10, rng)
         print(
-            f"simulator: {8 * 8192 / seconds(lambda: [generator.generate(8192, rng) for _ in range(8)]):,.0f} events/s"
+            f"simulator: "
+            f"{8 * 8192 / seconds(lambda: [generator.generate(8192, rng) for _ in range(8)]):,.0f} "
+            f"events/s"
         )
 
     def scaling(self) -> None:
@@ -175,18 +221,31 @@ class Benchmark:
             tracemalloc.start()
             fitter.results(events.take(np.array([0])))
             print(
-                f"{label}: {1e3 * took:,.1f} ms an event; {tracemalloc.get_traced_memory()[1] / 2**20:.2f} MB for one"
+                f"{label}: {1e3 * took:,.1f} ms an event; "
+                f"{tracemalloc.get_traced_memory()[1] / 2**20:.2f} MB for one"
             )
             tracemalloc.stop()
 
-        rng, some = np.random.default_rng(0), self.events.take(np.argsort(abs(self.events.n_hits - 100))[:40])
-        for factor in (1, 10, 100, 1000):  # each hit again, at a slightly other time and with a share of its charge
+        rng = np.random.default_rng(0)
+        some = self.events.take(np.argsort(abs(self.events.n_hits - 100))[:40])
+        for factor in (
+            1,
+            10,
+            100,
+            1000,
+        ):  # each hit again, at a slightly other time and with a share of its charge
             events = some.take(np.arange(40 if factor < 100 else 10))
             sensor, times, charge = (
                 np.repeat(column, factor) for column in (events.sensor, events.time, events.charge)
             )
             times = times + rng.normal(size=len(times))
-            events = replace(events, offsets=events.offsets * factor, sensor=sensor, time=times, charge=charge / factor)
+            events = replace(
+                events,
+                offsets=events.offsets * factor,
+                sensor=sensor,
+                time=times,
+                charge=charge / factor,
+            )
             fitter = self.fitter()
             fitter.likelihood.time_grain = 2.0**-20  # or most of the copies would be merged again
             measure(f"{100 * factor:,} hits, 162 sensors", fitter, events)
@@ -197,7 +256,9 @@ class Benchmark:
         for count in (0, 5292, 50_000):
             detector = surrounded(self.store.detector, count)
             try:
-                fitter = Fitter(learned_likelihood(self.model, detector), ReconstructSettings(guided=False))
+                fitter = Fitter(
+                    learned_likelihood(self.model, detector), ReconstructSettings(guided=False)
+                )
             except InputError as error:
                 print(f"not timed: {error}")
                 return
@@ -207,7 +268,9 @@ class Benchmark:
 
     def command(self) -> None:
         """From the first result file to the last, so that start-up is left out."""
-        store, fitter, count = EventStore(self.run / "events"), self.fitter(), 4096
+        store = EventStore(self.run / "events")
+        fitter = self.fitter()
+        count = 4096
         events = store.head(count)
         bare = seconds(lambda: fitter.results(events.take(np.arange(0, count, 2))))
         reconstruct(
@@ -224,23 +287,29 @@ class Benchmark:
         print(f"reconstruct: {count / took:.0f} events/s, {bare / took:.0%} of the bare fitter's")
 
     def feeding(self) -> None:
-        job, store = (
-            load_job(self.job, {"train.epochs": 3, "train.steps_per_epoch": 1024}),
-            EventStore(self.run / "events"),
-        )
+        job = load_job(self.job, {"train.epochs": 3, "train.steps_per_epoch": 1024})
+        store = EventStore(self.run / "events")
         training = Training(Plan.make(store, job.hypothesis, job.train, 0))
         steps = training.steps_of(cycle([training.plan.block(0, index) for index in range(4)]))
         memory = [training.run_epoch(steps)["examples_per_second"]]
         streamed = np.mean(
-            [row["examples_per_second"] for row in train(self.session, job, store, self.scratch / "model").history[1:]]
+            [
+                row["examples_per_second"]
+                for row in train(self.session, job, store, self.scratch / "model").history[1:]
+            ]
         )
         memory.append(training.run_epoch(steps)["examples_per_second"])
-        print(f"fed by Ray Data: {streamed:,.0f} examples/s, {streamed / np.mean(memory):.0%} of that from memory")
+        print(
+            f"fed by Ray Data: {streamed:,.0f} examples/s, {streamed / np.mean(memory):.0%} of "
+            f"that from memory"
+        )
 
 
 def main() -> None:
     parts = ["fits", "kernel", "samplers", "simulator", "scaling", "size", "command", "feeding"]
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("run", type=Path)
     parser.add_argument("--events")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)

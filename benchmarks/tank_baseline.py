@@ -2,8 +2,8 @@
 
 python benchmarks/tank_baseline.py SWEEP [--coverage EVENTS]
 
-SWEEP is the folder of `rayfree sweep wbls`. Like the nets, the classical fit takes what it needs from the training
-events: the density of time residuals, and the hit count per MeV at each place.
+SWEEP is the folder of `rayfree sweep wbls`. Like the nets, the classical fit takes what it needs
+from the training events: the density of time residuals, and the hit count per MeV at each place.
 """
 
 import argparse
@@ -39,16 +39,25 @@ def angle_to_truth(direction: np.ndarray, events: Events) -> np.ndarray:
 
 class ClassicalFit:
     def __init__(self, training: Events, pmts: np.ndarray, speed: float) -> None:
-        self.pmts, self.speed = pmts, speed
+        self.pmts = pmts
+        self.speed = speed
         vertex = true_vertices(training)
         self.bounds = [*zip(vertex.min(axis=0), vertex.max(axis=0), strict=True), (None, None)]
-        counts, edges = np.histogram(self.residuals(training, vertex, training.truth["t"]), 700, (-10, 60))
-        self.knots, self.cost = (edges[1:] + edges[:-1]) / 2, -np.log(gaussian_filter1d(counts * 1.0, 1.5) + 1)
+        counts, edges = np.histogram(
+            self.residuals(training, vertex, training.truth["t"]), 700, (-10, 60)
+        )
+        self.knots = (edges[1:] + edges[:-1]) / 2
+        self.cost = -np.log(gaussian_filter1d(counts * 1.0, 1.5) + 1)
         self.slope = np.gradient(self.cost, self.knots)
-        self.response = np.linalg.lstsq(self.terms(vertex, training.truth["energy"]), training.n_hits)[0]
+        self.response = np.linalg.lstsq(
+            self.terms(vertex, training.truth["energy"]), training.n_hits
+        )[0]
         some = training.take(np.flatnonzero(training.n_hits > 5)[:1000])
         fitted = self.vertices(some)
-        self.cut = min(PROMPT_CUTS, key=lambda cut: np.median(angle_to_truth(self.directions(some, fitted, cut), some)))
+        self.cut = min(
+            PROMPT_CUTS,
+            key=lambda cut: np.median(angle_to_truth(self.directions(some, fitted, cut), some)),
+        )
 
     def residuals(self, events: Events, vertex: np.ndarray, time: np.ndarray) -> np.ndarray:
         distance = np.linalg.norm(self.pmts[events.sensor] - vertex[events.owner], axis=1)
@@ -57,16 +66,22 @@ class ClassicalFit:
     @staticmethod
     def terms(vertex: np.ndarray, energy: np.ndarray) -> np.ndarray:
         """The mean hit count is linear in these."""
-        r2, z = (vertex[:, :2] ** 2).sum(axis=1), vertex[:, 2]
-        return np.column_stack([np.ones(len(z)), *(1e3 * energy * term for term in (1, r2, z, z**2, z * r2, z**3))])
+        r2 = (vertex[:, :2] ** 2).sum(axis=1)
+        z = vertex[:, 2]
+        return np.column_stack(
+            [np.ones(len(z)), *(1e3 * energy * term for term in (1, r2, z, z**2, z * r2, z**3))]
+        )
 
     def vertices(self, events: Events) -> np.ndarray:
         """(events, 4): x, y, z and t of the most likely time residuals."""
         found = []
         for start, stop in zip(events.offsets[:-1], events.offsets[1:], strict=True):
-            place, time = self.pmts[events.sensor[start:stop]], events.time[start:stop]
+            place = self.pmts[events.sensor[start:stop]]
+            time = events.time[start:stop]
 
-            def cost(guess: np.ndarray, place: np.ndarray = place, time: np.ndarray = time) -> tuple[float, np.ndarray]:
+            def cost(
+                guess: np.ndarray, place: np.ndarray = place, time: np.ndarray = time
+            ) -> tuple[float, np.ndarray]:
                 way = place - guess[:3]
                 distance = np.linalg.norm(way, axis=1)
                 residual = time - guess[3] - distance / self.speed
@@ -77,7 +92,9 @@ class ClassicalFit:
 
             tries = []
             for guess in (np.zeros(3), 0.7 * place.mean(axis=0)):
-                emitted = np.quantile(time - np.linalg.norm(place - guess, axis=1) / self.speed, 0.25)
+                emitted = np.quantile(
+                    time - np.linalg.norm(place - guess, axis=1) / self.speed, 0.25
+                )
                 tries.append(minimize(cost, [*guess, emitted], jac=True, bounds=self.bounds))
             found.append(min(tries, key=lambda fit: fit.fun).x)
         return np.array(found)
@@ -109,12 +126,15 @@ class ClassicalFit:
 
 
 def errors_at_true_vertex(classical: ClassicalFit, training: Events, events: Events) -> np.ndarray:
-    """Each event's direction error in rad, given its true vertex and time: what the light holds, without any net.
+    """Each event's direction error in rad, given its true vertex and time: what the light holds,
+    without any net.
 
-    A hit counts by the ratio of two histograms of time residual and angle: to the true direction, and to another
-    event's. The Poisson term is the mean of that ratio over the PMTs, by solid angle.
+    A hit counts by the ratio of two histograms of time residual and angle: to the true direction,
+    and to another event's. The Poisson term is the mean of that ratio over the PMTs, by solid
+    angle.
     """
-    delays, cosines = np.r_[np.arange(-1, 2.1, 0.2), 3, 5], np.linspace(-1, 1, 21)[1:-1]
+    delays = np.r_[np.arange(-1, 2.1, 0.2), 3, 5]
+    cosines = np.linspace(-1, 1, 21)[1:-1]
 
     def seen(sample: Events) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         way = classical.pmts[None] - true_vertices(sample)[:, None]
@@ -128,54 +148,84 @@ def errors_at_true_vertex(classical: ClassicalFit, training: Events, events: Eve
     for count, direction in zip(counts, (true, np.roll(true, 1, axis=0)), strict=True):
         cosine = (towards[training.owner, training.sensor] * direction[training.owner]).sum(axis=1)
         np.add.at(count, (delay, np.digitize(cosine, cosines)), 1)
-    score, brightness = np.log(counts[0] / counts[1]), counts[0].sum(axis=0) / counts[1].sum(axis=0)
+    score = np.log(counts[0] / counts[1])
+    brightness = counts[0].sum(axis=0) / counts[1].sum(axis=0)
 
     grid = np.random.default_rng(0).normal(size=(400, 3))
     grid /= np.linalg.norm(grid, axis=1, keepdims=True)
     towards, solid_angle, delay = seen(events)
     best = []
-    for index, (start, stop) in enumerate(zip(events.offsets[:-1], events.offsets[1:], strict=True)):
+    for index, (start, stop) in enumerate(
+        zip(events.offsets[:-1], events.offsets[1:], strict=True)
+    ):
         angle = np.digitize(towards[index] @ grid.T, cosines)
         total = score[delay[start:stop, None], angle[events.sensor[start:stop]]].sum(axis=0)
-        best.append(np.argmax(total - (stop - start) * np.log(solid_angle[index] @ brightness[angle])))
+        best.append(
+            np.argmax(total - (stop - start) * np.log(solid_angle[index] @ brightness[angle]))
+        )
     return angle_to_truth(grid[best], events)
 
 
 def compared(ours: np.ndarray, theirs: np.ndarray, scale: float) -> str:
-    """Both medians, and their ratio with its bootstrap error; each draw takes the same events for both."""
+    """Both medians, and their ratio with its bootstrap error; each draw takes the same events for
+    both."""
     draws = np.random.default_rng(0).integers(len(ours), size=(500, len(ours)))
     error = np.std(np.median(ours[draws], axis=1) / np.median(theirs[draws], axis=1))
-    a, b = np.median(ours), np.median(theirs)
+    a = np.median(ours)
+    b = np.median(theirs)
     return f"{a * scale:.2f} / {b * scale:.2f} = {a / b:.3f} ± {error:.3f}"
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("sweep", type=Path)
     parser.add_argument("--coverage", type=int, default=0, metavar="EVENTS")
     arguments = parser.parse_args()
-    folder, trials = locate(arguments.sweep), pd.read_csv(arguments.sweep / "trials.csv")
+    folder = locate(arguments.sweep)
+    trials = pd.read_csv(arguments.sweep / "trials.csv")
     print("Median errors, learned / classical: vertex in cm, direction in degrees, energy in %.")
     with Session() as session:
         for trial in trials.itertuples():
-            job = changed(load_job(folder / "best.yaml"), {"simulate.tank.concentration": trial.concentration})
+            job = changed(
+                load_job(folder / "best.yaml"), {"simulate.tank.concentration": trial.concentration}
+            )
             stages = Stages(session, job, by_content(folder))
-            training, learned = stages.training_events(), Results.load(folder / trial.results)
-            classical = ClassicalFit(training.head(30_000), training.detector.position, job.train.features.light_speed)
+            training = stages.training_events()
+            learned = Results.load(folder / trial.results)
+            classical = ClassicalFit(
+                training.head(30_000), training.detector.position, job.train.features.light_speed
+            )
             events = stages.test_events(training).head(job.test.events)
-            theirs = classical.errors(events.take(np.isin(events.event_id, learned.rows["event_id"])))
+            theirs = classical.errors(
+                events.take(np.isin(events.event_id, learned.rows["event_id"]))
+            )
             for name, ours in learned.errors().items():
                 if name in SCALES:
-                    print(f"{trial.concentration}% {name}: {compared(ours, theirs[name], SCALES[name])}", flush=True)
-            known = np.degrees(np.median(errors_at_true_vertex(classical, training.head(60_000), events)))
-            print(f"{trial.concentration}% direction at the true vertex, without a net: {known:.1f}", flush=True)
+                    print(
+                        f"{trial.concentration}% {name}: "
+                        f"{compared(ours, theirs[name], SCALES[name])}",
+                        flush=True,
+                    )
+            known = np.degrees(
+                np.median(errors_at_true_vertex(classical, training.head(60_000), events))
+            )
+            print(
+                f"{trial.concentration}% direction at the true vertex, without a net: {known:.1f}",
+                flush=True,
+            )
             if arguments.coverage:
                 session.start()  # one Ray for all
-                model, out = stages.model_folder(training), folder / f"validation-{trial.trial}"
+                model = stages.model_folder(training)
+                out = folder / f"validation-{trial.trial}"
                 verdict = rayfree.validate(model, training.path, out, limit=arguments.coverage)
                 for name, held in verdict.coverage.items():
                     factor = rayfree.info(model)["widening"].get(name, 1)
-                    print(f"    {name}, widened by {factor:.2f}: holds {held['68%']:.1%} and {held['90%']:.1%}")
+                    print(
+                        f"    {name}, widened by {factor:.2f}: holds {held['68%']:.1%} and "
+                        f"{held['90%']:.1%}"
+                    )
                 print(f"    {verdict}", flush=True)
 
 

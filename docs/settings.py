@@ -28,9 +28,11 @@ def choices(annotation: Any) -> list[str]:
 
 
 def section(settings: type[BaseModel], prefix: str, seen: dict[type, str]) -> str:
-    rows, below = [], []
+    rows = []
+    below = []
     for name, field in settings.model_fields.items():
-        inner, text = section_type(field.annotation), " ".join((field.description or "").split())
+        inner = section_type(field.annotation)
+        text = " ".join((field.description or "").split())
         if inner in seen:
             text += f" The keys of `{seen[inner]}`."
         elif inner:
@@ -39,9 +41,15 @@ def section(settings: type[BaseModel], prefix: str, seen: dict[type, str]) -> st
         elif options := choices(field.annotation):
             text += f" One of {', '.join(f'`{option}`' for option in options)}."
         default = None if field.is_required() else field.get_default(call_default_factory=True)
-        shown = "" if default in (None, (), {}) or inner else json.dumps(to_jsonable_python(default)).replace('"', "")
+        shown = (
+            ""
+            if default in (None, (), {}) or inner
+            else json.dumps(to_jsonable_python(default)).replace('"', "")
+        )
         if text:
-            rows.append(f"| `{name}` | {'required' if field.is_required() else shown} | {text.strip()} |\n")
+            rows.append(
+                f"| `{name}` | {'required' if field.is_required() else shown} | {text.strip()} |\n"
+            )
     title = f"`{prefix[:-1]}`" if prefix else "Top level"
     intro = f"{settings.__doc__}\n\n" if settings.__doc__ else ""
     return f"\n## {title}\n\n{intro}| key | default | meaning |\n|---|---|---|\n{''.join(rows)}{''.join(below)}"

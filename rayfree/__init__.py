@@ -1,7 +1,7 @@
 """Event reconstruction for any array of photo-sensors, learned from simulation alone.
 
-The names in `__all__` are the public API; everything else may change. They are imported on first use, so that
-`rayfree --help` answers at once.
+The names in `__all__` are the public API; everything else may change. They are imported on first
+use, so that `rayfree --help` answers at once.
 """
 
 from importlib import import_module

@@ -15,7 +15,8 @@ import numba
 
 @cache
 def cache_folder() -> Path:
-    """A writable folder outside the install: $RAYFREE_CACHE, the user's cache, or else a throw-away one."""
+    """A writable folder outside the install: $RAYFREE_CACHE, the user's cache, or else a throw-away
+    one."""
     home_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = Path(os.environ.get("RAYFREE_CACHE") or Path(home_cache, "rayfree"))
     try:
@@ -46,9 +47,13 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def compile_function(function: Callable[..., Any]) -> Any:
         # numba picks the cache's place as it decorates; other libraries keep their own.
         previous = numba.config.CACHE_DIR
-        numba.config.CACHE_DIR = previous or str(numba_folder(os.path.dirname(inspect.getfile(function))))
+        numba.config.CACHE_DIR = previous or str(
+            numba_folder(os.path.dirname(inspect.getfile(function)))
+        )
         try:
-            return numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+            return numba.njit(
+                cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options
+            )(function)
         finally:
             numba.config.CACHE_DIR = previous
 

@@ -1,7 +1,7 @@
 """The registries of sources, readers, simulators, estimators and likelihood terms.
 
-A plugin is a `Settings` class with the methods of its kind. It is named by an entry point in the group
-`rayfree.KIND`, or as `module:name`, and is imported only when it is asked for.
+A plugin is a `Settings` class with the methods of its kind. It is named by an entry point in the
+group `rayfree.KIND`, or as `module:name`, and is imported only when it is asked for.
 """
 
 from __future__ import annotations
@@ -32,13 +32,24 @@ class Registry:
     @cached_property
     def targets(self) -> dict[str, str]:
         """Each name's `module:name`. A stranger cannot take one of ours."""
-        found = {point.name.lower(): point.value for point in metadata.entry_points(group=f"rayfree.{self.kind}s")}
-        return dict(self.ours) | {name: target for name, target in found.items() if name not in self.ours}
+        installed = {
+            point.name.lower(): point.value
+            for point in metadata.entry_points(group=f"rayfree.{self.kind}s")
+        }
+        return dict(self.ours) | {
+            name: target for name, target in installed.items() if name not in self.ours
+        }
 
     def plain(self, name: str) -> str:
         """A name as it is registered, whatever its letter case."""
         word = name.strip().lower()
-        return name.strip() if ":" in name else word if word in self.targets else word.replace("-", "_")
+        return (
+            name.strip()
+            if ":" in name
+            else word
+            if word in self.targets
+            else word.replace("-", "_")
+        )
 
     def load(self, name: str) -> type[Settings]:
         target = name if ":" in name else self.ours.get(name) or self.targets.get(name)
@@ -47,13 +58,25 @@ class Registry:
         try:
             plugin = resolve_name(target)
         except Exception as error:  # a stranger's module may raise anything
-            raise InputError(f'the {self.kind} "{name}" cannot be loaded: {type(error).__name__}: {error}') from None
-        if not (isinstance(plugin, type) and issubclass(plugin, Settings) and self.method in dir(plugin)):
-            raise InputError(f'the {self.kind} "{name}" should be a rayfree.Settings class that has `{self.method}`.')
+            raise InputError(
+                f'the {self.kind} "{name}" cannot be loaded: {type(error).__name__}: {error}'
+            ) from None
+        if not (
+            isinstance(plugin, type) and issubclass(plugin, Settings) and self.method in dir(plugin)
+        ):
+            raise InputError(
+                f'the {self.kind} "{name}" should be a rayfree.Settings class that has '
+                f"`{self.method}`."
+            )
         return plugin
 
     def make(self, name: str, options: Mapping[str, Any] | None = None) -> Any:
-        return validated(self.load(name), options or {}, f'the {self.kind} "{name}"')
+        plugin = self.load(name)
+        fields = {
+            field.lower(): field for field in plugin.model_fields
+        }  # a job's keys are lower-case
+        values = {fields.get(key, key): value for key, value in (options or {}).items()}
+        return validated(plugin, values, f'the {self.kind} "{name}"')
 
     def check_saved(self, name: str, where: str) -> None:
         """A file from elsewhere must not make rayfree import a module that is no plugin."""
@@ -110,7 +133,10 @@ READERS = Registry(
 SIMULATORS = Registry(
     "simulator",
     "hits",
-    {name: f"rayfree.simulators.builtin:{name.title()}Simulator" for name in ("reference", "tank", "learned")},
+    {
+        name: f"rayfree.simulators.builtin:{name.title()}Simulator"
+        for name in ("reference", "tank", "learned")
+    },
 )
 ESTIMATORS = Registry(
     "estimator",

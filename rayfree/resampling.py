@@ -32,7 +32,9 @@ def at_even_steps(weights: np.ndarray, count: int, phase: float) -> np.ndarray:
 
 
 @jit
-def in_each_run(weights: np.ndarray, offsets: np.ndarray, count: int, phases: np.ndarray) -> np.ndarray:
+def in_each_run(
+    weights: np.ndarray, offsets: np.ndarray, count: int, phases: np.ndarray
+) -> np.ndarray:
     """`at_even_steps` within each run offsets[n]:offsets[n + 1]. Shape: (runs, count)."""
     items = np.empty((len(offsets) - 1, count), np.int64)
     for run in range(len(items)):

@@ -1,11 +1,21 @@
 """The base of every settings class."""
 
+import os
 import re
 from collections.abc import Mapping
 from types import UnionType
 from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+)
 
 from rayfree.errors import InputError, suggestion
 
@@ -14,7 +24,8 @@ AUTO: Auto = "auto"  # the value of a setting that the data are to decide
 
 
 class Settings(BaseModel):
-    """The base of every settings class and plugin: a frozen pydantic model that is strict about names.
+    """The base of every settings class and plugin: a frozen pydantic model that is strict about
+    names.
 
     Examples:
         >>> class Beam(rayfree.Settings):
@@ -53,7 +64,11 @@ class Settings(BaseModel):
             return word
         if int in options and re.fullmatch(r"\d{1,3}([, ']\d{3})+", value):
             return re.sub(r"\D", "", value)
-        if float in options and re.fullmatch(r"-?\d+,\d+", value) and not re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", value):
+        if (
+            float in options
+            and re.fullmatch(r"-?\d+,\d+", value)
+            and not re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", value)
+        ):
             return value.replace(",", ".")
         return value
 
@@ -68,7 +83,10 @@ def _options_of(annotation: Any) -> list[Any]:
 
 
 def added(default: Any, **limits: Any) -> Any:
-    """A field that the first release lacked. At its default it is not written, so older outputs still match."""
+    """A field that the first release lacked.
+
+    At its default it is not written, so older outputs still match.
+    """
     return Field(default=default, exclude_if=lambda value: value == default, **limits)
 
 
@@ -86,6 +104,31 @@ Range = Annotated[tuple[float, float], BeforeValidator(_both_ends), AfterValidat
 """[low, high], or one number for both."""
 
 
+def _as_columns(table: Any) -> Any:
+    """A table in memory becomes plain lists, which can be saved and sent to another node."""
+    if table is None or isinstance(table, str):
+        return table
+    if isinstance(table, os.PathLike):
+        return os.fspath(table)
+    import pandas as pd
+
+    if not isinstance(table, pd.DataFrame | Mapping | np.ndarray):
+        return str(table)  # a bucket's path
+    frame = pd.DataFrame(table)
+    levels = [level for level in frame.index.names if level and level not in frame]
+    frame = frame.reset_index(levels) if levels else frame
+    return (
+        frame.rename(columns=str)
+        .astype(object)
+        .where(frame.notna().to_numpy(), None)
+        .to_dict("list")
+    )
+
+
+TableOrPath = Annotated[str | dict[str, list[Any]] | None, BeforeValidator(_as_columns)]
+"""A file; or a table, as a frame or as a list for each column."""
+
+
 S = TypeVar("S", bound=BaseModel)
 
 
@@ -101,11 +144,19 @@ def validated(kind: type[S], values: Mapping[str, Any], where: str) -> S:
     key = ".".join(steps)
     if error["type"] == "extra_forbidden":
         for step in steps[:-1]:
-            kind = section_type(kind.model_fields[step].annotation) or kind if step in kind.model_fields else kind
-        raise InputError(f"{where}: {key} is not a setting. {suggestion(steps[-1], kind.model_fields)}")
+            kind = (
+                section_type(kind.model_fields[step].annotation) or kind
+                if step in kind.model_fields
+                else kind
+            )
+        raise InputError(
+            f"{where}: {key} is not a setting. {suggestion(steps[-1], kind.model_fields)}"
+        )
     if error["type"] == "missing":
         raise InputError(f"{where}: {key} is missing.")
-    cause = re.sub(r"^(Value error, |Input )|, unable to parse.*| or instance of \w+", "", error["msg"])
+    cause = re.sub(
+        r"^(Value error, |Input )|, unable to parse.*| or instance of \w+", "", error["msg"]
+    )
     cause = cause.removesuffix(".")
     given = "" if isinstance(error["input"], dict) else f" (it is {str(error['input'])[:60]!r})"
     raise InputError(f"{where}: {key}{': ' if key else ''}{cause}{given}.")

@@ -29,8 +29,18 @@ def listens(port):
 
 
 def bucket_environment(url):
-    secrets = {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AWS_DEFAULT_REGION": "us-east-1"}
-    return {"AWS_ENDPOINT_URL": url, "AWS_EC2_METADATA_DISABLED": "true", "NO_PROXY": "*", "no_proxy": "*", **secrets}
+    secrets = {
+        "AWS_ACCESS_KEY_ID": "test",
+        "AWS_SECRET_ACCESS_KEY": "test",
+        "AWS_DEFAULT_REGION": "us-east-1",
+    }
+    return {
+        "AWS_ENDPOINT_URL": url,
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "NO_PROXY": "*",
+        "no_proxy": "*",
+        **secrets,
+    }
 
 
 @contextmanager
@@ -38,7 +48,9 @@ def running(*arguments):
     with tempfile.TemporaryFile("w+") as log:
         # A shell's background job ignores Ctrl-C, and would pass that on.
         before = signal.signal(signal.SIGINT, signal.default_int_handler)
-        process = subprocess.Popen([*RAYFREE, *map(str, arguments)], stdout=log, stderr=log, start_new_session=True)
+        process = subprocess.Popen(
+            [*RAYFREE, *map(str, arguments)], stdout=log, stderr=log, start_new_session=True
+        )
         signal.signal(signal.SIGINT, before)
         process.said = lambda: (log.seek(0), log.read())[1]
         try:
@@ -50,7 +62,9 @@ def running(*arguments):
 
 def actors_of(node, title):
     found = []
-    for process in psutil.Process(node.all_processes["raylet"][0].process.pid).children(recursive=True):
+    for process in psutil.Process(node.all_processes["raylet"][0].process.pid).children(
+        recursive=True
+    ):
         with suppress(psutil.Error):
             found += [process] * (title in " ".join(process.cmdline()))
     return found
@@ -58,7 +72,8 @@ def actors_of(node, title):
 
 @contextmanager
 def s3_server(folder, real=False):
-    """SeaweedFS where it is installed, and otherwise moto's server, unless a `real` one is needed."""
+    """SeaweedFS where it is installed, and otherwise moto's server, unless a `real` one is
+    needed."""
     import s3fs
 
     if real and not shutil.which("weed"):
@@ -66,16 +81,35 @@ def s3_server(folder, real=False):
     port = free_port()
     program = [sys.executable, "-m", "moto.server", "-p", port]
     if shutil.which("weed"):
-        ports = {f"{part}.port{kind}": free_port() for part in ("master", "volume", "filer") for kind in ("", ".grpc")}
-        options = {"dir": folder, "ip": "127.0.0.1", "ip.bind": "127.0.0.1", "s3.port": port, **ports}
+        ports = {
+            f"{part}.port{kind}": free_port()
+            for part in ("master", "volume", "filer")
+            for kind in ("", ".grpc")
+        }
+        options = {
+            "dir": folder,
+            "ip": "127.0.0.1",
+            "ip.bind": "127.0.0.1",
+            "s3.port": port,
+            **ports,
+        }
         options |= {
             "s3.port.grpc": free_port(),
             "s3.port.iceberg": 0,
             "master.telemetry": "false",
             "master.volumeSizeLimitMB": 256,
         }
-        program = ["weed", "server", "-s3", "-volume.max=100", *(f"-{name}={value}" for name, value in options.items())]
-    with start.environment(bucket_environment(f"http://127.0.0.1:{port}")), open(folder / "log", "w") as log:
+        program = [
+            "weed",
+            "server",
+            "-s3",
+            "-volume.max=100",
+            *(f"-{name}={value}" for name, value in options.items()),
+        ]
+    with (
+        start.environment(bucket_environment(f"http://127.0.0.1:{port}")),
+        open(folder / "log", "w") as log,
+    ):
         server = subprocess.Popen(list(map(str, program)), stdout=log, stderr=log)
         try:
             wait_for(lambda: listens(port) or server.poll() is not None)
@@ -89,7 +123,11 @@ def s3_server(folder, real=False):
 
 @contextmanager
 def ray_settings(tracking_uri):
-    settings = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": start.TOKEN}
+    settings = {
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "RAY_AUTH_MODE": "token",
+        "RAY_AUTH_TOKEN": start.TOKEN,
+    }
     settings |= {"GLOO_SOCKET_IFNAME": "lo", "MLFLOW_TRACKING_URI": tracking_uri}
     settings |= {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     with start.private_home() as home, start.environment(settings | {"HOME": home}):
@@ -102,11 +140,17 @@ def two_nodes(tracking_uri, with_dashboard=True):
     with ray_settings(tracking_uri):
         from ray.cluster_utils import Cluster
 
-        dashboard, quick = free_port(), {"health_check_period_ms": 500, "health_check_failure_threshold": 4}
+        dashboard = free_port()
+        quick = {"health_check_period_ms": 500, "health_check_failure_threshold": 4}
         head = {"num_cpus": 0, "include_dashboard": with_dashboard, "dashboard_port": dashboard}
-        head |= {"_system_config": quick, "dashboard_agent_listen_port": free_port()}  # jobs are submitted through it
+        head |= {
+            "_system_config": quick,
+            "dashboard_agent_listen_port": free_port(),
+        }  # jobs are submitted through it
         nodes = Cluster(initialize_head=True, head_node_args=head)
-        nodes.grow = lambda: nodes.add_node(num_cpus=2, object_store_memory=400 << 20, dashboard_agent_listen_port=0)
+        nodes.grow = lambda: nodes.add_node(
+            num_cpus=2, object_store_memory=400 << 20, dashboard_agent_listen_port=0
+        )
         nodes.dashboard = f"http://127.0.0.1:{dashboard}"
         try:
             nodes.grow(), nodes.grow()

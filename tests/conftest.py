@@ -24,7 +24,10 @@ settings.load_profile("quick")
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        for mark, fixtures in {"ray": {"ray_session", "cluster"}, "trains": {"model_path", "doubled"}}.items():
+        for mark, fixtures in {
+            "ray": {"ray_session", "cluster"},
+            "trains": {"model_path", "doubled"},
+        }.items():
             if fixtures & set(item.fixturenames):
                 item.add_marker(mark)
 
@@ -84,7 +87,9 @@ def exact(job, detector):
 @pytest.fixture(scope="session")
 def events(job, detector):
     """Drawn like the training events, but never trained on."""
-    return Generator(job.simulate, detector, job.hypothesis).generate(600, np.random.default_rng(7))[0]
+    return Generator(job.simulate, detector, job.hypothesis).generate(
+        600, np.random.default_rng(7)
+    )[0]
 
 
 @pytest.fixture(scope="session")
@@ -95,12 +100,17 @@ def tracking_uri(tmp_path_factory):
 
 @pytest.fixture
 def in_process(monkeypatch):
-    """Stages run here, as they do within a sweep's trial. For tests about something else than the actors."""
+    """Stages run here, as they do within a sweep's trial.
+
+    For tests about something else than the actors.
+    """
     plain = Session.__init__
     monkeypatch.setattr(
         Session,
         "__init__",
-        lambda self, address=None, log_folder=None, in_process=False: plain(self, address, log_folder, True),
+        lambda self, address=None, log_folder=None, in_process=False: plain(
+            self, address, log_folder, True
+        ),
     )
 
 
@@ -109,7 +119,10 @@ def ray_session(tmp_path_factory, tracking_uri):
     """A private Ray that the commands of a test module share."""
     from upath import UPath
 
-    with pytest.MonkeyPatch.context() as patch, Session(log_folder=UPath(tmp_path_factory.mktemp("ray"))) as session:
+    with (
+        pytest.MonkeyPatch.context() as patch,
+        Session(log_folder=UPath(tmp_path_factory.mktemp("ray"))) as session,
+    ):
         patch.setenv("MLFLOW_TRACKING_URI", tracking_uri)
         assert session.ray.is_initialized()
         yield session

@@ -65,26 +65,44 @@ def fit(likelihood, events, **settings):
 
 
 def angle_to_truth(rows):
-    ours, true = (travel_direction(rows[p + "azimuth"].values, rows[p + "zenith"].values) for p in ("", "true_"))
+    ours, true = (
+        travel_direction(rows[p + "azimuth"].values, rows[p + "zenith"].values)
+        for p in ("", "true_")
+    )
     return np.arccos((ours * true).sum(axis=1).clip(-1, 1))
 
 
 def median_errors(rows):
     vertex = np.sqrt(sum((rows[axis] - rows[f"true_{axis}"]) ** 2 for axis in "xyz"))
-    errors = vertex, abs(rows.t - rows.true_t), angle_to_truth(rows), abs(np.log(rows.energy / rows.true_energy))
+    errors = (
+        vertex,
+        abs(rows.t - rows.true_t),
+        angle_to_truth(rows),
+        abs(np.log(rows.energy / rows.true_energy)),
+    )
     return np.nanmedian(errors, axis=1)
 
 
 def tables_of(events, detector):
     """Hits, geometry and truth as plain tables."""
-    hits = {"event_id": events.event_id[events.owner], "sensor_id": detector.ids[events.sensor], "time": events.time}
+    hits = {
+        "event_id": events.event_id[events.owner],
+        "sensor_id": detector.ids[events.sensor],
+        "time": events.time,
+    }
     geometry = {"sensor_id": detector.ids, **dict(zip("xyz", detector.position.T, strict=True))}
     truth = {"event_id": events.event_id, **events.truth, **events.columns}
-    return pd.DataFrame(hits | {"charge": events.charge}), pd.DataFrame(geometry), pd.DataFrame(truth)
+    return (
+        pd.DataFrame(hits | {"charge": events.charge}),
+        pd.DataFrame(geometry),
+        pd.DataFrame(truth),
+    )
 
 
 def command(*arguments, **options):
-    return subprocess.run([*RAYFREE, *map(str, arguments)], capture_output=True, text=True, timeout=900, **options)
+    return subprocess.run(
+        [*RAYFREE, *map(str, arguments)], capture_output=True, text=True, timeout=900, **options
+    )
 
 
 def wait_for(condition, seconds=300):
@@ -104,9 +122,14 @@ def write_ntuple(path, events, detector, era="2025", meta=True, repeats=0):
     subev = np.concatenate([[0], np.diff(rows) == 0]).astype(np.int32)
     events = events.take(rows)
     order = np.lexsort((events.sensor, events.owner))
-    sensor, time = (ak.unflatten(values[order], events.n_hits) for values in (events.sensor, events.time))
-    truth, travel = events.truth, travel_direction(events.truth["azimuth"], events.truth["zenith"])
-    output = {f"mc{axis}": truth[axis] * 1e3 for axis in "xyz"} | {f"mc{a}": travel[:, n] for n, a in enumerate("uvw")}
+    sensor, time = (
+        ak.unflatten(values[order], events.n_hits) for values in (events.sensor, events.time)
+    )
+    truth = events.truth
+    travel = travel_direction(events.truth["azimuth"], events.truth["zenith"])
+    output = {f"mc{axis}": truth[axis] * 1e3 for axis in "xyz"} | {
+        f"mc{a}": travel[:, n] for n, a in enumerate("uvw")
+    }
     output |= {"mcke": truth["energy"] * 1e3, "mct": truth["t"], "subev": subev}
     if era == "2023":
         output |= {"mcPMTID": sensor, "mcPETime": time}
@@ -115,21 +138,34 @@ def write_ntuple(path, events, detector, era="2025", meta=True, repeats=0):
         ids = ak.firsts(ak.unflatten(sensor, ak.flatten(counts), axis=1), axis=2)
         output |= {"mcPMTID": ak.fill_none(ids, -1), "mcPMTNPE": counts, "mcPEFrontEndTime": time}
     else:
-        output |= {"mcPEPMTID": sensor, "mcPEFrontEndTime": time, "mcid": events.event_id.astype(np.int32)}
-    pmts = {"pmtId": np.arange(len(detector), dtype=np.int32), "pmtType": np.zeros(len(detector), np.int32)}
+        output |= {
+            "mcPEPMTID": sensor,
+            "mcPEFrontEndTime": time,
+            "mcid": events.event_id.astype(np.int32),
+        }
+    pmts = {
+        "pmtId": np.arange(len(detector), dtype=np.int32),
+        "pmtType": np.zeros(len(detector), np.int32),
+    }
     pmts |= {f"pmt{axis}": detector.position[:, n] * 1e3 for n, axis in enumerate("XYZ")}
     pmts |= {f"pmt{axis}": detector.direction[:, n] for n, axis in enumerate("UVW")}
-    trees = {"output": output} | ({"meta": {name: ak.Array([v]) for name, v in pmts.items()}} if meta else {})
+    trees = {"output": output} | (
+        {"meta": {name: ak.Array([v]) for name, v in pmts.items()}} if meta else {}
+    )
     with uproot.recreate(path) as file:
         for name, branches in trees.items():
             branches = {key: ak.to_packed(ak.Array(values)) for key, values in branches.items()}
-            file.mktree(name, {key: values.type.content for key, values in branches.items()}).extend(branches)
+            file.mktree(
+                name, {key: values.type.content for key, values in branches.items()}
+            ).extend(branches)
     return path
 
 
 def at_truth(likelihood, events):
     prepared = prepare(events, likelihood)
-    states = likelihood.hypothesis.later(likelihood.hypothesis.states(events.truth), -prepared.time_zero)
+    states = likelihood.hypothesis.later(
+        likelihood.hypothesis.states(events.truth), -prepared.time_zero
+    )
     return likelihood.bind(prepared.events), np.arange(len(events)), states
 
 
@@ -144,32 +180,57 @@ def mlflow_runs(uri):
 
 
 def figures_shown(page, scratch):
-    """Widths of the page's pictures as Chromium, if it is there, shows them. The title must have stayed what it was."""
-    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    """Widths of the page's pictures as Chromium, if it is there, shows them.
+
+    The title must have stayed what it was.
+    """
+    browser = (
+        shutil.which("chromium")
+        or shutil.which("chromium-browser")
+        or shutil.which("google-chrome")
+    )
     pictures = re.findall(r'src="data:image/png;base64,([^"]+)', page.read_text())
     stored = [imread(io.BytesIO(base64.b64decode(picture))) for picture in pictures]
     assert stored and min(picture.std() for picture in stored) > 0.02  # none is blank
     if not browser:
         return [picture.shape[1] for picture in stored]
-    probe = "<script>onload = () => document.body.dataset.seen = [...document.images].map(i => i.naturalWidth)</script>"
+    probe = (
+        "<script>onload = () => document.body.dataset.seen = [...document.images].map(i => "
+        "i.naturalWidth)</script>"
+    )
     (scratch / "probe.html").write_text(page.read_text() + probe)
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-    flags += " --disable-component-update --disable-sync --no-proxy-server --dump-dom" + " --no-sandbox" * (
-        os.geteuid() == 0
+    flags += (
+        " --disable-component-update --disable-sync --no-proxy-server --dump-dom"
+        + " --no-sandbox" * (os.geteuid() == 0)
     )
-    arguments = [*flags.split(), "--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={scratch / 'profile'}"]
+    arguments = [
+        *flags.split(),
+        "--host-resolver-rules=MAP * ~NOTFOUND",
+        f"--user-data-dir={scratch / 'profile'}",
+    ]
     dom = subprocess.run(
-        [browser, *arguments, (scratch / "probe.html").as_uri()], capture_output=True, text=True, timeout=120
+        [browser, *arguments, (scratch / "probe.html").as_uri()],
+        capture_output=True,
+        text=True,
+        timeout=120,
     ).stdout
     widths = [int(width) for width in dom.split('data-seen="')[1].split('"')[0].split(",")]
-    assert widths == [picture.shape[1] for picture in stored] and "<title>owned" not in dom and "<img src=" not in dom
+    assert (
+        widths == [picture.shape[1] for picture in stored]
+        and "<title>owned" not in dom
+        and "<img src=" not in dom
+    )
     return widths
 
 
 def assert_same_sums(one, other, events, particles=1):
     _, rows, states = at_truth(one, events)
     states = np.hstack([one.hypothesis.later(states, 5 * n) for n in range(particles)])
-    bounds = [at_truth(each.together(particles) if particles > 1 else each, events)[0] for each in (one, other)]
+    bounds = [
+        at_truth(each.together(particles) if particles > 1 else each, events)[0]
+        for each in (one, other)
+    ]
     ours, theirs = (bound.derivatives(rows, states) for bound in bounds)
     for a, b in zip(ours, theirs, strict=True):
         np.testing.assert_allclose(a, b, rtol=2e-3, atol=1e-4 * abs(b).mean())

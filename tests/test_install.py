@@ -1,4 +1,7 @@
-"""The package, installed outside the checkout. Its dependencies are borrowed from this venv, to save minutes."""
+"""The package, installed outside the checkout.
+
+Its dependencies are borrowed from this venv, to save minutes.
+"""
 
 import os
 import subprocess
@@ -10,22 +13,37 @@ import pytest
 from helpers import ROOT
 
 pytestmark = pytest.mark.ray
-SMALL = ["simulate.events=500", "train.epochs=1", "train.steps_per_epoch=20", "test.events=10", "test.exact=false"]
+SMALL = [
+    "simulate.events=500",
+    "train.epochs=1",
+    "train.steps_per_epoch=20",
+    "test.events=10",
+    "test.exact=false",
+]
 
 
 def installed(source, folder):
     venv.create(folder / "venv")
     python = folder / "venv/bin/python"
-    subprocess.run([sys.executable, "-m", "pip", "--python", python, "install", "-q", "--no-deps", source], check=True)
+    subprocess.run(
+        [sys.executable, "-m", "pip", "--python", python, "install", "-q", "--no-deps", source],
+        check=True,
+    )
     (packages,) = folder.glob("venv/lib/*/site-packages")
-    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))  # does not follow that venv's own .pth files
+    (packages / "borrowed.pth").write_text(
+        sysconfig.get_path("purelib")
+    )  # does not follow that venv's own .pth files
     return packages / "rayfree"
 
 
 def rayfree(folder, *arguments):
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     done = subprocess.run(
-        [folder / "venv/bin/rayfree", *arguments], cwd=folder, env=environment, capture_output=True, text=True
+        [folder / "venv/bin/rayfree", *arguments],
+        cwd=folder,
+        env=environment,
+        capture_output=True,
+        text=True,
     )
     assert done.returncode == 0, done.stderr
     return done
@@ -33,12 +51,24 @@ def rayfree(folder, *arguments):
 
 @pytest.mark.slow
 def test_the_wheel_runs_the_quickstart_and_writes_nothing_into_itself(tmp_path):
-    subprocess.run([sys.executable, "-m", "build", "--wheel", "-o", tmp_path, ROOT], check=True, capture_output=True)
+    subprocess.run(
+        [sys.executable, "-m", "build", "--wheel", "-o", tmp_path, ROOT],
+        check=True,
+        capture_output=True,
+    )
     package = installed(next(tmp_path.glob("*.whl")), tmp_path)
     files = set(package.rglob("*"))
-    done = rayfree(tmp_path, "run", "quickstart", "--out", "out", *(f"--set={setting}" for setting in SMALL))
-    assert "vertex [m]" in done.stdout and done.stderr.count("\n") < 10 and "warning" not in done.stderr.lower()
-    assert {"report.html", "mlflow.db", "ray.log", "model", "results"} <= {path.name for path in tmp_path.glob("out/*")}
+    done = rayfree(
+        tmp_path, "run", "quickstart", "--out", "out", *(f"--set={setting}" for setting in SMALL)
+    )
+    assert (
+        "vertex [m]" in done.stdout
+        and done.stderr.count("\n") < 10
+        and "warning" not in done.stderr.lower()
+    )
+    assert {"report.html", "mlflow.db", "ray.log", "model", "results"} <= {
+        path.name for path in tmp_path.glob("out/*")
+    }
     assert set(package.rglob("*")) == files
 
 

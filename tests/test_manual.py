@@ -24,7 +24,12 @@ from rayfree.config.loading import load_job
 from rayfree.data.events import held_out
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SMALL = {"train.epochs": 1, "train.steps_per_epoch": 150, "train.batch_size": 512, "test.events": 20}
+SMALL = {
+    "train.epochs": 1,
+    "train.steps_per_epoch": 150,
+    "train.batch_size": 512,
+    "test.events": 20,
+}
 SMALL |= {"reconstruct.effective_samples": 20, "reconstruct.effort": 1}
 
 
@@ -42,7 +47,9 @@ def users_folder(ray_session, in_process, store, tmp_path, monkeypatch):
     """With the files that the docs suppose."""
     monkeypatch.chdir(tmp_path)
     events = store.head(1100)
-    for name, table in zip(("hits", "sensors", "truth"), tables_of(events, store.detector), strict=True):
+    for name, table in zip(
+        ("hits", "sensors", "truth"), tables_of(events, store.detector), strict=True
+    ):
         table.to_csv(f"{name}.csv", index=False)
     (tmp_path / "mc").mkdir()
     write_ntuple(tmp_path / "mc/run1.root", events, store.detector)
@@ -58,10 +65,14 @@ def run_page(page):
         small = [f"--set={key}={value}" for key, value in SMALL.items()] * (
             arguments[0] in ("run", "train", "validate")
         )
-        done = CliRunner().invoke(app, arguments + small + ["--limit", "40"] * (arguments[0] == "reconstruct"))
+        done = CliRunner().invoke(
+            app, arguments + small + ["--limit", "40"] * (arguments[0] == "reconstruct")
+        )
         faults = []
         if arguments[0] == "validate":  # so short a training may fail it, but must then say so
-            faults = json.loads(Path(arguments[arguments.index("--out") + 1], "verdict.json").read_text())["faults"]
+            faults = json.loads(
+                Path(arguments[arguments.index("--out") + 1], "verdict.json").read_text()
+            )["faults"]
         assert done.exit_code == 3 * bool(faults), (arguments, done.output, done.exception)
         assert all(fault in done.output for fault in faults)
 
@@ -69,10 +80,16 @@ def run_page(page):
 def test_the_guide_to_ones_own_simulation(users_folder):
     run_page(ROOT / "docs/your-own-simulation.md")
     rows = pd.read_parquet("fits")
-    assert len(rows) == 30 and "inelasticity" not in rows and rows.source_file[0].endswith("data.root")
-    assert median_errors(rows)[0] < 0.6 * np.median(np.linalg.norm(rows[["true_x", "true_y", "true_z"]], axis=1))
+    assert (
+        len(rows) == 30 and "inelasticity" not in rows and rows.source_file[0].endswith("data.root")
+    )
+    assert median_errors(rows)[0] < 0.6 * np.median(
+        np.linalg.norm(rows[["true_x", "true_y", "true_z"]], axis=1)
+    )
     verdict = json.loads((users_folder / "tank-check/verdict.json").read_text())
-    assert verdict["events"] == held_out(np.arange(1100), 0.1).sum() and len(verdict["coverage"]) == 6
+    assert (
+        verdict["events"] == held_out(np.arange(1100), 0.1).sum() and len(verdict["coverage"]) == 6
+    )
 
 
 @pytest.fixture
@@ -85,7 +102,9 @@ def after_the_demo(users_folder, store, model_path, events):
 def test_the_examples_in_the_docstrings():
     runner = doctest.DocTestRunner()
     for module in {inspect.getmodule(getattr(rayfree, name)) for name in rayfree.__all__} - {None}:
-        for example in doctest.DocTestFinder().find(module, globs={"rayfree": rayfree, "pandas": pd}):
+        for example in doctest.DocTestFinder().find(
+            module, globs={"rayfree": rayfree, "pandas": pd}
+        ):
             runner.run(example)
     assert runner.failures == 0 and runner.tries > 15
 
@@ -103,7 +122,10 @@ def test_the_page_on_fitting(users_folder):
     run_page(page)
     names = {}
     exec("\n".join(blocks(page, "python")), names)
-    assert names["minuit"].fval < names["nll"](names["nll"].best) + 0.01 and (users_folder / "samples.png").exists()
+    assert (
+        names["minuit"].fval < names["nll"](names["nll"].best) + 0.01
+        and (users_folder / "samples.png").exists()
+    )
 
 
 @pytest.mark.parametrize(
@@ -119,9 +141,14 @@ def test_notebooks(users_folder, path):
     if "design" in path.stem:
         small |= {"design.restarts": 1, "design.steps": 2, "design.check_events": 20}
     names = {}
-    for cell in [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]:
+    for cell in [
+        cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"
+    ]:
         source = "".join(cell["source"])
-        assert set(re.findall(r"rayfree\.(\w+)", source)) <= set(rayfree.__all__) and "def " not in source
+        assert (
+            set(re.findall(r"rayfree\.(\w+)", source)) <= set(rayfree.__all__)
+            and "def " not in source
+        )
         exec(f"changes = {small}" if cell["metadata"].get("tags") else source, names)
     assert list(users_folder.glob("out/**/weights.safetensors"))
 
@@ -139,14 +166,19 @@ def test_every_command_job_and_link_in_the_docs_is_valid(page, tmp_path):
 
 
 def test_the_page_of_settings_is_current():
-    assert runpy.run_path(ROOT / "docs/settings.py")["page"]() == (ROOT / "docs/settings.md").read_text()
+    assert (
+        runpy.run_path(ROOT / "docs/settings.py")["page"]()
+        == (ROOT / "docs/settings.md").read_text()
+    )
 
 
 def test_the_api_page_lists_the_public_api_and_each_command_has_its_twin():
     listed = set(re.findall(r"(?m)^\| `(\w+)", (ROOT / "docs/api.md").read_text()))
     generated = set(re.findall(r"(?m)^::: \S+\.(\w+)", (ROOT / "docs/reference.md").read_text()))
     assert set(rayfree.__all__) <= listed & (generated | {"__version__"})
-    assert {name.replace("import", "import_") for name in typer.main.get_command(app).commands} <= set(rayfree.__all__)
+    assert {
+        name.replace("import", "import_") for name in typer.main.get_command(app).commands
+    } <= set(rayfree.__all__)
 
 
 def test_each_function_that_the_method_names_exists():
@@ -157,5 +189,10 @@ def test_each_function_that_the_method_names_exists():
 @pytest.mark.usefixtures("after_the_demo")
 def test_the_page_on_particles(users_folder):
     run_page(ROOT / "docs/particles.md")
-    assert (pd.read_parquet("two").particles == 2).mean() > 0.6 and "Goodness" in Path("compared.html").read_text()
-    assert pd.read_parquet("data").p_value.median() < 0.5 * pd.read_parquet("simulation").p_value.median()
+    assert (pd.read_parquet("two").particles == 2).mean() > 0.6 and "Goodness" in Path(
+        "compared.html"
+    ).read_text()
+    assert (
+        pd.read_parquet("data").p_value.median()
+        < 0.5 * pd.read_parquet("simulation").p_value.median()
+    )

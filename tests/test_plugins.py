@@ -25,11 +25,16 @@ def installed(tmp_path_factory, tracking_uri):
     """The environment of a command that has both packages."""
     site = tmp_path_factory.mktemp("site")
     source = shutil.copytree(EXAMPLE, tmp_path_factory.mktemp("source") / "plugin")
-    subprocess.run([sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", site, source], check=True)
+    subprocess.run(
+        [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", site, source],
+        check=True,
+    )
     (site / "cracked.py").write_text("raise OSError('libgeant is missing')")
     (site / "cracked-1.dist-info").mkdir()
     (site / "cracked-1.dist-info/METADATA").write_text("Name: cracked\nVersion: 1\n")
-    (site / "cracked-1.dist-info/entry_points.txt").write_text("[rayfree.readers]\ncracked = cracked:Reader\n")
+    (site / "cracked-1.dist-info/entry_points.txt").write_text(
+        "[rayfree.readers]\ncracked = cracked:Reader\n"
+    )
     return os.environ | {"PYTHONPATH": str(site), "MLFLOW_TRACKING_URI": tracking_uri}
 
 
@@ -37,27 +42,45 @@ def installed(tmp_path_factory, tracking_uri):
 def test_a_job_uses_all_three_on_ray_workers(installed, tmp_path, monkeypatch):
     assert sum(len(file.read_text().splitlines()) for file in EXAMPLE.glob("*.*")) < 150
     monkeypatch.syspath_prepend(installed["PYTHONPATH"])
-    job = load_job(shutil.copy(EXAMPLE / "job.yaml", tmp_path), {"simulate.simulator": "rayfree_lantern:Lantern"})
+    job = load_job(
+        shutil.copy(EXAMPLE / "job.yaml", tmp_path),
+        {"simulate.simulator": "rayfree_lantern:Lantern"},
+    )
     detector = job.build_detector()
-    events = Generator(job.simulate, detector, job.hypothesis).generate(60, np.random.default_rng(0))[0]
+    events = Generator(job.simulate, detector, job.hypothesis).generate(
+        60, np.random.default_rng(0)
+    )[0]
     tables_of(events, detector)[1].to_csv(tmp_path / "sensors.csv", index=False)
     with open(tmp_path / "data.jsonl", "w") as file:
         for row in range(len(events)):
             one = events.take(np.array([row]))
-            line = {"event_id": row, "sensors": one.sensor.tolist(), "times": (2 * one.time).tolist()}
+            line = {
+                "event_id": row,
+                "sensors": one.sensor.tolist(),
+                "times": (2 * one.time).tolist(),
+            }
             truth = {name: values[0] for name, values in one.truth.items()}
             print(json.dumps(line | truth | {"camera_z": truth["z"] + 0.3}), file=file)
     done = command(
-        "run", tmp_path / "job.yaml", "--out", tmp_path / "out", "--set=train.calibration_events=0", env=installed
+        "run",
+        tmp_path / "job.yaml",
+        "--out",
+        tmp_path / "out",
+        "--set=train.calibration_events=0",
+        env=installed,
     )
     assert done.returncode == 0 and 'the reader "cracked" is left out' in done.stderr, done.stderr
     rows = pd.read_parquet(tmp_path / "out/results")
     assert (rows.n_hits == events.n_hits).all() and abs(rows.x - rows.true_x).median() < 0.2
-    assert (rows.z - rows.true_z).median() == pytest.approx(0.3, abs=0.02) and rows.z_err.max() < 0.021
+    assert (rows.z - rows.true_z).median() == pytest.approx(
+        0.3, abs=0.02
+    ) and rows.z_err.max() < 0.021
     assert "lantern" not in (tmp_path / "out/model/model.json").read_text()
 
 
-@pytest.mark.parametrize(("name", "cause"), [("cracked", "libgeant is missing"), ("jsonn", 'Did you mean "jsonl"')])
+@pytest.mark.parametrize(
+    ("name", "cause"), [("cracked", "libgeant is missing"), ("jsonn", 'Did you mean "jsonl"')]
+)
 def test_a_broken_or_missing_plugin_is_named(installed, tmp_path, name, cause):
     (tmp_path / "file").write_text("text")
     done = command("info", tmp_path / "file", "--format", name, env=installed)
@@ -74,7 +97,9 @@ class Beam(rayfree.Settings):
 class Brightest(Maximum):
     def estimate(self, searches, prepared):
         found = super().estimate(searches, prepared)
-        return found._replace(columns=found.columns | {"peak": np.maximum.reduceat(prepared.events.charge, [0])})
+        return found._replace(
+            columns=found.columns | {"peak": np.maximum.reduceat(prepared.events.charge, [0])}
+        )
 
     def columns(self, searches):
         return ["peak"]
@@ -90,9 +115,13 @@ def test_every_estimator_takes_a_term(exact, events, estimator):
 
 
 def test_a_scan_shows_a_term_and_an_estimator_adds_a_column(store, job, exact, events):
-    table = rayfree.scan(store.path, 3, "exact", "x", job=job, points=5, set={"reconstruct.terms": BEAM})
+    table = rayfree.scan(
+        store.path, 3, "exact", "x", job=job, points=5, set={"reconstruct.terms": BEAM}
+    )
     np.testing.assert_allclose(table.exact_beam, 0.5 * ((table.x - 1.5) / 0.01) ** 2)
-    np.testing.assert_allclose(table.exact_hit + table.exact_charge + table.exact_beam, table.exact_total)
+    np.testing.assert_allclose(
+        table.exact_hit + table.exact_charge + table.exact_beam, table.exact_total
+    )
     assert fit(exact, first(events, 1), estimator=f"{__name__}:Brightest").peak[0] == 1
 
 

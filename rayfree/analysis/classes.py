@@ -26,12 +26,14 @@ class Outcomes(NamedTuple):
         return float((ranks - count * (count + 1) / 2) / (count * (len(self.is_true) - count)))
 
     def roc(self) -> tuple[np.ndarray, np.ndarray]:
-        """The shares of other events and of its own that pass, as a cut on the probability falls."""
+        """The shares of other events and of its own that pass, as a cut on the probability
+        falls."""
         ours = self.is_true[np.argsort(-self.probability, kind="stable")]
         return np.cumsum(~ours) / (~ours).sum(), np.cumsum(ours) / ours.sum()
 
     def reliability(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each bin of probability: its mean, the share of the class, and the number of events."""
+        """For each bin of probability: its mean, the share of the class, and the number of
+        events."""
         index = (self.probability * BINS).astype(int).clip(0, BINS - 1)
         count = np.bincount(index)
         stated, seen = (np.bincount(index, values)[count > 0] / count[count > 0] for values in self)
@@ -44,7 +46,8 @@ class Outcomes(NamedTuple):
 
     @property
     def sampling_error(self) -> float:
-        """The root mean square calibration error that right probabilities would show on so few events."""
+        """The root mean square calibration error that right probabilities would show on so few
+        events."""
         stated, _, count = self.reliability()
         return float(np.average(np.sqrt(stated * (1 - stated) / count), weights=count))
 
@@ -58,5 +61,7 @@ def outcomes(results: Results) -> dict[str, Outcomes]:
     true = rows[f"true_{classes['column']}"].to_numpy()
     numbered = list(enumerate(classes["names"]))[len(classes["names"]) == 2 :]
     return {
-        name: Outcomes(rows[f"p_{name}"].to_numpy(), true == n) for n, name in numbered if 0 < (true == n).mean() < 1
+        name: Outcomes(rows[f"p_{name}"].to_numpy(), true == n)
+        for n, name in numbered
+        if 0 < (true == n).mean() < 1
     }

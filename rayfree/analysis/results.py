@@ -23,13 +23,16 @@ from rayfree.plugins import SOURCES
 from rayfree.sources.settings import SourceChoice
 from rayfree.sources.source import COMMON, Source
 
-MAX_ROWS, MAX_FILES = 50_000, 2000
+MAX_ROWS = 50_000
+MAX_FILES = 2000
 
 
 def _contents(path: PathLike) -> tuple[dict[str, Any], list[UPath]]:
     read_label(path, "results")
     folder = locate(path)
-    return read_json(folder / "_about.json"), [folder / name for name in names_in(folder) if name.startswith("part-")]
+    return read_json(folder / "_about.json"), [
+        folder / name for name in names_in(folder) if name.startswith("part-")
+    ]
 
 
 def _table(file: UPath, columns: list[str] | None = None) -> pa.Table:
@@ -43,12 +46,16 @@ def _table(file: UPath, columns: list[str] | None = None) -> pa.Table:
 
 def _check_whole(path: PathLike, rows: int, about: dict[str, Any]) -> None:
     if rows != about["events"]:
-        raise InputError(f"{locate(path)} has {rows:,} of its {about['events']:,} rows: a file is missing.")
+        raise InputError(
+            f"{locate(path)} has {rows:,} of its {about['events']:,} rows: a file is missing. "
+            "Run the same `reconstruct` again to fit those."
+        )
 
 
 def result_tables(path: PathLike) -> Iterator[pa.Table]:
     """Every row of a result folder, a file at a time."""
-    (about, files), rows = _contents(path), 0
+    about, files = _contents(path)
+    rows = 0
     for table in map(_table, files):
         rows += len(table)
         yield table
@@ -77,15 +84,24 @@ class Results:
             share = 0 if number % step else step * MAX_ROWS / about["events"]
             kept = np.random.default_rng(number).random(len(table)) < share
             kept &= np.isfinite(
-                table[about["parameters"][0] if about["estimator"] == "fast" and share else "nll"].to_numpy()
+                table[
+                    about["parameters"][0] if about["estimator"] == "fast" and share else "nll"
+                ].to_numpy()
             )
-            return Counter(table["status"].to_pylist()), float(table.schema.metadata[b"seconds"]), table.filter(kept)
+            return (
+                Counter(table["status"].to_pylist()),
+                float(table.schema.metadata[b"seconds"]),
+                table.filter(kept),
+            )
 
-        found = in_threads(sampled, range(len(files)))
-        statuses, seconds = sum((part[0] for part in found), Counter[str]()), sum(part[1] for part in found)
-        frames = [part[2].to_pandas() for part in found[::step]]
+        tables_read = in_threads(sampled, range(len(files)))
+        statuses = sum((part[0] for part in tables_read), Counter[str]())
+        seconds = sum(part[1] for part in tables_read)
+        frames = [part[2].to_pandas() for part in tables_read[::step]]
         _check_whole(path, statuses.total(), about)
-        return cls(label or folder.name, about, pd.concat(frames, ignore_index=True), statuses, seconds)
+        return cls(
+            label or folder.name, about, pd.concat(frames, ignore_index=True), statuses, seconds
+        )
 
     def weighted_by(self, column: str | None) -> Results:
         """Unchanged where there is no such column."""
@@ -93,7 +109,10 @@ class Results:
             return self
         weights = self.rows[column].to_numpy(float)
         if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
-            raise InputError(f"{self.label}: the weights in {column} should be finite, not negative, and not all 0.")
+            raise InputError(
+                f"{self.label}: the weights in {column} should be finite, not negative, and not "
+                f"all 0."
+            )
         return replace(self, weights=weights)
 
     def quantiles(self, values: np.ndarray, levels: Any, rows: Any = True) -> Any:
@@ -132,7 +151,11 @@ class Results:
     @property
     def known(self) -> list[str]:
         """The free parameters whose truth is known."""
-        return [name for name in self.free if f"true_{name}" in self.rows and self.rows[f"true_{name}"].notna().any()]
+        return [
+            name
+            for name in self.free
+            if f"true_{name}" in self.rows and self.rows[f"true_{name}"].notna().any()
+        ]
 
     @property
     def units(self) -> Units:
@@ -147,28 +170,40 @@ class Results:
         return block_with(name, self.blocks).residual(name, ours, true)
 
     def ranks(self, name: str) -> np.ndarray:
-        """The posterior's mass below the truth; for `direction`, within the cone that reaches it."""
+        """The posterior's mass below the truth; for `direction`, within the cone that reaches
+        it."""
         return self.rows[f"{name}_rank"].dropna().to_numpy()
 
     def pull(self, name: str) -> np.ndarray:
         return self.residual(name) / self.rows[f"{name}_err"].replace(0, np.nan).to_numpy()
 
     def errors(self) -> dict[str, np.ndarray]:
-        """The size of each event's miss: vertex in m, time in ns, direction in rad, energy as |ln E/E_true|."""
-        ours, true = ({name: self.rows[prefix + name].to_numpy() for name in self.known} for prefix in ("", "true_"))
-        found: dict[str, np.ndarray] = {}
+        """The size of each event's miss: vertex in m, time in ns, direction in rad, energy as |ln
+        E/E_true|."""
+        ours, true = (
+            {name: self.rows[prefix + name].to_numpy() for name in self.known}
+            for prefix in ("", "true_")
+        )
+        by_name: dict[str, np.ndarray] = {}
         for block in self.blocks:
             known = [name for name in block.names if name in ours]
-            found |= block.miss(ours, true, known) if known else {}
-        return self.source.errors(found, ours, true)
+            by_name |= block.miss(ours, true, known) if known else {}
+        return self.source.errors(by_name, ours, true)
 
     def summary(self) -> dict[str, float]:
         """Median errors, and the health of the fits."""
-        found = {f"{name}_error": float(self.quantiles(errors, 0.5)) for name, errors in self.errors().items()}
-        found["usable_share"] = (self.statuses["ok"] + self.statuses["at_limit"]) / self.statuses.total()
+        figures = {
+            f"{name}_error": float(self.quantiles(errors, 0.5))
+            for name, errors in self.errors().items()
+        }
+        figures["usable_share"] = (
+            self.statuses["ok"] + self.statuses["at_limit"]
+        ) / self.statuses.total()
         if "true_nll" in self.rows and self.about["estimator"] == "mle" and len(self.rows):
-            found["worse_than_truth_share"] = float((self.rows["nll"] > self.rows["true_nll"] + 1e-3).mean())
-        return found | {"events_per_second": self.events_per_second}
+            figures["worse_than_truth_share"] = float(
+                (self.rows["nll"] > self.rows["true_nll"] + 1e-3).mean()
+            )
+        return figures | {"events_per_second": self.events_per_second}
 
 
 def error_scale(name: str, units: Units) -> tuple[float, str]:
@@ -178,13 +213,18 @@ def error_scale(name: str, units: Units) -> tuple[float, str]:
 
 def resolution_table(results: list[Results]) -> list[list[str]]:
     """With a header row."""
-    units, errors = results[0].units, [result.errors() for result in results]
-    table = [["error", *(f"{result.label}: {what}" for result in results for what in ("median", "90%"))]]
-    for name in dict.fromkeys(name for found in errors for name in found):
+    units = results[0].units
+    errors = [result.errors() for result in results]
+    table = [
+        ["error", *(f"{result.label}: {what}" for result in results for what in ("median", "90%"))]
+    ]
+    for name in dict.fromkeys(name for own_errors in errors for name in own_errors):
         factor, label = error_scale(name, units)
         cells = [
-            result.quantiles(found[name], [0.5, 0.9]) * factor if name in found else [np.nan] * 2
-            for result, found in zip(results, errors, strict=True)
+            result.quantiles(own_errors[name], [0.5, 0.9]) * factor
+            if name in own_errors
+            else [np.nan] * 2
+            for result, own_errors in zip(results, errors, strict=True)
         ]
         table.append([label, *(f"{value:.3g}" for pair in cells for value in pair)])
     return table

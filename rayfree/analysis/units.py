@@ -22,7 +22,9 @@ class Units:
     @classmethod
     def for_energies(cls, energies: Any, source: Source | None = None) -> Units:
         finite = np.asarray(energies, float)[np.isfinite(energies)]
-        return cls(bool(len(finite) and np.median(finite) < 0.1), source.scalars() if source else ())
+        return cls(
+            bool(len(finite) and np.median(finite) < 0.1), source.scalars() if source else ()
+        )
 
     def of(self, name: str) -> tuple[float, str]:
         """The factor from a file's unit, and the unit."""
@@ -30,7 +32,11 @@ class Units:
             return 180 / np.pi, "deg"
         units = UNITS | {scalar.name: scalar.unit for scalar in self.own}
         unit = units.get({"vertex": "x", "time": "t"}.get(name, name), "")
-        return {"m": (100.0, "cm"), "GeV": (1000.0, "MeV")}.get(unit, (1.0, unit)) if self.small else (1.0, unit)
+        return (
+            {"m": (100.0, "cm"), "GeV": (1000.0, "MeV")}.get(unit, (1.0, unit))
+            if self.small
+            else (1.0, unit)
+        )
 
     def factor(self, name: str) -> float:
         return self.of(name)[0]

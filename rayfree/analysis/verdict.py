@@ -11,7 +11,9 @@ from rayfree.analysis.results import Results, robust_width
 from rayfree.parameters.angles import ANGLES
 
 LEVELS = (0.68, 0.90)
-COVERAGE_TOLERANCE, BIAS_TOLERANCE, UNMIXED_TOLERANCE = 0.05, 1 / 3, 0.1
+COVERAGE_TOLERANCE = 0.05
+BIAS_TOLERANCE = 1 / 3
+UNMIXED_TOLERANCE = 0.1
 PROBABILITY_TOLERANCE = 0.03
 SIGMAS = 2.5  # of sampling error are forgiven; a verdict rests on some forty comparisons
 MEDIAN_ERROR = np.sqrt(np.pi / 2)  # of a Gaussian sample, in σ / √n
@@ -19,7 +21,10 @@ MEDIAN_ERROR = np.sqrt(np.pi / 2)  # of a Gaussian sample, in σ / √n
 
 @dataclass(frozen=True)
 class Verdict:
-    """`faults` is empty for a model that passes. Bias is the median residual over the resolution."""
+    """`faults` is empty for a model that passes.
+
+    Bias is the median residual over the resolution.
+    """
 
     events: int
     coverage: dict[str, dict[str, float]]
@@ -33,7 +38,10 @@ class Verdict:
     def __str__(self) -> str:
         if self.faults:
             return f"FAILED on {self.events:,} events: " + "; ".join(self.faults) + "."
-        return f"PASSED on {self.events:,} events: the intervals cover as they should, and no estimate is biased."
+        return (
+            f"PASSED on {self.events:,} events: the intervals cover as they should, and no "
+            f"estimate is biased."
+        )
 
 
 def truth_ranks(posterior: Results) -> dict[str, np.ndarray]:
@@ -54,21 +62,26 @@ def _holds(share: float, level: float, count: int) -> bool:
 
 
 def errors_that_fail(results: Results) -> dict[str, float]:
-    """The parameters whose stated errors do not hold the truth in 68% of the events, with the share that they do."""
-    found = {}
+    """The parameters whose stated errors do not hold the truth in 68% of the events, with the share
+    that they do."""
+    failing = {}
     for name in results.known:
         if f"{name}_rank" in results.rows:
             within = abs(results.ranks(name) - 0.5) <= LEVELS[0] / 2
         else:
             within = abs(results.pull(name)[np.isfinite(results.pull(name))]) <= 1
         if len(within) and not _holds(within.mean(), LEVELS[0], len(within)):
-            found[name] = float(within.mean())
-    return found
+            failing[name] = float(within.mean())
+    return failing
 
 
-def bias_by_hits(posterior: Results, name: str, groups: int) -> list[tuple[np.ndarray, float, float]]:
-    """For groups of events with rising numbers of hits: those numbers, the bias, and its sampling error."""
-    hits, residual = posterior.rows["n_hits"].to_numpy(), posterior.residual(name)
+def bias_by_hits(
+    posterior: Results, name: str, groups: int
+) -> list[tuple[np.ndarray, float, float]]:
+    """For groups of events with rising numbers of hits: those numbers, the bias, and its sampling
+    error."""
+    hits = posterior.rows["n_hits"].to_numpy()
+    residual = posterior.residual(name)
     order = np.argsort(hits, kind="stable")
     return [
         (
@@ -82,7 +95,8 @@ def bias_by_hits(posterior: Results, name: str, groups: int) -> list[tuple[np.nd
 
 def judge(posterior: Results) -> Verdict:
     """Tests coverage, bias, class probabilities and mixing."""
-    count, faults = len(posterior.rows), []
+    count = len(posterior.rows)
+    faults = []
     coverage: dict[str, dict[str, float]] = {}
     for name, ranks in truth_ranks(posterior).items():
         for level in LEVELS:
@@ -92,13 +106,21 @@ def judge(posterior: Results) -> Verdict:
     bias = {}
     for name in [name for name in truth_ranks(posterior) if name != "direction"]:
         bias[name] = bias_by_hits(posterior, name, 1)[0][1]
-        for hits, value, error in (*bias_by_hits(posterior, name, 1), *bias_by_hits(posterior, name, 4)):
+        for hits, value, error in (
+            *bias_by_hits(posterior, name, 1),
+            *bias_by_hits(posterior, name, 4),
+        ):
             if not abs(value) <= BIAS_TOLERANCE + SIGMAS * error:
-                faults.append(f"{name} is biased by {value:+.2f} of its resolution at {hits[0]} to {hits[-1]} hits")
+                faults.append(
+                    f"{name} is biased by {value:+.2f} of its resolution at {hits[0]} to "
+                    f"{hits[-1]} hits"
+                )
                 break
     for name, one in outcomes(posterior).items():
         if one.calibration_error > PROBABILITY_TOLERANCE + SIGMAS / 2 * one.sampling_error:
             faults.append(f"p_{name} is off by {one.calibration_error:.2f} on average")
     if posterior.statuses["not_mixed"] > UNMIXED_TOLERANCE * count:
-        faults.append(f"{posterior.statuses['not_mixed'] / count:.0%} of the posteriors did not mix")
+        faults.append(
+            f"{posterior.statuses['not_mixed'] / count:.0%} of the posteriors did not mix"
+        )
     return Verdict(count, coverage, bias, faults)

@@ -2,7 +2,8 @@
 
 
 def gpu_fault() -> str | None:
-    """Ray also counts Apple's and AMD's GPUs, and torch may be a CPU build or lack the card's architecture."""
+    """Ray also counts Apple's and AMD's GPUs, and torch may be a CPU build or lack the card's
+    architecture."""
     import torch
 
     try:

@@ -11,8 +11,12 @@ import numpy as np
 from rayfree.data.events import offsets_of
 from rayfree.sources.vectors import Array, Vector
 
-Layers = list[tuple[np.ndarray, np.ndarray]]  # weight (outputs, inputs) and bias; swish between layers
-Net = Callable[[Layers, Vector], list[Array]]  # applies these layers to these inputs, and gives each output
+Layers = list[
+    tuple[np.ndarray, np.ndarray]
+]  # weight (outputs, inputs) and bias; swish between layers
+Net = Callable[
+    [Layers, Vector], list[Array]
+]  # applies these layers to these inputs, and gives each output
 MAX_LOG_CHARGE = 25.0
 BLOCK_WIDTH = 16
 
@@ -62,10 +66,12 @@ class Derivatives(NamedTuple):
 
 @dataclass(frozen=True)
 class RowSum:
-    """Σ_rows −weight · f, with f = function(xp, net, state, row). `xp` is torch, or `lanes` for the kernel.
+    """Σ_rows −weight · f, with f = function(xp, net, state, row). `xp` is torch, or `lanes` for the
+    kernel.
 
-    If `poisson`, f is ln Λ and the datum a count N, and a row adds weight · (Λ − N f). With a `dispersion` k, counts
-    are negative binomial, of variance Λ + Λ² / k, and (N + k) ln(1 + Λ / k) takes the place of Λ.
+    If `poisson`, f is ln Λ and the datum a count N, and a row adds weight · (Λ − N f). With a
+    `dispersion` k, counts are negative binomial, of variance Λ + Λ² / k, and (N + k) ln(1 + Λ / k)
+    takes the place of Λ.
     """
 
     function: Callable[[Any, Net, Vector, Row], Array]
@@ -79,16 +85,26 @@ class RowSum:
         """A row's −log L, its derivative by f, and the weight of ∇f ⊗ ∇f in the information."""
         if not self.poisson:
             return -row.weight * f, -row.weight, row.information_weight
-        expected, k = xp.exp(xp.clip(f, -80.0, MAX_LOG_CHARGE)), self.dispersion
+        expected = xp.exp(xp.clip(f, -80.0, MAX_LOG_CHARGE))
+        k = self.dispersion
         if k is None:
-            total, weight = expected, row.weight
+            total = expected
+            weight = row.weight
         else:
-            total, weight = (row.datum + k) * xp.log1p(expected * (1 / k)), row.weight / (1 + expected * (1 / k))
-        return row.weight * (total - row.datum * f), weight * (expected - row.datum), weight * expected
+            total = (row.datum + k) * xp.log1p(expected * (1 / k))
+            weight = row.weight / (1 + expected * (1 / k))
+        return (
+            row.weight * (total - row.datum * f),
+            weight * (expected - row.datum),
+            weight * expected,
+        )
 
 
 class Blocks(NamedTuple):
-    """Rows in blocks of equal width. Each event's last block is filled up with rows of no weight."""
+    """Rows in blocks of equal width.
+
+    Each event's last block is filled up with rows of no weight.
+    """
 
     values: np.ndarray  # (blocks, fields, width) float32
     offsets: np.ndarray  # (events + 1,) in blocks
@@ -97,7 +113,8 @@ class Blocks(NamedTuple):
     def of(cls, rows: np.ndarray, counts: np.ndarray) -> Blocks:
         """From rows (n, fields), of which each event in turn has `counts`."""
         width = BLOCK_WIDTH
-        offsets, place = offsets_of(-(-counts // width)), cls.places(counts)
+        offsets = offsets_of(-(-counts // width))
+        place = cls.places(counts)
         values = np.zeros((offsets[-1], rows.shape[1], width), np.float32)
         values[place // width, :, place % width] = rows
         return cls(values, offsets)
@@ -117,9 +134,13 @@ class Backend(Protocol):
     def values(self, blocks: Blocks, states: np.ndarray) -> np.ndarray:
         """Each row's own f (blocks, width), at its event's state."""
 
-    def add_value(self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: np.ndarray) -> None: ...
+    def add_value(
+        self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: np.ndarray
+    ) -> None: ...
 
-    def add_derivatives(self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: Derivatives) -> None: ...
+    def add_derivatives(
+        self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: Derivatives
+    ) -> None: ...
 
 
 def charge_of(xp: Any, log_charge: Array) -> Array:

@@ -1,7 +1,7 @@
 """The compiled CPU kernel: features, layers, gradient and sums in one pass over each block of rows.
 
-A SIMD lane is a row, so a block never leaves the first-level cache, and no row's result depends on its neighbours.
-The code is written for the shapes of its nets; the weights come in by pointer.
+A SIMD lane is a row, so a block never leaves the first-level cache, and no row's result depends on
+its neighbours. The code is written for the shapes of its nets; the weights come in by pointer.
 """
 
 from __future__ import annotations
@@ -27,18 +27,31 @@ class CompiledBackend:
     """Sums rows in machine code that is compiled for this function and this CPU."""
 
     def __init__(self, term: RowSum, cpu: tuple[str, str] | None = None) -> None:
-        self.term, self.cpu = term, cpu or machine_code.host()
-        self.tile = 16 if "+avx512f" in self.cpu[1] else 4  # outputs whose sums fill half the registers
+        self.term = term
+        self.cpu = cpu or machine_code.host()
+        self.tile = (
+            16 if "+avx512f" in self.cpu[1] else 4
+        )  # outputs whose sums fill half the registers
 
-    def add_value(self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: np.ndarray) -> None:
+    def add_value(
+        self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: np.ndarray
+    ) -> None:
         self._call(*self._value, blocks, event, states, (total, None, None))
 
     def values(self, blocks: Blocks, states: np.ndarray) -> np.ndarray:
-        found = np.zeros((len(blocks.values), BLOCK_WIDTH))
-        self._call(*self._value, blocks, np.arange(len(states)), states, (np.zeros(len(states)), found, None))
-        return found
+        outputs = np.zeros((len(blocks.values), BLOCK_WIDTH))
+        self._call(
+            *self._value,
+            blocks,
+            np.arange(len(states)),
+            states,
+            (np.zeros(len(states)), outputs, None),
+        )
+        return outputs
 
-    def add_derivatives(self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: Derivatives) -> None:
+    def add_derivatives(
+        self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: Derivatives
+    ) -> None:
         self._call(*self._derivatives, blocks, event, states, total)
 
     @cached_property
@@ -51,7 +64,9 @@ class CompiledBackend:
 
     def _compile(self, derivatives: bool) -> tuple[Callable[..., None], np.ndarray]:
         kernel = Kernel(self.term, self.tile, derivatives)
-        return machine_code.load(kernel.source, "sum_rows", len(_POINTERS), self.cpu), kernel.weights
+        return machine_code.load(
+            kernel.source, "sum_rows", len(_POINTERS), self.cpu
+        ), kernel.weights
 
     def _call(
         self,
@@ -63,28 +78,47 @@ class CompiledBackend:
         totals: tuple[np.ndarray | None, ...],
     ) -> None:
         if states.shape != (len(event), self.term.state_size):  # the kernel checks no bounds
-            raise ValueError(f"states have the shape {states.shape}, not {(len(event), self.term.state_size)}")
+            raise ValueError(
+                f"states have the shape {states.shape}, not {(len(event), self.term.state_size)}"
+            )
         if blocks.values.shape[1] != FIELDS + self.term.more_fields:
-            raise ValueError(f"rows have {blocks.values.shape[1]} fields, not {FIELDS + self.term.more_fields}")
-        first, last = blocks.offsets[:-1][event], blocks.offsets[1:][event]
-        arrays = first, last, np.ascontiguousarray(states, np.float32), blocks.values, weights, *totals
+            raise ValueError(
+                f"rows have {blocks.values.shape[1]} fields, not {FIELDS + self.term.more_fields}"
+            )
+        first = blocks.offsets[:-1][event]
+        last = blocks.offsets[1:][event]
+        arrays = (
+            first,
+            last,
+            np.ascontiguousarray(states, np.float32),
+            blocks.values,
+            weights,
+            *totals,
+        )
         function(len(event), *(None if array is None else array.ctypes.data for array in arrays))
 
 
 class Kernel:
-    """Writes `sum_rows(count, first_block, last_block, states, blocks, weights, nll, gradient, information)`.
+    """Writes `sum_rows(count, first_block, last_block, states, blocks, weights, nll, gradient,
+    information)`.
 
     Without derivatives, `gradient` is null, or else gets each row's f.
     """
 
     def __init__(self, term: RowSum, tile: int, derivatives: bool) -> None:
-        self.term, self.tile, self.derivatives = term, tile, derivatives
+        self.term = term
+        self.tile = tile
+        self.derivatives = derivatives
         module = ir.Module()
-        signature = ir.FunctionType(ir.VoidType(), [INDEX, *(kind.as_pointer() for kind in _POINTERS)])
+        signature = ir.FunctionType(
+            ir.VoidType(), [INDEX, *(kind.as_pointer() for kind in _POINTERS)]
+        )
         function = ir.Function(module, signature, "sum_rows")
         for pointer in function.args[1:]:
             pointer.add_attribute("noalias")
-        count, self.first, self.last, self.states, self.blocks, self.packed, *self.totals = function.args
+        count, self.first, self.last, self.states, self.blocks, self.packed, *self.totals = (
+            function.args
+        )
         self.stack = ir.IRBuilder(function.append_basic_block())
         body = function.append_basic_block()
         self.b = ir.IRBuilder(body)
@@ -94,17 +128,31 @@ class Kernel:
             self._one_state(k)
         self.b.ret_void()
         self.stack.branch(body)
-        self.source, self.weights = str(module), np.concatenate(self._weights).astype(np.float32)
+        self.source = str(module)
+        self.weights = np.concatenate(self._weights).astype(np.float32)
 
     def _one_state(self, k: Code) -> None:
-        b, w, size = self.b, self.w, self.term.state_size
+        b = self.b
+        w = self.w
+        size = self.term.state_size
         doubles = ir.VectorType(DOUBLE, w.width)
-        state = [Lanes(w, w.spread(b.load(self._at(self.states, k, size, slot))), uniform=True) for slot in range(size)]
+        state = [
+            Lanes(w, w.spread(b.load(self._at(self.states, k, size, slot))), uniform=True)
+            for slot in range(size)
+        ]
         value = self._variable(doubles(None))
-        sums = {(i, j): self._variable(w.floats(None)) for i in range(size) for j in range(-1, i + 1)}  # −1: gradient
+        sums = {
+            (i, j): self._variable(w.floats(None)) for i in range(size) for j in range(-1, i + 1)
+        }  # −1: gradient
         with self._loop(b.load(self._at(self.first, k)), b.load(self._at(self.last, k))) as block:
-            blocks, fields = b.bitcast(self.blocks, w.floats.as_pointer()), FIELDS + self.term.more_fields
-            row = Row.of([Lanes(w, b.load(self._at(blocks, block, fields, n), align=4)) for n in range(fields)])
+            blocks = b.bitcast(self.blocks, w.floats.as_pointer())
+            fields = FIELDS + self.term.more_fields
+            row = Row.of(
+                [
+                    Lanes(w, b.load(self._at(blocks, block, fields, n), align=4))
+                    for n in range(fields)
+                ]
+            )
             f = self.term.function(lane_maths, self._net, state, row)
             nll, slope, curvature = self.term.loss(lane_maths, f, row)
             b.store(b.fadd(b.load(value), b.fpext(nll.code, doubles)), value)
@@ -116,18 +164,25 @@ class Kernel:
             for i, score in enumerate(scores):
                 if score is not None:
                     weighted = w.mul(curvature.code, score)
-                    products = {j: (weighted, scores[j]) for j in range(i + 1) if scores[j] is not None}
+                    products = {
+                        j: (weighted, scores[j]) for j in range(i + 1) if scores[j] is not None
+                    }
                     for j, factors in {-1: (slope.code, score), **products}.items():
                         b.store(w.mul_add(*factors, b.load(sums[i, j])), sums[i, j])
         self._add_lanes(value, [self._at(self.totals[0], k)])
         for (i, j), total in sums.items() if self.derivatives else ():
-            cells = [self._at(self.totals[2], k, size * size, cell) for cell in sorted({i * size + j, j * size + i})]
+            cells = [
+                self._at(self.totals[2], k, size * size, cell)
+                for cell in sorted({i * size + j, j * size + i})
+            ]
             self._add_lanes(total, [self._at(self.totals[1], k, size, i)] if j < 0 else cells)
 
     def _net(self, layers: Layers, features: Vector) -> list[Lanes]:
-        b, w = self.b, self.w
+        b = self.b
+        w = self.w
         layers = _in_bits(layers)
-        last_weight, slopes = layers[-1][0], [self._buffer(len(bias)) for _, bias in layers[:-1]]
+        last_weight = layers[-1][0]
+        slopes = [self._buffer(len(bias)) for _, bias in layers[:-1]]
         values = self._first_layer(features, *layers[0])
         for (weight, bias), slope in zip(layers[1:], slopes, strict=True):
             self._swish(values, slope, weight.shape[1])
@@ -135,30 +190,53 @@ class Kernel:
 
         def pull_back(adjoints: list[Code]) -> list[Code]:
             weights = [weight.T for weight, _ in layers]
-            if len(adjoints) == 1:  # one output's weights fold into the matrix below, which saves a layer
-                backward, weights = slopes[-1], [*weights[:-2], weights[-2] * last_weight[0]]
+            if (
+                len(adjoints) == 1
+            ):  # one output's weights fold into the matrix below, which saves a layer
+                backward = slopes[-1]
+                weights = [*weights[:-2], weights[-2] * last_weight[0]]
             else:
                 backward = self._stored(adjoints)
             for depth in reversed(range(len(weights))):
-                backward = self._dense(backward, weights[depth], None, slopes[depth - 1] if depth else None)
-            by_feature = [b.load(self._at(backward, INDEX(index))) for index in range(len(features))]
-            return [w.mul(slope, adjoints[0]) for slope in by_feature] if len(adjoints) == 1 else by_feature
+                backward = self._dense(
+                    backward, weights[depth], None, slopes[depth - 1] if depth else None
+                )
+            by_feature = [
+                b.load(self._at(backward, INDEX(index))) for index in range(len(features))
+            ]
+            return (
+                [w.mul(slope, adjoints[0]) for slope in by_feature]
+                if len(adjoints) == 1
+                else by_feature
+            )
 
-        return w.joint(features, [b.load(self._at(values, INDEX(n))) for n in range(len(last_weight))], pull_back)
+        return w.joint(
+            features,
+            [b.load(self._at(values, INDEX(n))) for n in range(len(last_weight))],
+            pull_back,
+        )
 
     def _first_layer(self, features: Vector, weight: np.ndarray, bias: np.ndarray) -> Code:
-        """Features of the state alone are the same in every row, so they join the biases, with a unit in each lane."""
-        b, uniform = self.b, np.array([feature.uniform for feature in features])
+        """Features of the state alone are the same in every row, so they join the biases, with a
+        unit in each lane."""
+        b = self.b
+        uniform = np.array([feature.uniform for feature in features])
         w = Writer(b, len(self._padded(bias)))
 
         def column(values: np.ndarray) -> Code:
-            return b.load(b.bitcast(self._constant(self._padded(values)), w.floats.as_pointer()), align=4)
+            return b.load(
+                b.bitcast(self._constant(self._padded(values)), w.floats.as_pointer()), align=4
+            )
 
         total = column(bias)
         for n in np.flatnonzero(uniform).tolist():
-            total = w.mul_add(w.spread(b.extract_element(features[n].code, INDEX(0))), column(weight[:, n]), total)
+            total = w.mul_add(
+                w.spread(b.extract_element(features[n].code, INDEX(0))), column(weight[:, n]), total
+            )
         biases = b.bitcast(self._variable(total), FLOAT.as_pointer())
-        return self._dense(self._stored([f.code for f in features if not f.uniform]), weight[:, ~uniform], biases)
+        return self._dense(
+            self._stored([f.code for f in features if not f.uniform]), weight[:, ~uniform], biases
+        )
 
     def _constant(self, values: np.ndarray) -> Code:
         """Where they will be among the weights."""
@@ -177,9 +255,15 @@ class Kernel:
         return buffer
 
     def _swish(self, values: Code, slopes: Code, units: int) -> None:
-        """In place, u = −z / ln 2 becomes u σ(z). Its derivative by u, σ + z σ (1 − σ), is kept for the way back."""
-        at_once = 1 if units % 2 else 2  # a unit's steps wait for each other, so two go side by side
-        b, w = self.b, Writer(self.b, at_once * BLOCK_WIDTH)
+        """In place, u = −z / ln 2 becomes u σ(z).
+
+        Its derivative by u, σ + z σ (1 − σ), is kept for the way back.
+        """
+        at_once = (
+            1 if units % 2 else 2
+        )  # a unit's steps wait for each other, so two go side by side
+        b = self.b
+        w = Writer(self.b, at_once * BLOCK_WIDTH)
         values, slopes = (b.bitcast(buffer, w.floats.as_pointer()) for buffer in (values, slopes))
         with self._loop(INDEX(0), INDEX(units // at_once)) as unit:
             u = b.load(self._at(values, unit), align=4)
@@ -191,26 +275,47 @@ class Kernel:
                 b.store(w.mul_add(swish, rest, sigmoid), self._at(slopes, unit), align=4)
 
     def _dense(self, inputs: Code, weight: np.ndarray, bias: Code, factors: Code = None) -> Code:
-        """(weight · inputs + bias) ⊙ factors, a tile of outputs at a time. Either pointer may be None."""
-        b, w = self.b, self.w
-        (units, fan_in), (tiles, tile) = weight.shape, self._tiling(len(weight))
+        """(weight · inputs + bias) ⊙ factors, a tile of outputs at a time.
+
+        Either pointer may be None.
+        """
+        b = self.b
+        w = self.w
+        units, fan_in = weight.shape
+        tiles, tile = self._tiling(len(weight))
         table = self._constant(self._padded(weight).reshape(tiles, tile, fan_in).transpose(0, 2, 1))
         outputs = self._buffer(units)
         with self._loop(INDEX(0), INDEX(tiles)) as t:
             starts = [
-                w.floats(None) if bias is None else w.spread(b.load(self._at(bias, t, tile, o))) for o in range(tile)
+                w.floats(None) if bias is None else w.spread(b.load(self._at(bias, t, tile, o)))
+                for o in range(tile)
             ]
-            for o, total in enumerate(self._products(inputs, self._at(table, t, tile * fan_in), fan_in, starts)):
-                scaled = total if factors is None else w.mul(total, b.load(self._at(factors, t, tile, o)))
+            for o, total in enumerate(
+                self._products(inputs, self._at(table, t, tile * fan_in), fan_in, starts)
+            ):
+                scaled = (
+                    total
+                    if factors is None
+                    else w.mul(total, b.load(self._at(factors, t, tile, o)))
+                )
                 b.store(scaled, self._at(outputs, t, tile, o))
         return outputs
 
     def _products(self, inputs: Code, table: Code, fan_in: int, starts: list[Code]) -> list[Code]:
         """One tile's outputs: `starts` plus the inputs times its `table` (fan_in, tile)."""
-        b, w, tile = self.b, self.w, len(starts)
+        b = self.b
+        w = self.w
+        tile = len(starts)
         biases = [self._variable(start) for start in starts]
-        # A narrow tile keeps several sums of each output, or every product would wait for the one before.
-        chains = [biases, *([self._variable(w.floats(None)) for _ in biases] for _ in range(self.tile // tile - 1))]
+        # A narrow tile keeps several sums of each output, or every product would wait for the one
+        # before.
+        chains = [
+            biases,
+            *(
+                [self._variable(w.floats(None)) for _ in biases]
+                for _ in range(self.tile // tile - 1)
+            ),
+        ]
         stride = max(len(chains), 2)
 
         def add_inputs(turn: Code, count: int) -> None:
@@ -238,13 +343,17 @@ class Kernel:
         return variable
 
     def _at(self, array: Code, index: Code, stride: int = 1, offset: int = 0) -> Code:
-        return self.b.gep(array, [self.b.add(self.b.mul(index, INDEX(stride)), INDEX(offset))], inbounds=True)
+        return self.b.gep(
+            array, [self.b.add(self.b.mul(index, INDEX(stride)), INDEX(offset))], inbounds=True
+        )
 
     def _add_lanes(self, variable: Code, targets: list[Code]) -> None:
         vector = self.b.load(variable)
         kind = vector.type.element
         name = f"llvm.vector.reduce.fadd.v{self.w.width}{'f64' if kind == DOUBLE else 'f32'}"
-        total = self.b.fpext(self.w.intrinsic(name, kind, kind(0), vector, flags=["reassoc"]), DOUBLE)
+        total = self.b.fpext(
+            self.w.intrinsic(name, kind, kind(0), vector, flags=["reassoc"]), DOUBLE
+        )
         for target in targets:
             self.b.store(self.b.fadd(self.b.load(target), total), target)
 

@@ -41,7 +41,9 @@ def log1p(x: Lanes) -> Lanes:
     w = x.writer
     series = w.mul(x.code, w.polynomial(x.code, [1, -1 / 2, 1 / 3, -1 / 4]))
     whole = w.add(x.code, 1.0)
-    return Lanes(w, w.where(x.code, "<", 0.03, series, w.log(whole)), [(x, lambda: w.div(1.0, whole))])
+    return Lanes(
+        w, w.where(x.code, "<", 0.03, series, w.log(whole)), [(x, lambda: w.div(1.0, whole))]
+    )
 
 
 def exp(x: Lanes) -> Lanes:
@@ -52,8 +54,11 @@ def exp(x: Lanes) -> Lanes:
 def arcsinh(x: Lanes) -> Lanes:
     """ln(x + √(x² + 1))."""
     w = x.writer
-    sign, root = w.where(x.code, "<", 0.0, -1.0, 1.0), w.sqrt(w.mul_add(x.code, x.code, 1.0))
-    return Lanes(w, w.mul(sign, w.log(w.mul_add(sign, x.code, root))), [(x, lambda: w.div(1.0, root))])
+    sign = w.where(x.code, "<", 0.0, -1.0, 1.0)
+    root = w.sqrt(w.mul_add(x.code, x.code, 1.0))
+    return Lanes(
+        w, w.mul(sign, w.log(w.mul_add(sign, x.code, root))), [(x, lambda: w.div(1.0, root))]
+    )
 
 
 def clip(x: Lanes, low: Lanes | float, high: Lanes | float) -> Lanes:

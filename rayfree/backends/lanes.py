@@ -14,10 +14,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 
-FLOAT, DOUBLE, INT, INDEX = ir.FloatType(), ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+FLOAT = ir.FloatType()
+DOUBLE = ir.DoubleType()
+INT = ir.IntType(32)
+INDEX = ir.IntType(64)
 _ROUNDER = 1.5 * 2**23  # adding it leaves a float's nearest integer in its low bits
-_POWER_OF_TWO = np.polynomial.Chebyshev.interpolate(np.exp2, 5, [-0.5, 0.5]).convert(kind=np.polynomial.Polynomial).coef
-_EVEN, _ODD = 25.0457237, 8.6801201  # the least error for |f| ≤ ½, and none at its ends
+_POWER_OF_TWO = (
+    np.polynomial.Chebyshev.interpolate(np.exp2, 5, [-0.5, 0.5])
+    .convert(kind=np.polynomial.Polynomial)
+    .coef
+)
+# the least error for |f| ≤ ½, and none at its ends
+_EVEN = 25.0457237
+_ODD = 8.6801201
 
 Code = Any  # an LLVM value
 
@@ -26,12 +35,18 @@ class Writer:
     """Writes instructions on vectors of `width` floats."""
 
     def __init__(self, builder: ir.IRBuilder, width: int) -> None:
-        self.builder, self.width = builder, width
-        self.floats, self.ints = ir.VectorType(FLOAT, width), ir.VectorType(INT, width)
+        self.builder = builder
+        self.width = width
+        self.floats = ir.VectorType(FLOAT, width)
+        self.ints = ir.VectorType(INT, width)
         self.tape: list[Lanes | Joint] = []
 
     def code(self, value: Code | float) -> Code:
-        return self.floats([float(np.float32(value))] * self.width) if isinstance(value, Real) else value
+        return (
+            self.floats([float(np.float32(value))] * self.width)
+            if isinstance(value, Real)
+            else value
+        )
 
     def add(self, a: Code, b: Code) -> Code:
         return self.builder.fadd(self.code(a), self.code(b), flags=["contract"])
@@ -51,8 +66,11 @@ class Writer:
     def sqrt(self, x: Code) -> Code:
         return self.intrinsic(f"llvm.sqrt.v{self.width}f32", self.floats, x)
 
-    def intrinsic(self, name: str, result: ir.Type, *arguments: Code, flags: Sequence[str] = ()) -> Code:
-        module, signature = self.builder.module, ir.FunctionType(result, [a.type for a in arguments])
+    def intrinsic(
+        self, name: str, result: ir.Type, *arguments: Code, flags: Sequence[str] = ()
+    ) -> Code:
+        module = self.builder.module
+        signature = ir.FunctionType(result, [a.type for a in arguments])
         function = module.globals.get(name) or ir.Function(module, signature, name)
         return self.builder.call(function, arguments, fastmath=flags)
 
@@ -78,7 +96,8 @@ class Writer:
         return self.ints([value] * self.width)
 
     def exp2(self, x: Code) -> Code:
-        """2^x for |x| < 126, to 2e-7: a polynomial in the fraction, with the integer added to its exponent bits."""
+        """2^x for |x| < 126, to 2e-7: a polynomial in the fraction, with the integer added to its
+        exponent bits."""
         b = self.builder
         shifted = b.fadd(x, self.code(_ROUNDER))
         power = self.polynomial(b.fsub(x, b.fsub(shifted, self.code(_ROUNDER))), _POWER_OF_TWO)
@@ -86,13 +105,19 @@ class Writer:
         return b.bitcast(b.add(b.bitcast(power, self.ints), exponent), self.floats)
 
     def logistic2(self, x: Code) -> Code:
-        """1 / (1 + 2^x), to 2e-7. With 2^f ≈ (f² + E + O f) / (f² + E − O f) for the fraction, one division serves."""
-        b, x, rounder = self.builder, self.clip(x, -60.0, 60.0), self.code(_ROUNDER + 127)
+        """1 / (1 + 2^x), to 2e-7.
+
+        With 2^f ≈ (f² + E + O f) / (f² + E − O f) for the fraction, one division serves.
+        """
+        b = self.builder
+        x = self.clip(x, -60.0, 60.0)
+        rounder = self.code(_ROUNDER + 127)
         shifted = b.fadd(x, rounder)
         fraction = b.fsub(x, b.fsub(shifted, rounder))
         whole = b.bitcast(b.shl(b.bitcast(shifted, self.ints), self._int(23)), self.floats)
         even = self.mul_add(fraction, fraction, _EVEN)
-        above, below = self.mul_add(fraction, _ODD, even), self.mul_add(fraction, -_ODD, even)
+        above = self.mul_add(fraction, _ODD, even)
+        below = self.mul_add(fraction, -_ODD, even)
         return self.div(below, self.mul_add(whole, above, below))
 
     def fraction(self, x: Code) -> Code:
@@ -105,14 +130,19 @@ class Writer:
         """ln x = e ln 2 + 2 atanh((m − 1) / (m + 1)), for x = m 2^e with m in [√½, √2)."""
         b = self.builder
         bits = b.bitcast(x, self.ints)
-        exponent = b.ashr(b.sub(bits, self._int(int(np.float32(math.sqrt(0.5)).view(np.int32)))), self._int(23))
+        exponent = b.ashr(
+            b.sub(bits, self._int(int(np.float32(math.sqrt(0.5)).view(np.int32)))), self._int(23)
+        )
         mantissa = b.bitcast(b.sub(bits, b.shl(exponent, self._int(23))), self.floats)
         s = self.div(self.sub(mantissa, 1.0), self.add(mantissa, 1.0))
         series = self.mul(s, self.polynomial(self.mul(s, s), [2, 2 / 3, 2 / 5, 2 / 7]))
         return self.mul_add(b.sitofp(exponent, self.floats), math.log(2), series)
 
-    def joint(self, inputs: Sequence[Lanes], outputs: list[Code], pull_back: PullBack) -> list[Lanes]:
-        """The outputs of a function whose derivatives are cheaper together than one by one, such as a net."""
+    def joint(
+        self, inputs: Sequence[Lanes], outputs: list[Code], pull_back: PullBack
+    ) -> list[Lanes]:
+        """The outputs of a function whose derivatives are cheaper together than one by one, such as
+        a net."""
         node = Joint(inputs, [], pull_back)
         self.tape.append(node)
         node.outputs.extend(Lanes(self, output) for output in outputs)
@@ -127,14 +157,20 @@ class Writer:
                 terms = list(zip(node.inputs, pulled, strict=True))
             else:
                 parents = node.parents if id(node) in adjoint else []
-                terms = [(parent, self.mul(adjoint[id(node)], slope())) for parent, slope in parents]
+                terms = [
+                    (parent, self.mul(adjoint[id(node)], slope())) for parent, slope in parents
+                ]
             for parent, term in terms:
-                adjoint[id(parent)] = self.add(adjoint[id(parent)], term) if id(parent) in adjoint else term
+                adjoint[id(parent)] = (
+                    self.add(adjoint[id(parent)], term) if id(parent) in adjoint else term
+                )
         return [adjoint.get(id(node)) for node in inputs]
 
 
 Slope = Callable[[], Code]
-PullBack = Callable[[list[Code]], list[Code]]  # from derivatives by the outputs to derivatives by the inputs
+PullBack = Callable[
+    [list[Code]], list[Code]
+]  # from derivatives by the outputs to derivatives by the inputs
 
 
 class Joint(NamedTuple):
@@ -146,15 +182,28 @@ class Joint(NamedTuple):
 
 
 class Lanes:
-    """One number for each row of a block. `parents` pairs each operand with the derivative by it."""
+    """One number for each row of a block.
+
+    `parents` pairs each operand with the derivative by it.
+    """
 
     def __init__(
-        self, writer: Writer, code: Code, parents: Sequence[tuple[Any, Slope]] = (), uniform: bool = False
+        self,
+        writer: Writer,
+        code: Code,
+        parents: Sequence[tuple[Any, Slope]] = (),
+        uniform: bool = False,
     ) -> None:
-        """`uniform` says that all lanes are equal. It passes on to whatever is made of such alone."""
-        self.writer, self.code = writer, code
+        """`uniform` says that all lanes are equal.
+
+        It passes on to whatever is made of such alone.
+        """
+        self.writer = writer
+        self.code = code
         self.parents = [(parent, slope) for parent, slope in parents if isinstance(parent, Lanes)]
-        self.uniform: bool = all(parent.uniform for parent, _ in self.parents) if self.parents else uniform
+        self.uniform: bool = (
+            all(parent.uniform for parent, _ in self.parents) if self.parents else uniform
+        )
         writer.tape.append(self)
 
     __array_ufunc__ = None  # so that a numpy number on the left leaves the operation to us
@@ -165,9 +214,12 @@ class Lanes:
 
     def __mul__(self, other: Lanes | float) -> Lanes:
         product = self.writer.mul(self.code, code_of(other))
-        return Lanes(self.writer, product, [(self, lambda: code_of(other)), (other, lambda: self.code)])
+        return Lanes(
+            self.writer, product, [(self, lambda: code_of(other)), (other, lambda: self.code)]
+        )
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __neg__(self) -> Lanes:
         return self * -1.0

@@ -30,7 +30,8 @@ def host() -> tuple[str, str]:
 def optimised_object(source: str, machine: llvm.TargetMachine) -> bytes:
     """The object file of LLVM source."""
     module = llvm.parse_assembly(source)
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.triple = machine.triple
+    module.data_layout = str(machine.target_data)
     module.verify()
     tuning = llvm.create_pipeline_tuning_options(speed_level=2)
     tuning.loop_unrolling = False  # the kernel's loops are already as wide as the registers allow
@@ -46,7 +47,8 @@ def load(source: str, name: str, pointers: int, cpu: tuple[str, str]) -> Callabl
     machine = llvm.Target.from_default_triple().create_target_machine(*cpu, opt=3, jit=True)
     path = UPath(cache_folder()) / "kernels" / digest([source, cpu, llvm.llvm_version_info])
     stored = path.read_bytes() if path.exists() else b""
-    checksum, code = stored[:16], stored[16:]
+    checksum = stored[:16]
+    code = stored[16:]
     if checksum != digest(code).encode():
         code = optimised_object(source, machine)
         with suppress(OSError):  # a full disk costs only the cache
@@ -55,4 +57,6 @@ def load(source: str, name: str, pointers: int, cpu: tuple[str, str]) -> Callabl
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     _ENGINES.append(engine)
-    return ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * pointers)(engine.get_function_address(name))
+    return ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * pointers)(
+        engine.get_function_address(name)
+    )

@@ -35,7 +35,9 @@ def measured_widening(ranks: Mapping[str, np.ndarray], hits: np.ndarray) -> Wide
 
     groups = np.array_split(np.argsort(hits, kind="stable"), GROUPS)
     knots = tuple(float(np.median(hits[rows])) for rows in groups)
-    by_group = np.log([[needed_factor(name, ranks[name][rows]) for rows in groups] for name in ranks])
+    by_group = np.log(
+        [[needed_factor(name, ranks[name][rows]) for rows in groups] for name in ranks]
+    )
     trends = by_group - by_group.mean(axis=1, keepdims=True)
     shared_trend = _shrunk(trends.mean(axis=0), 2 * shared_variance)
     trends = shared_trend + _shrunk(trends - shared_trend, 2 * variance)

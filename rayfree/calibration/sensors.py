@@ -1,7 +1,9 @@
-"""Each sensor's time offset and efficiency, by the likelihood of many events whose truth is not known.
+"""Each sensor's time offset and efficiency, by the likelihood of many events whose truth is not
+known.
 
-Newton steps in the sensors' numbers take turns with steps in the events' parameters. What all sensors have in common
-cannot be told from the events' own times and energies, so the mean offset and the mean ln efficiency stay as they are.
+Newton steps in the sensors' numbers take turns with steps in the events' parameters. What all
+sensors have in common cannot be told from the events' own times and energies, so the mean offset
+and the mean ln efficiency stay as they are.
 """
 
 from __future__ import annotations
@@ -19,8 +21,11 @@ from rayfree.inference.maximiser import FINE, candidates_at, descend
 from rayfree.likelihood.prepared import prepare
 from rayfree.likelihood.trained import TrainedLikelihood
 
-ROUNDS, STEPS = 8, 2
-PRIOR_OFFSET, PRIOR_LOG_EFFICIENCY = 2.0, 1.0  # widths, the first in those of the prompt peak
+ROUNDS = 8
+STEPS = 2
+# widths, the first in those of the prompt peak
+PRIOR_OFFSET = 2.0
+PRIOR_LOG_EFFICIENCY = 1.0
 PAIRS_AT_ONCE = 1_000_000  # of event and sensor
 
 
@@ -33,26 +38,46 @@ class SensorFit(NamedTuple):
 
 
 def calibrated_sensors(fitter: Fitter, events: Events, states: np.ndarray) -> SensorFit:
-    """`states` are the events' maxima, on their own clocks, under the conditions that `fitter` has."""
-    detector, states = fitter.likelihood.detector, states.copy()
-    first = np.array([detector.each(detector.time_offset), np.log(detector.each(detector.efficiency))])
-    prior = np.array([[PRIOR_OFFSET * fitter.likelihood.timing.scale], [PRIOR_LOG_EFFICIENCY]]) ** -2
-    change, batches = np.zeros_like(first), runs(np.full(len(events), len(detector)), PAIRS_AT_ONCE, len(events))
+    """`states` are the events' maxima, on their own clocks, under the conditions that `fitter`
+    has."""
+    detector = fitter.likelihood.detector
+    states = states.copy()
+    first = np.array(
+        [detector.each(detector.time_offset), np.log(detector.each(detector.efficiency))]
+    )
+    prior = (
+        np.array([[PRIOR_OFFSET * fitter.likelihood.timing.scale], [PRIOR_LOG_EFFICIENCY]]) ** -2
+    )
+    change = np.zeros_like(first)
+    batches = runs(np.full(len(events), len(detector)), PAIRS_AT_ONCE, len(events))
     for number in range(ROUNDS):
         score, information = np.sum(
             [_sums(fitter, events, states, rows, STEPS * bool(number)) for rows in batches], axis=0
         )
-        change += ((score - prior * change) / (information + prior)).clip(-(prior**-0.5) / 2, prior**-0.5 / 2)
+        change += ((score - prior * change) / (information + prior)).clip(
+            -(prior**-0.5) / 2, prior**-0.5 / 2
+        )
         known = information / (information + prior)
-        change -= known * (known * change).sum(axis=1, keepdims=True) / ((known**2).sum(axis=1, keepdims=True) + 1e-30)
-        detector = replace(detector, time_offset=first[0] + change[0], efficiency=np.exp(first[1] + change[1]))
+        change -= (
+            known
+            * (known * change).sum(axis=1, keepdims=True)
+            / ((known**2).sum(axis=1, keepdims=True) + 1e-30)
+        )
+        detector = replace(
+            detector, time_offset=first[0] + change[0], efficiency=np.exp(first[1] + change[1])
+        )
         fitter = fitter.on(detector)
-    return SensorFit(detector, (information + prior) ** -0.5, np.bincount(events.sensor, minlength=len(detector)))
+    return SensorFit(
+        detector, (information + prior) ** -0.5, np.bincount(events.sensor, minlength=len(detector))
+    )
 
 
-def _sums(fitter: Fitter, events: Events, states: np.ndarray, rows: np.ndarray, steps: int) -> np.ndarray:
+def _sums(
+    fitter: Fitter, events: Events, states: np.ndarray, rows: np.ndarray, steps: int
+) -> np.ndarray:
     """Score and information (2, 2, sensors) from these rows, whose states take `steps` first."""
-    hypothesis, total = fitter.hypothesis, np.zeros((2, 2, len(fitter.likelihood.detector)))
+    hypothesis = fitter.hypothesis
+    total = np.zeros((2, 2, len(fitter.likelihood.detector)))
     for search in fitter.searches:
         ours = rows[hypothesis.class_of(states[rows]) == search.number]
         if not len(ours):
@@ -72,18 +97,33 @@ def _sums(fitter: Fitter, events: Events, states: np.ndarray, rows: np.ndarray, 
     return total
 
 
-def _of_offsets(likelihood: TrainedLikelihood, hits: Events, states: np.ndarray) -> Sequence[np.ndarray]:
-    rates, step = likelihood.model.metadata.rates, likelihood.timing.scale / 16
+def _of_offsets(
+    likelihood: TrainedLikelihood, hits: Events, states: np.ndarray
+) -> Sequence[np.ndarray]:
+    rates = likelihood.model.metadata.rates
+    step = likelihood.timing.scale / 16
     hits = hits.keep_hits(hits.charge < 1.5) if rates and rates.first_hits else hits
-    early, late = likelihood.outputs("hit", states, hits.owner, hits.sensor, hits.time[:, None] + [-step, step]).T
+    early, late = likelihood.outputs(
+        "hit", states, hits.owner, hits.sensor, hits.time[:, None] + [-step, step]
+    ).T
     score = (early - late) / (2 * step)
-    return [np.bincount(hits.sensor, hits.charge * part, len(likelihood.detector)) for part in (score, score**2)]
+    return [
+        np.bincount(hits.sensor, hits.charge * part, len(likelihood.detector))
+        for part in (score, score**2)
+    ]
 
 
-def _of_efficiencies(likelihood: TrainedLikelihood, hits: Events, states: np.ndarray) -> Sequence[np.ndarray]:
-    size, count = len(likelihood.detector), len(hits)
-    expected = likelihood.expected(states, np.arange(count).repeat(size), np.tile(np.arange(size), count))
-    seen = np.bincount(hits.owner * size + hits.sensor, hits.charge, count * size).reshape(count, size)
+def _of_efficiencies(
+    likelihood: TrainedLikelihood, hits: Events, states: np.ndarray
+) -> Sequence[np.ndarray]:
+    size = len(likelihood.detector)
+    count = len(hits)
+    expected = likelihood.expected(
+        states, np.arange(count).repeat(size), np.tile(np.arange(size), count)
+    )
+    seen = np.bincount(hits.owner * size + hits.sensor, hits.charge, count * size).reshape(
+        count, size
+    )
     expected = expected.reshape(count, size) + 1e-30
     light = (expected - likelihood.sensors.noise).clip(0) * likelihood.detector.on
     weight = light / (expected * (1 + expected / likelihood.dispersion))

@@ -37,7 +37,13 @@ def top(version: Annotated[bool, Option("--version", help="Print the version.")]
 
 
 @app.command()
-def run(job: JobArgument, out: Out, set: Set = None, address: Address = None, overwrite: Overwrite = False) -> None:
+def run(
+    job: JobArgument,
+    out: Out,
+    set: Set = None,
+    address: Address = None,
+    overwrite: Overwrite = False,
+) -> None:
     """All stages of a job: events, training, reconstruction and a report."""
     folder = rayfree.run(job, out, set=set or (), address=address, overwrite=overwrite)
     printing.resolutions({"learned": folder / "results", "exact": folder / "results_exact"})
@@ -57,7 +63,9 @@ def simulate(
 ) -> None:
     """Simulate events into a store."""
     options = {"set": set or (), "address": address, "overwrite": overwrite}
-    print(f"store: {rayfree.simulate(job, out, events=events, seed=seed, workers=workers, **options)}")
+    print(
+        f"store: {rayfree.simulate(job, out, events=events, seed=seed, workers=workers, **options)}"
+    )
 
 
 @app.command("import")
@@ -65,7 +73,9 @@ def simulate(
 def import_(
     files: Annotated[list[str], Argument(metavar="FILE...")],
     out: Out,
-    select: Annotated[str | None, Option(metavar="FILE", help="Only the event ids in this file.")] = None,
+    select: Annotated[
+        str | None, Option(metavar="FILE", help="Only the event ids in this file.")
+    ] = None,
     address: Address = None,
     overwrite: Overwrite = False,
     **options: Any,
@@ -74,7 +84,9 @@ def import_(
     from rayfree.analysis.conventions import contradictions
     from rayfree.data.store import EventStore
 
-    store = EventStore(rayfree.import_(files, out, select=select, address=address, overwrite=overwrite, **options))
+    store = EventStore(
+        rayfree.import_(files, out, select=select, address=address, overwrite=overwrite, **options)
+    )
     counts = {"events": len(store), "hits": store.total("hits"), "sensors": len(store.detector)}
     printing.facts({"store": store.path, **counts, "truth": store.truth, "notes": store.notes})
     printing.facts({"warnings": contradictions(store)})
@@ -82,10 +94,14 @@ def import_(
 
 @app.command()
 @reads_files
-def info(path: str, as_json: Annotated[bool, Option("--json", help="For scripts.")] = False, **options: Any) -> None:
+def info(
+    path: str,
+    as_json: Annotated[bool, Option("--json", help="For scripts.")] = False,
+    **options: Any,
+) -> None:
     """What a store, a model, results or an importable file holds."""
-    found = rayfree.info(path, **options)
-    print(json.dumps(found, indent=1)) if as_json else printing.facts(found)
+    description = rayfree.info(path, **options)
+    print(json.dumps(description, indent=1)) if as_json else printing.facts(description)
 
 
 @app.command()
@@ -98,7 +114,10 @@ def train(
     overwrite: Overwrite = False,
 ) -> None:
     """Train HitNet and ChargeNet on a store."""
-    print(f"model: {rayfree.train(job, events, out, set=set or (), address=address, overwrite=overwrite)}")
+    print(
+        f"model: "
+        f"{rayfree.train(job, events, out, set=set or (), address=address, overwrite=overwrite)}"
+    )
 
 
 @app.command()
@@ -108,20 +127,37 @@ def reconstruct(
     model: Model,
     out: Out,
     job: Job = None,
-    estimator: Annotated[str | None, Option(metavar="mle|posterior|fast|particles", help="By default mle.")] = None,
+    estimator: Annotated[
+        str | None, Option(metavar="mle|posterior|fast|particles", help="By default mle.")
+    ] = None,
     workers: Workers = None,
     fix: Fix = None,
     limit: Annotated[int | None, Option(help="Only the first so many events.")] = None,
-    select: Annotated[str | None, Option(metavar="FILE", help="Only the event ids in this file.")] = None,
+    select: Annotated[
+        str | None, Option(metavar="FILE", help="Only the event ids in this file.")
+    ] = None,
     set: Set = None,
     address: Address = None,
     overwrite: Overwrite = False,
     **options: Any,
 ) -> None:
     """Fit every event, and write a row for each."""
-    options |= {"job": job, "estimator": estimator, "workers": workers, "fix": pairs(fix, "--fix"), "set": set or ()}
+    options |= {
+        "job": job,
+        "estimator": estimator,
+        "workers": workers,
+        "fix": pairs(fix, "--fix"),
+        "set": set or (),
+    }
     folder = rayfree.reconstruct(
-        events, model, out, limit=limit, select=select, address=address, overwrite=overwrite, **options
+        events,
+        model,
+        out,
+        limit=limit,
+        select=select,
+        address=address,
+        overwrite=overwrite,
+        **options,
     )
     printing.resolutions({"exact" if model == "exact" else "learned": folder})
     print(f"results: {folder}")
@@ -131,7 +167,9 @@ def reconstruct(
 @reads_files
 def validate(
     model: Annotated[str, Argument(metavar="MODEL")],
-    events: Annotated[str, Option(metavar="STORE", help="Events with truth, drawn like the training events.")],
+    events: Annotated[
+        str, Option(metavar="STORE", help="Events with truth, drawn like the training events.")
+    ],
     out: Out,
     job: Job = None,
     limit: Annotated[int, Option(help="The most events to fit.")] = 1000,
@@ -142,9 +180,18 @@ def validate(
     **options: Any,
 ) -> None:
     """Check that a model's posteriors hold. Exits with 3 if they do not."""
-    options |= {"job": job, "limit": limit, "workers": workers, "set": set or (), "address": address}
+    options |= {
+        "job": job,
+        "limit": limit,
+        "workers": workers,
+        "set": set or (),
+        "address": address,
+    }
     verdict = rayfree.validate(model, events, out, overwrite=overwrite, **options)
-    coverage = [[name, *(f"{share:.1%}" for share in held.values())] for name, held in verdict.coverage.items()]
+    coverage = [
+        [name, *(f"{share:.1%}" for share in held.values())]
+        for name, held in verdict.coverage.items()
+    ]
     printing.table([["coverage", "of 68%", "of 90%"], *coverage])
     print(f"report: {out}/report.html\n{verdict}")
     raise typer.Exit(0 if verdict.passed else 3)
@@ -154,8 +201,12 @@ def validate(
 def report(
     results: Annotated[list[str], Argument(metavar="RESULTS...")],
     out: Out,
-    weights: Annotated[str | None, Option(metavar="COLUMN", help="Each event's weight, where results have it.")] = None,
-    against: Annotated[list[str] | None, Option(metavar="COLUMN", help="Plot the resolution against this.")] = None,
+    weights: Annotated[
+        str | None, Option(metavar="COLUMN", help="Each event's weight, where results have it.")
+    ] = None,
+    against: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="Plot the resolution against this.")
+    ] = None,
 ) -> None:
     """One HTML page that overlays results."""
     print(f"report: {rayfree.report(results, out, weights=weights, against=against or ())}")
@@ -178,7 +229,9 @@ def sample(
     events: EventsArgument,
     event: Event,
     model: Model,
-    out: Annotated[str, Option(help="A NetCDF file; the corner plot goes beside it.")] = "samples.nc",
+    out: Annotated[
+        str, Option(help="A NetCDF file; the corner plot goes beside it.")
+    ] = "samples.nc",
     job: Job = None,
     samples: Annotated[int, Option(help="Over all chains.")] = 100_000,
     seed: int = 0,
@@ -204,7 +257,9 @@ def scan(
     parameter: Annotated[list[str], Option(metavar="NAME", help="Once or twice.")],
     out: Annotated[str, Option(help="A picture; the numbers go beside it, as CSV.")] = "scan.png",
     job: Job = None,
-    profile: Annotated[bool, Option("--profile", help="Fit the other parameters again at each point.")] = False,
+    profile: Annotated[
+        bool, Option("--profile", help="Fit the other parameters again at each point.")
+    ] = False,
     points: Annotated[int | None, Option(help="Along each axis.")] = None,
     sigmas: Annotated[float, Option(help="How many errors to each side of the maximum.")] = 6,
     fix: Fix = None,
@@ -213,7 +268,17 @@ def scan(
 ) -> None:
     """Scan one event's likelihood, term by term. With --job, the exact one too."""
     options |= {"job": job, "fix": pairs(fix, "--fix"), "set": set or ()}
-    rayfree.scan(events, event, model, parameter, out, profile=profile, points=points, sigmas=sigmas, **options)
+    rayfree.scan(
+        events,
+        event,
+        model,
+        parameter,
+        out,
+        profile=profile,
+        points=points,
+        sigmas=sigmas,
+        **options,
+    )
     print(f"scan: {out}")
 
 
@@ -234,31 +299,59 @@ def display(
 
 
 @app.command()
-def sweep(job: JobArgument, out: Out, set: Set = None, address: Address = None, overwrite: Overwrite = False) -> None:
+def sweep(
+    job: JobArgument,
+    out: Out,
+    set: Set = None,
+    address: Address = None,
+    overwrite: Overwrite = False,
+) -> None:
     """Run a job over many settings, with Ray Tune."""
     trials = rayfree.sweep(job, out, set=set or (), address=address, overwrite=overwrite)
-    print(trials.loc[:, :"energy_error"].to_string(index=False, float_format="{:.4g}".format, na_rep=""))
+    print(
+        trials.loc[:, :"energy_error"].to_string(
+            index=False, float_format="{:.4g}".format, na_rep=""
+        )
+    )
     print(f"report: {out}/report.html")
 
 
 @app.command()
 def forecast(
     model: Annotated[str, Argument(metavar="MODEL")],
-    geometry: Annotated[str | None, Option(metavar="FILE", help="By default the model's own detector.")] = None,
+    geometry: Annotated[
+        str | None, Option(metavar="FILE", help="By default the model's own detector.")
+    ] = None,
     job: Annotated[str | None, Option(help="A job, for its source of events.")] = None,
     events: Annotated[int, Option(help="How many hypotheses to average over.")] = 3000,
     out: Annotated[str, Option(help="An HTML page, with maps over the volume.")] = "forecast.html",
     set: Set = None,
 ) -> None:
     """A layout's expected errors, with no simulation and no fit."""
-    printing.figures({"expected": rayfree.forecast(model, geometry, job=job, events=events, out=out, set=set or ())})
+    printing.figures(
+        {
+            "expected": rayfree.forecast(
+                model, geometry, job=job, events=events, out=out, set=set or ()
+            )
+        }
+    )
     print(f"maps: {out}")
 
 
 @app.command()
-def design(job: JobArgument, out: Out, set: Set = None, address: Address = None, overwrite: Overwrite = False) -> None:
+def design(
+    job: JobArgument,
+    out: Out,
+    set: Set = None,
+    address: Address = None,
+    overwrite: Overwrite = False,
+) -> None:
     """Optimise a layout of sensors by gradient, and check it by fits."""
-    printing.figures(rayfree.design(job, out, set=set or (), address=address, overwrite=overwrite).to_dict("index"))
+    printing.figures(
+        rayfree.design(job, out, set=set or (), address=address, overwrite=overwrite).to_dict(
+            "index"
+        )
+    )
     print(f"geometry: {out}/geometry.csv\nreport: {out}/report.html")
 
 
@@ -277,10 +370,19 @@ def calibrate(
     **options: Any,
 ) -> None:
     """Fit each sensor's time offset and efficiency, from events without truth."""
-    options |= {"job": job, "limit": limit, "workers": workers, "set": set or (), "address": address}
+    options |= {
+        "job": job,
+        "limit": limit,
+        "workers": workers,
+        "set": set or (),
+        "address": address,
+    }
     table = rayfree.calibrate(events, model, out, overwrite=overwrite, **options)
     for name in ("time_offset", "efficiency"):
-        print(f"{name}: spread {table[name].std():.3g}, median error {table[name + '_err'].median():.3g}")
+        print(
+            f"{name}: spread {table[name].std():.3g}, median error "
+            f"{table[name + '_err'].median():.3g}"
+        )
     print(f"conditions: {out}")
 
 
@@ -288,7 +390,9 @@ def calibrate(
 def submit(
     command: Annotated[list[str], Argument(metavar="-- COMMAND...", help="A rayfree command.")],
     address: Dashboard = None,
-    detach: Annotated[bool, Option("--detach", help="Print the job's id, and do not wait.")] = False,
+    detach: Annotated[
+        bool, Option("--detach", help="Print the job's id, and do not wait.")
+    ] = False,
 ) -> None:
     """Run a command on a cluster, and exit with its code."""
     outcome = rayfree.submit(command, address=address, detach=detach)
@@ -310,6 +414,8 @@ def stop(job_id: str, address: Dashboard = None) -> None:
 
 
 @app.command()
-def init(name: str, recipe: Annotated[str, Option(help="Start from this recipe.")] = "template") -> None:
+def init(
+    name: str, recipe: Annotated[str, Option(help="Start from this recipe.")] = "template"
+) -> None:
     """Write a commented job file, NAME.yaml."""
     print(f"job: {rayfree.init(name, recipe=recipe)}")

@@ -1,1 +1,4 @@
-"""A job, validated whole before any compute. Each part of the package owns its own settings class."""
+"""A job, validated whole before any compute.
+
+Each part of the package owns its own settings class.
+"""

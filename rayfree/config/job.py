@@ -23,19 +23,23 @@ class TrialEvents(Settings):
     """The events that `run` and `sweep` reconstruct."""
 
     events: int = Field(default=2000, ge=1)
-    """How many to simulate; or, in a job from files, the most to take of those held out from training."""
+    """How many to simulate; or, in a job from files, the most to take of those held out from
+    training."""
     source: SourceSettings | None = None
     """Where they differ from `simulate.source`."""
     detector: DetectorSettings | None = None
-    """Another geometry. A model that is not portable is then trained on this detector and source."""
+    """Another geometry. A model that is not portable is then trained on this detector and
+    source."""
     source_as_prior: bool = added(False)
-    """In another geometry, fit within the region and prior of the test source, and not in a box about the sensors."""
+    """In another geometry, fit within the region and prior of the test source, and not in a box
+    about the sensors."""
     inputs: ImportSettings | None = None
     """Files to reconstruct instead."""
     exact: bool = False
     """Also fit them with the simulator's exact likelihood."""
     up_close: int = Field(default=0, ge=0, le=12)
-    """Show this many in the report: as contours for two parameters, and as corner plots for more."""
+    """Show this many in the report: as contours for two parameters, and as corner plots for
+    more."""
     showcase: dict[str, float] | None = None
     """Also simulate one event with these parameters, and show it up close."""
 
@@ -61,7 +65,8 @@ class SweepSettings(Settings):
     """What `sweep` varies."""
 
     over: dict[str, list[Any] | Distribution] = Field(min_length=1)
-    """Each setting's dotted name, with a list of values or `{distribution, low, high}`. Commas join settings."""
+    """Each setting's dotted name, with a list of values or `{distribution, low, high}`. Commas join
+    settings."""
     trials: int | None = Field(default=None, ge=1, le=10_000)
     """Have Optuna choose this many. Otherwise every combination of the lists is tried."""
     early_stopping: bool = False
@@ -74,24 +79,37 @@ class SweepSettings(Settings):
         size = 1
         for name, values in self.over.items():
             if isinstance(values, Distribution) and self.trials is None:
-                raise ValueError(f"{name} is a distribution, so `trials` should say how many to draw")
+                raise ValueError(
+                    f"{name} is a distribution, so `trials` should say how many to draw"
+                )
             size *= len(values) if isinstance(values, list) else 1
         if not size or (size > 10_000 and self.trials is None):
             raise ValueError(f"makes {size:,} trials, and should make 1 to 10,000")
-        if all(isinstance(values, list) for values in self.over.values()) and size <= (self.trials or 0):
+        if all(isinstance(values, list) for values in self.over.values()) and size <= (
+            self.trials or 0
+        ):
             raise ValueError(f"has just {size} combinations: leave out `trials` to try them all")
         return self
 
     @property
     def compares_nets(self) -> bool:
-        """Whether all trials see the same events and fit them alike, so that their likelihoods can be compared."""
-        return all(key.strip().startswith("train.") for keys in self.over for key in keys.split(","))
+        """Whether all trials see the same events and fit them alike, so that their likelihoods can
+        be compared."""
+        return all(
+            key.strip().startswith("train.") for keys in self.over for key in keys.split(",")
+        )
 
     def grid(self) -> list[dict[str, Any]]:
         """Every combination; of a distribution, its two ends."""
-        choices = [[v.low, v.high] if isinstance(v, Distribution) else v for v in self.over.values()]
+        choices = [
+            [v.low, v.high] if isinstance(v, Distribution) else v for v in self.over.values()
+        ]
         combinations = itertools.islice(itertools.product(*choices), 10_000)
-        return list({str(values): dict(zip(self.over, values, strict=True)) for values in combinations}.values())
+        return list(
+            {
+                str(values): dict(zip(self.over, values, strict=True)) for values in combinations
+            }.values()
+        )
 
 
 class Job(Settings):
@@ -115,12 +133,15 @@ class Job(Settings):
     @classmethod
     def _test_source_inherits(cls, values: Any, validate: Callable[[Any], Job]) -> Job:
         try:
-            own, source = set(values["test"]["source"]), {**values["simulate"]["source"], **values["test"]["source"]}
+            own = set(values["test"]["source"])
+            source = {**values["simulate"]["source"], **values["test"]["source"]}
         except (KeyError, TypeError):
             return validate(values)
         job = validate({**values, "test": {**values["test"], "source": source}})
         assert job.test.source
-        job.test.source.model_fields_set.intersection_update(own)  # so that it follows a later change of the other
+        job.test.source.model_fields_set.intersection_update(
+            own
+        )  # so that it follows a later change of the other
         return job
 
     @model_validator(mode="after")
@@ -131,7 +152,9 @@ class Job(Settings):
         if (test.source or test.detector or test.showcase) and not self.simulate:
             raise ValueError("test.source, test.detector and test.showcase need a simulator")
         if test.exact and not self.has_exact:
-            raise ValueError("test.exact needs the reference simulator: nothing else has an exact likelihood")
+            raise ValueError(
+                "test.exact needs the reference simulator: nothing else has an exact likelihood"
+            )
         if test.showcase and set(test.showcase) != set(self.hypothesis.parameters):
             raise ValueError(f"test.showcase should give {', '.join(self.hypothesis.parameters)}")
         for name in self.reconstruct.fix:
@@ -152,24 +175,36 @@ class Job(Settings):
     @property
     def simulator(self) -> SimulateSettings:
         if self.simulate is None:
-            raise InputError(f"the job {self.name} has no simulator: it lacks the section `simulate`.")
+            raise InputError(
+                f"the job {self.name} has no simulator: it lacks the section `simulate`."
+            )
         return self.simulate
 
     def build_detector(self) -> Detector:
         from rayfree.readers.geometry import read_geometry
 
-        return self.detector.build(read_geometry(self.detector.file) if self.detector.file else None)
+        return self.detector.build(
+            read_geometry(self.detector.file) if self.detector.file else None
+        )
 
     def for_test_events(self) -> Job:
         """The job whose simulator makes the events to reconstruct."""
         changes = {"events": self.test.events, "source": self.test.source or self.simulator.source}
-        conditions = {"conditions": self.reconstruct.conditions} if self.reconstruct.conditions else {}
+        conditions = (
+            {"conditions": self.reconstruct.conditions} if self.reconstruct.conditions else {}
+        )
         simulate = self.simulator.model_copy(update=changes | conditions)
-        return self.model_copy(update={"simulate": simulate, "detector": self.test.detector or self.detector})
+        return self.model_copy(
+            update={"simulate": simulate, "detector": self.test.detector or self.detector}
+        )
 
     def for_training(self) -> Job:
-        portable = self.train.formulation != "all_sensor" and self.train.features.absolute is not True
+        portable = (
+            self.train.formulation != "all_sensor" and self.train.features.absolute is not True
+        )
         if portable or self.test.detector is None:
             return self
         job = self.for_test_events()
-        return job.model_copy(update={"simulate": job.simulator.model_copy(update={"events": self.simulator.events})})
+        return job.model_copy(
+            update={"simulate": job.simulator.model_copy(update={"events": self.simulator.events})}
+        )

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import copy
+import os
 import re
 from collections.abc import Mapping, Sequence
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +14,31 @@ import yaml
 from upath import UPath
 
 from rayfree.config.job import Distribution, Job
-from rayfree.errors import InputError, suggestion
+from rayfree.config.overrides import (
+    PLUGIN_SETTINGS,
+    USERS_NAMES,
+    path_of,
+    paths_in,
+    plain_key,
+    with_overrides,
+    without,
+)
+from rayfree.errors import InputError, suggestion, warn_once
 from rayfree.io.storage import PathLike, locate
 from rayfree.io.text import read_text
-from rayfree.settings import validated
+from rayfree.settings import AUTO, validated
 
-MAX_JOB_BYTES, MAX_VALUES = 1 << 20, 200_000
-_CASE_MATTERS = ("map", "kind_efficiency")
+MAX_JOB_BYTES = 1 << 20
+MAX_VALUES = 200_000
+# A job's own value for one of these gives way where an override rules it out.
+_YIELDING = (
+    "test.exact",
+    "train.method",
+    "train.calibration_events",
+    "test.showcase",
+    "test.source",
+    "test.detector",
+)
 _PATH_KEYS = {
     "simulate": ("conditions",),
     "reconstruct": ("conditions",),
@@ -35,13 +55,16 @@ AnyJob = PathLike | Mapping[str, Any] | Job
 def recipes() -> dict[str, Path]:
     """The jobs that ship with rayfree, by name."""
     package = Path(__file__).parents[1]
-    folder = package / "jobs" if (package / "jobs").is_dir() else package.parent / "jobs"  # a wheel, or a checkout
+    folder = (
+        package / "jobs" if (package / "jobs").is_dir() else package.parent / "jobs"
+    )  # a wheel, or a checkout
     return {file.stem: file for file in sorted(folder.glob("*.yaml"))}
 
 
 def job_file(job: PathLike) -> UPath:
     """A file as it is named, or else the recipe of that name."""
-    path, name = locate(job), re.sub(r"^jobs/|\.yaml$", "", str(job))
+    path = locate(job)
+    name = re.sub(r"^jobs/|\.yaml$", "", str(job))
     if path.is_file():
         return path
     if name in recipes():
@@ -50,47 +73,83 @@ def job_file(job: PathLike) -> UPath:
 
 
 def load_job(job: AnyJob, overrides: Overrides = ()) -> Job:
-    """From a file, a recipe's name, or a mapping. Relative paths in a file count from its folder."""
+    """From a file, a recipe's name, or a mapping.
+
+    Relative paths in a file count from its folder.
+    """
     if isinstance(job, Job):
-        where, values = job.name, job.model_dump(mode="json", exclude_unset=True)
+        where = job.name
+        values = job.model_dump(mode="json", exclude_unset=True)
     elif isinstance(job, Mapping):
-        where, values = "the job", _plain_keys(job, "the job", [MAX_VALUES])
+        where = "the job"
+        values = _plain_keys(job, "the job", [MAX_VALUES])
     elif str(job).startswith("{"):  # how `submit` ships a job
-        where, values = "the job", _parse(str(job), "the job")
+        where = "the job"
+        values = _parse(str(job), "the job")
     else:
         path = job_file(job)
-        where, values = str(job), {"name": path.stem, **_read(path, str(job))}
+        where = str(job)
+        values = {"name": path.stem, **_read(path, str(job))}
         _anchor(values, path.parent)
-    values = with_overrides(values, overrides)
-    _anchor(values, locate("."))
-    for section in ("simulate",):  # the bare heading asks for the defaults
-        if section in values and values[section] is None and not values.get("inputs"):
-            values[section] = {}
-    loaded = validated(Job, values, where)
+    values, loaded = _overridden(values, parsed(overrides), where)
     for keys, choices in loaded.sweep.over.items() if loaded.sweep else ():
         ends = (choices.low, choices.high) if isinstance(choices, Distribution) else choices
         for value in ends:
-            validated(Job, with_overrides({**values, "sweep": None}, {keys: value}), f"{where}, in its sweep")
+            _overridden({**values, "sweep": None}, {keys: value}, f"{where}, in its sweep")
     return loaded
 
 
-def with_overrides(values: dict[str, Any], overrides: Overrides) -> dict[str, Any]:
-    """`a.b=value` texts, or a mapping from `a.b`. A key `a.b,c.d` sets both."""
-    values = copy.deepcopy(values)
-    if not isinstance(overrides, Mapping):
-        overrides = {key: _parse(text, f"--set {key}") for key, text in assignments(overrides, "--set").items()}
-    for keys, value in overrides.items():
-        for key in keys.split(","):
-            *parents, last = key.strip().lower().replace("-", "_").split(".")
-            section = values
-            for parent in parents:
-                if section.get(parent) is None:
-                    section[parent] = {}
-                section = section[parent]
-                if not isinstance(section, dict):
-                    raise InputError(f"{key} cannot be set: {parent} has no settings under it.")
-            section[last] = copy.deepcopy(value)
-    return values
+def parsed(overrides: Overrides) -> Mapping[str, Any]:
+    """A mapping from `a.b`, whether they are given so or as texts `a.b=value`."""
+    if isinstance(overrides, Mapping):
+        return overrides
+    texts = assignments(overrides, "--set")
+    return {key: _parse(texts[key], f"--set {key}", path_of(key.split(",")[0])) for key in texts}
+
+
+def _validated(values: dict[str, Any], where: str) -> Job:
+    _anchor(values, locate("."))
+    if "simulate" in values and values["simulate"] is None and not values.get("inputs"):
+        values["simulate"] = {}  # the bare heading asks for the defaults
+    return validated(Job, values, where)
+
+
+def _overridden(
+    own: dict[str, Any], overrides: Mapping[str, Any], where: str
+) -> tuple[dict[str, Any], Job]:
+    """The job's values under the overrides, less the fewest of its own that they rule out."""
+    values = with_overrides(own, overrides)
+    if overrides and not _is_sound(values, own) and _is_sound(own, own):
+        touched = [".".join(path) + "." for path in paths_in(overrides)]
+        free = [key for key in _YIELDING if without(values, (key,)) != values]
+        free = [key for key in free if not any(_overlap(f"{key}.", name) for name in touched)]
+        subsets = (keys for size in range(len(free)) for keys in combinations(free, size + 1))
+        for keys in subsets:
+            if _is_sound(without(values, keys), own):
+                warn_once(
+                    f"{', '.join(keys)} of {where} cannot go with your settings, and is left out."
+                )
+                values = without(values, keys)
+                break
+    return values, _validated(values, where)
+
+
+def _overlap(one: str, other: str) -> bool:
+    return one.startswith(other) or other.startswith(one)
+
+
+def _is_sound(values: dict[str, Any], own: dict[str, Any]) -> bool:
+    """Whether it is a valid job that has the events which it sets aside for calibration."""
+    try:
+        job = _validated(copy.deepcopy(values), "")
+    except InputError:
+        return False
+    wanted = job.train.calibration_events
+    if wanted in (AUTO, 0):
+        return True
+    if job.simulate:
+        return int(wanted) <= job.simulate.events * job.train.validation_share / 2
+    return not own.get("simulate")  # a number that suits the simulator says nothing of files
 
 
 def assignments(texts: Sequence[str], flag: str) -> dict[str, str]:
@@ -110,64 +169,104 @@ class _Loader(yaml.SafeLoader):
         seen = set()
         for key, _ in node.value:
             if str(key.value).lower() in seen:
-                raise yaml.MarkedYAMLError(problem=f"{key.value} is there a second time", problem_mark=key.start_mark)
+                raise yaml.MarkedYAMLError(
+                    problem=f"{key.value} is there a second time", problem_mark=key.start_mark
+                )
             seen.add(str(key.value).lower())
         return super().construct_mapping(node, deep)
 
 
 # YAML 1.1 takes 1e-4 for text, and 010 for eight.
-_Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"^[-+]?\d+\.?\d*[eE][-+]?\d+$"), "-+0123456789")
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?\d+\.?\d*[eE][-+]?\d+$"), "-+0123456789"
+)
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_decimal)
 _Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
 
 
-def _parse(text: str, where: str) -> Any:
+def _parse(text: str, where: str, parents: Sequence[str] = ()) -> Any:
+    """`parents` are the keys that the text stands under."""
     try:
-        return _plain_keys(yaml.load(text, _Loader), where, [MAX_VALUES])
-    except (yaml.YAMLError, RecursionError) as error:
-        mark = getattr(error, "problem_mark", None)
-        line = f", line {mark.line + 1}" if mark else ""
-        raise InputError(f"{where}{line}: {getattr(error, 'problem', None) or 'cannot be read as YAML'}.") from None
+        return _plain_keys(yaml.load(text, _Loader), where, [MAX_VALUES], parents)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{where}{line}: {error.problem or 'cannot be read as YAML'}.") from None
+    except (yaml.YAMLError, RecursionError):
+        raise InputError(f"{where}: cannot be read as YAML.") from None
 
 
 def _read(path: UPath, where: str) -> dict[str, Any]:
     if path.stat().st_size > MAX_JOB_BYTES:
         raise InputError(f"{where} is over 1 MiB, so it is no job file.")
     text = read_text(path, MAX_JOB_BYTES)
-    tab = min(re.findall(r"(?m)^ +(?=[^\s#])", text), default="  ")  # one level of this file's indentation
+    tab = min(
+        re.findall(r"(?m)^ +(?=[^\s#])", text), default="  "
+    )  # one level of this file's indentation
     text = (
         re.sub(r"(?m)^```.*$", "", text)
         .replace("\t", tab)
         .replace("\x1a", "")
         .translate(str.maketrans("“”‘’−", "\"\"''-"))
     )
-    text = re.sub(r"\A(\s*)[^\W\d][^:\n]*\n(?=\s*[#\w])", r"\1\n", text)  # a title line
-    values = _parse(text, where)
+    values = _parse(_without_title(text, where), where)
     if not isinstance(values, dict):
-        raise InputError(f"{where} holds no settings. `rayfree init NAME` writes a job file to start from.")
+        raise InputError(
+            f"{where} holds no settings. `rayfree init NAME` writes a job file to start from."
+        )
     return values
 
 
-def _plain_keys(value: Any, where: str, budget: list[int], keep_case: bool = False) -> Any:
+def _without_title(text: str, where: str) -> str:
+    """A first line with no colon is a title, unless it is a setting that was typed without one."""
+    title = re.match(r"(\s*)([^\W\d][^:\n]*)\n(?=\s*[#\w])", text)
+    if not title:
+        return text
+    line = title[2].split("#")[0].strip()
+    key = re.split(r"[\s=.]", line)[0].lower()
+    is_assignment = re.fullmatch(r"[\w.-]+\s*=\s*\S+", line)
+    sets_known_key = key in Job.model_fields and re.match(r"[\w.]+(\s*=|\s+\d+$)", line)
+    is_bare_section = line in Job.model_fields
+    if is_assignment or sets_known_key or is_bare_section:
+        number = title[1].count("\n") + 1
+        raise InputError(f'{where}, line {number}: "{line}" should be written as `key: value`.')
+    return title[1] + "\n" + text[title.end() :]
+
+
+def _plain_keys(value: Any, where: str, budget: list[int], parents: Sequence[str] = ()) -> Any:
+    """With settings' names in their one spelling. Users' own names stay as they are."""
     budget[0] -= 1
     if budget[0] < 0:
         raise InputError(f"{where} has over {MAX_VALUES:,} values.")
-    if isinstance(value, Mapping):
-        keys = {
-            key: str(key).strip() if keep_case else re.sub(r"(?<!,)[ -]+", "_", str(key).strip().lower())
-            for key in value
-        }
-        return {name: _plain_keys(value[key], where, budget, name in _CASE_MATTERS) for key, name in keys.items()}
-    return [_plain_keys(item, where, budget) for item in value] if isinstance(value, list | tuple) else value
+    if isinstance(value, list | tuple):
+        return [_plain_keys(item, where, budget, parents) for item in value]
+    if not isinstance(value, Mapping):
+        return value
+    parent = parents[-1] if parents else ""
+    plain = {}
+    for key, inner in value.items():
+        name = plain_key(key)
+        steps = [*parents, name]
+        if parent in USERS_NAMES or set(parents[:-1]) & set(PLUGIN_SETTINGS):
+            name = str(key).strip()
+        elif parent == "over":
+            name = ",".join(".".join(path) for path in paths_in({str(key): inner}))
+            steps = path_of(name.split(",")[0])
+        plain[name] = _plain_keys(inner, where, budget, steps)
+    return plain
 
 
 def _anchor(values: dict[str, Any], folder: UPath) -> None:
     def absolute(path: Any) -> Any:
         if isinstance(path, list):
             return [absolute(item) for item in path]
-        if not isinstance(path, str | Path | UPath):
+        if not isinstance(path, str | os.PathLike | UPath):
             return path
-        return str(locate(path) if "://" in str(path) or str(path).startswith(("/", "~")) else folder / str(path))
+        path = os.fspath(path) if isinstance(path, os.PathLike) else path
+        return str(
+            locate(path)
+            if "://" in str(path) or str(path).startswith(("/", "~"))
+            else folder / str(path)
+        )
 
     for name, keys in _PATH_KEYS.items():
         for parent in (values, values.get("test"), values.get("design")):
@@ -176,4 +275,8 @@ def _anchor(values: dict[str, Any], folder: UPath) -> None:
                 section |= {key: absolute(section[key]) for key in keys if key in section}
     over = values["sweep"].get("over") if isinstance(values.get("sweep"), dict) else None
     if isinstance(over, dict):
-        over |= {key: absolute(over[key]) for key in over if key.endswith((".file", ".files", ".geometry", ".truth"))}
+        over |= {
+            key: absolute(over[key])
+            for key in over
+            if key.endswith((".file", ".files", ".geometry", ".truth"))
+        }

@@ -9,20 +9,26 @@ from typing import Any
 import numpy as np
 
 from rayfree.data.detector import Detector
-from rayfree.errors import InputError
+from rayfree.errors import InputError, spelling_in
 
-POSITION, DIRECTION = ("x", "y", "z"), ("dir_x", "dir_y", "dir_z")
+POSITION = ("x", "y", "z")
+DIRECTION = ("dir_x", "dir_y", "dir_z")
 NEUTRAL = {"time_offset": 0.0, "efficiency": 1.0, "noise_rate": np.nan}
 QUANTITIES = ("on", *POSITION, *DIRECTION, *NEUTRAL)
 
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """Changes to a detector's sensors, for each run. What a run leaves unsaid stays as it is in `nominal`."""
+    """Changes to a detector's sensors, for each run.
+
+    What a run leaves unsaid stays as it is in `nominal`.
+    """
 
     name: str  # of the table, for errors
     nominal: Detector
-    column: str | None  # the events' carried column that picks the run; None where one holds for all
+    column: (
+        str | None
+    )  # the events' carried column that picks the run; None where one holds for all
     by_time: bool  # each key then holds from its value up to the next one's
     keys: np.ndarray  # (runs,) sorted
     offsets: np.ndarray  # (runs + 1,) into the rows
@@ -31,17 +37,22 @@ class Conditions:
 
     def detector(self, run: int) -> Detector:
         """`run` is a place among `keys`."""
-        rows, nominal = slice(self.offsets[run], self.offsets[run + 1]), self.nominal
+        rows = slice(self.offsets[run], self.offsets[run + 1])
+        nominal = self.nominal
 
         def changed(name: str, usual: object) -> np.ndarray:
-            found = np.array(nominal.each(usual), float)
+            per_sensor = np.array(nominal.each(usual), float)
             if name in self.values:
                 given = self.values[name][rows]
-                found[self.sensor[rows][~np.isnan(given)]] = given[~np.isnan(given)]
-            return found
+                per_sensor[self.sensor[rows][~np.isnan(given)]] = given[~np.isnan(given)]
+            return per_sensor
 
-        position = np.column_stack([changed(*pair) for pair in zip(POSITION, nominal.position.T, strict=True)])
-        direction = np.column_stack([changed(*pair) for pair in zip(DIRECTION, nominal.direction.T, strict=True)])
+        position = np.column_stack(
+            [changed(*pair) for pair in zip(POSITION, nominal.position.T, strict=True)]
+        )
+        direction = np.column_stack(
+            [changed(*pair) for pair in zip(DIRECTION, nominal.direction.T, strict=True)]
+        )
         own = {name: changed(name, usual) for name, usual in NEUTRAL.items()}
         on = nominal.on & (changed("on", 1) > 0) & (own["efficiency"] > 0)
         own["efficiency"][~on] = 1
@@ -50,33 +61,57 @@ class Conditions:
         return replace(Detector.of(position, nominal.ids, direction, nominal.kind, on), **own)
 
     def label(self, run: int) -> str:
-        return "all runs" if self.column is None else f"the {'period from' if self.by_time else 'run'} {self.keys[run]}"
+        return (
+            "all runs"
+            if self.column is None
+            else f"the {'period from' if self.by_time else 'run'} {self.keys[run]}"
+        )
 
     def runs_of(self, columns: Mapping[str, np.ndarray], count: int) -> np.ndarray:
-        """Each of `count` events' place among `keys`. Refuses an event that the table does not cover."""
+        """Each of `count` events' place among `keys`.
+
+        Refuses an event that the table does not cover.
+        """
         if self.column is None:
             return np.zeros(count, int)
-        if self.column not in columns:
+        column = spelling_in(columns, self.column)
+        if column not in columns:
             raise InputError(
-                f'{self.name} needs the column "{self.column}", and the events carry {", ".join(columns) or "none"}. '
+                f'{self.name} needs the column "{self.column}", and the events carry '
+                f"{', '.join(columns) or 'none'}. "
                 "Import it with --carry, or name yours as reconstruct.run_column."
             )
-        values = columns[self.column]
+        values = columns[column]
         if (values.dtype.kind == "U") != (self.keys.dtype.kind == "U"):
-            found = np.array([np.append(np.flatnonzero(self.keys.astype(str) == v), -1)[0] for v in values.astype(str)])
-            known = found >= 0
+            run_index = np.array(
+                [
+                    np.append(np.flatnonzero(self.keys.astype(str) == v), -1)[0]
+                    for v in values.astype(str)
+                ]
+            )
+            known = run_index >= 0
         else:
-            found = np.searchsorted(self.keys, values, "right") - 1
-            known = (found >= 0) & (values == values if self.by_time else self.keys[found] == values)
+            run_index = np.searchsorted(self.keys, values, "right") - 1
+            known = (run_index >= 0) & (
+                values == values if self.by_time else self.keys[run_index] == values
+            )
         if not known.all():
             what = "nothing for the time" if self.by_time else "no run"
-            raise InputError(f"{self.name} has {what} {values[~known][0]}, which the events have as {self.column}.")
-        return found.astype(int)
+            raise InputError(
+                f"{self.name} has {what} {values[~known][0]}, which the events have as "
+                f"{self.column}."
+            )
+        return run_index.astype(int)
 
     def samples(self) -> Iterator[int]:
-        """Runs among which each kind of change occurs: a model that can follow these can follow all."""
+        """Runs among which each kind of change occurs: a model that can follow these can follow
+        all."""
         placed = np.hstack([self.nominal.position, self.nominal.direction])[self.sensor].T
-        usual: dict[str, Any] = {"on": 1.0, **NEUTRAL, **dict(zip(POSITION + DIRECTION, placed, strict=True))}
+        usual: dict[str, Any] = {
+            "on": 1.0,
+            **NEUTRAL,
+            **dict(zip(POSITION + DIRECTION, placed, strict=True)),
+        }
         for name, values in self.values.items():
             change = np.nan_to_num(abs(values - np.nan_to_num(usual[name], nan=-1)))
             yield int(np.searchsorted(self.offsets, change.argmax(), "right")) - 1

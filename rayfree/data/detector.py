@@ -34,10 +34,14 @@ class Detector:
     noise_rate: Any = np.nan  # Hz; NaN where it is as in the simulation
 
     @classmethod
-    def of(cls, position: Any, ids: Any = None, direction: Any = None, kind: Any = None, on: Any = None) -> Detector:
+    def of(
+        cls, position: Any, ids: Any = None, direction: Any = None, kind: Any = None, on: Any = None
+    ) -> Detector:
         position = np.asarray(position, dtype=float).reshape(-1, 3)
         count = len(position)
-        direction = np.zeros((count, 3)) if direction is None else np.asarray(direction, dtype=float)
+        direction = (
+            np.zeros((count, 3)) if direction is None else np.asarray(direction, dtype=float)
+        )
         length = np.linalg.norm(direction, axis=1, keepdims=True)
         return cls(
             ids=np.arange(count) if ids is None else np.asarray(ids),
@@ -54,9 +58,23 @@ class Detector:
     def kinds(self) -> list[str]:
         return np.unique(self.kind[self.on]).tolist()
 
+    def is_of(self, kind: str) -> np.ndarray:
+        """Which sensors are of this kind, whatever its letter case."""
+        return self.kind == kind if kind in self.kind else np.char.lower(self.kind) == kind.lower()
+
+    def spelt_as(self, kinds: Sequence[str]) -> Detector:
+        """With its kinds in the letter case that a model has them in."""
+        spelt = self.kind
+        for kind in set(kinds) - set(self.kind):
+            spelt = np.where(self.is_of(kind), kind, spelt)
+        return self if (spelt == self.kind).all() else replace(self, kind=spelt)
+
     @cached_property
     def order(self) -> np.ndarray:
-        """Rows sorted by place. Sums taken in this order do not depend on ids or on the order of a file."""
+        """Rows sorted by place.
+
+        Sums taken in this order do not depend on ids or on the order of a file.
+        """
         return np.lexsort(np.hstack([self.position, self.direction]).round(3).T)
 
     @cached_property
@@ -66,8 +84,10 @@ class Detector:
 
     @cached_property
     def outermost(self) -> np.ndarray:
-        """The places (n, 3) of sensors that are on, among which is the furthest from any point, or nearly."""
-        on, ways = self.position[self.on], np.random.default_rng(0).normal(size=(200, 3))
+        """The places (n, 3) of sensors that are on, among which is the furthest from any point, or
+        nearly."""
+        on = self.position[self.on]
+        ways = np.random.default_rng(0).normal(size=(200, 3))
         return on if len(on) <= len(ways) else on[np.unique([(on @ way).argmax() for way in ways])]
 
     @cached_property
@@ -76,18 +96,32 @@ class Detector:
         from scipy.spatial import KDTree
 
         size = np.ptp(self.position, axis=0).max()
-        distances = KDTree(self.position).query(self.position[self.order[:: len(self) // 500 + 1]], 48)[0]
-        apart = np.where(distances > size / 600, distances, np.inf).min(axis=1)  # nearer ones share a module
-        return float(np.median(apart[np.isfinite(apart)])) if np.isfinite(apart).any() else max(size / 600, 1.0)
+        distances = KDTree(self.position).query(
+            self.position[self.order[:: len(self) // 500 + 1]], 48
+        )[0]
+        apart = np.where(distances > size / 600, distances, np.inf).min(
+            axis=1
+        )  # nearer ones share a module
+        return (
+            float(np.median(apart[np.isfinite(apart)]))
+            if np.isfinite(apart).any()
+            else max(size / 600, 1.0)
+        )
 
     @cached_property
     def gap(self) -> float:
-        """The typical distance from a point among the sensors to the nearest, in m. In a cubic grid, half the pitch."""
+        """The typical distance from a point among the sensors to the nearest, in m.
+
+        In a cubic grid, half the pitch.
+        """
         from scipy.spatial import KDTree
 
         rng = np.random.default_rng(0)
-        corners, shares = self.position[rng.choice(self.order, (500, 3))], rng.dirichlet(np.ones(3), 500)
-        return float(np.median(KDTree(self.position).query(np.einsum("nc,nck->nk", shares, corners))[0]))
+        corners = self.position[rng.choice(self.order, (500, 3))]
+        shares = rng.dirichlet(np.ones(3), 500)
+        return float(
+            np.median(KDTree(self.position).query(np.einsum("nc,nck->nk", shares, corners))[0])
+        )
 
     def nearest(self, other: Detector) -> np.ndarray:
         """For each sensor of `other`, the row of ours that is most like it in place and facing."""
@@ -100,7 +134,8 @@ class Detector:
         """The row of each id, or -1 where there is no such sensor."""
         known = self.ids
         if (known.dtype.kind == "U") != (ids.dtype.kind == "U"):
-            known, ids = known.astype(str), ids.astype(str)
+            known = known.astype(str)
+            ids = ids.astype(str)
         by_id = np.argsort(known)
         rows = by_id[np.searchsorted(known, ids, sorter=by_id).clip(max=len(known) - 1)]
         return np.where(known[rows] == ids, rows, -1)
@@ -111,7 +146,10 @@ class Detector:
             return self
         rows = self.rows_of(np.asarray(ids))
         if (rows < 0).any():
-            raise InputError(f"sensor {ids[int(np.argmin(rows))]} cannot be switched off: the detector has no such id.")
+            raise InputError(
+                f"sensor {ids[int(np.argmin(rows))]} cannot be switched off: the detector has no "
+                f"such id."
+            )
         on = self.on.copy()
         on[rows] = False
         if not on.any():
@@ -119,15 +157,18 @@ class Detector:
         return replace(self, on=on)
 
     def difference(self, other: Detector) -> str | None:
-        """How the sensors of `other` differ from these, ids and order aside; None if they do not."""
+        """How the sensors of `other` differ from these, ids and order aside; None if they do
+        not."""
         if len(self) != len(other):
             return f"{len(other)} sensors against {len(self)}"
         nearest = self.nearest(other)
-        apart = np.hstack([self.position[nearest] - other.position, self.direction[nearest] - other.direction])
+        apart = np.hstack(
+            [self.position[nearest] - other.position, self.direction[nearest] - other.direction]
+        )
         distance = np.linalg.norm(apart, axis=1)
         if distance.max() > SAME_PLACE:
             return f"sensor {other.ids[distance.argmax()]} is at another place or faces another way"
-        if len(self.kinds) > 1 and (self.kind[nearest] != other.kind).any():
+        if len(self.kinds) > 1 and (self.kind[nearest] != other.spelt_as(self.kinds).kind).any():
             return "sensors are of other kinds"
         return None
 
@@ -136,14 +177,22 @@ class Detector:
         return np.broadcast_to(values, len(self))
 
     def is_near(self, other: Detector) -> bool:
-        """Whether `other` is this detector with its sensors moved a little, or with a few left out."""
+        """Whether `other` is this detector with its sensors moved a little, or with a few left
+        out."""
         apart = np.linalg.norm(self.position[self.nearest(other)] - other.position, axis=1).max()
         sizes = np.ptp(self.position, axis=0), np.ptp(other.position, axis=0)
         slack = SWAY * sizes[0].max()
-        return 0.8 <= len(other) / len(self) <= 1 and apart <= slack and abs(np.subtract(*sizes)).max() <= 2 * slack
+        return (
+            0.8 <= len(other) / len(self) <= 1
+            and apart <= slack
+            and abs(np.subtract(*sizes)).max() <= 2 * slack
+        )
 
     def to_json(self) -> dict[str, Any]:
-        return {name: getattr(self, name).tolist() for name in ("ids", "position", "direction", "kind", "on")}
+        return {
+            name: getattr(self, name).tolist()
+            for name in ("ids", "position", "direction", "kind", "on")
+        }
 
 
 class KindSettings(Settings):
@@ -159,13 +208,15 @@ class DetectorSettings(Settings):
     """The sensors of a simulation."""
 
     layout: Literal["sphere", "grid", "strings", "line", "cylinder", "file"] = "sphere"
-    """`strings` stand in a sunflower pattern; `line` lies along x; `cylinder` lines a tank, facing inward."""
+    """`strings` stand in a sunflower pattern; `line` lies along x; `cylinder` lines a tank, facing
+    inward."""
     radius: float = Field(default=10.0, gt=0)
     """Of a sphere or cylinder, in m."""
     subdivisions: int = Field(default=4, ge=1, le=100)
     """A sphere has 10 n² + 2 sensors."""
     spacing: float = Field(default=10.0, gt=0)
-    """Between neighbours in a grid, on a line, on a string, or in a cylinder's lowest ring, in m."""
+    """Between neighbours in a grid, on a line, on a string, or in a cylinder's lowest ring, in
+    m."""
     count: int = Field(default=5, ge=1, le=10_000)
     """Sensors along a grid's edge, on the line, or on each string; rings of a cylinder."""
     strings: int = Field(default=35, ge=1, le=10_000)
@@ -177,7 +228,8 @@ class DetectorSettings(Settings):
     top_coverage: float = Field(default=0.4, gt=0, le=1)
     """Sensors per area at a cylinder's top, as a share of those at its bottom."""
     caps: Literal["sunflower", "rings"] = added("sunflower")
-    """The pattern on a cylinder's ends. `rings` keep neighbours apart, which tightly packed PMTs need."""
+    """The pattern on a cylinder's ends. `rings` keep neighbours apart, which tightly packed PMTs
+    need."""
     file: str | None = None
     """A geometry file, for the layout `file`."""
     kinds: tuple[KindSettings, ...] = ()
@@ -190,7 +242,11 @@ class DetectorSettings(Settings):
         sensors = {
             "grid": self.count**3,
             "strings": self.count * self.strings,
-            "cylinder": 2 * np.pi * self.radius / self.spacing * (self.count + self.radius / self.spacing),
+            "cylinder": 2
+            * np.pi
+            * self.radius
+            / self.spacing
+            * (self.count + self.radius / self.spacing),
         }.get(self.layout, 0)
         if sensors > MAX_SENSORS:
             raise ValueError(f"makes {sensors:,.0f} sensors; the limit is {MAX_SENSORS:,}")
@@ -202,7 +258,11 @@ class DetectorSettings(Settings):
             return detector
         turn = [self.kinds[row % len(self.kinds)] for row in range(len(detector))]
         return Detector.of(
-            detector.position, detector.ids, [kind.facing for kind in turn], [kind.name for kind in turn], detector.on
+            detector.position,
+            detector.ids,
+            [kind.facing for kind in turn],
+            [kind.name for kind in turn],
+            detector.on,
         )
 
     def _laid_out(self) -> Detector:
@@ -216,7 +276,9 @@ class DetectorSettings(Settings):
         if self.layout == "line":
             return Detector.of([(x, 0, 0) for x in steps])
         if self.layout == "strings":
-            return Detector.of([(x, y, z) for x, y in _sunflower(self.strings, self.string_spacing) for z in steps])
+            return Detector.of(
+                [(x, y, z) for x, y in _sunflower(self.strings, self.string_spacing) for z in steps]
+            )
         return self._cylinder()
 
     def _cylinder(self) -> Detector:
@@ -226,13 +288,20 @@ class DetectorSettings(Settings):
             coverage = 1 + (self.top_coverage - 1) * ring / max(self.count - 1, 1)
             around = max(round(2 * np.pi * self.radius / self.spacing * coverage), 1)
             for angle in (np.arange(around) + ring / 2) * 2 * np.pi / around:
-                x, y = np.cos(angle), np.sin(angle)
-                rows.append((self.radius * x, self.radius * y, (height - 0.5) * self.height, -x, -y, 0))
+                x = np.cos(angle)
+                y = np.sin(angle)
+                rows.append(
+                    (self.radius * x, self.radius * y, (height - 0.5) * self.height, -x, -y, 0)
+                )
         reach = max(self.radius - self.spacing / 2, 0)
         for side, coverage in ((-1, 1.0), (1, self.top_coverage)):
             area = self.spacing * self.height / self.count / coverage  # of wall for each sensor
             count = max(round(np.pi * reach**2 / area), 1)
-            cap = _rings(reach, np.sqrt(area)) if self.caps == "rings" else _sunflower(count, reach / np.sqrt(count))
+            cap = (
+                _rings(reach, np.sqrt(area))
+                if self.caps == "rings"
+                else _sunflower(count, reach / np.sqrt(count))
+            )
             rows += [(x, y, side * self.height / 2, 0, 0, -side) for x, y in cap]
         table = np.array(rows)
         return Detector.of(table[:, :3], direction=table[:, 3:])
@@ -240,11 +309,18 @@ class DetectorSettings(Settings):
 
 def _sunflower(count: int, scale: float) -> np.ndarray:
     k = np.arange(count)
-    return scale * np.sqrt(k)[:, None] * np.column_stack([np.cos(k * GOLDEN_ANGLE), np.sin(k * GOLDEN_ANGLE)])
+    return (
+        scale
+        * np.sqrt(k)[:, None]
+        * np.column_stack([np.cos(k * GOLDEN_ANGLE), np.sin(k * GOLDEN_ANGLE)])
+    )
 
 
 def _rings(reach: float, pitch: float) -> np.ndarray:
     """One point in the middle, and 6 k on the ring of radius k · pitch."""
-    rings = [k * pitch * np.exp(2j * np.pi * np.arange(6 * k) / (6 * k)) for k in range(1, int(reach / pitch) + 1)]
+    rings = [
+        k * pitch * np.exp(2j * np.pi * np.arange(6 * k) / (6 * k))
+        for k in range(1, int(reach / pitch) + 1)
+    ]
     points = np.concatenate([[0j], *rings])
     return np.column_stack([points.real, points.imag])

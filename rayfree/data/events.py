@@ -22,7 +22,9 @@ class Events:
     time: np.ndarray  # (hits,) float64, ns
     charge: np.ndarray  # (hits,) float32, photo-electrons
     truth: dict[str, np.ndarray] = field(default_factory=dict)  # (events,) float64 each
-    columns: dict[str, np.ndarray] = field(default_factory=dict)  # (events,) each, carried through to results
+    columns: dict[str, np.ndarray] = field(
+        default_factory=dict
+    )  # (events,) each, carried through to results
 
     def __len__(self) -> int:
         return len(self.event_id)
@@ -60,27 +62,40 @@ class Events:
         if mask.all():
             return self
         offsets = offsets_of(mask)[self.offsets]
-        return replace(self, offsets=offsets, sensor=self.sensor[mask], time=self.time[mask], charge=self.charge[mask])
+        return replace(
+            self,
+            offsets=offsets,
+            sensor=self.sensor[mask],
+            time=self.time[mask],
+            charge=self.charge[mask],
+        )
 
     def by_sensor(self) -> tuple[Events, np.ndarray]:
-        """One hit for each lit sensor, with its first time and summed charge; and each hit's place among those.
+        """One hit for each lit sensor, with its first time and summed charge; and each hit's place
+        among those.
 
         An event's hits must be sorted by sensor and then time.
         """
         first = np.ones(len(self.time), bool)
         first[1:] = (np.diff(self.owner) != 0) | (np.diff(self.sensor) != 0)
         place = np.cumsum(first) - 1
-        return replace(self.keep_hits(first), charge=np.bincount(place, self.charge).astype(np.float32)), place
+        return replace(
+            self.keep_hits(first), charge=np.bincount(place, self.charge).astype(np.float32)
+        ), place
 
     def sorted(self) -> Events:
         """With each event's hits sorted by sensor and then time."""
         order = np.lexsort((self.time, self.sensor, self.owner))
-        return replace(self, sensor=self.sensor[order], time=self.time[order], charge=self.charge[order])
+        return replace(
+            self, sensor=self.sensor[order], time=self.time[order], charge=self.charge[order]
+        )
 
     def with_truth(self, hypothesis: Hypothesis) -> Events:
-        """Treat as truth the carried columns that the hypothesis reads: a store does not know what a job will fit."""
+        """Treat as truth the carried columns that the hypothesis reads: a store does not know what
+        a job will fit."""
         truth = hypothesis.truth_of(self.truth, self.columns)
-        columns = {n: v for n, v in self.columns.items() if n not in hypothesis.truth_columns or n not in truth}
+        names = hypothesis.truth_columns_among(self.columns)
+        columns = {n: v for n, v in self.columns.items() if names.get(n) not in truth}
         return replace(self, truth=truth, columns=columns)
 
     @staticmethod
@@ -88,9 +103,12 @@ class Events:
         """The first batch's events, each with the hits of those in its row of the others too."""
         order = np.argsort(np.concatenate([batch.owner for batch in batches]), kind="stable")
         hits: dict[str, Any] = {
-            n: np.concatenate([getattr(b, n) for b in batches])[order] for n in ("sensor", "time", "charge")
+            n: np.concatenate([getattr(b, n) for b in batches])[order]
+            for n in ("sensor", "time", "charge")
         }
-        return replace(batches[0], offsets=np.sum([batch.offsets for batch in batches], axis=0), **hits)
+        return replace(
+            batches[0], offsets=np.sum([batch.offsets for batch in batches], axis=0), **hits
+        )
 
     @staticmethod
     def join(batches: Sequence[Events]) -> Events:
@@ -102,8 +120,14 @@ class Events:
             np.concatenate([batch.sensor for batch in batches]),
             np.concatenate([batch.time for batch in batches]),
             np.concatenate([batch.charge for batch in batches]),
-            {name: np.concatenate([batch.truth[name] for batch in batches]) for name in batches[0].truth},
-            {name: np.concatenate([batch.columns[name] for batch in batches]) for name in batches[0].columns},
+            {
+                name: np.concatenate([batch.truth[name] for batch in batches])
+                for name in batches[0].truth
+            },
+            {
+                name: np.concatenate([batch.columns[name] for batch in batches])
+                for name in batches[0].columns
+            },
         )
 
 
@@ -113,17 +137,27 @@ def offsets_of(counts: np.ndarray) -> np.ndarray:
 
 
 def runs(sizes: np.ndarray, budget: int, most: int) -> list[np.ndarray]:
-    """Split rows 0…n into runs of at most `most` rows whose sizes add up to about `budget` or less."""
-    ends, found, start = offsets_of(sizes), [], 0
+    """Split rows 0…n into runs of at most `most` rows whose sizes add up to about `budget` or
+    less."""
+    ends = offsets_of(sizes)
+    slices = []
+    start = 0
     while start < len(sizes):
-        stop = int(np.clip(np.searchsorted(ends, ends[start] + budget, "right") - 1, start + 1, start + most))
-        found.append(np.arange(start, stop))
+        stop = int(
+            np.clip(
+                np.searchsorted(ends, ends[start] + budget, "right") - 1, start + 1, start + most
+            )
+        )
+        slices.append(np.arange(start, stop))
         start = stop
-    return found
+    return slices
 
 
 def held_out(event_id: np.ndarray, share: float) -> np.ndarray:
-    """Which events are for validation. It depends on the id alone, through a hash, so no part or order matters."""
+    """Which events are for validation.
+
+    It depends on the id alone, through a hash, so no part or order matters.
+    """
     mixed = (event_id.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     return (mixed >> np.uint64(40)) < share * 2**24
 

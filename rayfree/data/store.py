@@ -1,4 +1,5 @@
-"""The event store: a Zarr v3 group per part, so that no two writers share a shard, and a manifest written last."""
+"""The event store: a Zarr v3 group per part, so that no two writers share a shard, and a manifest
+written last."""
 
 from __future__ import annotations
 
@@ -13,9 +14,18 @@ from zarr.codecs import BloscCodec
 
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
-from rayfree.errors import InputError
+from rayfree.errors import InputError, spelling_in
 from rayfree.io.outputs import FORMAT_VERSIONS, read_label
-from rayfree.io.storage import PathLike, digest, in_threads, locate, names_in, read_json, remove
+from rayfree.io.storage import (
+    PathLike,
+    digest,
+    files_under,
+    in_threads,
+    locate,
+    names_in,
+    read_json,
+    remove,
+)
 from rayfree.parameters.hypothesis import Hypothesis
 
 CHUNK_ROWS = 1 << 18
@@ -36,9 +46,18 @@ def write_part(root: UPath, name: str, events: Events, **notes: Any) -> Receipt:
     arrays |= {f"column_{index}": values for index, values in enumerate(events.columns.values())}
     for key, values in arrays.items():
         _write_array(group, key, values)
-    broken = {"time": ~np.isfinite(events.time), "charge": ~(np.isfinite(events.charge) & (events.charge >= 0))}
-    broken_ids = {f"hit {key}": events.event_id[events.owner[mask]] for key, mask in broken.items() if mask.any()}
-    broken_ids |= {f"true {key}": events.event_id[~np.isfinite(values)] for key, values in events.truth.items()}
+    broken = {
+        "time": ~np.isfinite(events.time),
+        "charge": ~(np.isfinite(events.charge) & (events.charge >= 0)),
+    }
+    broken_ids = {
+        f"hit {key}": events.event_id[events.owner[mask]]
+        for key, mask in broken.items()
+        if mask.any()
+    }
+    broken_ids |= {
+        f"true {key}": events.event_id[~np.isfinite(values)] for key, values in events.truth.items()
+    }
     receipt = {
         "name": name,
         "events": len(events),
@@ -76,11 +95,29 @@ def finished_parts(root: UPath, names: Sequence[str]) -> list[Receipt | None]:
     return in_threads(lambda name: finished_part(root, name) if name in begun else None, names)
 
 
-def write_manifest(root: UPath, detector: Detector, receipts: Sequence[Receipt], notes: Sequence[str] = ()) -> None:
+def write_manifest(
+    root: UPath, detector: Detector, receipts: Sequence[Receipt], notes: Sequence[str] = ()
+) -> None:
     """Makes a store of finished parts."""
     zarr.open_group(str(root / "parts"), mode="a")
-    manifest: dict[str, Any] = {"detector": detector.to_json(), "parts": list(receipts), "notes": list(notes)}
-    zarr.open_group(str(root), mode="a").attrs.put({"format_version": FORMAT_VERSIONS["event store"], **manifest})
+    manifest: dict[str, Any] = {
+        "detector": detector.to_json(),
+        "parts": list(receipts),
+        "notes": list(notes),
+    }
+    zarr.open_group(str(root), mode="a").attrs.put(
+        {"format_version": FORMAT_VERSIONS["event store"], **manifest}
+    )
+
+
+def has_all_arrays(root: UPath) -> bool:
+    """Whether a finished store still has its manifest and each part's arrays. It reads no hits."""
+    if not (root / "zarr.json").exists():
+        return False
+    present = set(files_under(root / "parts"))
+    parts = read_json(root / "zarr.json")["attributes"]["parts"]
+    arrays = (root / "parts" / part["name"] / key for part in parts for key in part["checksums"])
+    return all((array / "zarr.json").path in present for array in arrays)
 
 
 def read_array(root: UPath, receipt: Receipt, key: str) -> np.ndarray:
@@ -89,28 +126,41 @@ def read_array(root: UPath, receipt: Receipt, key: str) -> np.ndarray:
     try:
         values = np.asarray(zarr.open_array(str(path), mode="r", zarr_format=3)[...])
     except Exception as error:  # each codec has an error of its own
-        raise InputError(f"{path} is missing or damaged ({error}). Restore it, or make the store again.") from None
+        raise InputError(
+            f"{path} is missing or damaged ({error}). Restore it, or make the store again."
+        ) from None
     values = np.array(values.tolist(), dtype=str) if values.dtype.kind in "TO" else values
     # Zarr reads a missing shard as zeros, without a word.
     if _checksum(values) != receipt["checksums"][key]:
-        raise InputError(f"{path} is missing or damaged: its checksum is wrong. Restore it, or make the store again.")
+        raise InputError(
+            f"{path} is missing or damaged: its checksum is wrong. Restore it, or make the store "
+            f"again."
+        )
     return values
 
 
 def read_part(root: UPath, receipt: Receipt) -> Events:
     """All of a part's events."""
     event_id, offsets, sensor, time, charge = (read_array(root, receipt, key) for key in _BASIC)
-    columns = {name: read_array(root, receipt, f"column_{index}") for index, name in enumerate(receipt["columns"])}
+    columns = {
+        name: read_array(root, receipt, f"column_{index}")
+        for index, name in enumerate(receipt["columns"])
+    }
     return Events(event_id, offsets, sensor, time, charge, _stored_truth(root, receipt), columns)
 
 
 def _stored_truth(root: UPath, receipt: Receipt) -> dict[str, np.ndarray]:
-    return dict(zip(receipt["truth"], read_array(root, receipt, "truth").T, strict=True)) if receipt["truth"] else {}
+    return (
+        dict(zip(receipt["truth"], read_array(root, receipt, "truth").T, strict=True))
+        if receipt["truth"]
+        else {}
+    )
 
 
 def read_truth(root: UPath, receipt: Receipt, hypothesis: Hypothesis) -> dict[str, np.ndarray]:
     """A part's truth, without reading its hits."""
-    places = {name: index for index, name in enumerate(receipt["columns"]) if name in hypothesis.truth_columns}
+    wanted = hypothesis.truth_columns_among(receipt["columns"])
+    places = {name: index for index, name in enumerate(receipt["columns"]) if name in wanted}
     columns = {name: read_array(root, receipt, f"column_{index}") for name, index in places.items()}
     return hypothesis.truth_of(_stored_truth(root, receipt), columns)
 
@@ -130,7 +180,11 @@ def _write_array(group: zarr.Group, key: str, values: np.ndarray) -> None:
 
 
 def _checksum(values: np.ndarray) -> int:
-    return zlib.crc32("\0".join(values).encode() if values.dtype.kind == "U" else np.ascontiguousarray(values).data)
+    return zlib.crc32(
+        "\0".join(values).encode()
+        if values.dtype.kind == "U"
+        else np.ascontiguousarray(values).data
+    )
 
 
 class EventStore:
@@ -145,8 +199,12 @@ class EventStore:
         self.notes: list[str] = manifest["notes"]
         self.truth: list[str] = self.parts[0]["truth"]
         self.columns: list[str] = self.parts[0]["columns"]
-        self.first_hits: bool = self.parts[0].get("first_hits", False)  # a hit is a sensor's first, with all its charge
-        self.fingerprint = digest([manifest["detector"], [part["checksums"] for part in self.parts]])
+        self.first_hits: bool = self.parts[0].get(
+            "first_hits", False
+        )  # a hit is a sensor's first, with all its charge
+        self.fingerprint = digest(
+            [manifest["detector"], [part["checksums"] for part in self.parts]]
+        )
 
     def __len__(self) -> int:
         return self.total("events")
@@ -158,20 +216,33 @@ class EventStore:
         return read_part(self.path, self.parts[number])
 
     def carried(self, number: int, name: str | None) -> dict[str, np.ndarray]:
-        """One carried column of a part under its name, without reading the hits; or nothing, if there is none."""
-        found = [(index, column) for index, column in enumerate(self.columns) if column == name]
-        return {column: read_array(self.path, self.parts[number], f"column_{index}") for index, column in found}
+        """One carried column of a part under its name, without reading the hits; or nothing, if
+        there is none."""
+        column = spelling_in(self.columns, name or "")
+        if column not in self.columns:
+            return {}
+        return {
+            column: read_array(
+                self.path, self.parts[number], f"column_{self.columns.index(column)}"
+            )
+        }
 
     def total(self, key: str) -> Any:
         return sum(part[key] for part in self.parts)
 
-    def head(self, count: int, select: Callable[..., np.ndarray] | None = None, hits: float = np.inf) -> Events:
-        """The first events among those whose ids `select` picks. Past `hits` and a few events, no more is read."""
+    def head(
+        self, count: int, select: Callable[..., np.ndarray] | None = None, hits: float = np.inf
+    ) -> Events:
+        """The first events among those whose ids `select` picks.
+
+        Past `hits` and a few events, no more is read.
+        """
         batches: list[Events] = []
         for batch in self:
             rows = np.flatnonzero(select(batch.event_id)) if select else np.arange(len(batch))
             batches.append(batch.take(rows[:count]))
-            count, hits = count - len(rows), hits - len(batches[-1].time)
+            count = count - len(rows)
+            hits = hits - len(batches[-1].time)
             if count <= 0 or (hits <= 0 and sum(map(len, batches)) >= FEW_EVENTS):
                 break
         return Events.join(batches)
@@ -180,14 +251,18 @@ class EventStore:
         """A fingerprint of the id and truth of each of the first events."""
         events = self.head(20)
         rows = zip(
-            events.event_id.tolist(), *(events.truth[name].tolist() for name in sorted(events.truth)), strict=True
+            events.event_id.tolist(),
+            *(events.truth[name].tolist() for name in sorted(events.truth)),
+            strict=True,
         )
         return tuple(digest(row)[:10] for row in rows)
 
     def event(self, event_id: int) -> Events:
         for part in self.parts:
-            found = read_array(self.path, part, "event_id") == event_id
-            if found.any():
-                return read_part(self.path, part).take(found)
+            is_wanted = read_array(self.path, part, "event_id") == event_id
+            if is_wanted.any():
+                return read_part(self.path, part).take(is_wanted)
         first = read_array(self.path, self.parts[0], "event_id")[:3]
-        raise InputError(f"there is no event {event_id}. The first ids are {', '.join(map(str, first))}.")
+        raise InputError(
+            f"there is no event {event_id}. The first ids are {', '.join(map(str, first))}."
+        )

@@ -11,7 +11,9 @@ import numpy as np
 from rayfree.errors import InputError
 
 RETRIES = 5
-Worker = Callable[[int], int]  # does the piece with this number, and says how far that moves the progress bar
+Worker = Callable[
+    [int], int
+]  # does the piece with this number, and says how far that moves the progress bar
 
 
 def beside_driver(kind: type) -> Any:
@@ -38,18 +40,23 @@ class Actor:
     """Makes its worker once, and has it do each piece of a block."""
 
     def __init__(self, make_worker: Callable[[], Worker], attempts: Any) -> None:
-        self.make_worker, self.attempts = make_worker, attempts
+        self.make_worker = make_worker
+        self.attempts = attempts
         self.worker: Worker | None = None
 
     def __call__(self, batch: dict[str, np.ndarray]) -> dict[str, list[Any]]:
-        """An error that the user should read travels as a value: Ray would wrap it in a traceback."""
+        """An error that the user should read travels as a value: Ray would wrap it in a
+        traceback."""
         import ray
 
         try:
             if ray.get(self.attempts.begin.remote(int(batch["piece"][0]))) > 1 + RETRIES:
-                raise OSError(f"{1 + RETRIES} workers died on one piece of work. Have they enough memory?")
+                raise OSError(
+                    f"{1 + RETRIES} workers died on one piece of work. Have they enough memory?"
+                )
             self.worker = self.worker or self.make_worker()
             amount = sum(self.worker(int(piece)) for piece in batch["piece"])
         except (InputError, OSError) as error:
-            return {"amount": [0], "error": [str(error)], "bad_input": [isinstance(error, InputError)]}
+            message = error.for_shell if isinstance(error, InputError) else str(error)
+            return {"amount": [0], "error": [message], "bad_input": [isinstance(error, InputError)]}
         return {"amount": [amount], "error": [""], "bad_input": [False]}

@@ -51,7 +51,9 @@ def calibrated(
     scratch: UPath,
 ) -> Model:
     """On `count` events, with no parameter held and no term added."""
-    settings = ReconstructSettings(estimator="posterior", **fits.model_dump(include=SHARED_SETTINGS))
+    settings = ReconstructSettings(
+        estimator="posterior", **fits.model_dump(include=SHARED_SETTINGS)
+    )
     select = model.metadata.for_calibration
     fit = partial(reconstruct, session, store, settings=settings, select=select, limit=count)
 
@@ -74,11 +76,15 @@ def calibrated(
         names.append("direction")
     rows = results.rows.dropna(subset=[f"{name}_rank" for name in names])
     if len(rows) < MIN_CALIBRATION_EVENTS / 2:
-        raise TooFewFits(f"only {len(rows)} of the {count:,} train.calibration_events can be fitted.")
+        raise TooFewFits(
+            f"only {len(rows)} of the {count:,} train.calibration_events can be fitted."
+        )
     model = with_intervals(model, rows, names)
     if not model.metadata.proposal:
         return model
     fast = settings.model_copy(update={"estimator": "fast", "guided": True, "goodness": False})
     here = Session(in_process=True)  # not worth an actor's start
-    out = reconstruct(here, store, LikelihoodChoice(model), fast, scratch / "fast", False, select, count)
+    out = reconstruct(
+        here, store, LikelihoodChoice(model), fast, scratch / "fast", False, select, count
+    )
     return with_fast_intervals(model, Results.load(out).rows, names)

@@ -1,4 +1,7 @@
-"""A Ray Data source that streams the store as pairs. It is one stream for all epochs, so it starts only once."""
+"""A Ray Data source that streams the store as pairs.
+
+It is one stream for all epochs, so it starts only once.
+"""
 
 from __future__ import annotations
 
@@ -25,9 +28,11 @@ class PairSource(Datasource):
 
     def __init__(self, plan: Plan, first_epoch: int, blocks_ahead: int) -> None:
         super().__init__()
-        self.pace, self.ahead = beside_driver(Pace), blocks_ahead
+        self.pace = beside_driver(Pace)
+        self.ahead = blocks_ahead
         self.plan = ray.put(plan)
-        self.epochs, self.blocks_per_epoch = range(first_epoch, plan.budget.epochs), plan.blocks_per_epoch
+        self.epochs = range(first_epoch, plan.budget.epochs)
+        self.blocks_per_epoch = plan.blocks_per_epoch
         self.block_bytes = 4 * plan.maker.floats_per_row * plan.steps_per_block * plan.rows_per_step
 
     def __len__(self) -> int:
@@ -39,10 +44,14 @@ class PairSource(Datasource):
     def get_read_tasks(
         self, parallelism: int, per_task_row_limit: Any = None, data_context: Any = None
     ) -> list[ReadTask]:
-        metadata = BlockMetadata(num_rows=None, size_bytes=self.block_bytes, input_files=None, exec_stats=None)
+        metadata = BlockMetadata(
+            num_rows=None, size_bytes=self.block_bytes, input_files=None, exec_stats=None
+        )
         blocks = [(epoch, index) for epoch in self.epochs for index in range(self.blocks_per_epoch)]
         return [
-            ReadTask(partial(_read_block, self.plan, *block, self.pace, number - self.ahead), metadata)
+            ReadTask(
+                partial(_read_block, self.plan, *block, self.pace, number - self.ahead), metadata
+            )
             for number, block in enumerate(blocks)
         ]
 
@@ -50,7 +59,8 @@ class PairSource(Datasource):
 class Pace:
     """Holds the makers of blocks back until training needs them.
 
-    Ray Data would do that too, but its scheduler never sleeps while no task runs, which costs a core.
+    Ray Data would do that too, but its scheduler never sleeps while no task runs, which costs a
+    core.
     """
 
     def __init__(self) -> None:
@@ -67,7 +77,9 @@ class Pace:
 
 def pair_dataset(source: PairSource, tasks_at_once: int) -> Dataset:
     """The source's blocks, in their order."""
-    return ray.data.read_datasource(source, override_num_blocks=len(source), concurrency=tasks_at_once)
+    return ray.data.read_datasource(
+        source, override_num_blocks=len(source), concurrency=tasks_at_once
+    )
 
 
 @lru_cache(maxsize=1)
@@ -79,14 +91,21 @@ def _read_block(plan: Any, epoch: int, index: int, pace: Any, after: int) -> Ite
     if after > 0:
         ray.get(pace.wait_for.remote(after))
     block = _plan_behind(plan).block(epoch, index)
-    yield pa.table({net: pa.FixedSizeListArray.from_arrays(rows.ravel(), rows.shape[1]) for net, rows in block.items()})
+    yield pa.table(
+        {
+            net: pa.FixedSizeListArray.from_arrays(rows.ravel(), rows.shape[1])
+            for net, rows in block.items()
+        }
+    )
 
 
 def as_block(table: pa.Table) -> dict[str, np.ndarray]:
     """Each net's rows (n, floats), without a copy where Arrow allows."""
 
     def rows(column: pa.ChunkedArray) -> np.ndarray:
-        chunks = [chunk.flatten().to_numpy().reshape(-1, column.type.list_size) for chunk in column.chunks]
+        chunks = [
+            chunk.flatten().to_numpy().reshape(-1, column.type.list_size) for chunk in column.chunks
+        ]
         return chunks[0] if len(chunks) == 1 else np.concatenate(chunks)
 
     return {net: rows(table[net]) for net in table.column_names}

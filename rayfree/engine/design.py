@@ -1,4 +1,7 @@
-"""A design's restarts on Ray Tune. Each keeps its progress in a file of its own, and goes on from that."""
+"""A design's restarts on Ray Tune.
+
+Each keeps its progress in a file of its own, and goes on from that.
+"""
 
 from __future__ import annotations
 
@@ -34,20 +37,29 @@ class Restarts:
 
     def missing(self) -> list[int]:
         settings = self.layouts.settings
-        return [n for n in range(settings.restarts) if len((self.progress(n) or {"path": ()})["path"]) < settings.steps]
+        return [
+            n
+            for n in range(settings.restarts)
+            if len((self.progress(n) or {"path": ()})["path"]) < settings.steps
+        ]
 
-    def go_on(self, number: int, report: Callable[[dict[str, float]], None] = lambda _: None) -> None:
+    def go_on(
+        self, number: int, report: Callable[[dict[str, float]], None] = lambda _: None
+    ) -> None:
         from rayfree.layouts.descent import descend  # torch is slow to import
 
         population = Population.of_source(self.model.metadata, self.source)
-        for done in descend(self.model, self.layouts, population, number, self.seed, self.progress(number)):
+        for done in descend(
+            self.model, self.layouts, population, number, self.seed, self.progress(number)
+        ):
             write_json(self.folder / f"{number}.json", done)
             report({"step": len(done["path"]), "objective": done["path"][-1]})
 
 
 def run_restarts(session: Session, restarts: Restarts) -> list[dict[str, Any]]:
     """Returns each one's progress, finished."""
-    total, missing = restarts.layouts.settings.restarts, restarts.missing()
+    total = restarts.layouts.settings.restarts
+    missing = restarts.missing()
     if missing and session.in_process:
         for number in missing:
             restarts.go_on(number)
@@ -60,6 +72,7 @@ def run_restarts(session: Session, restarts: Restarts) -> list[dict[str, Any]]:
             tune_each(session, partial(Restarts.go_on, restarts), missing, advance)
         if left := restarts.missing():
             raise RunError(
-                f"restart {left[0]} did not finish (see {session.log_file}). Run the command again to go on."
+                f"restart {left[0]} did not finish (see {session.log_file}). Run the command again "
+                f"to go on."
             )
     return [restarts.progress(number) or {} for number in range(total)]

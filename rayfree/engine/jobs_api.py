@@ -18,7 +18,9 @@ from rayfree.errors import InputError, RunError
 def _client(address: str | None) -> Iterator[Any]:
     address = address or os.environ.get("RAY_API_SERVER_ADDRESS", "")
     if not address.startswith(("http://", "https://")):
-        raise InputError("--address should be the URL of the cluster's dashboard, such as http://head:8265.")
+        raise InputError(
+            "--address should be the URL of the cluster's dashboard, such as http://head:8265."
+        )
     os.environ.setdefault("RAY_AUTH_MODE", "token")
     from ray.exceptions import AuthenticationError
     from ray.job_submission import JobSubmissionClient
@@ -29,7 +31,9 @@ def _client(address: str | None) -> Iterator[Any]:
     for name in ("ray.dashboard.modules.dashboard_sdk", "ray.dashboard.modules.job.sdk"):
         logging.getLogger(name).setLevel(logging.ERROR)
     try:
-        with environment({"RAY_API_SERVER_ADDRESS": address}):  # or RAY_ADDRESS would win over the argument
+        with environment(
+            {"RAY_API_SERVER_ADDRESS": address}
+        ):  # or RAY_ADDRESS would win over the argument
             client = JobSubmissionClient(address)
         yield client
     except AuthenticationError:
@@ -60,7 +64,9 @@ def follow(address: str | None, job_id: str) -> int:
 
     with _client(address) as client:
         asyncio.run(tail(client))
-        while not (info := client.get_job_info(job_id)).status.is_terminal():  # the connection for the log may drop
+        while not (
+            info := client.get_job_info(job_id)
+        ).status.is_terminal():  # the connection for the log may drop
             asyncio.run(asyncio.sleep(2))
     return 0 if info.status == "SUCCEEDED" else max(info.driver_exit_code or 1, 1)
 

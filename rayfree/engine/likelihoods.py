@@ -27,7 +27,10 @@ GPU_BATCH_FACTOR = 16
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodChoice:
-    """A model, or else a job's exact likelihood. With both, the exact one, within the model's region and prior."""
+    """A model, or else a job's exact likelihood.
+
+    With both, the exact one, within the model's region and prior.
+    """
 
     model: Model | None = None
     exact: Job | None = None
@@ -37,7 +40,8 @@ class LikelihoodChoice:
     def __post_init__(self) -> None:
         if self.exact and not self.exact.has_exact:
             raise InputError(
-                f"the job {self.exact.name} has no exact likelihood: only the reference simulator has one."
+                f"the job {self.exact.name} has no exact likelihood: only the reference simulator "
+                f"has one."
             )
 
     @property
@@ -46,25 +50,37 @@ class LikelihoodChoice:
 
     @property
     def recipe(self) -> dict[str, Any]:
-        physics = {"hypothesis": True, "simulate": {"source", "light", "readout"}, "train": {"formulation"}}
+        physics = {
+            "hypothesis": True,
+            "simulate": {"source", "light", "readout"},
+            "train": {"formulation"},
+        }
         exact = self.exact and self.exact.model_dump(mode="json", include=physics)  # type: ignore[arg-type]
         source = {"source": self.source.model_dump(mode="json")} if self.source else {}
         return {"model": self.model and self.model.fingerprint, "exact": exact, **source}
 
     def for_events(self, store: EventStore) -> LikelihoodChoice:
         """With the likelihood of first hits, if those are what the store holds."""
-        model = self.model and self.model.for_first_hits() if store.first_hits and not self.exact else self.model
+        model = (
+            self.model and self.model.for_first_hits()
+            if store.first_hits and not self.exact
+            else self.model
+        )
         return replace(self, model=model, first_hits=store.first_hits)
 
     def fitter(self, detector: Detector, settings: ReconstructSettings) -> Fitter:
         detector = detector.without(settings.sensors_off)
+        if self.model:
+            detector = detector.spelt_as(self.model.metadata.kinds)
         conditions = None
         if settings.conditions:
             conditions = read_conditions(settings.conditions, detector, settings.run_column)
         likelihood = self._likelihood(detector, settings)
         if self.source:
             own = domain_of(self.source, likelihood.hypothesis)
-            likelihood = likelihood.within(replace(likelihood.domain, region=own.region, prior=own.prior))
+            likelihood = likelihood.within(
+                replace(likelihood.domain, region=own.region, prior=own.prior)
+            )
         fitter = Fitter(likelihood, settings, GPU_BATCH_FACTOR if settings.gpus else 1, conditions)
         for run in set(conditions.samples()) if conditions else ():
             fitter.in_run(run)  # refuses what the model cannot follow
@@ -78,7 +94,9 @@ class LikelihoodChoice:
                 trained = Placement.of(self.model, detector, settings).domain
                 domain = Domain(trained.region, trained.prior)
             all_sensor = job.train.formulation == "all_sensor"
-            return ExactLikelihood(job.simulator, detector, job.hypothesis, all_sensor, self.first_hits, domain)
+            return ExactLikelihood(
+                job.simulator, detector, job.hypothesis, all_sensor, self.first_hits, domain
+            )
         assert self.model
         if settings.backend == "compiled" and not settings.gpus:
             return learned_likelihood(self.model, detector, settings=settings)

@@ -17,9 +17,17 @@ LOG_EVERY = 30  # s, where there is no terminal to draw a bar on
 def progress(label: str, unit: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
     """Yields a function that advances the bar."""
     started = logged = time.monotonic()
-    columns = TextColumn(f"{label:12}"), BarColumn(), MofNCompleteColumn(), TextColumn(unit), TimeRemainingColumn()
+    columns = (
+        TextColumn(f"{label:12}"),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TextColumn(unit),
+        TimeRemainingColumn(),
+    )
     count = done
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
         task = bar.add_task(label, total=total, completed=done)
 
         def advance(amount: int) -> None:

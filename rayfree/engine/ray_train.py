@@ -30,7 +30,9 @@ from rayfree.training.plan import Plan
 BLOCKS_AHEAD = 4  # for each worker
 
 
-def train_on_ray(session: Session, plan: Plan, gpus: float, scratch: UPath, on_epoch: Callable[[Model], None]) -> Model:
+def train_on_ray(
+    session: Session, plan: Plan, gpus: float, scratch: UPath, on_epoch: Callable[[Model], None]
+) -> Model:
     """Checkpoints that an earlier run left in `scratch` are resumed."""
     budget = plan.budget
 
@@ -39,15 +41,24 @@ def train_on_ray(session: Session, plan: Plan, gpus: float, scratch: UPath, on_e
 
     shown = finished_epochs()
     first_epoch = min(shown, budget.epochs - 1)
-    makers = int(min(max(session.cores() - budget.workers, 1), budget.workers * (16 if gpus else 2)))
+    makers = int(
+        min(max(session.cores() - budget.workers, 1), budget.workers * (16 if gpus else 2))
+    )
     ahead = BLOCKS_AHEAD * budget.workers + makers
     source = PairSource(plan, first_epoch, ahead)
     options = ray.data.ExecutionOptions(preserve_order=True)
-    options.resource_limits = options.resource_limits.copy(object_store_memory=source.block_bytes * 4 * ahead)
+    options.resource_limits = options.resource_limits.copy(
+        object_store_memory=source.block_bytes * 4 * ahead
+    )
     bucket = None if is_local(scratch) else pyarrow.fs.PyFileSystem(_Literal(scratch.fs))
     trainer = ray.train.torch.TorchTrainer(
         _worker_loop,
-        train_loop_config={"plan": source.plan, "first_epoch": first_epoch, "scratch": scratch, "pace": source.pace},
+        train_loop_config={
+            "plan": source.plan,
+            "first_epoch": first_epoch,
+            "scratch": scratch,
+            "pace": source.pace,
+        },
         datasets={"pairs": pair_dataset(source, makers)},
         dataset_config=ray.train.DataConfig(execution_options=options),
         scaling_config=ray.train.ScalingConfig(
@@ -56,13 +67,17 @@ def train_on_ray(session: Session, plan: Plan, gpus: float, scratch: UPath, on_e
             resources_per_worker={"CPU": 1} | ({"GPU": gpus} if gpus else {}),
         ),
         # NCCL refuses two ranks on one GPU.
-        torch_config=ray.train.torch.TorchConfig(backend="gloo" if gpus < 1 else "nccl", timeout_s=300),
+        torch_config=ray.train.torch.TorchConfig(
+            backend="gloo" if gpus < 1 else "nccl", timeout_s=300
+        ),
         run_config=ray.train.RunConfig(
             name="checkpoints",
             storage_path=scratch.path,
             storage_filesystem=bucket,
             checkpoint_config=ray.train.CheckpointConfig(num_to_keep=2),
-            failure_config=ray.train.FailureConfig(max_failures=RETRIES, controller_failure_limit=RETRIES),
+            failure_config=ray.train.FailureConfig(
+                max_failures=RETRIES, controller_failure_limit=RETRIES
+            ),
             callbacks=[_EpochCounter(scratch)],
         ),
     )
@@ -75,7 +90,10 @@ def train_on_ray(session: Session, plan: Plan, gpus: float, scratch: UPath, on_e
             failures.append(error)
 
     thread = threading.Thread(target=fit, daemon=True)
-    with start.logs_in(session.log_file), session.progress(plan.label, "epochs", budget.epochs, shown) as advance:
+    with (
+        start.logs_in(session.log_file),
+        session.progress(plan.label, "epochs", budget.epochs, shown) as advance,
+    ):
         thread.start()
         while True:
             thread.join(0.5)
@@ -97,7 +115,9 @@ def _raise_failure(failures: list[BaseException], scratch: UPath, session: Sessi
         raise (InputError if refusal["bad_input"] else RunError)(refusal["message"])
     if failures:
         cause = str(failures[0]).strip().splitlines()[-1]
-        raise RunError(f"training failed: {cause} (see {session.log_file}). Run the command again to go on.")
+        raise RunError(
+            f"training failed: {cause} (see {session.log_file}). Run the command again to go on."
+        )
 
 
 class _Literal(pyarrow.fs.FSSpecHandler):
@@ -115,7 +135,9 @@ class _EpochCounter(ray.train.UserCallback):
     def __init__(self, scratch: UPath) -> None:
         self.scratch = scratch
 
-    def after_report(self, run_context: Any, metrics: list[dict[str, Any]], checkpoint: Any) -> None:
+    def after_report(
+        self, run_context: Any, metrics: list[dict[str, Any]], checkpoint: Any
+    ) -> None:
         write_json(self.scratch / "finished.json", int(metrics[0]["epoch"]))
 
 
@@ -126,21 +148,31 @@ def _worker_loop(config: dict[str, Any]) -> None:
         bad_input = re.search(r"InputError: (.*)", f"{type(error).__name__}: {error}")
         if not (bad_input or isinstance(error, RunError)):
             raise
-        refusal = {"message": bad_input[1] if bad_input else str(error), "bad_input": bool(bad_input)}
+        refusal = {
+            "message": bad_input[1] if bad_input else str(error),
+            "bad_input": bool(bad_input),
+        }
         write_json(config["scratch"] / "refusal.json", refusal)
         if bad_input and ray.train.get_context().get_world_size() > 1:
             raise  # the others would wait for this worker
 
 
 def _train(plan: Plan, first_epoch: int, scratch: UPath, pace: Any) -> None:
-    context, budget = ray.train.get_context(), plan.budget
-    workers, leads = context.get_world_size(), context.get_world_rank() == 0
-    distributed = {"move_to_device": False, "parallel_strategy_kwargs": {"broadcast_buffers": False}}
+    context = ray.train.get_context()
+    budget = plan.budget
+    workers = context.get_world_size()
+    leads = context.get_world_rank() == 0
+    distributed = {
+        "move_to_device": False,
+        "parallel_strategy_kwargs": {"broadcast_buffers": False},
+    }
     batches = ray.train.get_dataset_shard("pairs").iter_batches(
         batch_size=plan.steps_per_block * plan.rows_per_step // workers, batch_format="pyarrow"
     )
     training = Training(
-        plan, ray.train.torch.get_device(), lambda nets: ray.train.torch.prepare_model(nets, **distributed)
+        plan,
+        ray.train.torch.get_device(),
+        lambda nets: ray.train.torch.prepare_model(nets, **distributed),
     )
     if checkpoint := ray.train.get_checkpoint():
         with checkpoint.as_directory() as folder:
@@ -149,7 +181,12 @@ def _train(plan: Plan, first_epoch: int, scratch: UPath, pace: Any) -> None:
     def blocks() -> Iterator[Block]:
         used = 0.0
         for batch in batches:
-            used += len(batch) * workers / (budget.steps_per_epoch * plan.rows_per_step) * plan.blocks_per_epoch
+            used += (
+                len(batch)
+                * workers
+                / (budget.steps_per_epoch * plan.rows_per_step)
+                * plan.blocks_per_epoch
+            )
             if leads:
                 pace.note_used.remote(int(used))
             yield as_block(batch)

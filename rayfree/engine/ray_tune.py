@@ -22,7 +22,11 @@ from rayfree.engine.train import gpus_per_worker
 from rayfree.engine.trial import Record, changed, record_path, run_trial
 from rayfree.io.storage import read_json, write_json
 
-_QUIET = ("TUNE_DISABLE_AUTO_CALLBACK_LOGGERS", "TUNE_DISABLE_SIGINT_HANDLER", "TUNE_DISABLE_STRICT_METRIC_CHECKING")
+_QUIET = (
+    "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS",
+    "TUNE_DISABLE_SIGINT_HANDLER",
+    "TUNE_DISABLE_STRICT_METRIC_CHECKING",
+)
 
 
 def tune_trials(
@@ -39,15 +43,19 @@ def tune_trials(
     missing = [changes for changes in sweep.grid() if changes not in done]
     trainings = [changed(job, changes).train for changes in sweep.grid()[:100]]
     epochs = max(training.epochs for training in trainings)
-    # A stopped trial's Ray Train run ends only with the trial's process, so that must not be used again.
-    plain = not any(training.workers > 1 or gpus_per_worker(session, training) for training in trainings)
+    # A stopped trial's Ray Train run ends only with the trial's process, so that must not be used
+    # again.
+    plain = not any(
+        training.workers > 1 or gpus_per_worker(session, training) for training in trainings
+    )
     stopper = tune.schedulers.ASHAScheduler(
         "epoch", max_t=epochs + 2, grace_period=max(epochs // 4, 1), reduction_factor=2
     )
     _fit(
         session,
         tune.with_resources(
-            partial(_trial, job=job, sweep=sweep, folder=folder), {"cpu": 1, "gpu": job.reconstruct.gpus}
+            partial(_trial, job=job, sweep=sweep, folder=folder),
+            {"cpu": 1, "gpu": job.reconstruct.gpus},
         ),
         {} if sweep.trials else {"changes": tune.grid_search(missing)},
         _Closer(advance, sweep, folder, len(ended)),
@@ -59,18 +67,29 @@ def tune_trials(
     )
 
 
-def tune_each(session: Session, work: Callable[..., None], numbers: list[int], advance: Callable[[int], None]) -> None:
+def tune_each(
+    session: Session, work: Callable[..., None], numbers: list[int], advance: Callable[[int], None]
+) -> None:
     """A trial on one CPU for each number, which calls `work(number, report)`."""
     trial = tune.with_parameters(_numbered, work=work)
     space = {"number": tune.grid_search(numbers)}
-    _fit(session, trial, space, _Counter(advance), max_concurrent_trials=session.cores(), reuse_actors=True)
+    _fit(
+        session,
+        trial,
+        space,
+        _Counter(advance),
+        max_concurrent_trials=session.cores(),
+        reuse_actors=True,
+    )
 
 
 def _numbered(config: dict[str, Any], work: Callable[..., None]) -> None:
     work(config["number"], tune.report)
 
 
-def _fit(session: Session, trial: Any, space: dict[str, Any], callback: tune.Callback, **options: Any) -> None:
+def _fit(
+    session: Session, trial: Any, space: dict[str, Any], callback: tune.Callback, **options: Any
+) -> None:
     with (
         tempfile.TemporaryDirectory() as scratch,
         start.logs_in(session.log_file),
@@ -82,7 +101,10 @@ def _fit(session: Session, trial: Any, space: dict[str, Any], callback: tune.Cal
             trial,
             param_space=space,
             tune_config=tune.TuneConfig(
-                metric="objective", mode="min", trial_dirname_creator=lambda trial: trial.trial_id, **options
+                metric="objective",
+                mode="min",
+                trial_dirname_creator=lambda trial: trial.trial_id,
+                **options,
             ),
             run_config=tune.RunConfig(
                 name="trials",
@@ -99,7 +121,9 @@ class _Counter(tune.Callback):
     advance: Callable[[int], None]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {}  # Tune pickles its callbacks for a way of resuming that we do not use; a progress bar cannot be
+        # Tune pickles its callbacks for a way of resuming that we do not use; a progress bar cannot
+        # be.
+        return {}
 
     def on_trial_complete(self, iteration: int, trials: list[Any], trial: Any, **_: Any) -> None:
         self.advance(1)
@@ -121,12 +145,20 @@ class _Closer(_Counter):
         self._close(trials, trial, {"status": "stopped"})
 
     def on_trial_error(self, iteration: int, trials: list[Any], trial: Any, **_: Any) -> None:
-        self._close(trials, trial, {"status": "failed", "cause": str(trial.get_error()).strip().splitlines()[-1]})
+        self._close(
+            trials,
+            trial,
+            {"status": "failed", "cause": str(trial.get_error()).strip().splitlines()[-1]},
+        )
 
     def _close(self, trials: list[Any], trial: Any, ending: Record) -> None:
         changes = _changes(self.sweep, trial.config)
         path = record_path(self.folder, changes)
-        record = read_json(path) if path.exists() else {"status": "running", "cause": "", "history": [], "metrics": {}}
+        record = (
+            read_json(path)
+            if path.exists()
+            else {"status": "running", "cause": "", "history": [], "metrics": {}}
+        )
         record |= {"changes": changes, "number": self.first_number + trials.index(trial)}
         write_json(path, record | (ending if record["status"] == "running" else {}))
         self.advance(1)
@@ -136,7 +168,10 @@ def _changes(sweep: SweepSettings, config: dict[str, Any]) -> dict[str, Any]:
     """Optuna picks a list's entry by its number, since an entry may be a whole section."""
     if "changes" in config:
         return config["changes"]
-    return {key: values[config[key]] if isinstance(values, list) else config[key] for key, values in sweep.over.items()}
+    return {
+        key: values[config[key]] if isinstance(values, list) else config[key]
+        for key, values in sweep.over.items()
+    }
 
 
 def _optuna(sweep: SweepSettings, seed: int, ended: list[Record]) -> Any:

@@ -1,4 +1,5 @@
-"""The reconstruction stage: fixed runs of events, each to a file of a fixed name, so none is lost or doubled."""
+"""The reconstruction stage: fixed runs of events, each to a file of a fixed name, so none is lost
+or doubled."""
 
 from __future__ import annotations
 
@@ -32,6 +33,7 @@ from rayfree.io.storage import (
     write_json,
     write_whole,
 )
+from rayfree.readers.conditions import fingerprint_of
 
 PIECE_SIZES = {
     "mle": (256, 4096),
@@ -46,7 +48,8 @@ Piece = tuple[int, range | np.ndarray]  # a part of the store, and rows of it
 
 def check_room(session: Session, settings: ReconstructSettings) -> ReconstructSettings:
     """The settings, without GPUs that torch cannot use."""
-    workers, gpus = settings.workers or 1, session.usable(settings.gpus)
+    workers = settings.workers or 1
+    gpus = session.usable(settings.gpus)
     session.require(f"reconstruction with {workers} worker(s)", workers, gpus)
     return settings.model_copy(update={"gpus": gpus})
 
@@ -62,28 +65,44 @@ def reconstruct(
     limit: int | None = None,
 ) -> UPath:
     """Fits the first `limit` of the events whose ids `select` picks."""
-    settings, choice = check_room(session, settings), choice.for_events(store)
-    fitter = choice.fitter(store.detector, settings.model_copy(update={"gpus": 0, "backend": "compiled"}))
+    settings = check_room(session, settings)
+    choice = choice.for_events(store)
+    fitter = choice.fitter(
+        store.detector, settings.model_copy(update={"gpus": 0, "backend": "compiled"})
+    )
     pieces = _pieces(store, settings, select, limit)
     total = sum(len(rows) for _, rows in pieces)
-    chosen = digest([[part, np.asarray(rows).tolist()] for part, rows in pieces]) if select else total
+    chosen = (
+        digest([[part, np.asarray(rows).tolist()] for part, rows in pieces]) if select else total
+    )
     recipe = {"events": store.fingerprint, "selected": chosen, **choice.recipe}
     recipe["reconstruct"] = settings.model_dump(mode="json", exclude={"workers", "gpus", "backend"})
     recipe["reconstruct"]["effective_samples"] = fitter.choices.effective_samples
     recipe["reconstruct"]["prior"] = "flat" if fitter.choices.flat_prior else "training"
-    if conditions := fitter.conditions:
-        recipe["reconstruct"]["conditions"] = digest(locate(conditions.name).read_bytes())
+    if settings.conditions and (conditions := fitter.conditions):
+        recipe["reconstruct"]["conditions"] = fingerprint_of(settings.conditions)
         for part, own in groupby(pieces, key=lambda piece: piece[0]):
             rows = np.concatenate([rows for _, rows in own]) if limit or select else slice(None)
-            columns = {name: values[rows] for name, values in store.carried(part, conditions.column).items()}
+            columns = {
+                name: values[rows]
+                for name, values in store.carried(part, conditions.column).items()
+            }
             conditions.runs_of(columns or dict.fromkeys(store.columns, np.zeros(0)), 0)
     for note in _fallbacks(fitter, choice):
         session.say(f"note: {note}")
-    with claim(out, "results", recipe, overwrite, session.in_process) as output:
+    is_whole = partial(_is_whole, len(pieces), total)
+    with claim(out, "results", recipe, overwrite, session.in_process, is_whole=is_whole) as output:
+        if output.mends:
+            for name in _part_names(output.path):
+                write_whole(output.work / name, (output.path / name).read_bytes())
         if not output.done:
-            present = _kept(output.work, fitter.results(store.part(pieces[0][0]).take(np.arange(0))).column_names)
+            present = _kept(
+                output.work,
+                fitter.results(store.part(pieces[0][0]).take(np.arange(0))).column_names,
+            )
             missing = [number for number in range(len(pieces)) if _file_name(number) not in present]
-            session.check_nodes(output.work, [store.path, *([locate(conditions.name)] if conditions else [])])
+            files = [locate(settings.conditions)] if isinstance(settings.conditions, str) else []
+            session.check_nodes(output.work, [store.path, *files])
             done = total - sum(len(pieces[number][1]) for number in missing)
             with session.progress("reconstruct", "events", total, done) as advance:
                 worker = partial(_reconstructor, store, choice, settings, pieces, output.work)
@@ -113,6 +132,7 @@ def _about(fitter: Fitter, choice: LikelihoodChoice, events: int) -> dict[str, A
 
 def _fallbacks(fitter: Fitter, choice: LikelihoodChoice) -> Iterator[str]:
     """What the user would otherwise not know of."""
+    yield from fitter.settings.idle_keys(fitter.hypothesis.classes is not None)
     for one in fitter.choices.record:
         if one.name == "reconstruct.region" and one.value == "detector" and not choice.source:
             yield f"fits take a flat prior within a box about these sensors, since {one.why}."
@@ -120,16 +140,38 @@ def _fallbacks(fitter: Fitter, choice: LikelihoodChoice) -> Iterator[str]:
             yield f"the full posterior is sampled in place of `fast`, since {one.why}."
 
 
+def _part_names(folder: UPath) -> list[str]:
+    return [name for name in names_in(folder) if name.startswith("part-")]
+
+
+def _is_whole(pieces: int, events: int, folder: UPath) -> bool:
+    """Another release may have cut the same events into other pieces."""
+
+    def rows_in(name: str) -> int:
+        with (folder / name).open("rb") as file:
+            return pq.read_metadata(file).num_rows
+
+    names = _part_names(folder)
+    has_all_rows = len(names) == pieces or sum(in_threads(rows_in, names)) == events
+    return has_all_rows and (folder / "_about.json").exists()
+
+
 def _kept(folder: UPath, columns: list[str]) -> set[str]:
-    """The files that an earlier run finished. Any that another release wrote with other columns are done again."""
+    """The files that an earlier run finished.
+
+    Any that another release wrote with other columns are done again.
+    """
 
     def has_ours(name: str) -> bool:
         with (folder / name).open("rb") as file:
             return pq.read_schema(file).names == columns
 
-    names, known = [name for name in names_in(folder) if name.startswith("part-")], folder / "_columns.json"
+    names = _part_names(folder)
+    known = folder / "_columns.json"
     if not (known.exists() and read_json(known) == columns):
-        stale = {name for name, ours in zip(names, in_threads(has_ours, names), strict=True) if not ours}
+        stale = {
+            name for name, ours in zip(names, in_threads(has_ours, names), strict=True) if not ours
+        }
         in_threads(lambda name: remove(folder / name), stale)
         names = [name for name in names if name not in stale]
         write_json(known, columns)
@@ -149,7 +191,11 @@ def _pieces(
     left = limit or len(store)
     for number, part in enumerate(store.parts):
         if left:
-            rows = np.flatnonzero(select(read_array(store.path, part, "event_id"))) if select else range(part["events"])
+            rows = (
+                np.flatnonzero(select(read_array(store.path, part, "event_id")))
+                if select
+                else range(part["events"])
+            )
             chosen.append((number, rows[:left]))
             left -= len(chosen[-1][1])
     total = sum(len(rows) for _, rows in chosen)
@@ -157,18 +203,27 @@ def _pieces(
         raise InputError(f"no event of {store.path} is selected.")
     least, most = PIECE_SIZES.get(settings.estimator, PIECE_SIZES["mle"])
     size = min(max(total // 64 // least, 1) * least, most)
-    return [(number, rows[start : start + size]) for number, rows in chosen for start in range(0, len(rows), size)]
+    return [
+        (number, rows[start : start + size])
+        for number, rows in chosen
+        for start in range(0, len(rows), size)
+    ]
 
 
 def _reconstructor(
-    store: EventStore, choice: LikelihoodChoice, settings: ReconstructSettings, pieces: list[Piece], folder: UPath
+    store: EventStore,
+    choice: LikelihoodChoice,
+    settings: ReconstructSettings,
+    pieces: list[Piece],
+    folder: UPath,
 ) -> Worker:
     fitter = choice.fitter(store.detector, settings)
     fitter.warm_up()
     part_of = lru_cache(maxsize=1)(lambda number: read_part(store.path, store.parts[number]))
 
     def write(number: int) -> int:
-        started, (part, rows) = time.perf_counter(), pieces[number]
+        started = time.perf_counter()
+        part, rows = pieces[number]
         table = fitter.results(part_of(part).take(np.asarray(rows)))
         metadata = {
             "rayfree_format_version": str(FORMAT_VERSIONS["results"]),
@@ -176,7 +231,10 @@ def _reconstructor(
         }
         sink = pa.BufferOutputStream()
         pq.write_table(
-            table.replace_schema_metadata(metadata), sink, compression="zstd", use_dictionary=["status", "source_file"]
+            table.replace_schema_metadata(metadata),
+            sink,
+            compression="zstd",
+            use_dictionary=["status", "source_file"],
         )
         write_whole(folder / _file_name(number), sink.getvalue().to_pybytes())
         return len(table)

@@ -8,24 +8,38 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
-NOTICE, ARRIVAL = 20, 1800  # s for an autoscaler to begin launching, and for its nodes to come up
+# s for an autoscaler to begin launching, and for its nodes to come up
+NOTICE = 20
+ARRIVAL = 1800
 
 Node = Mapping[str, float]
 
 
 def room(nodes: Iterable[Node], cpus: float, gpus: float) -> int:
-    """How many workers of this size fit. A worker cannot span nodes, nor a share of a GPU two devices."""
+    """How many workers of this size fit.
+
+    A worker cannot span nodes, nor a share of a GPU two devices.
+    """
 
     def on(node: Node) -> float:
         devices = int(node.get("GPU", 0))
-        by_gpus = float("inf") if not gpus else devices * int(1 / gpus + 1e-9) if gpus <= 1 else devices // gpus
+        by_gpus = (
+            float("inf")
+            if not gpus
+            else devices * int(1 / gpus + 1e-9)
+            if gpus <= 1
+            else devices // gpus
+        )
         return min(node.get("CPU", 0) // cpus if cpus else float("inf"), by_gpus)
 
     return int(sum(map(on, nodes)))
 
 
 def grown(ray: Any, bundles: list[dict[str, float]], fits: Callable[[], bool]) -> bool:
-    """Ask for these, and wait while an autoscaler is launching nodes. A fixed cluster launches none."""
+    """Ask for these, and wait while an autoscaler is launching nodes.
+
+    A fixed cluster launches none.
+    """
     from ray.autoscaler.sdk import request_resources
 
     request_resources(bundles=bundles)

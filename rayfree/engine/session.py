@@ -1,4 +1,5 @@
-"""A command's use of Ray: started when first needed, checked before any compute, and given pieces of work."""
+"""A command's use of Ray: started when first needed, checked before any compute, and given pieces
+of work."""
 
 from __future__ import annotations
 
@@ -25,17 +26,24 @@ from rayfree.io.outputs import RAY_LOG
 from rayfree.io.storage import is_local, make_folder, remove, write_whole
 from rayfree.version import __version__
 
-MOST_BLOCKS, BLOCKS_PER_WORKER = 2048, 16
+MOST_BLOCKS = 2048
+BLOCKS_PER_WORKER = 16
 
 
 class Session(ExitStack):
-    """With `in_process`, as within a sweep's trial, pieces are done one by one here, and nothing is printed."""
+    """With `in_process`, as within a sweep's trial, pieces are done one by one here, and nothing is
+    printed."""
 
-    def __init__(self, address: str | None = None, log_folder: UPath | None = None, in_process: bool = False) -> None:
+    def __init__(
+        self, address: str | None = None, log_folder: UPath | None = None, in_process: bool = False
+    ) -> None:
         super().__init__()
-        self.address, self.in_process = address or os.environ.get("RAY_ADDRESS"), in_process
+        self.address = address or os.environ.get("RAY_ADDRESS")
+        self.in_process = in_process
         self.address = None if self.address == "local" else self.address
-        self.log_folder = log_folder if log_folder and is_local(log_folder) else UPath(tempfile.gettempdir())
+        self.log_folder = (
+            log_folder if log_folder and is_local(log_folder) else UPath(tempfile.gettempdir())
+        )
         self.log_file = Path(str(self.log_folder), RAY_LOG)
         self._gpu_faults: list[str] | None = None
 
@@ -53,32 +61,46 @@ class Session(ExitStack):
     def progress(
         self, label: str, unit: str, total: int, done: int = 0
     ) -> AbstractContextManager[Callable[[int], None]]:
-        return nullcontext(lambda _: None) if self.in_process else progress(label, unit, total, done)
+        return (
+            nullcontext(lambda _: None) if self.in_process else progress(label, unit, total, done)
+        )
 
     def say(self, line: str) -> None:
         if line and not self.in_process:
             console.print(line)
 
     def resources(self) -> dict[str, float]:
-        """What the cluster has, or what a private one would: that needs no start, unless there may be GPUs."""
-        if self.address or start.is_running() or shutil.which("nvidia-smi") or shutil.which("rocm-smi"):
+        """What the cluster has, or what a private one would: that needs no start, unless there may
+        be GPUs."""
+        if (
+            self.address
+            or start.is_running()
+            or shutil.which("nvidia-smi")
+            or shutil.which("rocm-smi")
+        ):
             return self.ray.cluster_resources()
         return {"CPU": start.cores() + start.SPARE_CPUS, "private_cores": start.cores()}
 
     def cores(self) -> int:
-        found = self.resources()
-        return max(int(found.get("private_cores", found.get("CPU", 0))), 1)
+        available = self.resources()
+        return max(int(available.get("private_cores", available.get("CPU", 0))), 1)
 
     def room(self, gpus: float = 0) -> int:
         """How many workers fit, each with a CPU and this share of a GPU."""
         private = "private_cores" in self.resources()
-        nodes = [self.resources()] if private else [node["Resources"] for node in self.ray.nodes() if node["Alive"]]
+        nodes = (
+            [self.resources()]
+            if private
+            else [node["Resources"] for node in self.ray.nodes() if node["Alive"]]
+        )
         return resources.room(nodes, 1, gpus)
 
     def require(self, what: str, workers: int, gpus: float = 0) -> None:
         """Refuses a plan that has no room, once a cluster's autoscaler has had its chance."""
         if gpus > 1 and gpus % 1:
-            raise InputError(f"{what} asks for {gpus:g} GPUs each, but more than one must be a whole number.")
+            raise InputError(
+                f"{what} asks for {gpus:g} GPUs each, but more than one must be a whole number."
+            )
         if self.in_process and not start.is_running() and not gpus and workers == 1:
             return
         private = "private_cores" in self.resources()
@@ -87,7 +109,11 @@ class Session(ExitStack):
             not private and resources.grown(self.ray, bundles, lambda: self.room(gpus) >= workers)
         ):
             return
-        needs = f"{workers * gpus:g} GPUs, as {workers} × {gpus:g} beside a CPU each" if gpus else f"{workers} CPUs"
+        needs = (
+            f"{workers * gpus:g} GPUs, as {workers} × {gpus:g} beside a CPU each"
+            if gpus
+            else f"{workers} CPUs"
+        )
         place = "this machine has room for" if private else "the cluster has room for"
         raise InputError(f"{what} needs {needs}, but {place} {self.room(gpus):g}.")
 
@@ -97,22 +123,40 @@ class Session(ExitStack):
             return gpus
         if self._gpu_faults is None:
             probe = self.ray.remote(max_calls=1)(gpu_fault)
-            self._gpu_faults = [fault for _, fault in self._ask_nodes("GPU", probe, num_gpus=0.01) if fault]
-            self.say(f"note: the GPUs are not used, since {self._gpu_faults[0]}." if self._gpu_faults else "")
+            self._gpu_faults = [
+                fault for _, fault in self._ask_nodes("GPU", probe, num_gpus=0.01) if fault
+            ]
+            self.say(
+                f"note: the GPUs are not used, since {self._gpu_faults[0]}."
+                if self._gpu_faults
+                else ""
+            )
         return 0 if self._gpu_faults else gpus
 
-    def _ask_nodes(self, having: str, question: Any, *arguments: Any, **options: Any) -> list[tuple[str, Any]]:
-        """The address and answer of each node that has this resource, but for those that go or stay busy."""
+    def _ask_nodes(
+        self, having: str, question: Any, *arguments: Any, **options: Any
+    ) -> list[tuple[str, Any]]:
+        """The address and answer of each node that has this resource, but for those that go or stay
+        busy."""
         from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-        nodes = [node for node in self.ray.nodes() if node["Alive"] and node["Resources"].get(having)]
+        nodes = [
+            node for node in self.ray.nodes() if node["Alive"] and node["Resources"].get(having)
+        ]
         pins = [NodeAffinitySchedulingStrategy(node["NodeID"], soft=False) for node in nodes]
-        asked = [question.options(num_cpus=0, scheduling_strategy=pin, **options).remote(*arguments) for pin in pins]
+        asked = [
+            question.options(num_cpus=0, scheduling_strategy=pin, **options).remote(*arguments)
+            for pin in pins
+        ]
         self.ray.wait(asked, num_returns=len(asked), timeout=120)
-        errors, answers = self.ray.exceptions, []
+        errors = self.ray.exceptions
+        answers = []
         for node, answer in zip(nodes, asked, strict=True):
             with suppress(
-                errors.TaskUnschedulableError, errors.NodeDiedError, errors.WorkerCrashedError, errors.GetTimeoutError
+                errors.TaskUnschedulableError,
+                errors.NodeDiedError,
+                errors.WorkerCrashedError,
+                errors.GetTimeoutError,
             ):
                 answers.append((node["NodeManagerAddress"], self.ray.get(answer, timeout=0)))
         return answers
@@ -122,7 +166,9 @@ class Session(ExitStack):
         if self.in_process or "private_cores" in self.resources():
             return
 
-        def look(paths: list[str]) -> str | None:  # pickled by value, so that it runs where rayfree is missing
+        def look(
+            paths: list[str],
+        ) -> str | None:  # pickled by value, so that it runs where rayfree is missing
             try:
                 import rayfree.io.storage
             except ImportError:
@@ -130,9 +176,15 @@ class Session(ExitStack):
             if rayfree.version.__version__ != expected:
                 return f"runs rayfree {rayfree.version.__version__}, not {expected}"
             unseen = [path for path in paths if not rayfree.io.storage.locate(path).exists()]
-            return f"cannot see {unseen[0].split('/_probe')[0]}. Use a shared disk or a bucket" if unseen else None
+            return (
+                f"cannot see {unseen[0].split('/_probe')[0]}. Use a shared disk or a bucket"
+                if unseen
+                else None
+            )
 
-        expected, ray, probe = __version__, self.ray, work / f"_probe-{uuid.uuid4().hex}"
+        expected = __version__
+        ray = self.ray
+        probe = work / f"_probe-{uuid.uuid4().hex}"
         write_whole(probe, b"-")
         try:
             for address, fault in self._ask_nodes(
@@ -151,7 +203,10 @@ class Session(ExitStack):
         workers: int | None = None,
         gpus: float = 0,
     ) -> None:
-        """Do the pieces on a pool of actors, each of which makes its worker once. A piece may be done twice."""
+        """Do the pieces on a pool of actors, each of which makes its worker once.
+
+        A piece may be done twice.
+        """
         if not pieces:
             return
         if self.in_process:
@@ -159,10 +214,13 @@ class Session(ExitStack):
             for piece in pieces:
                 advance(worker(piece))
             return
-        ray, first = self.ray, min(workers or max(min(self.cores(), self.room(gpus)), 1), len(pieces))
+        ray = self.ray
+        first = min(workers or max(min(self.cores(), self.room(gpus)), 1), len(pieces))
         # The driver pays for each block, so in a large job one holds several pieces.
         blocks = min(len(pieces), max(MOST_BLOCKS, BLOCKS_PER_WORKER * first))
-        most = first if workers or "private_cores" in self.resources() else blocks  # nodes that join are used too
+        most = (
+            first if workers or "private_cores" in self.resources() else blocks
+        )  # nodes that join are used too
         pool = ray.data.ActorPoolStrategy(
             min_size=1, initial_size=first, max_size=most, max_tasks_in_flight_per_actor=2
         )
@@ -178,7 +236,9 @@ class Session(ExitStack):
         )
         with self.failures_reported():
             for batch in outcomes.iter_batches(batch_size=None, prefetch_batches=0):
-                for amount, error, bad_input in zip(batch["amount"], batch["error"], batch["bad_input"], strict=True):
+                for amount, error, bad_input in zip(
+                    batch["amount"], batch["error"], batch["bad_input"], strict=True
+                ):
                     if error:
                         raise (InputError if bad_input else RunError)(error)
                     advance(int(amount))

@@ -24,7 +24,9 @@ from rayfree.readers.settings import ImportSettings
 from rayfree.simulators.generator import Generator
 from rayfree.training.truth import MIN_EVENTS
 
-Placer = Callable[[str, Any], UPath]  # the folder for a stage, from its name and what decides its content
+Placer = Callable[
+    [str, Any], UPath
+]  # the folder for a stage, from its name and what decides its content
 
 
 @dataclass
@@ -35,16 +37,21 @@ class Stages:
     job: Job
     place: Placer
     overwrite: Overwrite = False
-    _importers: dict[str, Importer] = field(default_factory=dict)  # planning one may read every pulse
+    _importers: dict[str, Importer] = field(
+        default_factory=dict
+    )  # planning one may read every pulse
 
     def check(self) -> None:
         """Whatever can be refused before any compute."""
         job = self.job
         if not (job.simulate or job.inputs):
-            raise InputError(f"the job {job.name} has no events: give it a section `simulate` or `inputs`.")
+            raise InputError(
+                f"the job {job.name} has no events: give it a section `simulate` or `inputs`."
+            )
         if job.simulate and job.simulate.events < MIN_EVENTS:
             raise InputError(
-                f"simulate.events is {job.simulate.events}; training needs {MIN_EVENTS} at the very least."
+                f"simulate.events is {job.simulate.events}; training needs {MIN_EVENTS} at the "
+                f"very least."
             )
         if job.simulate:
             check_calibration(job.simulate.events, job.train)
@@ -66,7 +73,9 @@ class Stages:
         return self.place("model", [training_recipe(self.job), store.fingerprint])
 
     def model(self, store: EventStore, on_epoch: OnEpoch = lambda _: None) -> Model:
-        return train(self.session, self.job, store, self.model_folder(store), self.overwrite, on_epoch)
+        return train(
+            self.session, self.job, store, self.model_folder(store), self.overwrite, on_epoch
+        )
 
     def test_events(self, training_events: EventStore) -> EventStore:
         if self.job.test.inputs:
@@ -79,18 +88,29 @@ class Stages:
         return LikelihoodChoice(model if self.job.test.detector else None, self.job.for_training())
 
     def results(self, store: EventStore, choice: LikelihoodChoice) -> UPath:
-        job, select, limit = self.job, None, None
+        job = self.job
+        select = None
+        limit = None
         if choice.model and not (job.simulate or job.test.inputs):
-            select, limit = choice.model.metadata.for_tests, job.test.events
+            select = choice.model.metadata.for_tests
+            limit = job.test.events
         if job.test.source_as_prior and job.simulate:
             choice = replace(choice, source=job.test.source or job.simulate.source)
         name = "results_exact" if choice.exact else "results"
-        out = self.place(name, [store.fingerprint, choice.recipe, job.reconstruct.model_dump(), job.test.events])
-        return reconstruct(self.session, store, choice, job.reconstruct, out, self.overwrite, select, limit)
+        out = self.place(
+            name, [store.fingerprint, choice.recipe, job.reconstruct.model_dump(), job.test.events]
+        )
+        return reconstruct(
+            self.session, store, choice, job.reconstruct, out, self.overwrite, select, limit
+        )
 
     def _simulated(self, name: str, job: Job, stream: int) -> EventStore:
         return events.simulate(
-            self.session, job, self.place(name, events.simulation_recipe(job, stream)), self.overwrite, stream
+            self.session,
+            job,
+            self.place(name, events.simulation_recipe(job, stream)),
+            self.overwrite,
+            stream,
         )
 
     def _importer(self, name: str, settings: ImportSettings) -> Importer:
@@ -100,4 +120,6 @@ class Stages:
 
     def _imported(self, name: str, settings: ImportSettings) -> EventStore:
         importer = self._importer(name, settings)
-        return events.import_files(self.session, importer, self.place(name, importer.recipe), self.overwrite)
+        return events.import_files(
+            self.session, importer, self.place(name, importer.recipe), self.overwrite
+        )

@@ -16,7 +16,9 @@ from pathlib import Path
 from rayfree.compiled import cache_folder
 from rayfree.errors import InputError
 
-SPARE_CPUS = 2  # only bookkeeping: Ray Data's short tasks must never wait for a slot that a worker holds
+SPARE_CPUS = (
+    2  # only bookkeeping: Ray Data's short tasks must never wait for a slot that a worker holds
+)
 OBJECT_STORE_BYTES_PER_CORE = 500 << 20
 LONGEST_FOLDER = 28
 _HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\x00\x00\x00\x04\x00\x00\x00\x00\x00"
@@ -24,7 +26,9 @@ _HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\x00\x00\x00\x04\x00\x00\x00
 
 def cores() -> int:
     """Those that this process may use."""
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    count = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
     try:  # a container's quota
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
         return min(count, max(int(quota) // int(period), 1))
@@ -51,9 +55,11 @@ def environment(values: Mapping[str, str]) -> Iterator[None]:
 
 @contextmanager
 def private_home() -> Iterator[str]:
-    """A home for Ray's processes, with links to the real one's hidden files, where credentials and caches live.
+    """A home for Ray's processes, with links to the real one's hidden files, where credentials and
+    caches live.
 
-    A Ray head asks three cloud metadata addresses who hosts it, unless its home has this bootstrap file.
+    A Ray head asks three cloud metadata addresses who hosts it, unless its home has this bootstrap
+    file.
     """
     with tempfile.TemporaryDirectory(prefix="rayfree-home-") as home:
         Path(home, "ray_bootstrap_config.yaml").write_text("{}\n")
@@ -73,7 +79,10 @@ def started(address: str | None, log_file: Path) -> Iterator[None]:
                 "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
                 "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
             }
-            local |= {"RAYFREE_CACHE": str(cache_folder()), "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN", TOKEN)}
+            local |= {
+                "RAYFREE_CACHE": str(cache_folder()),
+                "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN", TOKEN),
+            }
             stack.enter_context(environment(local | _short_temporary_folder()))
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", module=r"ray(\.|$)")
@@ -85,7 +94,9 @@ def started(address: str | None, log_file: Path) -> Iterator[None]:
         if address:
             try:
                 ray.init(address, **options)
-            except Exception as error:  # Ray has several kinds, for no cluster, a wrong token and another version
+            except (
+                Exception
+            ) as error:  # Ray has several kinds, for no cluster, a wrong token and another version
                 raise InputError(
                     f"cannot join the cluster at {address}: {str(error).strip().splitlines()[0]}"
                 ) from None
@@ -111,22 +122,33 @@ TOKEN = secrets.token_hex(32)  # Ray keeps the first token that it sees for the 
 def _check_reachable(address: str) -> None:
     """Ray itself would keep trying for many minutes."""
     if address.startswith("http"):
-        raise InputError(f"{address} is for `rayfree submit`. Other commands take the head's HOST:PORT, or `auto`.")
+        raise InputError(
+            f"{address} is for `rayfree submit`. Other commands take the head's HOST:PORT, or "
+            f"`auto`."
+        )
     place = address.removeprefix("ray://")
     if place == "auto":
-        current = Path(os.environ.get("RAY_TMPDIR") or os.environ.get("TMPDIR") or "/tmp", "ray", "ray_current_cluster")
+        current = Path(
+            os.environ.get("RAY_TMPDIR") or os.environ.get("TMPDIR") or "/tmp",
+            "ray",
+            "ray_current_cluster",
+        )
         place = os.environ.get("RAY_ADDRESS", "auto")
         place = current.read_text().strip() if place == "auto" and current.exists() else place
         if place == "auto":
             return  # Ray looks among this machine's processes, and answers at once
     host, _, port = place.removeprefix("ray://").rpartition(":")
     if not (host and port.isdigit()):
-        raise InputError(f"--address is {address}, and should be HOST:PORT, such as head:6379, or `auto`.")
+        raise InputError(
+            f"--address is {address}, and should be HOST:PORT, such as head:6379, or `auto`."
+        )
     try:
         with socket.create_connection((host.strip("[]"), int(port)), timeout=5) as connection:
             if os.environ.get("RAY_USE_TLS", "0").lower() not in ("1", "true"):
                 connection.sendall(_HTTP2_GREETING)
-                if connection.recv(9)[3:4] != b"\x04":  # Ray speaks gRPC, which answers with a frame of settings
+                if (
+                    connection.recv(9)[3:4] != b"\x04"
+                ):  # Ray speaks gRPC, which answers with a frame of settings
                     raise OSError("something else listens there")
     except (OSError, OverflowError) as error:
         raise InputError(f"no Ray cluster answers at {address}: {error}.") from None
@@ -141,11 +163,17 @@ def _short_temporary_folder() -> dict[str, str]:
 
 @contextmanager
 def _native_errors_in(log_file: Path) -> Iterator[None]:
-    """Ray's C++ side writes straight to descriptor 2. Python's own standard error keeps going where it did."""
+    """Ray's C++ side writes straight to descriptor 2.
+
+    Python's own standard error keeps going where it did.
+    """
     if sys.stderr is not sys.__stderr__:  # a notebook or a test runner has taken it over
         yield
         return
-    with os.fdopen(os.dup(2), "w", buffering=1, errors="backslashreplace") as ours, log_file.open("ab") as log:
+    with (
+        os.fdopen(os.dup(2), "w", buffering=1, errors="backslashreplace") as ours,
+        log_file.open("ab") as log,
+    ):
         sys.stderr = ours
         os.dup2(log.fileno(), 2)
         try:
@@ -157,17 +185,21 @@ def _native_errors_in(log_file: Path) -> Iterator[None]:
 
 @contextmanager
 def logs_in(log_file: Path) -> Iterator[None]:
-    """Ray's libraries each set up a logger for the terminal as they are imported; enter this after that."""
+    """Ray's libraries each set up a logger for the terminal as they are imported; enter this after
+    that."""
     handler = logging.FileHandler(log_file, delay=True)
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
     handler.setLevel(logging.INFO)
     loggers = [logging.getLogger(name) for name in ("ray", "ray.data", "ray.train", "ray.tune")]
     for logger in loggers:
-        logger.handlers, logger.propagate = [handler], False
+        logger.handlers = [handler]
+        logger.propagate = False
         logger.setLevel(logging.INFO)
     try:
         yield
     finally:
         for logger in loggers:
-            logger.handlers = [logging.NullHandler()] if logger.handlers == [handler] else logger.handlers
+            logger.handlers = (
+                [logging.NullHandler()] if logger.handlers == [handler] else logger.handlers
+            )
         handler.close()

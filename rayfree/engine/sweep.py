@@ -1,4 +1,7 @@
-"""Planning a sweep. A trial's record is a file of its own, so a sweep that was killed keeps those that ended."""
+"""Planning a sweep.
+
+A trial's record is a file of its own, so a sweep that was killed keeps those that ended.
+"""
 
 from __future__ import annotations
 
@@ -13,10 +16,16 @@ from rayfree.io.storage import names_in, read_json
 
 
 def slots(session: Session, job: Job, sweep: SweepSettings) -> int:
-    """How many trials run at once. Tune reserves only a trial's own CPU, so more than fit would wait for ever."""
-    cpus, count, room = 1, sweep.concurrent or 1, session.cores()
+    """How many trials run at once.
+
+    Tune reserves only a trial's own CPU, so more than fit would wait for ever.
+    """
+    cpus = 1
+    count = sweep.concurrent or 1
+    room = session.cores()
     for trial in (changed(job, changes) for changes in sweep.grid()[:100]):
-        gpus, workers = gpus_per_worker(session, trial.train), trial.train.workers
+        gpus = gpus_per_worker(session, trial.train)
+        workers = trial.train.workers
         cpus = max(cpus, workers + 2 if workers > 1 or gpus else 1)
         if share := max(gpus, trial.reconstruct.gpus):
             each = workers * bool(gpus) + bool(trial.reconstruct.gpus)
@@ -26,7 +35,9 @@ def slots(session: Session, job: Job, sweep: SweepSettings) -> int:
     return sweep.concurrent or max(min(room, session.room() // cpus), 1)
 
 
-def run_sweep(session: Session, job: Job, sweep: SweepSettings, folder: UPath, at_once: int) -> list[Record]:
+def run_sweep(
+    session: Session, job: Job, sweep: SweepSettings, folder: UPath, at_once: int
+) -> list[Record]:
     """Returns the record of every trial."""
     _shared_stages(Stages(session, changed(job, sweep.grid()[0]), by_content(folder)), sweep)
     ended = [r for r in _records(folder) if r["status"] in ("finished", "stopped")]
@@ -44,13 +55,16 @@ def run_sweep(session: Session, job: Job, sweep: SweepSettings, folder: UPath, a
 
 
 def _records(folder: UPath) -> list[Record]:
-    names = [name for name in names_in(folder / "trials") if name.endswith(".json") and name[0] != "."]
+    names = [
+        name for name in names_in(folder / "trials") if name.endswith(".json") and name[0] != "."
+    ]
     return [{"number": 1e9} | read_json(folder / "trials" / name) for name in names]
 
 
 def _shared_stages(stages: Stages, sweep: SweepSettings) -> None:
     """What no swept setting touches is done first, with the whole cluster."""
-    job, keys = stages.job, [key.strip() for keys in sweep.over for key in keys.split(",")]
+    job = stages.job
+    keys = [key.strip() for keys in sweep.over for key in keys.split(",")]
     if job.for_training() is not job:
         keys = [key.removeprefix("test.").replace("source", "simulate") for key in keys]
     if all(key.startswith(("train.", "test.", "reconstruct.")) for key in keys):

@@ -1,4 +1,7 @@
-"""MLflow, behind one narrow interface. Only the driver writes, from a thread, and a failure costs only a warning."""
+"""MLflow, behind one narrow interface.
+
+Only the driver writes, from a thread, and a failure costs only a warning.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +31,11 @@ def flattened(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested settings under dotted names."""
     flat: dict[str, Any] = {}
     for key, value in values.items():
-        flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
+        flat |= (
+            flattened(value, f"{prefix}{key}.")
+            if isinstance(value, Mapping)
+            else {prefix + key: value}
+        )
     return flat
 
 
@@ -36,7 +43,8 @@ class _Connection:
     def __init__(self, folder: UPath) -> None:
         self.folder = Path(str(folder)) if is_local(folder) else Path.cwd()
         self.uri = os.environ.get("MLFLOW_TRACKING_URI")
-        self.thread, self.broken = ThreadPoolExecutor(1), False
+        self.thread = ThreadPoolExecutor(1)
+        self.broken = False
         self.client: Any = None
 
     def later(self, action: Callable[[], None]) -> None:
@@ -48,7 +56,10 @@ class _Connection:
             except Exception as error:  # whatever goes wrong with tracking, the physics goes on
                 self.broken = True
                 place = re.sub(r"//[^/]*@", "//", self.uri or str(self.folder))  # less any password
-                console.print(f"warning: MLflow at {place} is not recording this run ({type(error).__name__}).")
+                console.print(
+                    f"warning: MLflow at {place} is not recording this run "
+                    f"({type(error).__name__})."
+                )
 
         self.thread.submit(guarded)
 
@@ -60,18 +71,26 @@ class _Connection:
         logging.getLogger("mlflow").setLevel(logging.ERROR)
         logging.getLogger("urllib3").setLevel(logging.ERROR)
         uri = self.uri or f"sqlite:///{self.folder / 'mlflow.db'}"
-        local = Path(uri.removeprefix("sqlite:///")).absolute() if uri.startswith("sqlite:///") else None
+        local = (
+            Path(uri.removeprefix("sqlite:///")).absolute()
+            if uri.startswith("sqlite:///")
+            else None
+        )
         name = os.environ.get("MLFLOW_EXPERIMENT_NAME", EXPERIMENT)
-        # SQLite's schema is made without a lock, and commands that start together would race for it.
+        # SQLite's schema is made without a lock, and commands that start together would race for
+        # it.
         with locked(UPath(local), wait=True) if local else nullcontext():
             client = mlflow.MlflowClient(uri)
-            # A deleted experiment keeps its name and takes no runs. It stays deleted, and the next name is used.
+            # A deleted experiment keeps its name and takes no runs. It stays deleted, and the next
+            # name is used.
             for free in chain([name], (f"{name}-{number}" for number in count(2))):
-                found = client.get_experiment_by_name(free)
-                if found is None or found.lifecycle_stage == "active":
+                existing = client.get_experiment_by_name(free)
+                if existing is None or existing.lifecycle_stage == "active":
                     break
             artifacts = (local.parent / "mlflow-artifacts").as_uri() if local else None
-            self.experiment = found.experiment_id if found else client.create_experiment(free, artifacts)
+            self.experiment = (
+                existing.experiment_id if existing else client.create_experiment(free, artifacts)
+            )
         self.client = client
 
 
@@ -79,19 +98,36 @@ class Run:
     """`identity` finds the run again when a command resumes."""
 
     def __init__(
-        self, connection: _Connection, name: str, settings: Mapping[str, Any], identity: str, parent: Run | None = None
+        self,
+        connection: _Connection,
+        name: str,
+        settings: Mapping[str, Any],
+        identity: str,
+        parent: Run | None = None,
     ):
-        self.connection, self.identity, self.id = connection, identity, ""
+        self.connection = connection
+        self.identity = identity
+        self.id = ""
 
         def start() -> None:
             from mlflow.entities import Param
 
-            client, experiment = connection.client, connection.experiment
-            tags = {"rayfree.identity": identity} | ({"mlflow.parentRunId": parent.id} if parent else {})
+            client = connection.client
+            experiment = connection.experiment
+            tags = {"rayfree.identity": identity} | (
+                {"mlflow.parentRunId": parent.id} if parent else {}
+            )
             earlier = client.search_runs([experiment], f"tags.`rayfree.identity` = '{identity}'")
-            self.id = (earlier[0] if earlier else client.create_run(experiment, tags=tags, run_name=name)).info.run_id
-            params = [Param(_key(key), str(value)[:500]) for key, value in flattened(settings).items()]
-            client.log_batch(self.id, params=[p for p in params if not earlier or p.key not in earlier[0].data.params])
+            self.id = (
+                earlier[0] if earlier else client.create_run(experiment, tags=tags, run_name=name)
+            ).info.run_id
+            params = [
+                Param(_key(key), str(value)[:500]) for key, value in flattened(settings).items()
+            ]
+            client.log_batch(
+                self.id,
+                params=[p for p in params if not earlier or p.key not in earlier[0].data.params],
+            )
 
         connection.later(start)
 
@@ -102,9 +138,15 @@ class Run:
         def log() -> None:
             from mlflow.entities import Metric
 
-            numbers = {key: value for key, value in values.items() if isinstance(value, int | float)}
+            numbers = {
+                key: value for key, value in values.items() if isinstance(value, int | float)
+            }
             now = int(1000 * time.time())
-            batch = [Metric(_key(key), value, now, step) for key, value in numbers.items() if math.isfinite(value)]
+            batch = [
+                Metric(_key(key), value, now, step)
+                for key, value in numbers.items()
+                if math.isfinite(value)
+            ]
             self.connection.client.log_batch(self.id, metrics=batch)
 
         self.connection.later(log)

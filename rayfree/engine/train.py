@@ -45,10 +45,15 @@ def training_recipe(job: Job) -> dict[str, Any]:
 
 def gpus_per_worker(session: Session, settings: TrainSettings) -> float:
     """Refuses a plan that has no room."""
-    gpus = session.usable(float(session.room(1) >= settings.workers) if settings.gpus is None else settings.gpus)
+    gpus = session.usable(
+        float(session.room(1) >= settings.workers) if settings.gpus is None else settings.gpus
+    )
     if gpus:
         session.require(f"training with train.workers = {settings.workers}", settings.workers, gpus)
-    session.require(f"training with train.workers = {settings.workers}, and a CPU to make pairs,", settings.workers + 1)
+    session.require(
+        f"training with train.workers = {settings.workers}, and a CPU to make pairs,",
+        settings.workers + 1,
+    )
     return gpus
 
 
@@ -56,9 +61,10 @@ def check_training(session: Session, job: Job, store: EventStore) -> float:
     """Refuses what cannot be trained. Returns the GPUs for each worker."""
     check_trainable(store, job.hypothesis)
     check_calibration(len(store), job.train)
-    if job.train.check_physics and (found := contradictions(store, job.hypothesis.parameters)):
+    if job.train.check_physics and (conflicts := contradictions(store, job.hypothesis.parameters)):
         raise InputError(
-            f"{store.path} cannot be trained on: {' '.join(found)} To train anyway, set train.check_physics=false."
+            f"{store.path} cannot be trained on: {' '.join(conflicts)} To train anyway, set "
+            f"train.check_physics=false."
         )
     return gpus_per_worker(session, job.train)
 
@@ -72,16 +78,23 @@ def train(
     on_epoch: OnEpoch = lambda _: None,
     gpus: float | None = None,
 ) -> Model:
-    """Trains and calibrates, going on from what an earlier run finished. `gpus` is from `check_training`."""
+    """Trains and calibrates, going on from what an earlier run finished.
+
+    `gpus` is from `check_training`.
+    """
     gpus = check_training(session, job, store) if gpus is None else gpus
     recipe = training_recipe(job) | {"events": store.fingerprint}
     resolved = {} if overwrite else _resolved_at(locate(out), job.train)
-    with claim(out, "model", recipe, overwrite, session.in_process, resolved=resolved) as output:
+    with claim(
+        out, "model", recipe, overwrite, session.in_process, resolved=resolved, is_whole=Model.is_in
+    ) as output:
         if not output.done:
             work = output.work
             scratch = work / "_training"
             if not Model.is_in(work):  # else an earlier run got as far as calibration
-                model = _trained(session, _plan(session, job, store, scratch), gpus, scratch, on_epoch)
+                model = _trained(
+                    session, _plan(session, job, store, scratch), gpus, scratch, on_epoch
+                )
                 model = with_prior_before_trigger(model, store)
                 with_power(model, store, job.train.power).save(work)
             model = Model.read(work)
@@ -94,7 +107,7 @@ def train(
 
 def _resolved_at(path: UPath, settings: TrainSettings) -> dict[str, Any]:
     """The choices of a finished model that a job may spell out and still ask for that model."""
-    if kind_of(path) != "model":
+    if kind_of(path) != "model" or not Model.is_in(path):
         return {}
     model = Model.load(path)
     resolved = values_of(model.choices)
@@ -106,7 +119,9 @@ def _resolved_at(path: UPath, settings: TrainSettings) -> dict[str, Any]:
         resolved |= {"train.chargenet.depth": "slim", "train.chargenet.width": "slim"}
     if model.metadata.rates:
         for name in ("train.formulation", "train.shuffle", "train.chargenet.loss"):
-            resolved[name] = "for rates" if name in settings.keys_of_ratios and settings.method == AUTO else None
+            resolved[name] = (
+                "for rates" if name in settings.keys_of_ratios and settings.method == AUTO else None
+            )
     return {name: value for name, value in resolved.items() if value is not None}
 
 
@@ -124,7 +139,9 @@ def _with_proposal(
     if plan is None:
         if not values_of(model.metadata.resolved)["train.proposal_steps"]:
             return model
-        note = "no amortised posterior: it needs four lit sensors, and both angles free or both held"
+        note = (
+            "no amortised posterior: it needs four lit sensors, and both angles free or both held"
+        )
         session.say(f"note: {note}.")
         return replace(model, metadata=model.metadata.noting(note))
     if not Model.is_in(scratch / "trained"):
@@ -136,7 +153,9 @@ def _with_proposal(
     return replace(model, metadata=metadata, weights=model.weights | trained.weights)
 
 
-def _calibrated(session: Session, job: Job, model: Model, store: EventStore, scratch: UPath) -> Model:
+def _calibrated(
+    session: Session, job: Job, model: Model, store: EventStore, scratch: UPath
+) -> Model:
     count = values_of(model.metadata.resolved)["train.calibration_events"]
     if not count or model.metadata.widening:
         return model
@@ -156,7 +175,9 @@ def _plan(session: Session, job: Job, store: EventStore, scratch: UPath) -> Plan
 
     kept = scratch / "plan.json"
     if kept.exists():
-        return Plan.of(store, _budgeted(Metadata(**read_json(kept)), job, store), job.train, job.seed)
+        return Plan.of(
+            store, _budgeted(Metadata(**read_json(kept)), job, store), job.train, job.seed
+        )
     metadata = _budgeted(survey(store, job.hypothesis, job.train), job, store)
     plan = Plan.of(store, metadata, job.train, job.seed)
     # Another geometry needs a portable model.
@@ -181,7 +202,11 @@ def _trained(session: Session, plan: Plan, gpus: float, scratch: UPath, on_epoch
     from rayfree.engine.ray_train import train_on_ray
 
     def after_epoch(model: Model) -> None:
-        if len(model.history) == 1 < plan.budget.epochs and not plan.metadata.proposal and not _mark().exists():
+        if (
+            len(model.history) == 1 < plan.budget.epochs
+            and not plan.metadata.proposal
+            and not _mark().exists()
+        ):
             session.ray.remote(num_cpus=0, max_retries=0)(compile_fits).remote(model)
         on_epoch(model)
 
@@ -193,8 +218,11 @@ def _mark() -> Path:
 
 
 def compile_fits(model: Model) -> None:
-    """Fills the cache while training leaves a core idle, so that the first fit on a machine need not wait."""
+    """Fills the cache while training leaves a core idle, so that the first fit on a machine need
+    not wait."""
     _mark().parent.mkdir(parents=True, exist_ok=True)
     _mark().touch()
     for estimator in ("mle", "posterior"):
-        LikelihoodChoice(model).fitter(model.detector, ReconstructSettings(estimator=estimator)).warm_up()
+        LikelihoodChoice(model).fitter(
+            model.detector, ReconstructSettings(estimator=estimator)
+        ).warm_up()

@@ -45,12 +45,23 @@ def record_path(folder: UPath, changes: dict[str, Any]) -> UPath:
     return folder / "trials" / f"{digest(changes)}.json"
 
 
-def run_trial(job: Job, changes: dict[str, Any], folder: UPath, report: Callable[[dict[str, float]], None]) -> None:
+def run_trial(
+    job: Job, changes: dict[str, Any], folder: UPath, report: Callable[[dict[str, float]], None]
+) -> None:
     """Keeps a record as it goes, since Tune stops a weak trial from within `report`."""
-    record: Record = {"changes": changes, "status": "running", "cause": "", "history": [], "metrics": {}}
+    record: Record = {
+        "changes": changes,
+        "status": "running",
+        "cause": "",
+        "history": [],
+        "metrics": {},
+    }
     try:
-        stages = Stages(Session(log_folder=folder, in_process=True), changed(job, changes), by_content(folder))
-        store, ranked = stages.training_events(), bool(job.sweep and (job.sweep.early_stopping or job.sweep.trials))
+        stages = Stages(
+            Session(log_folder=folder, in_process=True), changed(job, changes), by_content(folder)
+        )
+        store = stages.training_events()
+        ranked = bool(job.sweep and (job.sweep.early_stopping or job.sweep.trials))
 
         def on_epoch(model: Model) -> None:
             score = {"contrast_loss": _contrast(model, store, stages.job)} if ranked else {}
@@ -63,10 +74,15 @@ def run_trial(job: Job, changes: dict[str, Any], folder: UPath, report: Callable
         record["metrics"] = _measure(stages, model, stages.test_events(store), record)
         record["metrics"]["contrast_loss"] = _contrast(model, store, stages.job) if ranked else 0.0
         of_nets = job.sweep is None or job.sweep.compares_nets
-        record["objective"] = record["metrics"]["contrast_loss"] if of_nets else _mean_log_error(record["metrics"])
+        record["objective"] = (
+            record["metrics"]["contrast_loss"] if of_nets else _mean_log_error(record["metrics"])
+        )
         record["status"] = "finished"
     except Exception as error:  # one trial's fault must not end the others
-        record |= {"status": "failed", "cause": " ".join(str(error).split())[:500] or type(error).__name__}
+        record |= {
+            "status": "failed",
+            "cause": " ".join(str(error).split())[:500] or type(error).__name__,
+        }
         write_json(record_path(folder, changes), record)
         raise
     write_json(record_path(folder, changes), record)
@@ -74,32 +90,51 @@ def run_trial(job: Job, changes: dict[str, Any], folder: UPath, report: Callable
 
 
 def _mean_log_error(metrics: dict[str, float]) -> float:
-    """The training events' likelihood cannot tell one test detector or source from another, but the fits can."""
-    errors = [metrics[f"{name}_error"] for name in MAIN_ERRORS if metrics.get(f"{name}_error", 0) > 0]
+    """The training events' likelihood cannot tell one test detector or source from another, but the
+    fits can."""
+    errors = [
+        metrics[f"{name}_error"] for name in MAIN_ERRORS if metrics.get(f"{name}_error", 0) > 0
+    ]
     return float(np.mean(np.log(errors))) if errors else 1e9
 
 
 def _contrast(model: Model, store: EventStore, job: Job) -> float:
     events = store.head(int(CONTRAST_EVENTS / model.metadata.validation_share))
-    fitter = LikelihoodChoice(model).fitter(store.detector, job.reconstruct.model_copy(update={"gpus": 0, "fix": {}}))
-    return contrast_loss(fitter, events.take(held_out(events.event_id, model.metadata.validation_share)))
+    fitter = LikelihoodChoice(model).fitter(
+        store.detector, job.reconstruct.model_copy(update={"gpus": 0, "fix": {}})
+    )
+    return contrast_loss(
+        fitter, events.take(held_out(events.event_id, model.metadata.validation_share))
+    )
 
 
 def _measure(stages: Stages, model: Model, store: EventStore, record: Record) -> dict[str, float]:
-    job, path = stages.job, stages.results(store, LikelihoodChoice(model))
+    job = stages.job
+    path = stages.results(store, LikelihoodChoice(model))
     results = Results.load(path)
-    record |= {"results": str(path.relative_to(path.parents[1])), "small_units": results.units.small}
+    record |= {
+        "results": str(path.relative_to(path.parents[1])),
+        "small_units": results.units.small,
+    }
     metrics = measured(results)
     if job.test.exact:
         metrics |= measured(Results.load(stages.results(store, stages.exact(model))), "exact_")
     if job.simulate and not job.test.inputs:
-        share, tried = len(store) / store.total("tried"), store.total("tried")
-        metrics |= {"pass_share": share, "pass_share_sd": float(np.sqrt(share * (1 - share) / tried))}
+        share = len(store) / store.total("tried")
+        tried = store.total("tried")
+        metrics |= {
+            "pass_share": share,
+            "pass_share_sd": float(np.sqrt(share * (1 - share) / tried)),
+        }
         source = job.test.source or job.simulate.source
         figures = {name: value for name, value in metrics.items() if not name.startswith("exact_")}
         figures["effective_volume"] = share * source.volume.volume
-        metrics["merit"] = float(np.exp(-objective_of((job.design or DesignSettings()).weights, figures)))
+        metrics["merit"] = float(
+            np.exp(-objective_of((job.design or DesignSettings()).weights, figures))
+        )
         if job.simulate.simulator_name != "tank":
-            volume = effective_volume(Generator(job.for_test_events().simulator, store.detector, job.hypothesis))
+            volume = effective_volume(
+                Generator(job.for_test_events().simulator, store.detector, job.hypothesis)
+            )
             metrics |= dict(zip(("effective_volume", "effective_volume_sd"), volume, strict=True))
     return metrics

@@ -35,7 +35,9 @@ class FitChoices:
     @classmethod
     def of(cls, likelihood: Likelihood, settings: FitSettings) -> FitChoices:
         is_learned = isinstance(likelihood, TrainedLikelihood)
-        chooser = Chooser(likelihood.placement.record if isinstance(likelihood, TrainedLikelihood) else ())
+        chooser = Chooser(
+            likelihood.placement.record if isinstance(likelihood, TrainedLikelihood) else ()
+        )
 
         prior = ("training", "the simulation's own distribution")
         if settings.energy_index:

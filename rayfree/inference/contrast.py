@@ -17,23 +17,37 @@ STEP = 0.06  # of each parameter's half-range
 
 
 def contrast_loss(fitter: Fitter, events: Events) -> float:
-    """The cross-entropy of picking each event's truth from among near rivals. The true likelihood has the lowest.
+    """The cross-entropy of picking each event's truth from among near rivals. The true likelihood
+    has the lowest.
 
     Truth and rivals are all one random step from a common centre, so only the hits tell them apart.
     """
-    search, hypothesis, rng = fitter.searches[-1], fitter.hypothesis, np.random.default_rng(0)
-    likelihood, space, events = search.likelihood, search.space, events.with_truth(hypothesis)
+    search = fitter.searches[-1]
+    hypothesis = fitter.hypothesis
+    rng = np.random.default_rng(0)
+    likelihood = search.likelihood
+    space = search.space
+    events = events.with_truth(hypothesis)
     truth = hypothesis.states(events.truth)
-    ours = (fitter.screen(events) == "ok") & (hypothesis.class_of(truth) == search.number) & np.isfinite(truth).all(1)
+    ours = (
+        (fitter.screen(events) == "ok")
+        & (hypothesis.class_of(truth) == search.number)
+        & np.isfinite(truth).all(1)
+    )
     events = events.take(ours)
     prepared = prepare(events, likelihood)
     truth = hypothesis.later(truth[ours], -prepared.time_zero)
 
     def near(states: np.ndarray) -> np.ndarray:
-        return stepped(space, states, STEP * space.span * rng.standard_normal((len(states), len(space.span))))
+        return stepped(
+            space, states, STEP * space.span * rng.standard_normal((len(states), len(space.span)))
+        )
 
-    batch, rows = likelihood.bind(prepared.events), np.arange(len(events))
+    batch = likelihood.bind(prepared.events)
+    rows = np.arange(len(events))
     rivals = near(np.repeat(near(truth), RIVALS, axis=0))
-    nll = np.where(excesses(space, rivals) <= 0, nll_of(batch, np.repeat(rows, RIVALS), rivals), np.inf)
+    nll = np.where(
+        excesses(space, rivals) <= 0, nll_of(batch, np.repeat(rows, RIVALS), rivals), np.inf
+    )
     behind = nll.reshape(-1, RIVALS) - nll_of(batch, rows, truth)[:, None]
     return float(np.nanmean(np.logaddexp(0, logsumexp(-behind, axis=1))))

@@ -20,15 +20,18 @@ class Estimates(NamedTuple):
     """Of a batch of events. Times count from each event's `time_zero`."""
 
     status: np.ndarray  # (events,) text
-    columns: Columns  # (events,) each: the parameters, their `_err`, and any that `columns` of the estimator names
-    samples: Sequence[Weighted] = ()  # of each event's posterior, which then gives the parameters' columns
+    # (events,) each: the parameters, their `_err`, and any that `columns` of the estimator names.
+    columns: Columns
+    samples: Sequence[
+        Weighted
+    ] = ()  # of each event's posterior, which then gives the parameters' columns
     maxima: np.ndarray | None = None  # (events, state_size), where those are not the estimates
 
     def with_rows(self, rows: np.ndarray, other: Estimates) -> Estimates:
         """With those of `other` in place of these rows."""
         samples = list(self.samples)
-        for row, found in zip(rows, other.samples, strict=False):
-            samples[row] = found
+        for row, replacement in zip(rows, other.samples, strict=False):
+            samples[row] = replacement
         for ours, theirs in ((self.status, other.status), (self.maxima, other.maxima)):
             if ours is not None:
                 ours[rows] = theirs
@@ -38,7 +41,10 @@ class Estimates(NamedTuple):
 
 
 class Estimator(Protocol):
-    """What a plugin of the kind `estimator` has. It may also be `Sampled`, `AddsColumns` or `Checks`."""
+    """What a plugin of the kind `estimator` has.
+
+    It may also be `Sampled`, `AddsColumns` or `Checks`.
+    """
 
     def estimate(self, searches: Sequence[Search], prepared: Prepared) -> Estimates:
         """`searches` has one entry for each class."""
@@ -78,11 +84,18 @@ def class_columns(searches: Sequence[Search]) -> list[str]:
     hypothesis = searches[0].hypothesis
     if not hypothesis.classes:
         return []
-    names, each = hypothesis.classes.names, ("nll", "log_evidence", *hypothesis.parameters)
-    return [hypothesis.classes.column, *(f"p_{n}" for n in names), *(f"{n}_{what}" for n in names for what in each)]
+    names = hypothesis.classes.names
+    each = ("nll", "log_evidence", *hypothesis.parameters)
+    return [
+        hypothesis.classes.column,
+        *(f"p_{n}" for n in names),
+        *(f"{n}_{what}" for n in names for what in each),
+    ]
 
 
-def by_class(searches: Sequence[Search], fits: Sequence[Fit], evidence: np.ndarray, best: np.ndarray) -> Columns:
+def by_class(
+    searches: Sequence[Search], fits: Sequence[Fit], evidence: np.ndarray, best: np.ndarray
+) -> Columns:
     """The best class's number, and each class's probability, maximum and evidence."""
     hypothesis = searches[0].hypothesis
     assert hypothesis.classes
@@ -95,7 +108,9 @@ def by_class(searches: Sequence[Search], fits: Sequence[Fit], evidence: np.ndarr
     return columns
 
 
-def probability_columns(searches: Sequence[Search], shares: np.ndarray, best: np.ndarray) -> Columns:
+def probability_columns(
+    searches: Sequence[Search], shares: np.ndarray, best: np.ndarray
+) -> Columns:
     """The number of the class at each event's place `best`, and each class's probability."""
     classes = searches[0].hypothesis.classes
     assert classes

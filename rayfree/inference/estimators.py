@@ -1,4 +1,7 @@
-"""The estimators: the likelihood's maximum, and the posterior. A stranger's has the same two methods."""
+"""The estimators: the likelihood's maximum, and the posterior.
+
+A stranger's has the same two methods.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +33,9 @@ class Maximum(Settings):
         modes = guide_modes(searches, prepared)
         if modes is None:
             return self.of_fits(searches, [search.maximise(prepared) for search in searches])
-        guided = [search.maximise_from(prepared, own) for search, own in zip(searches, modes, strict=True)]
+        guided = [
+            search.maximise_from(prepared, own) for search, own in zip(searches, modes, strict=True)
+        ]
         fits, guide_was_near = zip(*guided, strict=True)
         estimates = self.of_fits(searches, fits)
 
@@ -45,7 +50,9 @@ class Maximum(Settings):
         return self.of_fits(searches, fits)
 
     def of_fits(self, searches: Sequence[Search], fits: Sequence[Fit]) -> Estimates:
-        of_classes = [self._of_class(search, fit) for search, fit in zip(searches, fits, strict=True)]
+        of_classes = [
+            self._of_class(search, fit) for search, fit in zip(searches, fits, strict=True)
+        ]
         if not searches[0].hypothesis.classes:
             return of_classes[0]
         best = _best_class(fits)
@@ -53,15 +60,23 @@ class Maximum(Settings):
         columns = {}
         for name in of_classes[0].columns:
             columns[name] = np.choose(best, [one.columns[name] for one in of_classes])
-        evidence = [laplace_evidence(search, fit) for search, fit in zip(searches, fits, strict=True)]
+        evidence = [
+            laplace_evidence(search, fit) for search, fit in zip(searches, fits, strict=True)
+        ]
         return Estimates(status, columns | by_class(searches, fits, np.array(evidence), best))
 
     def _of_class(self, search: Search, fit: Fit) -> Estimates:
-        best, hypothesis = fit.best, search.hypothesis
+        best = fit.best
+        hypothesis = search.hypothesis
         errors = search.space.errors(hypothesis, search.free, best.state, best.information)
         columns = hypothesis.values(best.state)
-        columns |= {f"{name}_err": errors.get(name, np.zeros(len(best.nll))) for name in hypothesis.parameters}
-        status = np.where(excesses(search.space, best.state) > -10 * LIMIT_TOLERANCE, "at_limit", "ok").astype(object)
+        columns |= {
+            f"{name}_err": errors.get(name, np.zeros(len(best.nll)))
+            for name in hypothesis.parameters
+        }
+        status = np.where(
+            excesses(search.space, best.state) > -10 * LIMIT_TOLERANCE, "at_limit", "ok"
+        ).astype(object)
         flat = ~(best.information != 0).any(axis=(1, 2))  # nothing ever moved it
         status[(flat | ~(best.edm < FINE)) & bool(search.free)] = "not_converged"
         return Estimates(status, columns)
@@ -79,7 +94,9 @@ class Posterior(Settings):
         modes = guide_modes(searches, prepared)
         if modes is None:
             return self._searched(searches, prepared)
-        samplers = [search.sampler_from(prepared, own) for search, own in zip(searches, modes, strict=True)]
+        samplers = [
+            search.sampler_from(prepared, own) for search, own in zip(searches, modes, strict=True)
+        ]
         evidence = _sample(searches, samplers, np.zeros((len(searches), len(prepared.events))))
         peaks = [
             search.peak_near(prepared, sampler.best_states())
@@ -90,7 +107,9 @@ class Posterior(Settings):
         guide_missed = np.flatnonzero(estimates.columns["ess"] < wanted / 2)
         if not len(guide_missed):
             return estimates
-        return estimates.with_rows(guide_missed, self._searched(searches, prepared.take(guide_missed)))
+        return estimates.with_rows(
+            guide_missed, self._searched(searches, prepared.take(guide_missed))
+        )
 
     def _searched(self, searches: Sequence[Search], prepared: Prepared) -> Estimates:
         fits = [search.maximise(prepared) for search in searches]

@@ -74,7 +74,9 @@ class Fitter:
         if not (self.settings.widen and isinstance(self.likelihood, TrainedLikelihood)):
             return Widening()
         metadata = self.likelihood.model.metadata
-        return Widening(metadata.fast_widening) if self.is_amortised else metadata.posterior_widening
+        return (
+            Widening(metadata.fast_widening) if self.is_amortised else metadata.posterior_widening
+        )
 
     @property
     def free(self) -> list[str]:
@@ -100,7 +102,9 @@ class Fitter:
 
     def under_conditions_of(self, event: Events) -> Fitter:
         """For the run of one event."""
-        return self.in_run(self.conditions.runs_of(event.columns, 1)[0]) if self.conditions else self
+        return (
+            self.in_run(self.conditions.runs_of(event.columns, 1)[0]) if self.conditions else self
+        )
 
     def for_event(self, event: Events) -> Fitter:
         """For the likeliest class of one event alone. Refuses an event that cannot be fitted."""
@@ -127,7 +131,9 @@ class Fitter:
             charge = np.bincount(events.owner, events.charge * on, len(events))
             status[charge < self.settings.min_charge - 1e-6] = "too_few_hits"
             since_first = abs(events.time - events.time[events.offsets[events.owner]])
-            sound = (since_first < MAX_TIME_SPAN) & (events.charge >= 0) & np.isfinite(events.charge)
+            sound = (
+                (since_first < MAX_TIME_SPAN) & (events.charge >= 0) & np.isfinite(events.charge)
+            )
         status[events.owner[~sound]] = "bad_input"
         status[events.n_hits > self.settings.max_hits] = "too_many_hits"
         return status
@@ -138,13 +144,17 @@ class Fitter:
         charge = np.full(3, self.settings.min_charge, np.float32)
         # A user's terms may need an event's columns.
         bare = self._with_searches([replace(search, terms={}) for search in self.searches])
-        bare.results(Events(np.zeros(1, np.int64), np.array([0, 3]), sensor, np.arange(3.0), charge))
+        bare.results(
+            Events(np.zeros(1, np.int64), np.array([0, 3]), sensor, np.arange(3.0), charge)
+        )
 
     def results(self, events: Events) -> pa.Table:
         """A row for each event, in the order given."""
         if self.conditions and len(events):
             run = self.conditions.runs_of(events.columns, len(events))
-            tables = [self.in_run(n).results(events.take(run == n)) for n in np.unique(run).tolist()]
+            tables = [
+                self.in_run(n).results(events.take(run == n)) for n in np.unique(run).tolist()
+            ]
             return pa.concat_tables(tables).take(np.argsort(np.argsort(run, kind="stable")))
 
         events = events.with_truth(self.hypothesis)

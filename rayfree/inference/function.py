@@ -17,20 +17,26 @@ from rayfree.parameters.coordinates import LIMIT_TOLERANCE, excesses
 class EventLikelihood:
     """−log L of one event, up to a constant.
 
-    Call it with the values of `parameters`: one by one, as a sequence, as a mapping, or as an array (n, parameters).
-    It means something only where `inside` is true. With classes, it is that of the event's likeliest class.
+    Call it with the values of `parameters`: one by one, as a sequence, as a mapping, or as an array
+    (n, parameters). It means something only where `inside` is true. With classes, it is that of the
+    event's likeliest class.
     """
 
     errordef = 0.5  # for iminuit
 
     def __init__(self, fitter: Fitter, event: Events) -> None:
-        self._fitter, self._event, self._hypothesis = fitter.for_event(event), event, fitter.hypothesis
+        self._fitter = fitter.for_event(event)
+        self._event = event
+        self._hypothesis = fitter.hypothesis
         (self._search,) = self._fitter.searches
         likelihood = self._search.likelihood
         self._prepared = prepare(event, likelihood)
         self._batch = self._search.bind(self._prepared)
         self.parameters: tuple[str, ...] = likelihood.hypothesis.parameters
-        self.limits = {name: likelihood.domain.region.limits(name, self._hypothesis) for name in self.parameters}
+        self.limits = {
+            name: likelihood.domain.region.limits(name, self._hypothesis)
+            for name in self.parameters
+        }
         if "azimuth" in self.limits:
             self.limits["azimuth"] = (-np.inf, np.inf)  # it wraps around
         self._parameters = self.limits  # where iminuit looks for names and limits
@@ -46,8 +52,8 @@ class EventLikelihood:
 
     def terms(self, *values: Any) -> tuple[Any, Any]:
         """The hit term and the charge term."""
-        found = self.named_terms(*values)
-        return found["hit"], found["charge"]
+        by_name = self.named_terms(*values)
+        return by_name["hit"], by_name["charge"]
 
     def named_terms(self, *values: Any) -> dict[str, Any]:
         """Every term by its name, the user's own too."""
@@ -64,16 +70,28 @@ class EventLikelihood:
     def inside(self, *values: Any) -> Any:
         """Whether the hypothesis lies in the trained region, track end included."""
         table, states = self._states(values)
-        inside = (excesses(self._search.space, states) <= 2 * LIMIT_TOLERANCE) & np.isfinite(states).all(axis=1)
+        inside = (excesses(self._search.space, states) <= 2 * LIMIT_TOLERANCE) & np.isfinite(
+            states
+        ).all(axis=1)
         return inside if table.ndim > 1 else bool(inside[0])
 
     def _states(self, values: tuple[Any, ...]) -> tuple[np.ndarray, np.ndarray]:
         given = values[0] if len(values) == 1 else values
         table = np.atleast_1d(
-            np.array([given[n] for n in self.parameters] if isinstance(given, Mapping) else given, float)
+            np.array(
+                [given[n] for n in self.parameters] if isinstance(given, Mapping) else given, float
+            )
         )
         if table.ndim > 2 or table.shape[-1] != len(self.parameters):
-            raise ValueError(f"expected values of {', '.join(self.parameters)}, but got the shape {table.shape}")
+            raise ValueError(
+                f"expected values of {', '.join(self.parameters)}, but got the shape {table.shape}"
+            )
         named: dict[str, Any] = dict(zip(self.parameters, np.atleast_2d(table).T, strict=True))
-        named |= {self._hypothesis.classes.column: self._search.number} if self._hypothesis.classes else {}
-        return table, self._hypothesis.later(self._hypothesis.states(named), -self._prepared.time_zero[0])
+        named |= (
+            {self._hypothesis.classes.column: self._search.number}
+            if self._hypothesis.classes
+            else {}
+        )
+        return table, self._hypothesis.later(
+            self._hypothesis.states(named), -self._prepared.time_zero[0]
+        )

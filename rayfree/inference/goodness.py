@@ -1,7 +1,8 @@
 """Whether a fitted hypothesis describes its event.
 
-Two misfits compare the event's log-likelihood with what the model expects of its own events, in standard deviations:
-that of the hit times, given their sensors, and the Poisson deviance of the sensors' charges, given their sum.
+Two misfits compare the event's log-likelihood with what the model expects of its own events, in
+standard deviations: that of the hit times, given their sensors, and the Poisson deviance of the
+sensors' charges, given their sum.
 """
 
 from __future__ import annotations
@@ -22,11 +23,15 @@ COLUMNS = ("p_value", "time_misfit", "charge_misfit")
 LOG_MEANS = np.linspace(-16, 5, 169)
 
 
-def goodness(likelihood: TrainedLikelihood, events: Events, states: np.ndarray) -> dict[str, np.ndarray]:
+def goodness(
+    likelihood: TrainedLikelihood, events: Events, states: np.ndarray
+) -> dict[str, np.ndarray]:
     """The `COLUMNS` of prepared events at their maxima."""
     with np.errstate(all="ignore"):
         time = _time_misfit(likelihood, events, states)
-        charge = _charge_misfit(likelihood, events, states) if likelihood.knows_charges else 0 * time
+        charge = (
+            _charge_misfit(likelihood, events, states) if likelihood.knows_charges else 0 * time
+        )
         p_value = (likelihood.model.metadata.misfits or ideal_misfits()).p_value(
             np.array([time, charge]), events.n_hits
         )
@@ -34,18 +39,32 @@ def goodness(likelihood: TrainedLikelihood, events: Events, states: np.ndarray) 
 
 
 def _time_misfit(likelihood: TrainedLikelihood, events: Events, states: np.ndarray) -> np.ndarray:
-    metadata, hits = likelihood.model.metadata, likelihood.counted(events)
-    if metadata.rates and metadata.rates.first_hits:  # the first of several photons has another density
+    metadata = likelihood.model.metadata
+    hits = likelihood.counted(events)
+    if (
+        metadata.rates and metadata.rates.first_hits
+    ):  # the first of several photons has another density
         hits = hits.keep_hits(hits.charge < 1.5)
-    (lit, place), (delays, widths) = hits.by_sensor(), delay_nodes(metadata)
-    nodes = first_light(np, metadata, states[lit.owner], likelihood.detector.position[lit.sensor])[:, None] + delays
+    lit, place = hits.by_sensor()
+    delays, widths = delay_nodes(metadata)
+    nodes = (
+        first_light(np, metadata, states[lit.owner], likelihood.detector.position[lit.sensor])[
+            :, None
+        ]
+        + delays
+    )
     logs = likelihood.outputs("hit", states, lit.owner, lit.sensor, nodes)
     mass = np.exp(logs - logs.max(axis=1, keepdims=True)) * widths
     mean = np.einsum("nk,nk->n", mass, logs) / mass.sum(axis=1)
     variance = np.einsum("nk,nk->n", mass, (logs - mean[:, None]) ** 2) / mass.sum(axis=1)
     seen = likelihood.outputs("hit", states, hits.owner, hits.sensor, hits.time[:, None])[:, 0]
-    seen = np.minimum(seen, logs.max(axis=1)[place])  # a peak between two nodes must not make up for hits that miss
-    short, spread = (np.bincount(hits.owner, hits.charge * v, len(hits)) for v in (mean[place] - seen, variance[place]))
+    seen = np.minimum(
+        seen, logs.max(axis=1)[place]
+    )  # a peak between two nodes must not make up for hits that miss
+    short, spread = (
+        np.bincount(hits.owner, hits.charge * v, len(hits))
+        for v in (mean[place] - seen, variance[place])
+    )
     return short / np.sqrt(spread + 0.5)
 
 
@@ -55,21 +74,31 @@ def _deviance(seen: np.ndarray, mean: np.ndarray) -> np.ndarray:
 
 @cache
 def _moments() -> np.ndarray:
-    """At each of `LOG_MEANS`: a Poisson count's mean deviance, its variance, and its covariance with the count."""
-    count, mean = np.arange(300)[:, None], np.exp(LOG_MEANS)
-    chance, deviance = stats.poisson.pmf(count, mean), _deviance(count, mean)
+    """At each of `LOG_MEANS`: a Poisson count's mean deviance, its variance, and its covariance
+    with the count."""
+    count = np.arange(300)[:, None]
+    mean = np.exp(LOG_MEANS)
+    chance = stats.poisson.pmf(count, mean)
+    deviance = _deviance(count, mean)
     centred = deviance - (chance * deviance).sum(axis=0)
     return (chance * np.array([deviance, centred**2, centred * (count - mean)])).sum(axis=1)
 
 
 def _charge_misfit(likelihood: TrainedLikelihood, events: Events, states: np.ndarray) -> np.ndarray:
     rows, sensor, counts = likelihood.charge_rows(events)
-    owner, log_mean = owners(counts), np.log(likelihood.detector.each(likelihood.sensors.gain)[sensor])
+    owner = owners(counts)
+    log_mean = np.log(likelihood.detector.each(likelihood.sensors.gain)[sensor])
     for sensors, backend in likelihood.parts["charge"]:
         ours = np.bincount(owner[sensors[sensor]], minlength=len(events))
         values = backend.values(Blocks.of(rows[sensors[sensor]], ours), states)
         log_mean[sensors[sensor]] += values.ravel()[Blocks.places(ours)]
     mean = np.exp(log_mean.clip(-60, 25))
-    parts = [_deviance(rows[:, DATUM], mean), mean, *(np.interp(log_mean, LOG_MEANS, row) for row in _moments())]
-    seen, total, usual, variance, shared = (np.bincount(owner, rows[:, WEIGHT] * part, len(events)) for part in parts)
+    parts = [
+        _deviance(rows[:, DATUM], mean),
+        mean,
+        *(np.interp(log_mean, LOG_MEANS, row) for row in _moments()),
+    ]
+    seen, total, usual, variance, shared = (
+        np.bincount(owner, rows[:, WEIGHT] * part, len(events)) for part in parts
+    )
     return (seen - usual) / np.sqrt((variance - shared**2 / total).clip(0) + 0.5)

@@ -13,44 +13,62 @@ from rayfree.parameters.state import State
 
 
 class Joint:
-    """The coordinates of `count` particles: each one's local ones, but for a vertex and time that they may share."""
+    """The coordinates of `count` particles: each one's local ones, but for a vertex and time that
+    they may share."""
 
     def __init__(self, search: Search, count: int, shared: bool) -> None:
-        self.search, self.space, self.count, self.shared = search, search.space, count, shared
-        size, of_vertex = len(self.space.span), np.isin(self.space.scalars, search.hypothesis.slots("xyzt"))
+        self.search = search
+        self.space = search.space
+        self.count = count
+        self.shared = shared
+        size = len(self.space.span)
+        of_vertex = np.isin(self.space.scalars, search.hypothesis.slots("xyzt"))
         tied = np.append(of_vertex & shared, [False] * self.space.turns).astype(bool)
         coordinate = np.arange(size) + size * np.arange(count)[:, None] * ~tied
         used, index = np.unique(coordinate, return_inverse=True)
-        self.tie = np.eye(len(used))[index.ravel()].reshape(count, size, -1)  # from a joint step to each particle's
+        self.tie = np.eye(len(used))[index.ravel()].reshape(
+            count, size, -1
+        )  # from a joint step to each particle's
         self.span = self.space.span[used % size]
 
     def inside(self, states: np.ndarray) -> np.ndarray:
         """States (k, count, state_size) within the limits, laid end to end."""
         states = self.search.starts.inside(clipped(self.space, states))
         if self.shared:
-            State(states).vertex, State(states).time = State(states).vertex[:, :1], State(states).time[:, :1]
+            State(states).vertex = State(states).vertex[:, :1]
+            State(states).time = State(states).time[:, :1]
         return states.reshape(len(states), -1)
 
     def local(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and the information."""
         states = candidates.state.reshape(len(candidates.state) * self.count, -1)
         basis = (
-            local_bases(self.space, states).reshape(-1, self.count, states.shape[1], len(self.space.span)) @ self.tie
+            local_bases(self.space, states).reshape(
+                -1, self.count, states.shape[1], len(self.space.span)
+            )
+            @ self.tie
         )
         basis = basis.reshape(*candidates.state.shape, -1)
         gradient = (np.nan_to_num(candidates.gradient)[:, None] @ basis)[:, 0]
         return gradient, basis.mT @ np.nan_to_num(candidates.information) @ basis
 
     def log_width(self, candidates: Candidates) -> np.ndarray:
-        """ln of the volume under each peak, by Laplace's approximation. No side is longer than the region's."""
+        """ln of the volume under each peak, by Laplace's approximation.
+
+        No side is longer than the region's.
+        """
         return log_peak_volume(self.local(candidates)[1], self.span)
 
     def _pinned(self, states: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """The joint coordinates that stand on a limit of their range, and are pushed against it."""
-        slots, space = self.space.scalars, self.space
-        ranged, values = space.high[slots] > space.low[slots], states[..., slots]
+        slots = self.space.scalars
+        space = self.space
+        ranged = space.high[slots] > space.low[slots]
+        values = states[..., slots]
         pushed = np.einsum("kd,nid->kni", gradient, self.tie[:, : len(slots)])
-        pinned = ranged & np.where(pushed > 0, values <= space.low[slots] + 1e-6, values >= space.high[slots] - 1e-6)
+        pinned = ranged & np.where(
+            pushed > 0, values <= space.low[slots] + 1e-6, values >= space.high[slots] - 1e-6
+        )
         return np.einsum("kni,nid->kd", pinned, self.tie[:, : len(slots)]) > 0
 
     def propose(self, candidates: Candidates, rows: np.ndarray) -> np.ndarray:

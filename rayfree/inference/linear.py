@@ -1,4 +1,5 @@
-"""Cholesky's method for the small matrices of a fit, where a call to LAPACK costs more than the work."""
+"""Cholesky's method for the small matrices of a fit, where a call to LAPACK costs more than the
+work."""
 
 import numpy as np
 
@@ -14,7 +15,9 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
             rest = matrix[i, j]
             for k in range(j):
                 rest -= lower[i, k] * lower[j, k]
-            lower[i, j] = np.sqrt(max(abs(rest), 1e-9 * abs(matrix[i, i]))) if i == j else rest / lower[j, j]
+            lower[i, j] = (
+                np.sqrt(max(abs(rest), 1e-9 * abs(matrix[i, i]))) if i == j else rest / lower[j, j]
+            )
     return lower
 
 

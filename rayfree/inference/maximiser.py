@@ -24,7 +24,9 @@ class Stage(NamedTuple):
     keep: int
     steps: int
     tolerance: float = ROUGH  # a candidate rests once its next step promises less
-    bfgs: bool = False  # near a minimum it learns the true Hessian; far off, the information is better
+    bfgs: bool = (
+        False  # near a minimum it learns the true Hessian; far off, the information is better
+    )
     within: float = np.inf  # of the event's best, in −log L, or a candidate is dropped
 
 
@@ -36,7 +38,9 @@ def polishing(finalists: int, within: float, max_steps: int) -> list[Stage]:
     ]
 
 
-def candidates_at(batch: BatchLikelihood, starts: np.ndarray, keep: int | None = None) -> Candidates:
+def candidates_at(
+    batch: BatchLikelihood, starts: np.ndarray, keep: int | None = None
+) -> Candidates:
     """From starts (events, n, state_size): all, or each event's likeliest. NaN is no start."""
     event = np.arange(len(starts)).repeat(starts.shape[1])
     states = starts.reshape(-1, starts.shape[2])

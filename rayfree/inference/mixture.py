@@ -1,6 +1,7 @@
 """A mixture of Student-t densities over the free parameters, which adapts to weighted samples.
 
-Each component has its own local coordinates about its centre, so that direction has no poles and no seam.
+Each component has its own local coordinates about its centre, so that direction has no poles and no
+seam.
 """
 
 from __future__ import annotations
@@ -34,15 +35,22 @@ def log_constant(space: Space) -> float:
     """ln of the factor that `densities` leaves out."""
     size = len(space.span)
     freedom = degrees_of_freedom(size)
-    student = math.lgamma((freedom + size) / 2) - math.lgamma(freedom / 2) - size / 2 * math.log(freedom * math.pi)
+    student = (
+        math.lgamma((freedom + size) / 2)
+        - math.lgamma(freedom / 2)
+        - size / 2 * math.log(freedom * math.pi)
+    )
     return student - float(np.log(space.span).sum())
 
 
 @jit
-def around(space: Space, states: np.ndarray, information: np.ndarray, share: np.ndarray, least: float) -> Mixture:
+def around(
+    space: Space, states: np.ndarray, information: np.ndarray, share: np.ndarray, least: float
+) -> Mixture:
     """Laplace's approximation at each state, with `least` / span² added to each precision."""
     size = len(space.span)
-    frame, scale = np.empty((len(states), space.turns, 3)), np.empty((len(states), size, size))
+    frame = np.empty((len(states), space.turns, 3))
+    scale = np.empty((len(states), size, size))
     for m in range(len(states)):
         put(frame[m], tangents(space.turns, space.axis, states[m]))
         precision = local_matrix(space.scalars, frame[m], information[m])
@@ -55,8 +63,13 @@ def around(space: Space, states: np.ndarray, information: np.ndarray, share: np.
 @jit
 def draw(space: Space, mixture: Mixture, component: np.ndarray, standard: np.ndarray) -> np.ndarray:
     """States from rows of standard Student-t numbers."""
-    states, step = np.empty((len(component), mixture.centre.shape[1])), np.empty(standard.shape[1])
-    scalars, axis, scale, frame, centre = space.scalars, space.axis, mixture.scale, mixture.frame, mixture.centre
+    states = np.empty((len(component), mixture.centre.shape[1]))
+    step = np.empty(standard.shape[1])
+    scalars = space.scalars
+    axis = space.axis
+    scale = mixture.scale
+    frame = mixture.frame
+    centre = mixture.centre
     for n, m in enumerate(component):
         for i in range(len(step)):
             step[i] = 0.0
@@ -68,21 +81,23 @@ def draw(space: Space, mixture: Mixture, component: np.ndarray, standard: np.nda
 
 @vectorised_jit
 def densities(space: Space, mixture: Mixture, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each component's density at `samples` (state_size, n), up to one constant, and 1 / (1 + distance² / ν)."""
-    size, count = len(space.span), samples.shape[1]
+    """Each component's density at `samples` (state_size, n), up to one constant, and 1 / (1 +
+    distance² / ν)."""
+    size = len(space.span)
+    count = samples.shape[1]
     freedom = degrees_of_freedom(size)
-    density, closeness, white = (
-        np.empty((len(mixture.share), count)),
-        np.ones((len(mixture.share), count)),
-        np.empty(count),
-    )
+    density = np.empty((len(mixture.share), count))
+    closeness = np.ones((len(mixture.share), count))
+    white = np.empty(count)
     for m in range(len(mixture.share)):
-        local, root = steps_to(space, mixture.centre[m], mixture.frame[m], samples), _inverse(mixture.scale[m])
-        near, found = closeness[m], density[m]
+        local = steps_to(space, mixture.centre[m], mixture.frame[m], samples)
+        root = _inverse(mixture.scale[m])
+        near = closeness[m]
+        own_density = density[m]
         height = 1.0
         for i in range(size):
             height *= root[i, i] * space.span[i]
-        found.fill(height)
+        own_density.fill(height)
         for i in range(size):
             white.fill(0.0)
             for j in range(i + 1):
@@ -95,26 +110,40 @@ def densities(space: Space, mixture: Mixture, samples: np.ndarray) -> tuple[np.n
             near[n] = 1 / near[n]
         for _ in range((freedom + size) // 2):
             for n in range(count):
-                found[n] *= near[n]
+                own_density[n] *= near[n]
         for _ in range(space.turns):  # the stereographic map stretches each turn by 1 + |w|² / 4
             for n in range(count):
-                found[n] *= 1 + (local[size - 1, n] ** 2 + (space.turns - 1) * local[size - space.turns, n] ** 2) / 4
+                own_density[n] *= (
+                    1
+                    + (
+                        local[size - 1, n] ** 2
+                        + (space.turns - 1) * local[size - space.turns, n] ** 2
+                    )
+                    / 4
+                )
     return density, closeness
 
 
 @vectorised_jit
-def adapted(space: Space, mixture: Mixture, samples: np.ndarray, weights: np.ndarray, inertia: float) -> Mixture:
-    """One step of expectation–maximisation. A component's old shape weighs as much as `inertia` effective samples."""
-    size, freedom = len(space.span), degrees_of_freedom(len(space.span))
+def adapted(
+    space: Space, mixture: Mixture, samples: np.ndarray, weights: np.ndarray, inertia: float
+) -> Mixture:
+    """One step of expectation–maximisation.
+
+    A component's old shape weighs as much as `inertia` effective samples.
+    """
+    size = len(space.span)
+    freedom = degrees_of_freedom(len(space.span))
     density, closeness = densities(space, mixture, samples)
-    total, held, mean = summed(mixture.share, density), np.empty(len(weights)), np.empty(size)
-    # Plain arrays until the end: numba takes a write through a tuple that it made itself for dead code.
-    shares, centre, frame, scale = (
-        mixture.share.copy(),
-        mixture.centre.copy(),
-        mixture.frame.copy(),
-        mixture.scale.copy(),
-    )
+    total = summed(mixture.share, density)
+    held = np.empty(len(weights))
+    mean = np.empty(size)
+    # Plain arrays until the end: numba takes a write through a tuple that it made itself for dead
+    # code.
+    shares = mixture.share.copy()
+    centre = mixture.centre.copy()
+    frame = mixture.frame.copy()
+    scale = mixture.scale.copy()
     for m, share in enumerate(mixture.share):
         for n in range(len(held)):
             held[n] = share * density[m, n] / total[n] * weights[n]
@@ -130,7 +159,8 @@ def adapted(space: Space, mixture: Mixture, samples: np.ndarray, weights: np.nda
             mean[i] = dot(local[i], held) / held.sum() * np.sqrt(trust)
         move(space.scalars, space.axis, mixture.frame[m], mixture.centre[m], mean, centre[m])
         put(frame[m], _carried(space, mixture.frame[m], centre[m]))
-        spread, old = _gram(steps_to(space, centre[m], frame[m], samples), held), _gram(scale[m], np.ones(size))
+        spread = _gram(steps_to(space, centre[m], frame[m], samples), held)
+        old = _gram(scale[m], np.ones(size))
         for i in range(spread.size):
             spread.flat[i] = trust * spread.flat[i] + (1 - trust) * old.flat[i]
         put(scale[m], cholesky(spread))
@@ -156,7 +186,8 @@ def _carried(space: Space, frame: np.ndarray, state: np.ndarray) -> np.ndarray:
     fresh = tangents(space.turns, space.axis, state)
     if space.turns < 2:
         return fresh
-    angle, carried = np.arctan2(dot(fresh[1], frame[0]), dot(fresh[0], frame[0])), np.empty((2, 3))
+    angle = np.arctan2(dot(fresh[1], frame[0]), dot(fresh[0], frame[0]))
+    carried = np.empty((2, 3))
     for k in range(3):
         carried[0, k] = np.cos(angle) * fresh[0, k] + np.sin(angle) * fresh[1, k]
         carried[1, k] = np.cos(angle) * fresh[1, k] - np.sin(angle) * fresh[0, k]
@@ -192,5 +223,12 @@ def stepped(space: Space, states: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """Each state after its local step."""
     moved = np.empty_like(states)
     for n, state in enumerate(states):
-        move(space.scalars, space.axis, tangents(space.turns, space.axis, state), state, steps[n], moved[n])
+        move(
+            space.scalars,
+            space.axis,
+            tangents(space.turns, space.axis, state),
+            state,
+            steps[n],
+            moved[n],
+        )
     return moved

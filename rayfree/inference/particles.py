@@ -1,4 +1,7 @@
-"""Several particles in one event. Their rates add and noise counts once, so a model of one particle serves."""
+"""Several particles in one event.
+
+Their rates add and noise counts once, so a model of one particle serves.
+"""
 
 from __future__ import annotations
 
@@ -23,18 +26,28 @@ from rayfree.likelihood.prepared import Prepared
 from rayfree.parameters.state import State
 from rayfree.settings import Settings
 
-NEAR_HITS, DIRECTIONS, TIMES = 96, 24, 12  # starts for a further particle, times `effort`
-KEPT, FINALISTS = 3, 2  # of each kind of start, and of all
-SPLITS = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1], [1, -1, 1], [-1, 1, 1], [1, 1, -1]], float)
+# starts for a further particle, times `effort`
+NEAR_HITS = 96
+DIRECTIONS = 24
+TIMES = 12
+# of each kind of start, and of all
+KEPT = 3
+FINALISTS = 2
+SPLITS = np.array(
+    [[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1], [1, -1, 1], [-1, 1, 1], [1, 1, -1]], float
+)
 LONGEST_DELAY = 4000.0  # ns, for a likelihood that knows no readout window
 
 
 class Particles(Settings):
-    """The maximum for one particle as the main columns, and beside them the maximum and evidence of each count."""
+    """The maximum for one particle as the main columns, and beside them the maximum and evidence of
+    each count."""
 
     most: int = Field(default=2, ge=2, le=3)
     vertex: Literal["separate", "shared"] = "separate"
-    window: float | None = Field(default=None, gt=0)  # ns, over which a separate particle's time has a flat prior
+    window: float | None = Field(
+        default=None, gt=0
+    )  # ns, over which a separate particle's time has a flat prior
     odds: float = Field(default=1.0, gt=0)  # of each count, against the one before
     sampled: ClassVar[bool] = False
 
@@ -42,21 +55,37 @@ class Particles(Settings):
         search = _widest(searches)
         _together(search.likelihood, 2)
         if search.terms or not search.free:
-            raise InputError("the estimator `particles` takes no `reconstruct.terms`, and needs a free parameter.")
+            raise InputError(
+                "the estimator `particles` takes no `reconstruct.terms`, and needs a free "
+                "parameter."
+            )
 
     def columns(self, searches: Sequence[Search]) -> list[str]:
-        counts, names = range(1, self.most + 1), searches[0].hypothesis.parameters
-        each = [f"{name}_{n}of{count}" for count in counts[1:] for n in range(1, count + 1) for name in names]
+        counts = range(1, self.most + 1)
+        names = searches[0].hypothesis.parameters
+        each = [
+            f"{name}_{n}of{count}"
+            for count in counts[1:]
+            for n in range(1, count + 1)
+            for name in names
+        ]
         of_count = [f"{what}_{count}" for what in ("p", "nll", "log_evidence") for count in counts]
         return [*Maximum().columns(searches), "particles", *of_count, *each]
 
     def estimate(self, searches: Sequence[Search], prepared: Prepared) -> Estimates:
-        one, search = Maximum().estimate(searches, prepared), _widest(searches)
-        hypothesis, columns, evidence = search.hypothesis, dict(one.columns), []
+        one = Maximum().estimate(searches, prepared)
+        search = _widest(searches)
+        hypothesis = search.hypothesis
+        columns = dict(one.columns)
+        evidence = []
         own = f"{hypothesis.classes.names[search.number]}_" if hypothesis.classes else ""
         values = {name: columns[own + name] for name in hypothesis.parameters}
-        first = hypothesis.states(values | ({hypothesis.classes.column: search.number} if hypothesis.classes else {}))
-        first = hypothesis.later(first, -prepared.time_zero * bool(own))  # a class's own columns are on the clock
+        first = hypothesis.states(
+            values | ({hypothesis.classes.column: search.number} if hypothesis.classes else {})
+        )
+        first = hypothesis.later(
+            first, -prepared.time_zero * bool(own)
+        )  # a class's own columns are on the clock
         best = Candidates.at(search.bind(prepared), np.arange(len(first)), first)
         for count in range(1, self.most + 1):
             joint = Joint(search, count, self.vertex == "shared")
@@ -70,7 +99,8 @@ class Particles(Settings):
         return Estimates(one.status, columns | {"particles": chances.argmax(axis=0) + 1.0})
 
     def _with_one_more(self, joint: Joint, prepared: Prepared, known: Candidates) -> Candidates:
-        search, effort = joint.search, joint.search.settings.effort
+        search = joint.search
+        effort = joint.search.settings.effort
         batch = _together(search.likelihood, joint.count).bind(prepared.events)
         known_states = known.state.reshape(len(known.state), joint.count - 1, -1)
         seeds = []
@@ -85,18 +115,32 @@ class Particles(Settings):
 
     def _evidence(self, joint: Joint, best: Candidates) -> np.ndarray:
         """ln ∫ L π, by Laplace's approximation about each of the count! equal peaks."""
-        search, count, likelihood = joint.search, joint.count, joint.search.likelihood
+        search = joint.search
+        count = joint.count
+        likelihood = joint.search.likelihood
         states = best.state.reshape(len(best.state), count, -1)
-        prior = search.prior.log_density(states, likelihood.domain.region).sum(axis=1) - count * search.log_prior_integral()
+        prior = (
+            search.prior.log_density(states, likelihood.domain.region).sum(axis=1)
+            - count * search.log_prior_integral()
+        )
         window = self.window or min(likelihood.timing.span / 2, LONGEST_DELAY)
         further = (
-            math.log(likelihood.domain.region.vertex.volume) if joint.shared else -math.log(window) * ("t" in search.free)
+            math.log(likelihood.domain.region.vertex.volume)
+            if joint.shared
+            else -math.log(window) * ("t" in search.free)
         )
-        return prior + (count - 1) * further + math.lgamma(count + 1) + joint.log_width(best) - best.nll
+        return (
+            prior
+            + (count - 1) * further
+            + math.lgamma(count + 1)
+            + joint.log_width(best)
+            - best.nll
+        )
 
 
 def _widest(searches: Sequence[Search]) -> Search:
-    """Every particle is of the class with the most parameters, such as a track, which may shrink to a cascade."""
+    """Every particle is of the class with the most parameters, such as a track, which may shrink to
+    a cascade."""
     return max(searches, key=lambda search: len(search.free))
 
 
@@ -106,34 +150,47 @@ def _together(likelihood: Likelihood, count: int) -> Likelihood:
 
 
 def _starts(joint: Joint, prepared: Prepared, known: np.ndarray) -> list[np.ndarray]:
-    """Kinds of start (events, starts, count, state_size), with a particle added to the `known` ones."""
-    search, likelihood, effort = joint.search, joint.search.likelihood, joint.search.settings.effort
-    starts, parent = search.starts, State(known).log_energy.argmax(axis=1)
+    """Kinds of start (events, starts, count, state_size), with a particle added to the `known`
+    ones."""
+    search = joint.search
+    likelihood = joint.search.likelihood
+    effort = joint.search.settings.effort
+    starts = search.starts
+    parent = State(known).log_energy.argmax(axis=1)
     rows = np.arange(len(known))
     brightest = known[rows, parent]
 
     def beside(new: np.ndarray, share: float, moved: np.ndarray | float = 0.0) -> np.ndarray:
-        """The new one takes this share of the brightest one's energy, which may move the other way."""
-        found = np.concatenate([np.repeat(known[:, None], new.shape[1], axis=1), new[:, :, None]], axis=2)
-        State(found).log_energy[:, :, -1] += math.log(share) * starts.free.log_energy
-        State(found).log_energy[rows, :, parent] += math.log(1 - share) * starts.free.log_energy
-        State(found).vertex[rows, :, parent] -= moved
-        State(found).vertex[:, :, -1] += moved
-        return found
+        """The new one takes this share of the brightest one's energy, which may move the other
+        way."""
+        combined = np.concatenate(
+            [np.repeat(known[:, None], new.shape[1], axis=1), new[:, :, None]], axis=2
+        )
+        State(combined).log_energy[:, :, -1] += math.log(share) * starts.free.log_energy
+        State(combined).log_energy[rows, :, parent] += math.log(1 - share) * starts.free.log_energy
+        State(combined).vertex[rows, :, parent] -= moved
+        State(combined).vertex[:, :, -1] += moved
+        return combined
 
     if joint.shared:
         turned = starts.fan(brightest, DIRECTIONS * effort)
         return [beside(turned, 0.2), beside(turned, 0.5)]
     size = max(likelihood.domain.region.vertex.half)
     steps = np.geomspace(min(likelihood.detector.pitch, size / 8), size / 2.5, 3)[:, None, None]
-    moves = (steps * SPLITS / np.linalg.norm(SPLITS, axis=1, keepdims=True)).reshape(-1, 3) * starts.free.vertex
-    split, later = (np.repeat(brightest[:, None], count, axis=1) for count in (len(moves), TIMES * effort))
+    moves = (steps * SPLITS / np.linalg.norm(SPLITS, axis=1, keepdims=True)).reshape(
+        -1, 3
+    ) * starts.free.vertex
+    split, later = (
+        np.repeat(brightest[:, None], count, axis=1) for count in (len(moves), TIMES * effort)
+    )
     events = prepared.events
     if starts.free.time:  # a delayed signal, at the same place
         by_time = np.lexsort((events.time, events.owner))
         steps = (1 + np.sin(np.linspace(-1.5, 1.5, later.shape[1]))) / 2
         hits = by_time[events.offsets[:-1, None] + (steps * events.n_hits[:, None]).astype(int)]
-        away = np.linalg.norm(likelihood.detector.position[events.sensor[hits]] - State(later).vertex, axis=2)
+        away = np.linalg.norm(
+            likelihood.detector.position[events.sensor[hits]] - State(later).vertex, axis=2
+        )
         State(later).time = events.time[hits] - away / likelihood.timing.light_speed
     near = starts.near_hits(prepared, brightest, NEAR_HITS * effort)
     return [beside(split, 0.5, moves), beside(near, 0.3), beside(later, 0.2)]
@@ -141,7 +198,14 @@ def _starts(joint: Joint, prepared: Prepared, known: np.ndarray) -> list[np.ndar
 
 def _each_particle(joint: Joint, prepared: Prepared, best: Candidates) -> Columns:
     """From the highest energy down."""
-    hypothesis, states = joint.search.hypothesis, best.state.reshape(len(best.state), joint.count, -1)
-    states = np.take_along_axis(states, np.argsort(-State(states).log_energy, kind="stable")[..., None], axis=1)
+    hypothesis = joint.search.hypothesis
+    states = best.state.reshape(len(best.state), joint.count, -1)
+    states = np.take_along_axis(
+        states, np.argsort(-State(states).log_energy, kind="stable")[..., None], axis=1
+    )
     values = hypothesis.values(hypothesis.later(states, prepared.time_zero[:, None]))
-    return {f"{name}_{n + 1}of{joint.count}": found[:, n] for name, found in values.items() for n in range(joint.count)}
+    return {
+        f"{name}_{n + 1}of{joint.count}": column[:, n]
+        for name, column in values.items()
+        for n in range(joint.count)
+    }

@@ -1,4 +1,5 @@
-"""One round of an event's importance sampling, compiled: it is many small steps, each too short for numpy."""
+"""One round of an event's importance sampling, compiled: it is many small steps, each too short for
+numpy."""
 
 from __future__ import annotations
 
@@ -29,26 +30,31 @@ def effective_size(weights: np.ndarray) -> float:
     """(Σ w)² / Σ w²."""
     total = squares = 0.0
     for weight in weights:
-        total, squares = total + weight, squares + weight * weight
+        total = total + weight
+        squares = squares + weight * weight
     return total * total / squares if len(weights) else 0.0
 
 
 @jit
 def density(space: Space, of: Mixture, samples: np.ndarray) -> np.ndarray:
-    """Of the whole mixture at `samples` (state_size, n), up to the constant of `mixture.densities`."""
+    """Of the whole mixture at `samples` (state_size, n), up to the constant of
+    `mixture.densities`."""
     return mixture.summed(of.share, mixture.densities(space, of, samples)[0])
 
 
 @jit
 def to_adapt_to(drawn: Drawn, power: float) -> tuple[np.ndarray, np.ndarray]:
     """The samples to adapt to and their weights, for the posterior raised to `power`."""
-    weights = drawn.weights.copy() if power == 1 else _weights(drawn.log_density, drawn.proposal, power)
+    weights = (
+        drawn.weights.copy() if power == 1 else _weights(drawn.log_density, drawn.proposal, power)
+    )
     for _ in range(12):
         if effective_size(weights) >= min(LEAST_TO_ADAPT, len(weights) / 3):
             break
         for n in range(len(weights)):
             weights[n] **= 0.7
-    least, count = 1e-3 * weights.sum() / len(weights), 0
+    least = 1e-3 * weights.sum() / len(weights)
+    count = 0
     kept = np.empty(len(weights), np.int64)
     for n, weight in enumerate(weights):
         if weight > least:
@@ -74,14 +80,26 @@ def dealt(shares: np.ndarray, draws: int) -> tuple[np.ndarray, np.ndarray]:
 
 @jit
 def absorbed(
-    space: Space, drawn: Drawn, last: Mixture, every: Mixture, states: np.ndarray, log_density: np.ndarray
+    space: Space,
+    drawn: Drawn,
+    last: Mixture,
+    every: Mixture,
+    states: np.ndarray,
+    log_density: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The fields of `drawn`, with `states` (k, state_size) from `last` added. `every` holds all mixtures so far."""
-    old, count = len(drawn.weights), 0
+    """The fields of `drawn`, with `states` (k, state_size) from `last` added.
+
+    `every` holds all mixtures so far.
+    """
+    old = len(drawn.weights)
+    count = 0
     for value in log_density:
         count += np.isfinite(value)
-    new, joined = np.empty((states.shape[1], count)), np.empty((states.shape[1], old + count))
-    values, proposal, n = np.empty(old + count), np.empty(old + count), 0
+    new = np.empty((states.shape[1], count))
+    joined = np.empty((states.shape[1], old + count))
+    values = np.empty(old + count)
+    proposal = np.empty(old + count)
+    n = 0
     for row, value in enumerate(log_density):
         if np.isfinite(value):
             for k in range(len(new)):
@@ -89,7 +107,8 @@ def absorbed(
             values[old + n] = value
             n += 1
     for n, more in enumerate(density(space, last, drawn.states)):
-        values[n], proposal[n] = drawn.log_density[n], drawn.proposal[n] + more
+        values[n] = drawn.log_density[n]
+        proposal[n] = drawn.proposal[n] + more
         for k in range(len(new)):
             joined[k, n] = drawn.states[k, n]
     for n, value in enumerate(density(space, every, new)):
@@ -99,7 +118,9 @@ def absorbed(
 
 @jit
 def _weights(log_density: np.ndarray, proposal: np.ndarray, power: float) -> np.ndarray:
-    weights, highest, total = np.empty(len(proposal)), -np.inf, 0.0
+    weights = np.empty(len(proposal))
+    highest = -np.inf
+    total = 0.0
     for value in log_density:
         highest = max(highest, value)
     for n in range(len(weights)):

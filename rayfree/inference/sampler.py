@@ -1,8 +1,8 @@
 """The sampler: each event's posterior, by adaptive multiple importance sampling.
 
-A mixture starts on the modes that the fit found. Each round draws from it, weighs every sample so far against all
-the mixtures so far, and moves the mixture towards those weights. Modes get their true shares with no chain having
-to cross between them.
+A mixture starts on the modes that the fit found. Each round draws from it, weighs every sample so
+far against all the mixtures so far, and moves the mixture towards those weights. Modes get their
+true shares with no chain having to cross between them.
 """
 
 from __future__ import annotations
@@ -29,14 +29,15 @@ def log_posterior(batch: BatchLikelihood, region: Region, prior: Prior, space: S
     """ln (L π) of states (k, state_size), and −∞ outside the region."""
 
     def log_density(event: np.ndarray, states: np.ndarray) -> np.ndarray:
-        found = np.full(len(states), -np.inf)
+        densities = np.full(len(states), -np.inf)
         inside = excesses(space, states) <= LIMIT_TOLERANCE * (len(space.scalars) < 3)
-        event, states = event[inside], states[inside]
+        event = event[inside]
+        states = states[inside]
         values = prior.log_density(states, region) - nll_of(batch, event, states)
         if space.side.any():  # at a fixed azimuth, dΩ ∝ sin(zenith) d zenith
             values += np.log(np.maximum(State(states).direction @ space.side, 1e-12))
-        found[inside] = np.where(np.isnan(values), -np.inf, values)
-        return found
+        densities[inside] = np.where(np.isnan(values), -np.inf, values)
+        return densities
 
     return log_density
 
@@ -44,7 +45,9 @@ def log_posterior(batch: BatchLikelihood, region: Region, prior: Prior, space: S
 def student_numbers(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
     """Standard multivariate Student-t draws. Shape: (count, size)."""
     freedom = mixture.degrees_of_freedom(size)
-    return rng.standard_normal((count, size)) / np.sqrt(rng.chisquare(freedom, (count, 1)) / freedom)
+    return rng.standard_normal((count, size)) / np.sqrt(
+        rng.chisquare(freedom, (count, 1)) / freedom
+    )
 
 
 @cache
@@ -67,10 +70,14 @@ class Samples:
     """One event's weighted samples, and the mixture that has adapted to them."""
 
     def __init__(self, space: Space, first: Mixture, schedule: Schedule) -> None:
-        self.space, self.mixture, self.schedule = space, first, schedule
-        self.draws, self.cooling = schedule.draws, schedule.cooling
+        self.space = space
+        self.mixture = first
+        self.schedule = schedule
+        self.draws = schedule.draws
+        self.cooling = schedule.cooling
         self.used: list[Mixture] = []  # with the number of draws in place of each share
-        self.drawn, self.effective = rounds.Drawn(np.empty((first.centre.shape[1], 0)), *np.empty((3, 0))), 0.0
+        self.drawn = rounds.Drawn(np.empty((first.centre.shape[1], 0)), *np.empty((3, 0)))
+        self.effective = 0.0
 
     @property
     def log_integral(self) -> float:
@@ -89,7 +96,9 @@ class Samples:
         if self.effective:
             power = self.cooling[len(self.used)] if len(self.used) < len(self.cooling) else 1.0
             samples, weights = rounds.to_adapt_to(self.drawn, power)
-            self.mixture = mixture.adapted(self.space, self.mixture, samples, weights, self.schedule.inertia)
+            self.mixture = mixture.adapted(
+                self.space, self.mixture, samples, weights, self.schedule.inertia
+            )
         component, counts = rounds.dealt(self.mixture.share, self.draws)
         self.used.append(Mixture(counts, *self.mixture[1:]))
         numbers = shared_numbers(len(self.used), self.draws, len(self.space.span))
@@ -97,14 +106,18 @@ class Samples:
 
     def absorb(self, states: np.ndarray, log_density: np.ndarray) -> None:
         every = Mixture(*map(np.concatenate, zip(*self.used, strict=True)))
-        self.drawn = rounds.Drawn(*rounds.absorbed(self.space, self.drawn, self.used[-1], every, states, log_density))
+        self.drawn = rounds.Drawn(
+            *rounds.absorbed(self.space, self.drawn, self.used[-1], every, states, log_density)
+        )
         self.effective = rounds.effective_size(self.drawn.weights)
 
 
 class Sampler:
     """Samples for each event, from its first mixture on."""
 
-    def __init__(self, log_density: LogDensity, space: Space, first: Sequence[Mixture], schedule: Schedule) -> None:
+    def __init__(
+        self, log_density: LogDensity, space: Space, first: Sequence[Mixture], schedule: Schedule
+    ) -> None:
         self.log_density = log_density
         self.draws = schedule.draws
         self.samples = [Samples(space, one, schedule) for one in first]
@@ -116,24 +129,30 @@ class Sampler:
             if not events:
                 return
             states = np.stack([self.samples[event].propose() for event in events])
-            values = self.log_density(np.repeat(events, self.draws), states.reshape(-1, states.shape[2]))
-            for event, drawn, value in zip(events, states, values.reshape(-1, self.draws), strict=True):
+            values = self.log_density(
+                np.repeat(events, self.draws), states.reshape(-1, states.shape[2])
+            )
+            for event, drawn, value in zip(
+                events, states, values.reshape(-1, self.draws), strict=True
+            ):
                 self.samples[event].absorb(drawn, value)
 
     def effective(self) -> np.ndarray:
-        return np.array([found.effective for found in self.samples])
+        return np.array([samples.effective for samples in self.samples])
 
     def log_integrals(self) -> np.ndarray:
         """ln ∫ L π of each event."""
-        return np.array([found.log_integral for found in self.samples])
+        return np.array([samples.log_integral for samples in self.samples])
 
     def weighted(self, event: int, fallback: np.ndarray) -> Weighted:
-        found = self.samples[event]
-        if not found.effective:
+        samples = self.samples[event]
+        if not samples.effective:
             return Weighted.at(fallback, 0)
-        states, _, _, weights = found.drawn
+        states, _, _, weights = samples.drawn
         matters = weights > 1e-3 / len(weights)
-        return Weighted(states.T[matters], weights[matters] / weights[matters].sum(), found.effective)
+        return Weighted(
+            states.T[matters], weights[matters] / weights[matters].sum(), samples.effective
+        )
 
     def best_states(self) -> np.ndarray:
         """Each event's likeliest sample."""
@@ -145,4 +164,4 @@ class Sampler:
 
     def drawn(self) -> np.ndarray:
         """How many hypotheses each event has cost."""
-        return np.array([len(found.drawn.weights) for found in self.samples])
+        return np.array([len(samples.drawn.weights) for samples in self.samples])

@@ -18,22 +18,30 @@ class Scan:
     """−log L on a grid."""
 
     axes: dict[str, np.ndarray]
-    terms: dict[str, np.ndarray]  # the total and each term, each with an axis per parameter; NaN outside the region
+    terms: dict[
+        str, np.ndarray
+    ]  # the total and each term, each with an axis per parameter; NaN outside the region
     best: dict[str, float]
 
 
-def scan_axes(fitter: Fitter, event: Events, names: Sequence[str], points: int, sigmas: float) -> dict[str, np.ndarray]:
+def scan_axes(
+    fitter: Fitter, event: Events, names: Sequence[str], points: int, sigmas: float
+) -> dict[str, np.ndarray]:
     """Grids of ± `sigmas` errors about the maximum, within the trained region."""
     if len(set(names)) not in (1, 2) or len(set(names)) < len(names) or not 3 <= points <= 500:
-        raise InputError("a scan takes one or two different parameters, and 3 to 500 points along each.")
+        raise InputError(
+            "a scan takes one or two different parameters, and 3 to 500 points along each."
+        )
     fitter = fitter.for_event(event)
-    row, axes = fitter.results(event).to_pylist()[0], {}
+    row = fitter.results(event).to_pylist()[0]
+    axes = {}
     for name in names:
         if name not in fitter.free:
             raise InputError(f'"{name}" is not a free parameter. {suggestion(name, fitter.free)}')
         low, high = fitter.likelihood.domain.region.limits(name, fitter.hypothesis)
         if name == "azimuth":
-            low, high = row[name] - np.pi, row[name] + np.pi
+            low = row[name] - np.pi
+            high = row[name] + np.pi
         reach = sigmas * row[f"{name}_err"]
         axes[name] = np.linspace(max(row[name] - reach, low), min(row[name] + reach, high), points)
     return axes
@@ -46,15 +54,18 @@ def scan(fitter: Fitter, event: Events, axes: dict[str, np.ndarray], profile: bo
     grid = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1)
     values = np.tile(list(function.best.values()), (grid[..., 0].size, 1))
     for row, point in zip(values, grid.reshape(-1, len(axes)), strict=True):
-        found = function.best | dict(zip(axes, point, strict=True))
+        at_point = function.best | dict(zip(axes, point, strict=True))
         if profile:
-            fix = fitter.settings.fix | {name: found[name] for name in axes}
+            fix = fitter.settings.fix | {name: at_point[name] for name in axes}
             try:
                 profiled = fitter.with_settings(fitter.settings.model_copy(update={"fix": fix}))
-                found = profiled.results(event).to_pylist()[0]
+                at_point = profiled.results(event).to_pylist()[0]
             except InputError:  # outside this likelihood's region
-                found = dict.fromkeys(found, np.nan)
-        row[:] = [found[name] for name in function.parameters]
+                at_point = dict.fromkeys(at_point, np.nan)
+        row[:] = [at_point[name] for name in function.parameters]
     inside = function.inside(values)
-    terms = {n: np.where(inside, v, np.nan).reshape(grid.shape[:-1]) for n, v in function.named_terms(values).items()}
+    terms = {
+        n: np.where(inside, v, np.nan).reshape(grid.shape[:-1])
+        for n, v in function.named_terms(values).items()
+    }
     return Scan(axes, {"total": np.sum(list(terms.values()), axis=0), **terms}, function.best)

@@ -65,7 +65,9 @@ class ClassOdds:
     @classmethod
     def of(cls, number: int, trained: ClassPrior, share: float) -> ClassOdds:
         prior_odds = share * np.exp(trained.offset)
-        return cls(number, prior_odds, share / trained.share, trained.sharpness, trained.compression)
+        return cls(
+            number, prior_odds, share / trained.share, trained.sharpness, trained.compression
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +131,9 @@ class Search:
     def on(self, detector: Detector, choices: FitChoices) -> Search:
         """Under a run's conditions."""
         starts = replace(self.starts, detector=detector)
-        return replace(self, likelihood=self.likelihood.on(detector), starts=starts, choices=choices)
+        return replace(
+            self, likelihood=self.likelihood.on(detector), starts=starts, choices=choices
+        )
 
     def bind(self, prepared: Prepared) -> BatchLikelihood:
         batch = prepared.batch_of(self.likelihood)

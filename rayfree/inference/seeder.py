@@ -1,4 +1,7 @@
-"""The seeder: where the maximiser and the sampler begin. It asks the guide, or searches the hits."""
+"""The seeder: where the maximiser and the sampler begin.
+
+It asks the guide, or searches the hits.
+"""
 
 from __future__ import annotations
 
@@ -85,7 +88,9 @@ class Seeder:
             own = modes.take(modes.event == event)
             share = np.exp(np.nan_to_num(own.nll.min() - own.nll) * power / 3) + 0.5
             precision = power * np.nan_to_num(own.information)
-            mixtures.append(mixture.around(self.space, own.state, precision, share / share.sum(), 6.0))
+            mixtures.append(
+                mixture.around(self.space, own.state, precision, share / share.sum(), 6.0)
+            )
         return mixtures
 
     def mixtures_of(self, modes: Modes) -> list[Mixture]:

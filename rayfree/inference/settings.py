@@ -1,5 +1,6 @@
 """The settings of reconstruction."""
 
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -8,27 +9,30 @@ from rayfree.errors import InputError
 from rayfree.likelihood.placement import PlacementSettings
 from rayfree.likelihood.terms import Term
 from rayfree.plugins import ESTIMATORS, TERMS
-from rayfree.settings import AUTO, Auto, added
+from rayfree.settings import AUTO, Auto, TableOrPath, added
 
 
 class FitSettings(PlacementSettings):
     """How events are fitted, on whatever hardware."""
 
     estimator: Annotated[str, AfterValidator(ESTIMATORS.plain)] = "mle"
-    """`mle` for the likelihood's maximum, `posterior` for medians and intervals, `fast` for those of the amortised
-    posterior alone, `particles` for several in one event, or a plugin."""
+    """`mle` for the likelihood's maximum, `posterior` for medians and intervals, `fast` for those
+    of the amortised posterior alone, `particles` for several in one event, or a plugin."""
     options: dict[str, Any] = added({})
     """The settings of the estimator `particles`, or of a plugin."""
     terms: tuple[dict[str, Any], ...] = added(())
     """Plugins to add to −log L, each as `{use: NAME}` with its own settings beside that."""
     class_priors: dict[str, Annotated[float, Field(ge=0)]] = added({})
-    """Each class's relative frequency, in place of the training sample's. A class that is not named is ruled out."""
+    """Each class's relative frequency, in place of the training sample's. A class that is not named
+    is ruled out."""
     fix: dict[str, float] = Field(default_factory=dict)
     """Parameters to hold, and their values."""
     effort: int = Field(default=1, ge=1, le=50)
-    """Multiplies the number of starting points, and so the time. Above 1, a guided maximum gets the full search too."""
+    """Multiplies the number of starting points, and so the time. Above 1, a guided maximum gets the
+    full search too."""
     guided: bool = added(True)
-    """Start from the model's amortised posterior, where it has one. Otherwise every event gets the full search."""
+    """Start from the model's amortised posterior, where it has one. Otherwise every event gets the
+    full search."""
     guide_tolerance: float = added(0.02, ge=0)
     """The amortised posterior is not used once the sensors differ from the training's by this
     share, counting those that are off and changes of efficiency or noise."""
@@ -56,10 +60,12 @@ class FitSettings(PlacementSettings):
     """An event with more is `too_many_hits`."""
     sensors_off: tuple[int | str, ...] = ()
     """Ids of sensors to leave out of the likelihood."""
-    conditions: str | None = added(None)
-    """A table of how the sensors differ from run to run. A job's simulated test events are made under it too."""
+    conditions: TableOrPath = added(None)
+    """A table of how the sensors differ from run to run, or in Python a frame. A job's simulated
+    test events are made under it too."""
     run_column: str | None = added(None)
-    """The events' carried column that this table is keyed by. By default `run`, or for `start`, `event_time`."""
+    """The events' carried column that this table is keyed by. By default `run`, or for `start`,
+    `event_time`."""
     goodness: bool = added(True)
     """Give each fit a `p_value`."""
 
@@ -69,21 +75,37 @@ class FitSettings(PlacementSettings):
             raise ValueError("energy_index shapes the flat prior, so it needs `prior: flat`")
         return self
 
+    def idle_keys(self, has_classes: bool) -> Iterator[str]:
+        """A sentence for each key that is set, and that cannot change these fits."""
+        given = self.model_dump(exclude_defaults=True)
+        idle: list[str] = []
+        if self.estimator in ("mle", "particles"):
+            idle = ["effective_samples", "point_estimate"]
+        if self.estimator == "mle" and not has_classes:
+            idle += ["prior", "energy_index"]
+        for key in idle:
+            if key in given:
+                yield f"reconstruct.{key} is for posteriors, and has no effect on {self.estimator}."
+        if self.run_column and not self.conditions:
+            yield "reconstruct.run_column has no effect without reconstruct.conditions."
+
     def check_plugins(self) -> None:
         ESTIMATORS.make(self.estimator, self.options)
         self.made_terms()
 
     def made_terms(self) -> dict[str, Term]:
         """By the name that each has in a scan."""
-        found: dict[str, Term] = {}
+        made: dict[str, Term] = {}
         for term in self.terms:
             if "use" not in term:
                 raise InputError("reconstruct.terms: each should name its plugin, as `use: NAME`.")
             plugin = TERMS.plain(str(term["use"]))
             name = plugin.rpartition(":")[2].lower()
-            name += f"_{len(found) + 1}" if name in (*found, "hit", "charge", "total") else ""
-            found[name] = TERMS.make(plugin, {key: value for key, value in term.items() if key != "use"})
-        return found
+            name += f"_{len(made) + 1}" if name in (*made, "hit", "charge", "total") else ""
+            made[name] = TERMS.make(
+                plugin, {key: value for key, value in term.items() if key != "use"}
+            )
+        return made
 
 
 class ReconstructSettings(FitSettings):
@@ -96,4 +118,11 @@ class ReconstructSettings(FitSettings):
     gpus: float = Field(default=0.0, ge=0)
     """GPUs for each actor, fractions too."""
     mixed_precision: bool = False
-    """Run torch's hidden layers in bfloat16. It suits the posterior; a maximum needs a smoother surface."""
+    """Run torch's hidden layers in bfloat16. It suits the posterior; a maximum needs a smoother
+    surface."""
+
+    @model_validator(mode="after")
+    def _precision_is_torchs(self) -> Self:
+        if self.mixed_precision and self.backend != "torch" and not self.gpus:
+            raise ValueError("mixed_precision needs `backend: torch`, or GPUs")
+        return self

@@ -136,7 +136,10 @@ class Starts:
         return states
 
     def of_source(self, prepared: Prepared, like: np.ndarray) -> np.ndarray:
-        """(events, n, state_size): the source's own starts. What they leave open is as in `like`."""
+        """(events, n, state_size): the source's own starts.
+
+        What they leave open is as in `like`.
+        """
         lit = prepared.events.by_sensor()[0]
         place, time = self._sampled_hits(lit, np.sqrt(lit.charge))
         values = self.hypothesis.light_source.starts(place, time, self.timing.light_speed)
@@ -163,7 +166,9 @@ class Starts:
         """The same light, from a source that runs the other way."""
         states = states.copy()
         self._shift(states, +1)
-        self._turn(states, dict(zip(ANGLES, came_from_angles(-State(states).direction), strict=True)))
+        self._turn(
+            states, dict(zip(ANGLES, came_from_angles(-State(states).direction), strict=True))
+        )
         self._shift(states, -1)
         return self.inside(states)
 
@@ -203,24 +208,35 @@ def _direction(around: np.ndarray, up: np.ndarray) -> np.ndarray:
 
 
 @vectorised_jit
-def _causal_neighbours(place: np.ndarray, time: np.ndarray, speed: float, slack: float, spacing: float) -> np.ndarray:
+def _causal_neighbours(
+    place: np.ndarray, time: np.ndarray, speed: float, slack: float, spacing: float
+) -> np.ndarray:
     """How many hits are near each hit and could share its source. Noise has few."""
     neighbours = np.zeros(time.shape)
     for event in range(len(time)):
-        x, y, z, t = place[event, :, 0].copy(), place[event, :, 1].copy(), place[event, :, 2].copy(), time[event]
+        x = place[event, :, 0].copy()
+        y = place[event, :, 1].copy()
+        z = place[event, :, 2].copy()
+        t = time[event]
         for i in range(SAMPLED_HITS):
             total = 0.0
             for j in range(SAMPLED_HITS):
                 distance = np.sqrt((x[i] - x[j]) ** 2 + (y[i] - y[j]) ** 2 + (z[i] - z[j]) ** 2)
-                total += (abs(t[i] - t[j]) < distance / speed + slack) / (1 + (distance / spacing) ** 2)
+                total += (abs(t[i] - t[j]) < distance / speed + slack) / (
+                    1 + (distance / spacing) ** 2
+                )
             neighbours[event, i] = total
     return neighbours
 
 
 @vectorised_jit
-def _emission_times(place: np.ndarray, time: np.ndarray, states: np.ndarray, speed: float, window: float) -> np.ndarray:
-    """For each vertex, the mean of t_hit − distance / speed in the window that holds the most hits."""
-    found, emitted = np.empty(states.shape[:2]), np.empty(SAMPLED_HITS)
+def _emission_times(
+    place: np.ndarray, time: np.ndarray, states: np.ndarray, speed: float, window: float
+) -> np.ndarray:
+    """For each vertex, the mean of t_hit − distance / speed in the window that holds the most
+    hits."""
+    start_times = np.empty(states.shape[:2])
+    emitted = np.empty(SAMPLED_HITS)
     for event in range(len(states)):
         for n in range(states.shape[1]):
             for h in range(SAMPLED_HITS):
@@ -233,7 +249,9 @@ def _emission_times(place: np.ndarray, time: np.ndarray, states: np.ndarray, spe
                 count = total = 0.0
                 for h in range(SAMPLED_HITS):
                     within = 1.0 if abs(emitted[h] - middle) < window / 2 else 0.0
-                    count, total = count + within, total + within * emitted[h]
+                    count = count + within
+                    total = total + within * emitted[h]
                 if count > most:
-                    most, found[event, n] = count, total / count
-    return found
+                    most = count
+                    start_times[event, n] = total / count
+    return start_times

@@ -41,7 +41,8 @@ class Candidates(NamedTuple):
     def at(cls, batch: BatchLikelihood, event: np.ndarray, states: np.ndarray) -> Candidates:
         nll, gradient, information = batch.derivatives(event, states)
         nll[~np.isfinite(nll)] = np.inf
-        damping, edm = np.full(len(event), FIRST_DAMPING), np.full(len(event), np.inf)
+        damping = np.full(len(event), FIRST_DAMPING)
+        edm = np.full(len(event), np.inf)
         return cls(event, states, nll, gradient, information, information.copy(), damping, edm)
 
     def take(self, rows: np.ndarray) -> Candidates:
@@ -74,10 +75,14 @@ def propose(space: Space, candidates: Candidates, rows: np.ndarray) -> np.ndarra
     The step d minimises g·d + ½ dᵀ((1 + λ) H + (1 + 100 λ) / span²) d inside the limits.
     """
     size = len(space.span)
-    trials, gradient, step = np.empty((len(rows), candidates.state.shape[1])), np.empty(size), np.empty(size)
-    scratch, damped = _scratch(space), np.empty((size, size))
+    trials = np.empty((len(rows), candidates.state.shape[1]))
+    gradient = np.empty(size)
+    step = np.empty(size)
+    scratch = _scratch(space)
+    damped = np.empty((size, size))
     for n, row in enumerate(rows):
-        state, damping = candidates.state[row], candidates.damping[row]
+        state = candidates.state[row]
+        damping = candidates.damping[row]
         frame = tangents(space.turns, space.axis, state)
         to_local(space.scalars, frame, candidates.gradient[row], gradient)
         curvature = local_matrix(space.scalars, frame, candidates.curvature[row])
@@ -91,7 +96,9 @@ def propose(space: Space, candidates: Candidates, rows: np.ndarray) -> np.ndarra
         for halving in range(13):  # the limits may curve too much for the whole step
             for i in range(size):
                 step[i] *= 0.5 if halving else -1.0
-            inside = _step_inside(space, frame, state, lower, step, trials[n], scratch, 2 if halving else 4)
+            inside = _step_inside(
+                space, frame, state, lower, step, trials[n], scratch, 2 if halving else 4
+            )
             if inside:
                 break
         edm = -dot(gradient, step)
@@ -103,8 +110,14 @@ def propose(space: Space, candidates: Candidates, rows: np.ndarray) -> np.ndarra
 
 @jit
 def _scratch(space: Space) -> tuple[np.ndarray, ...]:
-    count, size = limit_count(space), len(space.span)
-    return np.empty((4, count)), np.empty((count, len(space.low))), np.empty((count, size)), np.empty((count, size))
+    count = limit_count(space)
+    size = len(space.span)
+    return (
+        np.empty((4, count)),
+        np.empty((count, len(space.low))),
+        np.empty((count, size)),
+        np.empty((count, size)),
+    )
 
 
 @jit
@@ -120,10 +133,14 @@ def _step_inside(
 ) -> bool:
     """Bend `step` as little as it takes, in the metric L Lᵀ, to end inside the limits.
 
-    Each try treats the limits as flat where the step now ends, and projects onto them by Hildreth's method.
+    Each try treats the limits as flat where the step now ends, and projects onto them by Hildreth's
+    method.
     """
     vectors, slope, normal, push = scratch
-    excess, limit, force, give = vectors[0], vectors[1], vectors[2], vectors[3]
+    excess = vectors[0]
+    limit = vectors[1]
+    force = vectors[2]
+    give = vectors[3]
     for attempt in range(tries + 1):
         move(space.scalars, space.axis, frame, state, step, trial)
         if constraints(space, trial, excess, slope[:0]) <= LIMIT_TOLERANCE:
@@ -137,7 +154,8 @@ def _step_inside(
             if excess[n] > -0.5:
                 to_local(space.scalars, frame, slope[n], normal[n])
                 solve(lower, normal[n], push[n])
-                limit[n], give[n] = dot(normal[n], step) - excess[n], dot(normal[n], push[n])
+                limit[n] = dot(normal[n], step) - excess[n]
+                give[n] = dot(normal[n], push[n])
         for _ in range(30):
             largest = 0.0
             for n in range(len(excess)):
@@ -154,14 +172,22 @@ def _step_inside(
 
 @jit
 def inside_limits(space: Space, states: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
-    """Each state moved to a near one inside the limits. Local coordinates of high `stiffness` move least."""
-    moved, scratch, lower = states.copy(), _scratch(space), np.zeros((len(stiffness), len(stiffness)))
+    """Each state moved to a near one inside the limits.
+
+    Local coordinates of high `stiffness` move least.
+    """
+    moved = states.copy()
+    scratch = _scratch(space)
+    lower = np.zeros((len(stiffness), len(stiffness)))
     for i in range(len(lower)):
         lower[i, i] = stiffness[i] / space.span[i]
     for n in range(len(moved)):
         for _ in range(8):
-            frame, step = tangents(space.turns, space.axis, moved[n]), np.zeros(len(lower))
-            if _step_inside(space, frame, moved[n].copy(), lower, step, moved[n], scratch, np.int64(2)):
+            frame = tangents(space.turns, space.axis, moved[n])
+            step = np.zeros(len(lower))
+            if _step_inside(
+                space, frame, moved[n].copy(), lower, step, moved[n], scratch, np.int64(2)
+            ):
                 break
     return moved
 
@@ -178,9 +204,13 @@ def accept(
 ) -> None:
     """Keep the trials that are lower, and learn from all."""
     size = trials.shape[1]
-    step, change, bent = np.empty(size), np.empty(size), np.empty(size)
+    step = np.empty(size)
+    change = np.empty(size)
+    bent = np.empty(size)
     for n, row in enumerate(rows):
-        state, curvature, old = candidates.state[row], candidates.curvature[row], candidates.gradient[row]
+        state = candidates.state[row]
+        curvature = candidates.curvature[row]
+        old = candidates.gradient[row]
         gain = (candidates.nll[row] - nll[n]) / candidates.edm[row]
         for i in range(size):
             step[i] = trials[n, i] - state[i]
@@ -200,11 +230,14 @@ def accept(
 
 
 @jit
-def _secant_update(curvature: np.ndarray, step: np.ndarray, change: np.ndarray, bent: np.ndarray) -> None:
+def _secant_update(
+    curvature: np.ndarray, step: np.ndarray, change: np.ndarray, bent: np.ndarray
+) -> None:
     """BFGS, with Powell's damping to keep the matrix positive."""
     for i in range(len(step)):
         bent[i] = dot(curvature[i], step)
-    expected, seen = dot(step, bent), dot(step, change)
+    expected = dot(step, bent)
+    seen = dot(step, change)
     if not (expected > 1e-9 and np.isfinite(seen)):
         return
     if seen < 0.2 * expected:
@@ -214,4 +247,6 @@ def _secant_update(curvature: np.ndarray, step: np.ndarray, change: np.ndarray, 
         seen = 0.2 * expected
     for i in range(len(step)):
         for j in range(len(step)):
-            curvature[i, j] += change[i] * change[j] * (1 / seen) - bent[i] * bent[j] * (1 / expected)
+            curvature[i, j] += change[i] * change[j] * (1 / seen) - bent[i] * bent[j] * (
+                1 / expected
+            )

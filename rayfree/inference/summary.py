@@ -44,7 +44,9 @@ class Weighted(NamedTuple):
 def posterior_columns(hypothesis: Hypothesis, with_truth: bool) -> list[str]:
     """The names of all that `summarise` can give."""
     suffixes = [*LEVELS, "_err", *(["_rank"] if with_truth else [])]
-    cones = [*CONES, *(["direction_rank"] if with_truth else [])] if hypothesis.has_direction else []
+    cones = (
+        [*CONES, *(["direction_rank"] if with_truth else [])] if hypothesis.has_direction else []
+    )
     return [name + suffix for name in hypothesis.parameters for suffix in suffixes] + cones
 
 
@@ -57,50 +59,85 @@ def summarise(
 ) -> dict[str, np.ndarray]:
     """Each event's columns. A `_rank` is the posterior's mass below the truth.
 
-    Azimuth is unwrapped about its mean, so its quantiles may lie outside [0, 2π). If `robust`, vertex and direction
-    are geometric medians, which suits posteriors with far modes.
+    Azimuth is unwrapped about its mean, so its quantiles may lie outside [0, 2π). If `robust`,
+    vertex and direction are geometric medians, which suits posteriors with far modes.
     """
-    counts, events = np.array([len(one.weights) for one in posteriors]), np.arange(len(posteriors))
+    counts = np.array([len(one.weights) for one in posteriors])
+    events = np.arange(len(posteriors))
     states, weights = (np.concatenate([one[part] for one in posteriors]) for part in (0, 1))
-    samples, owner = Samples(states, weights, offsets_of(counts)), owners(counts)
-    blocks, shown = hypothesis.blocks, [*hypothesis.parameters, *["direction"] * hypothesis.has_direction]
-    middle = {name: value for block in blocks for name, value in block.centre(samples, robust).items()}
+    samples = Samples(states, weights, offsets_of(counts))
+    owner = owners(counts)
+    blocks = hypothesis.blocks
+    shown = [*hypothesis.parameters, *["direction"] * hypothesis.has_direction]
+    middle = {
+        name: value for block in blocks for name, value in block.centre(samples, robust).items()
+    }
 
     def coordinates(of: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        values = {name: value for block in blocks for name, value in block.about(of, middle, rows).items()}
+        values = {
+            name: value for block in blocks for name, value in block.about(of, middle, rows).items()
+        }
         return np.array([values[name] for name in shown])
 
     values = coordinates(states, owner)
-    found: dict[str, np.ndarray] = {}
-    order = np.hstack([start + values[:, start:stop].argsort() for start, stop in pairwise(samples.offsets.tolist())])
+    summary: dict[str, np.ndarray] = {}
+    order = np.hstack(
+        [
+            start + values[:, start:stop].argsort()
+            for start, stop in pairwise(samples.offsets.tolist())
+        ]
+    )
     truth = None if true_states is None else coordinates(true_states, events)
     for n, name in enumerate(shown):
-        levels = CONES if name == "direction" else {name + suffix: level for suffix, level in LEVELS.items()}
-        read_at = np.array([np.broadcast_to(widening.level(name, level), len(events)) for level in levels.values()])
-        found |= zip(levels, _quantiles(values[n], order[n], samples, read_at), strict=True)
+        levels = (
+            CONES
+            if name == "direction"
+            else {name + suffix: level for suffix, level in LEVELS.items()}
+        )
+        read_at = np.array(
+            [np.broadcast_to(widening.level(name, level), len(events)) for level in levels.values()]
+        )
+        summary |= zip(levels, _quantiles(values[n], order[n], samples, read_at), strict=True)
         if name != "direction":
-            found[f"{name}_err"] = (found[f"{name}_q84"] - found[f"{name}_q16"]) / 2
+            summary[f"{name}_err"] = (summary[f"{name}_q84"] - summary[f"{name}_q16"]) / 2
         if truth is not None:
-            # Where a class holds a parameter, the truth ties with many samples, and takes a random place among them.
-            true, luck = truth[n][owner], (abs(truth[0]) * 1e4 % 1)[owner]
-            below = np.bincount(owner, weights * np.where(values[n] == true, luck, values[n] < true))
-            found[f"{name}_rank"] = np.where(np.isfinite(truth[n]), widening.rank(name, below), np.nan)
-    turning = np.all([found.get(f"{name}_err", 0 * events) > 1e-12 for name in ANGLES], axis=0)
-    return found | {n: np.where(turning | (n not in ANGLES), v, found[n]) for n, v in middle.items() if n in found}
+            # Where a class holds a parameter, the truth ties with many samples, and takes a random
+            # place among them.
+            true = truth[n][owner]
+            luck = (abs(truth[0]) * 1e4 % 1)[owner]
+            below = np.bincount(
+                owner, weights * np.where(values[n] == true, luck, values[n] < true)
+            )
+            summary[f"{name}_rank"] = np.where(
+                np.isfinite(truth[n]), widening.rank(name, below), np.nan
+            )
+    turning = np.all([summary.get(f"{name}_err", 0 * events) > 1e-12 for name in ANGLES], axis=0)
+    return summary | {
+        n: np.where(turning | (n not in ANGLES), v, summary[n])
+        for n, v in middle.items()
+        if n in summary
+    }
 
 
 @jit
-def _quantiles(values: np.ndarray, order: np.ndarray, samples: Samples, levels: np.ndarray) -> np.ndarray:
+def _quantiles(
+    values: np.ndarray, order: np.ndarray, samples: Samples, levels: np.ndarray
+) -> np.ndarray:
     """(levels, events). `order` sorts each event's values, and an event's levels rise."""
-    found = np.empty(levels.shape)
+    quantiles = np.empty(levels.shape)
     for event in range(levels.shape[1]):
         ours = order[samples.offsets[event] : samples.offsets[event + 1]]
-        n, mass, before = 0, samples.weights[ours[0]] / 2, 0.0
+        n = 0
+        mass = samples.weights[ours[0]] / 2
+        before = 0.0
         for k, level in enumerate(levels[:, event]):
             while mass < level and n < len(ours) - 1:
-                before, mass = mass, mass + (samples.weights[ours[n]] + samples.weights[ours[n + 1]]) / 2
+                before = mass
+                mass = mass + (samples.weights[ours[n]] + samples.weights[ours[n + 1]]) / 2
                 n += 1
-            found[k, event] = values[ours[n]]
+            quantiles[k, event] = values[ours[n]]
             if n and mass > level:
-                found[k, event] -= (values[ours[n]] - values[ours[n - 1]]) * (mass - level) / (mass - before)
-    return found
+                quantiles[k, event] -= (
+                    (values[ours[n]] - values[ours[n - 1]]) * (mass - level) / (mass - before)
+                )
+    return quantiles

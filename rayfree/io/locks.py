@@ -1,4 +1,5 @@
-"""Keeping two commands off one output: by a file lock, or where there are none, by a lease that its holder renews."""
+"""Keeping two commands off one output: by a file lock, or where there are none, by a lease that its
+holder renews."""
 
 from __future__ import annotations
 
@@ -15,15 +16,23 @@ from upath import UPath
 from rayfree.errors import InputError
 from rayfree.io.storage import is_local, make_folder, write_whole
 
-RENEWAL, EXPIRY = 2.0, 20.0  # s; a lease that stands still for so long is a dead command's
+# s; a lease that stands still for so long is a dead command's
+RENEWAL = 2.0
+EXPIRY = 20.0
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
 
 
 @contextmanager
 def locked(path: UPath, wait: bool) -> Iterator[None]:
     """Unless it may `wait`, a second command is refused."""
-    busy = InputError(f"{path} is being written by another command. Wait for it, or choose another --out.")
-    lock = FileLock(str(path.parent / f".{path.name}.lock"), timeout=-1 if wait else 0) if is_local(path) else None
+    busy = InputError(
+        f"{path} is being written by another command. Wait for it, or choose another --out."
+    )
+    lock = (
+        FileLock(str(path.parent / f".{path.name}.lock"), timeout=-1 if wait else 0)
+        if is_local(path)
+        else None
+    )
     try:
         make_folder(path.parent)
         if lock:
@@ -46,7 +55,9 @@ def locked(path: UPath, wait: bool) -> Iterator[None]:
 
 def _holder(lease: UPath) -> bytes | None:
     try:
-        return lease.fs.cat_file(lease.path)  # reading an opened file fails if it is renewed meanwhile
+        return lease.fs.cat_file(
+            lease.path
+        )  # reading an opened file fails if it is renewed meanwhile
     except FileNotFoundError:
         return None
 
@@ -54,7 +65,8 @@ def _holder(lease: UPath) -> bytes | None:
 @contextmanager
 def _leased(lease: UPath, busy: InputError | None) -> Iterator[None]:
     """Only changes of the lease's content count, so the clocks of two machines need not agree."""
-    token, done = uuid.uuid4().hex.encode(), threading.Event()
+    token = uuid.uuid4().hex.encode()
+    done = threading.Event()
     _take(lease, token, busy)
 
     def ours() -> bool:
@@ -79,13 +91,18 @@ def _leased(lease: UPath, busy: InputError | None) -> Iterator[None]:
 
 
 def _take(lease: UPath, token: bytes, busy: InputError | None) -> None:
-    seen, since = None, time.monotonic()
+    seen = None
+    since = time.monotonic()
     while True:
         holder = _holder(lease)
         if holder is None or (holder == seen and time.monotonic() - since > EXPIRY):
             try:
-                lease.fs.pipe_file(lease.path, token, mode="create" if holder is None else "overwrite")
-                time.sleep(0.2 if holder is None else 1)  # a server may not honour "create"; then the last writer wins
+                lease.fs.pipe_file(
+                    lease.path, token, mode="create" if holder is None else "overwrite"
+                )
+                time.sleep(
+                    0.2 if holder is None else 1
+                )  # a server may not honour "create"; then the last writer wins
             except OSError as error:  # servers differ in how they say that another was first
                 if not isinstance(error, FileExistsError) and _holder(lease) == holder:
                     raise InputError(f"{lease.parent} cannot be written: {error}.") from None
@@ -94,5 +111,6 @@ def _take(lease: UPath, token: bytes, busy: InputError | None) -> None:
         elif holder != seen:
             if seen is not None and busy:
                 raise busy
-            seen, since = holder, time.monotonic()
+            seen = holder
+            since = time.monotonic()
         time.sleep(0.25)

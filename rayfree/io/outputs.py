@@ -2,7 +2,7 @@
 
 import json
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -26,13 +26,24 @@ from rayfree.io.storage import (
 )
 from rayfree.version import __version__
 
-LABEL, RAY_LOG = "_rayfree.json", "ray.log"
-FORMAT_VERSIONS = {"event store": 1, "model": 4, "results": 2, "run": 1, "validation": 1, "sweep": 1, "design": 1}
+LABEL = "_rayfree.json"
+RAY_LOG = "ray.log"
+FORMAT_VERSIONS = {
+    "event store": 1,
+    "model": 4,
+    "results": 2,
+    "run": 1,
+    "validation": 1,
+    "sweep": 1,
+    "design": 1,
+}
 
 
 def kind_of(path: UPath) -> str | None:
     """Which of our folders this is, if any."""
-    return read_json(path / LABEL).get("kind") if path.is_dir() and (path / LABEL).exists() else None
+    return (
+        read_json(path / LABEL).get("kind") if path.is_dir() and (path / LABEL).exists() else None
+    )
 
 
 def read_label(path: PathLike, kind: str) -> dict[str, Any]:
@@ -40,14 +51,18 @@ def read_label(path: PathLike, kind: str) -> dict[str, Any]:
     if not locate(path).exists() and _beside(locate(path), "partial").exists():
         raise InputError(f"{path} is not finished. Run the command that makes it again.")
     folder = require(path)
-    found = kind_of(folder)
-    if found != kind:
-        raise InputError(f"{path} is not a rayfree {kind}" + (f": it holds a {found}." if found else "."))
+    actual_kind = kind_of(folder)
+    if actual_kind != kind:
+        raise InputError(
+            f"{path} is not a rayfree {kind}"
+            + (f": it holds a {actual_kind}." if actual_kind else ".")
+        )
     label = read_json(folder / LABEL)
     if label["format_version"] > FORMAT_VERSIONS[kind]:
         raise InputError(
-            f"{path} has {kind} format {label['format_version']}, written by rayfree {label['rayfree_version']}. "
-            f"This is rayfree {__version__}, which reads up to format {FORMAT_VERSIONS[kind]}: upgrade it."
+            f"{path} has {kind} format {label['format_version']}, written by rayfree "
+            f"{label['rayfree_version']}. This is rayfree {__version__}, which reads up to format "
+            f"{FORMAT_VERSIONS[kind]}: upgrade it."
         )
     return label
 
@@ -64,6 +79,7 @@ class Output:
     done: bool
     overwrite: Overwrite = False  # for the outputs within this one
     resumed: bool = False  # an overwrite that was cut short goes on
+    mends: bool = False  # `path` has this very output, less some files
 
 
 @contextmanager
@@ -75,23 +91,37 @@ def claim(
     wait: bool = False,
     settings: Any = None,
     resolved: Mapping[str, Any] | None = None,
+    is_whole: Callable[[UPath], bool] = lambda _: True,
 ) -> Iterator[Output]:
     """Hold `out` for one command. `recipe` is everything that decides the content.
 
-    The work folder replaces `out` when the block ends without an error. A folder of other outputs, each of which is
-    claimed in turn, is built in place. An overwrite that was cut short goes on if its recipe and `settings` come again.
-    `resolved` has, by dotted name, the values that the data chose for what is finished at `out`.
+    The work folder replaces `out` when the block ends without an error. A folder of other outputs,
+    each of which is claimed in turn, is built in place. An overwrite that was cut short goes on if
+    its recipe and `settings` come again. `resolved` has, by dotted name, the values that the data
+    chose for what is finished at `out`. A finished output that fails `is_whole` is made again.
     """
     path = locate(out)
     recipe = json.loads(json.dumps(recipe))
     in_place = kind in ("run", "validation", "sweep", "design")
     work = path if in_place else _beside(path, "partial")
     with locked(path, wait):
-        begun, mark = _token_of(work, kind, recipe), digest(settings)
-        resumed = bool(begun) and (begun == overwrite if isinstance(overwrite, str) else begun.startswith(mark))
-        token = begun if resumed else overwrite if isinstance(overwrite, str) else (mark + uuid.uuid4().hex) * overwrite
+        begun = _token_of(work, kind, recipe)
+        mark = digest(settings)
+        resumed = bool(begun) and (
+            begun == overwrite if isinstance(overwrite, str) else begun.startswith(mark)
+        )
+        token = (
+            begun
+            if resumed
+            else overwrite
+            if isinstance(overwrite, str)
+            else (mark + uuid.uuid4().hex) * overwrite
+        )
         replaced = bool(token) and not in_place and _token_of(path, kind, recipe) == token
-        if replaced or (_matches(path, kind, recipe, bool(token), resolved) and not in_place):
+        finished = replaced or (
+            _matches(path, kind, recipe, bool(token), resolved) and not in_place
+        )
+        if finished and is_whole(path):
             yield Output(path, path, done=True)
             return
         if not in_place and not resumed and not _matches(work, kind, recipe, bool(token)):
@@ -104,10 +134,11 @@ def claim(
         }
         write_json(work / LABEL, label | ({"overwrite": token} if token else {}))
         try:
-            yield Output(path, work, False, token or False, resumed)
+            yield Output(path, work, False, token or False, resumed, mends=finished)
         except BaseException as error:
             nothing_done = all(
-                entry.name == LABEL or entry.name.endswith((".log", ".lock")) for entry in work.iterdir()
+                entry.name == LABEL or entry.name.endswith((".log", ".lock"))
+                for entry in work.iterdir()
             )
             if nothing_done or (isinstance(error, InputError) and kind == "event store"):
                 remove(work)
@@ -133,7 +164,13 @@ def _is_trace(entry: UPath) -> bool:
     return entry.name == RAY_LOG or entry.name.startswith(f".{LABEL}")
 
 
-def _matches(path: UPath, kind: str, recipe: dict[str, Any], overwrite: bool, resolved: Mapping[str, Any] | None = None) -> bool:
+def _matches(
+    path: UPath,
+    kind: str,
+    recipe: dict[str, Any],
+    overwrite: bool,
+    resolved: Mapping[str, Any] | None = None,
+) -> bool:
     """Whether to keep what is at `path`. Refuses where going on would lose something."""
     if not path.exists() or (path.is_dir() and all(map(_is_trace, path.iterdir()))):
         return False
@@ -142,7 +179,9 @@ def _matches(path: UPath, kind: str, recipe: dict[str, Any], overwrite: bool, re
     if not is_local(path) and not kind_of(path) and kind_of(_beside(path, "partial")) == kind:
         return False  # a command died while it copied the work folder here
     if kind_of(path) != kind:
-        raise InputError(f"{path} exists and is not a rayfree {kind}, so it is left alone. Choose another --out.")
+        raise InputError(
+            f"{path} exists and is not a rayfree {kind}, so it is left alone. Choose another --out."
+        )
     if overwrite:
         return False
     changes = changes_since(read_label(path, kind), recipe, resolved or {})

@@ -22,6 +22,7 @@ WRITTEN_FOR_AUTO = {
     "reconstruct.prior": "training",
     "units.direction": "came_from",
 }
+NOT_IN_FIRST_RELEASE = ("inputs", "contents")
 
 
 def changes_since(
@@ -34,6 +35,8 @@ def changes_since(
     had_no_auto = label["rayfree_version"] == "0.1.0"
     changes = []
     for key, old, new in _side_by_side(label["recipe"], recipe):
+        if had_no_auto and old is None and key in NOT_IN_FIRST_RELEASE:
+            continue
         if new not in (AUTO, None) and key in resolved:
             old = resolved[key]
         elif new == AUTO and had_no_auto and old in (None, _written_for_auto(key)):

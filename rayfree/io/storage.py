@@ -46,21 +46,27 @@ def require(path: PathLike) -> UPath:
 
 
 def matching(pattern: UPath) -> list[UPath]:
-    """The paths that fit a pattern. A part of it that exists as it is written is no pattern, whatever its signs."""
+    """The paths that fit a pattern.
+
+    A part of it that exists as it is written is no pattern, whatever its signs.
+    """
     if pattern.exists() or pattern.parent == pattern:
         return [pattern]
     if pattern.name == "**":
         folders = matching(pattern.parent)
-        return [*folders, *(inner for folder in folders for inner in sorted(folder.rglob("*")) if inner.is_dir())]
-    found = []
+        return [
+            *folders,
+            *(inner for folder in folders for inner in sorted(folder.rglob("*")) if inner.is_dir()),
+        ]
+    matches = []
     for folder in filter(lambda path: path.is_dir(), matching(pattern.parent)):
         literal = folder / pattern.name
-        found += (
+        matches += (
             [literal]
             if literal.exists()
             else [e for e in sorted(folder.iterdir()) if fnmatchcase(e.name, pattern.name)]
         )
-    return found
+    return matches
 
 
 def make_folder(path: UPath) -> None:
@@ -86,9 +92,14 @@ def names_in(folder: UPath) -> list[str]:
 
 
 def files_under(path: UPath) -> list[str]:
-    """As paths of its file system. fsspec's `rm`, `copy` and `get` would take `[`, `*` and `?` for patterns."""
-    found = path.fs.find(path.path, detail=True)
-    return [name for name, about in found.items() if about["type"] != "directory" and not name.endswith("/")]
+    """As paths of its file system. fsspec's `rm`, `copy` and `get` would take `[`, `*` and `?` for
+    patterns."""
+    listing = path.fs.find(path.path, detail=True)
+    return [
+        name
+        for name, about in listing.items()
+        if about["type"] != "directory" and not name.endswith("/")
+    ]
 
 
 def remove(path: UPath) -> None:

@@ -18,9 +18,16 @@ BLOCK = 16 << 20  # characters
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _ZSTD = b"\x28\xb5\x2f\xfd"
 _OTHER_FORMATS = {
-    b"[i3]": "IceTray's own format, which only IceCube's software opens. Convert it with GraphNeT, i3cols or hdfwriter",
-    b"\x80\x04": "a pickle, which is never opened, since it can run code. Save the table as Parquet or CSV",
-    b"\x80\x05": "a pickle, which is never opened, since it can run code. Save the table as Parquet or CSV",
+    b"[i3]": (
+        "IceTray's own format, which only IceCube's software opens. Convert it with GraphNeT, "
+        "i3cols or hdfwriter"
+    ),
+    b"\x80\x04": (
+        "a pickle, which is never opened, since it can run code. Save the table as Parquet or CSV"
+    ),
+    b"\x80\x05": (
+        "a pickle, which is never opened, since it can run code. Save the table as Parquet or CSV"
+    ),
     b"\xd0\xcf\x11\xe0": "a spreadsheet. Save the sheet as CSV",
     b"SIMPLE  =": "a FITS file. Convert it to Parquet or CSV, with astropy for instance",
     b"PAR1": "compressed Parquet. Unpack it first",
@@ -45,11 +52,17 @@ def _unpacked(path: UPath) -> Iterator[Any]:
         file: Any = stack.enter_context(path.open("rb"))
         if head.startswith(b"PK\x03\x04"):
             archive = stack.enter_context(zipfile.ZipFile(file))
-            names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
+            names = [
+                name
+                for name in archive.namelist()
+                if not name.endswith("/") and not name.startswith("__MACOSX")
+            ]
             if len(names) != 1:
                 sheet = {"[Content_Types].xml", "content.xml"} & set(names)
                 what = (
-                    "a spreadsheet. Save the sheet as CSV" if sheet else f"an archive of {len(names)} files. Unpack it"
+                    "a spreadsheet. Save the sheet as CSV"
+                    if sheet
+                    else f"an archive of {len(names)} files. Unpack it"
                 )
                 raise InputError(f"{path} is {what}.")
             file = stack.enter_context(archive.open(names[0]))
@@ -100,5 +113,7 @@ def read_text(path: UPath, most: int = 4 * BLOCK) -> str:
     for block in text_blocks(path):
         text += block
         if len(text) > most:
-            raise InputError(f"{path} has over {most:,} characters, the limit for this kind of file.")
+            raise InputError(
+                f"{path} has over {most:,} characters, the limit for this kind of file."
+            )
     return text

@@ -1,1 +1,2 @@
-"""Forecasts of a layout's errors from the Fisher information, and layouts that are optimised on them."""
+"""Forecasts of a layout's errors from the Fisher information, and layouts that are optimised on
+them."""

@@ -17,23 +17,34 @@ from rayfree.model.folder import Model
 RATE = 0.06  # of the bounds' half-width, at first
 BETAS = (0.9, 0.99)
 STEPS_PER_RECORD = 20
-Progress = dict[str, Any]  # `numbers`, Adam's `moments`, and the objective's `path`, as JSON can hold them
+Progress = dict[
+    str, Any
+]  # `numbers`, Adam's `moments`, and the objective's `path`, as JSON can hold them
 
 
 def descend(
-    model: Model, layouts: Layouts, population: Population, restart: int, seed: int, done: Progress | None = None
+    model: Model,
+    layouts: Layouts,
+    population: Population,
+    restart: int,
+    seed: int,
+    done: Progress | None = None,
 ) -> Iterator[Progress]:
     """Goes on from `done`, as if it had never stopped."""
     settings = layouts.settings
     start = layouts.start(restart, seed)
     numbers = np.array(done["numbers"]) if done else start
     path = list(done["path"]) if done else []
-    objective = Objective(model, layouts.built(layouts.start(0, seed)), population, settings.weights)
+    objective = Objective(
+        model, layouts.built(layouts.start(0, seed)), population, settings.weights
+    )
 
     # Adam moves `way` from zero by its step for a rate of 1. Each number has its own scale.
     way = torch.zeros(numbers.shape, dtype=torch.float64, requires_grad=True)
     adam = torch.optim.Adam([way], lr=1.0, betas=BETAS, eps=1e-12)
-    moments = torch.tensor(done["moments"] if done else np.zeros((2, *numbers.shape)), dtype=way.dtype)
+    moments = torch.tensor(
+        done["moments"] if done else np.zeros((2, *numbers.shape)), dtype=way.dtype
+    )
     adam.state[way] = {
         "step": torch.tensor(float(len(path))),
         "exp_avg": moments[0],

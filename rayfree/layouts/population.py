@@ -33,29 +33,45 @@ class Population:
     @classmethod
     def of_source(cls, metadata: Metadata, source: SourceSettings) -> Population:
         """Refuses energies that the model never saw."""
-        hypothesis, region = metadata.hypothesis, _widest(metadata)
+        hypothesis = metadata.hypothesis
+        region = _widest(metadata)
         if source.particles:
-            raise InputError("a forecast is for one particle in an event, and the source has several.")
-        low, high = region.limits("energy", hypothesis) if "energy" in hypothesis.parameters else source.energy
+            raise InputError(
+                "a forecast is for one particle in an event, and the source has several."
+            )
+        low, high = (
+            region.limits("energy", hypothesis)
+            if "energy" in hypothesis.parameters
+            else source.energy
+        )
         if source.energy[0] < 0.9 * low or source.energy[1] > 1.1 * high:
             raise InputError(
-                f"the source's energies are {source.energy[0]:g} to {source.energy[1]:g} GeV, and the model holds from "
-                f"{low:.3g} to {high:.3g}."
+                f"the source's energies are {source.energy[0]:g} to {source.energy[1]:g} GeV, and "
+                f"the model holds from {low:.3g} to {high:.3g}."
             )
         plain = hypothesis.of_source_alone()
 
         def draw(count: int, rng: np.random.Generator) -> np.ndarray:
             states = draw_states(source, plain, count, rng)
-            return np.hstack([states, np.tile(hypothesis.user_entries(list(region.typical_state(0, 0))), (count, 1))])
+            return np.hstack(
+                [
+                    states,
+                    np.tile(hypothesis.user_entries(list(region.typical_state(0, 0))), (count, 1)),
+                ]
+            )
 
         return cls(metadata, draw, source.volume, source.hits)
 
     @classmethod
     def of_model(cls, likelihood: TrainedLikelihood, least_hits: float) -> Population:
-        """Under the prior that fits would have: in another geometry, vertices fill a box about the sensors."""
-        metadata, classes = likelihood.model.metadata, likelihood.domain.classes
+        """Under the prior that fits would have: in another geometry, vertices fill a box about the
+        sensors."""
+        metadata = likelihood.model.metadata
+        classes = likelihood.domain.classes
         ours = (
-            likelihood.of_class(int(np.argmin([len(c.region.constants) for c in classes]))) if classes else likelihood
+            likelihood.of_class(int(np.argmin([len(c.region.constants) for c in classes])))
+            if classes
+            else likelihood
         )
 
         def draw(count: int, rng: np.random.Generator) -> np.ndarray:
@@ -78,27 +94,46 @@ class Population:
 
     @cached_property
     def prior_precision(self) -> np.ndarray:
-        """Over the local coordinates: that of a Gaussian as wide as the population. Time has next to none."""
+        """Over the local coordinates: that of a Gaussian as wide as the population.
+
+        Time has next to none.
+        """
         variance = self._sample.var(axis=0) + 1e-12
         State(variance).time = 1e8
-        return np.diag(1 / np.append(variance[self.space.scalars], [NO_DIRECTION**2] * self.space.turns))
+        return np.diag(
+            1 / np.append(variance[self.space.scalars], [NO_DIRECTION**2] * self.space.turns)
+        )
 
     @cached_property
     def groups(self) -> dict[str, list[int]]:
         """The local coordinates of each kind of error."""
-        slots, hypothesis = self.space.scalars.tolist(), self.metadata.hypothesis
+        slots = self.space.scalars.tolist()
+        hypothesis = self.metadata.hypothesis
         names = {"vertex": "xyz", "time": "t", "energy": ["energy"]}
-        found = {kind: [slots.index(s) for s in hypothesis.slots(ours) if s in slots] for kind, ours in names.items()}
-        found["direction"] = list(range(len(slots), len(slots) + self.space.turns))
-        return {kind: found[kind] for kind in ("vertex", "time", "direction", "energy") if found[kind]}
+        by_kind = {
+            kind: [slots.index(s) for s in hypothesis.slots(ours) if s in slots]
+            for kind, ours in names.items()
+        }
+        by_kind["direction"] = list(range(len(slots), len(slots) + self.space.turns))
+        return {
+            kind: by_kind[kind]
+            for kind in ("vertex", "time", "direction", "energy")
+            if by_kind[kind]
+        }
 
     def bases(self, states: np.ndarray) -> np.ndarray:
         return local_bases(self.space, states)
 
     def furthest_from(self, positions: np.ndarray) -> float:
         """The longest way from a vertex to any of these, in m."""
-        return max(float(np.linalg.norm(State(self._sample).vertex - place, axis=1).max()) for place in positions)
+        return max(
+            float(np.linalg.norm(State(self._sample).vertex - place, axis=1).max())
+            for place in positions
+        )
 
 
 def _widest(metadata: Metadata) -> Region:
-    return min([one.region for one in metadata.classes] or [metadata.region], key=lambda region: len(region.constants))
+    return min(
+        [one.region for one in metadata.classes] or [metadata.region],
+        key=lambda region: len(region.constants),
+    )

@@ -12,7 +12,10 @@ from rayfree.simulators.settings import SourceSettings
 
 
 class Weights(Settings):
-    """The objective is the weighted mean of the log errors and of minus the log effective volume. Lower is better."""
+    """The objective is the weighted mean of the log errors and of minus the log effective volume.
+
+    Lower is better.
+    """
 
     vertex: float = Field(default=1.0, ge=0)
     """Of the vertex's error."""
@@ -57,7 +60,8 @@ class DesignSettings(Settings):
     source: SourceSettings | None = None
     """The events to design for. By default `test.source`, or else `simulate.source`."""
     move: Literal["strings", "sensors"] = "strings"
-    """Whole vertical strings, with their depth and spacing; or each sensor alone. A module's PMTs stay together."""
+    """Whole vertical strings, with their depth and spacing; or each sensor alone. A module's PMTs
+    stay together."""
     start: DetectorSettings | None = None
     """The layout to start from. By default a random one."""
     strings: int = Field(default=20, ge=1, le=2000)
@@ -77,4 +81,5 @@ class DesignSettings(Settings):
     events_per_step: int = Field(default=48, ge=4, le=4096)
     """Drawn afresh each time."""
     check_events: int = Field(default=1000, ge=0, le=1_000_000)
-    """To simulate and fit in the start and in the result; with the exact likelihood if `test.exact`. 0 for none."""
+    """To simulate and fit in the start and in the result; with the exact likelihood if
+    `test.exact`. 0 for none."""

@@ -1,7 +1,8 @@
-"""Dark sensors far from the light are summed in groups, so that a fit's cost follows the light, not the detector.
+"""Dark sensors far from the light are summed in groups, so that a fit's cost follows the light, not
+the detector.
 
-The groups are nodes of a k-d tree, opened where the error would be largest. They depend on the hits alone, so the
-likelihood stays smooth in the hypothesis.
+The groups are nodes of a k-d tree, opened where the error would be largest. They depend on the hits
+alone, so the likelihood stays smooth in the hypothesis.
 """
 
 from __future__ import annotations
@@ -19,7 +20,9 @@ from rayfree.likelihood.rows import ChargeRows
 
 DARK_ROWS = 160  # and one more for each lit sensor, up to four times as many
 GROUP_BLUR = 0.1  # of a group's spread
-ANCHORS, CANDIDATES = 24, 256  # lit sensors that say where the light is, and those that they are picked from
+# lit sensors that say where the light is, and those that they are picked from
+ANCHORS = 24
+CANDIDATES = 256
 
 
 class Tree(NamedTuple):
@@ -39,7 +42,9 @@ class Tree(NamedTuple):
         on = detector.order[detector.on[detector.order]]
         _, kind, sizes = np.unique(detector.kind[on], return_inverse=True, return_counts=True)
         order = on[np.argsort(kind, kind="stable")]
-        nodes = _build(detector.position, order, np.cumsum(sizes), np.random.default_rng(0).random(len(order)))
+        nodes = _build(
+            detector.position, order, np.cumsum(sizes), np.random.default_rng(0).random(len(order))
+        )
         rank = np.full(len(detector), -1)
         rank[order] = np.arange(len(order))
         return cls(rank, len(sizes), *nodes)
@@ -47,16 +52,31 @@ class Tree(NamedTuple):
     def mean(self, values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """Of a value of each sensor, over these nodes."""
         running = np.cumsum(np.bincount(self.rank + 1, values * (self.rank >= 0)))
-        return (running[self.last[nodes]] - running[self.first[nodes]]) / (self.last - self.first)[nodes]
+        return (running[self.last[nodes]] - running[self.first[nodes]]) / (self.last - self.first)[
+            nodes
+        ]
 
 
 def grouped_rows(
-    tree: Tree, sensors: np.ndarray, lit: Events, scales: np.ndarray, blur: int | None = None, noise: int | None = None
+    tree: Tree,
+    sensors: np.ndarray,
+    lit: Events,
+    scales: np.ndarray,
+    blur: int | None = None,
+    noise: int | None = None,
 ) -> ChargeRows:
-    """`sensors` has each one's row. `blur` is the field for a group's spread, and `noise` and the next are averaged."""
-    counts, nodes, sizes = dark_groups(tree, sensors[:, :3].astype(float), lit.offsets, lit.sensor, lit.time, scales)
-    bright, dark = sensors[lit.sensor], sensors[tree.member[nodes]]
-    bright[:, DATUM], dark[:, :3], dark[:, WEIGHT] = lit.charge, tree.centre[nodes], sizes
+    """`sensors` has each one's row.
+
+    `blur` is the field for a group's spread, and `noise` and the next are averaged.
+    """
+    counts, nodes, sizes = dark_groups(
+        tree, sensors[:, :3].astype(float), lit.offsets, lit.sensor, lit.time, scales
+    )
+    bright = sensors[lit.sensor]
+    dark = sensors[tree.member[nodes]]
+    bright[:, DATUM] = lit.charge
+    dark[:, :3] = tree.centre[nodes]
+    dark[:, WEIGHT] = sizes
     if blur and noise:
         dark[:, blur] = GROUP_BLUR * tree.spread[nodes]
         dark[:, noise] = tree.mean(sensors[:, noise], nodes)
@@ -67,19 +87,27 @@ def grouped_rows(
 
 
 @jit
-def _build(position: np.ndarray, order: np.ndarray, ends: np.ndarray, luck: np.ndarray) -> tuple[np.ndarray, ...]:
+def _build(
+    position: np.ndarray, order: np.ndarray, ends: np.ndarray, luck: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Sorts `order` in place. A node is cut across its longest side, at its mean."""
     size = 2 * len(order) - len(ends)
     first, last, child, member = np.zeros((4, size), np.int64)
-    centre, spread, made = np.zeros((size, 3)), np.zeros(size), len(ends)
-    first[1:made], last[:made] = ends[:-1], ends
+    centre = np.zeros((size, 3))
+    spread = np.zeros(size)
+    made = len(ends)
+    first[1:made] = ends[:-1]
+    last[:made] = ends
     for node in range(size):
         ours = order[first[node] : last[node]].copy()
         centre[node] = position[ours].sum(axis=0) / len(ours)
         offset = position[ours] - centre[node]
         squared = (offset**2).sum(axis=1)
-        spread[node], child[node] = squared.mean(), -1
-        member[node] = ours[np.argmin(squared + (spread[node] + 1e-9) * luck[first[node] : last[node]])]
+        spread[node] = squared.mean()
+        child[node] = -1
+        member[node] = ours[
+            np.argmin(squared + (spread[node] + 1e-9) * luck[first[node] : last[node]])
+        ]
         if len(ours) > 1:
             along = offset[:, np.argmax((offset**2).sum(axis=0))]
             order[first[node] : last[node]] = ours[np.argsort(along, kind="mergesort")]
@@ -96,17 +124,27 @@ def _build(position: np.ndarray, order: np.ndarray, ends: np.ndarray, luck: np.n
 
 @jit
 def dark_groups(
-    tree: Tree, position: np.ndarray, offsets: np.ndarray, lit: np.ndarray, time: np.ndarray, scales: np.ndarray
+    tree: Tree,
+    position: np.ndarray,
+    offsets: np.ndarray,
+    lit: np.ndarray,
+    time: np.ndarray,
+    scales: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each event's number of groups; and each group's node and number of dark sensors.
 
-    `lit` and `time` are the events' lit sensors and their first times. `scales` holds the attenuation length, the
-    distance between the light and the nearest lit sensors, and the speed of light.
+    `lit` and `time` are the events' lit sensors and their first times. `scales` holds the
+    attenuation length, the distance between the light and the nearest lit sensors, and the speed of
+    light.
     """
-    counts, nodes, dark = np.zeros(len(offsets) - 1, np.int64), [0][:0], [0][:0]
+    counts = np.zeros(len(offsets) - 1, np.int64)
+    nodes = [0][:0]
+    dark = [0][:0]
     for event in range(len(counts)):
         sensors = lit[offsets[event] : offsets[event + 1]]
-        anchors, weights = _anchors(position[sensors], time[offsets[event] : offsets[event + 1]], scales)
+        anchors, weights = _anchors(
+            position[sensors], time[offsets[event] : offsets[event + 1]], scales
+        )
         heap = [(-_error(tree, root, anchors, weights, scales), root) for root in range(tree.roots)]
         heapq.heapify(heap)
         budget = DARK_ROWS + min(len(sensors), 3 * DARK_ROWS)
@@ -116,7 +154,9 @@ def dark_groups(
                 heapq.heappush(heap, (-_error(tree, node, anchors, weights, scales), node))
         places = np.sort(tree.rank[sensors])
         for _, node in heap:
-            shining = np.searchsorted(places, tree.last[node]) - np.searchsorted(places, tree.first[node])
+            shining = np.searchsorted(places, tree.last[node]) - np.searchsorted(
+                places, tree.first[node]
+            )
             if shining < tree.last[node] - tree.first[node]:
                 nodes.append(node)
                 dark.append(tree.last[node] - tree.first[node] - shining)
@@ -125,10 +165,13 @@ def dark_groups(
 
 
 @jit
-def _anchors(place: np.ndarray, time: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _anchors(
+    place: np.ndarray, time: np.ndarray, scales: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Lit sensors, weighted by whether they have causal neighbours. Noise has none."""
     step = len(place) // CANDIDATES + 1
-    place, time = place[::step], time[::step]
+    place = place[::step]
+    time = time[::step]
     neighbours = np.full(len(place), 1e-3)
     for i in range(len(place)):
         for j in range(i):
@@ -137,17 +180,24 @@ def _anchors(place: np.ndarray, time: np.ndarray, scales: np.ndarray) -> tuple[n
                 near = 1 / (1 + (distance / (2 * scales[1])) ** 2) ** 2
                 neighbours[i] += near
                 neighbours[j] += near
-    likely = np.flatnonzero(neighbours >= min(0.1, 0.1 * neighbours.max())) if len(place) else np.arange(0)
+    likely = (
+        np.flatnonzero(neighbours >= min(0.1, 0.1 * neighbours.max()))
+        if len(place)
+        else np.arange(0)
+    )
     picked = likely[:: len(likely) // ANCHORS + 1]
     return place[picked], np.sqrt(neighbours[picked])
 
 
 @jit
-def _error(tree: Tree, node: int, anchors: np.ndarray, weights: np.ndarray, scales: np.ndarray) -> float:
+def _error(
+    tree: Tree, node: int, anchors: np.ndarray, weights: np.ndarray, scales: np.ndarray
+) -> float:
     """Of taking the node whole: its light, times the share by which that varies over it."""
     if tree.child[node] < 0:
         return -1.0
-    total, size = 0.0, np.sqrt(tree.spread[node])
+    total = 0.0
+    size = np.sqrt(tree.spread[node])
     for n in range(len(anchors)):
         squared = 0.0
         for axis in range(3):

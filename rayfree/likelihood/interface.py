@@ -42,7 +42,9 @@ class Modes(NamedTuple):
     probability: np.ndarray  # (events,) of the class, among the training events
     share: np.ndarray  # (events, components)
     centre: np.ndarray  # (events, components, state_size)
-    root: np.ndarray  # (events, components, residuals, state_size): R of the precision RᵀR, a row for each scalar first
+    # (events, components, residuals, state_size): R of the precision RᵀR, a row for each scalar
+    # first.
+    root: np.ndarray
 
 
 class Guide(Protocol):
@@ -59,10 +61,16 @@ class Guide(Protocol):
 
 
 class BatchLikelihood(Protocol):
-    """A likelihood with its events. Row k of `states` is a hypothesis for the event in row `event[k]`."""
+    """A likelihood with its events.
+
+    Row k of `states` is a hypothesis for the event in row `event[k]`.
+    """
 
     def terms(self, event: np.ndarray, states: np.ndarray) -> dict[str, np.ndarray]:
-        """−log L (k,) of each named term, up to a constant of the event. `hit` and `charge` are always among them."""
+        """−log L (k,) of each named term, up to a constant of the event.
+
+        `hit` and `charge` are always among them.
+        """
 
     def derivatives(self, event: np.ndarray, states: np.ndarray) -> Derivatives: ...
 

@@ -108,32 +108,54 @@ def _domain_about(detector: Detector, metadata: Metadata) -> Domain:
 
 
 def is_another_geometry(model: Model, detector: Detector) -> bool:
-    """Whether this is another geometry than the model's. Refuses one that the model cannot serve."""
-    metadata, difference = model.metadata, model.detector.difference(detector)
+    """Whether this is another geometry than the model's.
+
+    Refuses one that the model cannot serve.
+    """
+    metadata = model.metadata
+    difference = model.detector.difference(detector)
     refusal = "the model does not suit the events' detector"
     if difference and not metadata.portable:
-        why = "all-sensor nets hold" if metadata.features.all_sensor else "a model with absolute positions holds"
-        raise InputError(f"{refusal} ({difference}): {why} only for the detector of the training events.")
-    if metadata.features.all_sensor and (model.detector.on[model.detector.nearest(detector)] != detector.on).any():
-        raise InputError(f"{refusal}: other sensors are switched off, which only per-sensor nets can follow.")
+        why = (
+            "all-sensor nets hold"
+            if metadata.features.all_sensor
+            else "a model with absolute positions holds"
+        )
+        raise InputError(
+            f"{refusal} ({difference}): {why} only for the detector of the training events."
+        )
+    if (
+        metadata.features.all_sensor
+        and (model.detector.on[model.detector.nearest(detector)] != detector.on).any()
+    ):
+        raise InputError(
+            f"{refusal}: other sensors are switched off, which only per-sensor nets can follow."
+        )
     unknown = set(detector.kinds) - set(metadata.kinds)
     if unknown and len(metadata.kinds) + len(detector.kinds) > 2:
-        raise InputError(f'{refusal}: it has nets for {", ".join(metadata.kinds)}, but none for "{min(unknown)}".')
+        raise InputError(
+            f"{refusal}: it has nets for {', '.join(metadata.kinds)}, but none for "
+            f'"{min(unknown)}".'
+        )
     if detector.direction.any() != metadata.features.facing:
-        raise InputError(f"{refusal}: the sensors of one face a direction, and those of the other do not.")
+        raise InputError(
+            f"{refusal}: the sensors of one face a direction, and those of the other do not."
+        )
     on = detector.position[detector.on]
     radius = np.linalg.norm(on - (on.min(axis=0) + on.max(axis=0)) / 2, axis=1).max()
     if difference and radius > metadata.reach:
         raise InputError(
-            f"{refusal} ({difference}): it was trained out to {metadata.reach:.3g} m from a sensor, "
-            f"and these lie up to {radius:.3g} m from their middle."
+            f"{refusal} ({difference}): it was trained out to {metadata.reach:.3g} m from a "
+            f"sensor, and these lie up to {radius:.3g} m from their middle."
         )
     return difference is not None
 
 
 def _region_about(detector: Detector, trained: Region) -> Region:
-    """Where to look in a geometry that the model never saw: the sensors' box, and a quarter of its size beyond."""
-    low, high = detector.position.min(axis=0), detector.position.max(axis=0)
+    """Where to look in a geometry that the model never saw: the sensors' box, and a quarter of its
+    size beyond."""
+    low = detector.position.min(axis=0)
+    high = detector.position.max(axis=0)
     half = (high - low) / 2 + max((high - low).max() / 4, 1.0)
     box = Shape(centre=tuple((low + high) / 2), half=tuple(half), round=(False,) * 3)
     return trained.model_copy(update={"vertex": box, "far_end": None})

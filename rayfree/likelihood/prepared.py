@@ -21,7 +21,9 @@ class Prepared:
     events: Events
     time_zero: np.ndarray  # (events,) ns, subtracted from every time of the event
     far_hits: np.ndarray  # (events,) how many were left out
-    _batches: dict[Likelihood, BatchLikelihood] = field(default_factory=dict, init=False, compare=False)
+    _batches: dict[Likelihood, BatchLikelihood] = field(
+        default_factory=dict, init=False, compare=False
+    )
 
     def batch_of(self, likelihood: Likelihood) -> BatchLikelihood:
         """Kept, since the search and the results both need it."""
@@ -34,10 +36,12 @@ class Prepared:
 
 
 def prepare(events: Events, likelihood: Likelihood) -> Prepared:
-    """The one form that a set of hits has, whatever its order, ids, clock or split into pulses. Truth is left behind.
+    """The one form that a set of hits has, whatever its order, ids, clock or split into pulses.
+    Truth is left behind.
 
-    Hits are sorted by sensor and time, equal ones are merged, and times count from the event's median hit. Hits more
-    than `timing.span` from that one are left out: their charge would be taken for the event's light.
+    Hits are sorted by sensor and time, equal ones are merged, and times count from the event's
+    median hit. Hits more than `timing.span` from that one are left out: their charge would be taken
+    for the event's light.
     """
     return prepared_for(events, likelihood.detector, likelihood.hypothesis, likelihood.timing)
 
@@ -50,27 +54,42 @@ def prepared_for(
     columns = events.with_truth(hypothesis).columns
     events = events.keep_hits(detector.on[events.sensor] & (events.charge > 0))
     if np.any(detector.time_offset):
-        events = replace(events, time=events.time - detector.each(detector.time_offset)[events.sensor])
+        events = replace(
+            events, time=events.time - detector.each(detector.time_offset)[events.sensor]
+        )
     median = _median_times(events)
     near = abs(events.time - median[events.owner]) <= timing.span
     far_hits = np.bincount(events.owner[~near], minlength=len(events))
     if not near.all():
         events = events.keep_hits(near)
         median = _median_times(events)
-    owner, time_zero = events.owner, median * ("t" in hypothesis.parameters)
-    time = np.floor((events.time - time_zero[owner]) / grain + 0.5001357) * grain  # no digitiser hits that tie
+    owner = events.owner
+    time_zero = median * ("t" in hypothesis.parameters)
+    time = (
+        np.floor((events.time - time_zero[owner]) / grain + 0.5001357) * grain
+    )  # no digitiser hits that tie
     order = _by_sensor_and_time(events.offsets, detector.rank[events.sensor], time)
-    sensor, time = events.sensor[order], time[order]
+    sensor = events.sensor[order]
+    time = time[order]
     first = np.ones(len(order), bool)
     first[1:] = (np.diff(owner) != 0) | (np.diff(sensor) != 0) | (np.diff(time) != 0)
     charge = np.bincount(np.cumsum(first) - 1, events.charge[order]).astype(np.float32)
-    merged = Events(events.event_id, offsets_of(first)[events.offsets], sensor[first], time[first], charge, {}, columns)
+    merged = Events(
+        events.event_id,
+        offsets_of(first)[events.offsets],
+        sensor[first],
+        time[first],
+        charge,
+        {},
+        columns,
+    )
     return Prepared(merged, time_zero, far_hits)
 
 
 def _median_times(events: Events) -> np.ndarray:
     """By charge, which is summed in integers so that the order of the hits cannot matter."""
-    by_time, lit = _in_order(events.offsets, events.time), events.n_hits > 0
+    by_time = _in_order(events.offsets, events.time)
+    lit = events.n_hits > 0
     running = offsets_of(np.ceil(events.charge[by_time].clip(max=1e6) * 1024.0).astype(np.int64))
     middle = (running[events.offsets[:-1]] + running[events.offsets[1:]] + 1) // 2
     median = np.zeros(len(events))
@@ -79,8 +98,11 @@ def _median_times(events: Events) -> np.ndarray:
 
 
 def _in_order(offsets: np.ndarray, key: np.ndarray, kind: Any = None) -> np.ndarray:
-    """Sorts each event's hits alone, which is several times faster than one sort by event and key."""
-    parts = [start + key[start:stop].argsort(kind=kind) for start, stop in pairwise(offsets.tolist())]
+    """Sorts each event's hits alone, which is several times faster than one sort by event and
+    key."""
+    parts = [
+        start + key[start:stop].argsort(kind=kind) for start, stop in pairwise(offsets.tolist())
+    ]
     return np.concatenate(parts) if parts else np.zeros(0, int)
 
 

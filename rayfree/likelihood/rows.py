@@ -22,8 +22,11 @@ class ChargeRows(NamedTuple):
 def sensor_rows(detector: Detector, sensor: np.ndarray, datum: Any, weight: Any) -> np.ndarray:
     """Rows (n, fields of Row) of these sensors."""
     rows = np.empty((len(sensor), FIELDS), np.float32)
-    rows[:, :3], rows[:, 3:6] = detector.position[sensor], detector.direction[sensor]
-    rows[:, 6], rows[:, 7], rows[:, 8] = datum, weight, weight
+    rows[:, :3] = detector.position[sensor]
+    rows[:, 3:6] = detector.direction[sensor]
+    rows[:, 6] = datum
+    rows[:, 7] = weight
+    rows[:, 8] = weight
     return rows
 
 

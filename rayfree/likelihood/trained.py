@@ -155,32 +155,44 @@ class TrainedLikelihood(ABC):
             )
         return self._of_particles(count)
 
-    def outputs(self, term: str, states: np.ndarray, owner: np.ndarray, sensor: np.ndarray, datum: Any) -> np.ndarray:
-        """A term's f (n, m) for the states at `owner` (n,), which is sorted, each with its sensor and data (n, m).
+    def outputs(
+        self, term: str, states: np.ndarray, owner: np.ndarray, sensor: np.ndarray, datum: Any
+    ) -> np.ndarray:
+        """A term's f (n, m) for the states at `owner` (n,), which is sorted, each with its sensor
+        and data (n, m).
 
-        That is ln Λ for `charge`. For `hit` it is ln p(t), which ratios know up to a constant of the sensor.
+        That is ln Λ for `charge`. For `hit` it is ln p(t), which ratios know up to a constant of
+        the sensor.
         """
         states = self.extension.extend(states) if self.extension else states
         datum = np.broadcast_to(datum, (len(owner), np.shape(datum)[-1]))
-        found = np.zeros(datum.shape)
+        net_outputs = np.zeros(datum.shape)
         for sensors, backend in self.parts[term]:
             ours = sensors[sensor]
             counts = np.bincount(owner[ours], minlength=len(states))
             if datum.shape[1] == BLOCK_WIDTH:  # a block for each sensor
-                blocks = Blocks(self.sensors.rows[sensor[ours], :, None].repeat(BLOCK_WIDTH, axis=2), offsets_of(counts))
+                blocks = Blocks(
+                    self.sensors.rows[sensor[ours], :, None].repeat(BLOCK_WIDTH, axis=2),
+                    offsets_of(counts),
+                )
                 blocks.values[:, DATUM] = datum[ours]
-                found[ours] = backend.values(blocks, states)
+                net_outputs[ours] = backend.values(blocks, states)
                 continue
-            rows, counts = self.sensors.rows[sensor[ours]].repeat(datum.shape[1], axis=0), counts * datum.shape[1]
+            rows = self.sensors.rows[sensor[ours]].repeat(datum.shape[1], axis=0)
+            counts = counts * datum.shape[1]
             rows[:, DATUM] = datum[ours].ravel()
             values = backend.values(Blocks.of(rows, counts), states).ravel()
-            found[ours] = values[Blocks.places(counts)].reshape(-1, datum.shape[1])
-        return found
+            net_outputs[ours] = values[Blocks.places(counts)].reshape(-1, datum.shape[1])
+        return net_outputs
 
     def expected(self, states: np.ndarray, owner: np.ndarray, sensor: np.ndarray) -> np.ndarray:
-        """Λ_s in photons, noise included, for the states at `owner` and their sensors; if it `knows_charges`."""
+        """Λ_s in photons, noise included, for the states at `owner` and their sensors; if it
+        `knows_charges`."""
         log_charge = self.outputs("charge", states, owner, sensor, np.zeros(1))[:, 0]
-        return np.exp(log_charge.clip(max=MAX_LOG_CHARGE)) * self.detector.each(self.sensors.gain)[sensor]
+        return (
+            np.exp(log_charge.clip(max=MAX_LOG_CHARGE))
+            * self.detector.each(self.sensors.gain)[sensor]
+        )
 
 
 def each_particle(state: Vector, count: int) -> list[Vector]:
@@ -193,9 +205,14 @@ class LearnedBatch:
     """The hit term and the charge term, each as sums over rows."""
 
     def __init__(
-        self, hit: list[tuple[Backend, Blocks]], charge: list[tuple[Backend, Blocks]], extension: StateExtension | None = None
+        self,
+        hit: list[tuple[Backend, Blocks]],
+        charge: list[tuple[Backend, Blocks]],
+        extension: StateExtension | None = None,
     ) -> None:
-        self.hit, self.charge, self.extension = hit, charge, extension
+        self.hit = hit
+        self.charge = charge
+        self.extension = extension
 
     def terms(self, event: np.ndarray, states: np.ndarray) -> dict[str, np.ndarray]:
         states = self.extension.extend(states) if self.extension else states
@@ -206,7 +223,9 @@ class LearnedBatch:
         return {"hit": hit, "charge": charge}
 
     def derivatives(self, event: np.ndarray, states: np.ndarray) -> Derivatives:
-        states, jacobian = self.extension.extend_with_jacobian(states) if self.extension else (states, None)
+        states, jacobian = (
+            self.extension.extend_with_jacobian(states) if self.extension else (states, None)
+        )
         total = Derivatives.zeros(*states.shape)
         for backend, blocks in self.hit + self.charge:
             backend.add_derivatives(blocks, event, states, total)

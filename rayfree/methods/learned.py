@@ -19,7 +19,7 @@ def learned_likelihood(
     settings: PlacementSettings | None = None,
 ) -> TrainedLikelihood:
     """On the training detector, unless another is given."""
-    detector = detector or model.detector
+    detector = (detector or model.detector).spelt_as(model.metadata.kinds)
     placement = Placement.of(model, detector, settings or PlacementSettings())
     guide = None
     if model.metadata.proposal and not placement.elsewhere:

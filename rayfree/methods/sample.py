@@ -30,19 +30,30 @@ class Sample:
     @classmethod
     def of(cls, store: EventStore, hypothesis: Hypothesis, validation_share: float) -> Sample:
         parts = np.unique(np.linspace(0, len(store.parts) - 1, SAMPLED_PARTS).round().astype(int))
-        share = min(SAMPLED_EVENTS / len(store), SAMPLED_HITS / store.total("hits")) * len(store.parts) / len(parts)
-        rng, batches = np.random.default_rng(0), []
+        share = (
+            min(SAMPLED_EVENTS / len(store), SAMPLED_HITS / store.total("hits"))
+            * len(store.parts)
+            / len(parts)
+        )
+        rng = np.random.default_rng(0)
+        batches = []
         for part in parts:
             events = labelled(store.part(part), hypothesis)
             batches.append(
-                events.take(~held_out(events.event_id, validation_share) & (rng.random(len(events)) < share))
+                events.take(
+                    ~held_out(events.event_id, validation_share) & (rng.random(len(events)) < share)
+                )
             )
         events = Events.join(batches)
         events = events.keep_hits(store.detector.on[events.sensor] & (events.charge > 0))
         if not len(events.time):
-            raise InputError(f"{store.path} cannot be trained on: none of its training events has a hit.")
+            raise InputError(
+                f"{store.path} cannot be trained on: none of its training events has a hit."
+            )
         states = hypothesis.states(events.truth)
-        distance = np.linalg.norm(store.detector.position[events.sensor] - State(states).vertex[events.owner], axis=1)
+        distance = np.linalg.norm(
+            store.detector.position[events.sensor] - State(states).vertex[events.owner], axis=1
+        )
         return cls(events, states, distance, events.time - State(states).time[events.owner])
 
     def delays(self, light_speed: float) -> np.ndarray:
@@ -51,6 +62,7 @@ class Sample:
 
 
 def peak_width(delays: np.ndarray) -> float:
-    """Eight times the shortest span that holds a sixteenth of the hits: 1.25 σ of a Gaussian, and deaf to noise."""
+    """Eight times the shortest span that holds a sixteenth of the hits: 1.25 σ of a Gaussian, and
+    deaf to noise."""
     span = max(len(delays) // 16, 1)
     return float(max(8 * (delays[span:] - delays[:-span]).min(initial=1e3), 0.05))

@@ -32,10 +32,13 @@ class Perceptron(nn.Module):
 
     def __init__(self, sample: Tensor, shape: NetShape, outputs: int = 1) -> None:
         super().__init__()
-        mean, spread = sample.double().mean(0), sample.double().std(0)
+        mean = sample.double().mean(0)
+        spread = sample.double().std(0)
         self.register_buffer("mean", mean.float())
         # An input that never varies is switched off, not divided by zero.
-        self.register_buffer("scale", torch.where(spread > 1e-6 * (1 + mean.abs()), 1 / spread, 0).float())
+        self.register_buffer(
+            "scale", torch.where(spread > 1e-6 * (1 + mean.abs()), 1 / spread, 0).float()
+        )
         sizes = [sample.shape[1], *[shape.width] * shape.depth, outputs]
         self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(sizes))
         for layer in self.layers[:-1]:

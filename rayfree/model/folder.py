@@ -25,13 +25,18 @@ class Model:
 
     metadata: Metadata
     detector: Detector
-    weights: dict[str, np.ndarray]  # "<hit|charge>.<kind or emitter>.<relative|marginal>.<layer>.<weight|bias>"
+    weights: dict[
+        str, np.ndarray
+    ]  # "<hit|charge>.<kind or emitter>.<relative|marginal>.<layer>.<weight|bias>"
     history: list[dict[str, float]]  # a row for each epoch
 
     def layers(self, net: str, kind: int | str, part: str = "relative") -> Layers:
         prefix = f"{net}.{kind}.{part}"
         depth = sum(name.startswith(prefix + ".") for name in self.weights) // 2
-        return [(self.weights[f"{prefix}.{n}.weight"], self.weights[f"{prefix}.{n}.bias"]) for n in range(depth)]
+        return [
+            (self.weights[f"{prefix}.{n}.weight"], self.weights[f"{prefix}.{n}.bias"])
+            for n in range(depth)
+        ]
 
     @property
     def choices(self) -> tuple[Choice, ...]:
@@ -48,7 +53,9 @@ class Model:
             values["shuffle"] = metadata.shuffle
             values["chargenet.loss"] = "classifier" if features.charge_is_input else "poisson"
         for net in ("hit", "charge"):
-            layers = self.layers(net, metadata.hypothesis.light_source.emitters()[0] if metadata.rates else 0)
+            layers = self.layers(
+                net, metadata.hypothesis.light_source.emitters()[0] if metadata.rates else 0
+            )
             values[f"{net}net.depth"] = len(layers) - 1
             values[f"{net}net.width"] = len(layers[0][1])
         why = "as the model has it"
@@ -58,27 +65,39 @@ class Model:
         """The same rates, for events that hold only each sensor's first time and total charge."""
         rates = self.metadata.rates
         if rates is None:
-            raise InputError("these events hold first hits, which need a model with `train.method: rates`.")
+            raise InputError(
+                "these events hold first hits, which need a model with `train.method: rates`."
+            )
         if rates.first_hits:
             return self
-        changes = {"rates": rates.model_copy(update={"first_hits": True}), "proposal": None, "misfits": None}
+        changes = {
+            "rates": rates.model_copy(update={"first_hits": True}),
+            "proposal": None,
+            "misfits": None,
+        }
         return replace(self, metadata=self.metadata.model_copy(update=changes))
 
     @property
     def fingerprint(self) -> str:
-        return digest(safetensors.numpy.save(self.weights) + self.metadata.model_dump_json().encode())
+        return digest(
+            safetensors.numpy.save(self.weights) + self.metadata.model_dump_json().encode()
+        )
 
     def save(self, folder: UPath) -> None:
         weights = safetensors.numpy.save(self.weights)
         write_whole(folder / "weights.safetensors", weights)
         write_json(folder / "detector.json", self.detector.to_json())
         metadata = self.metadata.model_dump(mode="json")
-        write_json(folder / "model.json", {**metadata, "weights_checksum": digest(weights), "history": self.history})
+        write_json(
+            folder / "model.json",
+            {**metadata, "weights_checksum": digest(weights), "history": self.history},
+        )
 
     @staticmethod
     def is_in(folder: UPath) -> bool:
         """Whether `save` got to its end there."""
-        return (folder / "model.json").exists()
+        files = ("model.json", "weights.safetensors", "detector.json")
+        return all((folder / name).exists() for name in files)
 
     @classmethod
     def load(cls, path: PathLike) -> Model:

@@ -34,9 +34,13 @@ class Metadata(Settings):
     validation_share: float
     store_fingerprint: str
     shuffle: Shuffle = added("hypotheses")
-    widening: dict[str, float] = added({})  # of each parameter's intervals; empty unless the model is calibrated
+    widening: dict[str, float] = added(
+        {}
+    )  # of each parameter's intervals; empty unless the model is calibrated
     widening_hits: tuple[float, ...] = added(())  # where it depends on the event: numbers of hits,
-    widening_by_hits: dict[str, tuple[float, ...]] = added({})  # and each parameter's factor at those
+    widening_by_hits: dict[str, tuple[float, ...]] = added(
+        {}
+    )  # and each parameter's factor at those
     widening_tails: dict[str, float] = added({})  # how each factor grows with the interval's level
     widening_tail: float = added(1.0)  # for parameters without their own
     rates: Rates | None = added(None)  # if it learned rates, and not likelihood ratios
@@ -45,7 +49,9 @@ class Metadata(Settings):
     proposal: Encoding | None = added(None)  # if it has an amortised posterior
     fast_widening: dict[str, float] = added({})  # of its intervals
     misfits: Misfits | None = added(None)  # measured with the widening
-    first_events: tuple[str, ...] = added(())  # of the training store, by which another store shows that it shares them
+    first_events: tuple[str, ...] = added(
+        ()
+    )  # of the training store, by which another store shows that it shares them
     notes: tuple[str, ...] = added((), alias="choices")  # what else a user should know, in words
     resolved: tuple[Choice, ...] = added(())  # what the job left to the data
 
@@ -74,7 +80,9 @@ class Metadata(Settings):
 
     def for_calibration(self, event_id: np.ndarray) -> np.ndarray:
         """Half of the training store's held-out events."""
-        return held_out(event_id, self.validation_share) & ~held_out(event_id, self.validation_share / 2)
+        return held_out(event_id, self.validation_share) & ~held_out(
+            event_id, self.validation_share / 2
+        )
 
     def for_tests(self, event_id: np.ndarray) -> np.ndarray:
         """The training store's events that were neither trained nor calibrated on."""

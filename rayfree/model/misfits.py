@@ -11,7 +11,8 @@ from rayfree.settings import Settings
 
 LEVELS = np.array([0.002, *np.arange(0.02, 0.985, 0.02), 0.99])  # of the quantiles that are kept
 TAIL_FROM = -6  # beyond the last, the p-value goes on falling as it does from this one
-EVENTS_PER_GROUP, MOST_GROUPS = 250, 6
+EVENTS_PER_GROUP = 250
+MOST_GROUPS = 6
 
 
 class Misfits(Settings):
@@ -25,24 +26,40 @@ class Misfits(Settings):
     @classmethod
     def measure(cls, misfits: np.ndarray, hits: np.ndarray) -> Misfits:
         """From misfits (2, events)."""
-        groups = np.array_split(np.argsort(hits), int(np.clip(len(hits) // EVENTS_PER_GROUP, 1, MOST_GROUPS)))
-        low, centre, high = np.stack([np.quantile(misfits[:, rows], [0.1, 0.5, 0.9], axis=1) for rows in groups], -1)
+        groups = np.array_split(
+            np.argsort(hits), int(np.clip(len(hits) // EVENTS_PER_GROUP, 1, MOST_GROUPS))
+        )
+        low, centre, high = np.stack(
+            [np.quantile(misfits[:, rows], [0.1, 0.5, 0.9], axis=1) for rows in groups], -1
+        )
         knots = [np.median(hits[rows]) + 1e-6 * number for number, rows in enumerate(groups)]
-        found = cls(hits=tuple(knots), centre=centre.tolist(), width=((high - low) / 2.563 + 1e-3).tolist())
-        quantiles = np.quantile(found._together(misfits, hits), LEVELS) + 1e-9 * np.arange(len(LEVELS))
-        return found.model_copy(update={"quantiles": tuple(quantiles.tolist())})
+        measured = cls(
+            hits=tuple(knots), centre=centre.tolist(), width=((high - low) / 2.563 + 1e-3).tolist()
+        )
+        quantiles = np.quantile(measured._together(misfits, hits), LEVELS) + 1e-9 * np.arange(
+            len(LEVELS)
+        )
+        return measured.model_copy(update={"quantiles": tuple(quantiles.tolist())})
 
     def _together(self, misfits: np.ndarray, hits: np.ndarray) -> np.ndarray:
         """Large where either is, or both are somewhat."""
-        at, knots = np.log(np.maximum(hits, 1)), np.log(self.hits)
-        centre, width = (np.array([np.interp(at, knots, row) for row in rows]) for rows in (self.centre, self.width))
+        at = np.log(np.maximum(hits, 1))
+        knots = np.log(self.hits)
+        centre, width = (
+            np.array([np.interp(at, knots, row) for row in rows])
+            for rows in (self.centre, self.width)
+        )
         time, charge = (misfits - centre) / width
         return logsumexp([2 * time, 2 * charge, np.sqrt(2) * (time + charge)], axis=0) / 2
 
     def p_value(self, misfits: np.ndarray, hits: np.ndarray) -> np.ndarray:
-        together, quantiles, logs = self._together(misfits, hits), self.quantiles, np.log1p(-LEVELS)
+        together = self._together(misfits, hits)
+        quantiles = self.quantiles
+        logs = np.log1p(-LEVELS)
         slope = (logs[-1] - logs[TAIL_FROM]) / (quantiles[-1] - quantiles[TAIL_FROM])
-        return np.exp(np.interp(together, quantiles, logs) + slope * (together - quantiles[-1]).clip(0))
+        return np.exp(
+            np.interp(together, quantiles, logs) + slope * (together - quantiles[-1]).clip(0)
+        )
 
 
 @cache

@@ -24,23 +24,31 @@ class Pulses(Settings):
     def measure(cls, events: Events) -> Pulses:
         order = np.lexsort((events.time, events.sensor, events.owner))
         same = (np.diff(events.owner[order]) == 0) & (np.diff(events.sensor[order]) == 0)
-        gaps, merge = np.diff(events.time[order])[same], 0.0
+        gaps = np.diff(events.time[order])[same]
+        merge = 0.0
         if len(gaps) >= 1000 and (events.charge > 1.5).any():
             shortest, short = np.quantile(gaps, [0.005, 0.05])
-            merge = float(shortest) if shortest > 0.4 * short else 0.0  # without merging, gaps are even down to 0
+            merge = (
+                float(shortest) if shortest > 0.4 * short else 0.0
+            )  # without merging, gaps are even down to 0
         charge = events.charge[events.charge > 0].astype(float)
         if (abs(charge - charge.round()) < 1e-3).all():
             return cls(merge=merge)
         return cls(**_fitted_charges(charge), merge=merge)
 
     def photons(self, charge: np.ndarray) -> np.ndarray:
-        """E[n | charge]. Counting a lone photon as 1, whatever its charge, takes the sensor's smearing out."""
+        """E[n | charge].
+
+        Counting a lone photon as 1, whatever its charge, takes the sensor's smearing out.
+        """
         if not self.smear:
             return charge / self.gain
         grid = np.linspace(0, MOST_RESOLVED * self.gain, 200)
         joint = _joint(grid, self.gain, self.smear, self.slope)
         means = joint @ np.arange(1, joint.shape[1] + 1) / joint.sum(axis=1)
-        return (np.interp(charge, grid, means) + (charge - grid[-1]).clip(0) / self.gain) * (charge > 0)
+        return (np.interp(charge, grid, means) + (charge - grid[-1]).clip(0) / self.gain) * (
+            charge > 0
+        )
 
     def undone(self, events: Events, first_hits: bool = False) -> Events:
         """With each pulse's number of photons as its charge, and their mean time as its time."""
@@ -52,7 +60,9 @@ class Pulses(Settings):
 def _joint(charge: np.ndarray, gain: float, smear: float, slope: float) -> np.ndarray:
     """p(charge, n), up to a constant. Shape: (charges, n from 1)."""
     n = np.arange(1, 4 * MOST_RESOLVED)
-    return n ** (-slope - 0.5) * np.exp(-0.5 * ((charge[:, None] - n * gain) ** 2 / (n * smear**2)).clip(max=600))
+    return n ** (-slope - 0.5) * np.exp(
+        -0.5 * ((charge[:, None] - n * gain) ** 2 / (n * smear**2)).clip(max=600)
+    )
 
 
 def _fitted_charges(charge: np.ndarray) -> dict[str, float]:
@@ -60,7 +70,9 @@ def _fitted_charges(charge: np.ndarray) -> dict[str, float]:
     from scipy.optimize import minimize
 
     middle = float(np.median(charge))
-    counts, edges = np.histogram(charge, 80, (min(np.quantile(charge, 0.002), 0.9 * middle), 4 * middle))
+    counts, edges = np.histogram(
+        charge, 80, (min(np.quantile(charge, 0.002), 0.9 * middle), 4 * middle)
+    )
 
     def loss(values: np.ndarray) -> float:
         density = _joint((edges[1:] + edges[:-1]) / 2, *values).sum(axis=1)

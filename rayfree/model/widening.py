@@ -1,8 +1,9 @@
 """Widening a posterior's intervals until they hold.
 
-The likelihood takes hits to be independent, given θ. Where all hits of an event share something that θ leaves out,
-such as the path of a scattering electron, its posteriors are too narrow. One factor s for each parameter mends that.
-An interval of level p is then read at the level that would make a Gaussian posterior s times as wide.
+The likelihood takes hits to be independent, given θ. Where all hits of an event share something
+that θ leaves out, such as the path of a scattering electron, its posteriors are too narrow. One
+factor s for each parameter mends that. An interval of level p is then read at the level that would
+make a Gaussian posterior s times as wide.
 """
 
 from __future__ import annotations
@@ -34,20 +35,28 @@ class Factors(NamedTuple):
 
     def error(self, name: str) -> Any:
         """The factor on a standard error."""
-        return self.of.get(name, 1.0) * standard_miss(name, (1 + PIVOT) / 2) ** (1 - self.tails.get(name, 1.0))
+        return self.of.get(name, 1.0) * standard_miss(name, (1 + PIVOT) / 2) ** (
+            1 - self.tails.get(name, 1.0)
+        )
 
 
 @dataclass(frozen=True)
 class Widening:
-    """Each parameter's factor: one for all events, or else interpolated in the logarithm of the number of hits."""
+    """Each parameter's factor: one for all events, or else interpolated in the logarithm of the
+    number of hits."""
 
     average: Mapping[str, float] = field(default_factory=dict)
     hits: Sequence[float] = ()
     by_hits: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    tails: Mapping[str, float] = field(default_factory=dict)  # above 1, wide intervals grow more than narrow ones
+    tails: Mapping[str, float] = field(
+        default_factory=dict
+    )  # above 1, wide intervals grow more than narrow ones
 
     def at(self, hits: Any) -> Factors:
-        varying = {n: np.interp(np.log(np.maximum(hits, 1)), np.log(self.hits), s) for n, s in self.by_hits.items()}
+        varying = {
+            n: np.interp(np.log(np.maximum(hits, 1)), np.log(self.hits), s)
+            for n, s in self.by_hits.items()
+        }
         return Factors({**self.average, **varying}, self.tails)
 
 
@@ -58,9 +67,11 @@ def standard_miss(name: str, level: Any) -> Any:
 
 
 def widened(name: str, level: Any, factor: Any, tail: float = 1.0) -> Any:
-    """Φ(s Φ⁻¹(p)) for a quantile, and 1 − (1 − p)^(s²) for a cone, where s grows with the level as `tail` says."""
+    """Φ(s Φ⁻¹(p)) for a quantile, and 1 − (1 − p)^(s²) for a cone, where s grows with the level as
+    `tail` says."""
     if tail == 1 and np.all(factor == 1):
         return level
-    miss, pivot = standard_miss(name, np.clip(level, 0, 1)), standard_miss(name, PIVOT if name == "direction" else (1 + PIVOT) / 2)
+    miss = standard_miss(name, np.clip(level, 0, 1))
+    pivot = standard_miss(name, PIVOT if name == "direction" else (1 + PIVOT) / 2)
     miss = factor * pivot * np.sign(miss) * abs(miss / pivot) ** tail
     return -np.expm1(-(miss**2) / 2) if name == "direction" else ndtr(miss)

@@ -1,1 +1,2 @@
-"""The hypothesis, and all that knows how its state is laid out: region, prior and local coordinates."""
+"""The hypothesis, and all that knows how its state is laid out: region, prior and local
+coordinates."""

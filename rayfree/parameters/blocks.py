@@ -1,4 +1,7 @@
-"""The blocks that a hypothesis is made of. Each knows its entries of the state, and all that follows from its shape."""
+"""The blocks that a hypothesis is made of.
+
+Each knows its entries of the state, and all that follows from its shape.
+"""
 
 from __future__ import annotations
 
@@ -54,21 +57,28 @@ class Block:
         return {name: states[..., self.first + n] for n, name in enumerate(self.names)}
 
     def slopes(self, values: Values, by_state: np.ndarray) -> dict[str, np.ndarray]:
-        """Derivatives by the state (n, state_size) at these values, as derivatives by its parameters."""
+        """Derivatives by the state (n, state_size) at these values, as derivatives by its
+        parameters."""
         return Block.values(self, by_state)
 
     def limits(self, name: str, region: Bounds) -> tuple[float, float]:
         return region.low[self.first - LOG_ENERGY], region.high[self.first - LOG_ENERGY]
 
     def prior_sides(self, region: Bounds, free: Sequence[str]) -> list[float]:
-        """Of the box that the prior fills, in the measure that its density is in. A held parameter has none."""
+        """Of the box that the prior fills, in the measure that its density is in.
+
+        A held parameter has none.
+        """
         return [float(np.ptp(Block.limits(self, self.names[0], region)))]
 
     def residual(self, name: str, ours: np.ndarray, true: np.ndarray) -> np.ndarray:
         return ours - true
 
     def miss(self, ours: Values, true: Values, known: Sequence[str]) -> dict[str, np.ndarray]:
-        """The size of each event's error, under the name that reports give it. `known` are those of its names."""
+        """The size of each event's error, under the name that reports give it.
+
+        `known` are those of its names.
+        """
         return {name: abs(ours[name] - true[name]) for name in known}
 
     def centre(self, samples: Samples, robust: bool) -> dict[str, np.ndarray]:
@@ -84,7 +94,9 @@ class Position(Block):
     """The vertex, in m."""
 
     def limits(self, name: str, region: Bounds) -> tuple[float, float]:
-        centre, half = (ends[self.names.index(name)] for ends in (region.vertex.centre, region.vertex.half))
+        centre, half = (
+            ends[self.names.index(name)] for ends in (region.vertex.centre, region.vertex.half)
+        )
         return centre - half, centre + half
 
     def prior_sides(self, region: Bounds, free: Sequence[str]) -> list[float]:
@@ -94,7 +106,11 @@ class Position(Block):
         return {"vertex": np.sqrt(sum((ours[axis] - true[axis]) ** 2 for axis in known))}
 
     def centre(self, samples: Samples, robust: bool) -> dict[str, np.ndarray]:
-        return dict(zip(self.names, _middle(samples, VERTEX.start, MEDIAN_STEPS).T, strict=True)) if robust else {}
+        return (
+            dict(zip(self.names, _middle(samples, VERTEX.start, MEDIAN_STEPS).T, strict=True))
+            if robust
+            else {}
+        )
 
 
 class Time(Block):
@@ -120,9 +136,11 @@ class Direction(Block):
         return dict(zip(ANGLES, came_from_angles(states[..., DIRECTION]), strict=True))
 
     def slopes(self, values: Values, by_state: np.ndarray) -> dict[str, np.ndarray]:
-        azimuth, zenith = values["azimuth"], values["zenith"]
+        azimuth = values["azimuth"]
+        zenith = values["zenith"]
         turning = {
-            "azimuth": travel_direction(azimuth + np.pi / 2, np.pi / 2) * np.sin(zenith * np.ones(1))[:, None],
+            "azimuth": travel_direction(azimuth + np.pi / 2, np.pi / 2)
+            * np.sin(zenith * np.ones(1))[:, None],
             "zenith": travel_direction(azimuth, zenith + np.pi / 2),
         }
         return {name: (by_state[:, DIRECTION] * way).sum(axis=1) for name, way in turning.items()}
@@ -139,18 +157,27 @@ class Direction(Block):
     def miss(self, ours: Values, true: Values, known: Sequence[str]) -> dict[str, np.ndarray]:
         if len(known) < 2:
             return {}
-        return {"direction": np.arccos(np.sum(np.multiply(self.entries(ours), self.entries(true)), axis=0).clip(-1, 1))}
+        return {
+            "direction": np.arccos(
+                np.sum(np.multiply(self.entries(ours), self.entries(true)), axis=0).clip(-1, 1)
+            )
+        }
 
     def centre(self, samples: Samples, robust: bool) -> dict[str, np.ndarray]:
         return dict(
-            zip(ANGLES, came_from_angles(_middle(samples, DIRECTION.start, MEDIAN_STEPS * robust)), strict=True)
+            zip(
+                ANGLES,
+                came_from_angles(_middle(samples, DIRECTION.start, MEDIAN_STEPS * robust)),
+                strict=True,
+            )
         )
 
     def about(self, states: np.ndarray, centre: Values, owner: np.ndarray) -> dict[str, np.ndarray]:
-        found, middle = self.values(states), travel_direction(centre["azimuth"], centre["zenith"])
+        angles = self.values(states)
+        middle = travel_direction(centre["azimuth"], centre["zenith"])
         cosine = np.einsum("nk,nk->n", states[:, DIRECTION], middle[owner])
-        azimuth = unwrapped(found["azimuth"], centre["azimuth"][owner])
-        return found | {"azimuth": azimuth, "direction": np.arccos(cosine.clip(-1, 1))}
+        azimuth = unwrapped(angles["azimuth"], centre["azimuth"][owner])
+        return angles | {"azimuth": azimuth, "direction": np.arccos(cosine.clip(-1, 1))}
 
 
 class Energy(Block):
@@ -170,11 +197,18 @@ class Energy(Block):
         return float(low), float(high)
 
     def miss(self, ours: Values, true: Values, known: Sequence[str]) -> dict[str, np.ndarray]:
-        return {"energy": abs(np.log(ours["energy"] / np.where(true["energy"] > 0, true["energy"], np.nan)))}
+        return {
+            "energy": abs(
+                np.log(ours["energy"] / np.where(true["energy"] > 0, true["energy"], np.nan))
+            )
+        }
 
 
 class Category(Block):
-    """The number of a class. No fit moves it: each class is searched alone, and their evidences are weighed."""
+    """The number of a class.
+
+    No fit moves it: each class is searched alone, and their evidences are weighed.
+    """
 
     def entries(self, values: Values) -> list[Any]:
         return [values.get(self.names[0], 0)]
@@ -204,21 +238,31 @@ def block_with(name: str, blocks: Sequence[Block]) -> Block:
 @vectorised_jit
 def _middle(samples: Samples, first: int, steps: int) -> np.ndarray:
     """Each event's mean of three entries, or with Weiszfeld's steps their geometric median."""
-    found = np.empty((len(samples.offsets) - 1, 3))
-    for event in range(len(found)):
+    middles = np.empty((len(samples.offsets) - 1, 3))
+    for event in range(len(middles)):
         ours = slice(samples.offsets[event], samples.offsets[event + 1])
-        points, weights = samples.states[ours, first : first + 3].T.copy(), samples.weights[ours]
-        pull, distance = weights.copy(), np.empty(len(weights))
+        points = samples.states[ours, first : first + 3].T.copy()
+        weights = samples.weights[ours]
+        pull = weights.copy()
+        distance = np.empty(len(weights))
         for step in range(steps + 1):
             x = y = z = total = mean = 0.0
             for n in range(len(pull)):
-                x, y, z = x + pull[n] * points[0, n], y + pull[n] * points[1, n], z + pull[n] * points[2, n]
+                x = x + pull[n] * points[0, n]
+                y = y + pull[n] * points[1, n]
+                z = z + pull[n] * points[2, n]
                 total += pull[n]
-            x, y, z = x / total, y / total, z / total
+            x = x / total
+            y = y / total
+            z = z / total
             for n in range(len(pull) if step < steps else 0):
-                distance[n] = np.sqrt((points[0, n] - x) ** 2 + (points[1, n] - y) ** 2 + (points[2, n] - z) ** 2)
+                distance[n] = np.sqrt(
+                    (points[0, n] - x) ** 2 + (points[1, n] - y) ** 2 + (points[2, n] - z) ** 2
+                )
                 mean += weights[n] * distance[n]
             for n in range(len(pull) if step < steps else 0):
                 pull[n] = weights[n] / (distance[n] + 0.02 * mean + 1e-12)
-            found[event, 0], found[event, 1], found[event, 2] = x, y, z
-    return found
+            middles[event, 0] = x
+            middles[event, 1] = y
+            middles[event, 2] = z
+    return middles

@@ -1,4 +1,5 @@
-"""Where a fit may move: the free parameters, local coordinates on them, and the limits of the region.
+"""Where a fit may move: the free parameters, local coordinates on them, and the limits of the
+region.
 
 Local coordinates are a step in each free scalar, then up to two turns of the direction.
 """
@@ -39,32 +40,45 @@ class Space(NamedTuple):
     span: np.ndarray  # half the range of each local coordinate
 
     @classmethod
-    def of(cls, hypothesis: Hypothesis, region: Region, held: Mapping[str, float], time_span: float) -> Space:
+    def of(
+        cls, hypothesis: Hypothesis, region: Region, held: Mapping[str, float], time_span: float
+    ) -> Space:
         """`time_span` is how far the vertex time may be from the hits', in ns."""
         free = [name for name in hypothesis.parameters if name not in held]
-        scalars = np.array(sorted(hypothesis.slot(name) for name in free if name not in ANGLES), np.int64)
+        scalars = np.array(
+            sorted(hypothesis.slot(name) for name in free if name not in ANGLES), np.int64
+        )
         turns = sum(name in free for name in ANGLES)
-        axis, side = np.array([0, 0, 1.0]), np.zeros(3)
+        axis = np.array([0, 0, 1.0])
+        side = np.zeros(3)
         if turns == 1 and "zenith" in free:
             side = travel_direction({**hypothesis.held, **held}["azimuth"], np.pi / 2)
             axis = np.cross(axis, side)
         shapes = [shape for shape in (region.vertex, region.far_end) if shape]
-        low, high = (np.array([0.0] * LOG_ENERGY + list(ends)) for ends in (region.low, region.high))
+        low, high = (
+            np.array([0.0] * LOG_ENERGY + list(ends)) for ends in (region.low, region.high)
+        )
         span = (high - low) / 2
-        span[:3], span[TIME] = region.vertex.half, time_span
-        centre, half, is_round = (np.array([getattr(s, key) for s in shapes]) for key in ("centre", "half", "round"))
+        span[:3] = region.vertex.half
+        span[TIME] = time_span
+        centre, half, is_round = (
+            np.array([getattr(s, key) for s in shapes]) for key in ("centre", "half", "round")
+        )
         spans = np.concatenate([span[scalars], np.full(turns, 2.0)])
         extent = hypothesis.light_source.extent() or Extent(0.0)
         law = np.array([extent.scale, extent.energy_power, extent.constant], float)
         slopes = np.zeros(hypothesis.state_size)
         for name, slope in extent.slopes.items():
             slopes[hypothesis.slot(name)] = slope
-        return cls(scalars, turns, axis, side, low, high, centre, half, is_round, law, slopes, spans)
+        return cls(
+            scalars, turns, axis, side, low, high, centre, half, is_round, law, slopes, spans
+        )
 
     def errors(
         self, hypothesis: Hypothesis, free: list[str], states: np.ndarray, information: np.ndarray
     ) -> dict[str, np.ndarray]:
-        """Standard errors from the inverse Fisher information. Limits play no part: a fit on one has no tiny error.
+        """Standard errors from the inverse Fisher information. Limits play no part: a fit on one
+        has no tiny error.
 
         What the hits leave open gets the spread of a flat distribution over its range.
         """
@@ -72,7 +86,11 @@ class Space(NamedTuple):
         azimuth, zenith = came_from_angles(states[:, DIRECTION])
         turning = {
             "azimuth": [np.sin(azimuth), -np.cos(azimuth), 0 * azimuth],
-            "zenith": [-np.cos(zenith) * np.cos(azimuth), -np.cos(zenith) * np.sin(azimuth), np.sin(zenith)],
+            "zenith": [
+                -np.cos(zenith) * np.cos(azimuth),
+                -np.cos(zenith) * np.sin(azimuth),
+                np.sin(zenith),
+            ],
         }
         names = sorted((name for name in free if name not in turning), key=hypothesis.slot)
         basis = np.zeros((count, len(free), size))
@@ -81,29 +99,45 @@ class Space(NamedTuple):
             basis[:, len(names), DIRECTION] = np.column_stack(turning[name])
             names.append(name)
         information = basis @ np.nan_to_num(information) @ basis.mT + np.diag(3 / self.span**2)
-        found = dict(zip(names, np.sqrt(abs(np.linalg.inv(information).diagonal(0, 1, 2))).T, strict=True))
-        if "energy" in found:
-            found["energy"] = found["energy"] * hypothesis.values(states)["energy"]
-        if "azimuth" in found:
-            found["azimuth"] = np.minimum(found["azimuth"] / np.maximum(np.sin(zenith), 1e-9), np.pi / np.sqrt(3))
-        return found
+        by_name = dict(
+            zip(names, np.sqrt(abs(np.linalg.inv(information).diagonal(0, 1, 2))).T, strict=True)
+        )
+        if "energy" in by_name:
+            by_name["energy"] = by_name["energy"] * hypothesis.values(states)["energy"]
+        if "azimuth" in by_name:
+            by_name["azimuth"] = np.minimum(
+                by_name["azimuth"] / np.maximum(np.sin(zenith), 1e-9), np.pi / np.sqrt(3)
+            )
+        return by_name
 
     def local_information(self, states: np.ndarray, information: np.ndarray) -> np.ndarray:
         """(n, size, size), from matrices over the state."""
         frames = (tangents(self.turns, self.axis, state) for state in states)
         return np.array(
-            [local_matrix(self.scalars, *pair) for pair in zip(frames, np.nan_to_num(information), strict=True)]
+            [
+                local_matrix(self.scalars, *pair)
+                for pair in zip(frames, np.nan_to_num(information), strict=True)
+            ]
         )
 
 
-def held_parameters(hypothesis: Hypothesis, region: Region, fix: Mapping[str, float]) -> dict[str, float]:
+def held_parameters(
+    hypothesis: Hypothesis, region: Region, fix: Mapping[str, float]
+) -> dict[str, float]:
     """What the user fixes, once checked, and what never varied in training."""
     for name, value in fix.items():
         if name not in hypothesis.parameters:
-            raise InputError(f'"{name}" is not a parameter of this model. {suggestion(name, hypothesis.parameters)}')
+            raise InputError(
+                f'"{name}" is not a parameter of this model. '
+                f"{suggestion(name, hypothesis.parameters)}"
+            )
         low, high, slack = _allowed(name, hypothesis, region)
-        if name != "azimuth" and (not low - slack <= value <= high + slack or (name == "energy" and value <= 0)):
-            raise InputError(f"{name} cannot be {value:g}: the model holds from {low:.4g} to {high:.4g}.")
+        if name != "azimuth" and (
+            not low - slack <= value <= high + slack or (name == "energy" and value <= 0)
+        ):
+            raise InputError(
+                f"{name} cannot be {value:g}: the model holds from {low:.4g} to {high:.4g}."
+            )
     return {**region.constants, **fix}
 
 
@@ -129,44 +163,59 @@ def clipped(space: Space, states: np.ndarray) -> np.ndarray:
 @jit
 def tangents(turns: int, axis: np.ndarray, state: np.ndarray) -> np.ndarray:
     """(turns, 3): how the direction changes with each turn."""
-    x, y, z = state[4], state[5], state[6]
-    found = np.empty((turns, 3))
+    x = state[4]
+    y = state[5]
+    z = state[6]
+    axes = np.empty((turns, 3))
     if turns == 1:
-        found[0, 0], found[0, 1] = axis[1] * z - axis[2] * y, axis[2] * x - axis[0] * z
-        found[0, 2] = axis[0] * y - axis[1] * x
+        axes[0, 0] = axis[1] * z - axis[2] * y
+        axes[0, 1] = axis[2] * x - axis[0] * z
+        axes[0, 2] = axis[0] * y - axis[1] * x
     elif turns == 2:
-        sign = 1.0 if z >= 0 else -1.0  # an orthonormal pair with no singular point, after Duff et al. (2017)
+        sign = (
+            1.0 if z >= 0 else -1.0
+        )  # an orthonormal pair with no singular point, after Duff et al. (2017)
         a = -1 / (sign + z)
-        found[0, 0], found[0, 1], found[0, 2] = 1 + sign * x * x * a, sign * x * y * a, -sign * x
-        found[1, 0], found[1, 1], found[1, 2] = x * y * a, sign + y * y * a, -y
-    return found
+        axes[0, 0] = 1 + sign * x * x * a
+        axes[0, 1] = sign * x * y * a
+        axes[0, 2] = -sign * x
+        axes[1, 0] = x * y * a
+        axes[1, 1] = sign + y * y * a
+        axes[1, 2] = -y
+    return axes
 
 
 @jit
-def to_local(scalars: np.ndarray, frame: np.ndarray, covector: np.ndarray, local: np.ndarray) -> None:
+def to_local(
+    scalars: np.ndarray, frame: np.ndarray, covector: np.ndarray, local: np.ndarray
+) -> None:
     """Derivatives by the state, as derivatives by the local coordinates."""
     for i, slot in enumerate(scalars):
         local[i] = covector[slot]
     for i in range(len(frame)):
-        local[len(scalars) + i] = frame[i, 0] * covector[4] + frame[i, 1] * covector[5] + frame[i, 2] * covector[6]
+        local[len(scalars) + i] = (
+            frame[i, 0] * covector[4] + frame[i, 1] * covector[5] + frame[i, 2] * covector[6]
+        )
 
 
 @jit
 def local_bases(space: Space, states: np.ndarray) -> np.ndarray:
     """(n, state_size, size): how each state moves with its local coordinates."""
-    found, unit = np.empty((len(states), states.shape[1], len(space.span))), np.eye(states.shape[1])
+    bases = np.empty((len(states), states.shape[1], len(space.span)))
+    unit = np.eye(states.shape[1])
     for n, state in enumerate(states):
         frame = tangents(space.turns, space.axis, state)
         for slot in range(len(state)):
-            to_local(space.scalars, frame, unit[slot], found[n, slot])
-    return found
+            to_local(space.scalars, frame, unit[slot], bases[n, slot])
+    return bases
 
 
 @jit
 def local_matrix(scalars: np.ndarray, frame: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """A matrix over the state, as one over the local coordinates."""
     size = len(scalars) + len(frame)
-    half, local = np.empty((len(matrix), size)), np.empty((size, size))
+    half = np.empty((len(matrix), size))
+    local = np.empty((size, size))
     for i in range(len(matrix)):
         to_local(scalars, frame, matrix[i], half[i])
     for i in range(size):
@@ -176,7 +225,12 @@ def local_matrix(scalars: np.ndarray, frame: np.ndarray, matrix: np.ndarray) -> 
 
 @jit
 def move(
-    scalars: np.ndarray, axis: np.ndarray, frame: np.ndarray, state: np.ndarray, step: np.ndarray, moved: np.ndarray
+    scalars: np.ndarray,
+    axis: np.ndarray,
+    frame: np.ndarray,
+    state: np.ndarray,
+    step: np.ndarray,
+    moved: np.ndarray,
 ) -> None:
     """The state after a local step. Turns are stereographic: a step w turns by 2 atan(|w| / 2)."""
     for slot in range(len(state)):
@@ -186,13 +240,17 @@ def move(
     quarter = 0.0
     for i in range(len(frame)):
         quarter += step[len(scalars) + i] ** 2 / 4
-    height = axis[0] * state[4] + axis[1] * state[5] + axis[2] * state[6] if len(frame) == 1 else 0.0
+    height = (
+        axis[0] * state[4] + axis[1] * state[5] + axis[2] * state[6] if len(frame) == 1 else 0.0
+    )
     for k in range(3 if len(frame) else 0):
         turned = (1 - quarter) * (state[4 + k] - height * axis[k])
         for i in range(len(frame)):
             turned += step[len(scalars) + i] * frame[i, k]
         moved[4 + k] = height * axis[k] + turned / (1 + quarter)
-    length = np.sqrt(moved[4] ** 2 + moved[5] ** 2 + moved[6] ** 2)  # rounding would grow from step to step
+    length = np.sqrt(
+        moved[4] ** 2 + moved[5] ** 2 + moved[6] ** 2
+    )  # rounding would grow from step to step
     for k in range(4, 7):
         moved[k] /= length
 
@@ -205,7 +263,8 @@ def limit_count(space: Space) -> int:
 
 @jit
 def constraints(space: Space, state: np.ndarray, excess: np.ndarray, slope: np.ndarray) -> float:
-    """How far the state is past each limit, as a share of the half-width, and the derivative of that by the state.
+    """How far the state is past each limit, as a share of the half-width, and the derivative of
+    that by the state.
 
     `slope` may have no rows. Returns the largest excess, which is negative inside.
     """
@@ -216,11 +275,16 @@ def constraints(space: Space, state: np.ndarray, excess: np.ndarray, slope: np.n
     share = space.length_law[2]
     for slot in range(LOG_ENERGY + 1, len(state)):
         share += length_slopes[slot] * state[slot]
-    centre, half, is_round, low, high = space.centre, space.half, space.round, space.low, space.high
+    centre = space.centre
+    half = space.half
+    is_round = space.round
+    low = space.low
+    high = space.high
     excess.fill(-1.0)
     slope.fill(0.0)
     for shape in range(len(centre)):
-        length, radius = shape * full_length * share, 1e-30
+        length = shape * full_length * share
+        radius = 1e-30
         for k in range(3):
             if half[shape, k] > 0:
                 scaled = (state[k] + length * state[4 + k] - centre[shape, k]) / half[shape, k]
@@ -230,7 +294,9 @@ def constraints(space: Space, state: np.ndarray, excess: np.ndarray, slope: np.n
                 else:
                     excess[row] = abs(scaled) - 1
                 if wanted:
-                    slope[row, k] = (scaled if is_round[shape, k] else np.sign(scaled)) / half[shape, k]
+                    slope[row, k] = (scaled if is_round[shape, k] else np.sign(scaled)) / half[
+                        shape, k
+                    ]
         radius = np.sqrt(radius)
         excess[4 * shape + 3] = radius - 1
         for row in range(4 * shape, 4 * shape + 4 if wanted else 0):
@@ -243,12 +309,14 @@ def constraints(space: Space, state: np.ndarray, excess: np.ndarray, slope: np.n
                     slope[row, slot] += shape * full_length * length_slopes[slot] * by_length
     for slot in space.scalars:
         if slot >= LOG_ENERGY:
-            row, width = 4 * len(centre) + slot - LOG_ENERGY, (high[slot] - low[slot]) / 2
+            row = 4 * len(centre) + slot - LOG_ENERGY
+            width = (high[slot] - low[slot]) / 2
             scaled = (state[slot] - low[slot]) / width - 1
             excess[row] = abs(scaled) - 1
             if wanted:
                 slope[row, slot] = np.sign(scaled) / width
-    side, largest = space.side, -np.inf
+    side = space.side
+    largest = -np.inf
     if side[0] or side[1] or side[2]:
         excess[-1] = -(side[0] * state[4] + side[1] * state[5] + side[2] * state[6])
         for k in range(3 if wanted else 0):
@@ -261,29 +329,42 @@ def constraints(space: Space, state: np.ndarray, excess: np.ndarray, slope: np.n
 @jit
 def excesses(space: Space, states: np.ndarray) -> np.ndarray:
     """For each state, how far it is past its worst limit."""
-    found, excess, no_slope = np.empty(len(states)), np.empty(limit_count(space)), np.empty((0, 0))
+    largest = np.empty(len(states))
+    excess = np.empty(limit_count(space))
+    no_slope = np.empty((0, 0))
     for k in range(len(states)):
-        found[k] = constraints(space, states[k], excess, no_slope)
-    return found
+        largest[k] = constraints(space, states[k], excess, no_slope)
+    return largest
 
 
 @vectorised_jit
-def steps_to(space: Space, centre: np.ndarray, frame: np.ndarray, samples: np.ndarray) -> np.ndarray:
+def steps_to(
+    space: Space, centre: np.ndarray, frame: np.ndarray, samples: np.ndarray
+) -> np.ndarray:
     """The local steps (size, n) that lead from `centre` to the samples: the inverse of `move`."""
-    local, first_turn = np.empty((len(space.span), samples.shape[1])), len(space.scalars)
+    local = np.empty((len(space.span), samples.shape[1]))
+    first_turn = len(space.scalars)
     for i, slot in enumerate(space.scalars):
         middle = centre[slot]
         for n in range(samples.shape[1]):
             local[i, n] = samples[slot, n] - middle
     axis = space.axis
     height = (axis[0] * centre[4] + axis[1] * centre[5] + axis[2] * centre[6]) * (space.turns == 1)
-    x, y, z = centre[4] - axis[0] * height, centre[5] - axis[1] * height, centre[6] - axis[2] * height
+    x = centre[4] - axis[0] * height
+    y = centre[5] - axis[1] * height
+    z = centre[6] - axis[2] * height
     radius_squared = x * x + y * y + z * z + 1e-12
     for i in range(space.turns):
-        a, b, c = frame[i, 0], frame[i, 1], frame[i, 2]
+        a = frame[i, 0]
+        b = frame[i, 1]
+        c = frame[i, 2]
         for n in range(samples.shape[1]):
-            u, v, w = samples[4, n], samples[5, n], samples[6, n]
-            local[first_turn + i, n] = 2 * (a * u + b * v + c * w) / (radius_squared + x * u + y * v + z * w)
+            u = samples[4, n]
+            v = samples[5, n]
+            w = samples[6, n]
+            local[first_turn + i, n] = (
+                2 * (a * u + b * v + c * w) / (radius_squared + x * u + y * v + z * w)
+            )
     return local
 
 
@@ -296,11 +377,17 @@ def clip_scalars(space: Space, state: np.ndarray) -> None:
 
 
 @jit
-def gradient_change(old: np.ndarray, state: np.ndarray, new: np.ndarray, moved: np.ndarray, change: np.ndarray) -> None:
-    """From the gradient `old` at `state` to `new` at `moved`. Only the part along the unit sphere counts."""
+def gradient_change(
+    old: np.ndarray, state: np.ndarray, new: np.ndarray, moved: np.ndarray, change: np.ndarray
+) -> None:
+    """From the gradient `old` at `state` to `new` at `moved`.
+
+    Only the part along the unit sphere counts.
+    """
     before = after = 0.0
     for i in range(4, 7):
-        before, after = before + old[i] * state[i], after + new[i] * moved[i]
+        before = before + old[i] * state[i]
+        after = after + new[i] * moved[i]
     for i in range(len(change)):
         change[i] = new[i] - old[i]
     for i in range(4, 7):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field, model_validator
 
+from rayfree.errors import spelling_in
 from rayfree.parameters.angles import ANGLES
 from rayfree.parameters.blocks import Block, block_with, blocks_of
 from rayfree.parameters.layout import DIRECTION, FIRST_SCALAR, TIME, VERTEX
@@ -20,16 +21,38 @@ from rayfree.sources.source import COMMON
 from rayfree.sources.vectors import Vector
 from rayfree.sources.view import Particle
 
-UNITS = {"x": "m", "y": "m", "z": "m", "t": "ns", "azimuth": "rad", "zenith": "rad", "energy": "GeV"}
-RESERVED = ("event_id", "status", "n_hits", "charge", "nll", "ess", "direction", "source_file", "source_event_id")
+UNITS = {
+    "x": "m",
+    "y": "m",
+    "z": "m",
+    "t": "ns",
+    "azimuth": "rad",
+    "zenith": "rad",
+    "energy": "GeV",
+}
+RESERVED = (
+    "event_id",
+    "status",
+    "n_hits",
+    "charge",
+    "nll",
+    "ess",
+    "direction",
+    "source_file",
+    "source_event_id",
+)
 _COMMON_DEFAULTS = dict.fromkeys(COMMON, 0.0) | {"energy": 1.0}
 
 
 class Classes(Settings):
-    """Types of particle. Each has its own prior, and holds any parameter that never varies within it."""
+    """Types of particle.
+
+    Each has its own prior, and holds any parameter that never varies within it.
+    """
 
     column: str = Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$")
-    """The column of the truth that gives the type: one of `names`, or its place among them, from 0."""
+    """The column of the truth that gives the type: one of `names`, or its place among them, from
+    0."""
     names: tuple[str, ...] = Field(min_length=2, max_length=16)
     """Results get a column `p_NAME` for each."""
     values: tuple[float, ...] = ()
@@ -37,7 +60,9 @@ class Classes(Settings):
 
     @model_validator(mode="after")
     def _names_are_usable(self) -> Classes:
-        if len(set(self.names)) < len(self.names) or not all(re.fullmatch(r"[a-z][a-z0-9_]*", n) for n in self.names):
+        if len(set(self.names)) < len(self.names) or not all(
+            re.fullmatch(r"[a-z][a-z0-9_]*", n) for n in self.names
+        ):
             raise ValueError("the names should differ, and be of lower-case letters, digits and _")
         if self.values and not len(set(self.values)) == len(self.values) == len(self.names):
             raise ValueError("`values` should give another number for each name")
@@ -59,9 +84,14 @@ class Hypothesis(SourceChoice):
     @model_validator(mode="after")
     def _names_are_usable(self) -> Hypothesis:
         for name in self.parameters:
-            taken = name in RESERVED or name.startswith("true_") or re.search(r"_(err|q\d\d)$", name)
+            taken = (
+                name in RESERVED or name.startswith("true_") or re.search(r"_(err|q\d\d)$", name)
+            )
             if taken or not re.fullmatch(r"[a-z][a-z0-9_]*", name):
-                raise ValueError(f'"{name}" cannot name a parameter: use lower-case letters, and no result column')
+                raise ValueError(
+                    f'"{name}" cannot name a parameter: use lower-case letters, and no result '
+                    f"column"
+                )
             if self.parameters.count(name) > 1:
                 raise ValueError(f'"{name}" is listed twice')
         taken_names = (*self.source_parameters, *self.parameters, *RESERVED)
@@ -128,11 +158,19 @@ class Hypothesis(SourceChoice):
         """Those of `truth_names` that a store may keep among its carried columns."""
         return tuple(name for name in self.truth_names if name not in COMMON)
 
+    def truth_columns_among(self, columns: Iterable[str]) -> dict[str, str]:
+        """Our name for each of these carried columns that is truth, whatever its letter case."""
+        columns = list(columns)
+        spelt = {spelling_in(columns, name): name for name in self.truth_columns}
+        return {column: name for column, name in spelt.items() if column in columns}
+
     def truth_of(
         self, truth: Mapping[str, np.ndarray], columns: Mapping[str, np.ndarray]
     ) -> dict[str, np.ndarray]:
         """The truth, with the carried columns that it is read from. A class becomes its number."""
         known = dict(truth)
+        names = self.truth_columns_among(columns)
+        columns = {**columns, **{name: columns[column] for column, name in names.items()}}
         for name in self.parameters:
             if name not in COMMON and name in columns and columns[name].dtype.kind != "U":
                 known[name] = columns[name].astype(float)
@@ -191,8 +229,11 @@ class Hypothesis(SourceChoice):
         return self._fitted(block.values(states) for block in self.blocks)
 
     def by_parameters(self, values: Mapping[str, np.ndarray], by_state: np.ndarray) -> np.ndarray:
-        """Derivatives by the state (n, state_size) at these values, as derivatives by the parameters."""
-        slopes = self._fitted(block.slopes({**self.held, **values}, by_state) for block in self.blocks)
+        """Derivatives by the state (n, state_size) at these values, as derivatives by the
+        parameters."""
+        slopes = self._fitted(
+            block.slopes({**self.held, **values}, by_state) for block in self.blocks
+        )
         return np.column_stack(list(slopes.values()))
 
     def _fitted(self, of_blocks: Iterable[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
@@ -202,7 +243,9 @@ class Hypothesis(SourceChoice):
     def put(self, states: np.ndarray, name: str, values: Any) -> None:
         """Set one parameter of these states, in place."""
         block = self.block(name)
-        for slot, entry in enumerate(block.entries(block.values(states) | {name: values}), block.first):
+        for slot, entry in enumerate(
+            block.entries(block.values(states) | {name: values}), block.first
+        ):
             states[..., slot] = entry
 
     def later(self, states: np.ndarray, delay: Any) -> np.ndarray:
@@ -212,7 +255,11 @@ class Hypothesis(SourceChoice):
         return states
 
     def class_of(self, states: np.ndarray) -> np.ndarray:
-        return states[..., self.block(self.classes.column).first] if self.classes else np.zeros(states.shape[:-1])
+        return (
+            states[..., self.block(self.classes.column).first]
+            if self.classes
+            else np.zeros(states.shape[:-1])
+        )
 
     def physical_limits(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest value of each entry of the state."""

@@ -26,20 +26,28 @@ class Curve(Settings):
 
 
 class Prior(Settings):
-    """log π = Σ_j g_j(state_j) + g_r(radius), per d³x dt dΩ d ln E and each scalar, with each g piecewise linear.
+    """log π = Σ_j g_j(state_j) + g_r(radius), per d³x dt dΩ d ln E and each scalar, with each g
+    piecewise linear.
 
-    The region's limits carry the strongest correlations, such as that of energy with a contained track's length.
+    The region's limits carry the strongest correlations, such as that of energy with a contained
+    track's length.
     """
 
     curves: tuple[Curve, ...]
 
     @classmethod
     def learn(
-        cls, states: np.ndarray, region: Region, hypothesis: Hypothesis, efficiency: Efficiency | None = None
+        cls,
+        states: np.ndarray,
+        region: Region,
+        hypothesis: Hypothesis,
+        efficiency: Efficiency | None = None,
     ) -> Prior:
-        """Reweight uniform draws until each of their marginals matches that of `states` (proportional fitting).
+        """Reweight uniform draws until each of their marginals matches that of `states`
+        (proportional fitting).
 
-        If `states` passed a cut, `efficiency` gives any state's chance of that, and the prior is the one before it.
+        If `states` passed a cut, `efficiency` gives any state's chance of that, and the prior is
+        the one before it.
         """
         uniform = region.draw(np.random.default_rng(0), 600_000, states, hypothesis)[
             : SLOW_DRAWS if efficiency else None
@@ -47,15 +55,20 @@ class Prior(Settings):
         if len(uniform) < 1000:
             return cls(curves=())
         bins = int(np.clip(len(states) ** (1 / 3) / 4, 2, 14))
-        edges, wanted, index = {}, {}, {}
+        edges = {}
+        wanted = {}
+        index = {}
         for slot in (_RADIUS, *(slot for slot in range(states.shape[1]) if slot != TIME)):
-            ours, theirs = _coordinate(uniform, slot, region), _coordinate(states, slot, region)
+            ours = _coordinate(uniform, slot, region)
+            theirs = _coordinate(states, slot, region)
             if np.ptp(ours) > 1e-9:
                 edges[slot] = np.linspace(ours.min(), ours.max(), bins + 1)
                 index[slot] = np.digitize(ours, edges[slot][1:-1])
                 wanted[slot] = np.bincount(np.digitize(theirs, edges[slot][1:-1]), minlength=bins)
         logs = {slot: np.zeros(bins) for slot in edges}
-        weight = np.full(len(uniform), len(states) / len(uniform)) * (efficiency(uniform) if efficiency else 1)
+        weight = np.full(len(uniform), len(states) / len(uniform)) * (
+            efficiency(uniform) if efficiency else 1
+        )
         for _ in range(12):
             for slot in edges:
                 ratio = (wanted[slot] + 1) / (np.bincount(index[slot], weight, bins) + 1)
@@ -67,19 +80,30 @@ class Prior(Settings):
     def power_law(cls, region: Region, index: float) -> Prior:
         """Flat, but for dN/dE ∝ E^−index."""
         knots = (region.low[0], region.high[0] + 1e-9)
-        return cls(curves=(Curve(slot=LOG_ENERGY, knots=knots, values=tuple((1 - index) * k for k in knots)),))
+        return cls(
+            curves=(
+                Curve(slot=LOG_ENERGY, knots=knots, values=tuple((1 - index) * k for k in knots)),
+            )
+        )
 
     def log_density(self, states: np.ndarray, region: Region) -> np.ndarray:
-        parts = (np.interp(_coordinate(states, c.slot, region), c.knots, c.values) for c in self.curves)
+        parts = (
+            np.interp(_coordinate(states, c.slot, region), c.knots, c.values) for c in self.curves
+        )
         return sum(parts, np.zeros(states.shape[:-1]))
 
-    def log_integral(self, region: Region, hypothesis: Hypothesis, efficiency: Efficiency | None = None) -> float:
-        """ln ∫ π · efficiency over the parameters that vary, time aside; by Monte Carlo, to about a percent."""
+    def log_integral(
+        self, region: Region, hypothesis: Hypothesis, efficiency: Efficiency | None = None
+    ) -> float:
+        """ln ∫ π · efficiency over the parameters that vary, time aside; by Monte Carlo, to about a
+        percent."""
         like = region.typical_state(0, np.pi)[None]
         count = 200_000
         uniform = region.draw(np.random.default_rng(1), count, like, hypothesis)
         free = [name for name in hypothesis.parameters if name not in region.constants]
-        volume = np.prod([side for b in hypothesis.blocks for side in b.prior_sides(region, free) if side > 1e-9])
+        volume = np.prod(
+            [side for b in hypothesis.blocks for side in b.prior_sides(region, free) if side > 1e-9]
+        )
         some = uniform[: SLOW_DRAWS // 4 if efficiency else None]
         density = np.exp(self.log_density(some, region)) * (efficiency(some) if efficiency else 1)
         return float(np.log(volume * len(uniform) / count * density.mean()))
@@ -98,7 +122,8 @@ class ClassPrior(Settings):
 
 
 def tempered(evidence: np.ndarray, sharpness: float, compression: float) -> np.ndarray:
-    """Log-evidences (classes, events), d behind the best, as sharpness · asinh(compression · d) / compression.
+    """Log-evidences (classes, events), d behind the best, as sharpness · asinh(compression · d) /
+    compression.
 
     Where the model is a little wrong, the largest differences are the least to be trusted.
     """

@@ -58,8 +58,13 @@ class Region(Settings):
     def typical_energy(self) -> float:
         return float(np.exp(self.typical[0]))
 
-    def draw(self, rng: np.random.Generator, count: int, like: np.ndarray, hypothesis: Hypothesis) -> np.ndarray:
-        """Those of `count` uniform states that fall inside. Directions come from `like` unless both angles vary."""
+    def draw(
+        self, rng: np.random.Generator, count: int, like: np.ndarray, hypothesis: Hypothesis
+    ) -> np.ndarray:
+        """Those of `count` uniform states that fall inside.
+
+        Directions come from `like` unless both angles vary.
+        """
         states = like[rng.integers(len(like), size=count)]
         states[:, VERTEX] = self.vertex.centre + rng.uniform(-1, 1, (count, 3)) * self.vertex.half
         states[:, LOG_ENERGY:] = rng.uniform(self.low, self.high, (count, len(self.low)))

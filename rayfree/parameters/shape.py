@@ -20,11 +20,14 @@ class Shape(Settings):
     @classmethod
     def around(cls, points: np.ndarray, kind: str = AUTO) -> Shape:
         """The shape of least volume that holds the points (n, 3), among those of this `kind`."""
-        low, high = points.min(axis=0), points.max(axis=0)
+        low = points.min(axis=0)
+        high = points.max(axis=0)
         box = cls(centre=tuple((low + high) / 2), half=tuple((high - low) / 2), round=(False,) * 3)
         shapes = [box]
         for axes in _ROUND_AXES:
-            mask, centre, half = np.array(axes), np.array(box.centre), np.array(box.half)
+            mask = np.array(axes)
+            centre = np.array(box.centre)
+            half = np.array(box.half)
             if kind != AUTO or half[mask].min() > 0.5 * half[mask].max():
                 centre[mask], half[mask] = _enclosing_ball(points[:, mask], centre[mask])
                 shapes.append(cls(centre=tuple(centre), half=tuple(half), round=axes))
@@ -59,5 +62,7 @@ def _enclosing_ball(points: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, 
     outer = points[np.argsort(((points - guess) ** 2).sum(axis=1))[-30_000:]].T.copy()
     step = 0.02 * radius(guess, outer)
     simplex = guess + step * np.vstack([np.zeros(len(guess)), np.eye(len(guess))])
-    centre = minimize(radius, guess, (outer,), "Nelder-Mead", options={"initial_simplex": simplex}).x
+    centre = minimize(
+        radius, guess, (outer,), "Nelder-Mead", options={"initial_simplex": simplex}
+    ).x
     return centre, radius(centre, points.T)

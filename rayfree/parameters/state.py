@@ -29,7 +29,8 @@ class _Entry:
 
 
 class State:
-    """A view of states (…, state_size), or of anything laid out like them. Assigning writes through.
+    """A view of states (…, state_size), or of anything laid out like them. Assigning writes
+    through.
 
     With `by_entry`, the entries come first: a list of arrays, or an array (state_size, …).
     """
@@ -41,12 +42,16 @@ class State:
     scalars = _Entry(slice(FIRST_SCALAR, None))
 
     def __init__(self, entries: Any, by_entry: bool = False) -> None:
-        self.entries, self.by_entry = entries, by_entry
+        self.entries = entries
+        self.by_entry = by_entry
 
 
 @jit
 def vertex_of(state: np.ndarray) -> tuple[Any, Any, Any]:
-    """For compiled code, as are those below. Of an array (state_size, n), each gives rows that write through."""
+    """For compiled code, as are those below.
+
+    Of an array (state_size, n), each gives rows that write through.
+    """
     return state[0], state[1], state[2]
 
 

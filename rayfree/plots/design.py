@@ -21,25 +21,39 @@ EVENTS_PER_CELL = 20
 
 def figures_table(columns: Mapping[str, Mapping[str, float]], units: Units) -> list[list[str]]:
     """Summaries side by side, with a header row."""
-    others = {"pass_share": (100.0, "enough hits [%]"), "effective_volume": (1.0, "effective volume [m³]")}
+    others = {
+        "pass_share": (100.0, "enough hits [%]"),
+        "effective_volume": (1.0, "effective volume [m³]"),
+    }
     others["objective"] = (1.0, "objective")
     table = [["", *columns]]
     for name in next(iter(columns.values())):
         factor, label = others.get(name) or error_scale(name.removesuffix("_error"), units)
-        cells = [f"{found[name] * factor:.4g}" if name in found else "" for found in columns.values()]
+        cells = [
+            f"{figures[name] * factor:.4g}" if name in figures else ""
+            for figures in columns.values()
+        ]
         table.append([label if name in others else f"median error, {label}", *cells])
     return table
 
 
 def map_sections(forecast: Forecast, units: Units, title: str = "Over the volume") -> list[Section]:
     """Each error, and the chance of enough hits, by the vertex's place."""
-    vertex, passes = State(forecast.states).vertex, forecast.passes + 1e-12
-    bins, sensors = max(int(np.sqrt(len(vertex) / EVENTS_PER_CELL)), 2), forecast.detector.position
+    vertex = State(forecast.states).vertex
+    passes = forecast.passes + 1e-12
+    bins = max(int(np.sqrt(len(vertex) / EVENTS_PER_CELL)), 2)
+    sensors = forecast.detector.position
     figure, axes = panels(len(VIEWS) * (len(forecast.misses) + 1), len(forecast.misses) + 1)
     remaining = iter(axes)
     for across, up in VIEWS.values():
-        values = [passes * 0 + 1, passes, *(passes * np.log(np.median(m, axis=1)) for m in forecast.misses.values())]
-        (count, passed, *logs), x, y, _ = binned_statistic_2d(vertex[:, across], vertex[:, up], values, "sum", bins)
+        values = [
+            passes * 0 + 1,
+            passes,
+            *(passes * np.log(np.median(m, axis=1)) for m in forecast.misses.values()),
+        ]
+        (count, passed, *logs), x, y, _ = binned_statistic_2d(
+            vertex[:, across], vertex[:, up], values, "sum", bins
+        )
         with np.errstate(invalid="ignore"):
             maps = {"enough hits [%]": 100 * passed / count}
             for kind, total in zip(forecast.misses, logs, strict=True):
@@ -50,7 +64,8 @@ def map_sections(forecast: Forecast, units: Units, title: str = "Over the volume
             axis.plot(sensors[:, across], sensors[:, up], ".", color="crimson", markersize=2)
             axis.set(xlabel=f"{'xyz'[across]} [m]", ylabel=f"{'xyz'[up]} [m]")
     text = (
-        "From above, and from the side. A cell has the geometric mean of its events' median errors; dots are sensors."
+        "From above, and from the side. A cell has the geometric mean of its events' median "
+        "errors; dots are sensors."
     )
     return [Section(title, text, figure)]
 
@@ -58,13 +73,25 @@ def map_sections(forecast: Forecast, units: Units, title: str = "Over the volume
 def layout_section(layouts: Mapping[str, Detector]) -> Section:
     """Side by side, on the same scale."""
     figure, axes = panels(len(VIEWS) * len(layouts), len(layouts))
-    remaining, every = iter(axes), np.vstack([detector.position for detector in layouts.values()])
+    remaining = iter(axes)
+    every = np.vstack([detector.position for detector in layouts.values()])
     for view, (across, up) in VIEWS.items():
         for number, (label, detector) in enumerate(layouts.items()):
             axis = next(remaining)
             axis.update_datalim(every[:, [across, up]])
-            axis.plot(detector.position[:, across], detector.position[:, up], ".", color=colour(number), markersize=4)
-            axis.set(title=f"{label}, {view}", xlabel=f"{'xyz'[across]} [m]", ylabel=f"{'xyz'[up]} [m]", aspect="equal")
+            axis.plot(
+                detector.position[:, across],
+                detector.position[:, up],
+                ".",
+                color=colour(number),
+                markersize=4,
+            )
+            axis.set(
+                title=f"{label}, {view}",
+                xlabel=f"{'xyz'[across]} [m]",
+                ylabel=f"{'xyz'[up]} [m]",
+                aspect="equal",
+            )
     return Section("The layout", figure=figure)
 
 
@@ -76,8 +103,16 @@ def path_section(paths: Sequence[Sequence[float]], best: int) -> Section:
         width = max(len(path) // 20, 1)
         smooth = np.convolve(path, np.ones(width) / width, "valid")
         label = f"restart {number}, the best" if number == best else "the others"
-        axis.plot(np.arange(len(smooth)) + width / 2, smooth, color=colour(1) if number == best else "0.7", label=label)
+        axis.plot(
+            np.arange(len(smooth)) + width / 2,
+            smooth,
+            color=colour(1) if number == best else "0.7",
+            label=label,
+        )
     axis.set(xlabel="step", ylabel="objective")
     legend(figure)
-    text = "A running mean. Each step has new events, and takes the mean of their log errors in place of the median."
+    text = (
+        "A running mean. Each step has new events, and takes the mean of their log errors in place "
+        "of the median."
+    )
     return Section("The objective's path", text, figure)

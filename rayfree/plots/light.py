@@ -8,13 +8,22 @@ from rayfree.analysis.light import LightCheck
 from rayfree.plots.page import Section
 from rayfree.plots.style import colour, panels
 
-AXES = {"distance": "distance from the vertex [m]", "depth": "sensor's z [m]", "sensor": "sensor's row"}
-SHOWN_SENSORS, WORST, FAR_OFF = 300, 10, 4.0
+AXES = {
+    "distance": "distance from the vertex [m]",
+    "depth": "sensor's z [m]",
+    "sensor": "sensor's row",
+}
+SHOWN_SENSORS = 300
+WORST = 10
+FAR_OFF = 4.0
 
 
 def light_section(check: LightCheck, sensor_ids: np.ndarray) -> Section:
     """With a table of the sensors that are furthest off."""
-    kinds = [("charge, observed ÷ expected", check.charge, 1), ("delay, observed − expected [ns]", check.delay, 0)]
+    kinds = [
+        ("charge, observed ÷ expected", check.charge, 1),
+        ("delay, observed − expected [ns]", check.delay, 0),
+    ]
     kinds = [kind for kind in kinds if kind[1]]
     figure, axes = panels(3 * len(kinds), 3)
     worst = []
@@ -30,11 +39,20 @@ def light_section(check: LightCheck, sensor_ids: np.ndarray) -> Section:
         # The root of a count is near enough to normal, even where few are expected.
         pulls = (2 * (np.sqrt(each.value) - 1) if right else each.value) / each.error
         for n in np.flatnonzero(abs(pulls) > FAR_OFF):
-            cells = [str(sensor_ids[round(each.at[n])]), label, f"{each.value[n]:.3g} ± {each.error[n]:.2g}"]
+            cells = [
+                str(sensor_ids[round(each.at[n])]),
+                label,
+                f"{each.value[n]:.3g} ± {each.error[n]:.2g}",
+            ]
             worst.append((-abs(pulls[n]), cells))
-    table = [["sensor", "what is off", "by"], *(cells for _, cells in sorted(worst)[:WORST])] if worst else []
+    table = (
+        [["sensor", "what is off", "by"], *(cells for _, cells in sorted(worst)[:WORST])]
+        if worst
+        else []
+    )
     text = (
-        "At the true parameters of events that were not trained on. A right model lies on the grey lines. Bars take "
-        f"hits to be independent. Of the sensors, the {SHOWN_SENSORS} with the most light are drawn."
+        "At the true parameters of events that were not trained on. A right model lies on the grey "
+        f"lines. Bars take hits to be independent. Of the sensors, the {SHOWN_SENSORS} with the "
+        f"most light are drawn."
     )
     return Section("Observed against expected light", text, figure, table)

@@ -27,7 +27,14 @@ class Section:
 
 def write_page(path: UPath, title: str, sections: list[Section]) -> None:
     """With the figures inside it."""
-    template = jinja2.Template(Path(__file__).with_name("page.html").read_text("utf-8"), autoescape=True)
-    pictures = [section.figure and base64.b64encode(encoded(section.figure)).decode() for section in sections]
-    page = template.render(title=title, sections=zip(sections, pictures, strict=True), version=__version__)
+    template = jinja2.Template(
+        Path(__file__).with_name("page.html").read_text("utf-8"), autoescape=True
+    )
+    pictures = [
+        section.figure and base64.b64encode(encoded(section.figure)).decode()
+        for section in sections
+    ]
+    page = template.render(
+        title=title, sections=zip(sections, pictures, strict=True), version=__version__
+    )
     write_whole(path, page.encode(errors="replace"))

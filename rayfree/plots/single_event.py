@@ -26,7 +26,11 @@ Values = Mapping[str, Any]
 
 def scan_figure(scans: Mapping[str, Scan], truth: Values, units: Units) -> Figure:
     """A panel for each term, and one for their sum."""
-    titles = {term: f"{literal(term)} term" for term in next(iter(scans.values())).terms if term != "total"}
+    titles = {
+        term: f"{literal(term)} term"
+        for term in next(iter(scans.values())).terms
+        if term != "total"
+    }
     titles["total"] = "their sum"
     figure, axes = panels(len(titles))
     for axis, (term, title) in zip(axes, titles.items(), strict=True):
@@ -37,7 +41,8 @@ def scan_figure(scans: Mapping[str, Scan], truth: Values, units: Units) -> Figur
 
 
 def draw_scan(axis: Any, scans: Mapping[str, Scan], term: str, truth: Values, units: Units) -> None:
-    """A curve for one parameter; for two, the contours at 1, 3 and 5 σ of a χ² with two degrees of freedom."""
+    """A curve for one parameter; for two, the contours at 1, 3 and 5 σ of a χ² with two degrees of
+    freedom."""
     for number, (label, scan) in enumerate(scans.items()):
         grids = [values * units.factor(name) for name, values in scan.axes.items()]
         rise = scan.terms[term] - np.nanmin(scan.terms[term], initial=np.inf)
@@ -47,11 +52,19 @@ def draw_scan(axis: Any, scans: Mapping[str, Scan], term: str, truth: Values, un
         else:
             levels = -np.log(2 * stats.norm.sf([1, 3, 5]))
             axis.contour(
-                *grids, rise.T, levels, colors=style["color"], linestyles=style["linestyle"], linewidths=[1.8, 1.2, 0.7]
+                *grids,
+                rise.T,
+                levels,
+                colors=style["color"],
+                linestyles=style["linestyle"],
+                linewidths=[1.8, 1.2, 0.7],
             )
             axis.plot([], [], label=f"{label}: 1, 3, 5 σ", **style)
     names = list(scan.axes)
-    axis.set(xlabel=units.label(names[0]), ylabel=units.label(names[1]) if names[1:] else "rise in −log L")
+    axis.set(
+        xlabel=units.label(names[0]),
+        ylabel=units.label(names[1]) if names[1:] else "rise in −log L",
+    )
     if all(name in truth for name in names):
         point = [_near(name, truth[name], scan.best[name]) * units.factor(name) for name in names]
         if names[1:]:
@@ -71,9 +84,11 @@ def corner_figure(samples: Mapping[str, Values], truth: Values, units: Units) ->
         import corner
 
     first = next(iter(samples.values()))
-    names, centre = list(first), mean_azimuth(np.asarray(first.get("azimuth", 0)))
+    names = list(first)
+    centre = mean_azimuth(np.asarray(first.get("azimuth", 0)))
     tables = [
-        np.column_stack([_near(n, np.ravel(s[n]), centre) * units.factor(n) for n in names]) for s in samples.values()
+        np.column_stack([_near(n, np.ravel(s[n]), centre) * units.factor(n) for n in names])
+        for s in samples.values()
     ]
     ranges = np.quantile(np.vstack(tables), [0.0005, 0.9995], axis=0).T + np.array([-1e-9, 1e-9])
     side = max(1.35 * len(names) + 1.2, 5)
@@ -84,7 +99,9 @@ def corner_figure(samples: Mapping[str, Values], truth: Values, units: Units) ->
             fig=figure,
             range=ranges.tolist(),
             labels=[units.label(name) for name in names],
-            truths=[_near(n, truth[n], centre) * units.factor(n) if n in truth else None for n in names]
+            truths=[
+                _near(n, truth[n], centre) * units.factor(n) if n in truth else None for n in names
+            ]
             if len(names) > 1
             else None,
             truth_color="k",
@@ -99,28 +116,45 @@ def corner_figure(samples: Mapping[str, Values], truth: Values, units: Units) ->
             labelpad=0.15,
             quiet=True,
         )
-    for axis in figure.axes[:: len(names) + 1]:  # corner scales each histogram to the last sample alone
+    for axis in figure.axes[
+        :: len(names) + 1
+    ]:  # corner scales each histogram to the last sample alone
         axis.set_ylim(0, 1.1 * axis.dataLim.y1)
     figure.subplots_adjust(left=1.05 / side, bottom=1.05 / side)
-    handles = [Line2D([], [], color=colour(n), label=f"{label}: 68%, 95%") for n, label in enumerate(samples)]
+    handles = [
+        Line2D([], [], color=colour(n), label=f"{label}: 68%, 95%")
+        for n, label in enumerate(samples)
+    ]
     figure.legend(
-        handles=handles + [Line2D([], [], color="k", label="truth")] * bool(truth), loc="upper right", frameon=False
+        handles=handles + [Line2D([], [], color="k", label="truth")] * bool(truth),
+        loc="upper right",
+        frameon=False,
     )
     return figure
 
 
 def display_figure(
-    detector: Detector, event: Events, hypothesis: Hypothesis, tracks: Mapping[str, Values], units: Units
+    detector: Detector,
+    event: Events,
+    hypothesis: Hypothesis,
+    tracks: Mapping[str, Values],
+    units: Units,
 ) -> Figure:
     """Colour is the time of a sensor's first hit, and area its charge."""
     figure = Figure(figsize=(8.5, 7), layout="constrained")
     axis: Any = figure.add_subplot(projection="3d", computed_zorder=False)
     event = event.keep_hits(np.isfinite(event.time) & (event.charge > 0))
-    position, charge = detector.position * units.factor("x"), np.bincount(event.sensor, event.charge, len(detector))
-    first, lit = np.full(len(detector), np.inf), charge > 0
+    position = detector.position * units.factor("x")
+    charge = np.bincount(event.sensor, event.charge, len(detector))
+    first = np.full(len(detector), np.inf)
+    lit = charge > 0
     np.minimum.at(first, event.sensor, event.time)
     axis.scatter(
-        *position[~lit].T, s=np.clip(3000 / len(detector), 0.5, 8), color="0.6", depthshade=False, linewidths=0
+        *position[~lit].T,
+        s=np.clip(3000 / len(detector), 0.5, 8),
+        color="0.6",
+        depthshade=False,
+        linewidths=0,
     )
     if lit.any():
         since = first[lit] - first[lit].min()
@@ -135,14 +169,22 @@ def display_figure(
             depthshade=False,
             linewidths=0,
         )
-        figure.colorbar(dots, label=f"first hit [ns after {first[lit].min():.1f}]", shrink=0.6, pad=0.08, extend="max")
+        figure.colorbar(
+            dots,
+            label=f"first hit [ns after {first[lit].min():.1f}]",
+            shrink=0.6,
+            pad=0.08,
+            extend="max",
+        )
     shown = [position]
     for (label, values), shade in zip(
         tracks.items(), ("k", colour(1)) if "truth" in tracks else (colour(1),), strict=False
     ):
         state = hypothesis.states(values)[0]
         points = hypothesis.light_source.picture(hypothesis.particle_at(state)) * units.factor("x")
-        axis.plot(*points.T, color=shade, linewidth=2.5, marker="o", markevery=[0], label=label, zorder=5)
+        axis.plot(
+            *points.T, color=shade, linewidth=2.5, marker="o", markevery=[0], label=label, zorder=5
+        )
         if hypothesis.has_direction:
             axis.quiver(
                 *points[-1],
@@ -152,7 +194,8 @@ def display_figure(
                 zorder=5,
             )
         shown.append(points)
-    low, high = np.nanmin(np.vstack(shown), axis=0), np.nanmax(np.vstack(shown), axis=0)
+    low = np.nanmin(np.vstack(shown), axis=0)
+    high = np.nanmax(np.vstack(shown), axis=0)
     half = np.maximum(high - low, 0.3 * (high - low).max() + 1e-3) / 2
     for name, middle, reach in zip("xyz", (low + high) / 2, half, strict=True):
         axis.set(**{f"{name}lim": (middle - reach, middle + reach)})

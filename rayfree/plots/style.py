@@ -26,7 +26,9 @@ def panels(count: int, columns: int = 4, **options: Any) -> tuple[Figure, list[A
     """A figure, and `count` axes in rows."""
     columns = min(columns, max(count, 1))
     rows = -(-max(count, 1) // columns)
-    figure = Figure(figsize=(PANEL[0] * max(columns, 1.5), PANEL[1] * rows + 0.3), layout="constrained")
+    figure = Figure(
+        figsize=(PANEL[0] * max(columns, 1.5), PANEL[1] * rows + 0.3), layout="constrained"
+    )
     axes = [figure.add_subplot(rows, columns, number + 1, **options) for number in range(count)]
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)
@@ -37,10 +39,18 @@ def panels(count: int, columns: int = 4, **options: Any) -> tuple[Figure, list[A
 def legend(figure: Figure) -> None:
     """One for all panels, above them."""
     entries = {
-        label: handle for axis in figure.axes for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
+        label: handle
+        for axis in figure.axes
+        for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
     }
     if entries:
-        figure.legend(entries.values(), entries, loc="outside upper center", ncols=min(len(entries), 4), frameon=False)
+        figure.legend(
+            entries.values(),
+            entries,
+            loc="outside upper center",
+            ncols=min(len(entries), 4),
+            frameon=False,
+        )
 
 
 def encoded(figure: Figure, format: str = "png") -> bytes:

@@ -16,36 +16,55 @@ def in_short(results: list[Results]) -> Section:
     """Each result's errors, against the exact likelihood's where that is among them."""
     exact = next((one for one in results if one.about["likelihood"] == "exact"), None)
     ours = [one for one in results if one is not exact] or results
-    return Section("In short", " ".join(sentence for one in ours for sentence in _sentences(one, exact)))
+    return Section(
+        "In short", " ".join(sentence for one in ours for sentence in _sentences(one, exact))
+    )
 
 
 def _sentences(results: Results, exact: Results | None) -> list[str]:
     summary = results.summary()
-    said = [f"{results.label}: {summary['usable_share']:.1%} of {results.statuses.total():,} fits are sound."]
+    said = [
+        f"{results.label}: {summary['usable_share']:.1%} of {results.statuses.total():,} fits are "
+        f"sound."
+    ]
     medians = {name: summary[f"{name}_error"] for name in results.errors()}
     if not medians:
         return [*said, "The events have no truth to compare them with."]
-    said.append(f"The median errors are: {', '.join(_amount(n, v, results) for n, v in medians.items())}.")
+    said.append(
+        f"The median errors are: {', '.join(_amount(n, v, results) for n, v in medians.items())}."
+    )
     theirs = exact.summary() if exact and exact is not results else {}
-    ratios = {name: v / theirs[f"{name}_error"] for name, v in medians.items() if theirs.get(f"{name}_error")}
+    ratios = {
+        name: v / theirs[f"{name}_error"]
+        for name, v in medians.items()
+        if theirs.get(f"{name}_error")
+    }
     if ratios:
         said.append(
-            f"They are {min(ratios.values()):.2f} to {max(ratios.values()):.2f} times those of the simulator's exact "
-            "likelihood, which the nets try to learn."
+            f"They are {min(ratios.values()):.2f} to {max(ratios.values()):.2f} times those of the "
+            f"simulator's exact likelihood, which the nets try to learn."
         )
     if medians.get("direction", 0) > POOR_DIRECTION:
         angle = np.degrees(theirs.get("direction_error", 0))
         beside = f", and the exact likelihood misses by {angle:.0f}°" if angle else ""
         said.append(f"As a yardstick for the direction, a guess would miss by 90°{beside}.")
     said += [
-        f"p_{name} tells that class from the rest with an AUC of {o.auc:.3f}." for name, o in outcomes(results).items()
+        f"p_{name} tells that class from the rest with an AUC of {o.auc:.3f}."
+        for name, o in outcomes(results).items()
     ]
     if failing := errors_that_fail(results):
         shares = ", ".join(f"{name} ({share:.0%})" for name, share in failing.items())
         cure = "Run `rayfree validate` to see why."
         if results.about["estimator"] == "mle":
-            cure = "An error from the curvature sees neither limits nor other modes: use `--estimator posterior`."
-        return [*said, f"Stated errors should hold the truth in 68% of events, and do not for {shares}. {cure}"]
+            cure = (
+                "An error from the curvature sees neither limits nor other modes: use `--estimator "
+                "posterior`."
+            )
+        return [
+            *said,
+            f"Stated errors should hold the truth in 68% of events, and do not for {shares}. "
+            f"{cure}",
+        ]
     return [*said, "Every stated error holds the truth about as often as it should."]
 
 

@@ -17,16 +17,31 @@ BOOTSTRAPS = 200
 
 
 def measured(results: Results, prefix: str = "") -> dict[str, float]:
-    """Median errors, and the 50% inter-quantile range of each residual. `_sd` is the bootstrap error of each."""
-    rng, found = np.random.default_rng(0), {}
-    statistics = [(f"{name}_error", errors, [0.5], [1]) for name, errors in results.errors().items()]
-    statistics += [(f"{name}_iqr", results.residual(name), [0.25, 0.75], [-1, 1]) for name in results.known]
+    """Median errors, and the 50% inter-quantile range of each residual.
+
+    `_sd` is the bootstrap error of each.
+    """
+    rng = np.random.default_rng(0)
+    by_trial = {}
+    statistics = [
+        (f"{name}_error", errors, [0.5], [1]) for name, errors in results.errors().items()
+    ]
+    statistics += [
+        (f"{name}_iqr", results.residual(name), [0.25, 0.75], [-1, 1]) for name in results.known
+    ]
     for name, values, levels, signs in statistics:
         values = values[np.isfinite(values)]
-        found[prefix + name] = float(np.dot(signs, np.quantile(values, levels)))
-        draws = [np.dot(signs, np.quantile(rng.choice(values, len(values)), levels)) for _ in range(BOOTSTRAPS)]
-        found[f"{prefix}{name}_sd"] = float(np.std(draws))
-    return found | {prefix + name: value for name, value in results.summary().items() if not name.endswith("_error")}
+        by_trial[prefix + name] = float(np.dot(signs, np.quantile(values, levels)))
+        draws = [
+            np.dot(signs, np.quantile(rng.choice(values, len(values)), levels))
+            for _ in range(BOOTSTRAPS)
+        ]
+        by_trial[f"{prefix}{name}_sd"] = float(np.std(draws))
+    return by_trial | {
+        prefix + name: value
+        for name, value in results.summary().items()
+        if not name.endswith("_error")
+    }
 
 
 def overall_error(trials: pd.DataFrame) -> pd.Series:
@@ -35,11 +50,17 @@ def overall_error(trials: pd.DataFrame) -> pd.Series:
     return np.exp(np.log(errors / errors.min()).mean(axis=1))
 
 
-def sweep_sections(trials: pd.DataFrame, swept: list[str], units: Units, best: int | None) -> list[Section]:
+def sweep_sections(
+    trials: pd.DataFrame, swept: list[str], units: Units, best: int | None
+) -> list[Section]:
     """`swept` names the settings' columns, and `best` the winning trial."""
     done = trials[trials["status"] == "finished"]
     sections = [_table(trials, swept, units, best)]
-    if len(done) and len(swept) == 1 and not any(isinstance(value, dict | list) for value in done[swept[0]]):
+    if (
+        len(done)
+        and len(swept) == 1
+        and not any(isinstance(value, dict | list) for value in done[swept[0]])
+    ):
         done = done.sort_values(swept[0])
         sections += [_errors(done, swept[0], units), _ranges(done, swept[0], units, relative=False)]
         sections += [_ranges(done, swept[0], units, relative=True), *_acceptance(done, swept[0])]
@@ -48,7 +69,9 @@ def sweep_sections(trials: pd.DataFrame, swept: list[str], units: Units, best: i
 
 def _table(trials: pd.DataFrame, swept: list[str], units: Units, best: int | None) -> Section:
     def cell(value: Any) -> str:
-        return ("" if np.isnan(value) else f"{value:.4g}") if isinstance(value, float) else str(value)
+        return (
+            ("" if np.isnan(value) else f"{value:.4g}") if isinstance(value, float) else str(value)
+        )
 
     shown = trials[["trial", *swept, "status", "epochs"]].copy()
     for name in [name for name in MAIN_ERRORS if f"{name}_error" in trials]:
@@ -57,23 +80,42 @@ def _table(trials: pd.DataFrame, swept: list[str], units: Units, best: int | Non
     shown["events/s"] = trials.get("events_per_second", np.nan)
     if trials["cause"].astype(bool).any():
         shown["cause"] = trials["cause"]
-    text = "Median errors." + ("" if best is None else f" Trial {best} wins, and is written out as best.yaml.")
+    text = "Median errors." + (
+        "" if best is None else f" Trial {best} wins, and is written out as best.yaml."
+    )
     return Section(
         "Trials",
         text,
-        table=[list(shown), *([cell(value) for value in row] for row in shown.astype(object).to_numpy())],
+        table=[
+            list(shown),
+            *([cell(value) for value in row] for row in shown.astype(object).to_numpy()),
+        ],
     )
 
 
 def _curves(axis: Any, done: pd.DataFrame, setting: str, column: str, factor: float | None) -> None:
     """With no `factor`, each curve is divided by its least value."""
     numeric = done[setting].dtype.kind in "if"
-    x = done[setting] if numeric else [literal(str(value).rsplit("/", 1)[-1]) for value in done[setting]]
+    x = (
+        done[setting]
+        if numeric
+        else [literal(str(value).rsplit("/", 1)[-1]) for value in done[setting]]
+    )
     for number, (prefix, label) in enumerate((("", "learned"), ("exact_", "exact"))):
         if prefix + column in done:
             scale = factor or 1 / done[prefix + column].min()
-            values, errors = (done.get(prefix + column + suffix, 0) * scale for suffix in ("", "_sd"))
-            axis.errorbar(x, values, errors, fmt=("o-", "s--")[number], markersize=4, color=colour(number), label=label)
+            values, errors = (
+                done.get(prefix + column + suffix, 0) * scale for suffix in ("", "_sd")
+            )
+            axis.errorbar(
+                x,
+                values,
+                errors,
+                fmt=("o-", "s--")[number],
+                markersize=4,
+                color=colour(number),
+                label=label,
+            )
     unit = {"spacing": " [m]", "radius": " [m]", "concentration": " [%]"}.get(setting, "")
     axis.set_xlabel(literal(setting) + unit)
 
@@ -86,12 +128,18 @@ def _errors(done: pd.DataFrame, setting: str, units: Units) -> Section:
         _curves(axis, done, setting, f"{name}_error", factor)
         axis.set_ylabel(f"median error, {label}")
     legend(figure)
-    return Section("Median errors", "Bars are bootstrap errors. The direction's is the angle ΔΨ to the truth.", figure)
+    return Section(
+        "Median errors",
+        "Bars are bootstrap errors. The direction's is the angle ΔΨ to the truth.",
+        figure,
+    )
 
 
 def _ranges(done: pd.DataFrame, setting: str, units: Units, relative: bool) -> Section:
     names = [
-        column.removesuffix("_iqr") for column in done if column.endswith("_iqr") and not column.startswith("exact_")
+        column.removesuffix("_iqr")
+        for column in done
+        if column.endswith("_iqr") and not column.startswith("exact_")
     ]
     figure, axes = panels(len(names))
     for axis, name in zip(axes, names, strict=True):
@@ -99,11 +147,16 @@ def _ranges(done: pd.DataFrame, setting: str, units: Units, relative: bool) -> S
         axis.set_ylabel(f"Δ{name} ÷ best" if relative else units.label(name, "Δ{}"))
     legend(figure)
     title = "Resolution relative to the best" if relative else "Resolution"
-    return Section(title, "The 50% inter-quantile range of each residual, with bootstrap errors.", figure)
+    return Section(
+        title, "The 50% inter-quantile range of each residual, with bootstrap errors.", figure
+    )
 
 
 def _acceptance(done: pd.DataFrame, setting: str) -> list[Section]:
-    labels = {"pass_share": "share over the hit threshold", "effective_volume": "effective volume [m³]"}
+    labels = {
+        "pass_share": "share over the hit threshold",
+        "effective_volume": "effective volume [m³]",
+    }
     labels["merit"] = "figure of merit"
     columns = [column for column in labels if column in done and done[column].nunique() > 1]
     figure, axes = panels(len(columns))
@@ -111,9 +164,10 @@ def _acceptance(done: pd.DataFrame, setting: str) -> list[Section]:
         _curves(axis, done, setting, column, 1.0)
         axis.set(ylabel=labels[column], ylim=(0, None))
     text = (
-        "The share is of the test source's events. The effective volume is that share for the same particles made "
-        "anywhere in and around the detector, times the volume that they were made in. The figure of merit is "
-        "e^−objective, as `rayfree design` has it: it rises with the share, and as the errors fall."
+        "The share is of the test source's events. The effective volume is that share for the same "
+        "particles made anywhere in and around the detector, times the volume that they were made "
+        "in. The figure of merit is e^−objective, as `rayfree design` has it: it rises with the "
+        "share, and as the errors fall."
     )
     return [Section("Acceptance", text, figure)] if columns else []
 
@@ -121,7 +175,9 @@ def _acceptance(done: pd.DataFrame, setting: str) -> list[Section]:
 def _accuracy_and_speed(done: pd.DataFrame, best: int | None) -> Section:
     figure, (axis,) = panels(1)
     figure.set_size_inches(7, 4.2)
-    for trial, speed, error in zip(done["trial"], done["events_per_second"], overall_error(done), strict=True):
+    for trial, speed, error in zip(
+        done["trial"], done["events_per_second"], overall_error(done), strict=True
+    ):
         axis.plot(
             speed,
             error,

@@ -7,7 +7,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from rayfree.analysis.results import Results, robust_width
-from rayfree.analysis.verdict import BIAS_TOLERANCE, COVERAGE_TOLERANCE, Verdict, bias_by_hits, covered, truth_ranks
+from rayfree.analysis.verdict import (
+    BIAS_TOLERANCE,
+    COVERAGE_TOLERANCE,
+    Verdict,
+    bias_by_hits,
+    covered,
+    truth_ranks,
+)
 from rayfree.methods.ratios.checks import Reliability, Reweighting
 from rayfree.plots.overview import NETS
 from rayfree.plots.page import Section
@@ -29,8 +36,17 @@ def validation_sections(
             else ["", ""]
         )
         table.append([name, *(f"{share:.1%}" for share in held.values()), *more])
-    sections = [Section("Verdict", str(verdict), table=table), _coverage(posterior), _rank_plots(posterior)]
-    return [*sections, _bias(posterior, list(verdict.bias)), *_reliability(reliabilities), *_reweighting(reweightings)]
+    sections = [
+        Section("Verdict", str(verdict), table=table),
+        _coverage(posterior),
+        _rank_plots(posterior),
+    ]
+    return [
+        *sections,
+        _bias(posterior, list(verdict.bias)),
+        *_reliability(reliabilities),
+        *_reweighting(reweightings),
+    ]
 
 
 def _coverage(posterior: Results) -> Section:
@@ -55,10 +71,18 @@ def _rank_plots(posterior: Results) -> Section:
     for axis, (name, values) in zip(axes, ranks.items(), strict=True):
         expected = len(values) / 10
         axis.axhspan(expected - 2 * expected**0.5, expected + 2 * expected**0.5, color="0.9")
-        axis.hist(values.clip(0, 1), np.linspace(0, 1, 11), histtype="step", color=colour(0), linewidth=1.5)
+        axis.hist(
+            values.clip(0, 1),
+            np.linspace(0, 1, 11),
+            histtype="step",
+            color=colour(0),
+            linewidth=1.5,
+        )
         axis.set(xlabel=f"rank of the true {name}", ylabel="events")
     return Section(
-        "Ranks", "The posterior's mass below the truth is flat for a right model. The band is ± 2 σ.", figure
+        "Ranks",
+        "The posterior's mass below the truth is flat for a right model. The band is ± 2 σ.",
+        figure,
     )
 
 
@@ -67,10 +91,14 @@ def _bias(posterior: Results, names: list[str]) -> Section:
     for axis, name in zip(axes, names, strict=True):
         hits, values, errors = zip(*bias_by_hits(posterior, name, 6), strict=True)
         axis.axhspan(-BIAS_TOLERANCE, BIAS_TOLERANCE, color="0.92")
-        axis.errorbar([np.median(group) for group in hits], values, errors, fmt="o", color=colour(0))
+        axis.errorbar(
+            [np.median(group) for group in hits], values, errors, fmt="o", color=colour(0)
+        )
         axis.set(xlabel="hits", ylabel=f"bias of {name} ÷ resolution")
     return Section(
-        "Bias by number of hits", "A net's small errors add up over hits, so bright events show them first.", figure
+        "Bias by number of hits",
+        "A net's small errors add up over hits, so bright events show them first.",
+        figure,
     )
 
 
@@ -78,11 +106,11 @@ def _reliability(reliabilities: Mapping[str, Reliability]) -> list[Section]:
     if not reliabilities:
         return []
     figure, axes = panels(2)
-    for axis, (net, found) in zip(axes, reliabilities.items(), strict=True):
-        axis.plot(found.predicted, found.predicted, color="0.6")
-        axis.plot(found.predicted, found.observed, "o", color=colour(0))
-        axis.set(title=NETS[net], xlabel=f"predicted {found.what}", ylabel="observed")
-        if found.what.startswith("charge"):
+    for axis, (net, reliability) in zip(axes, reliabilities.items(), strict=True):
+        axis.plot(reliability.predicted, reliability.predicted, color="0.6")
+        axis.plot(reliability.predicted, reliability.observed, "o", color=colour(0))
+        axis.set(title=NETS[net], xlabel=f"predicted {reliability.what}", ylabel="observed")
+        if reliability.what.startswith("charge"):
             axis.set(xscale="log", yscale="log")
     return [Section("Calibration of the nets", figure=figure)]
 
@@ -91,15 +119,35 @@ def _reweighting(reweightings: Sequence[Mapping[str, Reweighting]]) -> list[Sect
     if not reweightings:
         return []
     figure, axes = panels(2 * len(reweightings), len(reweightings))
-    checks = [(net, number, found[net]) for net in NETS for number, found in enumerate(reweightings, 1)]
+    checks = [
+        (net, number, by_net[net]) for net in NETS for number, by_net in enumerate(reweightings, 1)
+    ]
     for axis, (net, number, check) in zip(axes, checks, strict=True):
         axis.stairs(check.marginal, check.edges, color="0.85", fill=True, label="all events")
-        axis.stairs(check.learned, check.edges, color=colour(0), linewidth=1.5, label="reweighted by the net")
         axis.stairs(
-            check.simulated, check.edges, color=colour(1), linestyle="--", linewidth=1.5, label="simulated there"
+            check.learned,
+            check.edges,
+            color=colour(0),
+            linewidth=1.5,
+            label="reweighted by the net",
         )
-        axis.set(title=f"{NETS[net]}, hypothesis {number}: gap {check.distance:.1%}", xlabel=check.what, ylabel="share")
+        axis.stairs(
+            check.simulated,
+            check.edges,
+            color=colour(1),
+            linestyle="--",
+            linewidth=1.5,
+            label="simulated there",
+        )
+        axis.set(
+            title=f"{NETS[net]}, hypothesis {number}: gap {check.distance:.1%}",
+            xlabel=check.what,
+            ylabel="share",
+        )
         axis.title.set_fontsize(10)
     legend(figure)
-    text = "At a dim, a middling and a bright hypothesis. The gap is the largest between the cumulative distributions."
+    text = (
+        "At a dim, a middling and a bright hypothesis. The gap is the largest between the "
+        "cumulative distributions."
+    )
     return [Section("Reweighting", text, figure)]

@@ -2,39 +2,74 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
+from upath import UPath
 
 from rayfree.data.conditions import POSITION, QUANTITIES, Conditions
 from rayfree.data.detector import Detector
 from rayfree.data.events import offsets_of
 from rayfree.errors import InputError, suggestion
-from rayfree.io.storage import PathLike, require
+from rayfree.io.storage import PathLike, digest, require
 from rayfree.readers.delimited import plain_name
 from rayfree.readers.geometry import switches
 from rayfree.readers.reading import damage_reported
 from rayfree.readers.table import Table
 
-FURTHEST = 0.25  # of the detector's size; a sensor that moves more is in other units or another frame
-_REMARKS = tuple(word + end for word in ("comment", "note", "remark", "reason") for end in ("", "s"))
+FURTHEST = (
+    0.25  # of the detector's size; a sensor that moves more is in other units or another frame
+)
+_REMARKS = tuple(
+    word + end for word in ("comment", "note", "remark", "reason") for end in ("", "s")
+)
 _PASSED_OVER = (*_REMARKS, "hits", "kind", "time_offset_err", "efficiency_err")
+NAME_IN_MEMORY = "the table of conditions"
+
+Given = PathLike | dict[str, list[Any]]  # a file, or a list for each column
 
 
-def read_conditions(file: PathLike, detector: Detector, column: str | None = None) -> Conditions:
-    """`column` is the events' own that holds the run or the time; by default `run`, or `event_time`."""
-    path = require(file)
-    with damage_reported(path):
-        table = Table.read(path, "sensor_id", {}, "conditions")
+def fingerprint_of(given: Given) -> str:
+    """Of its content."""
+    return digest(given if isinstance(given, dict) else require(given).read_bytes())
+
+
+def _table_of(given: Given) -> Table:
+    if isinstance(given, dict):
+        frame = pd.DataFrame(given)
+        return Table(frame.set_axis(frame.index + 1), NAME_IN_MEMORY)
+    with damage_reported(require(given)):
+        return Table.read(require(given), "sensor_id", {}, "conditions")
+
+
+def read_conditions(given: Given, detector: Detector, column: str | None = None) -> Conditions:
+    """`column` is the events' own that holds the run or the time; by default `run`, or
+    `event_time`."""
+    table = _table_of(given)
+    with damage_reported(UPath(table.name)):
         _check_columns(table)
         key = table.first_of("run", "start")
-        keys = np.zeros(len(table), int) if key is None else table.ids(key) if key == "run" else _starts(table)
-        ids, values = table.ids("sensor_id"), {n: _values(table, n) for n in QUANTITIES if table.has(n)}
-    sensor, (keys, run) = detector.rows_of(ids), np.unique(keys, return_inverse=True)
+        keys = (
+            np.zeros(len(table), int)
+            if key is None
+            else table.ids(key)
+            if key == "run"
+            else _starts(table)
+        )
+        ids = table.ids("sensor_id")
+        values = {n: _values(table, n) for n in QUANTITIES if table.has(n)}
+    sensor = detector.rows_of(ids)
+    keys, run = np.unique(keys, return_inverse=True)
     faults = {
         "is not in the events' detector": sensor < 0,
         "is there a second time in its run": pd.Index(run * len(detector) + sensor).duplicated(),
-        **{f"has a negative {name}": values[name] < 0 for name in ("efficiency", "noise_rate") if name in values},
-        **{f"has an infinite {name}": np.isinf(found) for name, found in values.items()},
+        **{
+            f"has a negative {name}": values[name] < 0
+            for name in ("efficiency", "noise_rate")
+            if name in values
+        },
+        **{f"has an infinite {name}": np.isinf(numbers) for name, numbers in values.items()},
     }
     size = max(np.ptp(detector.position, axis=0).max(), 1.0)
     for name, usual in zip(POSITION, detector.position[sensor].T, strict=True):
@@ -45,9 +80,16 @@ def read_conditions(file: PathLike, detector: Detector, column: str | None = Non
             raise InputError(f"{table.place(rows.argmax())}: sensor {ids[rows.argmax()]} {fault}.")
     order = np.argsort(run, kind="stable")
     column = None if key is None else column or {"run": "run", "start": "event_time"}[key]
-    values = {name: found[order] for name, found in values.items()}
+    values = {name: numbers[order] for name, numbers in values.items()}
     return Conditions(
-        str(path), detector, column, key == "start", keys, offsets_of(np.bincount(run)), sensor[order], values
+        table.name,
+        detector,
+        column,
+        key == "start",
+        keys,
+        offsets_of(np.bincount(run)),
+        sensor[order],
+        values,
     )
 
 
@@ -57,7 +99,10 @@ def _check_columns(table: Table) -> None:
     for column in table.frame.columns:
         unnamed = str(column).startswith(("Unnamed", "__index")) or not plain_name(column)
         if plain_name(column) not in map(plain_name, known + _PASSED_OVER) and not unnamed:
-            raise InputError(f'{table.name}: "{column}" is no condition of a sensor. {suggestion(str(column), known)}')
+            raise InputError(
+                f'{table.name}: "{column}" is no condition of a sensor. '
+                f"{suggestion(str(column), known)}"
+            )
     if table.has("run", "start"):
         raise InputError(f"{table.name} should be keyed by run or by start, and has both.")
     if not len(table):

@@ -1,10 +1,14 @@
-"""Flat tables in any container, a chunk of rows at a time. The container is known by its first bytes."""
+"""Flat tables in any container, a chunk of rows at a time.
+
+The container is known by its first bytes.
+"""
 
 from __future__ import annotations
 
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -19,12 +23,22 @@ from rayfree.readers.nested import unwrapped
 
 CHUNK_ROWS = 1 << 19
 HDF5 = b"\x89HDF\r\n\x1a\n"
+_FILTERS = {
+    305: "LZO",
+    307: "bzip2",
+    32001: "Blosc",
+    32004: "LZ4",
+    32015: "Zstandard",
+    32026: "Blosc2",
+}
 
 Suits = Callable[[list[str]], bool]  # whether a table of these columns is the one that is wanted
 Frames = Iterator[pd.DataFrame]  # each indexed by row, from 1
 
 
-def binary_frames(path: UPath, suits: Suits, name: str | None = None, **parquet_options: Any) -> Frames | None:
+def binary_frames(
+    path: UPath, suits: Suits, name: str | None = None, **parquet_options: Any
+) -> Frames | None:
     """None for text. `name` picks a table where a file has several that suit."""
     head = first_bytes(path)
     if head.startswith(b"PAR1"):
@@ -51,8 +65,32 @@ def opened_hdf5(path: UPath) -> Iterator[Any]:
     """For reading."""
     import h5py
 
-    with path.open("rb") as handle, h5py.File(handle, "r") as file:  # through a handle, HDF5 takes no lock
-        yield file
+    with suppress(ImportError):
+        import_module("hdf5plugin")  # adds Blosc, Zstandard and other filters to h5py
+    # Through a handle, HDF5 takes no lock.
+    with path.open("rb") as handle, h5py.File(handle, "r") as file:
+        try:
+            yield file
+        except OSError:
+            if lacking := file.visititems(_lacking_filter):
+                raise InputError(
+                    f"{path} is compressed with {lacking}, which h5py cannot read by itself. "
+                    "Run `pip install hdf5plugin`, or save the file with gzip compression."
+                ) from None
+            raise
+
+
+def _lacking_filter(_: str, node: Any) -> str | None:
+    import h5py
+
+    if not isinstance(node, h5py.Dataset):
+        return None
+    creation = node.id.get_create_plist()
+    for index in range(creation.get_nfilters()):
+        code = creation.get_filter(index)[0]
+        if not h5py.h5z.filter_avail(code):
+            return _FILTERS.get(code, f"the HDF5 filter {code}")
+    return None
 
 
 def hdf5_names(path: UPath) -> list[str]:
@@ -66,15 +104,17 @@ def hdf5_names(path: UPath) -> list[str]:
 def frame_of(columns: Any) -> pd.DataFrame:
     """From a structured array, or arrays by name. Only columns of one value a row are kept."""
     names = columns.dtype.names if isinstance(columns, np.ndarray) else list(columns)
-    found = {name: np.asarray(columns[name]) for name in names}
-    found = {name: v[:, 0] if v.ndim == 2 and v.shape[1] == 1 else v for name, v in found.items()}
-    found = {
-        name: v.astype(v.dtype.newbyteorder("=")) for name, v in found.items() if v.ndim == 1 and not v.dtype.names
+    arrays = {name: np.asarray(columns[name]) for name in names}
+    arrays = {name: v[:, 0] if v.ndim == 2 and v.shape[1] == 1 else v for name, v in arrays.items()}
+    arrays = {
+        name: v.astype(v.dtype.newbyteorder("="))
+        for name, v in arrays.items()
+        if v.ndim == 1 and not v.dtype.names
     }
     return pd.DataFrame(
         {
             name: np.char.decode(v.astype("S"), errors="replace") if v.dtype.kind in "SO" else v
-            for name, v in found.items()
+            for name, v in arrays.items()
         }
     )
 
@@ -83,9 +123,13 @@ def flat_frame(table: pa.Table | pa.RecordBatch) -> pd.DataFrame:
     """Whole numbers stay whole beside empty cells, since a float would round the large ones."""
     columns = {name: column for name, column in zip(table.schema.names, table.columns, strict=True)}  # noqa: C416
     columns = {
-        name: unwrapped(c.combine_chunks() if isinstance(c, pa.ChunkedArray) else c) for name, c in columns.items()
+        name: unwrapped(c.combine_chunks() if isinstance(c, pa.ChunkedArray) else c)
+        for name, c in columns.items()
     }
-    columns = {n: c.dictionary_decode() if pa.types.is_dictionary(c.type) else c for n, c in columns.items()}
+    columns = {
+        n: c.dictionary_decode() if pa.types.is_dictionary(c.type) else c
+        for n, c in columns.items()
+    }
     return pa.table({n: c for n, c in columns.items() if not pa.types.is_nested(c.type)}).to_pandas(
         integer_object_nulls=True
     )
@@ -101,11 +145,14 @@ def _numbered(frames: Frames) -> Frames:
 def _with_ranges(batches: Iterator[Any], schema: pa.Schema) -> Frames:
     """pandas keeps an index that counts up evenly in the metadata, and not in a column."""
     indexes = (schema.pandas_metadata or {}).get("index_columns", [])
-    ranges, first = [index for index in indexes if isinstance(index, dict) and index.get("name")], 0
+    ranges = [index for index in indexes if isinstance(index, dict) and index.get("name")]
+    first = 0
     for batch in batches:
         rows = first + np.arange(len(batch))
         frame = flat_frame(batch)
-        yield frame.assign(**{r["name"]: r["start"] + r["step"] * rows for r in ranges if r["name"] not in frame})
+        yield frame.assign(
+            **{r["name"]: r["start"] + r["step"] * rows for r in ranges if r["name"] not in frame}
+        )
         first += len(batch)
     if not first:
         yield flat_frame(schema.empty_table())
@@ -114,7 +161,9 @@ def _with_ranges(batches: Iterator[Any], schema: pa.Schema) -> Frames:
 def _parquet(path: UPath, **options: Any) -> Frames:
     with path.open("rb") as handle:
         file = pq.ParquetFile(handle, buffer_size=1 << 20, pre_buffer=False)
-        batches = iter([pq.read_table(handle, **options)]) if options else file.iter_batches(CHUNK_ROWS)
+        batches = (
+            iter([pq.read_table(handle, **options)]) if options else file.iter_batches(CHUNK_ROWS)
+        )
         yield from _with_ranges(batches, file.schema_arrow)
 
 
@@ -126,7 +175,9 @@ def _feather(path: UPath, head: bytes) -> Frames:
             yield flat_frame(feather.read_table(handle))
         elif head.startswith(b"ARROW1"):
             file = pa.ipc.open_file(handle)
-            yield from _with_ranges(map(file.get_batch, range(file.num_record_batches)), file.schema)
+            yield from _with_ranges(
+                map(file.get_batch, range(file.num_record_batches)), file.schema
+            )
         else:
             stream = pa.ipc.open_stream(handle)
             yield from _with_ranges(iter(stream), stream.schema)
@@ -138,14 +189,21 @@ def _numpy(path: UPath) -> Frames:
         arrays = {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
     first = next(iter(arrays.values()))
     if len(arrays) == 1 and not first.dtype.names:
-        raise InputError(f"{path} holds one array with no names of columns. Save an array for each column, with savez.")
+        raise InputError(
+            f"{path} holds one array with no names of columns. Save an array for each column, with "
+            f"savez."
+        )
     if len(lengths := {len(v) for v in arrays.values() if v.ndim}) > 1:
-        raise InputError(f"{path} holds arrays of {min(lengths)} and of {max(lengths)} rows. Save one table a file.")
+        raise InputError(
+            f"{path} holds arrays of {min(lengths)} and of {max(lengths)} rows. Save one table a "
+            f"file."
+        )
     yield frame_of(first if len(arrays) == 1 else arrays)
 
 
 def _hdf5(path: UPath, suits: Suits, wanted: str | None) -> Frames:
-    """A table is a compound dataset, a group of equally long datasets, or a frame in pandas's fixed format."""
+    """A table is a compound dataset, a group of equally long datasets, or a frame in pandas's fixed
+    format."""
     import h5py
 
     with opened_hdf5(path) as file:
@@ -155,28 +213,49 @@ def _hdf5(path: UPath, suits: Suits, wanted: str | None) -> Frames:
         for name, node in nodes.items():
             if isinstance(node, h5py.Dataset):
                 tables |= (
-                    {name: (len(node), lambda rows, node=node: node[rows])} if node.dtype.names and node.ndim else {}
+                    {name: (len(node), lambda rows, node=node: node[rows])}
+                    if node.dtype.names and node.ndim
+                    else {}
                 )
             elif "block0_items" in node:
-                tables[name] = (len(node["block0_values"]), lambda rows, node=node: _pandas_columns(node, rows))
+                tables[name] = (
+                    len(node["block0_values"]),
+                    lambda rows, node=node: _pandas_columns(node, rows),
+                )
             else:
-                flat = {k: v for k, v in node.items() if isinstance(v, h5py.Dataset) and v.ndim and not v.dtype.names}
+                flat = {
+                    k: v
+                    for k, v in node.items()
+                    if isinstance(v, h5py.Dataset) and v.ndim and not v.dtype.names
+                }
                 if len(lengths := {len(v) for v in flat.values()}) == 1:
-                    tables[name] = (lengths.pop(), lambda rows, flat=flat: {k: v[rows] for k, v in flat.items()})
+                    tables[name] = (
+                        lengths.pop(),
+                        lambda rows, flat=flat: {k: v[rows] for k, v in flat.items()},
+                    )
         names = {name: list(frame_of(read(slice(1))).columns) for name, (_, read) in tables.items()}
         fitting = (
             [name for name in names if name.strip("/") == wanted.strip("/")]
             if wanted
             else [n for n in names if suits(names[n])]
         )
-        if len(fitting := fitting or [name for name in names if len(names) == 1 and not wanted]) != 1:
-            listed = "; ".join(f"{name} ({', '.join(columns[:8])})" for name, columns in list(names.items())[:12])
+        if (
+            len(fitting := fitting or [name for name in names if len(names) == 1 and not wanted])
+            != 1
+        ):
+            listed = "; ".join(
+                f"{name} ({', '.join(columns[:8])})" for name, columns in list(names.items())[:12]
+            )
             raise InputError(
-                f"{path} has {'several tables that suit' if fitting else 'no table that suits'}: {listed or 'none'}. "
-                "Name the hits' with --hits, and columns with --map. From pandas, save with format='fixed'."
+                f"{path} has {'several tables that suit' if fitting else 'no table that suits'}: "
+                f"{listed or 'none'}. Name the hits' with --hits, and columns with --map. From "
+                f"pandas, save with format='fixed'."
             )
         length, read = tables[fitting[0]]
-        yield from (frame_of(read(slice(start, start + CHUNK_ROWS))) for start in range(0, max(length, 1), CHUNK_ROWS))
+        yield from (
+            frame_of(read(slice(start, start + CHUNK_ROWS)))
+            for start in range(0, max(length, 1), CHUNK_ROWS)
+        )
 
 
 def _pandas_columns(group: Any, rows: slice) -> dict[str, np.ndarray]:
@@ -184,7 +263,11 @@ def _pandas_columns(group: Any, rows: slice) -> dict[str, np.ndarray]:
     columns: dict[str, np.ndarray] = {}
     for block in (key.removesuffix("_items") for key in group if key.endswith("_items")):
         if group[f"{block}_values"].dtype.kind in "iufb":
-            columns |= zip(np.char.decode(group[f"{block}_items"][:]), group[f"{block}_values"][rows].T, strict=True)
+            columns |= zip(
+                np.char.decode(group[f"{block}_items"][:]),
+                group[f"{block}_values"][rows].T,
+                strict=True,
+            )
     index = group["axis1"].attrs.get("name", b"N.") if "axis1" in group else b"N."
     index = index.decode(errors="replace") if isinstance(index, bytes) else str(index)
     return {str(name): v for name, v in columns.items()} | (

@@ -16,7 +16,11 @@ from rayfree.io.text import text_blocks
 from rayfree.readers.numbers import Mark, decimal_mark
 
 # From 3.1 on, pandas has only the exact parser.
-_EXACT_FLOATS = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
+_EXACT_FLOATS = (
+    {"float_precision": "round_trip"}
+    if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+    else {}
+)
 _SEPARATORS = (",", ";", "\t", "|", r"\s+")
 
 
@@ -26,37 +30,65 @@ def plain_name(name: Any) -> str:
 
 
 def text_frames(path: UPath, key: str, keys: set[str]) -> Iterator[tuple[pd.DataFrame, Mark]]:
-    """Frames indexed by line number, each with the decimal mark. One of `keys` tells the header from a title."""
+    """Frames indexed by line number, each with the decimal mark.
+
+    One of `keys` tells the header from a title.
+    """
     blocks = text_blocks(path)
     text = next(blocks, "")
     header, separator, names = _find_header(text, path, key, keys)
     named = [n for n, name in enumerate(names) if name]
     repeated = pd.Index([names[n] for n in named]).duplicated()
     if repeated.any():
-        raise InputError(f'{path}, line {header + 1}: the column "{names[named[repeated.argmax()]]}" is there twice.')
+        raise InputError(
+            f'{path}, line {header + 1}: the column "{names[named[repeated.argmax()]]}" is there '
+            f"twice."
+        )
     key_column = next(n for n, name in enumerate(names) if plain_name(name) in keys)
     body: str | None = "".join(text.split("\n", header + 1)[header + 1 :])
-    before, mark = header + 1, None
+    before = header + 1
+    mark = None
     while body is not None:
         frame = _parsed(body, separator, len(names), {key_column}, path, before)
         mark = mark or decimal_mark(frame[n] for n in named)
         # A float would round a long id or clock, and read 1.234 wrongly beside decimal commas.
-        as_text = {n for n in named if frame[n].dtype.kind == "f" and (mark == "," or frame[n].abs().max() >= 2**53)}
+        as_text = {
+            n
+            for n in named
+            if frame[n].dtype.kind == "f" and (mark == "," or frame[n].abs().max() >= 2**53)
+        }
         if as_text:
             frame = _parsed(body, separator, len(names), {key_column, *as_text}, path, before)
         frame[key_column] = frame[key_column].str.strip().replace("", None)
         frame = frame.dropna(how="all")
-        frame = frame[frame[key_column].str.lower() != names[key_column].lower()]  # files joined by `cat` repeat it
+        frame = frame[
+            frame[key_column].str.lower() != names[key_column].lower()
+        ]  # files joined by `cat` repeat it
         surplus = frame.iloc[:, len(names) :].notna().any(axis=1)
         if surplus.any():
-            raise InputError(f"{path}, line {surplus.idxmax()}: has more than the {len(names)} columns of the header.")
-        if not body.endswith("\n") and frame.iloc[:, len(names) - 1].isna().tolist()[-2:] == [False, True]:
-            raise InputError(f"{path}, line {frame.index[-1]}: the file ends in the middle of a row. Is it cut off?")
-        yield frame[named].set_axis([names[n] for n in named], axis=1), mark or ("," if separator == ";" else None)
-        before, body = before + body.count("\n"), next(blocks, None)
+            raise InputError(
+                f"{path}, line {surplus.idxmax()}: has more than the {len(names)} columns of the "
+                f"header."
+            )
+        if not body.endswith("\n") and frame.iloc[:, len(names) - 1].isna().tolist()[-2:] == [
+            False,
+            True,
+        ]:
+            raise InputError(
+                f"{path}, line {frame.index[-1]}: the file ends in the middle of a row. Is it cut "
+                f"off?"
+            )
+        yield (
+            frame[named].set_axis([names[n] for n in named], axis=1),
+            mark or ("," if separator == ";" else None),
+        )
+        before = before + body.count("\n")
+        body = next(blocks, None)
 
 
-def _parsed(body: str, separator: str, count: int, as_text: set[int], path: UPath, before: int) -> pd.DataFrame:
+def _parsed(
+    body: str, separator: str, count: int, as_text: set[int], path: UPath, before: int
+) -> pd.DataFrame:
     """`before` is the number of lines above the body."""
     if "#" in body or "```" in body or "\x1a" in body:
         body = re.sub(r"(?m)^[ \t]*(#|```).*$", "", body.replace("\x1a", ""))
@@ -64,7 +96,9 @@ def _parsed(body: str, separator: str, count: int, as_text: set[int], path: UPat
         body = re.sub(r"(?m)^[ \t]+", "", body)
     try:
         frame = pd.read_csv(
-            io.StringIO("\n" + body),  # an empty first row keeps pandas from taking a long one for an index
+            io.StringIO(
+                "\n" + body
+            ),  # an empty first row keeps pandas from taking a long one for an index
             sep=separator,
             names=range(count + 2),
             skip_blank_lines=False,
@@ -76,13 +110,17 @@ def _parsed(body: str, separator: str, count: int, as_text: set[int], path: UPat
     except pd.errors.ParserError as error:
         line = re.search(r"line (\d+)", str(error))
         where = f"{path}, line {int(line[1]) + before - 1}" if line else str(path)
-        raise InputError(f"{where}: does not split into the {count} columns of the header.") from None
+        raise InputError(
+            f"{where}: does not split into the {count} columns of the header."
+        ) from None
     return frame.set_axis(frame.index + before)
 
 
 def _find_header(text: str, path: UPath, key: str, keys: set[str]) -> tuple[int, str, list[str]]:
-    """Of the early lines that name the key, the first of those with the most columns that the next row shares."""
-    lines, found = text[:1_000_000].split("\n")[:200], []
+    """Of the early lines that name the key, the first of those with the most columns that the next
+    row shares."""
+    lines = text[:1_000_000].split("\n")[:200]
+    candidates = []
 
     def split(line: str, separator: str) -> list[str]:
         cells = (
@@ -93,15 +131,24 @@ def _find_header(text: str, path: UPath, key: str, keys: set[str]) -> tuple[int,
         return [cell.strip().strip('"#').strip() for cell in cells]
 
     for number, line in enumerate(lines):
-        following = next((later for later in lines[number + 1 :] if later.strip(" \t,;") and later[0] != "#"), line)
+        following = next(
+            (later for later in lines[number + 1 :] if later.strip(" \t,;") and later[0] != "#"),
+            line,
+        )
         for separator in _SEPARATORS:
             names = split(line, separator)
             if keys & {plain_name(name) for name in names}:
                 agrees = abs(len(split(following, separator)) - len(names)) <= (separator != r"\s+")
-                found.append((agrees, sum(map(bool, names)), -number, -_SEPARATORS.index(separator), names))
-    if not found:
+                candidates.append(
+                    (agrees, sum(map(bool, names)), -number, -_SEPARATORS.index(separator), names)
+                )
+    if not candidates:
         first = next((line for line in lines if line.strip()), None)
-        seen = "It is empty." if first is None else f'It begins "{first[:80]}". Name yours with --map {key}=COLUMN.'
+        seen = (
+            "It is empty."
+            if first is None
+            else f'It begins "{first[:80]}". Name yours with --map {key}=COLUMN.'
+        )
         raise InputError(f'{path} has no header with a column "{key}". {seen}')
-    *_, number, separator_rank, names = max(found)
+    *_, number, separator_rank, names = max(candidates)
     return -number, _SEPARATORS[-separator_rank], names

@@ -13,7 +13,8 @@ from rayfree.errors import InputError
 from rayfree.readers.table import compound_ids
 
 _START = re.compile(r"(?i)\A(\s*#.*\n)*\s*-?\d+[ \t]+(v\d+|\d+)[ \t]*\n")
-# Measured on calibrated simulation (mcv6.0), to about 0.1 ns and 2%; beyond 150 ns, extended in a line.
+# Measured on calibrated simulation (mcv6.0), to about 0.1 ns and 2%; beyond 150 ns, extended in a
+# line.
 _TOT = (1, 5, 10, 13, 16, 20, 23, 26, 29, 32, 36, 40, 50, 60, 70, 150, 255)
 _SLEWING = (
     7.52,
@@ -34,7 +35,25 @@ _SLEWING = (
     -8.2,
     -12.7,
 )
-_PHOTONS = (0.24, 0.25, 0.30, 0.36, 0.44, 0.62, 0.83, 1.12, 1.52, 1.96, 2.56, 3.16, 4.69, 6.28, 7.95, 27.96, 54.2)
+_PHOTONS = (
+    0.24,
+    0.25,
+    0.30,
+    0.36,
+    0.44,
+    0.62,
+    0.83,
+    1.12,
+    1.52,
+    1.96,
+    2.56,
+    3.16,
+    4.69,
+    6.28,
+    7.95,
+    27.96,
+    54.2,
+)
 
 
 class Detx(NamedTuple):
@@ -61,8 +80,15 @@ def is_detx(text: str) -> bool:
 
 def read_detx(path: UPath, text: str) -> Detx:
     """A sensor's id joins its module's and its channel, which is its row within the module."""
-    lines = iter([(n, line.split()) for n, line in enumerate(text.split("\n"), 1) if line.strip()[:1] not in ("", "#")])
-    number, rows = 0, []
+    lines = iter(
+        [
+            (n, line.split())
+            for n, line in enumerate(text.split("\n"), 1)
+            if line.strip()[:1] not in ("", "#")
+        ]
+    )
+    number = 0
+    rows = []
     try:
         number, words = next(lines)
         version = int(words[1][1:]) if words[1][0] in "vV" else 1
@@ -82,11 +108,15 @@ def read_detx(path: UPath, text: str) -> Detx:
                 on = not (off or (version >= 3 and int(pmt[8]) & 1))
                 rows.append((int(module[0]), channel, on, *map(float, pmt[1:8])))
     except StopIteration:
-        raise InputError(f"{path} ends at line {number}, before its last module. Is it cut off?") from None
+        raise InputError(
+            f"{path} ends at line {number}, before its last module. Is it cut off?"
+        ) from None
     except InputError:
         raise
     except ValueError:
-        raise InputError(f"{path}, line {number}: is not what a .detx of its version has there.") from None
+        raise InputError(
+            f"{path}, line {number}: is not what a .detx of its version has there."
+        ) from None
     if not 0 < len(rows) <= MAX_SENSORS:
         raise InputError(f"{path} has {len(rows)} sensors, and should have 1 to {MAX_SENSORS:,}.")
     table = np.array(rows)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
+from typing import Literal
+
 import numpy as np
 
 from rayfree.parameters.angles import ANGLES
@@ -17,30 +20,109 @@ from rayfree.readers.truth import (
     deposited,
     from_going_to,
     from_travel,
-    of_neutrino,
-    only,
+    padded,
 )
 
+Elasticity = Literal["auto", "y", "one_minus_y"]
+
+ICECUBE_PADDING = -1
+KM3NET_PADDING = 99_999_999
 _HEADER = ("RunID", "SubrunID", "EventID", "SubEventID", "pid", "interaction_type")
 
 
 def is_nubench(table: Table) -> bool:
-    """By the columns of its truth."""
-    return table.has("initial_state_energy")
+    """GraphNeT's own conversion of Prometheus has the same truth, but for Bjorken y."""
+    has_more = table.first_of("bjorken_x", "visible_inelasticity") or "bjorkeny" in table.spellings
+    return table.has("initial_state_energy") and bool(has_more)
 
 
-def truth_of(reading: Reading, table: Table) -> tuple[Columns, Columns]:
-    """The truth, and the carried columns. A mapped column is read in its experiment's conventions."""
-    kinds = {"injection_energy": _prometheus, "initial_state_energy": _nubench, "true_pos_x": _km3net}
-    read = kinds.get(table.first_of(*kinds) or "", _icecube)
-    truth, columns = read(reading, table)
-    mapped = {name: table.numbers(name) for name in STANDARD if table.is_mapped(name) and name not in ANGLES}
-    if read is _icecube:
-        mapped = {name: np.where(values == -1, np.nan, values) for name, values in mapped.items()}
+def is_truth(columns: Sequence[str]) -> bool:
+    """Whether a table of these columns is a simulation's truth, and no fit."""
+    names = set(columns)
+    of_icecube = "position_x" in names and names & {"pid", "interaction_type", "sim_type"}
+    return bool(of_icecube or names & set(_PRODUCERS))
+
+
+def elasticity_of(tables: Iterable[Table]) -> Elasticity:
+    """What the column `elasticity` holds in rows without `is_starting`; `auto` if nothing tells.
+
+    In a muon neutrino's charged current, y is the share of the energy that is not the track's.
+    """
+    as_y = 0.0
+    as_complement = 0.0
+    has_starting = False
+    for table in tables:
+        if not table.has("elasticity"):
+            break
+        has_starting = table.has("starting")
+        column = _known(table, "elasticity")
+        share = 1 - _known(table, "energy_track") / _known(table, "energy")
+        share = np.where(np.isnan(share), _known(table, "inelasticity"), share)
+        makes_muon = abs(_known(table, "pid")) == 14
+        makes_muon &= _known(table, "interaction_type") == CHARGED_CURRENT
+        tells = makes_muon & (share < 1) & ~_holds_complement(table)
+        as_y += np.nansum(abs(column - share)[tells])
+        as_complement += np.nansum(abs(1 - column - share)[tells])
+    if abs(as_y - as_complement) > 0.02:
+        return "y" if as_y < as_complement else "one_minus_y"
+    return "one_minus_y" if has_starting else "auto"
+
+
+def _holds_complement(table: Table) -> np.ndarray:
+    """The rows that show by themselves that their `elasticity` is 1 − y."""
+    rows = np.isfinite(_optional(table, "is_starting"))
+    if table.has("sim_type"):
+        rows |= table.labels("sim_type").astype(str) == "LeptonInjector"
+    return rows
+
+
+def _bjorken_y(reading: Reading, table: Table, elasticity: Elasticity) -> np.ndarray:
+    if table.has("bjorken_y") or not table.has("elasticity"):
+        return _known(table, "bjorken_y")
+    column = _known(table, "elasticity")
+    is_complement = np.full(len(table), elasticity == "one_minus_y")
+    if reading.settings.options.get("elasticity", "auto") == "auto":
+        is_complement |= _holds_complement(table)
+    is_given = np.isfinite(column)
+    reading.note(
+        "GraphNeT: in {} events, elasticity is read as 1 − y, as it is since November 2024.",
+        (is_complement & is_given).sum(),
+    )
+    caveat = " Nothing in the file confirms that." if elasticity == "auto" else ""
+    reading.note(
+        "GraphNeT: in {} events, elasticity is read as Bjorken y, as it was until November 2024."
+        f"{caveat} For a later file, use --option elasticity=one_minus_y.",
+        (~is_complement & is_given).sum(),
+    )
+    return np.where(is_complement, 1 - column, column)
+
+
+def truth_of(reading: Reading, table: Table, elasticity: Elasticity) -> tuple[Columns, Columns]:
+    """The truth, and the carried columns.
+
+    A mapped column is read in its experiment's conventions.
+    """
+    producer = table.first_of(*_PRODUCERS)
+    mapped = {
+        name: table.numbers(name)
+        for name in STANDARD
+        if table.is_mapped(name) and name not in ANGLES
+    }
+    if producer:
+        truth, columns = _PRODUCERS[producer](reading, table)
+    else:
+        truth, columns = _icecube(reading, table, elasticity)
+        mapped = padded(mapped, ICECUBE_PADDING)
     if not truth and not mapped:
-        reading.note("The truth table has none of the columns that GraphNeT writes. Name yours with --map.")
-    further = [name for name in reading.settings.map if name not in STANDARD and table.is_mapped(name)]
-    return truth | mapped, columns | {name: table.labels(name) for name in (*reading.settings.carry, *further)}
+        reading.note(
+            "The truth table has none of the columns that GraphNeT writes. Name yours with --map."
+        )
+    further = [
+        name for name in reading.settings.map if name not in STANDARD and table.is_mapped(name)
+    ]
+    return truth | mapped, columns | {
+        name: table.labels(name) for name in (*reading.settings.carry, *further)
+    }
 
 
 def _read(table: Table, names: dict[str, str]) -> Columns:
@@ -54,72 +136,118 @@ def _optional(table: Table, *names: str) -> np.ndarray:
     return table.numbers(name) if name else np.full(len(table), np.nan)
 
 
-def _going_to(reading: Reading, table: Table, prefix: str, position: str) -> Columns:
-    truth = reading.known(_read(table, {a: position + a for a in "xyz"} | {a: prefix + a for a in ANGLES}))
-    return truth | (from_going_to(truth["azimuth"], truth["zenith"]) if set(ANGLES) <= set(truth) else {})
+def _known(table: Table, name: str) -> np.ndarray:
+    """An optional column of IceCube's truth, without its padding."""
+    values = _optional(table, name)
+    return np.where(values == ICECUBE_PADDING, np.nan, values)
 
 
-def _icecube(reading: Reading, table: Table) -> tuple[Columns, Columns]:
-    reading.note("GraphNeT, IceCube: −1 is read as missing; energy is energy_track plus energy_cascade.")
+def _going_to(table: Table, prefix: str, position: str) -> Columns:
+    truth = _read(table, {a: position + a for a in "xyz"} | {a: prefix + a for a in ANGLES})
+    return truth | (
+        from_going_to(truth["azimuth"], truth["zenith"]) if set(ANGLES) <= set(truth) else {}
+    )
 
-    def known(*names: str) -> np.ndarray:
-        values = _optional(table, *names)
-        return np.where(values == -1, np.nan, values)
 
-    truth = _read(table, {axis: f"position_{axis}" for axis in "xyz"} | {name: name for name in ANGLES})
-    truth = {name: np.where(values == -1, np.nan, values) for name, values in truth.items()}
-    pid, current, energy = known("pid"), known("interaction_type"), known("energy")
-    bjorken_y = known("bjorken_y", "elasticity")  # GraphNeT stores GENIE's y under that name
+def _icecube(reading: Reading, table: Table, elasticity: Elasticity) -> tuple[Columns, Columns]:
+    reading.note(
+        "GraphNeT, IceCube: −1 is read as missing; energy is energy_track plus energy_cascade."
+    )
+    truth = _read(
+        table, {axis: f"position_{axis}" for axis in "xyz"} | {name: name for name in ANGLES}
+    )
+    truth = padded(truth, ICECUBE_PADDING)
+    pid = _known(table, "pid")
+    current = _known(table, "interaction_type")
+    energy = _known(table, "energy")
+    bjorken_y = _bjorken_y(reading, table, elasticity)
     if table.has("energy_track"):
-        track = known("energy_track")
-        cascade = known("energy_cascade") if table.has("energy_cascade") else (energy - track).clip(0)
+        track = _known(table, "energy_track")
+        cascade = (
+            _known(table, "energy_cascade")
+            if table.has("energy_cascade")
+            else (energy - track).clip(0)
+        )
         # GraphNeT takes the cascade as all that is no track, an outgoing neutrino included.
         whole = (current == NEUTRAL_CURRENT) & (track + cascade > 0.999 * energy)
         reading.note(
-            "GraphNeT: {} neutral-current events deposit y × energy, or lack it where y is missing.", whole.sum()
+            "GraphNeT: {} neutral-current events deposit y × energy, or lack it where y is "
+            "missing.",
+            whole.sum(),
         )
+        reading.note_taus(pid, current)
         truth |= deposited(track, np.where(whole, bjorken_y * energy, cascade))
     elif table.has("energy", "pid", "interaction_type"):
-        truth |= of_neutrino(pid, current, energy, bjorken_y)
-    muon = abs(pid) == MUON
-    reading.note(
-        "GraphNeT: {} events are atmospheric muons, whose position is no vertex, so they lack one.", muon.sum()
-    )
-    truth |= only({name: values for name, values in truth.items() if name not in ANGLES}, ~muon)
+        truth |= reading.of_neutrino(pid, current, energy, bjorken_y)
+    truth = reading.without_muon_vertices(truth, pid)
     columns = {"primary_energy": energy} if table.has("energy") else {}
     return truth, columns | {name: table.numbers(name) for name in _HEADER if table.has(name)}
 
 
 def _prometheus(reading: Reading, table: Table) -> tuple[Columns, Columns]:
-    reading.note("GraphNeT, Prometheus: going-to angles became came-from; sensors are matched by position.")
-    truth = _going_to(reading, table, "injection_", "injection_position_") | {"t": np.zeros(len(table))}
-    kind, lepton = abs(table.numbers("primary_lepton_1_type")), table.numbers("primary_lepton_1_energy")
+    reading.note(
+        "GraphNeT, Prometheus: going-to angles became came-from; sensors are matched by position."
+    )
+    truth = _going_to(table, "injection_", "injection_position_") | {"t": np.zeros(len(table))}
+    kind = abs(table.numbers("primary_lepton_1_type"))
+    lepton = table.numbers("primary_lepton_1_energy")
     shower = lepton * ~np.isin(kind, (MUON, *NEUTRINOS)) + table.numbers("primary_hadron_1_energy")
-    columns = {"primary_energy": table.numbers("injection_energy"), "pid": table.numbers("injection_type")}
+    columns = {
+        "primary_energy": table.numbers("injection_energy"),
+        "pid": table.numbers("injection_type"),
+    }
     return truth | deposited(lepton * (kind == MUON), shower), columns
 
 
 def _nubench(reading: Reading, table: Table) -> tuple[Columns, Columns]:
-    reading.note("NuBench: going-to angles became came-from; a neutral current deposits bjorken_y × energy.")
-    reading.note("NuBench has no vertex time: use --estimate-time to train. Only events with pulses are read.")
-    pid, current = _optional(table, "initial_state_type"), _optional(table, "interaction")
+    name = "NuBench" if is_nubench(table) else "GraphNeT, Prometheus"
+    reading.note(
+        f"{name}: going-to angles became came-from; a neutral current deposits y × energy."
+    )
+    pid = _optional(table, "initial_state_type")
+    current = _optional(table, "interaction")
     energy = table.numbers("initial_state_energy")
-    truth = _going_to(reading, table, "initial_state_", "initial_state_")
-    truth |= of_neutrino(pid, current, energy, _optional(table, "bjorken_y"))
+    truth = _going_to(table, "initial_state_", "initial_state_")
+    truth |= reading.of_neutrino(pid, current, energy, _optional(table, "bjorken_y"))
+    if is_nubench(table):
+        reading.note(
+            "NuBench has no vertex time: use --estimate-time to train. Only events with pulses "
+            "are read."
+        )
+    else:
+        truth["t"] = np.zeros(len(table))  # Prometheus counts time from the interaction
     is_track = 1.0 * ((abs(pid) == 14) & (current == CHARGED_CURRENT))
-    return truth, {"primary_energy": energy, "pid": pid, "interaction": current, "is_track": is_track}
+    return truth, {
+        "primary_energy": energy,
+        "pid": pid,
+        "interaction": current,
+        "is_track": is_track,
+    }
 
 
 def _km3net(reading: Reading, table: Table) -> tuple[Columns, Columns]:
-    reading.note("GraphNeT, KM3NeT: the direction of travel became came-from angles; only neutrinos have a vertex.")
-    truth = reading.known(
-        _read(table, {a: f"true_pos_{a}" for a in "xyz"} | {f"dir_{a}": f"true_dir_{a}" for a in "xyz"})
+    reading.note(
+        "GraphNeT, KM3NeT: the direction of travel became came-from angles; only neutrinos have a "
+        "vertex."
     )
+    names = {a: f"true_pos_{a}" for a in "xyz"} | {f"dir_{a}": f"true_dir_{a}" for a in "xyz"}
+    truth = padded(_read(table, names), KM3NET_PADDING)
     truth |= from_travel(np.column_stack([truth.pop(f"dir_{axis}") for axis in "xyz"]))
-    pid, energy, charged = (_optional(table, name) for name in ("true_pdgid", "true_E", "is_cc_flag"))
+    pid, energy, charged = (
+        _optional(table, name) for name in ("true_pdgid", "true_E", "is_cc_flag")
+    )
+    pid, energy = (np.where(values == KM3NET_PADDING, np.nan, values) for values in (pid, energy))
     current = np.select([charged == 1, charged == 0], [CHARGED_CURRENT, NEUTRAL_CURRENT], 0)
     bjorken_y = _optional(table, "bjorken_y", "Bj_y", "true_y")
-    truth |= of_neutrino(pid, current, energy, np.where(abs(bjorken_y - 0.5) <= 0.5, bjorken_y, np.nan))
-    reading.note("GraphNeT: {} events are atmospheric muons, which lack a vertex.", (abs(pid) == MUON).sum())
-    truth |= only({axis: truth[axis] for axis in "xyz"}, abs(pid) != MUON)
-    return truth, {"primary_energy": energy, "pid": pid}
+    truth |= reading.of_neutrino(
+        pid, current, energy, np.where(abs(bjorken_y - 0.5) <= 0.5, bjorken_y, np.nan)
+    )
+    return reading.without_muon_vertices(truth, pid), {"primary_energy": energy, "pid": pid}
+
+
+# By a column that only they have. Any other truth is IceCube's.
+_PRODUCERS = {
+    "injection_energy": _prometheus,
+    "initial_state_energy": _nubench,
+    "true_pos_x": _km3net,
+}

@@ -19,19 +19,38 @@ from rayfree.readers.nested import EVENTS_PER_BATCH
 from rayfree.readers.reader import Reader
 from rayfree.readers.reading import Hits, Reading
 from rayfree.readers.table import compound_ids
-from rayfree.readers.truth import MUON, NEUTRINOS, STANDARD, Columns, deposited
+from rayfree.readers.truth import (
+    MUON,
+    NEUTRINOS,
+    STANDARD,
+    Columns,
+    at_interaction,
+    deposited,
+    own_family,
+)
 
 _KEY = ["Run", "Event", "SubEvent", "SubEventStream"]
-_PARTICLE = {"x": "x", "y": "y", "z": "z", "t": "time", "azimuth": "azimuth", "zenith": "zenith", "energy": "energy"}
+_PARTICLE = {
+    "x": "x",
+    "y": "y",
+    "z": "z",
+    "t": "time",
+    "azimuth": "azimuth",
+    "zenith": "zenith",
+    "energy": "energy",
+}
 # A fit is a particle too, so only a name can tell. These are the simulation's own.
-_TRUE_NAME = re.compile(r"(I3)?MC(Tree|InIcePrimary|Primary|Neutrino|Cascade|Truth)\d*|(Polyplopia|NuG|True)Primary")
+_TRUE_NAME = re.compile(
+    r"(I3)?MC(Tree|InIcePrimary|Primary|Neutrino|Cascade|Truth)\d*|(Polyplopia|NuG|True)Primary"
+)
 
 
 class HdfWriter(Reader):
     """A table for each frame key."""
 
     truth: str | None = None
-    """The table that holds the truth, or `none`. By default the one with `cascade_*` labels or a simulation's name."""
+    """The table that holds the truth, or `none`. By default the one with `cascade_*` labels or a
+    simulation's name."""
 
     def recognises(self, path: UPath) -> bool:
         if not path.is_file() or not first_bytes(path).startswith(HDF5):
@@ -42,63 +61,116 @@ class HdfWriter(Reader):
     def read(self, reading: Reading) -> Iterator[Events]:
         with opened_hdf5(reading.path) as file:
             tables = _tables(file)
-            pulses, truth = _pulse_tables(reading, tables), self._truth_table(reading, tables)
+            pulses = _pulse_tables(reading, tables)
+            truth = self._truth_table(reading, tables)
+            if reading.settings.map and not truth:
+                raise InputError(
+                    f"--map names columns of the truth, and none of {reading.path} is read."
+                )
             keys, *spans = _spans(file, pulses[0])
-            within = {name: _aligned(reading, file, name, keys) for name in (*pulses[1:], *filter(None, [truth]))}
+            within = {
+                name: _aligned(reading, file, name, keys)
+                for name in (*pulses[1:], *filter(None, [truth]))
+            }
             within[pulses[0]] = tuple(spans)
             for rows in runs(spans[1] - spans[0], CHUNK_ROWS, EVENTS_PER_BATCH):
-                lists = [_listed(file[name], *(ends[rows] for ends in within[name])) for name in pulses]
-                owner, ids, time, charge = map(np.concatenate, zip(*(_hits(reading, *p) for p in lists), strict=True))
+                lists = [
+                    _listed(file[name], *(ends[rows] for ends in within[name])) for name in pulses
+                ]
+                owner, ids, time, charge = map(
+                    np.concatenate, zip(*(_hits(reading, *p) for p in lists), strict=True)
+                )
                 hits = Hits(owner, ids, time, charge)
-                columns = {name.lower(): keys[name].to_numpy(np.int64)[rows] for name in ("Run", "SubEvent")}
+                columns = {
+                    name.lower(): keys[name].to_numpy(np.int64)[rows]
+                    for name in ("Run", "SubEvent")
+                }
                 values: Columns = {}
                 if truth:
-                    values, more = _truth(reading, len(rows), *_listed(file[truth], *(e[rows] for e in within[truth])))
+                    values, more = _truth(
+                        reading, len(rows), *_listed(file[truth], *(e[rows] for e in within[truth]))
+                    )
                     columns |= more
                 yield reading.events(keys["Event"].to_numpy(np.int64)[rows], hits, values, columns)
 
     def _truth_table(self, reading: Reading, tables: dict[str, set[str]]) -> str | None:
-        particles = [name for name, columns in tables.items() if {"x", "zenith"} <= columns or "cascade_x" in columns]
+        particles = [
+            name
+            for name, columns in tables.items()
+            if {"x", "zenith"} <= columns or "cascade_x" in columns
+        ]
         if self.truth is not None:
             if self.truth.lower() != "none" and self.truth not in tables:
-                raise InputError(f'{reading.path} has no table "{self.truth}". {suggestion(self.truth, particles)}')
-            found = [self.truth] * (self.truth in tables)
+                raise InputError(
+                    f'{reading.path} has no table "{self.truth}". '
+                    f"{suggestion(self.truth, particles)}"
+                )
+            candidates = [self.truth] * (self.truth in tables)
         else:
-            found = [name for name in particles if "cascade_x" in tables[name] or _TRUE_NAME.fullmatch(name)]
-        if len(found) > 1:
+            candidates = [
+                name
+                for name in particles
+                if "cascade_x" in tables[name] or _TRUE_NAME.fullmatch(name)
+            ]
+        if len(candidates) > 1:
             raise InputError(
-                f"{reading.path}: name the truth with --option truth=TABLE. Choose from: {', '.join(found)}."
+                f"{reading.path}: name the truth with --option truth=TABLE. Choose from: "
+                f"{', '.join(candidates)}."
             )
-        if found:
-            reading.note(f"hdfwriter: the truth is {found[0]}.")
+        if candidates:
+            reading.note(f"hdfwriter: the truth is {candidates[0]}.")
         elif particles and self.truth is None:
             reading.note(
-                f"hdfwriter: {', '.join(particles)} may be fits, so no truth is read. See --option truth=TABLE."
+                f"hdfwriter: {', '.join(particles)} may be fits, so no truth is read. See --option "
+                f"truth=TABLE."
             )
-        return found[0] if found else None
+        return candidates[0] if candidates else None
 
 
 def _tables(file: Any) -> dict[str, set[str]]:
     import h5py
 
-    columns = {name: set(node.dtype.names or ()) for name, node in file.items() if isinstance(node, h5py.Dataset)}
-    return {name: found for name, found in columns.items() if {*_KEY, "exists"} <= found}
+    columns = {
+        name: set(node.dtype.names or ())
+        for name, node in file.items()
+        if isinstance(node, h5py.Dataset)
+    }
+    return {
+        name: column_names
+        for name, column_names in columns.items()
+        if {*_KEY, "exists"} <= column_names
+    }
 
 
 def _pulse_tables(reading: Reading, tables: dict[str, set[str]]) -> list[str]:
-    pulses = [name for name, columns in tables.items() if {"string", "om", "time", "charge"} <= columns]
+    pulses = [
+        name for name, columns in tables.items() if {"string", "om", "time", "charge"} <= columns
+    ]
     if not pulses:
-        raise InputError(f"{reading.path} has no hits: none of its tables ({', '.join(tables)}) holds pulses.")
+        raise InputError(
+            f"{reading.path} has no hits: none of its tables ({', '.join(tables)}) holds pulses."
+        )
     wanted = reading.settings.hits
-    chosen = [name.strip() for name in wanted.split(",")] if wanted else pulses if len(pulses) == 1 else [""]
+    chosen = (
+        [name.strip() for name in wanted.split(",")]
+        if wanted
+        else pulses
+        if len(pulses) == 1
+        else [""]
+    )
     for name in chosen:
         if name not in pulses:
-            raise InputError(f"{reading.path}: name a pulse table with --hits. {suggestion(name, pulses)}")
+            raise InputError(
+                f"{reading.path}: name a pulse table with --hits. {suggestion(name, pulses)}"
+            )
     return list(dict.fromkeys(chosen))
 
 
 def _spans(file: Any, name: str) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-    """Each event's key, and where its rows start and stop. Simulated ids may repeat, so the index comes first."""
+    """Each event's key, and where its rows start and stop.
+
+    Simulated ids may repeat, so the index comes first.
+    """
     if f"__I3Index__/{name}" in file:
         index = pd.DataFrame(file["__I3Index__"][name][:])
         return index[_KEY], index["start"].to_numpy(np.int64), index["stop"].to_numpy(np.int64)
@@ -112,15 +184,19 @@ def _aligned(reading: Reading, file: Any, name: str, keys: pd.DataFrame) -> tupl
     if own.equals(keys):
         return start, stop
     if own.duplicated().any():
-        raise InputError(f"{reading.path}: {name} repeats an event's ids, and does not line up with the pulses.")
+        raise InputError(
+            f"{reading.path}: {name} repeats an event's ids, and does not line up with the pulses."
+        )
     rows = pd.MultiIndex.from_frame(own).get_indexer(pd.MultiIndex.from_frame(keys))
     return np.append(start, 0)[rows], np.append(stop, 0)[rows]
 
 
 def _listed(table: Any, start: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows that are no padding, and the event of each."""
-    counts, filled = stop - start, stop > start
-    first, owner = (start[filled].min() if filled.any() else 0), owners(counts)
+    counts = stop - start
+    filled = stop > start
+    first = start[filled].min() if filled.any() else 0
+    owner = owners(counts)
     rows = table[first : max(stop.max(), first)][
         (start - first - offsets_of(counts)[:-1])[owner] + np.arange(len(owner))
     ]
@@ -134,11 +210,26 @@ def _hits(reading: Reading, owner: np.ndarray, rows: np.ndarray) -> tuple[np.nda
         and (reading.detector.ids % 1000).any()
     )
     parts = [rows[name].astype(np.int64) for name in ("string", "om", "pmt")[: 2 + bool(by_pmt)]]
-    return owner, compound_ids(parts, str(reading.path)), rows["time"], rows["charge"]
+    sensor_id = compound_ids(parts, str(reading.path))
+    if {"x", "y", "z"} <= set(rows.dtype.names or ()):
+        reading.check_positions(sensor_id, np.column_stack([rows[axis] for axis in "xyz"]))
+    return owner, sensor_id, rows["time"], reading.photo_electrons(rows["charge"])
 
 
-def _truth(reading: Reading, count: int, owner: np.ndarray, rows: np.ndarray) -> tuple[Columns, Columns]:
-    names, mapping = rows.dtype.names or (), reading.settings.map
+def _truth(
+    reading: Reading, count: int, owner: np.ndarray, rows: np.ndarray
+) -> tuple[Columns, Columns]:
+    names = rows.dtype.names or ()
+    mapping = reading.settings.map
+    for column in {*mapping.values(), *reading.settings.carry} - set(names):
+        raise InputError(
+            f'{reading.path}: the truth has no column "{column}". {suggestion(column, names)}'
+        )
+    if {"depth", "pdg_encoding"} <= set(names):
+        is_own, several = own_family(owner, rows["depth"], rows["pdg_encoding"])
+        reading.note_primaries(several, "that of the first neutrino, or else of the first")
+        owner = owner[is_own]
+        rows = rows[is_own]
 
     def first(column: str, among: Any = slice(None)) -> np.ndarray:
         values = np.full(count, np.nan)
@@ -146,19 +237,34 @@ def _truth(reading: Reading, count: int, owner: np.ndarray, rows: np.ndarray) ->
         return values
 
     theirs = {name: f"cascade_{name}" for name in _PARTICLE} if "cascade_x" in names else _PARTICLE
-    truth, columns = {name: first(column) for name, column in theirs.items() if column in names}, {}
+    truth = {name: first(column) for name, column in theirs.items() if column in names}
+    columns = {}
     if "pdg_encoding" in names and "cascade_x" not in names:
-        kind, columns = abs(rows["pdg_encoding"]), {"pdg": first("pdg_encoding"), "primary_energy": truth["energy"]}
+        kind = abs(rows["pdg_encoding"])
+        columns = {"pdg": first("pdg_encoding"), "primary_energy": truth["energy"]}
         if "depth" in names:  # the primary may start far from where it interacts
-            seen = ~np.isin(kind, NEUTRINOS) & np.isin(columns["pdg"][owner], [*NEUTRINOS, *np.negative(NEUTRINOS)])
+            seen = ~np.isin(kind, NEUTRINOS) & np.isin(
+                columns["pdg"][owner], [*NEUTRINOS, *np.negative(NEUTRINOS)]
+            )
             products = seen & (rows["depth"] == first("depth", seen)[owner])
-            truth |= {name: first(column, products) for name, column in theirs.items() if name not in ANGLES}
+            truth |= {
+                name: first(column, products)
+                for name, column in theirs.items()
+                if name not in ANGLES
+            }
             energies = (
-                np.bincount(owner, rows["energy"] * (products & part), count) for part in (kind == MUON, kind != MUON)
+                np.bincount(owner, rows["energy"] * (products & part), count)
+                for part in (kind == MUON, kind != MUON)
             )
             truth |= deposited(*energies)
         else:
-            reading.note("hdfwriter: energy is the particle's own. In a neutral current, less than that is deposited.")
+            reading.note(
+                "hdfwriter: energy is the particle's own. In a neutral current, less than that is "
+                "deposited."
+            )
+            if "length" in names and set(_PARTICLE) <= set(truth):
+                truth = at_interaction(truth, columns["pdg"], first("length"))
+        truth = reading.without_muon_vertices(truth, columns["pdg"])
     for name, column in (mapping | {name: name for name in reading.settings.carry}).items():
         (truth if name in STANDARD and name in mapping else columns)[name] = first(column)
     return truth, columns

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from upath import UPath
@@ -15,7 +15,7 @@ from rayfree.readers.nested import EVENTS_PER_BATCH
 from rayfree.readers.reader import Reader
 from rayfree.readers.reading import Hits, Reading
 from rayfree.readers.table import compound_ids
-from rayfree.readers.truth import MUON, NEUTRINOS, Columns, deposited
+from rayfree.readers.truth import MUON, NEUTRINOS, Columns, at_interaction, deposited, own_family
 
 Arrays = dict[str, np.ndarray]
 DEFAULT_PULSES = "SRTTWOfflinePulsesDC"
@@ -23,6 +23,8 @@ DEFAULT_PULSES = "SRTTWOfflinePulsesDC"
 
 class I3cols(Reader):
     """A folder of frame keys."""
+
+    unused: ClassVar[tuple[str, ...]] = ("map",)
 
     def recognises(self, path: UPath) -> bool:
         return path.is_dir() and bool(keys_of(path))
@@ -51,9 +53,14 @@ def _load(path: UPath, key: str) -> Arrays:
 
 
 def _read(reading: Reading) -> Iterator[Events]:
-    path, wanted = reading.path, reading.settings.hits
+    path = reading.path
+    wanted = reading.settings.hits
     keys = {key: _load(path, key) for key in keys_of(path) if not key.endswith("__categ_index")}
-    series = [key for key, arrays in keys.items() if "pulse" in (arrays.get("data", np.zeros(0)).dtype.names or ())]
+    series = [
+        key
+        for key, arrays in keys.items()
+        if "pulse" in (arrays.get("data", np.zeros(0)).dtype.names or ())
+    ]
     if not series:
         raise InputError(f"{path} has no hits: none of its keys holds pulses.")
     chosen = wanted.split(",") if wanted else series if len(series) == 1 else [DEFAULT_PULSES]
@@ -65,18 +72,31 @@ def _read(reading: Reading) -> Iterator[Events]:
         length = len(keys[key].get("index", keys[key]["data"]))
         if length != count:
             raise InputError(f"{path}: {key} has {length} events, and {chosen[0]} has {count}.")
-    reading.note(f"i3cols: pulses of {', '.join(chosen)}; a module is one sensor, whatever its number of PMTs.")
+    reading.note(
+        f"i3cols: pulses of {', '.join(chosen)}; a module is one sensor, whatever its number of "
+        f"PMTs."
+    )
     for start in range(0, count, EVENTS_PER_BATCH):
         rows = np.arange(start, min(start + EVENTS_PER_BATCH, count))
-        owner, pulses = map(np.concatenate, zip(*(_lists(keys[key], rows) for key in chosen), strict=True))
+        owner, pulses = map(
+            np.concatenate, zip(*(_lists(keys[key], rows) for key in chosen), strict=True)
+        )
         parts = [pulses["key"]["string"], pulses["key"]["om"], pulses["key"]["pmt"]]
         by_pmt = reading.detector.ids.dtype.kind == "i" and (reading.detector.ids % 1000).any()
         sensor_id = compound_ids(parts if by_pmt else parts[:2], str(path))
-        hits = Hits(owner, sensor_id, pulses["pulse"]["time"], pulses["pulse"]["charge"])
+        hits = Hits(
+            owner,
+            sensor_id,
+            pulses["pulse"]["time"],
+            reading.photo_electrons(pulses["pulse"]["charge"]),
+        )
         truth, columns = _truth(reading, keys, rows)
         if "I3EventHeader" in keys:
             header = keys["I3EventHeader"]["data"][rows]
-            columns |= {f"i3_{name}": header[name].astype(np.int64) for name in ("run_id", "sub_run_id", "event_id")}
+            columns |= {
+                f"i3_{name}": header[name].astype(np.int64)
+                for name in ("run_id", "sub_run_id", "event_id")
+            }
         yield reading.events(rows, hits, truth, columns)
 
 
@@ -90,24 +110,48 @@ def _lists(arrays: Arrays, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _truth(reading: Reading, keys: dict[str, Arrays], rows: np.ndarray) -> tuple[Columns, Columns]:
     owner, tree = _lists(keys["I3MCTree"], rows) if "I3MCTree" in keys else (None, None)
+    if owner is not None and tree is not None:
+        is_own, several = own_family(owner, tree["level"], tree["particle"]["pdg_encoding"])
+        reading.note_primaries(several, "that of the first neutrino, or else of the first")
     if "MCInIcePrimary" in keys:
         primary = keys["MCInIcePrimary"]["data"][rows]
-        known = keys["MCInIcePrimary"]["valid"][rows] if "valid" in keys["MCInIcePrimary"] else np.ones(len(rows), bool)
+        known = (
+            keys["MCInIcePrimary"]["valid"][rows]
+            if "valid" in keys["MCInIcePrimary"]
+            else np.ones(len(rows), bool)
+        )
     elif owner is not None and tree is not None and len(tree):
-        primary = tree["particle"][np.searchsorted(owner, np.arange(len(rows))).clip(max=len(tree) - 1)]
+        primary = tree["particle"][is_own][
+            np.searchsorted(owner[is_own], np.arange(len(rows))).clip(max=is_own.sum() - 1)
+        ]
         known = np.isin(np.arange(len(rows)), owner)
     else:
         return {}, {}
     truth = {axis: primary["pos"][axis] for axis in "xyz"} | {"t": primary["time"]}
     truth |= {angle: primary["dir"][angle] for angle in ("azimuth", "zenith")}
+    if "length" in primary.dtype.names:
+        truth = at_interaction(truth, primary["pdg_encoding"], primary["length"])
     if owner is not None and tree is not None:
-        reading.note("i3cols: the track is the most energetic muon; the cascade is the rest, less outgoing neutrinos.")
-        kind, energy = abs(tree["particle"]["pdg_encoding"]), tree["particle"]["energy"]
+        reading.note(
+            "i3cols: the track is the most energetic muon; the cascade is the rest, less outgoing "
+            "neutrinos."
+        )
+        kind = abs(tree["particle"]["pdg_encoding"])
+        energy = tree["particle"]["energy"] * is_own
         parent_kind = kind[np.searchsorted(owner, owner) + tree["parent_idx"].clip(0)]
         leaves = np.isin(kind, NEUTRINOS) & (tree["level"] > 0) & (parent_kind != MUON)
-        leaves &= energy < primary["energy"][owner]  # not the neutrino on its way to the interaction
+        leaves &= (
+            energy < primary["energy"][owner]
+        )  # not the neutrino on its way to the interaction
         track = np.zeros(len(rows))
         np.maximum.at(track, owner, energy * (kind == MUON))
-        truth |= deposited(track, (primary["energy"] - track - np.bincount(owner, energy * leaves, len(rows))).clip(0))
-    columns = {"primary_energy": np.array(primary["energy"]), "pdg": primary["pdg_encoding"].astype(np.int64)}
+        truth |= deposited(
+            track,
+            (primary["energy"] - track - np.bincount(owner, energy * leaves, len(rows))).clip(0),
+        )
+    truth = reading.without_muon_vertices(truth, primary["pdg_encoding"] * known)
+    columns = {
+        "primary_energy": np.array(primary["energy"]),
+        "pdg": primary["pdg_encoding"].astype(np.int64),
+    }
     return {name: np.where(known, values, np.nan) for name, values in truth.items()}, columns

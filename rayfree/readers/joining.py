@@ -1,4 +1,7 @@
-"""Joining a stream of hits, in any order, to the truth. Only one chunk of hits is in memory; the rest waits on disk."""
+"""Joining a stream of hits, in any order, to the truth.
+
+Only one chunk of hits is in memory; the rest waits on disk.
+"""
 
 from __future__ import annotations
 
@@ -17,8 +20,18 @@ from rayfree.readers.reading import Hits, Reading
 from rayfree.readers.table import Table, joined_ids
 from rayfree.readers.truth import Columns
 
-RUN_COLUMNS = ("run", "run_id", "run_no", "run_number", "subrun", "subrun_id", "file_id", "batch_id")
-_APART, _DIGITS = "\x1f", 20
+RUN_COLUMNS = (
+    "run",
+    "run_id",
+    "run_no",
+    "run_number",
+    "subrun",
+    "subrun_id",
+    "file_id",
+    "batch_id",
+)
+_APART = "\x1f"
+_DIGITS = 20
 _HIT = np.dtype([("event", "i8"), ("sensor", "i4"), ("time", "f8"), ("charge", "f4")])
 
 
@@ -35,21 +48,23 @@ class Truth(NamedTuple):
         """From each chunk's table, keys, truth and carried columns."""
         kept = [((table.name, table.unit, table.frame.index), *rest) for table, *rest in pieces]
         places, keys, values, columns = zip(*kept, strict=True)
-        found = np.concatenate(_alike(keys))
-        if (repeated := pd.Index(found).duplicated()).any():
+        all_keys = np.concatenate(_alike(keys))
+        if (repeated := pd.Index(all_keys).duplicated()).any():
             row = first = int(repeated.argmax())
             for source, unit, index in places:
                 if row < len(index):
-                    event = source_ids(found[first : first + 1], 0, True)[0]
+                    event = source_ids(all_keys[first : first + 1], 0, True)[0]
                     raise InputError(
-                        f"{source}, {unit} {index[row]}: event {event} is there a second time. If ids start again "
-                        "with each run, name an event by several columns: --map event_id=RUN,EVENT."
+                        f"{source}, {unit} {index[row]}: event {event} is there a second time. If "
+                        f"ids start again with each run, name an event by several columns: --map "
+                        f"event_id=RUN,EVENT."
                     )
                 row -= len(index)
         joined = (
-            {n: np.concatenate(_alike([part[n] for part in parts])) for n in parts[0]} for parts in (values, columns)
+            {n: np.concatenate(_alike([part[n] for part in parts])) for n in parts[0]}
+            for parts in (values, columns)
         )
-        return cls(found, next(joined), next(joined), places[0][0])
+        return cls(all_keys, next(joined), next(joined), places[0][0])
 
 
 def _alike(arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -57,14 +72,31 @@ def _alike(arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
     return [array.astype(str) if text else array for array in arrays]
 
 
+def run_columns_of(*tables: Table) -> list[str]:
+    """Those that all the tables have: ids may start again in each run."""
+    taken = {column for table in tables for column in table.parts_of("event_id")}
+
+    def is_whole(table: Table, name: str) -> bool:
+        is_there = table.has(name) and table.column_of(name) not in taken
+        return is_there and bool(table.raw(name).notna().all())
+
+    return [name for name in RUN_COLUMNS if all(is_whole(table, name) for table in tables)]
+
+
 def event_keys(table: Table, key: str, run_columns: Sequence[str] = ()) -> np.ndarray:
-    """What tells each row's event from all others: its id, or text that sorts as its several columns do."""
+    """What tells each row's event from all others: its id, or text that sorts as its several
+    columns do."""
     columns = [*(table.column_of(name) or name for name in run_columns), *table.parts_of(key)]
-    parts = [table.column_ids(column, key if column == columns[-1] else column) for column in columns]
+    parts = [
+        table.column_ids(column, key if column == columns[-1] else column) for column in columns
+    ]
     if len(parts) == 1:
         return parts[0]
     codes, distinct = pd.MultiIndex.from_arrays(parts).factorize()
-    keys = [_APART.join(v if isinstance(v, str) else f"{v:0{_DIGITS}d}" for v in values) for values in distinct]
+    keys = [
+        _APART.join(v if isinstance(v, str) else f"{v:0{_DIGITS}d}" for v in values)
+        for values in distinct
+    ]
     return np.array(keys, str)[codes]
 
 
@@ -73,7 +105,10 @@ def key_parts(keys: np.ndarray) -> list[np.ndarray]:
     if keys.dtype.kind != "U" or not len(keys) or _APART not in keys[0]:
         return [keys]
     parts = np.array([key.split(_APART) for key in keys.tolist()]).T
-    return [p.astype(np.int64) if pd.Series(p).str.fullmatch(rf"[-0]\d{{{_DIGITS - 1}}}").all() else p for p in parts]
+    return [
+        p.astype(np.int64) if pd.Series(p).str.fullmatch(rf"[-0]\d{{{_DIGITS - 1}}}").all() else p
+        for p in parts
+    ]
 
 
 def source_ids(keys: np.ndarray, run_columns: int, as_text: bool = False) -> np.ndarray:
@@ -92,41 +127,92 @@ def joined(
 ) -> Iterator[Events]:
     """Events in the order of their keys, from hits whose `owner` is their event's key.
 
-    `with_dark` keeps the truth's events that have no hit, and `distinct` drops a hit that is there twice.
+    `with_dark` keeps the truth's events that have no hit, and `distinct` drops a hit that is there
+    twice.
     """
     with tempfile.TemporaryDirectory(prefix="rayfree-import-") as folder:
-        files, keys = _spilled(reading, chunks, Path(folder))
+        files, keys, carried = _spilled(reading, chunks, Path(folder))
         if not files:
             raise InputError(f"{reading.path} has no hits.")
         keys, true_keys = _alike([keys, keys[:0] if truth is None else truth.keys])
         matched = np.isin(keys, true_keys).any()
         if truth is not None and not matched and (with_dark or len(keys) > 100):
             first = source_ids(keys[:1], 0, True)[0]
-            raise InputError(f"{truth.name} has none of the events of {reading.path}, such as {first}.")
+            raise InputError(
+                f"{truth.name} has none of the events of {reading.path}, such as {first}."
+            )
         keys = np.union1d(keys, true_keys) if with_dark else np.sort(keys)
-        rows, ids = pd.Index(true_keys).get_indexer(keys), source_ids(keys, len(run_columns))
-        of_runs = dict(zip(run_columns, key_parts(keys), strict=False))
+        rows = pd.Index(true_keys).get_indexer(keys)
+        ids = source_ids(keys, len(run_columns))
+        of_hits = dict(zip(run_columns, key_parts(keys), strict=False))
+        of_hits |= per_event(carried, keys, str(reading.path))
         for events, hits in _merged(files, keys):
             if distinct:
-                count, hits = len(hits), hits[np.sort(np.unique(hits, return_index=True)[1])]
-                reading.note("{} pulses stand in more than one of the tables, and are read once.", count - len(hits))
+                count = len(hits)
+                hits = hits[np.sort(np.unique(hits, return_index=True)[1])]
+                reading.note(
+                    "{} pulses stand in more than one of the tables, and are read once.",
+                    count - len(hits),
+                )
             values, columns = (
-                {name: _aligned(column, rows[events]) for name, column in part.items()}
+                {name: aligned(column, rows[events]) for name, column in part.items()}
                 for part in ((truth.values, truth.columns) if truth else ({}, {}))
             )
-            found = Hits(hits["event"] - events[0], reading.detector.ids[hits["sensor"]], hits["time"], hits["charge"])
-            yield reading.events(ids[events], found, values, {n: v[events] for n, v in of_runs.items()} | columns)
+            joined_hits = Hits(
+                hits["event"] - events[0],
+                reading.detector.ids[hits["sensor"]],
+                hits["time"],
+                hits["charge"],
+            )
+            yield reading.events(
+                ids[events],
+                joined_hits,
+                values,
+                {n: v[events] for n, v in of_hits.items()} | columns,
+            )
 
 
-def _aligned(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def aligned(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The values at `rows`; where that is −1, what stands for an unknown one."""
     unknown: Any = {"f": np.nan, "U": ""}.get(values.dtype.kind, -1)
-    return np.where(rows >= 0, values[rows], unknown) if len(values) else np.full(len(rows), unknown)
+    return (
+        np.where(rows >= 0, values[rows], unknown) if len(values) else np.full(len(rows), unknown)
+    )
 
 
-def _spilled(reading: Reading, chunks: Iterable[Hits], folder: Path) -> tuple[list[Path], np.ndarray]:
-    """A file for each chunk, and every key."""
+def per_event(pieces: Sequence[pd.DataFrame], keys: np.ndarray, where: str) -> Columns:
+    """Each column's value for these events, from frames of hits that are indexed by their keys."""
+    columns = {}
+    for name in pieces[0] if pieces else ():
+        owners = np.concatenate(_alike([np.array(piece.index.tolist()) for piece in pieces]))
+        values = np.concatenate(_alike([np.array(piece[name].tolist()) for piece in pieces]))
+        owners, wanted = _alike([owners, keys])
+        pairs = pd.DataFrame({"owner": owners, "value": values}).drop_duplicates()
+        if pairs["owner"].duplicated().any():
+            raise InputError(
+                f"{where}: {name} differs among one event's hits, so it is no per-event column."
+            )
+        rows = pd.Index(pairs["owner"]).get_indexer(wanted)
+        columns[name] = aligned(values[pairs.index], rows)
+    return columns
+
+
+def distinct_rows(columns: Columns, keys: np.ndarray) -> pd.DataFrame:
+    """Of the hits' columns, as `per_event` takes them."""
+    frame = pd.DataFrame(columns, index=keys)
+    return frame[
+        ~frame.set_axis(range(frame.shape[1]), axis=1).reset_index().duplicated().to_numpy()
+    ]
+
+
+def _spilled(
+    reading: Reading, chunks: Iterable[Hits], folder: Path
+) -> tuple[list[Path], np.ndarray, list[pd.DataFrame]]:
+    """A file for each chunk, every key, and the columns that the hits carry."""
     files: list[Path] = []
-    seen, count = [], 0
+    carried = []
+    seen = []
+    count = 0
     for hits in chunks:
         if not len(hits.owner):
             continue
@@ -138,17 +224,24 @@ def _spilled(reading: Reading, chunks: Iterable[Hits], folder: Path) -> tuple[li
         rows.tofile(files[-1])
         np.save(files[-1].with_suffix(".npy"), keys)
         seen.append(keys)
-        if sum(map(len, seen)) > 2 * count + CHUNK_ROWS:  # shuffled rows name each event in every chunk
+        if hits.columns:
+            carried.append(distinct_rows(hits.columns, hits.owner))
+        if (
+            sum(map(len, seen)) > 2 * count + CHUNK_ROWS
+        ):  # shuffled rows name each event in every chunk
             seen = [np.unique(np.concatenate(_alike(seen)))]
             count = len(seen[0])
-    return files, np.unique(np.concatenate(_alike(seen))) if seen else np.zeros(0, np.int64)
+    all_keys = np.unique(np.concatenate(_alike(seen))) if seen else np.zeros(0, np.int64)
+    return files, all_keys, carried
 
 
 def _merged(files: Sequence[Path], keys: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Runs of events, as places among `keys`, each with its hits in the order that they were read."""
+    """Runs of events, as places among `keys`, each with its hits in the order that they were
+    read."""
     counts = np.zeros(len(keys), np.int64)
     for file in files:
-        rows, own = np.fromfile(file, _HIT), np.load(file.with_suffix(".npy"))
+        rows = np.fromfile(file, _HIT)
+        own = np.load(file.with_suffix(".npy"))
         places = np.searchsorted(keys, own.astype(str) if keys.dtype.kind == "U" else own)
         counts[places] += np.bincount(rows["event"])
         rows["event"] = places[rows["event"]]

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
+from pydantic import Field
 from upath import UPath
 
 from rayfree.data.detector import Detector
@@ -16,7 +17,7 @@ from rayfree.io.storage import require
 from rayfree.io.text import read_text
 from rayfree.readers.detx import is_detx, photons_of, read_detx, slewing_of
 from rayfree.readers.reader import Reader
-from rayfree.readers.reading import Hits, Reading
+from rayfree.readers.reading import Hits, Reading, check_positions
 from rayfree.readers.root import counts, flat, opened, trees_of
 from rayfree.readers.settings import ImportSettings
 from rayfree.readers.table import compound_ids
@@ -27,7 +28,6 @@ from rayfree.readers.truth import (
     STANDARD,
     Columns,
     from_travel,
-    of_neutrino,
     only,
 )
 
@@ -40,65 +40,108 @@ class Km3net(Reader):
     """The tree `E`, with a .detx as its geometry."""
 
     times: Literal["auto", "raw", "calibrated"] = "auto"
-    """Raw times get the .detx's t0 and the slewing correction. `auto` takes whole nanoseconds for raw."""
+    """Raw times get the .detx's t0 and the slewing correction. `auto` takes whole nanoseconds for
+    raw."""
+
+    most_shift: float = Field(default=5.0, gt=0)
+    """How far a hit's own position may be from its PMT's in the .detx, in m. Strings sway, so up to
+    this the hits' positions are used. Beyond it, the .detx is taken for another detector's."""
+
+    unused: ClassVar[tuple[str, ...]] = ("units.charge",)
 
     def recognises(self, path: UPath) -> bool:
-        return "E" in trees_of(path)
+        trees = trees_of(path)
+        if "E" in trees and "KM3NET_EVENT" in trees:  # an online file has an empty tree E
+            with opened(path) as file:
+                return bool(file["E"].num_entries)
+        return "E" in trees
 
-    def sensors(self, paths: Sequence[UPath], settings: ImportSettings, given: Detector | None) -> Detector:
-        """Where hits carry their PMT's place, the truth is in that frame, so it wins over the .detx."""
+    def _check_positions(self, path: UPath, detector: Detector, batch: _Batch) -> None:
+        place = batch.vectors("hits.pos")
+        is_filled = place.any(axis=1)
+        advice = " If that is meant, allow it with --option most_shift=METRES."
+        ids = batch.sensor_ids(path)[is_filled]
+        check_positions(path, detector, ids, place[is_filled], self.most_shift, advice)
+
+    def sensors(
+        self, paths: Sequence[UPath], settings: ImportSettings, given: Detector | None
+    ) -> Detector:
+        """Where hits carry their PMT's place, the truth is in that frame, so it wins over the
+        .detx."""
         given = super().sensors(paths, settings, given)
         with opened(paths[0]) as file:
             hits = _Batch(file["E"], 0, 4 * EVENTS_PER_BATCH)
-            rows, place, facing = (
-                given.rows_of(hits.sensor_ids(paths[0])),
-                hits.vectors("hits.pos"),
-                hits.vectors("hits.dir"),
-            )
+            self._check_positions(paths[0], given, hits)
+            rows = given.rows_of(hits.sensor_ids(paths[0]))
+            place = hits.vectors("hits.pos")
+            facing = hits.vectors("hits.dir")
         known = (rows >= 0) & place.any(axis=1)
         if not known.any() or abs(place[known] - given.position[rows[known]]).max() < 0.02:
             return given
         shift = pd.DataFrame(np.full((len(given), 3), np.nan))
         shift.iloc[rows[known]] = place[known] - given.position[rows[known]]
-        shift = shift.fillna(shift.groupby(given.ids // 10**6).transform("mean")).fillna(shift.mean())
+        shift = shift.fillna(shift.groupby(given.ids // 10**6).transform("mean")).fillna(
+            shift.mean()
+        )
         direction = given.direction.copy()
         direction[rows[known]] = facing[known]
-        return Detector.of(given.position + shift.to_numpy(), given.ids, direction, given.kind, given.on)
+        return Detector.of(
+            given.position + shift.to_numpy(), given.ids, direction, given.kind, given.on
+        )
 
     def read(self, reading: Reading) -> Iterator[Events]:
-        settings, path = reading.settings, require(reading.settings.geometry or "")
+        settings = reading.settings
+        path = require(reading.settings.geometry or "")
         if settings.hits not in (None, "all", "triggered"):
-            raise InputError(f'--hits is "{settings.hits}"; a KM3NeT file has "all" and "triggered".')
+            raise InputError(
+                f'--hits is "{settings.hits}"; a KM3NeT file has "all" and "triggered".'
+            )
         if not is_detx(text := read_text(path)):
-            raise InputError(f"{path} is no .detx, which a KM3NeT file needs for its PMTs and their time offsets.")
+            raise InputError(
+                f"{path} is no .detx, which a KM3NeT file needs for its PMTs and their time "
+                f"offsets."
+            )
         detx = read_detx(path, text)
         if not np.array_equal(detx.detector.position, reading.detector.position):
             reading.note("KM3NeT: the hits' own positions differ from the .detx, and are used.")
-        reading.note(f"KM3NeT: {settings.hits or 'all'} hits; charge is from the time over threshold.")
+        reading.note(
+            f"KM3NeT: {settings.hits or 'all'} hits; charge is from the time over threshold."
+        )
         with opened(reading.path) as file:
             for start in range(0, file["E"].num_entries, EVENTS_PER_BATCH):
                 batch = _Batch(file["E"], start, start + EVENTS_PER_BATCH)
+                self._check_positions(reading.path, reading.detector, batch)
                 hits = self._hits(reading, batch, detx.time_offset)
                 truth, columns = _truth(reading, batch)
-                columns |= {name: batch.flat(name) for name in ("run_id", "frame_index", *settings.carry)}
+                columns |= {
+                    name: batch.flat(name) for name in ("run_id", "frame_index", *settings.carry)
+                }
                 for name, branch in settings.map.items():
                     (truth if name in STANDARD else columns)[name] = batch.flat(branch)
                 yield reading.events(batch.flat("id").astype(np.int64), hits, truth, columns)
 
     def _hits(self, reading: Reading, batch: _Batch, time_offset: np.ndarray) -> Hits:
-        ids, time, tot = batch.sensor_ids(reading.path), batch.flat("hits.t"), batch.flat("hits.tot")
+        ids = batch.sensor_ids(reading.path)
+        time = batch.flat("hits.t")
+        tot = batch.flat("hits.tot")
         if self.times == "raw" or (self.times == "auto" and (time == time.round()).all()):
             time = time + time_offset[reading.detector.rows_of(ids)] - slewing_of(tot)
-            reading.note("KM3NeT: times are raw, so the .detx's t0 and the slewing correction were applied.")
+            reading.note(
+                "KM3NeT: times are raw, so the .detx's t0 and the slewing correction were applied."
+            )
         else:
             reading.note("KM3NeT: times are calibrated already, and are kept.")
         kept = batch.flat("hits.trig") != 0 if reading.settings.hits == "triggered" else slice(None)
-        return Hits(owners(batch.counts("hits.t"))[kept], ids[kept], time[kept], photons_of(tot)[kept])
+        return Hits(
+            owners(batch.counts("hits.t"))[kept], ids[kept], time[kept], photons_of(tot)[kept]
+        )
 
 
 class _Batch:
     def __init__(self, tree: Any, start: int, stop: int) -> None:
-        self.tree, self.start, self.stop = tree, start, stop
+        self.tree = tree
+        self.start = start
+        self.stop = stop
 
     def has(self, name: str) -> bool:
         return bool(self.tree.keys(filter_name=name))
@@ -123,23 +166,40 @@ def _truth(reading: Reading, batch: _Batch) -> tuple[Columns, Columns]:
     counts = batch.counts("mc_trks.type")
     if not counts.any():
         return {}, {}
-    reading.note("KM3NeT: directions became came-from; a neutral current deposits y × primary_energy.")
+    reading.note(
+        "KM3NeT: directions became came-from; a neutral current deposits y × primary_energy."
+    )
     firsts = offsets_of(counts)[:-1]
     rows = firsts.clip(max=counts.sum() - 1)
     if batch.has("mc_trks.status"):
         marked = np.flatnonzero(batch.flat("mc_trks.status") == PRIMARY)[::-1]
         rows[owners(counts)[marked]] = marked
-    pdg, energy = batch.flat("mc_trks.type")[rows], batch.flat("mc_trks.E")[rows]
+        is_neutrino = np.isin(abs(batch.flat("mc_trks.type")[marked]), NEUTRINOS)
+        per_event = np.bincount(owners(counts)[marked[is_neutrino]])
+        reading.note_primaries((per_event > 1).sum(), "that of the first")
+    pdg = batch.flat("mc_trks.type")[rows]
+    energy = batch.flat("mc_trks.E")[rows]
     truth = dict(zip("xyz", batch.vectors("mc_trks.pos")[rows].T, strict=True))
-    truth["t"] = batch.flat("mc_trks.t")[rows] + (batch.flat("mc_t") - (batch.flat("frame_index") - 1) * FRAME)
+    truth["t"] = batch.flat("mc_trks.t")[rows] + (
+        batch.flat("mc_t") - (batch.flat("frame_index") - 1) * FRAME
+    )
     truth |= from_travel(batch.vectors("mc_trks.dir")[rows])
     bjorken_y, code = np.array(_interactions(batch, rows - firsts), float).T
-    truth |= of_neutrino(
-        pdg, np.select([code == 2, code == 3], [CHARGED_CURRENT, NEUTRAL_CURRENT], 0), energy, bjorken_y
+    truth |= reading.of_neutrino(
+        pdg,
+        np.select([code == 2, code == 3], [CHARGED_CURRENT, NEUTRAL_CURRENT], 0),
+        energy,
+        bjorken_y,
     )
     neutrino = (counts > 0) & np.isin(abs(pdg), NEUTRINOS)
-    reading.note("KM3NeT: {} events are atmospheric muons or noise, which lack a vertex.", (~neutrino).sum())
-    columns = {"primary_energy": energy, "pdg": pdg * 1.0, "is_track": 1.0 * ((abs(pdg) == 14) & (code == 2))}
+    reading.note(
+        "KM3NeT: {} events are atmospheric muons or noise, which lack a vertex.", (~neutrino).sum()
+    )
+    columns = {
+        "primary_energy": energy,
+        "pdg": pdg * 1.0,
+        "is_track": 1.0 * ((abs(pdg) == 14) & (code == 2)),
+    }
     return only(truth, neutrino), only(columns, counts > 0)
 
 
@@ -147,7 +207,17 @@ def _interactions(batch: _Batch, rows: np.ndarray) -> list[tuple[float, float]]:
     """Each event's Bjorken y, and 2 for a charged current or 3 for a neutral one."""
     lists = batch.array("w2list").to_list()
     if all(len(values) > 10 for values in lists) or not batch.has("mc_trks.usr"):
-        return [(values[8], values[10]) if len(values) > 10 else (np.nan, np.nan) for values in lists]
-    tracks = zip(batch.array("mc_trks.usr_names").to_list(), batch.array("mc_trks.usr").to_list(), rows, strict=True)
-    named = (dict(zip(names[row], values[row], strict=False)) if values else {} for names, values, row in tracks)
-    return [(found.get("by", np.nan), found.get("cc", np.nan)) for found in named]
+        return [
+            (values[8], values[10]) if len(values) > 10 else (np.nan, np.nan) for values in lists
+        ]
+    tracks = zip(
+        batch.array("mc_trks.usr_names").to_list(),
+        batch.array("mc_trks.usr").to_list(),
+        rows,
+        strict=True,
+    )
+    named = (
+        dict(zip(names[row], values[row], strict=False)) if values else {}
+        for names, values, row in tracks
+    )
+    return [(entry.get("by", np.nan), entry.get("cc", np.nan)) for entry in named]

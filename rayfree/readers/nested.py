@@ -18,7 +18,8 @@ EVENTS_PER_BATCH = 2048
 
 
 def _plain(kind: pa.DataType) -> pa.DataType:
-    """Awkward Array wraps the types of the files that it wrote, but only in a process that has imported it."""
+    """Awkward Array wraps the types of the files that it wrote, but only in a process that has
+    imported it."""
     if isinstance(kind, pa.BaseExtensionType):
         return _plain(kind.storage_type)
     if pa.types.is_struct(kind):
@@ -41,34 +42,60 @@ def schema_of(path: UPath) -> pa.Schema:
 
 def fields_of(schema: pa.Schema) -> dict[str, list[str]]:
     """The names within each struct column."""
-    return {field.name: [inner.name for inner in field.type] for field in schema if pa.types.is_struct(field.type)}
+    return {
+        field.name: [inner.name for inner in field.type]
+        for field in schema
+        if pa.types.is_struct(field.type)
+    }
 
 
 def structs_of(path: UPath) -> dict[str, list[str]]:
     """The fields of each struct column; none for a file that is no Parquet."""
-    return fields_of(schema_of(path)) if path.is_file() and first_bytes(path).startswith(b"PAR1") else {}
+    return (
+        fields_of(schema_of(path))
+        if path.is_file() and first_bytes(path).startswith(b"PAR1")
+        else {}
+    )
 
 
 def batches(path: UPath) -> Iterator[tuple[int, pa.RecordBatch]]:
     """With the number of the first row of each."""
     with path.open("rb") as file:
         first = 0
-        for batch in pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False).iter_batches(EVENTS_PER_BATCH):
-            yield first, pa.record_batch([unwrapped(column) for column in batch.columns], batch.schema.names)
+        for batch in pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False).iter_batches(
+            EVENTS_PER_BATCH
+        ):
+            yield (
+                first,
+                pa.record_batch(
+                    [unwrapped(column) for column in batch.columns], batch.schema.names
+                ),
+            )
             first += len(batch)
 
 
 def scalars(struct: pa.StructArray) -> pa.Table:
     """A struct's fields that are no lists."""
     pairs = zip(struct.type, struct.flatten(), strict=True)
-    return pa.table({field.name: values for field, values in pairs if not pa.types.is_nested(field.type)})
+    return pa.table(
+        {field.name: values for field, values in pairs if not pa.types.is_nested(field.type)}
+    )
 
 
-def exploded(struct: pa.StructArray, path: UPath, first: int, prefix: str = "") -> tuple[np.ndarray, pa.Table]:
-    """The lists whose names begin with `prefix`, as a flat table, and the event's row for each of its rows."""
+def exploded(
+    struct: pa.StructArray, path: UPath, first: int, prefix: str = ""
+) -> tuple[np.ndarray, pa.Table]:
+    """The lists whose names begin with `prefix`, as a flat table, and the event's row for each of
+    its rows."""
     pairs = zip(struct.type, struct.flatten(), strict=True)
-    lists = {f.name: values for f, values in pairs if pa.types.is_nested(f.type) and f.name.startswith(prefix)}
-    counts = np.array([pc.list_value_length(values).fill_null(0).to_numpy() for values in lists.values()])
+    lists = {
+        f.name: values
+        for f, values in pairs
+        if pa.types.is_nested(f.type) and f.name.startswith(prefix)
+    }
+    counts = np.array(
+        [pc.list_value_length(values).fill_null(0).to_numpy() for values in lists.values()]
+    )
     uneven = np.ptp(counts, axis=0) > 0
     if uneven.any():
         raise InputError(f"{path}, row {first + uneven.argmax() + 1}: its lists differ in length.")

@@ -11,7 +11,8 @@ import pandas as pd
 Mark = Literal[".", ","] | None  # before the decimals; None where nothing in the table says
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "<na>")
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:MARK\d{3})+"
-_COMMAS, _POINTS = _GROUPED.replace("MARK", ","), _GROUPED.replace("MARK", r"\.")
+_COMMAS = _GROUPED.replace("MARK", ",")
+_POINTS = _GROUPED.replace("MARK", r"\.")
 
 
 def _text(raw: pd.Series) -> pd.Series:
@@ -27,14 +28,18 @@ def decimal_mark(columns: Iterable[pd.Series]) -> Mark:
             point |= bool((raw.dropna() % 1 != 0).any())
         elif raw.dtype.kind not in "iub":
             text = _text(raw.iloc[:: len(raw) // 20_000 + 1])
-            if (text.str.fullmatch(r"(?i)[-+]?[\d.]*,\d+(e[-+]?\d+)?") & ~text.str.fullmatch(_COMMAS)).any():
+            if (
+                text.str.fullmatch(r"(?i)[-+]?[\d.]*,\d+(e[-+]?\d+)?")
+                & ~text.str.fullmatch(_COMMAS)
+            ).any():
                 return ","
             point |= bool(text.str.fullmatch(r"[-+]?([\d,]*\.\d+|\d{1,3}(,\d{3}){2,})").any())
     return "." if point else None
 
 
 def as_numbers(raw: pd.Series, mark: Mark) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The values, which cells hold something that is no number, and which could be read in two ways."""
+    """The values, which cells hold something that is no number, and which could be read in two
+    ways."""
     nothing = np.zeros(len(raw), bool)
     if raw.dtype.kind in "fiub":
         return raw.to_numpy(float, na_value=np.nan), nothing, nothing
@@ -43,22 +48,37 @@ def as_numbers(raw: pd.Series, mark: Mark) -> tuple[np.ndarray, np.ndarray, np.n
     grouped = text.str.fullmatch(_COMMAS + r"(\.\d*)?")
     if mark == ",":
         points = text.str.fullmatch(_POINTS + r"(,\d*)?")
-        if not (text.str.contains(".", regex=False) & ~points).any():  # else this column has decimal points
+        if not (
+            text.str.contains(".", regex=False) & ~points
+        ).any():  # else this column has decimal points
             text = text.str.replace(".", "")
         text = text.str.replace(",", ".")
     else:
         text = text.where(~grouped, text.str.replace(",", ""))
-    number = text.str.fullmatch(r"(?i)[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)").to_numpy(bool)
+    number = text.str.fullmatch(r"(?i)[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)").to_numpy(
+        bool
+    )
     values = text.where(number, "nan").to_numpy(object).astype(float)
-    return values, ~number & ~text.str.lower().isin(_MISSING).to_numpy(bool), grouped.to_numpy(bool) & (mark is None)
+    return (
+        values,
+        ~number & ~text.str.lower().isin(_MISSING).to_numpy(bool),
+        grouped.to_numpy(bool) & (mark is None),
+    )
 
 
 def as_integers(raw: pd.Series) -> np.ndarray | None:
-    """Exactly, however large: as int64, or as text beyond that. None unless every cell is written as a whole number."""
+    """Exactly, however large: as int64, or as text beyond that.
+
+    None unless every cell is written as a whole number.
+    """
     text = raw if raw.dtype.kind in "iu" else _text(raw).str.replace(r"\.0+$", "", regex=True)
     if raw.dtype.kind not in "iu" and not text.str.fullmatch(r"[-+]?\d+").all():
         return None
-    whole = text.to_numpy() if raw.dtype.kind in "iu" else np.array([int(cell) for cell in text], object)
+    whole = (
+        text.to_numpy()
+        if raw.dtype.kind in "iu"
+        else np.array([int(cell) for cell in text], object)
+    )
     return (
         whole.astype(str)
         if len(whole) and not -(2**63) <= whole.min() <= whole.max() < 2**63

@@ -16,8 +16,21 @@ class PluginReading(Reading):
     """One file on its way in."""
 
     def tables(self, hits: pd.DataFrame, truth: pd.DataFrame | None = None) -> Iterator[Events]:
-        """Events from frames with the columns of plain tables. It is all that a simple reader needs."""
-        def table(frame: pd.DataFrame, role: str) -> list[Table]:
-            return [Table(frame.set_axis(range(1, len(frame) + 1)), f"{self.path}, {role}", self.settings.map, role)]
+        """Events from frames with the columns of plain tables.
 
-        return events_of(self, table(hits, "hits"), None if truth is None else table(truth, "truth"))
+        It is all that a simple reader needs.
+        """
+
+        def table(frame: pd.DataFrame, role: str) -> list[Table]:
+            return [
+                Table(
+                    frame.set_axis(range(1, len(frame) + 1)),
+                    f"{self.path}, {role}",
+                    self.settings.map,
+                    role,
+                )
+            ]
+
+        return events_of(
+            self, table(hits, "hits"), None if truth is None else table(truth, "truth")
+        )

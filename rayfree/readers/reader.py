@@ -20,6 +20,7 @@ class Reader(Settings):
     """
 
     takes_units: ClassVar[bool] = False  # whether `inputs.units` and `inputs.truth` apply
+    unused: ClassVar[tuple[str, ...]] = ()  # keys of `inputs` that mean nothing in this format
 
     def recognises(self, path: UPath) -> bool:
         """Whether this file or folder is in the format, by its content."""
@@ -29,9 +30,14 @@ class Reader(Settings):
         """The sensors, if the file lists them."""
         return None
 
-    def sensors(self, paths: Sequence[UPath], settings: ImportSettings, given: Detector | None) -> Detector:
+    def sensors(
+        self, paths: Sequence[UPath], settings: ImportSettings, given: Detector | None
+    ) -> Detector:
         """The detector of all the files. `given` is that of `inputs.geometry`."""
-        found = given or self.detector(paths[0], settings)
-        if found is None:
-            raise InputError(f"{paths[0]} does not say where its sensors are. Give a file of them with --geometry.")
-        return found
+        detector = given or self.detector(paths[0], settings)
+        if detector is None:
+            raise InputError(
+                f"{paths[0]} does not say where its sensors are. Give a file of them with "
+                f"--geometry."
+            )
+        return detector

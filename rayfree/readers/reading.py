@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,11 +16,26 @@ from upath import UPath
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, offsets_of
 from rayfree.errors import InputError
+from rayfree.parameters.angles import ANGLES
 from rayfree.readers.settings import ImportSettings
 from rayfree.readers.table import check_clock
-from rayfree.readers.truth import Columns, without_placeholders
+from rayfree.readers.truth import (
+    CHARGED_CURRENT,
+    MUON,
+    NEUTRAL_CURRENT,
+    TAU_NEUTRINO,
+    Columns,
+    impossible,
+    of_neutrino,
+    only,
+    placeholders,
+)
 
 ESTIMATE_LIGHT_SPEED = 0.2308  # m/ns
+SAME_PLACE = 0.05  # m; between a sensor's places in a file and in the geometry
+_LIKE_A_DIRECTION = re.compile(
+    r"(?i).*(theta|phi|zen|azi|dir|elev|polar|momentum).*|(.*_)?([pud][xyz]|[pu]_[xyz]|[uvw]|ra|dec)"
+)
 
 
 class Hits(NamedTuple):
@@ -29,7 +45,10 @@ class Hits(NamedTuple):
     sensor_id: np.ndarray
     time: np.ndarray
     charge: np.ndarray | None = None
-    place: Callable[[Any], str] | None = None  # where a hit stands in its file, if it has a row of its own
+    place: Callable[[Any], str] | None = (
+        None  # where a hit stands in its file, if it has a row of its own
+    )
+    columns: Columns | None = None  # to be carried; an event's hits all have the same value
 
 
 @dataclass
@@ -43,33 +62,100 @@ class Reading:
     truth_file: UPath | None = None  # of plain tables
     shares_truth: bool = False  # with other files
     selected: np.ndarray | None = None  # the source's ids of the events to keep
-    notes: Counter[str] = field(default_factory=Counter)  # a sentence, and the count that stands for {} in it
+    notes: Counter[str] = field(
+        default_factory=Counter
+    )  # a sentence, and the count that stands for {} in it
 
     def note(self, sentence: str, count: Any = None) -> None:
         if count is None or count:
             self.notes[sentence] += int(count or 0)
 
-    def checked(self, hits: Hits, place: Callable[[Any], str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def checked(
+        self, hits: Hits, place: Callable[[Any], str]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each hit's row of the detector, time and charge."""
         check_clock(np.asarray(hits.time) * 1.0, f"{self.path}: the time of its hits")
-        sensor, time = self.detector.rows_of(hits.sensor_id), np.asarray(hits.time, float)
-        charge = np.ones(len(time), np.float32) if hits.charge is None else np.asarray(hits.charge, np.float32)
+        sensor = self.detector.rows_of(hits.sensor_id)
+        time = np.asarray(hits.time, float)
+        charge = (
+            np.ones(len(time), np.float32)
+            if hits.charge is None
+            else np.asarray(hits.charge, np.float32)
+        )
         if (sensor < 0).any():
-            hit, ids = sensor.argmin(), np.sort(self.detector.ids)
+            hit = sensor.argmin()
+            ids = np.sort(self.detector.ids)
             raise InputError(
-                f"{place(hit)}: sensor {hits.sensor_id[hit]} is not in {self.settings.geometry or 'the detector'}, "
-                f"which has ids {ids[0]} to {ids[-1]}."
+                f"{place(hit)}: sensor {hits.sensor_id[hit]} is not in "
+                f"{self.settings.geometry or 'the detector'}, which has ids {ids[0]} to {ids[-1]}."
             )
         bad = ~(np.isfinite(charge) & (charge >= 0))
         if bad.any() and self.strict:
-            raise InputError(f"{place(bad.argmax())}: the charge is {charge[bad.argmax()]:g}, and should be 0 or more.")
+            raise InputError(
+                f"{place(bad.argmax())}: the charge is {charge[bad.argmax()]:g}, and should be 0 "
+                f"or more."
+            )
         return sensor, time, charge
 
     def known(self, truth: Columns) -> Columns:
-        """Without placeholders. Call it before converting units, which would hide them."""
-        truth, count = without_placeholders({name: np.asarray(values, float) for name, values in truth.items()})
-        self.note("{} events have placeholders such as −9999 or −1 in their truth, which are read as missing.", count)
-        return truth
+        """A plain table's truth, without placeholders. Converting its units would hide them."""
+        truth = {name: np.asarray(values, float) for name, values in truth.items()}
+        far = 10 * (abs(self.detector.position).max() + 1) / self.settings.units.factor("length")
+        return self._without(truth, placeholders(truth, far))
+
+    def _without(self, truth: Columns, missing: Columns) -> Columns:
+        self.note(
+            "{} events have placeholders such as −9999 or −1 in their truth, which are read as "
+            "missing.",
+            np.any(list(missing.values()), axis=0).sum(),
+        )
+        return {name: np.where(missing[name], np.nan, values) for name, values in truth.items()}
+
+    def photo_electrons(self, charge: np.ndarray) -> np.ndarray:
+        """From a file's charges."""
+        return charge / (self.settings.units.charge or 1)
+
+    def of_neutrino(
+        self, pdg: np.ndarray, current: np.ndarray, energy: np.ndarray, bjorken_y: np.ndarray
+    ) -> Columns:
+        """As `truth.of_neutrino`, with a note on what it cannot know."""
+        is_charged = current == CHARGED_CURRENT
+        needs_y = (current == NEUTRAL_CURRENT) | (is_charged & (abs(pdg) == 14))
+        self.note(
+            "{} events have no Bjorken y, so they lack the inelasticity, and in a neutral current "
+            "the deposited energy. Name a column with --map bjorken_y=COLUMN, or leave "
+            "inelasticity out of hypothesis.parameters.",
+            (needs_y & np.isnan(bjorken_y)).sum(),
+        )
+        self.note_taus(pdg, current)
+        return of_neutrino(pdg, current, energy, bjorken_y)
+
+    def note_taus(self, pdg: np.ndarray, current: np.ndarray) -> None:
+        self.note(
+            "{} events make a tau. Their energy includes what the neutrinos of its decay take "
+            "away.",
+            ((abs(pdg) == TAU_NEUTRINO) & (current == CHARGED_CURRENT)).sum(),
+        )
+
+    def without_muon_vertices(self, truth: Columns, pdg: np.ndarray) -> Columns:
+        """Of a muon from the atmosphere, only the direction is that of the light."""
+        is_muon = abs(pdg) == MUON
+        self.note(
+            "{} events are atmospheric muons, whose position is no vertex, so they lack one.",
+            is_muon.sum(),
+        )
+        of_vertex = {name: values for name, values in truth.items() if name not in ANGLES}
+        return truth | only(of_vertex, ~is_muon)
+
+    def note_primaries(self, count: Any, taken: str) -> None:
+        """`taken` says what the truth of an event with several primaries is."""
+        self.note("{} events have several primaries. Their truth is " + taken + ".", count)
+
+    def _note_lacking_direction(self, columns: Columns) -> None:
+        note = "The truth has no direction as azimuth and zenith, or as dir_x, dir_y and dir_z."
+        if likely := [name for name in columns if _LIKE_A_DIRECTION.fullmatch(name)]:
+            note += f" These columns are not read as one: {', '.join(likely).replace('{}', '()')}."
+        self.note(f"{note} If it is in another form, name its columns with --map.")
 
     def events(self, source_id: np.ndarray, hits: Hits, truth: Columns, columns: Columns) -> Events:
         """Truth is in m, ns, GeV and came-from radians."""
@@ -81,30 +167,51 @@ class Reading:
             "{} hits have a time or charge that is NaN; their events will be bad_input.",
             (bad | ~np.isfinite(time)).sum(),
         )
-        self.note("{} hits are on sensors that are off, and will not be fitted.", (~self.detector.on[sensor]).sum())
-        truth = self.known(truth)
+        self.note(
+            "{} hits are on sensors that are off, and will not be fitted.",
+            (~self.detector.on[sensor]).sum(),
+        )
+        truth = {name: np.asarray(values, float) for name, values in truth.items()}
+        truth = self._without(truth, impossible(truth))
+        if truth and not set(ANGLES) & set(truth):
+            self._note_lacking_direction(columns)
         if truth:
-            self.note("{} events lack all or part of their truth.", np.isnan(list(truth.values())).any(axis=0).sum())
+            self.note(
+                "{} events lack all or part of their truth.",
+                np.isnan(list(truth.values())).any(axis=0).sum(),
+            )
         order = np.argsort(hits.owner, kind="stable")
         events = Events(
-            source_id.astype(np.int64) if source_id.dtype.kind in "iu" else np.zeros(len(source_id), np.int64),
+            source_id.astype(np.int64)
+            if source_id.dtype.kind in "iu"
+            else np.zeros(len(source_id), np.int64),
             offsets_of(np.bincount(hits.owner, minlength=len(source_id))),
             sensor[order].astype(np.int32),
             time[order],
             charge[order],
             truth,
-            {"source_file": np.full(len(source_id), str(self.path)), "source_event_id": source_id, **columns},
+            {
+                "source_file": np.full(len(source_id), str(self.path)),
+                "source_event_id": source_id,
+                **columns,
+            },
         )
         if self.selected is not None:
             events = events.take(np.isin(source_id, self.selected))
             truth = events.truth
         if self.settings.first_hits:
             firsts = events.sorted().by_sensor()[0]
-            self.note("{} later hits were added to the first on their sensor.", len(events.time) - len(firsts.time))
+            self.note(
+                "{} later hits were added to the first on their sensor.",
+                len(events.time) - len(firsts.time),
+            )
             events = firsts
         if self.settings.estimate_time and "t" not in truth and {"x", "y", "z"} <= set(truth):
             truth["t"] = estimated_vertex_time(events, self.detector)
             self.note("The true vertex time is estimated from the hits.")
+        elif self.settings.estimate_time:
+            why = "has a vertex time" if "t" in truth else "has no vertex"
+            self.note(f"--estimate-time is not used, since the truth {why}.")
         return events
 
     def sensor_ids_at(self, position: np.ndarray, place: Callable[[Any], str]) -> np.ndarray:
@@ -113,27 +220,54 @@ class Reading:
         distance, row = KDTree(self.detector.position).query(np.nan_to_num(position, nan=1e12))
         if len(row) and distance.max() > 0.02:
             hit = distance.argmax()
-            raise InputError(f"{place(hit)}: the geometry has no sensor at {position[hit].round(2).tolist()}.")
+            raise InputError(
+                f"{place(hit)}: the geometry has no sensor at {position[hit].round(2).tolist()}. "
+                f"The nearest is {distance[hit]:.3g} m away."
+            )
         return self.detector.ids[row]
 
-    def check_positions(self, sensor_id: np.ndarray, position: np.ndarray) -> None:
-        """Where hits say where they are, they show a geometry of another detector."""
-        rows = self.detector.rows_of(sensor_id)
-        astray = (np.linalg.norm(self.detector.position[rows] - position, axis=1) > 0.05) & (rows >= 0)
-        if astray.any():
-            hit = astray.argmax()
-            raise InputError(
-                f"{self.path} is from another detector: it has sensor {sensor_id[hit]} at "
-                f"{position[hit].round(2).tolist()}, and the geometry has it at "
-                f"{self.detector.position[rows[hit]].round(2).tolist()}."
-            )
+    def check_positions(
+        self, sensor_id: np.ndarray, position: np.ndarray, tolerance: float = SAME_PLACE
+    ) -> None:
+        """Where a file says where its sensors are, that shows a geometry of another detector."""
+        check_positions(self.path, self.detector, sensor_id, position, tolerance)
+
+
+def check_positions(
+    path: UPath,
+    detector: Detector,
+    sensor_id: np.ndarray,
+    position: np.ndarray,
+    tolerance: float,
+    advice: str = "",
+) -> None:
+    """Refuses a detector whose sensors are over `tolerance`, in m, from where the file has them."""
+    rows = detector.rows_of(sensor_id)
+    distance = np.linalg.norm(detector.position[rows] - position, axis=1)
+    distance = np.where(rows >= 0, np.nan_to_num(distance), 0.0)
+    if distance.max(initial=0.0) > tolerance:
+        hit = distance.argmax()
+        raise InputError(
+            f"{path} is from another detector than the geometry: it has sensor {sensor_id[hit]} "
+            f"at {position[hit].round(2).tolist()}, and the geometry has it at "
+            f"{detector.position[rows[hit]].round(2).tolist()}, {distance[hit]:.3g} m away.{advice}"
+        )
 
 
 def estimated_vertex_time(events: Events, detector: Detector) -> np.ndarray:
     """The median over hits of t_hit − distance / v; 0 for an event with no hits."""
     vertex = np.column_stack([events.truth[axis] for axis in "xyz"])[events.owner]
-    emitted = events.time - np.linalg.norm(detector.position[events.sensor] - vertex, axis=1) / ESTIMATE_LIGHT_SPEED
-    return pd.Series(emitted).groupby(events.owner).median().reindex(range(len(events)), fill_value=0.0).to_numpy()
+    emitted = (
+        events.time
+        - np.linalg.norm(detector.position[events.sensor] - vertex, axis=1) / ESTIMATE_LIGHT_SPEED
+    )
+    return (
+        pd.Series(emitted)
+        .groupby(events.owner)
+        .median()
+        .reindex(range(len(events)), fill_value=0.0)
+        .to_numpy()
+    )
 
 
 @contextmanager
@@ -143,6 +277,14 @@ def damage_reported(path: UPath) -> Iterator[None]:
         yield
     except (InputError, MemoryError):
         raise
+    except KeyError as error:
+        lacking = " ".join(str(error).split()).removeprefix("not found: ")[:80]
+        raise InputError(f"{path} has no {lacking}, which its format needs.") from None
     except Exception as error:
-        cause = f"it has no {error}" if isinstance(error, KeyError) else " ".join(str(error).split())[:200]
+        cause = " ".join(str(error).split())[:200]
+        if "allow_pickle" in cause:
+            raise InputError(
+                f"{path} holds pickled Python objects, which could run code and are never opened. "
+                "Save flat arrays of numbers or text, with a row for each hit."
+            ) from None
         raise InputError(f"{path} cannot be read; it may be cut off or damaged: {cause}") from None

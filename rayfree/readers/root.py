@@ -1,4 +1,5 @@
-"""What the readers of ROOT files share. uproot and Awkward Array are slow to import, so that waits for such a file."""
+"""What the readers of ROOT files share. uproot and Awkward Array are slow to import, so that waits
+for such a file."""
 
 from __future__ import annotations
 

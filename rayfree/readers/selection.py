@@ -22,7 +22,9 @@ class Selection(NamedTuple):
     """Ids of events."""
 
     ids: np.ndarray
-    of_source: bool = False  # they are the ids of the imported files, which a store may have replaced
+    of_source: bool = (
+        False  # they are the ids of the imported files, which a store may have replaced
+    )
 
 
 def read_selection(file: PathLike) -> Selection:
@@ -34,7 +36,9 @@ def read_selection(file: PathLike) -> Selection:
                 ids = np.load(handle, allow_pickle=False)
             if ids.dtype.kind in "iu":
                 return Selection(ids.astype(np.int64).ravel())
-        if binary_frames(path, bool) is None and not _HEADER.search((text := read_text(path, 1 << 30))[:100_000]):
+        if binary_frames(path, bool) is None and not _HEADER.search(
+            (text := read_text(path, 1 << 30))[:100_000]
+        ):
             return Selection(_listed(text, str(path)))
         table = Table.read(path, "event_id", {}, "", aliases=_COLUMNS)
         named = [column for column in table.frame.columns if not str(column).startswith("__index")]
@@ -46,17 +50,24 @@ def read_selection(file: PathLike) -> Selection:
 
 
 def _listed(text: str, where: str) -> np.ndarray:
-    found: list[int] = []
-    indexed = bool(re.match(r"\s*?[,;\t][^,;\t\n]+\n0[,;\t]", text))  # pandas writes its index first, with no name
+    listed_ids: list[int] = []
+    indexed = bool(
+        re.match(r"\s*?[,;\t][^,;\t\n]+\n0[,;\t]", text)
+    )  # pandas writes its index first, with no name
     title = ""
     for number, line in enumerate(text.split("\n")[indexed:], 1 + indexed):
         words = re.findall(r"[^\s,;\"\x1a\[\]]+", line.split("#")[0])[indexed:]
-        if all(re.fullmatch(r"-?\d{1,19}(\.0+)?", word) and abs(int(word.split(".")[0])) < 2**63 for word in words):
+        if all(
+            re.fullmatch(r"-?\d{1,19}(\.0+)?", word) and abs(int(word.split(".")[0])) < 2**63
+            for word in words
+        ):
             if len(words) > 1 and len(words) == len(re.split(r"[,;\t]", title)):
-                raise InputError(f"{where} has several columns, and none is called event_id or event_no.")
-            found += [int(word.split(".")[0]) for word in words]
-        elif found:
+                raise InputError(
+                    f"{where} has several columns, and none is called event_id or event_no."
+                )
+            listed_ids += [int(word.split(".")[0]) for word in words]
+        elif listed_ids:
             raise InputError(f'{where}, line {number}: "{line.strip()[:40]}" is not an event id.')
         else:
             title = line
-    return np.array(found, np.int64)
+    return np.array(listed_ids, np.int64)

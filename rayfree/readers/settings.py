@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from operator import attrgetter
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -10,7 +11,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from rayfree.plugins import READERS
 from rayfree.settings import Settings, added
 
-Names = Annotated[tuple[str, ...], BeforeValidator(lambda value: (value,) if isinstance(value, str) else value)]
+Names = Annotated[
+    tuple[str, ...], BeforeValidator(lambda value: (value,) if isinstance(value, str) else value)
+]
 
 FACTORS = {
     **{"m": 1.0, "cm": 1e-2, "mm": 1e-3, "km": 1e3},
@@ -33,10 +36,12 @@ class Units(Settings):
     """Of the truth."""
     azimuth: Literal["rad", "deg"] | None = added(None)
     """Where it differs from `angle`."""
-    direction: Literal["came_from", "going_to"] = "came_from"
-    """What azimuth and zenith point to. A vector is the direction of travel, unless the job says `came_from`."""
+    direction: Literal["auto", "came_from", "going_to"] = "auto"
+    """What a direction points to. With `auto`, azimuth and zenith point to where the particle came
+    from, and a vector is its direction of travel."""
     charge: float | None = Field(default=None, gt=0)
-    """The charge of one photo-electron. It is 1, but for RAT-PAC's triggered hits, where it is measured."""
+    """The charge of one photo-electron. It is 1, but for RAT-PAC's triggered hits, where it is
+    measured."""
 
     def factor(self, quantity: str) -> float:
         return FACTORS[getattr(self, quantity) or self.angle]
@@ -57,21 +62,38 @@ class ImportSettings(Settings):
     truth: Names = ()
     """For plain tables: one truth table, or one for each file."""
     map: dict[str, str] = Field(default_factory=dict)
-    """Our name for a column, and yours. `event_id` and `sensor_id` may join several, as `string,om`."""
+    """Our name for a column, and yours. `event_id` and `sensor_id` may join several, as
+    `string,om`."""
     units: Units = Units()
     hits: str | None = None
-    """Which hits to read: `true`, `triggered` or `digitised` for RAT-PAC; `all` or `triggered` for KM3NeT; for the
-    others the table, column or key, or several as `A,B`."""
+    """Which hits to read: `true`, `triggered` or `digitised` for RAT-PAC; `all` or `triggered` for
+    KM3NeT; where a file has several tables of hits, the name of one, or several as `A,B`."""
     first_hits: bool = added(False)
-    """A hit is only its sensor's first time, with the total charge. It is then fitted as the first of so many."""
+    """A hit is only its sensor's first time, with the total charge. It is then fitted as the first
+    of so many."""
     select: str | None = added(None)
     """A file of the source's event ids to keep."""
     carry: Names = ()
-    """More per-event columns to carry to the results. A plain truth table's are all carried."""
+    """More per-event columns to carry to the results. A plain truth table's are all carried, and a
+    plain table of hits gives those that are named here."""
     estimate_time: bool = False
-    """Where the truth has no vertex time, take the median of hit time less the light's way from the true vertex."""
+    """Where the truth has no vertex time, take the median of hit time less the light's way from the
+    true vertex."""
+
+    def gives(self, key: str) -> bool:
+        """Whether a key, such as `units.charge`, asks for anything."""
+        return bool(attrgetter(key)(self))
 
     @model_validator(mode="before")
     @classmethod
     def _true_is_a_word(cls, values: Any) -> Any:
-        return {**values, "hits": "true"} if isinstance(values, dict) and values.get("hits") is True else values
+        return (
+            {**values, "hits": "true"}
+            if isinstance(values, dict) and values.get("hits") is True
+            else values
+        )
+
+
+def flag_of(key: str) -> str:
+    """The option that sets this key of `inputs`."""
+    return "--unit charge" if key == "units.charge" else "--" + key.replace("_", "-")

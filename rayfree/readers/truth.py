@@ -1,10 +1,12 @@
-"""True parameters as other programs write them: their conventions, and what stands for a missing value."""
+"""True parameters as other programs write them: their conventions, and what stands for a missing
+value."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+from scipy.constants import speed_of_light
 
 from rayfree.parameters.angles import ANGLES, came_from_angles, travel_direction
 from rayfree.sources.settings import USUAL_PARAMETERS
@@ -12,9 +14,16 @@ from rayfree.sources.settings import USUAL_PARAMETERS
 Columns = dict[str, np.ndarray]
 
 STANDARD = USUAL_PARAMETERS  # what a store keeps as truth; all else is carried
-NEUTRINOS, MUON = (12, 14, 16), 13
-CHARGED_CURRENT, NEUTRAL_CURRENT = 1, 2
-_NINES = [999, 9999, 99_999, 999_999, 9_999_999, 99_999_999, 999_999_999, 999.9, 9999.9, 999.99, 9999.99, 99_999.9]
+NEUTRINOS = (12, 14, 16)
+MUON = 13
+TAU_NEUTRINO = 16
+CHARGED_CURRENT = 1
+NEUTRAL_CURRENT = 2
+_NINES = [10**digits - 1 for digits in range(3, 10)] + [999.9, 9999.9, 999.99, 9999.99, 99_999.9]
+_LARGEST = 1e29  # beyond it, a number stands for infinity
+_LONE_TIME = -9999  # ns; a time of −999 may well be meant
+_VERTEX = ("x", "y", "z")
+_VECTORS = (_VERTEX, ANGLES, ("dir_x", "dir_y", "dir_z"))
 
 
 def from_going_to(azimuth: Any, zenith: Any) -> Columns:
@@ -34,13 +43,20 @@ def deposited(track: np.ndarray, cascade: np.ndarray) -> Columns:
     return {"energy": energy, "inelasticity": cascade / np.where(energy == 0, np.nan, energy)}
 
 
-def of_neutrino(pdg: np.ndarray, current: np.ndarray, energy: np.ndarray, bjorken_y: np.ndarray) -> Columns:
-    """What a neutrino deposits. A neutral current leaves only the hadrons' share, and only a muon makes a track."""
+def of_neutrino(
+    pdg: np.ndarray, current: np.ndarray, energy: np.ndarray, bjorken_y: np.ndarray
+) -> Columns:
+    """What a neutrino deposits.
+
+    A neutral current leaves only the hadrons' share, and only a muon makes a track.
+    """
     cascade = np.where((current == NEUTRAL_CURRENT) | (abs(pdg) == 14), bjorken_y, 1.0) * energy
     track = np.where((current == CHARGED_CURRENT) & (abs(pdg) == 14), energy - cascade, 0.0)
     known = np.isin(abs(pdg), NEUTRINOS) & np.isin(current, (CHARGED_CURRENT, NEUTRAL_CURRENT))
-    found = deposited(track, np.where(known, cascade, np.nan))
-    return found | {"energy": np.where(known & (current == CHARGED_CURRENT), energy, found["energy"])}
+    shared_out = deposited(track, np.where(known, cascade, np.nan))
+    return shared_out | {
+        "energy": np.where(known & (current == CHARGED_CURRENT), energy, shared_out["energy"])
+    }
 
 
 def only(truth: Columns, known: np.ndarray) -> Columns:
@@ -48,26 +64,80 @@ def only(truth: Columns, known: np.ndarray) -> Columns:
     return {name: np.where(known, values, np.nan) for name, values in truth.items()}
 
 
-def without_placeholders(truth: Columns) -> tuple[Columns, int]:
-    """With NaN for −9999 and its like, and for a −1 that cannot be meant. Also counts the events that had any."""
+def padded(truth: Columns, padding: float) -> Columns:
+    """With NaN for one producer's padding. A vertex is padding only if all its coordinates are."""
+    is_padding = {name: values == padding for name, values in truth.items()}
+    axes = [axis for axis in _VERTEX if axis in truth]
+    whole_vertex = np.all([is_padding[axis] for axis in axes], axis=0)
+    is_padding |= dict.fromkeys(axes, whole_vertex)
+    return {name: np.where(is_padding[name], np.nan, values) for name, values in truth.items()}
 
-    def nines(values: np.ndarray) -> np.ndarray:
-        return np.isin(abs(values).clip(max=1e30).astype(np.float32), np.array(_NINES, np.float32))
 
-    missing = {name: (abs(v) > 1e29) | (nines(v) & ((v < 0) | (name not in "xyzt"))) for name, v in truth.items()}
-    for group in (("x", "y", "z"), ANGLES, ("dir_x", "dir_y", "dir_z")):
-        names = [name for name in group if name in truth]
+def impossible(truth: Columns) -> Columns:
+    """For each parameter, where it has a value that no file can mean."""
+    masks = {name: abs(values) > _LARGEST for name, values in truth.items()}
+    if "energy" in truth:
+        masks["energy"] |= truth["energy"] <= 0
+    for name in {"zenith", "inelasticity"} & set(truth):
+        masks[name] |= (truth[name] == -1) | _is_nines(truth[name])
+    if "azimuth" in truth:
+        masks["azimuth"] |= _is_nines(truth["azimuth"])
+    return masks
+
+
+def placeholders(truth: Columns, far: float) -> Columns:
+    """For a table of unknown origin: where each parameter has −9999 or its like.
+
+    One such coordinate beside ordinary ones may be a real place, unless it is beyond `far`.
+    """
+    masks = impossible(truth)
+    for name, values in truth.items():
+        if name in _VERTEX:
+            masks[name] |= _is_nines(values) & (values < -far)
+        elif name == "t":
+            masks[name] |= _is_nines(values) & (values <= _LONE_TIME)
+        elif name != "energy":
+            masks[name] |= _is_nines(values)
+    for vector in _VECTORS:
+        names = [name for name in vector if name in truth]
         if len(names) > 1:
             first = truth[names[0]]
-            same = np.all([truth[name] == first for name in names], axis=0) & ((first == -1) | nines(first))
-            missing |= dict.fromkeys(names, same | np.any([missing[name] for name in names], axis=0))
-    if "energy" in truth:
-        missing["energy"] = (
-            (truth["energy"] <= 0) | (truth["energy"] > 1e29) | (nines(truth["energy"]) & missing.get("x", False))
-        )
-    for name in {"zenith", "inelasticity"} & set(truth):
-        missing[name] = missing[name] | (truth[name] == -1)
-    if {"t", "x"} <= set(truth):
-        missing["t"] = missing["t"] | (missing["x"] & ((truth["t"] == -1) | nines(truth["t"])))
-    count = int(np.any(list(missing.values()), axis=0).sum()) if truth else 0
-    return {name: np.where(missing[name], np.nan, values) for name, values in truth.items()}, count
+            all_alike = np.all([truth[name] == first for name in names], axis=0)
+            is_padding = all_alike & ((first == -1) | _is_nines(first))
+            is_padding |= np.any([masks[name] for name in names], axis=0)
+            masks |= dict.fromkeys(names, is_padding)
+    for name in {"t", "energy"} & set(truth):
+        looks_padded = (truth[name] == -1) | _is_nines(truth[name])
+        masks[name] |= looks_padded & masks.get("x", False)
+    return masks
+
+
+def _is_nines(values: np.ndarray) -> np.ndarray:
+    size = abs(values).clip(max=_LARGEST).astype(np.float32)
+    return np.isin(size, np.array(_NINES, np.float32))
+
+
+def own_family(owner: np.ndarray, depth: np.ndarray, pdg: np.ndarray) -> tuple[np.ndarray, int]:
+    """Which rows of flattened particle trees stem from their event's own primary.
+
+    That is its first neutrino, or else its first primary. Also counts the events that have others.
+    """
+    is_primary = depth == 0
+    primaries = np.flatnonzero(is_primary)
+    if not len(primaries):
+        return np.ones(len(owner), bool), 0
+    is_neutrino = np.isin(abs(pdg[primaries]), NEUTRINOS)
+    ranked = np.lexsort((~is_neutrino, owner[primaries]))
+    _, first_of_event, per_event = np.unique(
+        owner[primaries][ranked], return_index=True, return_counts=True
+    )
+    family = np.cumsum(is_primary) - 1
+    return np.isin(family, ranked[first_of_event]), int((per_event > 1).sum())
+
+
+def at_interaction(truth: Columns, pdg: np.ndarray, length: np.ndarray) -> Columns:
+    """IceCube's particles stand where they start. A neutrino interacts `length` further on."""
+    flown = np.where(np.isin(abs(pdg), NEUTRINOS) & (length > 0), length, 0.0)
+    travel = np.nan_to_num(travel_direction(truth["azimuth"], truth["zenith"]))
+    moved = {axis: truth[axis] + flown * travel[:, n] for n, axis in enumerate(_VERTEX)}
+    return truth | moved | {"t": truth["t"] + flown / speed_of_light * 1e9}

@@ -60,13 +60,19 @@ class LearnedSimulator(Settings):
 
     def hits(self, request: Request) -> Hits:
         likelihood = _rates(self.model, request.detector)
-        hypothesis, values = likelihood.hypothesis, request.hypothesis.held | request.parameters
+        hypothesis = likelihood.hypothesis
+        values = request.hypothesis.held | request.parameters
         if missing := set(hypothesis.parameters) - set(values):
-            raise InputError(f"{self.model} has the parameter {min(missing)}, which the job's source does not draw.")
+            raise InputError(
+                f"{self.model} has the parameter {min(missing)}, which the job's source does not "
+                f"draw."
+            )
         if hypothesis.classes:
             names = hypothesis.classes.names
             if self.particle not in (None, *names):
-                raise InputError(f'{self.model} has no class "{self.particle}". Choose from: {", ".join(names)}.')
+                raise InputError(
+                    f'{self.model} has no class "{self.particle}". Choose from: {", ".join(names)}.'
+                )
             values |= {hypothesis.classes.column: names.index(self.particle or names[-1])}
         return likelihood.draw_hits(hypothesis.states(values), request.rng)
 
@@ -75,5 +81,7 @@ class LearnedSimulator(Settings):
 def _rates(path: str, detector: Detector) -> RateLikelihood:
     likelihood = learned_likelihood(Model.load(path), detector)
     if not isinstance(likelihood, RateLikelihood):
-        raise InputError(f"{path} learned likelihood ratios, and only a model of rates can simulate.")
+        raise InputError(
+            f"{path} learned likelihood ratios, and only a model of rates can simulate."
+        )
     return likelihood

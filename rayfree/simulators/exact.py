@@ -20,7 +20,14 @@ from rayfree.parameters.state import (
     vertex_of,
 )
 from rayfree.simulators.pandel import PandelTable, pandel, pandel_table, survival_table
-from rayfree.simulators.reference import STANDARD_SIZE, Optics, add_light, attenuation, emitters, inelasticity_of
+from rayfree.simulators.reference import (
+    STANDARD_SIZE,
+    Optics,
+    add_light,
+    attenuation,
+    emitters,
+    inelasticity_of,
+)
 from rayfree.simulators.settings import SimulateSettings
 from rayfree.simulators.source import domain_of
 
@@ -31,7 +38,8 @@ class _Noise(NamedTuple):
 
 
 class ExactLikelihood:
-    """−log L = Σ_s (Λ_s − N_s ln Λ_s) − Σ_hits ln p_s(t) = (Λ − N ln Λ) − Σ_hits ln(Λ_s p_s(t) / Λ)."""
+    """−log L = Σ_s (Λ_s − N_s ln Λ_s) − Σ_hits ln p_s(t) = (Λ − N ln Λ) − Σ_hits ln(Λ_s p_s(t) /
+    Λ)."""
 
     guide = None
 
@@ -109,7 +117,8 @@ class ExactBatch:
         return total
 
     def _evaluate(self, event: np.ndarray, states: np.ndarray, total: Derivatives) -> np.ndarray:
-        event, states = np.ascontiguousarray(event, np.int64), np.ascontiguousarray(states, float)
+        event = np.ascontiguousarray(event, np.int64)
+        states = np.ascontiguousarray(states, float)
         return _evaluate(*self.model, *self.hits, event, states, total.gradient, total.information)
 
 
@@ -131,26 +140,34 @@ def _evaluate(
     information: np.ndarray,
 ) -> np.ndarray:
     """Hit and charge terms (2, k). Fills the derivatives if they have rows."""
-    wanted, terms = len(gradient) > 0, np.zeros((2, len(event)))
+    wanted = len(gradient) > 0
+    terms = np.zeros((2, len(event)))
     for k, state in enumerate(states):
         particles = state.copy().reshape(-1, STANDARD_SIZE)
         if not (np.isfinite(state).all() and log_energy_of(particles.T).max() < 12):
             terms[:, k] = np.nan
             continue
         hits = slice(offsets[event[k]], offsets[event[k] + 1])
-        at, weight = sensor[hits], charge[hits]
-        expected, slopes = noise.charge.copy(), np.zeros((len(state), len(noise.charge) if wanted else 0))
+        at = sensor[hits]
+        weight = charge[hits]
+        expected = noise.charge.copy()
+        slopes = np.zeros((len(state), len(noise.charge) if wanted else 0))
         for n, particle in enumerate(particles):
             sources = emitters(optics, particle)
             for emitter in range(len(sources)):
                 add_light(optics, particle, sources[emitter, 0], sources[emitter, 1], expected)
             if wanted:
-                _add_slopes(optics, particle, sources, slopes[n * STANDARD_SIZE : (n + 1) * STANDARD_SIZE])
+                _add_slopes(
+                    optics, particle, sources, slopes[n * STANDARD_SIZE : (n + 1) * STANDARD_SIZE]
+                )
         rate, rate_slopes = _rates(optics, table, particles, at, time[hits], wanted)
         floored = rate + noise.rate[at] + optics.density_floor * expected[at]  # Λ_s · p_s(t)
-        total, later = expected.sum(), (weight - 1) * first_hits
-        # Behind a first hit, each later photon has the chance of coming after it, in place of a density.
-        left, left_slopes = floored, rate_slopes
+        total = expected.sum()
+        later = (weight - 1) * first_hits
+        # Behind a first hit, each later photon has the chance of coming after it, in place of a
+        # density.
+        left = floored
+        left_slopes = rate_slopes
         if first_hits:
             left, left_slopes = _rates(optics, survival, particles, at, time[hits], wanted)
             left += 0.5 * noise.charge[at] + 1e-6 * expected[at]
@@ -168,7 +185,11 @@ def _evaluate(
             for h in range(len(at)):
                 score = (rate_slopes[i, h] + optics.density_floor * slopes[i, at[h]]) / floored[h]
                 if first_hits:  # the mean score of the hit's photons
-                    score += later[h] / weight[h] * ((left_slopes[i, h] + 1e-6 * slopes[i, at[h]]) / left[h] - score)
+                    score += (
+                        later[h]
+                        / weight[h]
+                        * ((left_slopes[i, h] + 1e-6 * slopes[i, at[h]]) / left[h] - score)
+                    )
                 gradient[k, i] -= weight[h] * score
                 rate_slopes[i, h] = score - relative[i, at[h]]
             for j in range(i + 1):
@@ -176,46 +197,70 @@ def _evaluate(
                 for s in range(len(expected)):
                     product += slopes[i, s] * relative[j, s]
                 for h in range(len(at)):
-                    product += weight[h] * (weight[h] if first_hits else 1.0) * rate_slopes[i, h] * rate_slopes[j, h]
+                    product += (
+                        weight[h]
+                        * (weight[h] if first_hits else 1.0)
+                        * rate_slopes[i, h]
+                        * rate_slopes[j, h]
+                    )
                 information[k, i, j] = information[k, j, i] = product
     return terms
 
 
 @vectorised_jit
-def _response(optics: Optics, dx: float, dy: float, dz: float, fx: float, fy: float, fz: float) -> tuple[float, ...]:
-    """At the offset r from a sensor of unit area that faces f: |r|, the response a, and ∇a = radial r + turning f."""
+def _response(
+    optics: Optics, dx: float, dy: float, dz: float, fx: float, fy: float, fz: float
+) -> tuple[float, ...]:
+    """At the offset r from a sensor of unit area that faces f: |r|, the response a, and ∇a = radial
+    r + turning f."""
     d = np.sqrt(dx * dx + dy * dy + dz * dz + 1e-18)
-    inverse, softened = 1 / d, 1 / (d + optics.sensor_radius)
+    inverse = 1 / d
+    softened = 1 / (d + optics.sensor_radius)
     plain = attenuation(d / optics.absorption_length) * softened * softened
     cosine = (dx * fx + dy * fy + dz * fz) * inverse
-    radial = -plain * inverse * ((1 + cosine) * (1 / optics.absorption_length + 2 * softened) + cosine * inverse)
+    radial = (
+        -plain
+        * inverse
+        * ((1 + cosine) * (1 / optics.absorption_length + 2 * softened) + cosine * inverse)
+    )
     return d, plain * (1 + cosine), radial, plain * inverse
 
 
 @vectorised_jit
 def _chain(
-    optics: Optics, state: np.ndarray, sources: np.ndarray, emitter: int, local: np.ndarray, out: np.ndarray
+    optics: Optics,
+    state: np.ndarray,
+    sources: np.ndarray,
+    emitter: int,
+    local: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """Add one emitter to derivatives by the state, from `local` (5, n): a photon's yield, and its ∂ by x, y, z, t."""
-    place, photons, moves, brightens = (
-        sources[emitter, 0],
-        sources[emitter, 1],
-        sources[emitter, 2],
-        sources[emitter, 3],
-    )
-    energy, share = np.exp(log_energy_of(state)), inelasticity_of(state)
-    cascade, full_length = optics.cascade_photons * energy * (emitter == 0), optics.track_length * energy
-    (ux, uy, uz), slowness = direction_of(state), 1 / optics.track_speed
-    by_vertex, by_direction, by_time = vertex_of(out), direction_of(out), time_of(out)
+    """Add one emitter to derivatives by the state, from `local` (5, n): a photon's yield, and its ∂
+    by x, y, z, t."""
+    place = sources[emitter, 0]
+    photons = sources[emitter, 1]
+    moves = sources[emitter, 2]
+    brightens = sources[emitter, 3]
+    energy = np.exp(log_energy_of(state))
+    share = inelasticity_of(state)
+    cascade = optics.cascade_photons * energy * (emitter == 0)
+    full_length = optics.track_length * energy
+    ux, uy, uz = direction_of(state)
+    slowness = 1 / optics.track_speed
+    by_vertex = vertex_of(out)
+    by_direction = direction_of(out)
+    by_time = time_of(out)
     for axis in range(3):
-        shifted, turned = by_vertex[axis], by_direction[axis]
+        shifted = by_vertex[axis]
+        turned = by_direction[axis]
         for n in range(local.shape[1]):
             shifted[n] += photons * local[1 + axis, n]
             turned[n] += photons * place * local[1 + axis, n]
     for n in range(local.shape[1]):
         by_time[n] += photons * local[4, n]
     if emitter == 0 or moves:
-        by_energy, by_share = log_energy_of(out), inelasticity_of(out)
+        by_energy = log_energy_of(out)
+        by_share = inelasticity_of(out)
         for n in range(local.shape[1]):
             along = ux * local[1, n] + uy * local[2, n] + uz * local[3, n] + slowness * local[4, n]
             by_length = brightens * local[0, n] + moves * photons * along
@@ -226,12 +271,15 @@ def _chain(
 @vectorised_jit
 def _add_slopes(optics: Optics, state: np.ndarray, sources: np.ndarray, slopes: np.ndarray) -> None:
     """∂Λ_s by the state, (state_size, sensors)."""
-    s, local = optics.sensors, np.zeros((5, slopes.shape[1]))
+    s = optics.sensors
+    local = np.zeros((5, slopes.shape[1]))
     for emitter in range(len(sources)):
         place = sources[emitter, 0]
         x, y, z = on_track(state, place)
         for i in range(s.shape[1]):
-            dx, dy, dz = x - s[0, i], y - s[1, i], z - s[2, i]
+            dx = x - s[0, i]
+            dy = y - s[1, i]
+            dz = z - s[2, i]
             _, a, radial, turning = _response(optics, dx, dy, dz, s[3, i], s[4, i], s[5, i])
             local[0, i] = s[6, i] * a
             local[1, i] = s[6, i] * (radial * dx + turning * s[3, i])
@@ -242,13 +290,27 @@ def _add_slopes(optics: Optics, state: np.ndarray, sources: np.ndarray, slopes: 
 
 @vectorised_jit
 def _rates(
-    optics: Optics, table: PandelTable, particles: np.ndarray, sensor: np.ndarray, time: np.ndarray, wanted: bool
+    optics: Optics,
+    table: PandelTable,
+    particles: np.ndarray,
+    sensor: np.ndarray,
+    time: np.ndarray,
+    wanted: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rate of light at each hit's sensor and time, per ns, and its derivatives by the states."""
-    rate, slopes = np.zeros(len(time)), np.zeros((particles.size, len(time)))
+    """The rate of light at each hit's sensor and time, per ns, and its derivatives by the
+    states."""
+    rate = np.zeros(len(time))
+    slopes = np.zeros((particles.size, len(time)))
     for n, state in enumerate(particles):
         _add_rates(
-            optics, table, state, sensor, time, wanted, rate, slopes[n * STANDARD_SIZE : (n + 1) * STANDARD_SIZE]
+            optics,
+            table,
+            state,
+            sensor,
+            time,
+            wanted,
+            rate,
+            slopes[n * STANDARD_SIZE : (n + 1) * STANDARD_SIZE],
         )
     return rate, slopes
 
@@ -264,8 +326,12 @@ def _add_rates(
     rate: np.ndarray,
     slopes: np.ndarray,
 ) -> None:
-    s, density, sources, local = optics.sensors, table.density, emitters(optics, state), np.empty((5, len(time)))
-    per_shape, slowness = 1 / optics.scattering_length, 1 / optics.photon_speed
+    s = optics.sensors
+    density = table.density
+    sources = emitters(optics, state)
+    local = np.empty((5, len(time)))
+    per_shape = 1 / optics.scattering_length
+    slowness = 1 / optics.photon_speed
     dx = dy = dz = d = a = radial = turning = 0.0
     for emitter in range(len(sources)):
         place = sources[emitter, 0]
@@ -273,14 +339,21 @@ def _add_rates(
         fired = time_of(state) + place / optics.track_speed
         for h, i in enumerate(sensor):
             if h == 0 or i != sensor[h - 1]:
-                dx, dy, dz = x - s[0, i], y - s[1, i], z - s[2, i]
+                dx = x - s[0, i]
+                dy = y - s[1, i]
+                dz = z - s[2, i]
                 d, a, radial, turning = _response(optics, dx, dy, dz, s[3, i], s[4, i], s[5, i])
-                a, radial, turning = s[6, i] * a, s[6, i] * radial, s[6, i] * turning
-            p, by_shape, by_delay = pandel(density, table.delay_scale, d * per_shape, time[h] - fired - d * slowness)
+                a = s[6, i] * a
+                radial = s[6, i] * radial
+                turning = s[6, i] * turning
+            p, by_shape, by_delay = pandel(
+                density, table.delay_scale, d * per_shape, time[h] - fired - d * slowness
+            )
             rate[h] += sources[emitter, 1] * a * p
             if wanted:
                 outward = radial * p + a * (by_shape * per_shape - by_delay * slowness) / d
-                local[0, h], local[4, h] = a * p, -a * by_delay
+                local[0, h] = a * p
+                local[4, h] = -a * by_delay
                 local[1, h] = outward * dx + turning * p * s[3, i]
                 local[2, h] = outward * dy + turning * p * s[4, i]
                 local[3, h] = outward * dz + turning * p * s[5, i]

@@ -1,4 +1,5 @@
-"""Makes events: draws their truth, has a simulator light the sensors, applies the cut, and reads out."""
+"""Makes events: draws their truth, has a simulator light the sensors, applies the cut, and reads
+out."""
 
 from __future__ import annotations
 
@@ -23,12 +24,18 @@ from rayfree.simulators.source import draw_states, with_companions
 class Generator:
     """Events from a job's source, simulator and readout."""
 
-    def __init__(self, settings: SimulateSettings, detector: Detector, hypothesis: Hypothesis) -> None:
+    def __init__(
+        self, settings: SimulateSettings, detector: Detector, hypothesis: Hypothesis
+    ) -> None:
         for name in set(hypothesis.truth_columns) - set(hypothesis.own):
             raise InputError(f'hypothesis.parameters: the simulators know no parameter "{name}".')
-        self.settings, self.detector, self.hypothesis = settings, detector, hypothesis
+        self.settings = settings
+        self.detector = detector
+        self.hypothesis = hypothesis
         self.simulator = settings.made_simulator()
-        self.conditions = read_conditions(settings.conditions, detector) if settings.conditions else None
+        self.conditions = (
+            read_conditions(settings.conditions, detector) if settings.conditions else None
+        )
 
     def check(self) -> None:
         """Refuses what cannot be simulated, by trying one event."""
@@ -36,49 +43,73 @@ class Generator:
         self._drawn(1, 0, rng)
 
     def _drawn(self, count: int, most: float, rng: np.random.Generator) -> Events:
-        """The light of events from the source. Each particle's truth is carried, if there are several."""
+        """The light of events from the source.
+
+        Each particle's truth is carried, if there are several.
+        """
         source = self.settings.source
-        states = with_companions(source, self.hypothesis, draw_states(source, self.hypothesis, count, rng), rng)
+        states = with_companions(
+            source, self.hypothesis, draw_states(source, self.hypothesis, count, rng), rng
+        )
         parts = [self.light(one, most, rng) for one in states]
         if len(parts) == 1:
             return parts[0]
         columns = {"true_particles": np.full(count, len(parts))}
         for number, part in enumerate(parts, 1):
-            columns |= {f"true_{name}_{number}of{len(parts)}": values for name, values in part.truth.items()}
+            columns |= {
+                f"true_{name}_{number}of{len(parts)}": values for name, values in part.truth.items()
+            }
         return replace(Events.overlaid(parts), columns=columns)
 
-    def _in_runs(self, conditions: Conditions, count: int, rng: np.random.Generator) -> tuple[Events, int]:
+    def _in_runs(
+        self, conditions: Conditions, count: int, rng: np.random.Generator
+    ) -> tuple[Events, int]:
         steady = self.settings.model_copy(update={"conditions": None})
-        batches, tried = [], 0
+        batches = []
+        tried = 0
         for run, size in zip(
-            *np.unique(rng.integers(len(conditions.keys), size=count), return_counts=True), strict=True
+            *np.unique(rng.integers(len(conditions.keys), size=count), return_counts=True),
+            strict=True,
         ):
             there = Generator(steady, conditions.detector(run), self.hypothesis)
             events, tries = there.generate(size, rng)
-            key = {conditions.column: np.full(size, conditions.keys[run])} if conditions.column else {}
+            key = (
+                {conditions.column: np.full(size, conditions.keys[run])}
+                if conditions.column
+                else {}
+            )
             late = there.detector.time_offset[events.sensor]
             batches.append(replace(events, time=events.time + late, columns=events.columns | key))
             tried += tries
         return Events.join(batches), tried
 
-    def generate(self, count: int, rng: np.random.Generator, first_id: int = 0) -> tuple[Events, int]:
+    def generate(
+        self, count: int, rng: np.random.Generator, first_id: int = 0
+    ) -> tuple[Events, int]:
         """Events that pass the cut on hits, and how many were tried for them."""
         if self.conditions:
             events, tried = self._in_runs(self.conditions, count, rng)
             return replace(events, event_id=first_id + np.arange(count)), tried
-        source, batches, kept, tried = self.settings.source, [], 0, 0
+        source = self.settings.source
+        batches = []
+        kept = 0
+        tried = 0
         while kept < count:
-            size = min(int((count - kept) * (tried + 1) / (kept + 1) * 1.02) + 1, 4096 if tried else 256)
+            size = min(
+                int((count - kept) * (tried + 1) / (kept + 1) * 1.02) + 1, 4096 if tried else 256
+            )
             events = self._drawn(size, source.hits[1], rng)
-            passed = np.flatnonzero((events.n_hits >= source.hits[0]) & (events.n_hits <= source.hits[1]))
+            passed = np.flatnonzero(
+                (events.n_hits >= source.hits[0]) & (events.n_hits <= source.hits[1])
+            )
             passed = passed[: count - kept]
             kept += len(passed)
             tried += int(passed[-1]) + 1 if kept == count else size
             batches.append(events.take(passed))
             if tried > 20_000 and kept < tried / 2000:
                 raise InputError(
-                    f"simulate.source.hits: {kept} of {tried} events have {source.hits[0]:g} to {source.hits[1]:g} "
-                    f"hits; most have about {np.median(events.n_hits):g}."
+                    f"simulate.source.hits: {kept} of {tried} events have {source.hits[0]:g} to "
+                    f"{source.hits[1]:g} hits; most have about {np.median(events.n_hits):g}."
                 )
         events = replace(Events.join(batches), event_id=first_id + np.arange(count))
         return self._read_out(events, rng), tried
@@ -89,63 +120,97 @@ class Generator:
 
     def light(self, states: np.ndarray, most: float, rng: np.random.Generator) -> Events:
         """Hits before the readout. An event may be cut short once it has more than `most`."""
-        truth, name = (
-            {n: values.copy() for n, values in self.hypothesis.values(states).items()},
-            self.settings.simulator_name,
-        )
+        truth = {n: values.copy() for n, values in self.hypothesis.values(states).items()}
+        name = self.settings.simulator_name
         request = Request(
-            dict(truth), self.detector, rng, float(min(most, MAX_HITS_PER_EVENT)), self.hypothesis, states
+            dict(truth),
+            self.detector,
+            rng,
+            float(min(most, MAX_HITS_PER_EVENT)),
+            self.hypothesis,
+            states,
         )
         try:
             counts, sensor, time = map(np.asarray, self.simulator.hits(request))
         except InputError:
             raise
         except Exception as error:  # a stranger's code may raise anything
-            raise InputError(f'the simulator "{name}" failed: {type(error).__name__}: {error}') from error
+            raise InputError(
+                f'the simulator "{name}" failed: {type(error).__name__}: {error}'
+            ) from error
         fits = len(counts) == len(states) and counts.sum() == len(sensor) == len(time)
         if not fits or (len(sensor) and not 0 <= sensor.min() <= sensor.max() < len(self.detector)):
             raise InputError(
-                f'the simulator "{name}" should give a count for each event, and a sensor\'s row for each hit.'
+                f'the simulator "{name}" should give a count for each event, and a sensor\'s row '
+                f"for each hit."
             )
-        hits = sensor.astype(np.int32, copy=False), time.astype(float, copy=False), np.ones(len(time), np.float32)
+        hits = (
+            sensor.astype(np.int32, copy=False),
+            time.astype(float, copy=False),
+            np.ones(len(time), np.float32),
+        )
         events = Events(np.arange(len(states)), offsets_of(counts), *hits, truth)
         efficiency = self.detector.each(self.detector.efficiency) * self.detector.on
-        if name in ("reference", "learned") or (efficiency == 1).all():  # those two follow the conditions themselves
+        if (
+            name in ("reference", "learned") or (efficiency == 1).all()
+        ):  # those two follow the conditions themselves
             return events
         if efficiency.max() > 1:
-            raise InputError(f'the photons of the simulator "{name}" can only be thinned: no efficiency may be over 1.')
+            raise InputError(
+                f'the photons of the simulator "{name}" can only be thinned: no efficiency may be '
+                f"over 1."
+            )
         return events.keep_hits(rng.random(len(events.time)) < efficiency[events.sensor])
 
     def _read_out(self, events: Events, rng: np.random.Generator) -> Events:
-        readout, on = self.settings.readout, np.flatnonzero(self.detector.on)
+        readout = self.settings.readout
+        on = np.flatnonzero(self.detector.on)
         merge = np.inf if readout.first_hits else readout.merge
-        rates = np.nan_to_num(self.detector.each(self.detector.noise_rate)[on], nan=readout.noise_rate)
+        rates = np.nan_to_num(
+            self.detector.each(self.detector.noise_rate)[on], nan=readout.noise_rate
+        )
         if not (rates.any() or merge):
             return events
         counts = rng.poisson(rates.mean() * 1e-9 * readout.window * len(on), len(events))
-        opens = State(self.hypothesis.states(events.truth)).time - rng.uniform(0.2, 0.4, len(events)) * readout.window
+        opens = (
+            State(self.hypothesis.states(events.truth)).time
+            - rng.uniform(0.2, 0.4, len(events)) * readout.window
+        )
         noisy = np.repeat(np.arange(len(events)), counts)
         owner = np.concatenate([events.owner, noisy])
         sensor = np.concatenate(
             [
                 events.sensor,
-                rng.choice(on, len(noisy), p=rates / rates.sum() if np.ptp(rates) else None).astype(np.int32),
+                rng.choice(on, len(noisy), p=rates / rates.sum() if np.ptp(rates) else None).astype(
+                    np.int32
+                ),
             ]
         )
         time = np.concatenate([events.time, opens[noisy] + rng.random(len(noisy)) * readout.window])
         order = np.lexsort((time, sensor, owner)) if merge else np.argsort(owner, kind="stable")
-        owner, sensor, time = owner[order], sensor[order], time[order]
+        owner = owner[order]
+        sensor = sensor[order]
+        time = time[order]
         charge = _pulse_charges(owner, sensor, time, merge)
         offsets = offsets_of(events.n_hits + counts)
-        return replace(events, offsets=offsets, sensor=sensor, time=time, charge=charge).keep_hits(charge > 0)
+        return replace(events, offsets=offsets, sensor=sensor, time=time, charge=charge).keep_hits(
+            charge > 0
+        )
 
 
 @jit
-def _pulse_charges(owner: np.ndarray, sensor: np.ndarray, time: np.ndarray, merge: float) -> np.ndarray:
+def _pulse_charges(
+    owner: np.ndarray, sensor: np.ndarray, time: np.ndarray, merge: float
+) -> np.ndarray:
     """Each pulse's charge at its first hit, and zero at its other hits."""
-    charge, first = np.zeros(len(time), np.float32), 0
+    charge = np.zeros(len(time), np.float32)
+    first = 0
     for hit in range(len(time)):
-        if owner[hit] != owner[first] or sensor[hit] != sensor[first] or abs(time[hit] - time[first]) >= merge:
+        if (
+            owner[hit] != owner[first]
+            or sensor[hit] != sensor[first]
+            or abs(time[hit] - time[first]) >= merge
+        ):
             first = hit
         charge[first] += 1
     return charge

@@ -1,4 +1,5 @@
-"""The convolved Pandel density, Gamma(ξ, ρ) + Normal(0, σ), as a table: its closed form overflows."""
+"""The convolved Pandel density, Gamma(ξ, ρ) + Normal(0, σ), as a table: its closed form
+overflows."""
 
 from __future__ import annotations
 
@@ -10,11 +11,13 @@ from scipy import special, stats
 
 from rayfree.compiled import vectorised_jit
 
-SHAPE_NODES, DELAY_NODES = 1024, 3073
+SHAPE_NODES = 1024
+DELAY_NODES = 3073
 
 
 class PandelTable(NamedTuple):
-    """Rows are even in ξ / (ξ + 1), and columns in δ / (|δ| + delay_scale), so the table has no edge."""
+    """Rows are even in ξ / (ξ + 1), and columns in δ / (|δ| + delay_scale), so the table has no
+    edge."""
 
     density: np.ndarray
     delay_scale: float
@@ -24,13 +27,16 @@ class PandelTable(NamedTuple):
 def pandel_table(rate: float, jitter: float) -> PandelTable:
     """The convolved Pandel density, for a `rate` per ns and a `jitter` in ns."""
     delay_scale = np.sqrt(jitter / rate)
-    share, squeezed = np.arange(1, SHAPE_NODES) / SHAPE_NODES, np.linspace(-1, 1, DELAY_NODES)[1:-1]
+    share = np.arange(1, SHAPE_NODES) / SHAPE_NODES
+    squeezed = np.linspace(-1, 1, DELAY_NODES)[1:-1]
     shape = np.concatenate([[1e-9], share / (1 - share)])[:, None]
     delay = delay_scale * squeezed / (1 - abs(squeezed))
-    near, far = abs(delay) <= 14 * jitter, delay > 14 * jitter
+    near = abs(delay) <= 14 * jitter
+    far = delay > 14 * jitter
     density = np.zeros((SHAPE_NODES + 1, DELAY_NODES), np.float32)
     inner = density[:-1, 1:-1]
-    # Near the peak, Gamma is singular: each cell's mass goes to its two ends, so that its mean is kept.
+    # Near the peak, Gamma is singular: each cell's mass goes to its two ends, so that its mean is
+    # kept.
     nodes = np.linspace(0, 22 * jitter, 661)
     mass = np.diff(special.gammainc(shape, rate * nodes))
     moment = np.diff(special.gammainc(shape + 1, rate * nodes)) * shape / rate
@@ -49,21 +55,40 @@ def survival_table(rate: float, jitter: float) -> PandelTable:
     """The share of photons that come after each delay, in the density's place."""
     density, delay_scale = pandel_table(rate, jitter)
     squeezed = np.linspace(-1, 1, DELAY_NODES)[1:-1]
-    masses = (density[:, 1:-2] + density[:, 2:-1]) / 2 * np.diff(delay_scale * squeezed / (1 - abs(squeezed)))
+    masses = (
+        (density[:, 1:-2] + density[:, 2:-1])
+        / 2
+        * np.diff(delay_scale * squeezed / (1 - abs(squeezed)))
+    )
     before = np.pad(np.cumsum(masses, axis=1), [(0, 0), (2, 0)])
-    return PandelTable(np.pad((1 - before).clip(0), [(0, 0), (0, 1)]).astype(np.float32), delay_scale)
+    return PandelTable(
+        np.pad((1 - before).clip(0), [(0, 0), (0, 1)]).astype(np.float32), delay_scale
+    )
 
 
 @vectorised_jit
-def pandel(density: np.ndarray, delay_scale: float, shape: float, delay: float) -> tuple[float, float, float]:
+def pandel(
+    density: np.ndarray, delay_scale: float, shape: float, delay: float
+) -> tuple[float, float, float]:
     """The density, and its derivatives by shape and by delay."""
-    per_shape, per_delay = 1 / (shape + 1), 1 / (abs(delay) + delay_scale)
-    row, column = shape * per_shape * SHAPE_NODES, (delay * per_delay + 1) * ((DELAY_NODES - 1) / 2)
+    per_shape = 1 / (shape + 1)
+    per_delay = 1 / (abs(delay) + delay_scale)
+    row = shape * per_shape * SHAPE_NODES
+    column = (delay * per_delay + 1) * ((DELAY_NODES - 1) / 2)
     if not (0 <= row < SHAPE_NODES and 0 <= column < DELAY_NODES - 1):
         return 0.0, 0.0, 0.0
-    i, j = int(row), int(column)
-    down, across = row - i, column - j
-    low_slope, high_slope = density[i, j + 1] - density[i, j], density[i + 1, j + 1] - density[i + 1, j]
-    low, high = density[i, j] + across * low_slope, density[i + 1, j] + across * high_slope
-    by_delay = (low_slope + down * (high_slope - low_slope)) * delay_scale * per_delay**2 * ((DELAY_NODES - 1) / 2)
+    i = int(row)
+    j = int(column)
+    down = row - i
+    across = column - j
+    low_slope = density[i, j + 1] - density[i, j]
+    high_slope = density[i + 1, j + 1] - density[i + 1, j]
+    low = density[i, j] + across * low_slope
+    high = density[i + 1, j] + across * high_slope
+    by_delay = (
+        (low_slope + down * (high_slope - low_slope))
+        * delay_scale
+        * per_delay**2
+        * ((DELAY_NODES - 1) / 2)
+    )
     return low + down * (high - low), (high - low) * SHAPE_NODES * per_shape**2, by_delay

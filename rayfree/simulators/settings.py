@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, model_validator
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.shape import Shape
 from rayfree.plugins import SIMULATORS
-from rayfree.settings import Range, Settings, added
+from rayfree.settings import Range, Settings, TableOrPath, added
 
 
 class LightSettings(Settings):
@@ -57,7 +57,8 @@ class ReadoutSettings(Settings):
     noise_rate: float = Field(default=0.0, ge=0)
     """Dark noise of each sensor, in Hz."""
     window: float = Field(default=4000.0, gt=0)
-    """Length of the window in which there is noise, in ns. It opens a fifth to two fifths of that before the vertex."""
+    """Length of the window in which there is noise, in ns. It opens a fifth to two fifths of that
+    before the vertex."""
     merge: float = Field(default=0.0, ge=0)
     """Hits on a sensor within this many ns of a pulse's first hit join that pulse."""
     first_hits: bool = added(False)
@@ -65,7 +66,10 @@ class ReadoutSettings(Settings):
 
 
 class ParticleSettings(Settings):
-    """Several particles in each event. Each is drawn as one alone would be, and the first is the event's truth."""
+    """Several particles in each event.
+
+    Each is drawn as one alone would be, and the first is the event's truth.
+    """
 
     count: int = Field(default=2, ge=2, le=3)
     """In each event."""
@@ -76,7 +80,8 @@ class ParticleSettings(Settings):
     delay: Range = (0, 0)
     """Of a separate vertex after the first, in ns; uniform."""
     energy_share: Range | None = None
-    """If given, the particles share the first one's energy, and the others together get so much of it; uniform."""
+    """If given, the particles share the first one's energy, and the others together get so much of
+    it; uniform."""
 
     @model_validator(mode="after")
     def _shares(self) -> ParticleSettings:
@@ -95,7 +100,8 @@ class SourceSettings(Settings):
     size: tuple[float, float, float] = (10, 10, 10)
     """Half the extent along x, y and z, in m; zeros give a plane or a point."""
     core: float | None = Field(default=None, gt=0)
-    """If given, vertices thin out from the centre or axis as (1 + r / core)⁻³, in m. A single sensor needs that."""
+    """If given, vertices thin out from the centre or axis as (1 + r / core)⁻³, in m. A single
+    sensor needs that."""
     contained: bool = True
     """Redraw an event whose track leaves the volume."""
     energy: Range = (1, 12)
@@ -114,12 +120,21 @@ class SourceSettings(Settings):
     @property
     def volume(self) -> Shape:
         round_axes = {"sphere": 3, "cylinder": 2, "box": 0}[self.shape]
-        return Shape(centre=self.centre, half=self.size, round=tuple(axis < round_axes for axis in range(3)))
+        return Shape(
+            centre=self.centre, half=self.size, round=tuple(axis < round_axes for axis in range(3))
+        )
 
     @model_validator(mode="after")
     def _is_physical(self) -> SourceSettings:
-        if self.energy[0] <= 0 or self.inelasticity[0] < 0 or self.inelasticity[1] > 1 or min(self.size) < 0:
-            raise ValueError("energy should be positive, inelasticity within 0 to 1, and size not negative")
+        if (
+            self.energy[0] <= 0
+            or self.inelasticity[0] < 0
+            or self.inelasticity[1] > 1
+            or min(self.size) < 0
+        ):
+            raise ValueError(
+                "energy should be positive, inelasticity within 0 to 1, and size not negative"
+            )
         if self.spectrum == "y90" and self.energy[0] >= 2.28e-3:
             raise ValueError("the Y-90 spectrum ends at 0.00228 GeV, below `energy`")
         return self
@@ -174,12 +189,14 @@ class SimulateSettings(Settings):
     tank: TankSettings | None = None
     """If given, photons are tracked through a scintillator tank, and `light` is not used."""
     simulator: Annotated[str, AfterValidator(SIMULATORS.plain)] | None = added(None)
-    """A plugin that makes the hits, in place of `light` and `tank`. `learned` draws them from a model's rates."""
+    """A plugin that makes the hits, in place of `light` and `tank`. `learned` draws them from a
+    model's rates."""
     options: dict[str, Any] = added({})
     """Its own settings."""
     readout: ReadoutSettings = ReadoutSettings()
-    conditions: str | None = added(None)
-    """A table of runs, as for `reconstruct.conditions`. Each event is made in one of them, and carries it."""
+    conditions: TableOrPath = added(None)
+    """A table of runs, as for `reconstruct.conditions`. Each event is made in one of them, and
+    carries it."""
     events_per_part: int = Field(default=8192, ge=1, le=1_000_000)
     """A part is what one task writes, and what training reads at once."""
 
@@ -196,9 +213,12 @@ class SimulateSettings(Settings):
             )
         if self.tank and hypothesis.is_extended:
             raise ValueError(
-                "the tank's electrons are point-like: leave inelasticity out of hypothesis.parameters"
+                "the tank's electrons are point-like: leave inelasticity out of "
+                "hypothesis.parameters"
             )
 
     def made_simulator(self) -> Any:
         section = {"reference": self.light, "tank": self.tank}.get(self.simulator_name)
-        return SIMULATORS.make(self.simulator_name, (section.model_dump() if section else {}) | self.options)
+        return SIMULATORS.make(
+            self.simulator_name, (section.model_dump() if section else {}) | self.options
+        )

@@ -21,37 +21,59 @@ MOST_TRIES = 20_000
 
 
 def y90_density(energy: np.ndarray) -> np.ndarray:
-    """The unique first-forbidden spectrum F(Z, W) p W q² (q² + p²), Z = 40, in electron masses; not normalised."""
+    """The unique first-forbidden spectrum F(Z, W) p W q² (q² + p²), Z = 40, in electron masses; not
+    normalised."""
     from scipy.special import loggamma
 
-    total, neutrino = 1 + energy / ELECTRON_MASS, np.maximum(Y90_END_POINT - energy, 0) / ELECTRON_MASS
-    momentum, coulomb = np.sqrt(total**2 - 1), 40 * FINE_STRUCTURE
-    gamma, eta = np.sqrt(1 - coulomb**2), coulomb * total / momentum
+    total = 1 + energy / ELECTRON_MASS
+    neutrino = np.maximum(Y90_END_POINT - energy, 0) / ELECTRON_MASS
+    momentum = np.sqrt(total**2 - 1)
+    coulomb = 40 * FINE_STRUCTURE
+    gamma = np.sqrt(1 - coulomb**2)
+    eta = coulomb * total / momentum
     fermi = momentum ** (2 * gamma - 2) * np.exp(np.pi * eta + 2 * loggamma(gamma + 1j * eta).real)
     return fermi * momentum * total * neutrino**2 * (neutrino**2 + momentum**2)
 
 
-def draw_states(source: SourceSettings, hypothesis: Hypothesis, count: int, rng: np.random.Generator) -> np.ndarray:
-    """States (count, state_size) at t = 0. If a track leaves, all of its parameters are drawn again."""
-    found, total, tried = [], 0, 0
+def draw_states(
+    source: SourceSettings, hypothesis: Hypothesis, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """States (count, state_size) at t = 0.
+
+    If a track leaves, all of its parameters are drawn again.
+    """
+    accepted = []
+    total = 0
+    tried = 0
     while total < count:
         size = max(2 * (count - total), 1000)
         azimuth, zenith = came_from_angles(rng.normal(size=(size, 3)))
         values = dict(zip("xyz", _vertices(source, size, rng).T, strict=True))
-        values |= {"t": np.zeros(size), "azimuth": azimuth, "zenith": zenith, "energy": _energies(source, size, rng)}
+        values |= {
+            "t": np.zeros(size),
+            "azimuth": azimuth,
+            "zenith": zenith,
+            "energy": _energies(source, size, rng),
+        }
         for scalar in hypothesis.light_source.scalars():
             values[scalar.name] = rng.uniform(*_range_of(scalar, source, hypothesis), size)
         states = hypothesis.states(values)
         if source.contained and hypothesis.is_extended:
             states = states[_holds(source, hypothesis.far_ends(states))]
-        found.append(states)
-        total, tried = total + len(states), tried + size
+        accepted.append(states)
+        total = total + len(states)
+        tried = tried + size
         if tried > 100_000 and total < tried / 1000:
-            raise InputError("simulate.source: hardly any track fits in the volume. Enlarge it, or unset `contained`.")
-    return np.concatenate(found)[:count]
+            raise InputError(
+                "simulate.source: hardly any track fits in the volume. Enlarge it, or unset "
+                "`contained`."
+            )
+    return np.concatenate(accepted)[:count]
 
 
-def _range_of(scalar: Scalar, source: SourceSettings, hypothesis: Hypothesis) -> tuple[float, float]:
+def _range_of(
+    scalar: Scalar, source: SourceSettings, hypothesis: Hypothesis
+) -> tuple[float, float]:
     """That one of the source's own parameters is drawn from."""
     for name in set(source.ranges) - set(hypothesis.own):
         known = suggestion(name, hypothesis.own)
@@ -106,9 +128,10 @@ def with_companions(
     """The states of each particle of these events."""
     if not (more := source.particles):
         return [first]
-    found = [first.copy()]
+    particles = [first.copy()]
     for _ in range(more.count - 1):
-        others, wanting = first.copy(), np.arange(len(first))
+        others = first.copy()
+        wanting = np.arange(len(first))
         for _ in range(MOST_TRIES):
             others[wanting] = draw_states(source, hypothesis, len(wanting), rng)
             if more.vertex == "shared":
@@ -122,14 +145,21 @@ def with_companions(
                 break
         else:
             raise InputError(
-                "simulate.source.particles: the source's volume has hardly any room for a second particle."
+                "simulate.source.particles: the source's volume has hardly any room for a second "
+                "particle."
             )
-        found.append(hypothesis.later(others, rng.uniform(*more.delay, len(first)) * (more.vertex == "separate")))
+        particles.append(
+            hypothesis.later(
+                others, rng.uniform(*more.delay, len(first)) * (more.vertex == "separate")
+            )
+        )
     if more.energy_share:
         share = rng.uniform(*more.energy_share, len(first))
-        for states, part in zip(found, [1 - share, *[share / (more.count - 1)] * (more.count - 1)], strict=True):
+        for states, part in zip(
+            particles, [1 - share, *[share / (more.count - 1)] * (more.count - 1)], strict=True
+        ):
             State(states).log_energy = State(first).log_energy + np.log(part)
-    return found
+    return particles
 
 
 def domain_of(source: SourceSettings, hypothesis: Hypothesis) -> Domain:

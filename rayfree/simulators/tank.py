@@ -1,4 +1,7 @@
-"""Photon by photon through a cylinder of water-based liquid scintillator. Energies here are in MeV."""
+"""Photon by photon through a cylinder of water-based liquid scintillator.
+
+Energies here are in MeV.
+"""
 
 from __future__ import annotations
 
@@ -22,15 +25,20 @@ Vector = tuple[float, float, float]
 
 
 @jit
-def tank_hits(tank: Tank, states: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def tank_hits(
+    tank: Tank, states: np.ndarray, rng: Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Hits for each event, sensor and time."""
-    counts, sensors, times = np.zeros(len(states), np.int64), np.empty(1 << 16, np.int32), np.empty(1 << 16)
+    counts = np.zeros(len(states), np.int64)
+    sensors = np.empty(1 << 16, np.int32)
+    times = np.empty(1 << 16)
     total = 0
     for event, state in enumerate(states):
         photons = emit(tank, electron_steps(tank, state, rng), rng)
         if total + len(photons) > len(times):
             room = total + len(photons)
-            sensors, times = np.append(sensors, np.empty(room, np.int32)), np.append(times, np.empty(room))
+            sensors = np.append(sensors, np.empty(room, np.int32))
+            times = np.append(times, np.empty(room))
         counts[event] = _detect(tank, photons, sensors[total:], times[total:], rng)
         total += counts[event]
     return counts, sensors[:total], times[:total]
@@ -41,16 +49,24 @@ def electron_steps(tank: Tank, state: np.ndarray, rng: Generator) -> np.ndarray:
     """A row for each step: position (3), time, direction (3), β, length, and the energy lost."""
     energy = 1e3 * np.exp(log_energy_of(state))
     steps = np.empty((int(energy / (184.5 * ELECTRON_STEP)) + 2, 10))
-    place, way, time, count = vertex_of(state), direction_of(state), time_of(state), 0
+    place = vertex_of(state)
+    way = direction_of(state)
+    time = time_of(state)
+    count = 0
     while energy > 0:
         total = energy + ELECTRON_MASS
         beta = np.sqrt(1 - (ELECTRON_MASS / total) ** 2)
         stopping = 184.5 * max(1.0, (0.945 / beta) ** 1.4)  # MeV/m; follows ESTAR's ranges in water
         lost = min(stopping * ELECTRON_STEP, energy)
         length = lost / stopping
-        steps[count, :3], steps[count, 3], steps[count, 4:7], steps[count, 7:] = place, time, way, (beta, length, lost)
-        place, time = _moved(place, way, length), time + length / (beta * LIGHT_SPEED)
-        energy, count = energy - lost, count + 1
+        steps[count, :3] = place
+        steps[count, 3] = time
+        steps[count, 4:7] = way
+        steps[count, 7:] = (beta, length, lost)
+        place = _moved(place, way, length)
+        time = time + length / (beta * LIGHT_SPEED)
+        energy = energy - lost
+        count = count + 1
         transport_length = 0.0026 * (total * beta**2) ** 2  # m; ⟨cos⟩ falls by e over it
         spread = -np.expm1(-tank.electron_scattering * length / transport_length)
         way = _turned(way, max(1 - spread * rng.standard_exponential(), -1.0), rng)
@@ -66,7 +82,8 @@ def emit(tank: Tank, steps: np.ndarray, rng: Generator) -> np.ndarray:
     for kind in range(2):
         for index in range(len(steps)):
             counts[kind, index] = rng.poisson(tank.best_efficiency * means[kind][index])
-    photons, row = np.empty((counts.sum(), 8)), 0
+    photons = np.empty((counts.sum(), 8))
+    row = 0
     for index, step in enumerate(steps):
         for n in range(counts[0, index] + counts[1, index]):
             photons[row, :4] = step[:4]
@@ -75,27 +92,37 @@ def emit(tank: Tank, steps: np.ndarray, rng: Generator) -> np.ndarray:
                 photons[row, 7] = 1 / rng.uniform(1 / LONGEST, 1 / SHORTEST)
             else:
                 photons[row, 3] += _glow_delay(tank, rng)
-                photons[row, 4:7], photons[row, 7] = _any_way(rng), _glow_wavelength(rng)
+                photons[row, 4:7] = _any_way(rng)
+                photons[row, 7] = _glow_wavelength(rng)
             row += 1
     return photons
 
 
 @jit
-def _detect(tank: Tank, photons: np.ndarray, sensors: np.ndarray, times: np.ndarray, rng: Generator) -> int:
-    count, pmts = 0, tank.pmts
+def _detect(
+    tank: Tank, photons: np.ndarray, sensors: np.ndarray, times: np.ndarray, rng: Generator
+) -> int:
+    count = 0
+    pmts = tank.pmts
     for p in photons:
-        place, time, way, nm = (p[0], p[1], p[2]), p[3], (p[4], p[5], p[6]), int(p[7])
+        place = (p[0], p[1], p[2])
+        time = p[3]
+        way = (p[4], p[5], p[6])
+        nm = int(p[7])
         to_wall = _to_wall(tank.radius, tank.half_height, place, way)
         while to_wall >= 0:
             extinction = tank.absorption[nm] + tank.scattering[nm]
             flight = min(rng.standard_exponential() / extinction, to_wall)
-            place, time = _moved(place, way, flight), time + flight / tank.photon_speed
+            place = _moved(place, way, flight)
+            time = time + flight / tank.photon_speed
             if flight == to_wall:
                 break
             if rng.random() * extinction < tank.scattering[nm]:
                 way = _turned(way, _rayleigh_cosine(rng), rng)
             elif rng.random() < tank.reemission[nm]:
-                way, nm, time = _any_way(rng), int(_glow_wavelength(rng)), time + _glow_delay(tank, rng)
+                way = _any_way(rng)
+                nm = int(_glow_wavelength(rng))
+                time = time + _glow_delay(tank, rng)
             else:
                 to_wall = -1.0
                 break
@@ -103,11 +130,12 @@ def _detect(tank: Tank, photons: np.ndarray, sensors: np.ndarray, times: np.ndar
         if to_wall < 0 or rng.random() >= tank.efficiency[nm]:
             continue
         for i in range(pmts.shape[1]):  # the wall between the PMTs is black
-            if (place[0] - pmts[0, i]) ** 2 + (place[1] - pmts[1, i]) ** 2 + (place[2] - pmts[2, i]) ** 2 < (
-                tank.pmt_radius**2
-            ):
+            if (place[0] - pmts[0, i]) ** 2 + (place[1] - pmts[1, i]) ** 2 + (
+                place[2] - pmts[2, i]
+            ) ** 2 < (tank.pmt_radius**2):
                 if tank.on[i]:
-                    sensors[count], times[count] = i, time + _transit_time(tank, rng)
+                    sensors[count] = i
+                    times[count] = time + _transit_time(tank, rng)
                     count += 1
                 break
     return count
@@ -119,7 +147,8 @@ def _to_wall(radius: float, half_height: float, place: Vector, way: Vector) -> f
     room = radius**2 - place[0] ** 2 - place[1] ** 2
     if room < 0 or abs(place[2]) > half_height:
         return -1.0
-    level, outward = way[0] ** 2 + way[1] ** 2 + 1e-30, place[0] * way[0] + place[1] * way[1]
+    level = way[0] ** 2 + way[1] ** 2 + 1e-30
+    outward = place[0] * way[0] + place[1] * way[1]
     side = (np.sqrt(outward**2 + level * room) - outward) / level
     return min(side, (half_height - np.sign(way[2]) * place[2]) / (abs(way[2]) + 1e-30))
 
@@ -156,7 +185,9 @@ def _moved(place: Vector, way: Vector, length: float) -> Vector:
 
 @jit
 def _any_way(rng: Generator) -> Vector:
-    x, y, z = rng.standard_normal(), rng.standard_normal(), rng.standard_normal()
+    x = rng.standard_normal()
+    y = rng.standard_normal()
+    z = rng.standard_normal()
     length = np.sqrt(x * x + y * y + z * z)
     return x / length, y / length, z / length
 

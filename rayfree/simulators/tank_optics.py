@@ -1,4 +1,5 @@
-"""The tank as compiled code takes it: its size, and its optics at one concentration. docs/tank.md has the sources."""
+"""The tank as compiled code takes it: its size, and its optics at one concentration. docs/tank.md
+has the sources."""
 
 from __future__ import annotations
 
@@ -11,7 +12,9 @@ from rayfree.errors import InputError
 from rayfree.simulators.settings import TankSettings
 
 LIGHT_SPEED = 0.299792458  # m/ns
-SHORTEST, LONGEST = 270, 700  # nm; the tables have an entry for each nm up to LONGEST
+# nm; the tables have an entry for each nm up to LONGEST
+SHORTEST = 270
+LONGEST = 700
 
 CONCENTRATIONS = np.array([0, 1, 5, 10.0])
 MEASURED: dict[str, Any] = {
@@ -20,18 +23,32 @@ MEASURED: dict[str, Any] = {
     "decay_times": [(2.01, 12.73, 116.86)] * 2 + [(2.00, 12.26, 138.46)] * 2,
     "phase_index": [1.344, 1.345, 1.345, 1.345],
     "group_index": [1.383, 1.385, 1.385, 1.385],
-    "absorption_lengths": [(800, 800, 800, 450), (0.014, 4.1, 22, 145), (0.003, 1.0, 13, 127), (0.001, 0.5, 9, 110)],
+    "absorption_lengths": [
+        (800, 800, 800, 450),
+        (0.014, 4.1, 22, 145),
+        (0.003, 1.0, 13, 127),
+        (0.001, 0.5, 9, 110),
+    ],
     "rayleigh_length": [196, 31, 31, 31],
 }
 
 
 def optical_property(settings: TankSettings, name: str) -> Any:
-    """As set, or else linear in concentration, past 10% too. Lengths are interpolated as their inverses."""
+    """As set, or else linear in concentration, past 10% too.
+
+    Lengths are interpolated as their inverses.
+    """
     if getattr(settings, name) is not None:
         return np.array(getattr(settings, name), float)
     power = -1 if "length" in name else 1
     table = np.array(MEASURED[name], float) ** power
-    below = min(int(np.searchsorted(CONCENTRATIONS, settings.concentration, "right")), len(CONCENTRATIONS) - 1) - 1
+    below = (
+        min(
+            int(np.searchsorted(CONCENTRATIONS, settings.concentration, "right")),
+            len(CONCENTRATIONS) - 1,
+        )
+        - 1
+    )
     share = (settings.concentration - CONCENTRATIONS[below]) / np.diff(CONCENTRATIONS)[below]
     return (table[below] + share * (table[below + 1] - table[below])) ** power
 
@@ -61,13 +78,22 @@ class Tank(NamedTuple):
 
     @classmethod
     def of(cls, settings: TankSettings, detector: Detector) -> Tank:
-        across, height = np.hypot(*detector.position.T[:2]), abs(detector.position[:, 2])
-        if not (np.isclose(across, across.max()) | np.isclose(height, height.max())).all() or not height.max():
-            raise InputError("simulate.tank needs its sensors on the wall of a cylinder: use `layout: cylinder`.")
+        across = np.hypot(*detector.position.T[:2])
+        height = abs(detector.position[:, 2])
+        if (
+            not (np.isclose(across, across.max()) | np.isclose(height, height.max())).all()
+            or not height.max()
+        ):
+            raise InputError(
+                "simulate.tank needs its sensors on the wall of a cylinder: use `layout: cylinder`."
+            )
         value = {name: optical_property(settings, name) for name in MEASURED}
         nm = np.arange(LONGEST + 1.0).clip(SHORTEST)
         knots = [SHORTEST, 300, 320, 350, 380, 400, 450, 500, 550, 600, LONGEST]
-        efficiency = np.interp(nm, knots, [0, *settings.quantum_efficiency, 0]) * settings.collection_efficiency
+        efficiency = (
+            np.interp(nm, knots, [0, *settings.quantum_efficiency, 0])
+            * settings.collection_efficiency
+        )
         return cls(
             pmts=np.ascontiguousarray(detector.position.T),
             on=detector.on,
@@ -85,7 +111,11 @@ class Tank(NamedTuple):
             late_pulses=settings.late_pulses,
             best_efficiency=float(efficiency.max()),
             efficiency=efficiency / efficiency.max(),
-            absorption=np.exp(-np.interp(nm, [330, 350, 360, 400], np.log(value["absorption_lengths"]))),
+            absorption=np.exp(
+                -np.interp(nm, [330, 350, 360, 400], np.log(value["absorption_lengths"]))
+            ),
             scattering=(400 / nm) ** 4 / value["rayleigh_length"],
-            reemission=np.interp(nm, [345, 370], [settings.reemission * (settings.concentration > 0), 0]),
+            reemission=np.interp(
+                nm, [345, 370], [settings.reemission * (settings.concentration > 0), 0]
+            ),
         )

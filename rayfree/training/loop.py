@@ -33,7 +33,8 @@ WARM_UP = 0.1
 
 
 def _keep_freed_memory() -> None:
-    """glibc hands each step's tensors back to the kernel, and the next step pays for every page again."""
+    """glibc hands each step's tensors back to the kernel, and the next step pays for every page
+    again."""
     with suppress(OSError, AttributeError, TypeError):  # other C libraries
         for option, size in ((-1, 512 << 20), (-3, 32 << 20)):  # M_TRIM_THRESHOLD, M_MMAP_THRESHOLD
             ctypes.CDLL(None).mallopt(option, size)
@@ -67,10 +68,15 @@ class Training:
     """The nets, their optimiser, and the best weights so far."""
 
     def __init__(
-        self, plan: Plan, device: str | torch.device = "cpu", wrap: Callable[[Any], torch.nn.Module] = lambda n: n
+        self,
+        plan: Plan,
+        device: str | torch.device = "cpu",
+        wrap: Callable[[Any], torch.nn.Module] = lambda n: n,
     ) -> None:
         """`wrap` may make the nets distributed."""
-        self.plan, self.budget, self.device = plan, plan.budget, torch.device(device)
+        self.plan = plan
+        self.budget = plan.budget
+        self.device = torch.device(device)
         _keep_freed_memory()
         torch.manual_seed(plan.seed)
         self.nets = _untrained(plan).to(self.device)
@@ -90,12 +96,16 @@ class Training:
 
     @_without_denormals()
     def run_epoch(self, steps: Iterator[dict[str, Tensor]]) -> dict[str, float]:
-        budget, started = self.budget, time.perf_counter()
+        budget = self.budget
+        started = time.perf_counter()
         stalled = self._stalled(len(self.history))
-        total, taken = torch.zeros(len(self.terms), device=self.device), 0
+        total = torch.zeros(len(self.terms), device=self.device)
+        taken = 0
         for taken, batch in enumerate(islice(steps, budget.steps_per_epoch), 1):
             rate = self._rate(len(self.history) * budget.steps_per_epoch + taken)
-            self.optimiser.param_groups[0]["lr"] = rate * (1 - taken / budget.steps_per_epoch if stalled else 1)
+            self.optimiser.param_groups[0]["lr"] = rate * (
+                1 - taken / budget.steps_per_epoch if stalled else 1
+            )
             with torch.autocast(self.device.type, torch.bfloat16, budget.mixed_precision):
                 losses = self.module(batch)
             self.optimiser.zero_grad()
@@ -107,10 +117,17 @@ class Training:
         if taken < budget.steps_per_epoch:
             raise RunError(f"the pairs ran out after {taken} of {budget.steps_per_epoch} steps.")
         row = {"epoch": len(self.history) + 1.0}
-        row["examples_per_second"] = 2 * taken * self.plan.rows_per_step / (time.perf_counter() - started)
-        for name, trained, validated in zip(self.terms, (total / taken).tolist(), self._validate(), strict=True):
+        row["examples_per_second"] = (
+            2 * taken * self.plan.rows_per_step / (time.perf_counter() - started)
+        )
+        for name, trained, validated in zip(
+            self.terms, (total / taken).tolist(), self._validate(), strict=True
+        ):
             if not math.isfinite(trained + validated):
-                raise RunError(f"the {name} net diverged in epoch {row['epoch']:.0f}. Lower train.learning_rate.")
+                raise RunError(
+                    f"the {name} net diverged in epoch {row['epoch']:.0f}. Lower "
+                    f"train.learning_rate."
+                )
             row |= {f"{name}_training_loss": trained, f"{name}_validation_loss": validated}
         self.history.append(row)
         for part in self.nets.parts:
@@ -124,12 +141,18 @@ class Training:
         return len(self.history) >= self.budget.epochs or self._stalled(len(self.history) - 1)
 
     def _best_epoch(self, part: tuple[str, ...], epochs: int) -> int:
-        return 1 + int(np.argmin([sum(row[f"{n}_validation_loss"] for n in part) for row in self.history[:epochs]]))
+        return 1 + int(
+            np.argmin(
+                [sum(row[f"{n}_validation_loss"] for n in part) for row in self.history[:epochs]]
+            )
+        )
 
     def _stalled(self, epochs: int) -> bool:
         """Whether the first so many epochs ended without a gain for any net."""
         patience = self.budget.patience
-        return epochs > patience and all(epochs - self._best_epoch(p, epochs) >= patience for p in self.nets.parts)
+        return epochs > patience and all(
+            epochs - self._best_epoch(p, epochs) >= patience for p in self.nets.parts
+        )
 
     def _rate(self, step: int) -> float:
         budget = self.budget
@@ -142,7 +165,9 @@ class Training:
     def _validate(self) -> list[float]:
         self.nets.eval()
         first = self.terms[0]
-        losses = [self.nets(batch) * len(batch[first]) for batch in self.steps_of(iter([self.validation]))]
+        losses = [
+            self.nets(batch) * len(batch[first]) for batch in self.steps_of(iter([self.validation]))
+        ]
         self.nets.train()
         return (torch.stack(losses).double().sum(0) / len(self.validation[first])).tolist()
 
@@ -175,4 +200,6 @@ def local_epochs(training: Training) -> Iterator[dict[str, float]]:
     plan = training.plan
     while not training.finished:
         epoch = len(training.history)
-        yield training.run_epoch(training.steps_of(plan.block(epoch, n) for n in range(plan.blocks_per_epoch)))
+        yield training.run_epoch(
+            training.steps_of(plan.block(epoch, n) for n in range(plan.blocks_per_epoch))
+        )

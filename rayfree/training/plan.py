@@ -1,4 +1,5 @@
-"""What follows from the store and the settings: the model's metadata, and each block of training rows."""
+"""What follows from the store and the settings: the model's metadata, and each block of training
+rows."""
 
 from __future__ import annotations
 
@@ -29,7 +30,8 @@ ROWS_PER_BLOCK = 1 << 17
 VALIDATION_ROWS = 1 << 18
 EVENTS_PER_BLOCK = 16_000
 HITS_PER_BLOCK = 4_000_000
-EVENTS_PER_STEP, PROPOSAL_STEPS_PER_EPOCH = 128, 2000
+EVENTS_PER_STEP = 128
+PROPOSAL_STEPS_PER_EPOCH = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,9 @@ class Plan:
     label: ClassVar[str] = "train"
 
     @classmethod
-    def make(cls, store: EventStore, hypothesis: Hypothesis, settings: TrainSettings, seed: int) -> Plan:
+    def make(
+        cls, store: EventStore, hypothesis: Hypothesis, settings: TrainSettings, seed: int
+    ) -> Plan:
         """`store` has passed `check_trainable`."""
         metadata = with_budget(survey(store, hypothesis, settings), settings, len(store))
         return cls.of(store, metadata, settings, seed)
@@ -57,7 +61,9 @@ class Plan:
         return cls(store.path, store.parts, store.detector, metadata, budget, seed)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "maker"}  # it holds machine code
+        return {
+            name: value for name, value in self.__dict__.items() if name != "maker"
+        }  # it holds machine code
 
     @cached_property
     def maker(self) -> RowMaker:
@@ -84,21 +90,36 @@ class Plan:
 
     def block(self, epoch: int, index: int) -> dict[str, np.ndarray]:
         """Training rows: the same for the same seed, epoch and index, and otherwise new."""
-        steps = min(self.steps_per_block, self.budget.steps_per_epoch - index * self.steps_per_block)
-        return self._draw(np.random.default_rng([self.seed, 1, epoch, index]), steps * self.rows_per_step, False)
+        steps = min(
+            self.steps_per_block, self.budget.steps_per_epoch - index * self.steps_per_block
+        )
+        return self._draw(
+            np.random.default_rng([self.seed, 1, epoch, index]), steps * self.rows_per_step, False
+        )
 
     def validation_block(self) -> dict[str, np.ndarray]:
         rows = int(np.clip(self.budget.steps_per_epoch * self.rows_per_step, 8192, VALIDATION_ROWS))
-        blocks = [self._draw(np.random.default_rng([self.seed, 2, n]), rows // 4, True) for n in range(4)]
+        blocks = [
+            self._draw(np.random.default_rng([self.seed, 2, n]), rows // 4, True) for n in range(4)
+        ]
         return {net: np.concatenate([block[net] for block in blocks]) for net in blocks[0]}
 
-    def _draw(self, rng: np.random.Generator, count: int, validation: bool) -> dict[str, np.ndarray]:
+    def _draw(
+        self, rng: np.random.Generator, count: int, validation: bool
+    ) -> dict[str, np.ndarray]:
         batches: list[Events] = []
         use = np.zeros(0, bool)
         for part in rng.permutation(len(self.parts)):
-            batches.append(labelled(read_part(self.root, self.parts[part]), self.metadata.hypothesis))
-            use = np.append(use, held_out(batches[-1].event_id, self.metadata.validation_share) == validation)
-            full = len(use) >= EVENTS_PER_BLOCK or sum(len(batch.time) for batch in batches) >= HITS_PER_BLOCK
+            batches.append(
+                labelled(read_part(self.root, self.parts[part]), self.metadata.hypothesis)
+            )
+            use = np.append(
+                use, held_out(batches[-1].event_id, self.metadata.validation_share) == validation
+            )
+            full = (
+                len(use) >= EVENTS_PER_BLOCK
+                or sum(len(batch.time) for batch in batches) >= HITS_PER_BLOCK
+            )
             if full and use.sum() > 1:
                 break
         return self.maker.draw(Events.join(batches), use, count, rng)

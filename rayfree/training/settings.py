@@ -65,7 +65,8 @@ class TrainSettings(RateSettings):
     epochs: int = Field(default=10, ge=1)
     """The most. Each ends in a validation and a checkpoint."""
     patience: int = added(3, ge=1)
-    """After this many epochs without a gain, one last epoch anneals the learning rate, and training stops."""
+    """After this many epochs without a gain, one last epoch anneals the learning rate, and training
+    stops."""
     steps_per_epoch: int = Field(default=4000, ge=1)
     """Every step is on freshly drawn pairs."""
     batch_size: int = Field(default=4096, ge=16, le=262_144)
@@ -77,12 +78,13 @@ class TrainSettings(RateSettings):
     validation_share: float = Field(default=0.1, gt=0, lt=1)
     """Share of the events that is never trained on."""
     calibration_events: Annotated[int, Field(ge=0, le=50_000)] | Auto = added(AUTO)
-    """Scale all intervals until they hold on this many held-out events: 200 or more, or 0 to leave them as they are.
-    `auto` takes up to 3,000 for rates and 1,000 for ratios, if there are 1,000."""
+    """Scale all intervals until they hold on this many held-out events: 200 or more, or 0 to leave
+    them as they are. `auto` takes up to 3,000 for rates and 1,000 for ratios, if there are
+    1,000."""
     proposal_steps: NonNegativeInt | Auto = added(AUTO)
-    """Of 128 events each, for the amortised posterior that guides fits; 0 for none. `auto` takes one for each 10,000
-    examples of the likelihood's training (30,000 with a slim ChargeNet), if that makes 2,000 steps and there are
-    20,000 events."""
+    """Of 128 events each, for the amortised posterior that guides fits; 0 for none. `auto` takes
+    one for each 10,000 examples of the likelihood's training (30,000 with a slim ChargeNet), if
+    that makes 2,000 steps and there are 20,000 events."""
     proposal_tokens: Annotated[int, Field(ge=4, le=512)] | Auto = added(AUTO)
     """The most lit sensors that the amortised posterior sees. `auto` takes 16 to 48, as the events
     have them."""
@@ -126,7 +128,9 @@ class TrainSettings(RateSettings):
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
         if self.method == "rates" and self.needs_ratios:
-            raise ValueError("`formulation`, `shuffle` and `chargenet.loss` are for `method: ratios`")
+            raise ValueError(
+                "`formulation`, `shuffle` and `chargenet.loss` are for `method: ratios`"
+            )
         by_ratios = self.method == "ratios" or (self.method == AUTO and self.keys_of_ratios)
         if by_ratios and self.keys_of_rates:
             raise ValueError(f"{self.keys_of_rates[0]} is for `method: rates`")

@@ -49,7 +49,9 @@ def survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -
     method = chooser.settle("train.method", settings.method, *_method(reasons, settings))
     by_rates = method == "rates"
     if rates.first_hits and not by_rates:
-        raise InputError(f"{store.path} holds first hits, which only `train.method: rates` can fit.")
+        raise InputError(
+            f"{store.path} holds first hits, which only `train.method: rates` can fit."
+        )
     if by_rates:
         chooser = Chooser([*chooser.record, *of_rates.record])
 
@@ -141,13 +143,15 @@ def _has_few_inputs(features: Features) -> bool:
 
 
 def _classes(states: np.ndarray, hypothesis: Hypothesis, shape: str) -> tuple[ClassPrior, ...]:
-    found = []
+    priors = []
     for number, name in enumerate(hypothesis.classes.names if hypothesis.classes else ()):
         ours = states[hypothesis.class_of(states) == number]
         region = Region.around(ours, hypothesis, shape)
         prior = Prior.learn(ours, region, hypothesis)
-        found.append(ClassPrior(name=name, share=len(ours) / len(states), region=region, prior=prior))
-    return tuple(found)
+        priors.append(
+            ClassPrior(name=name, share=len(ours) / len(states), region=region, prior=prior)
+        )
+    return tuple(priors)
 
 
 def _light_speed(sample: Sample) -> tuple[float, str]:

@@ -14,12 +14,18 @@ LEAST_GAIN = 0.01  # in −log L per hit: less is not worth a model that is tied
 
 
 def with_absolute_decided(plan: Plan) -> Plan:
-    """Whether the medium varies, or sensors differ, enough for the nets to gain from knowing where they are."""
+    """Whether the medium varies, or sensors differ, enough for the nets to gain from knowing where
+    they are."""
     steps = min(STEPS, plan.steps // 10)
     if not plan.metadata.rates or steps < STEPS / 4:
         return plan
     short = replace(
-        plan.budget, epochs=1, steps_per_epoch=steps, workers=1, batch_size=2048, schedule="one_cycle"
+        plan.budget,
+        epochs=1,
+        steps_per_epoch=steps,
+        workers=1,
+        batch_size=2048,
+        schedule="one_cycle",
     )
     losses = {}
     for absolute in (False, True):

@@ -18,21 +18,27 @@ def check_truth(store: EventStore, hypothesis: Hypothesis, purpose: str) -> None
     """Refuses a store that lacks a true parameter, or has a broken hit."""
     texts = store.parts[0].get("text", [False] * len(store.columns))
     numeric = [
-        name for name, text in zip(store.columns, texts, strict=True) if not text or name not in hypothesis.parameters
+        name
+        for name, text in zip(store.columns, texts, strict=True)
+        if not text or name not in hypothesis.parameters
     ]
-    missing = [
-        n
-        for n in hypothesis.truth_names
-        if n not in store.truth and n not in set(numeric) & {*hypothesis.truth_columns}
-    ]
+    known = {*store.truth, *hypothesis.truth_columns_among(numeric).values()}
+    missing = [name for name in hypothesis.truth_names if name not in known]
     if missing:
-        hint = " For the vertex time, map a column to t, or set inputs.estimate_time." if missing == ["t"] else ""
-        raise InputError(f"{store.path} cannot be {purpose}: its truth lacks {', '.join(missing)}.{hint}")
+        hint = (
+            " For the vertex time, map a column to t, or set inputs.estimate_time."
+            if missing == ["t"]
+            else ""
+        )
+        raise InputError(
+            f"{store.path} cannot be {purpose}: its truth lacks {', '.join(missing)}.{hint}"
+        )
     for part in store.parts:
         for what, event in part["first_broken_event"].items():
             if what.startswith("hit"):
                 raise InputError(
-                    f"{store.path} cannot be {purpose}: event {event} has a {what} that is NaN or invalid."
+                    f"{store.path} cannot be {purpose}: event {event} has a {what} that is NaN or "
+                    f"invalid."
                 )
 
 
@@ -42,42 +48,57 @@ def check_trainable(store: EventStore, hypothesis: Hypothesis) -> None:
     made = store.label["recipe"].get("simulate", {})
     if made.get("conditions") or "true_particles" in store.columns:
         raise InputError(
-            f"{store.path} cannot be trained on: a model learns from one particle in one detector. Several particles "
-            "belong in `test.source`, and conditions in `reconstruct`."
+            f"{store.path} cannot be trained on: a model learns from one particle in one detector. "
+            f"Several particles belong in `test.source`, and conditions in `reconstruct`."
         )
     if len(store) < MIN_EVENTS or not store.total("hits"):
         raise InputError(
             f"{store.path} has {len(store)} events and {store.total('hits')} hits. "
-            f"Training needs {MIN_EVENTS} events with hits at the very least, and about 100,000 to be good."
+            f"Training needs {MIN_EVENTS} events with hits at the very least, and about 100,000 to "
+            f"be good."
         )
 
 
-def training_states(store: EventStore, hypothesis: Hypothesis, validation_share: float) -> tuple[np.ndarray, int]:
-    """The true states of an even sample of the training events, and the number of events that lack their truth."""
-    rng, sample, reserved, skipped = np.random.default_rng(0), [], 0, 0
+def training_states(
+    store: EventStore, hypothesis: Hypothesis, validation_share: float
+) -> tuple[np.ndarray, int]:
+    """The true states of an even sample of the training events, and the number of events that lack
+    their truth."""
+    rng = np.random.default_rng(0)
+    sample = []
+    reserved = 0
+    skipped = 0
     for part in store.parts:
         truth, whole = completed(read_truth(store.path, part, hypothesis), hypothesis)
-        ids, states = read_array(store.path, part, "event_id")[whole], hypothesis.states(truth)[whole]
+        ids = read_array(store.path, part, "event_id")[whole]
+        states = hypothesis.states(truth)[whole]
         unphysical = ~hypothesis.is_physical(states)
         if unphysical.any():
             raise InputError(
-                f"{store.path} cannot be trained on: event {ids[unphysical][0]} has an energy that is not positive, "
-                f"{_limits_in_words(hypothesis)}or a parameter that is infinite."
+                f"{store.path} cannot be trained on: event {ids[unphysical][0]} has an energy that "
+                f"is not positive, {_limits_in_words(hypothesis)}or a parameter that is infinite."
             )
         validation = held_out(ids, validation_share)
-        reserved, skipped = reserved + validation.sum(), skipped + int((~whole).sum())
+        reserved = reserved + validation.sum()
+        skipped = skipped + int((~whole).sum())
         sample.append(states[~validation & (rng.random(len(ids)) < SURVEYED_EVENTS / len(store))])
     states = np.concatenate(sample)
     if len(store) - skipped < MIN_EVENTS:
         raise InputError(
-            f"{store.path} has {len(store) - skipped} events with a true {', '.join(hypothesis.truth_names)}, and "
-            f"{skipped:,} without. Training needs {MIN_EVENTS} events at the very least."
+            f"{store.path} has {len(store) - skipped} events with a true "
+            f"{', '.join(hypothesis.truth_names)}, and {skipped:,} without. Training needs "
+            f"{MIN_EVENTS} events at the very least."
         )
     if min(reserved, len(states)) < 2:
-        raise InputError(f"train.validation_share leaves {reserved} of {len(store)} events for validation.")
+        raise InputError(
+            f"train.validation_share leaves {reserved} of {len(store)} events for validation."
+        )
     for number, name in enumerate(hypothesis.classes.names if hypothesis.classes else ()):
         if (count := (hypothesis.class_of(states) == number).sum()) < MIN_EVENTS:
-            raise InputError(f'{store.path} has {count} training events of the class "{name}", and needs {MIN_EVENTS}.')
+            raise InputError(
+                f'{store.path} has {count} training events of the class "{name}", and needs '
+                f"{MIN_EVENTS}."
+            )
     return states, skipped
 
 

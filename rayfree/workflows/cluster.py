@@ -10,24 +10,56 @@ from typing import Any
 from rayfree.config.loading import load_job
 from rayfree.engine import jobs_api
 from rayfree.engine.progress import console
-from rayfree.errors import InputError
+from rayfree.errors import CommandError
 
-_TAKE_A_JOB = ("run", "simulate", "train", "sweep")
-_COMMANDS = (*_TAKE_A_JOB, "import", "info", "reconstruct", "validate", "report", "export", "scan", "sample", "display")
+_TAKE_A_JOB = ("run", "simulate", "train", "sweep", "design")
+_COMMANDS = (
+    *_TAKE_A_JOB,
+    "import",
+    "info",
+    "reconstruct",
+    "validate",
+    "report",
+    "export",
+    "scan",
+    "sample",
+    "display",
+    "calibrate",
+    "forecast",
+)
 
 
-def submit(command: Sequence[str], *, address: str | None = None, detach: bool = False) -> str | int:
-    """Run a rayfree command on a cluster. Returns its exit code, or with `detach`, its job id at once."""
+def submit(
+    command: Sequence[str], *, address: str | None = None, detach: bool = False
+) -> str | int:
+    """Run a rayfree command on a cluster.
+
+    Returns its exit code, or with `detach`, its job id at once.
+    """
     arguments = list(command[1:] if command and command[0] == "rayfree" else command)
     if not arguments or arguments[0] not in _COMMANDS:
-        raise InputError(f"submit takes a rayfree command after --, one of: {', '.join(_COMMANDS)}.")
-    arguments = [part for a in arguments for part in (a.split("=", 1) if a.startswith(("--job=", "--out=")) else [a])]
+        raise CommandError(
+            f"submit takes a rayfree command after --, one of: {', '.join(_COMMANDS)}."
+        )
+    arguments = [
+        part
+        for a in arguments
+        for part in (a.split("=", 1) if a.startswith(("--job=", "--out=")) else [a])
+    ]
     for index, (before, argument) in enumerate(pairwise(arguments), 1):
         if before == "--out" and "://" not in argument and not argument.startswith("/"):
-            raise InputError(f"--out {argument} means nothing on the cluster. Give an absolute shared path, or a URL.")
-        is_job = before == "--job" or (index == 1 and before in _TAKE_A_JOB) or argument.endswith((".yaml", ".yml"))
+            raise CommandError(
+                f"--out {argument} means nothing on the cluster. Give an absolute shared path, or "
+                f"a URL."
+            )
+        is_job = (
+            before == "--job"
+            or (index == 1 and before in _TAKE_A_JOB)
+            or argument.endswith((".yaml", ".yml"))
+        )
         if is_job and before != "--out" and Path(argument).is_file():
-            # It is checked before it queues, and travels in the command, so no node needs a copy of the file.
+            # It is checked before it queues, and travels in the command, so no node needs a copy of
+            # the file.
             arguments[index] = load_job(argument).model_dump_json(exclude_unset=True)
     job_id = jobs_api.submit(address, arguments)
     if detach:
@@ -42,5 +74,8 @@ def status(job_id: str, *, address: str | None = None) -> dict[str, Any]:
 
 
 def stop(job_id: str, *, address: str | None = None) -> bool:
-    """Stop a submitted job; returns whether it was still running. Submitting it again resumes it."""
+    """Stop a submitted job; returns whether it was still running.
+
+    Submitting it again resumes it.
+    """
     return jobs_api.stop(address, job_id)

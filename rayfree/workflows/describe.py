@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,31 +13,46 @@ from rayfree.analysis.conventions import contradictions
 from rayfree.config.loading import job_file
 from rayfree.data.store import EventStore
 from rayfree.engine.session import Session
-from rayfree.errors import InputError, suggestion
+from rayfree.errors import InputError, spelling_in, suggestion
 from rayfree.io.outputs import kind_of, read_label
 from rayfree.io.storage import PathLike, handed_back, locate, output_file, write_whole
 from rayfree.model.folder import Model
-from rayfree.workflows.inputs import Paths, store_of, texts
+from rayfree.readers.frames import as_frame, is_in_memory
+from rayfree.workflows.any_results import AnyResults, folder_of, loaded_results
+from rayfree.workflows.event_set import EventSet
+from rayfree.workflows.inputs import LoadedModel, model_folder, refuse_file_options, store_of, texts
 
 
-def info(path: PathLike, **options: Any) -> dict[str, Any]:
-    """What a store, model, result folder or importable file holds. Every checksum is verified."""
-    kind = kind_of(locate(path))
+def info(path: Any, **options: Any) -> dict[str, Any]:
+    """What a store, a model, results or an importable file holds. Every checksum is verified.
+
+    It takes their paths, or the objects and frames that stand for them.
+    """
+    if isinstance(path, LoadedModel):
+        path = model_folder(path)
+    is_frame_of_results = is_in_memory(path) and "status" in as_frame(path, "the table")
+    is_path = not (is_in_memory(path) or isinstance(path, EventSet))
+    kind = "results" if is_frame_of_results else None
+    if is_path:
+        kind = kind_of(locate(path))
     if kind in (None, "event store"):
         with Session(in_process=True) as session:
             return _store(store_of(session, path, options))
     assert kind
-    label = read_label(path, kind)
+    refuse_file_options(options, f"this is a rayfree {kind}")
+    label = read_label(path, kind) if is_path else {"kind": kind}
     if kind == "model":
         return label | _model(Model.load(path))
     if kind == "results":
-        from rayfree.analysis.results import Results
-
-        results = Results.load(path)
-        about = {key: results.about[key] for key in ("events", "likelihood", "estimator", "parameters")}
+        results = loaded_results(path, "results")
+        about = {
+            key: results.about[key] for key in ("events", "likelihood", "estimator", "parameters")
+        }
         about["choices"] = results.about.get("choices", [])
         return label | about | {"statuses": dict(results.statuses), **results.summary()}
-    return label | {"holds": sorted(entry.name for entry in locate(path).iterdir() if entry.name[0] not in "._")}
+    return label | {
+        "holds": sorted(entry.name for entry in locate(path).iterdir() if entry.name[0] not in "._")
+    }
 
 
 def _store(store: EventStore) -> dict[str, Any]:
@@ -87,33 +102,54 @@ def _model(model: Model) -> dict[str, Any]:
 
 
 def report(
-    results: Paths, out: PathLike, *, weights: str | None = None, against: str | Sequence[str] = ()
+    results: AnyResults | Sequence[AnyResults] | Mapping[str, AnyResults],
+    out: PathLike,
+    *,
+    weights: str | None = None,
+    against: str | Sequence[str] = (),
 ) -> Path | UPath:
-    """One HTML page that overlays these result folders, such as data and simulation.
+    """One HTML page that overlays these results, such as data and simulation.
 
     Args:
-        weights: The column with each event's weight. Results that lack it, as data do, count each event once.
+        results: Result folders, frames of results, or files that pandas saved of them. A mapping
+            gives each its label.
+        weights: The column with each event's weight. Results that lack it, as data do, count each
+            event once.
         against: Columns to plot the resolution against, beside the true energy.
     """
-    from rayfree.analysis.results import Results
     from rayfree.plots.overview import overview
     from rayfree.plots.page import write_page
 
     page = output_file(out, (".html", ".htm"), "report.html")
-    paths = [path / "results" if kind_of(path) == "run" else path for path in map(locate, texts(results))]
-    if not paths:
+    labelled = _labelled(results)
+    if not labelled:
         raise InputError("a report needs at least one result folder.")
-    names = [path.name for path in paths]
-    labels = names if len(set(names)) == len(names) else [f"{path.parent.name}/{path.name}" for path in paths]
-    loaded, against = [Results.load(*pair) for pair in zip(paths, labels, strict=True)], texts(against)
+    labels = [label for label, _ in labelled]
+    loaded = [loaded_results(one, label) for label, one in labelled]
     known = list(dict.fromkeys(name for one in loaded for name in one.rows.select_dtypes("number")))
+    against = [spelling_in(known, name) for name in texts(against)]
+    weights = weights and spelling_in(known, weights)
     for name in filter(None, (weights, *against)):
         if name not in known:
-            raise InputError(f'no results have a column of numbers "{name}". {suggestion(name, known)}')
+            raise InputError(
+                f'no results have a column of numbers "{name}". {suggestion(name, known)}'
+            )
     if against and not any(one.known for one in loaded):
         raise InputError("--against plots the resolution, and no results have a truth.")
-    write_page(page, ", ".join(labels), overview([one.weighted_by(weights) for one in loaded], against))
+    write_page(
+        page, ", ".join(labels), overview([one.weighted_by(weights) for one in loaded], against)
+    )
     return handed_back(page)
+
+
+def _labelled(results: Any) -> list[tuple[str, AnyResults]]:
+    if isinstance(results, Mapping) and "status" not in results:
+        return [(str(label), one) for label, one in results.items()]
+    listed = list(results) if isinstance(results, list | tuple) else [results]
+    paths = {n: folder_of(one) for n, one in enumerate(listed) if not is_in_memory(one)}
+    names_differ = len({path.name for path in paths.values()}) == len(paths)
+    labels = {n: p.name if names_differ else f"{p.parent.name}/{p.name}" for n, p in paths.items()}
+    return [(labels.get(n, f"frame {n + 1}"), one) for n, one in enumerate(listed)]
 
 
 def init(name: PathLike, *, recipe: str = "template") -> Path | UPath:
@@ -121,5 +157,8 @@ def init(name: PathLike, *, recipe: str = "template") -> Path | UPath:
     path = locate(name if str(name).endswith((".yaml", ".yml")) else f"{name}.yaml")
     if path.exists():
         raise InputError(f"{path} exists already, and is left alone.")
-    write_whole(path, f"name: {json.dumps(path.stem)}\n\n{job_file(recipe).read_text(encoding='utf-8')}".encode())
+    write_whole(
+        path,
+        f"name: {json.dumps(path.stem)}\n\n{job_file(recipe).read_text(encoding='utf-8')}".encode(),
+    )
     return handed_back(path)

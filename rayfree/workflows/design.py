@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from rayfree.engine.stages import Stages
 from rayfree.engine.tracking import Run, tracked
 from rayfree.errors import InputError
 from rayfree.io.outputs import Overwrite, claim
+from rayfree.io.spreadsheets import csv_of
 from rayfree.io.storage import PathLike, digest, locate, output_file, remove, write_whole
 from rayfree.layouts.constraints import Layouts, plain_strings
 from rayfree.layouts.forecast import Forecast, check_portable, check_reach, objective_of
@@ -33,28 +35,42 @@ from rayfree.model.folder import Model
 from rayfree.plots.design import figures_table, layout_section, map_sections, path_section
 from rayfree.plots.page import Section, write_page
 from rayfree.plots.sweep import MAIN_ERRORS
+from rayfree.readers.frames import InMemory, is_in_memory
 from rayfree.readers.geometry import geometry_table, read_geometry
 from rayfree.settings import AUTO
 from rayfree.simulators.settings import SimulateSettings, SourceSettings
-from rayfree.workflows.inputs import model_at, model_folder
+from rayfree.workflows.inputs import (
+    AnyModel,
+    as_file,
+    model_at,
+    model_folder,
+    name_of,
+    warn_of_idle,
+)
 
-EVENTS, MOST_EVENTS = 3000, 1_000_000
+EVENTS = 3000
+MOST_EVENTS = 1_000_000
 
 
 def _source(job: Job) -> SourceSettings | None:
-    return (job.design and job.design.source) or job.test.source or (job.simulate.source if job.simulate else None)
+    return (
+        (job.design and job.design.source)
+        or job.test.source
+        or (job.simulate.source if job.simulate else None)
+    )
 
 
 def forecast(
-    model: PathLike,
-    geometry: PathLike | None = None,
+    model: AnyModel,
+    geometry: PathLike | InMemory | None = None,
     *,
     job: AnyJob | None = None,
     events: int = EVENTS,
     out: PathLike | None = None,
     set: Overrides = (),
 ) -> dict[str, float]:
-    """A layout's expected median errors, in m, ns, rad and as |ln E/E₀|, its `pass_share` and `effective_volume` in m³.
+    """A layout's expected median errors, in m, ns, rad and as |ln E/E₀|, its `pass_share` and
+    `effective_volume` in m³.
 
     Args:
         model: The folder of a portable model.
@@ -70,70 +86,125 @@ def forecast(
     """
     if not 10 <= events <= MOST_EVENTS:
         raise InputError(f"--events is {events}, and should be 10 to {MOST_EVENTS:,}.")
-    trained, loaded = model_at(model), load_job({} if job is None else job, set)
+    trained = model_at(model)
+    loaded = load_job({} if job is None else job, set)
     page = None if out is None else output_file(out, (".html", ".htm"), "forecast.html")
     check_portable(trained)
-    detector = trained.detector if geometry is None else read_geometry(geometry)
-    likelihood, source = learned_likelihood(trained, detector), _source(loaded)
+    warn_of_idle(
+        set, "forecast", ("seed", "simulate", "test.source", "design", "reconstruct.min_charge")
+    )
+    detector = trained.detector
+    title = name_of(model)
+    if geometry is not None:
+        with ExitStack() as holder:
+            title = (
+                as_file(holder, geometry, "geometry") if is_in_memory(geometry) else str(geometry)
+            )
+            detector = read_geometry(title)
+    likelihood = learned_likelihood(trained, detector)
+    source = _source(loaded)
     least = loaded.reconstruct.min_charge
-    population = Population.of_source(trained.metadata, source) if source else Population.of_model(likelihood, least)
+    population = (
+        Population.of_source(trained.metadata, source)
+        if source
+        else Population.of_model(likelihood, least)
+    )
     check_reach(population, detector.outermost, "a sensor")
-    found = Forecast.of(likelihood, population, events, loaded.seed)
+    expected = Forecast.of(likelihood, population, events, loaded.seed)
     if page:
         units = Units.for_energies([likelihood.domain.region.typical_energy])
-        text = "From the Fisher information, which knows no second mode: for dim events, errors come out too small."
-        table = Section("Forecast", text, table=figures_table({"expected": found.summary()}, units))
-        write_page(page, f"Forecast for {geometry or model}", [table, *map_sections(found, units)])
-    return found.summary()
+        text = (
+            "From the Fisher information, which knows no second mode: for dim events, errors come "
+            "out too small."
+        )
+        table = Section(
+            "Forecast", text, table=figures_table({"expected": expected.summary()}, units)
+        )
+        write_page(page, f"Forecast for {title}", [table, *map_sections(expected, units)])
+    return expected.summary()
 
 
 def design(
-    job: AnyJob, out: PathLike, *, set: Overrides = (), address: str | None = None, overwrite: bool = False
+    job: AnyJob,
+    out: PathLike,
+    *,
+    set: Overrides = (),
+    address: str | None = None,
+    overwrite: bool = False,
 ) -> pd.DataFrame:
-    """Optimise the layout of the job's section `design`. Leaves `out`/geometry.csv, start.csv and report.html.
+    """Optimise the layout of the job's section `design`. Leaves `out`/geometry.csv, start.csv and
+    report.html.
 
-    Returns the median errors, the effective volume and the objective: a row for the start and for the result, by
-    forecast and by fits. Other arguments are as for `run`.
+    Returns the median errors, the effective volume and the objective: a row for the start and for
+    the result, by forecast and by fits. Other arguments are as for `run`.
     """
-    loaded, folder = load_job(job, set), locate(out)
-    settings, source = loaded.design, _source(loaded)
+    loaded = load_job(job, set)
+    folder = locate(out)
+    settings = loaded.design
+    source = _source(loaded)
     if not (settings and source):
-        lacks = "`design`" if settings is None else "`design.source`, and no simulator to take one from"
+        lacks = (
+            "`design`" if settings is None else "`design.source`, and no simulator to take one from"
+        )
         raise InputError(f"the job {loaded.name} has no section {lacks}.")
-    recipe = loaded.model_dump(mode="json", exclude={"name": True, "design": {"restarts", "check_events"}})
+    recipe = loaded.model_dump(
+        mode="json", exclude={"name": True, "design": {"restarts", "check_events"}}
+    )
     given = model_at(settings.model) if settings.model else None
     with Session(address, folder) as session:
         stages = Stages(session, _portable(loaded), lambda name, _: folder / name)
         _check(stages, settings, source, given)
         recipe |= {"model": given and given.fingerprint}
-        with claim(folder, "design", recipe, overwrite) as output, tracked(folder, loaded.name, recipe, folder) as run:
+        with (
+            claim(folder, "design", recipe, overwrite) as output,
+            tracked(folder, loaded.name, recipe, folder) as run,
+        ):
             stages.overwrite = output.overwrite
             if overwrite and not output.resumed:
                 remove(folder / "restarts")
             model = given or stages.model(stages.training_events())
-            layouts, population = _layouts(settings, model.detector), _population(model, settings, source)
-            ended = run_restarts(session, Restarts(model, layouts, source, loaded.seed, folder / "restarts"))
+            layouts = _layouts(settings, model.detector)
+            population = _population(model, settings, source)
+            ended = run_restarts(
+                session, Restarts(model, layouts, source, loaded.seed, folder / "restarts")
+            )
             built = [
-                layouts.built(np.array(n)) for n in (layouts.start(0, loaded.seed), *(e["numbers"] for e in ended))
+                layouts.built(np.array(n))
+                for n in (layouts.start(0, loaded.seed), *(e["numbers"] for e in ended))
             ]
-            forecasts = [Forecast.of(learned_likelihood(model, one), population, EVENTS, loaded.seed) for one in built]
+            forecasts = [
+                Forecast.of(learned_likelihood(model, one), population, EVENTS, loaded.seed)
+                for one in built
+            ]
             objectives = [objective_of(settings.weights, one.summary()) for one in forecasts[1:]]
             best = int(np.argmin(objectives))
-            start, result = forecasts[0], forecasts[1 + best]
+            start = forecasts[0]
+            result = forecasts[1 + best]
             figures = {"start, forecast": start.summary(), "result, forecast": result.summary()}
-            checker, how = _checker(loaded, model, model_folder(settings.model or folder / "model"), source)
-            for name, label, found in (("start", "start", start), ("geometry", "result", result)):
-                write_whole(folder / f"{name}.csv", geometry_table(found.detector).to_csv(index=False).encode())
+            checker, how = _checker(
+                loaded, model, model_folder(settings.model or folder / "model"), source
+            )
+            for name, label, layout in (("start", "start", start), ("geometry", "result", result)):
+                write_whole(folder / f"{name}.csv", csv_of(geometry_table(layout.detector)))
                 if checker:
                     figures[f"{label}, fits"] = _fitted(
                         session, checker, model, folder / f"{name}.csv", output.overwrite
                     )
-            figures = {name: row | {"objective": objective_of(settings.weights, row)} for name, row in figures.items()}
+            figures = {
+                name: row | {"objective": objective_of(settings.weights, row)}
+                for name, row in figures.items()
+            }
             units = Units.for_energies([model.metadata.region.typical_energy])
-            sections = [Section("Start and result", _verdict(figures) + how, table=figures_table(figures, units))]
+            sections = [
+                Section(
+                    "Start and result", _verdict(figures) + how, table=figures_table(figures, units)
+                )
+            ]
             sections += [layout_section({"start": start.detector, "result": result.detector})]
             sections += [path_section([one["path"] for one in ended], best)]
-            sections += map_sections(start, units, "The start's forecast") + map_sections(result, units, "The result's")
+            sections += map_sections(start, units, "The start's forecast") + map_sections(
+                result, units, "The result's"
+            )
             write_page(folder / "report.html", loaded.name, sections)
             _track(run, ended, objectives, figures, folder)
     return pd.DataFrame(figures).T
@@ -151,7 +222,9 @@ def _portable(job: Job) -> Job:
     return load_job(job, changes)
 
 
-def _check(stages: Stages, settings: DesignSettings, source: SourceSettings, given: Model | None) -> None:
+def _check(
+    stages: Stages, settings: DesignSettings, source: SourceSettings, given: Model | None
+) -> None:
     """Whatever can be refused before any compute."""
     job = stages.job
     if given:
@@ -164,7 +237,8 @@ def _check(stages: Stages, settings: DesignSettings, source: SourceSettings, giv
             or job.train.chargenet.loss == "classifier"
         ):
             raise InputError(
-                "a design needs a portable model: per-sensor nets with the Poisson loss, and not `absolute`."
+                "a design needs a portable model: per-sensor nets with the Poisson loss, and not "
+                "`absolute`."
             )
     _layouts(settings, given.detector if given else job.build_detector()).start(0, job.seed)
 
@@ -172,14 +246,17 @@ def _check(stages: Stages, settings: DesignSettings, source: SourceSettings, giv
 def _layouts(settings: DesignSettings, like: Detector) -> Layouts:
     if settings.fixed and not settings.start:
         raise InputError("design.fixed names sensors of design.start, which the job lacks.")
-    start = settings.start and settings.start.build(read_geometry(settings.start.file) if settings.start.file else None)
+    start = settings.start and settings.start.build(
+        read_geometry(settings.start.file) if settings.start.file else None
+    )
     return Layouts.of(settings, start or plain_strings(settings, like))
 
 
 def _population(model: Model, settings: DesignSettings, source: SourceSettings) -> Population:
     """Refuses bounds within which a sensor could get further from a vertex than the model knows."""
     check_portable(model)
-    population, bounds = Population.of_source(model.metadata, source), settings.bounds
+    population = Population.of_source(model.metadata, source)
+    bounds = settings.bounds
     turn = np.exp(2j * np.pi * np.arange(16) / 16)
     rim = np.column_stack([turn.real, turn.imag])
     rim = np.sign(rim.round(9)) if bounds.shape == "box" else rim
@@ -196,42 +273,73 @@ def _checker(job: Job, model: Model, path: UPath, source: SourceSettings) -> tup
     simulate = job.simulate or SimulateSettings(simulator="learned", options={"model": str(path)})
     simulate = simulate.model_copy(update={"events": job.design.check_events, "source": source})
     plain = model.metadata.hypothesis.of_source_alone()
-    maker = "the job's simulator" if job.simulate else "the model itself, so they cannot show its own errors"
-    how = f" The fits are by the {'exact' if job.test.exact else 'learned'} likelihood, of fresh events from {maker}."
+    maker = (
+        "the job's simulator"
+        if job.simulate
+        else "the model itself, so they cannot show its own errors"
+    )
+    how = (
+        f" The fits are by the {'exact' if job.test.exact else 'learned'} likelihood, of fresh "
+        f"events from {maker}."
+    )
     return job.model_copy(update={"simulate": simulate, "inputs": None, "hypothesis": plain}), how
 
 
-def _fitted(session: Session, job: Job, model: Model, geometry: UPath, overwrite: Overwrite) -> dict[str, float]:
+def _fitted(
+    session: Session, job: Job, model: Model, geometry: UPath, overwrite: Overwrite
+) -> dict[str, float]:
     """The figures of a forecast, from events that are simulated and fitted in this layout."""
     job = job.model_copy(update={"detector": DetectorSettings(layout="file", file=str(geometry))})
-    place, source = geometry.parent / "checks" / digest(events.simulation_recipe(job, 0)), job.simulator.source
+    place = geometry.parent / "checks" / digest(events.simulation_recipe(job, 0))
+    source = job.simulator.source
     store = events.simulate(session, job, place / "events", overwrite, events.TEST_EVENTS)
     told = None if model.metadata.hypothesis != job.hypothesis else source
     choice = LikelihoodChoice(exact=job) if job.test.exact else LikelihoodChoice(model, source=told)
-    fits = Results.load(reconstruct(session, store, choice, job.reconstruct, place / "results", overwrite)).summary()
+    fits = Results.load(
+        reconstruct(session, store, choice, job.reconstruct, place / "results", overwrite)
+    ).summary()
     share = len(store) / store.total("tried")
-    found = {name: fits[name] for name in (f"{kind}_error" for kind in MAIN_ERRORS) if name in fits}
-    return found | {"pass_share": share, "effective_volume": share * source.volume.volume}
+    figures = {
+        name: fits[name] for name in (f"{kind}_error" for kind in MAIN_ERRORS) if name in fits
+    }
+    return figures | {"pass_share": share, "effective_volume": share * source.volume.volume}
 
 
 def _verdict(figures: dict[str, dict[str, float]]) -> str:
     kinds = [kind for kind in ("forecast", "fits") if f"start, {kind}" in figures]
-    gains = [1 - np.exp(figures[f"result, {k}"]["objective"] - figures[f"start, {k}"]["objective"]) for k in kinds]
+    gains = [
+        1 - np.exp(figures[f"result, {k}"]["objective"] - figures[f"start, {k}"]["objective"])
+        for k in kinds
+    ]
     said = (
-        f"{abs(gain):.1%} {'better' if gain >= 0 else 'WORSE'} by {k}" for gain, k in zip(gains, kinds, strict=True)
+        f"{abs(gain):.1%} {'better' if gain >= 0 else 'WORSE'} by {k}"
+        for gain, k in zip(gains, kinds, strict=True)
     )
     return f"Against the start, the result is {', and '.join(said)}."
 
 
 def _track(
-    run: Run, ended: Sequence[Any], objectives: Sequence[float], figures: dict[str, dict[str, float]], folder: UPath
+    run: Run,
+    ended: Sequence[Any],
+    objectives: Sequence[float],
+    figures: dict[str, dict[str, float]],
+    folder: UPath,
 ) -> None:
     for number, (progress, value) in enumerate(zip(ended, objectives, strict=True)):
-        child, path = run.child(f"restart {number}", {"restart": number}), progress["path"]
+        child = run.child(f"restart {number}", {"restart": number})
+        path = progress["path"]
         for step in range(0, len(path), len(path) // 25 + 1):
-            child.metrics({"objective": float(np.mean(path[step : step + len(path) // 25 + 1]))}, step)
+            child.metrics(
+                {"objective": float(np.mean(path[step : step + len(path) // 25 + 1]))}, step
+            )
         child.metrics({"forecast_objective": value})
         child.end()
-    run.metrics({f"{n.replace(', ', '.')}.{key}": value for n, row in figures.items() for key, value in row.items()})
+    run.metrics(
+        {
+            f"{n.replace(', ', '.')}.{key}": value
+            for n, row in figures.items()
+            for key, value in row.items()
+        }
+    )
     for name in ("geometry.csv", "report.html"):
         run.artifact(folder / name)

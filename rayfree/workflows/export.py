@@ -16,31 +16,39 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from upath import UPath
 
-from rayfree.analysis.results import result_tables
 from rayfree.errors import InputError
-from rayfree.io.outputs import kind_of
-from rayfree.io.storage import PathLike, handed_back, is_local, locate, make_folder, output_file
+from rayfree.io.spreadsheets import csv_of
+from rayfree.io.storage import PathLike, handed_back, is_local, make_folder, output_file
 from rayfree.readers.graphnet import quoted
+from rayfree.workflows.any_results import AnyResults, tables_of
 
 _SQLITE = (".db", ".sqlite", ".sqlite3")
 
 
-def export(results: PathLike, out: PathLike, *, table: str = "rayfree", overwrite: bool = False) -> Path | UPath:
-    """Write a result folder as one file, in the format that the suffix of `out` names. Returns its path.
+def export(
+    results: AnyResults, out: PathLike, *, table: str = "rayfree", overwrite: bool = False
+) -> Path | UPath:
+    """Write a result folder, or a frame of results, as one file, in the format that the suffix of
+    `out` names. Returns its path.
 
-    HDF5 and SQLite get a table called `table`. SQLite's is keyed by `event_no`, the events' ids in the imported file,
-    and is added to a file that exists. Anything that would be replaced needs `overwrite`.
+    HDF5 and SQLite get a table called `table`. SQLite's is keyed by `event_no`, the events' ids in
+    the imported file, and is added to a file that exists. Anything that would be replaced needs
+    `overwrite`.
     """
     writers = {".csv": _csv, ".parquet": _parquet, ".h5": _hdf5, ".hdf5": _hdf5}
-    path, folder = output_file(out, (*writers, *_SQLITE), "results.csv"), locate(results)
-    tables = _alike(result_tables(folder / "results" if kind_of(folder) == "run" else folder))
+    path = output_file(out, (*writers, *_SQLITE), "results.csv")
+    if table != "rayfree" and path.suffix.lower() in (".csv", ".parquet"):
+        raise InputError(f"--table names a table in HDF5 or SQLite, and {path.name} has just one.")
+    tables = _alike(tables_of(results))
     make_folder(path.parent)
     if path.suffix.lower() in _SQLITE:
         _sqlite(tables, path, table, overwrite)
         return handed_back(path)
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists already. Choose another --out, or pass --overwrite.")
-    with tempfile.TemporaryDirectory(dir=str(path.parent) if is_local(path) else None, prefix=".") as scratch:
+    with tempfile.TemporaryDirectory(
+        dir=str(path.parent) if is_local(path) else None, prefix="."
+    ) as scratch:
         draft = Path(scratch, "draft")
         writers[path.suffix.lower()](tables, draft, table)
         shutil.move(draft, str(path)) if is_local(path) else path.fs.put_file(str(draft), path.path)
@@ -48,16 +56,17 @@ def export(results: PathLike, out: PathLike, *, table: str = "rayfree", overwrit
 
 
 def _alike(tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
-    """With the first one's columns: a folder that two releases wrote may have more in its later files."""
+    """With the first one's columns: a folder that two releases wrote may have more in its later
+    files."""
     first = next(tables).replace_schema_metadata()
     yield first
     yield from (table.select(first.column_names).cast(first.schema) for table in tables)
 
 
 def _csv(tables: Iterator[pa.Table], path: Path, _: str) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
+    with path.open("wb") as file:
         for number, table in enumerate(tables):
-            table.to_pandas().to_csv(file, header=not number, index=False)
+            file.write(csv_of(table.to_pandas(), header=not number))
 
 
 def _parquet(tables: Iterator[pa.Table], path: Path, _: str) -> None:
@@ -74,11 +83,18 @@ def _hdf5(tables: Iterator[pa.Table], path: Path, name: str) -> None:
     with h5py.File(path, "w", locking=False) as file:
         for table in tables:
             columns = {key: table[key].to_numpy() for key in table.column_names}
-            kinds = [(key, h5py.string_dtype() if v.dtype.kind == "O" else v.dtype) for key, v in columns.items()]
+            kinds = [
+                (key, h5py.string_dtype() if v.dtype.kind == "O" else v.dtype)
+                for key, v in columns.items()
+            ]
             rows = np.empty(len(table), kinds)
             for key, values in columns.items():
                 rows[key] = values
-            dataset = file[name] if name in file else file.create_dataset(name, (0,), rows.dtype, maxshape=(None,))
+            dataset = (
+                file[name]
+                if name in file
+                else file.create_dataset(name, (0,), rows.dtype, maxshape=(None,))
+            )
             dataset.resize(len(dataset) + len(rows), axis=0)
             dataset[-len(rows) :] = rows
 
@@ -87,15 +103,23 @@ def _sqlite(tables: Iterator[pa.Table], path: UPath, name: str, overwrite: bool)
     """In one transaction, so the user's file gains the whole table or stays as it was."""
     if not is_local(path):
         raise InputError(f"{path}: SQLite cannot write to a bucket.")
-    existed, done = path.exists(), False
+    existed = path.exists()
+    done = False
     try:
         with closing(sqlite3.connect(str(path), isolation_level=None)) as database:
             database.execute("BEGIN IMMEDIATE")
-            columns = {column for (column,) in database.execute("SELECT name FROM pragma_table_info(?)", [name])}
+            columns = {
+                column
+                for (column,) in database.execute("SELECT name FROM pragma_table_info(?)", [name])
+            }
             if columns and not (overwrite and {"nll", "status"} <= columns):
                 raise InputError(
                     f'{path} has a table "{name}" already. Choose another --table'
-                    + (", or pass --overwrite." if {"nll", "status"} <= columns else ": that one holds no results.")
+                    + (
+                        ", or pass --overwrite."
+                        if {"nll", "status"} <= columns
+                        else ": that one holds no results."
+                    )
                 )
             database.execute(f"DROP TABLE IF EXISTS {quoted(name)}")
             _insert(database, (_keyed(table.to_pandas()) for table in tables), name, path)
@@ -103,7 +127,8 @@ def _sqlite(tables: Iterator[pa.Table], path: UPath, name: str, overwrite: bool)
         done = True
     except sqlite3.IntegrityError:
         raise InputError(
-            f"event_no is not unique in the results. Export into each file that they came from, not {path}."
+            f"event_no is not unique in the results. Export into each file that they came from, "
+            f"not {path}."
         ) from None
     except sqlite3.DatabaseError as error:
         raise InputError(f"{path} cannot be written as SQLite: {error}.") from None
@@ -115,10 +140,17 @@ def _sqlite(tables: Iterator[pa.Table], path: UPath, name: str, overwrite: bool)
 def _keyed(frame: pd.DataFrame) -> pd.DataFrame:
     key = frame["source_event_id" if "source_event_id" in frame else "event_id"]
     if key.dtype.kind not in "iu":
-        raise InputError("the events' ids are text, and GraphNeT's event_no is a whole number. Export as CSV or HDF5.")
-    frame = pd.concat([key.rename("event_no"), frame.drop(columns="event_no", errors="ignore")], axis=1)
+        raise InputError(
+            "the events' ids are text, and GraphNeT's event_no is a whole number. Export as CSV or "
+            "HDF5."
+        )
+    frame = pd.concat(
+        [key.rename("event_no"), frame.drop(columns="event_no", errors="ignore")], axis=1
+    )
     twins = frame.columns.str.lower().duplicated()  # SQL ignores letter case
-    return frame.set_axis([f"{name}_{n}" if twins[n] else name for n, name in enumerate(frame.columns)], axis=1)
+    return frame.set_axis(
+        [f"{name}_{n}" if twins[n] else name for n, name in enumerate(frame.columns)], axis=1
+    )
 
 
 def _insert(database: Any, frames: Iterator[pd.DataFrame], name: str, path: UPath) -> None:
@@ -128,13 +160,20 @@ def _insert(database: Any, frames: Iterator[pd.DataFrame], name: str, path: UPat
         if not number:
             kinds = {"f": "FLOAT", "i": "INTEGER", "u": "INTEGER"}
             columns = [
-                f"{quoted(column)} {kinds.get(frame[column].dtype.kind, 'TEXT')}" for column in frame.columns[1:]
+                f"{quoted(column)} {kinds.get(frame[column].dtype.kind, 'TEXT')}"
+                for column in frame.columns[1:]
             ]
-            database.execute(f"CREATE TABLE {quoted(name)} (event_no INTEGER NOT NULL, {', '.join(columns)})")
+            database.execute(
+                f"CREATE TABLE {quoted(name)} (event_no INTEGER NOT NULL, {', '.join(columns)})"
+            )
         own = frame.get("source_file", pd.Series("", frame.index)) == str(path)
         if own.any() and not own_only:
             own_only = True
             database.execute(f"DELETE FROM {quoted(name)}")
         rows = (frame[own] if own_only else frame).astype(object).itertuples(index=False)
-        database.executemany(f"INSERT INTO {quoted(name)} VALUES ({', '.join('?' * frame.shape[1])})", rows)
-    database.execute(f"CREATE UNIQUE INDEX {quoted(f'event_no_{name}')} ON {quoted(name)} (event_no)")
+        database.executemany(
+            f"INSERT INTO {quoted(name)} VALUES ({', '.join('?' * frame.shape[1])})", rows
+        )
+    database.execute(
+        f"CREATE UNIQUE INDEX {quoted(f'event_no_{name}')} ON {quoted(name)} (event_no)"
+    )

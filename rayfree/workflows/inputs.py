@@ -4,86 +4,204 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from typing import Any
 
+import pyarrow as pa
 from upath import UPath
 
 from rayfree.config.job import Job
-from rayfree.config.loading import AnyJob, Overrides, load_job
+from rayfree.config.loading import AnyJob, Overrides, load_job, parsed
+from rayfree.config.overrides import paths_in
+from rayfree.data.detector import Detector
 from rayfree.data.store import EventStore
 from rayfree.engine.events import import_files
 from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.session import Session
-from rayfree.errors import InputError
+from rayfree.errors import InputError, suggestion, warn_once
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.outputs import kind_of
-from rayfree.io.storage import PathLike, locate, require
+from rayfree.io.storage import PathLike, digest, locate, require
 from rayfree.model.folder import Model
+from rayfree.readers.delimited import plain_name
+from rayfree.readers.frames import InMemory, as_frame, is_in_memory
 from rayfree.readers.importer import Importer
 from rayfree.readers.settings import ImportSettings
 from rayfree.settings import validated
+from rayfree.workflows.event_set import EventSet, stored
+
+
+class LoadedModel:
+    """A model in memory, with the folder that it came from. It serves wherever that path does."""
+
+    def __init__(self, model: Model, folder: UPath) -> None:
+        self._model = model
+        self._folder = folder
+
+    def __fspath__(self) -> str:
+        return str(self._folder)
+
 
 Paths = PathLike | Sequence[PathLike]
+AnyEvents = PathLike | EventSet | InMemory
+AnyModel = PathLike | LoadedModel
 
 
 def texts(paths: Paths | None) -> list[str]:
     """One path, several or none, as a list."""
-    return [] if paths is None else [str(path) for path in paths] if isinstance(paths, list | tuple) else [str(paths)]
-
-
-def import_settings(files: Paths, options: Mapping[str, Any]) -> ImportSettings:
-    """From a command's options, of which the empty ones are left out."""
-    given = {name: value for name, value in options.items() if value}
-    given |= {"truth": texts(given.get("truth"))} | {n: str(given[n]) for n in ("geometry", "select") if n in given}
-    return validated(ImportSettings, {"files": texts(files), **given}, "import")
-
-
-def is_store(path: PathLike) -> bool:
-    """Or is meant to be one."""
-    located = locate(path)
-    return bool(
-        kind_of(located)
-        or (located / "zarr.json").exists()
-        or (not located.exists() and locate(f"{located}.partial").exists())
+    return (
+        []
+        if paths is None
+        else [str(path) for path in paths]
+        if isinstance(paths, list | tuple)
+        else [str(paths)]
     )
 
 
+def importer_of(
+    holder: ExitStack,
+    files: Paths | InMemory,
+    options: Mapping[str, Any],
+    strict: bool = True,
+    detector: Detector | None = None,
+) -> Importer:
+    """From a command's options, of which the empty ones are left out.
+
+    Tables in memory last as long as `holder`. Hits in memory are on `detector`, unless the options
+    have a geometry.
+    """
+    given = _given(options)
+    if is_in_memory(files):
+        columns = as_frame(files, "the table of hits").columns
+        timed = [name for name in columns if plain_name(name) == "eventtime"]
+        given["carry"] = [*texts(given.get("carry")), *timed]
+    else:
+        detector = None
+    given["files"] = files
+    for name in {"files", "truth", "geometry", "select"} & set(given):
+        tables = given[name] if isinstance(given[name], list | tuple) else [given[name]]
+        paths = [as_file(holder, one, name) if is_in_memory(one) else str(one) for one in tables]
+        given[name] = paths if name in ("files", "truth") else paths[0]
+    return Importer.plan(validated(ImportSettings, given, "import"), strict, detector)
+
+
+def as_file(holder: ExitStack, table: InMemory, name: str) -> str:
+    """The path of a file in memory, which is named by its content."""
+    try:
+        content = as_frame(table, f"the table of {name}").rename(columns=str).to_parquet()
+    except pa.ArrowException as error:
+        raise InputError(
+            f"the table of {name} mixes types in a column: {error.args[-1]}."
+        ) from None
+    path = locate(f"memory://{'hits' if name == 'files' else name}-{digest(content)}")
+    path.write_bytes(content)
+    holder.callback(path.unlink, missing_ok=True)
+    return str(path)
+
+
+def _given(options: Mapping[str, Any]) -> dict[str, Any]:
+    def is_given(value: Any) -> bool:
+        return len(value) > 0 if is_in_memory(value) else bool(value)
+
+    return {name: value for name, value in options.items() if is_given(value)}
+
+
+def refuse_file_options(options: Mapping[str, Any], why: str) -> None:
+    """Where nothing is imported, the options of an import could not act."""
+    for name in _given(options):
+        if name not in ImportSettings.model_fields:
+            raise InputError(
+                f'there is no option "{name}". {suggestion(name, ImportSettings.model_fields)}'
+            )
+        raise InputError(f"{name} is for files that are imported, and {why}.")
+
+
+def is_store(path: AnyEvents) -> bool:
+    """Or is meant to be one."""
+    if isinstance(path, EventSet) or is_in_memory(path):
+        return False
+    located = locate(path)
+    is_unfinished = not located.exists() and locate(f"{located}.partial").exists()
+    return bool(kind_of(located) or (located / "zarr.json").exists() or is_unfinished)
+
+
+def name_of(given: AnyEvents | AnyModel) -> str:
+    """For a message or a record."""
+    if isinstance(given, LoadedModel):
+        return str(given._folder)
+    if isinstance(given, EventSet):
+        return str(given._store.path)
+    return "the table of hits" if is_in_memory(given) else str(given)
+
+
 def store_of(
-    session: Session, events: PathLike, options: Mapping[str, Any], scratch: PathLike | None = None
+    session: Session,
+    events: AnyEvents,
+    options: Mapping[str, Any],
+    scratch: PathLike | None = None,
+    model: Model | None = None,
 ) -> EventStore:
-    """A store; or a file, which is imported to `scratch`, or else to a folder that lasts as long as the session."""
-    if is_store(events):
-        given = [name for name, value in options.items() if value]
-        if given:
-            raise InputError(f"{given[0]} is for files that are imported, and {events} is a store already.")
+    """Any events that are no store yet go to `scratch`, or to a folder that lasts for the session.
+
+    Hits in memory are on the sensors of `model`, unless the options have a geometry.
+    """
+
+    def folder() -> PathLike:
+        return scratch or f"{session.enter_context(tempfile.TemporaryDirectory())}/events"
+
+    if isinstance(events, EventSet):
+        refuse_file_options(options, "these events are read already")
+        return stored(events, folder)
+    if not is_in_memory(events) and is_store(events):
+        refuse_file_options(options, f"{events} is a store already")
         return EventStore(events)
-    importer = Importer.plan(import_settings(events, options), strict=False)
-    scratch = scratch or f"{session.enter_context(tempfile.TemporaryDirectory())}/events"
-    return import_files(session, importer, scratch, overwrite=True)
+    importer = importer_of(session, events, options, False, model.detector if model else None)
+    return import_files(session, importer, folder(), overwrite=True)
 
 
-def model_folder(path: PathLike) -> UPath:
+def model_folder(model: AnyModel) -> UPath:
     """A run's folder stands for its model."""
-    return require(path) / "model" if kind_of(locate(path)) == "run" else locate(path)
+    if isinstance(model, LoadedModel):
+        return model._folder
+    return require(model) / "model" if kind_of(locate(model)) == "run" else locate(model)
 
 
-def model_at(path: PathLike) -> Model:
-    """In a model folder, or in a run's."""
-    return Model.load(model_folder(path))
+def model_at(model: AnyModel) -> Model:
+    """That of an object, of a model folder, or of a run's folder."""
+    return model._model if isinstance(model, LoadedModel) else Model.load(model_folder(model))
+
+
+def warn_of_idle(overrides: Overrides, command: str, sections: Sequence[str]) -> None:
+    """Says which overrides lie outside the `sections` that a command reads.
+
+    They are no error, since a script may hand the same ones to every stage.
+    """
+    for path in paths_in(parsed(overrides)):
+        key = ".".join(path)
+        if not any(
+            f"{key}.".startswith(f"{name}.") or name.startswith(f"{key}.") for name in sections
+        ):
+            warn_once(f"{key} has no effect on {command}.")
 
 
 def choose(
-    model: PathLike, job: AnyJob | None, overrides: Overrides = (), **changes: Any
+    model: AnyModel, job: AnyJob | None, overrides: Overrides = (), **changes: Any
 ) -> tuple[LikelihoodChoice, ReconstructSettings, Job | None]:
-    """The likelihood, and the settings of `job` under the overrides and then the `changes` that are not None."""
+    """The likelihood, and the settings of `job` under the overrides and then the `changes` that are
+    not None."""
     loaded = load_job({} if job is None else job, overrides)
     changes = {name: value for name, value in changes.items() if value is not None}
+    _warn_of_unread(overrides, loaded, changes, reads_simulator=job is not None)
     if changes.get("estimator", loaded.reconstruct.estimator) != loaded.reconstruct.estimator:
         changes["options"] = {}  # those of another estimator
     if "fix" in changes:
-        changes["fix"] = loaded.reconstruct.fix | {name.lower(): value for name, value in changes["fix"].items()}
+        changes["fix"] = loaded.reconstruct.fix | {
+            name.lower(): value for name, value in changes["fix"].items()
+        }
     settings = validated(
-        ReconstructSettings, loaded.reconstruct.model_dump(exclude_unset=True) | changes, "reconstruct"
+        ReconstructSettings,
+        loaded.reconstruct.model_dump(exclude_unset=True) | changes,
+        "reconstruct",
     )
     settings.check_plugins()
     if str(model) != "exact":
@@ -91,3 +209,16 @@ def choose(
     if job is None:
         raise InputError("--model exact needs --job, to say which simulator's likelihood it is.")
     return LikelihoodChoice(exact=loaded), settings, loaded
+
+
+def _warn_of_unread(
+    overrides: Overrides, job: Job, changes: Mapping[str, Any], reads_simulator: bool
+) -> None:
+    of_simulator = ("seed", "detector", "hypothesis", "simulate", "train.formulation")
+    warn_of_idle(overrides, "a fit", ("reconstruct", *(of_simulator if reads_simulator else ())))
+    for name in ("estimator", "goodness"):
+        asked = job.reconstruct.model_dump()[name]
+        if ["reconstruct", name] in paths_in(parsed(overrides)) and changes.get(
+            name, asked
+        ) != asked:
+            warn_once(f"reconstruct.{name} has no effect here, where it is {changes[name]}.")

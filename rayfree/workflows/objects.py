@@ -1,94 +1,64 @@
-"""Events and models as objects, for a notebook or another framework's event loop. Nothing here starts Ray."""
+"""Events and models as objects, for a notebook or another framework's event loop.
+
+Nothing here starts Ray.
+"""
 
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
-import numpy as np
 import pandas as pd
+from upath import UPath
 
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
-from rayfree.data.store import EventStore
 from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.session import Session
-from rayfree.errors import InputError
-from rayfree.inference.fitter import Fitter
+from rayfree.errors import InputError, warn_once
+from rayfree.inference.fitter import RUNS_KEPT, Fitter
 from rayfree.inference.settings import ReconstructSettings
-from rayfree.io.storage import PathLike
 from rayfree.model.folder import Model
-from rayfree.readers.frames import events_in
+from rayfree.readers.conditions import fingerprint_of
+from rayfree.readers.frames import events_in, is_in_memory
 from rayfree.settings import validated
-from rayfree.workflows.inputs import is_store, model_at, store_of
+from rayfree.workflows.event_set import EventSet
+from rayfree.workflows.inputs import (
+    AnyEvents,
+    AnyModel,
+    LoadedModel,
+    is_store,
+    model_at,
+    model_folder,
+    refuse_file_options,
+    store_of,
+)
 
 
-class EventSet:
-    """Events with their detector. Iterating gives sets of a few thousand, each read from disk when it is needed."""
-
-    def __init__(self, store: EventStore, batches: Callable[[], Iterable[Events]], count: int, keep: Any) -> None:
-        self._store, self._batches, self._count, self._keep = store, batches, count, keep
-        self.detector = store.detector
-
-    def __len__(self) -> int:
-        return self._count
-
-    def __iter__(self) -> Iterator[EventSet]:
-        return (self._holding([batch]) for batch in self._batches())
-
-    def __repr__(self) -> str:
-        return f"<{len(self):,} events in {len(self.detector):,} sensors>"
-
-    def _holding(self, batches: list[Events]) -> EventSet:
-        return EventSet(self._store, lambda: batches, sum(map(len, batches)), self._keep)
-
-    def head(self, count: int) -> EventSet:
-        """The first `count` events."""
-        batches = []
-        for batch in self._batches():
-            batches.append(batch.take(np.arange(min(len(batch), count))))
-            if (count := count - len(batch)) <= 0:
-                break
-        return self._holding(batches)
-
-    def select(self, event_ids: Iterable[int]) -> EventSet:
-        """The events with these ids, in the order of the store."""
-        wanted = np.fromiter(event_ids, np.int64)
-        batches = [batch.take(np.isin(batch.event_id, wanted)) for batch in self._batches()]
-        if len(missing := np.setdiff1d(wanted, np.concatenate([batch.event_id for batch in batches]))):
-            raise InputError(f"there is no event {missing[0]}.")
-        return self._holding(batches)
-
-    def hits(self) -> pd.DataFrame:
-        """A row for each hit: `event_id`, `sensor_id`, `time` in ns, and `charge` in photo-electrons."""
-        events = Events.join(list(self._batches()))
-        ids = {"event_id": events.event_id[events.owner], "sensor_id": self.detector.ids[events.sensor]}
-        return pd.DataFrame(ids | {"time": events.time, "charge": events.charge})
-
-    def truth(self) -> pd.DataFrame:
-        """A row for each event: its id, its true parameters in m, ns, GeV and rad, and the carried columns."""
-        frames = (pd.DataFrame({"event_id": b.event_id, **b.truth, **b.columns}) for b in self._batches())
-        return pd.concat(frames, ignore_index=True)
-
-
-class TrainedModel:
+class TrainedModel(LoadedModel):
     """A model folder, loaded. `parameters` names what it fits."""
 
-    def __init__(self, model: Model) -> None:
-        self._model, self.parameters = model, model.metadata.hypothesis.parameters
-        self._fitter = lru_cache(maxsize=4)(self._new_fitter)  # an event loop asks for the same one again and again
+    def __init__(self, model: Model, folder: UPath) -> None:
+        super().__init__(model, folder)
+        self.parameters = model.metadata.hypothesis.parameters
+        # An event loop asks for the same ones again and again.
+        self._fitter = lru_cache(maxsize=4)(self._new_fitter)
+        self._fitter_without = lru_cache(maxsize=RUNS_KEPT)(self._new_fitter_without)
 
     def __repr__(self) -> str:
         return f"<a model of {', '.join(self.parameters)}>"
 
-    def fit(self, events: EventSet | pd.DataFrame | PathLike, **settings: Any) -> pd.DataFrame:
-        """The likelihood's maximum: a row for each event, with the columns of `reconstruct`. No file is written.
+    def fit(self, events: AnyEvents, **settings: Any) -> pd.DataFrame:
+        """The likelihood's maximum: a row for each event, with the columns of `reconstruct`. No
+        file is written.
 
         Args:
-            events: From `open_events`; or the path of a store; or a frame of hits on the model's own sensors, with the
-                columns `event_id`, `sensor_id`, `time` in ns, and perhaps `charge` in photo-electrons.
+            events: From `open_events`; or the path of a store; or a table of hits on the model's
+                own sensors. That is a frame, a dict of arrays or a record array, with `event_id`,
+                `sensor_id`, `time` in ns, and perhaps `charge` in photo-electrons, `run` and
+                `event_time`.
             settings: Keys of a job's section `reconstruct`, such as `fix={"z": 0}`.
 
         Examples:
@@ -97,17 +67,29 @@ class TrainedModel:
             >>> model.fit(events, fix={"z": 0}).z.tolist()
             [0.0, 0.0, 0.0]
         """
-        chosen = validated(ReconstructSettings, settings, "reconstruct").model_dump_json(exclude_unset=True)
-        if isinstance(events, pd.DataFrame):
-            batches: Iterable[Events] = [events_in(events, self._model.detector)]
-            fitter = self._fitter(self._model.detector, False, chosen)
+        chosen = validated(ReconstructSettings, settings, "reconstruct")
+        if (chosen.workers or 1) > 1:
+            raise InputError("a model object fits in this process. For workers, use `reconstruct`.")
+        for sentence in chosen.idle_keys(self._model.metadata.hypothesis.classes is not None):
+            warn_once(sentence)
+        if is_in_memory(events):
+            detector = self._model.detector
+            carried = (chosen.run_column or "event_time",)
+            batches: Iterable[Events] = [events_in(events, detector, carried)]
+            first_hits = False
         else:
-            events = events if isinstance(events, EventSet) else open_events(events)
-            batches, fitter = events._batches(), self._fitter(events.detector, events._store.first_hits, chosen)
-        return pd.concat([fitter.results(batch).to_pandas() for batch in batches], ignore_index=True)
+            opened = open_events(events)
+            detector = opened.detector
+            batches = opened._batches()
+            first_hits = opened._store.first_hits
+        fitter = self._fitter_for(detector, first_hits, chosen)
+        return pd.concat(
+            [fitter.results(batch).to_pandas() for batch in batches], ignore_index=True
+        )
 
-    def posterior(self, events: EventSet | pd.DataFrame | PathLike, **settings: Any) -> pd.DataFrame:
-        """As `fit`, but each row has the posterior's estimates, quantiles and cones, in m, ns, GeV and rad.
+    def posterior(self, events: AnyEvents, **settings: Any) -> pd.DataFrame:
+        """As `fit`, but each row has the posterior's estimates, quantiles and cones, in m, ns, GeV
+        and rad.
 
         Examples:
             >>> hits = rayfree.open_events("out/quickstart/test_events").head(2).hits()
@@ -115,15 +97,37 @@ class TrainedModel:
             >>> rows.energy.between(rows.energy_q16, rows.energy_q84).tolist()
             [True, True]
         """
-        return self.fit(events, **settings | {"estimator": "posterior"})
+        settings = {"estimator": "posterior"} | settings
+        estimator = validated(ReconstructSettings, settings, "reconstruct").estimator
+        if estimator in ("mle", "particles"):
+            raise InputError(f'the estimator "{estimator}" gives no posterior. Use `fit` for it.')
+        return self.fit(events, **settings)
 
-    def _new_fitter(self, detector: Detector, first_hits: bool, settings: str) -> Fitter:
-        source = LikelihoodChoice(self._model.for_first_hits() if first_hits else self._model)
-        return source.fitter(detector, ReconstructSettings.model_validate_json(settings))
+    def _fitter_for(
+        self, detector: Detector, first_hits: bool, chosen: ReconstructSettings
+    ) -> Fitter:
+        if chosen.conditions:  # they are read against the sensors that are on
+            text = chosen.model_dump_json(exclude_unset=True)
+            return self._fitter(detector, first_hits, text, fingerprint_of(chosen.conditions))
+        text = chosen.model_dump_json(exclude_unset=True, exclude={"sensors_off"})
+        fitter = self._fitter(detector, first_hits, text, "")
+        return self._fitter_without(fitter, chosen.sensors_off) if chosen.sensors_off else fitter
+
+    def _new_fitter(
+        self, detector: Detector, first_hits: bool, settings: str, _conditions: str
+    ) -> Fitter:
+        """The fingerprint of the conditions keeps an edited file from getting an earlier fitter."""
+        choice = LikelihoodChoice(self._model.for_first_hits() if first_hits else self._model)
+        return choice.fitter(detector, ReconstructSettings.model_validate_json(settings))
+
+    def _new_fitter_without(self, fitter: Fitter, sensors_off: tuple[int | str, ...]) -> Fitter:
+        """It shares the machine code, which is what makes a new fitter slow."""
+        return fitter.on(fitter.likelihood.detector.without(sensors_off))
 
 
-def open_events(path: PathLike, **options: Any) -> EventSet:
-    """The events of a store; or of any file that `import_` reads with these `options`, kept in a temporary folder.
+def open_events(path: AnyEvents, **options: Any) -> EventSet:
+    """The events of a store; or of any file or frame that `import_` reads with these `options`,
+    kept in a temporary folder.
 
     Examples:
         >>> events = rayfree.open_events("out/quickstart/test_events")
@@ -132,17 +136,20 @@ def open_events(path: PathLike, **options: Any) -> EventSet:
         >>> list(events.select([3]).hits())
         ['event_id', 'sensor_id', 'time', 'charge']
     """
+    if isinstance(path, EventSet):
+        refuse_file_options(options, "these events are read already")
+        return path
     scratch = None if is_store(path) else tempfile.TemporaryDirectory(prefix="rayfree-events-")
     with Session(in_process=True) as session:
         store = store_of(session, path, options, f"{scratch.name}/events" if scratch else None)
     return EventSet(store, lambda: store, len(store), scratch)
 
 
-def load_model(path: PathLike) -> TrainedModel:
+def load_model(path: AnyModel) -> TrainedModel:
     """The model in a model folder, or in the folder of a `run`.
 
     Examples:
         >>> rayfree.load_model("out/quickstart/model").parameters[:7]
         ('x', 'y', 'z', 't', 'azimuth', 'zenith', 'energy')
     """
-    return TrainedModel(model_at(path))
+    return TrainedModel(model_at(path), model_folder(path))

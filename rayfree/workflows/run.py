@@ -21,13 +21,20 @@ from rayfree.plots.page import write_page
 from rayfree.workflows.showcase import fitted_event, light_sections, up_close_sections
 from rayfree.workflows.stages import log_epoch
 
-LIGHT_EVENTS, LIGHT_HITS = 5000, 200_000
+LIGHT_EVENTS = 5000
+LIGHT_HITS = 200_000
 
 
 def run(
-    job: AnyJob, out: PathLike, *, set: Overrides = (), address: str | None = None, overwrite: bool = False
+    job: AnyJob,
+    out: PathLike,
+    *,
+    set: Overrides = (),
+    address: str | None = None,
+    overwrite: bool = False,
 ) -> Path | UPath:
-    """Simulate or import, train, reconstruct and report. Leaves `out`/model, `out`/results and `out`/report.html.
+    """Simulate or import, train, reconstruct and report. Leaves `out`/model, `out`/results and
+    `out`/report.html.
 
     Args:
         job: A YAML file, a recipe's name, or a mapping.
@@ -36,16 +43,19 @@ def run(
         address: A running cluster. By default RAY_ADDRESS, or a private Ray.
         overwrite: Start afresh, in place of what is in `out`.
     """
-    loaded, folder = load_job(job, set), locate(out)
+    loaded = load_job(job, set)
+    folder = locate(out)
     if loaded.sweep:
         raise InputError(
-            f"the job {loaded.name} is a sweep: use `rayfree sweep`, or run it once with --set sweep=null."
+            f"the job {loaded.name} is a sweep: use `rayfree sweep`, or run it once with --set "
+            f"sweep=null."
         )
     with Session(address, folder) as session:
         stages = Stages(session, loaded, lambda name, _: folder / name)
         stages.check()
         settings = loaded.model_dump(mode="json")
-        # Each stage compares its own recipe, so settings of a stage that never began may still be corrected.
+        # Each stage compares its own recipe, so settings of a stage that never began may still be
+        # corrected.
         with (
             claim(folder, "run", {}, overwrite, settings=settings) as output,
             tracked(folder, loaded.name, settings, folder) as tracking,
@@ -62,16 +72,22 @@ def run(
             write_json(folder / "job.json", settings)
             verdict, *sections = overview(results)
             unseen = store.head(
-                LIGHT_EVENTS, model.metadata.for_tests if store is training_events else None, LIGHT_HITS
+                LIGHT_EVENTS,
+                model.metadata.for_tests if store is training_events else None,
+                LIGHT_HITS,
             )
-            sections += light_sections(LikelihoodChoice(model), store, unseen) + up_close_sections(stages, model, store)
+            sections += light_sections(LikelihoodChoice(model), store, unseen) + up_close_sections(
+                stages, model, store
+            )
             write_page(
                 folder / "report.html",
                 loaded.name,
                 [verdict, *fitted_event(results[0], store, loaded.hypothesis), *sections],
             )
             for result in results:
-                tracking.metrics({f"{result.label}.{name}": value for name, value in result.summary().items()})
+                tracking.metrics(
+                    {f"{result.label}.{name}": value for name, value in result.summary().items()}
+                )
             tracking.artifact(folder / "model")
             tracking.artifact(folder / "report.html")
     return handed_back(out)

@@ -27,7 +27,8 @@ from rayfree.plots.style import legend, panels
 from rayfree.simulators.generator import Generator
 from rayfree.workflows.single_event import sampled, truth_of
 
-SAMPLES, POINTS = 100_000, 101
+SAMPLES = 100_000
+POINTS = 101
 
 
 def fitted_event(results: Results, store: EventStore, hypothesis: Hypothesis) -> list[Section]:
@@ -37,22 +38,39 @@ def fitted_event(results: Results, store: EventStore, hypothesis: Hypothesis) ->
         return []
     row = rows.iloc[int(0.8 * len(rows))]
     event = store.event(row["event_id"])
-    truth, tracks = truth_of(event.with_truth(hypothesis)), {"fit": row.to_dict()}
+    truth = truth_of(event.with_truth(hypothesis))
+    tracks = {"fit": row.to_dict()}
     tracks = {"truth": truth, **tracks} if set(hypothesis.parameters) <= set(truth) else tracks
     text = "A sensor's area is its charge, and its colour the time of its first hit."
-    return [Section("One fitted event", text, display_figure(store.detector, event, hypothesis, tracks, results.units))]
+    return [
+        Section(
+            "One fitted event",
+            text,
+            display_figure(store.detector, event, hypothesis, tracks, results.units),
+        )
+    ]
 
 
 def light_sections(source: LikelihoodChoice, store: EventStore, events: Events) -> list[Section]:
     """None without a model, or without events that have a truth."""
     model = source.for_events(store).model
-    if model is None or not set(model.metadata.hypothesis.truth_names) <= {*events.truth, *events.columns}:
+    if model is None or not set(model.metadata.hypothesis.truth_names) <= {
+        *events.truth,
+        *events.columns,
+    }:
         return []
     events = labelled(events, model.metadata.hypothesis)
-    events = events.take(source.for_events(store).fitter(store.detector, ReconstructSettings()).screen(events) == "ok")
+    events = events.take(
+        source.for_events(store).fitter(store.detector, ReconstructSettings()).screen(events)
+        == "ok"
+    )
     if not len(events):
         return []
-    return [light_section(light_check(learned_likelihood(model, store.detector), events), store.detector.ids)]
+    return [
+        light_section(
+            light_check(learned_likelihood(model, store.detector), events), store.detector.ids
+        )
+    ]
 
 
 def up_close_sections(stages: Stages, model: Model, store: EventStore) -> list[Section]:
@@ -62,19 +80,37 @@ def up_close_sections(stages: Stages, model: Model, store: EventStore) -> list[S
         return []
     settings = job.reconstruct.model_copy(update={"estimator": "mle", "gpus": 0})
     choices = [LikelihoodChoice(model), *([stages.exact(model)] if job.has_exact else [])]
-    fitters = {choice.label: choice.for_events(store).fitter(store.detector, settings) for choice in choices}
-    learned, head = fitters["learned"], store.head(1000)
-    events = [head.take(row) for row in np.flatnonzero(learned.screen(head) == "ok")[: job.test.up_close, None]]
-    units, sections = Units.for_energies(head.truth.get("energy", np.zeros(0))), []
+    fitters = {
+        choice.label: choice.for_events(store).fitter(store.detector, settings)
+        for choice in choices
+    }
+    learned = fitters["learned"]
+    head = store.head(1000)
+    events = [
+        head.take(row)
+        for row in np.flatnonzero(learned.screen(head) == "ok")[: job.test.up_close, None]
+    ]
+    units = Units.for_energies(head.truth.get("energy", np.zeros(0)))
+    sections = []
     if job.test.showcase:
         generator = Generator(job.simulator, store.detector, job.hypothesis)
-        event = generator.at(job.hypothesis.states(job.test.showcase), np.random.default_rng(job.seed))
-        tracks = {"truth": truth_of(event), "fit": learned.for_event(event).results(event).to_pylist()[0]}
+        event = generator.at(
+            job.hypothesis.states(job.test.showcase), np.random.default_rng(job.seed)
+        )
+        tracks = {
+            "truth": truth_of(event),
+            "fit": learned.for_event(event).results(event).to_pylist()[0],
+        }
         text = ", ".join(
-            f"{units.label(name)} = {value * units.factor(name):.4g}" for name, value in job.test.showcase.items()
+            f"{units.label(name)} = {value * units.factor(name):.4g}"
+            for name, value in job.test.showcase.items()
         )
         sections.append(
-            Section("The showcase event", text, display_figure(store.detector, event, job.hypothesis, tracks, units))
+            Section(
+                "The showcase event",
+                text,
+                display_figure(store.detector, event, job.hypothesis, tracks, units),
+            )
         )
         if len(learned.free) != 2:
             events.insert(0, event)
@@ -84,8 +120,14 @@ def up_close_sections(stages: Stages, model: Model, store: EventStore) -> list[S
         return sections + ([_contours(fitters, events, units)] if events else [])
     for number, event in enumerate(events):
         samples = {label: sampled(fitter, event, SAMPLES) for label, fitter in fitters.items()}
-        name = "the showcase event" if job.test.showcase and not number else f"event {event.event_id[0]}"
-        sections.append(Section(f"Posterior of {name}", figure=corner_figure(samples, truth_of(event), units)))
+        name = (
+            "the showcase event"
+            if job.test.showcase and not number
+            else f"event {event.event_id[0]}"
+        )
+        sections.append(
+            Section(f"Posterior of {name}", figure=corner_figure(samples, truth_of(event), units))
+        )
     return sections
 
 
@@ -94,14 +136,20 @@ def _contours(fitters: dict[str, Fitter], events: list[Events], units: Units) ->
     for axis, event in zip(axes, events, strict=True):
         grid = scan_axes(fitters["learned"], event, fitters["learned"].free, POINTS, 9)
         draw_scan(
-            axis, {label: scan(f, event, grid, False) for label, f in fitters.items()}, "total", truth_of(event), units
+            axis,
+            {label: scan(f, event, grid, False) for label, f in fitters.items()},
+            "total",
+            truth_of(event),
+            units,
         )
         axis.set_title(f"event {event.event_id[0]}: {event.n_hits[0]} hits")
     legend(figure)
     return Section("Contours", figure=figure)
 
 
-def _both_formulations(choice: LikelihoodChoice, learned: Fitter, event: Events, units: Units) -> Section:
+def _both_formulations(
+    choice: LikelihoodChoice, learned: Fitter, event: Events, units: Units
+) -> Section:
     assert choice.exact
     figure, axes = panels(6, 3)
     grid = scan_axes(learned, event, learned.free, POINTS, 30)
@@ -110,12 +158,17 @@ def _both_formulations(choice: LikelihoodChoice, learned: Fitter, event: Events,
             update={"train": choice.exact.train.model_copy(update={"formulation": formulation})}
         )
         exact = scan(
-            replace(choice, exact=job).fitter(learned.likelihood.detector, job.reconstruct), event, grid, False
+            replace(choice, exact=job).fitter(learned.likelihood.detector, job.reconstruct),
+            event,
+            grid,
+            False,
         )
         for axis, (term, title) in zip(axes[3 * row :], TERMS.items(), strict=False):
             draw_scan(axis, {"exact": exact}, term, truth_of(event), units)
             axis.set_title(f"{formulation.replace('_', '-')}: {title}")
     legend(figure)
     return Section(
-        "Each term, in both formulations", "They split the likelihood differently, and have the same sum.", figure
+        "Each term, in both formulations",
+        "They split the likelihood differently, and have the same sum.",
+        figure,
     )

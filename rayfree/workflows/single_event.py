@@ -23,13 +23,15 @@ from rayfree.inference import scan as scans
 from rayfree.inference.chains import metropolis
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.function import EventLikelihood
+from rayfree.io.spreadsheets import csv_of
 from rayfree.io.storage import PathLike, output_file, write_whole
 from rayfree.parameters.angles import mean_azimuth, unwrapped
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.plots.single_event import corner_figure, display_figure, scan_figure
 from rayfree.plots.style import encoded
+from rayfree.readers.frames import is_in_memory
 from rayfree.sources.settings import USUAL_PARAMETERS
-from rayfree.workflows.inputs import choose, store_of
+from rayfree.workflows.inputs import AnyEvents, AnyModel, choose, model_at, store_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,14 +40,19 @@ MAX_SAMPLES = 10_000_000
 PICTURES = (".png", ".pdf", ".svg")
 
 
-def _event(events: PathLike, event: int, options: Mapping[str, Any]) -> tuple[EventStore, Events]:
+def _event(
+    events: AnyEvents, event: int, options: Mapping[str, Any], model: AnyModel | None
+) -> tuple[EventStore, Events]:
+    trained = None
+    if is_in_memory(events) and model is not None and model != "exact":
+        trained = model_at(model)
     with Session(in_process=True) as session:
-        store = store_of(session, events, options)
+        store = store_of(session, events, options, model=trained)
         return store, store.event(event)
 
 
 def _fitters(
-    store: EventStore, model: PathLike, job: AnyJob | None, overrides: Overrides, fix: Any
+    store: EventStore, model: AnyModel, job: AnyJob | None, overrides: Overrides, fix: Any
 ) -> dict[str, Fitter]:
     """The chosen likelihood, and the job's exact one beside it where there is one."""
     choice, settings, loaded = choose(model, job, overrides, fix=fix, estimator="mle")
@@ -54,16 +61,23 @@ def _fitters(
         if loaded.hypothesis != choice.model.metadata.hypothesis:
             raise InputError(f"the job {loaded.name} has another hypothesis than the model.")
         choices.append(LikelihoodChoice(choice.model, loaded))
-    return {choice.label: choice.for_events(store).fitter(store.detector, settings) for choice in choices}
+    return {
+        choice.label: choice.for_events(store).fitter(store.detector, settings)
+        for choice in choices
+    }
 
 
 def truth_of(event: Events) -> dict[str, float]:
     """The known parameters of one event."""
-    return {name: float(values[0]) for name, values in event.truth.items() if np.isfinite(values[0])}
+    return {
+        name: float(values[0]) for name, values in event.truth.items() if np.isfinite(values[0])
+    }
 
 
 def _units(fitter: Fitter) -> Units:
-    return Units.for_energies([fitter.likelihood.domain.region.typical_energy], fitter.hypothesis.light_source)
+    return Units.for_energies(
+        [fitter.likelihood.domain.region.typical_energy], fitter.hypothesis.light_source
+    )
 
 
 def _save(figure: Figure, path: UPath | None) -> None:
@@ -72,7 +86,10 @@ def _save(figure: Figure, path: UPath | None) -> None:
 
 
 def sampled(fitter: Fitter, event: Events, samples: int, seed: int = 0) -> dict[str, np.ndarray]:
-    """(chains, draws) of each free parameter. Azimuth is unwrapped about its mean, so that R-hat sees no seam."""
+    """(chains, draws) of each free parameter.
+
+    Azimuth is unwrapped about its mean, so that R-hat sees no seam.
+    """
     fitter = fitter.for_event(event)
     values = fitter.hypothesis.values(metropolis(fitter, event, samples, seed))
     if "azimuth" in values:
@@ -81,12 +98,19 @@ def sampled(fitter: Fitter, event: Events, samples: int, seed: int = 0) -> dict[
 
 
 def likelihood_of(
-    events: PathLike, event: int, model: PathLike, *, job: AnyJob | None = None, set: Overrides = (), **options: Any
+    events: AnyEvents,
+    event: int,
+    model: AnyModel,
+    *,
+    job: AnyJob | None = None,
+    set: Overrides = (),
+    **options: Any,
 ) -> EventLikelihood:
-    """One event's −log L as a plain function of its parameters, in m, ns, GeV and came-from radians.
+    """One event's −log L as a plain function of its parameters, in m, ns, GeV and came-from
+    radians.
 
-    It takes one hypothesis, or an array (n, parameters) for which it gives (n,). It also has `parameters`, `limits`,
-    `best`, `gradient`, `terms`, `named_terms` and `inside`.
+    It takes one hypothesis, or an array (n, parameters) for which it gives (n,). It also has
+    `parameters`, `limits`, `best`, `gradient`, `terms`, `named_terms` and `inside`.
 
     Examples:
         >>> nll = rayfree.likelihood_of("out/quickstart/test_events", 1, "out/quickstart/model")
@@ -95,15 +119,15 @@ def likelihood_of(
         >>> list(nll.named_terms(nll.best))
         ['hit', 'charge']
     """
-    store, found = _event(events, event, options)
+    store, one_event = _event(events, event, options, model)
     choice, settings, _ = choose(model, job, set, estimator="mle")
-    return EventLikelihood(choice.for_events(store).fitter(store.detector, settings), found)
+    return EventLikelihood(choice.for_events(store).fitter(store.detector, settings), one_event)
 
 
 def sample(
-    events: PathLike,
+    events: AnyEvents,
     event: int,
-    model: PathLike,
+    model: AnyModel,
     out: PathLike,
     *,
     job: AnyJob | None = None,
@@ -115,15 +139,15 @@ def sample(
 ) -> pd.DataFrame:
     """Sample one event's posterior into the NetCDF file `out`, with a corner plot beside it.
 
-    The file has (chains, draws) of each free parameter, in m, ns, GeV and rad. Returns a row for each parameter,
-    with its mean, standard deviation, effective size and R-hat.
+    The file has (chains, draws) of each free parameter, in m, ns, GeV and rad. Returns a row for
+    each parameter, with its mean, standard deviation, effective size and R-hat.
     """
     if not 1000 <= samples <= MAX_SAMPLES or seed < 0:
         raise InputError(f"--samples should be 1,000 to {MAX_SAMPLES:,}, and --seed not negative.")
     path = output_file(out, (".nc",), "samples.nc")
-    store, found = _event(events, event, options)
+    store, one_event = _event(events, event, options, model)
     fitters = _fitters(store, model, job, set, fix)
-    chains = {label: sampled(fitter, found, samples, seed) for label, fitter in fitters.items()}
+    chains = {label: sampled(fitter, one_event, samples, seed) for label, fitter in fitters.items()}
     summaries = {}
     with warnings.catch_warnings(), tempfile.TemporaryDirectory() as scratch:
         warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version on import
@@ -131,25 +155,29 @@ def sample(
 
         for number, (label, values) in enumerate(chains.items()):
             data = arviz.from_dict(
-                posterior=values, attrs={"event_id": event, "likelihood": label, "format_version": 1}
+                posterior=values,
+                attrs={"event_id": event, "likelihood": label, "format_version": 1},
             )
             data.to_netcdf(f"{scratch}/{label}.nc")
             write_whole(
-                path.with_name(f"{path.stem}_{label}.nc") if number else path, Path(scratch, f"{label}.nc").read_bytes()
+                path.with_name(f"{path.stem}_{label}.nc") if number else path,
+                Path(scratch, f"{label}.nc").read_bytes(),
             )
-            summaries[label] = arviz.summary(data, round_to="none")[["mean", "sd", "ess_bulk", "r_hat"]]
+            summaries[label] = arviz.summary(data, round_to="none")[
+                ["mean", "sd", "ess_bulk", "r_hat"]
+            ]
     first = next(iter(fitters.values()))
     _save(
-        corner_figure(chains, truth_of(found.with_truth(first.hypothesis)), _units(first)),
+        corner_figure(chains, truth_of(one_event.with_truth(first.hypothesis)), _units(first)),
         path.with_suffix(".png"),
     )
     return pd.concat(summaries, names=["likelihood", "parameter"])
 
 
 def scan(
-    events: PathLike,
+    events: AnyEvents,
     event: int,
-    model: PathLike,
+    model: AnyModel,
     parameters: Sequence[str],
     out: PathLike | None = None,
     *,
@@ -163,8 +191,9 @@ def scan(
 ) -> pd.DataFrame:
     """Scan one or two parameters over ± `sigmas` errors about the maximum, at `points` along each.
 
-    Returns a row for each point, with its parameters in m, ns, GeV and rad and the −log L of each term. That is also
-    saved beside the picture `out`. With `profile`, the other parameters are fitted again at each point.
+    Returns a row for each point, with its parameters in m, ns, GeV and rad and the −log L of each
+    term. That is also saved beside the picture `out`. With `profile`, the other parameters are
+    fitted again at each point.
     """
     if not sigmas > 0:
         raise InputError("--sigmas should be positive.")
@@ -174,48 +203,59 @@ def scan(
         for text in ([parameters] if isinstance(parameters, str) else parameters)
         for name in text.split(",")
     ]
-    store, found = _event(events, event, options)
+    store, one_event = _event(events, event, options, model)
     fitters = _fitters(store, model, job, set, fix)
     first = next(iter(fitters.values()))
-    axes = scans.scan_axes(first, found, names, points or (21 if profile and len(names) > 1 else 81), sigmas)
-    done = {label: scans.scan(fitter, found, axes, profile) for label, fitter in fitters.items()}
+    axes = scans.scan_axes(
+        first, one_event, names, points or (21 if profile and len(names) > 1 else 81), sigmas
+    )
+    done = {
+        label: scans.scan(fitter, one_event, axes, profile) for label, fitter in fitters.items()
+    }
     grid = dict(zip(axes, map(np.ravel, np.meshgrid(*axes.values(), indexing="ij")), strict=True))
     table = pd.DataFrame(
-        grid | {f"{label}_{term}": v.ravel() for label, s in done.items() for term, v in s.terms.items()}
+        grid
+        | {f"{label}_{term}": v.ravel() for label, s in done.items() for term, v in s.terms.items()}
     )
     if path:
-        _save(scan_figure(done, truth_of(found.with_truth(first.hypothesis)), _units(first)), path)
-        write_whole(path.with_suffix(".csv"), table.to_csv(index=False).encode())
+        _save(
+            scan_figure(done, truth_of(one_event.with_truth(first.hypothesis)), _units(first)), path
+        )
+        write_whole(path.with_suffix(".csv"), csv_of(table))
     return table
 
 
 def display(
-    events: PathLike,
+    events: AnyEvents,
     event: int,
     out: PathLike | None = None,
     *,
-    model: PathLike | None = None,
+    model: AnyModel | None = None,
     job: AnyJob | None = None,
     set: Overrides = (),
     **options: Any,
 ) -> Figure:
-    """Draw one event in its detector, with its true track, and the fitted one if a model is given."""
+    """Draw one event in its detector, with its true track, and the fitted one if a model is
+    given."""
     path = output_file(out, PICTURES, "display.png") if out else None
-    store, found = _event(events, event, options)
-    truth, tracks = truth_of(found), {}
+    store, one_event = _event(events, event, options, model)
+    truth = truth_of(one_event)
+    tracks = {}
     known = tuple(name for name in USUAL_PARAMETERS if name in truth)
     hypothesis = Hypothesis(parameters=known or USUAL_PARAMETERS)
     if model is None and (job is not None or set):
         hypothesis = load_job({} if job is None else job, set).hypothesis
-        truth = truth_of(found.with_truth(hypothesis))
+        truth = truth_of(one_event.with_truth(hypothesis))
     units = Units.for_energies(np.array([truth.get("energy", np.nan)]))
     if model is not None:
         choice, settings, _ = choose(model, job, set, estimator="mle")
         fitter = choice.for_events(store).fitter(store.detector, settings)
-        hypothesis, units, tracks = fitter.hypothesis, _units(fitter), {"fit": EventLikelihood(fitter, found).best}
-        truth = truth_of(found.with_truth(hypothesis))
+        hypothesis = fitter.hypothesis
+        units = _units(fitter)
+        tracks = {"fit": EventLikelihood(fitter, one_event).best}
+        truth = truth_of(one_event.with_truth(hypothesis))
     if "x" in truth and all(name in truth for name in hypothesis.parameters):
         tracks = {"truth": truth, **tracks}
-    figure = display_figure(store.detector, found, hypothesis, tracks, units)
+    figure = display_figure(store.detector, one_event, hypothesis, tracks, units)
     _save(figure, path)
     return figure

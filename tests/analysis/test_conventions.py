@@ -14,7 +14,10 @@ from rayfree.simulators.generator import Generator
 
 
 def with_truth(events, **changes):
-    return replace(events, truth=events.truth | {name: change(events.truth[name]) for name, change in changes.items()})
+    return replace(
+        events,
+        truth=events.truth | {name: change(events.truth[name]) for name, change in changes.items()},
+    )
 
 
 def turned(events):
@@ -27,11 +30,19 @@ def shuffled(events):
 
 
 FAULTS = {
-    "reversed": (lambda e: with_truth(turned(e), zenith=lambda z: np.pi - z), 1, "direction=going_to"),
+    "reversed": (
+        lambda e: with_truth(turned(e), zenith=lambda z: np.pi - z),
+        1,
+        "direction=going_to",
+    ),
     "azimuth": (turned, 1, "azimuth is turned"),
     "shuffled": (shuffled, 1, "not of the same events"),
     "geometry in cm": (lambda e: e, 100, "length=cm"),
-    "truth in cm": (lambda e: with_truth(e, **dict.fromkeys("xyz", lambda v: 100 * v)), 1, "length=cm"),
+    "truth in cm": (
+        lambda e: with_truth(e, **dict.fromkeys("xyz", lambda v: 100 * v)),
+        1,
+        "length=cm",
+    ),
     "z flipped": (lambda e: with_truth(e, z=np.negative), 1, "against the true z"),
     "another clock": (lambda e: with_truth(e, t=lambda t: t + 2e4), 1, "another clock"),
     "energy in eV": (lambda e: with_truth(e, energy=lambda v: 1e9 * v), 1, "unit energy"),
@@ -41,7 +52,11 @@ FAULTS = {
 @pytest.fixture(scope="module")
 def ice(shared, tmp_path_factory):
     files = {"geometry": shared / "ice/sensors.csv", "truth": shared / "ice/train_truth.parquet"}
-    return EventStore(rayfree.import_(shared / "ice/train_hits.parquet", tmp_path_factory.mktemp("ice") / "s", **files))
+    return EventStore(
+        rayfree.import_(
+            shared / "ice/train_hits.parquet", tmp_path_factory.mktemp("ice") / "s", **files
+        )
+    )
 
 
 @pytest.mark.parametrize("source", ["store", "ice"])
@@ -62,5 +77,12 @@ def test_the_ice_raises_no_alarm(ice):
 @pytest.mark.parametrize("name", [name for name in recipes() if load_job(name).simulate])
 def test_no_recipe_raises_an_alarm(name, tmp_path):
     job = load_job(name)
-    events = Generator(job.simulate, job.build_detector(), job.hypothesis).generate(1500, np.random.default_rng(0))[0]
-    assert contradictions(store_of(events, job.build_detector(), tmp_path / "s"), job.hypothesis.parameters) == []
+    events = Generator(job.simulate, job.build_detector(), job.hypothesis).generate(
+        1500, np.random.default_rng(0)
+    )[0]
+    assert (
+        contradictions(
+            store_of(events, job.build_detector(), tmp_path / "s"), job.hypothesis.parameters
+        )
+        == []
+    )

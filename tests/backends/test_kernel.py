@@ -7,7 +7,17 @@ from functools import partial
 import llvmlite.binding as llvm
 import numpy as np
 import pytest
-from helpers import KINDS, TINY, assert_same_sums, at_truth, everything, first, fit, local_model, local_store
+from helpers import (
+    KINDS,
+    TINY,
+    assert_same_sums,
+    at_truth,
+    everything,
+    first,
+    fit,
+    local_model,
+    local_store,
+)
 
 from rayfree.backends import machine_code
 from rayfree.backends.kernel import CompiledBackend, Kernel
@@ -18,7 +28,10 @@ from rayfree.methods.learned import learned_likelihood
 from rayfree.methods.ratios.nearness import Nearness
 
 VARIANTS = {
-    "all-sensor classifier": {"train.formulation": "all_sensor", "train.chargenet.loss": "classifier"},
+    "all-sensor classifier": {
+        "train.formulation": "all_sensor",
+        "train.chargenet.loss": "classifier",
+    },
     "kinds, odd shapes": {
         "detector.kinds": KINDS,
         "train.features.absolute": True,
@@ -38,7 +51,8 @@ def test_kernel_equals_torch_for_other_nets(changes, tmp_path):
     job = load_job(TINY, changes)
     store = local_store(job, tmp_path / "events")
     model = local_model(job, store, tmp_path / "model")
-    likelihood, events = learned_likelihood(model), first(everything(store), 50)
+    likelihood = learned_likelihood(model)
+    events = first(everything(store), 50)
     assert_same_sums(likelihood, learned_likelihood(model, backend=TorchBackend), events)
     bound, rows, states = at_truth(likelihood, events)
     step = 3e-3 * np.eye(9)[0]
@@ -47,17 +61,17 @@ def test_kernel_equals_torch_for_other_nets(changes, tmp_path):
 
 
 def test_both_backends_give_the_same_fits(model, learned, events):
-    compiled, plain = (
-        fit(learned, first(events, 30)),
-        fit(learned_likelihood(model, backend=TorchBackend), first(events, 30)),
-    )
+    compiled = fit(learned, first(events, 30))
+    plain = fit(learned_likelihood(model, backend=TorchBackend), first(events, 30))
     assert (abs(compiled.nll - plain.nll) < 0.01).mean() >= 0.9
     assert np.median(abs(compiled.x - plain.x) / compiled.x_err) < 0.01
 
 
 def test_mixed_precision_stays_close(model, learned, events):
     half = learned_likelihood(model, backend=partial(TorchBackend, mixed_precision=True))
-    difference = nll_of(*at_truth(half, first(events, 20))) - nll_of(*at_truth(learned, first(events, 20)))
+    difference = nll_of(*at_truth(half, first(events, 20))) - nll_of(
+        *at_truth(learned, first(events, 20))
+    )
     assert 1e-4 < np.median(abs(difference)) < 2
 
 
@@ -72,7 +86,8 @@ def test_other_cpus_give_the_same_sums(model, learned, events):
 
 
 @pytest.mark.parametrize(
-    ("triple", "cpu"), [("aarch64-linux-gnu", "neoverse-n1"), ("x86_64-linux-gnu", "skylake-avx512")]
+    ("triple", "cpu"),
+    [("aarch64-linux-gnu", "neoverse-n1"), ("x86_64-linux-gnu", "skylake-avx512")],
 )
 def test_kernel_compiles_for_arm_and_avx512(learned, triple, cpu):
     llvm.initialize_all_targets()
@@ -81,12 +96,19 @@ def test_kernel_compiles_for_arm_and_avx512(learned, triple, cpu):
         machine = llvm.Target.from_triple(triple).create_target_machine(cpu)
     except RuntimeError:
         pytest.skip(f"this build of llvmlite has no {triple} target")
-    code = machine_code.optimised_object(Kernel(learned.parts["hit"][0].backend.term, 4, True).source, machine)
-    assert int.from_bytes(code[18:20], "little") == (183 if "aarch64" in triple else 62)  # ELF's e_machine
+    code = machine_code.optimised_object(
+        Kernel(learned.parts["hit"][0].backend.term, 4, True).source, machine
+    )
+    assert int.from_bytes(code[18:20], "little") == (
+        183 if "aarch64" in triple else 62
+    )  # ELF's e_machine
 
 
 def test_a_second_process_compiles_nothing(model_path, store):
-    program = f"import rayfree; print(rayfree.likelihood_of({str(store.path)!r}, 3, {str(model_path)!r}).best)"
+    program = (
+        f"import rayfree; print(rayfree.likelihood_of({str(store.path)!r}, 3, "
+        f"{str(model_path)!r}).best)"
+    )
     runs = [
         subprocess.run(
             [sys.executable, "-c", program],
@@ -107,9 +129,16 @@ def test_kernels_are_cached_and_an_unwritable_cache_is_survived(tmp_path):
         "m.load('define void @f(i64 %n) { ret void }', 'f', 0, m.host())(0); print('ran')"
     )
     (tmp_path / "file").touch()
-    for cache, arguments in ((tmp_path, []), (tmp_path, ["no compiler"]), (tmp_path / "file/below", [])):
+    for cache, arguments in (
+        (tmp_path, []),
+        (tmp_path, ["no compiler"]),
+        (tmp_path / "file/below", []),
+    ):
         environment = os.environ | {"RAYFREE_CACHE": str(cache)}
-        assert subprocess.check_output([sys.executable, "-c", program, *arguments], env=environment) == b"ran\n"
+        assert (
+            subprocess.check_output([sys.executable, "-c", program, *arguments], env=environment)
+            == b"ran\n"
+        )
 
 
 def test_nearness_is_the_mean_inverse_square_along_the_track(model, detector, events):

@@ -30,7 +30,11 @@ def test_the_scripts_pass_shellcheck():
 @pytest.mark.parametrize(
     ("ray", "code", "printed"),
     [
-        ('while [[ $1 != -- ]]; do shift; done; shift; "$@"; exit 0', 3, "auto\n64\nrun\nmy $job.yaml\n"),
+        (
+            'while [[ $1 != -- ]]; do shift; done; shift; "$@"; exit 0',
+            3,
+            "auto\n64\nrun\nmy $job.yaml\n",
+        ),
         ("exit 0", 1, ""),
     ],
     ids=["ray runs the command", "ray fails silently"],
@@ -39,16 +43,26 @@ def test_the_slurm_script_exits_with_the_commands_own_code(tmp_path, ray, code, 
     for name, body in (STAND_INS | {"ray": ray}).items():
         (tmp_path / name).write_text(f"#!/bin/bash\n{body}\n")
         (tmp_path / name).chmod(0o755)
-    slurm = {"SLURM_JOB_NODELIST": "node[1-2]", "SLURM_JOB_NUM_NODES": "2", "SLURM_CPUS_PER_TASK": "8"}
+    slurm = {
+        "SLURM_JOB_NODELIST": "node[1-2]",
+        "SLURM_JOB_NUM_NODES": "2",
+        "SLURM_CPUS_PER_TASK": "8",
+    }
     environment = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "HOME": str(tmp_path), **slurm}
     script = ["bash", CLUSTER / "slurm.sh", "run", "my $job.yaml"]
     done = subprocess.run(script, env=environment, cwd=tmp_path, capture_output=True, text=True)
-    assert (done.returncode, done.stdout) == (code, printed) and not list(tmp_path.glob(".rayfree*"))
+    assert (done.returncode, done.stdout) == (code, printed) and not list(
+        tmp_path.glob(".rayfree*")
+    )
 
 
 def test_the_launcher_file_fits_rays_schema():
-    schema = json.loads(distribution("ray").locate_file("ray/autoscaler/ray-schema.json").read_text())
-    errors = jsonschema.Draft7Validator(schema).iter_errors(yaml.safe_load((CLUSTER / "vms.yaml").read_text()))
+    schema = json.loads(
+        distribution("ray").locate_file("ray/autoscaler/ray-schema.json").read_text()
+    )
+    errors = jsonschema.Draft7Validator(schema).iter_errors(
+        yaml.safe_load((CLUSTER / "vms.yaml").read_text())
+    )
     assert [error.message for error in errors] == []
 
 
@@ -58,13 +72,16 @@ def test_the_rayjob_has_the_gpus_and_the_ray_that_it_asks_for():
     job = load_job(words[2], [word for word in words if "=" in word])
     groups = spec["rayClusterSpec"]["workerGroupSpecs"]
     limits = [
-        (group["minReplicas"], group["template"]["spec"]["containers"][0]["resources"]["limits"]) for group in groups
+        (group["minReplicas"], group["template"]["spec"]["containers"][0]["resources"]["limits"])
+        for group in groups
     ]
     assert (
         sum(count * int(limit.get("nvidia.com/gpu", 0)) for count, limit in limits)
         >= job.train.workers * job.train.gpus
     )
-    assert f"ray=={spec['rayClusterSpec']['rayVersion']}\n" in (ROOT / "constraints.txt").read_text()
+    assert (
+        f"ray=={spec['rayClusterSpec']['rayVersion']}\n" in (ROOT / "constraints.txt").read_text()
+    )
 
 
 def test_the_dockerfile_copies_files_that_exist():
@@ -75,9 +92,13 @@ def test_the_dockerfile_copies_files_that_exist():
 def test_the_launchers_machines_can_start_and_reach_each_other():
     machines = yaml.safe_load((CLUSTER / "vms.yaml").read_text())["available_node_types"]
     for machine in machines.values():
-        assert {"ImageId", "BlockDeviceMappings", "IamInstanceProfile"} <= set(machine["node_config"])
+        assert {"ImageId", "BlockDeviceMappings", "IamInstanceProfile"} <= set(
+            machine["node_config"]
+        )
     assert "--gpus=all" in machines["gpu"]["docker"]["worker_run_options"]
-    assert re.search(r"apt-get install.* openssh-client rsync", (CLUSTER / "Dockerfile").read_text())
+    assert re.search(
+        r"apt-get install.* openssh-client rsync", (CLUSTER / "Dockerfile").read_text()
+    )
 
 
 def test_the_rayjob_scales_and_states_its_kuberay():
@@ -93,14 +114,21 @@ def closed(schema):
         return schema
     inner = {key: closed(value) for key, value in schema.items()}
     return (
-        inner | {"additionalProperties": False} if schema.get("type") == "object" and "properties" in schema else inner
+        inner | {"additionalProperties": False}
+        if schema.get("type") == "object" and "properties" in schema
+        else inner
     )
 
 
-@pytest.mark.skipif("KUBERAY_CRD" not in os.environ, reason="KUBERAY_CRD does not name KubeRay's ray.io_rayjobs.yaml")
+@pytest.mark.skipif(
+    "KUBERAY_CRD" not in os.environ,
+    reason="KUBERAY_CRD does not name KubeRay's ray.io_rayjobs.yaml",
+)
 def test_the_rayjob_fits_kuberays_schema():
     versions = yaml.safe_load(Path(os.environ["KUBERAY_CRD"]).read_text())["spec"]["versions"]
-    (schema,) = [version["schema"]["openAPIV3Schema"] for version in versions if version["name"] == "v1"]
+    (schema,) = [
+        version["schema"]["openAPIV3Schema"] for version in versions if version["name"] == "v1"
+    ]
     errors = jsonschema.Draft4Validator(closed(schema)).iter_errors(
         yaml.safe_load((CLUSTER / "rayjob.yaml").read_text())
     )

@@ -15,9 +15,13 @@ from helpers import RAYFREE, TINY, wait_for
 
 from rayfree.engine import start
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.geteuid() != 0, reason="network namespaces need root")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(os.geteuid() != 0, reason="network namespaces need root"),
+]
 HOSTS = {"head": "10.77.0.1", "one": "10.77.0.2", "two": "10.77.0.3"}
-HEAD, BIN = HOSTS["head"], Path(sys.executable).parent
+HEAD = HOSTS["head"]
+BIN = Path(sys.executable).parent
 
 
 @pytest.fixture
@@ -46,13 +50,19 @@ def on():
         yield lambda host, *command: ["ip", "netns", "exec", names[host], *map(str, command)]
     finally:
         for name in names.values():
-            for pid in subprocess.run(["ip", "netns", "pids", name], capture_output=True).stdout.split():
+            for pid in subprocess.run(
+                ["ip", "netns", "pids", name], capture_output=True
+            ).stdout.split():
                 os.kill(int(pid), signal.SIGKILL)
             subprocess.run(["ip", "netns", "delete", name])
 
 
 def test_the_main_job_runs_across_three_hosts(on, tmp_path):
-    with start.private_home() as home, tempfile.TemporaryDirectory() as short, open(tmp_path / "log", "w") as log:
+    with (
+        start.private_home() as home,
+        tempfile.TemporaryDirectory() as short,
+        open(tmp_path / "log", "w") as log,
+    ):
         settings = {
             "HOME": home,
             "PATH": f"{BIN}:{os.environ['PATH']}",
@@ -64,12 +74,16 @@ def test_the_main_job_runs_across_three_hosts(on, tmp_path):
             "RAY_AUTH_TOKEN": start.TOKEN,
             "MLFLOW_TRACKING_URI": f"http://{HEAD}:5000",
         }
-        settings["RES_OPTIONS"] = "attempts:0"  # no name server is in reach, and each lookup would wait for one
+        settings["RES_OPTIONS"] = (
+            "attempts:0"  # no name server is in reach, and each lookup would wait for one
+        )
         environment = os.environ | settings | bucket_environment(f"http://{HEAD}:9000")
         environment.pop("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", None)
 
         def serve(host, *command):
-            subprocess.Popen(on(host, *command), env=environment, cwd=tmp_path, stdout=log, stderr=log)
+            subprocess.Popen(
+                on(host, *command), env=environment, cwd=tmp_path, stdout=log, stderr=log
+            )
 
         def ask(*command, **changes):
             return subprocess.run(
@@ -85,7 +99,9 @@ def test_the_main_job_runs_across_three_hosts(on, tmp_path):
             return ask(sys.executable, "-c", program)
 
         def answers(port):
-            return not python(f"import socket; socket.create_connection(('{HEAD}', {port}))").returncode
+            return not python(
+                f"import socket; socket.create_connection(('{HEAD}', {port}))"
+            ).returncode
 
         node = [
             "ray",
@@ -110,12 +126,28 @@ def test_the_main_job_runs_across_three_hosts(on, tmp_path):
             "--backend-store-uri",
             "sqlite:///server.db",
         )
-        serve("head", *node, HEAD, "--head", "--num-cpus", 0, "--dashboard-host", HEAD, "--temp-dir", short)
+        serve(
+            "head",
+            *node,
+            HEAD,
+            "--head",
+            "--num-cpus",
+            0,
+            "--dashboard-host",
+            HEAD,
+            "--temp-dir",
+            short,
+        )
         wait_for(lambda: all(map(answers, (9000, 5000, 8265))))
         # One by one: nodes that share a disk would race for the names of their sockets.
         for count, host in enumerate(("one", "two"), 2):
             serve(host, *node, HOSTS[host], "--address", f"{HEAD}:6379", "--num-cpus", 2)
-            wait_for(lambda count=count: (tmp_path / "log").read_text().count("Ray runtime started") == count, 120)
+            wait_for(
+                lambda count=count: (
+                    (tmp_path / "log").read_text().count("Ray runtime started") == count
+                ),
+                120,
+            )
         assert not python("import s3fs; s3fs.S3FileSystem().mkdir('physics')").returncode
 
         (tmp_path / "job.yaml").write_text(yaml.dump(TINY))
@@ -127,9 +159,15 @@ def test_the_main_job_runs_across_three_hosts(on, tmp_path):
         done = ask(*run)
         assert done.returncode == 0, done.stdout + done.stderr
 
-        assert json.loads(ask(*RAYFREE, "info", "s3://physics/run/results", "--json").stdout)["events"] == 40
         assert (
-            "FINISHED" in python("import mlflow; print(mlflow.search_runs(experiment_names=['rayfree']).status)").stdout
+            json.loads(ask(*RAYFREE, "info", "s3://physics/run/results", "--json").stdout)["events"]
+            == 40
+        )
+        assert (
+            "FINISHED"
+            in python(
+                "import mlflow; print(mlflow.search_runs(experiment_names=['rayfree']).status)"
+            ).stdout
         )
         listing = ["ray", "list", "actors", "--address", f"http://{HEAD}:8265", "--format", "json"]
         workers = json.loads(ask(*listing, "--filter", "class_name=RayTrainWorker").stdout)

@@ -1,4 +1,7 @@
-"""Slurm and Ray's autoscaler, for real. Both end by stopping every Ray in sight, so each gets namespaces of its own."""
+"""Slurm and Ray's autoscaler, for real.
+
+Both end by stopping every Ray in sight, so each gets namespaces of its own.
+"""
 
 import getpass
 import os
@@ -15,8 +18,19 @@ from helpers import ROOT
 
 import rayfree
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.geteuid() != 0, reason="namespaces need root")]
-SIMULATE = ["simulate", "sphere", "--events", "3000", "--set", "simulate.events_per_part=500", "--out"]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(os.geteuid() != 0, reason="namespaces need root"),
+]
+SIMULATE = [
+    "simulate",
+    "sphere",
+    "--events",
+    "3000",
+    "--set",
+    "simulate.events_per_part=500",
+    "--out",
+]
 SLURM = """ClusterName=test
 SlurmctldHost=localhost(127.0.0.1)
 SlurmUser={user}
@@ -62,7 +76,9 @@ class Cluster(AutoscalingCluster):
         worker = {"resources": {"CPU": 2}, "node_config": {}, "min_workers": 0, "max_workers": 1}
         config = {"cluster_name": "test", "max_workers": 1, "provider": provider, "head_node_type": "ray.head.default"}
         config |= {"available_node_types": {"ray.head.default": head, "cpu": worker}, "auth": {}, "file_mounts": {}}
-        empty = "initialization_commands setup_commands head_setup_commands worker_setup_commands cluster_synced_files"
+        empty = (
+            "initialization_commands setup_commands head_setup_commands worker_setup_commands cluster_synced_files"
+        )
         config |= dict.fromkeys([*empty.split(), "head_start_ray_commands", "worker_start_ray_commands"], [])
         return config | {"upscaling_speed": 1.0, "idle_timeout_minutes": 5}
 second = sys.argv.pop(1) == "v2"
@@ -74,9 +90,20 @@ main()
 def isolated(folder, *command, **environment):
     """With no other process in sight, and no network but its own loopback."""
     inside = ["sh", "-c", NETWORK, "sh", *map(str, command)]
-    environment = os.environ | {"RAY_TMPDIR": str(folder), "RES_OPTIONS": "attempts:0", **environment}
+    environment = os.environ | {
+        "RAY_TMPDIR": str(folder),
+        "RES_OPTIONS": "attempts:0",
+        **environment,
+    }
     unshare = ["unshare", "--pid", "--net", "--uts", "--kill-child", "--mount-proc"]
-    return subprocess.run([*unshare, *inside], cwd=folder, env=environment, capture_output=True, text=True, timeout=240)
+    return subprocess.run(
+        [*unshare, *inside],
+        cwd=folder,
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=240,
+    )
 
 
 @pytest.fixture
@@ -87,14 +114,28 @@ def folder(tracking_uri):
 
 @pytest.mark.skipif(not shutil.which("slurmctld"), reason="Slurm is not installed")
 def test_sbatch_runs_the_script_with_the_nodes_memory(folder):
-    (folder / "slurm.conf").write_text(SLURM.format(folder=folder, user=getpass.getuser(), cpus=psutil.cpu_count()))
+    (folder / "slurm.conf").write_text(
+        SLURM.format(folder=folder, user=getpass.getuser(), cpus=psutil.cpu_count())
+    )
     script = ["bash", "-c", BATCH, "bash", ROOT / "cluster/slurm.sh", *SIMULATE, folder / "out"]
     done = isolated(folder, *script, SLURM_CONF=str(folder / "slurm.conf"))
-    assert done.returncode == 0, done.stderr + "".join(log.read_text()[-2000:] for log in folder.glob("*.log"))
+    assert done.returncode == 0, done.stderr + "".join(
+        log.read_text()[-2000:] for log in folder.glob("*.log")
+    )
     assert rayfree.info(folder / "out")["events"] == 3000 and "mem=4000M" in done.stdout
 
 
 @pytest.mark.parametrize("version", ["v1", "v2"])
 def test_a_cluster_scales_up_from_no_workers(folder, version):
-    done = isolated(folder, sys.executable, "-c", AUTOSCALE, version, *SIMULATE, folder / "out", "--address", "auto")
+    done = isolated(
+        folder,
+        sys.executable,
+        "-c",
+        AUTOSCALE,
+        version,
+        *SIMULATE,
+        folder / "out",
+        "--address",
+        "auto",
+    )
     assert done.returncode == 0 and rayfree.info(folder / "out")["events"] == 3000, done.stderr

@@ -1,4 +1,5 @@
-"""A hundred seeded kills of an actor, a node or the driver, over three stages, on a disk and on a real S3 server."""
+"""A hundred seeded kills of an actor, a node or the driver, over three stages, on a disk and on a
+real S3 server."""
 
 import random
 import time
@@ -23,14 +24,23 @@ from rayfree.model.folder import Model
 pytestmark = pytest.mark.slow
 VICTIMS = {"actor": 6, "node": 2, "driver": 2}  # and their odds
 KILLS = {"simulate": 20, "train": 10, "reconstruct": 20}  # in each of the two places
-TRAIN = {"epochs": 14, "patience": 14, "steps_per_epoch": 128, "batch_size": 64, "calibration_events": 0}
+TRAIN = {
+    "epochs": 14,
+    "patience": 14,
+    "steps_per_epoch": 128,
+    "batch_size": 64,
+    "calibration_events": 0,
+}
 JOB = load_job(TINY, {"simulate.events": 60_000, "simulate.events_per_part": 500, "train": TRAIN})
 FITTED = 9000
 
 
 @pytest.fixture(scope="module")
 def cluster(tracking_uri, tmp_path_factory):
-    with s3_server(tmp_path_factory.mktemp("s3"), real=True), two_nodes(tracking_uri, with_dashboard=False) as nodes:
+    with (
+        s3_server(tmp_path_factory.mktemp("s3"), real=True),
+        two_nodes(tracking_uri, with_dashboard=False) as nodes,
+    ):
         yield nodes
 
 
@@ -39,13 +49,18 @@ def unbroken(tmp_path_factory):
     folder = tmp_path_factory.mktemp("unbroken")
     local_store(JOB, folder / "simulate")
     local_model(JOB, local_store(load_job(TINY), folder / "few"), folder / "train")
-    model, events = rayfree.load_model(folder / "train"), rayfree.open_events(folder / "simulate")
+    model = rayfree.load_model(folder / "train")
+    events = rayfree.open_events(folder / "simulate")
     return folder, model.fit(events.head(FITTED), fix={"inelasticity": 1})
 
 
 def soak(cluster, arguments, title, progress, kills, rng):
-    """Each kill waits for a worker and for new work. A command that ends too soon is begun again."""
-    done, fresh = Counter(), []
+    """Each kill waits for a worker and for new work.
+
+    A command that ends too soon is begun again.
+    """
+    done = Counter()
+    fresh = []
 
     def workers():
         return [(node, actor) for node in cluster.worker_nodes for actor in actors_of(node, title)]
@@ -57,7 +72,8 @@ def soak(cluster, arguments, title, progress, kills, rng):
                 wait_for(lambda: driver.poll() is not None or (progress() != before and workers()))  # noqa: B023
                 time.sleep(rng.uniform(0, 0.3))
                 if driver.poll() is None and (alive := workers()):
-                    (node, actor), (victim,) = rng.choice(alive), rng.choices(list(VICTIMS), list(VICTIMS.values()))
+                    node, actor = rng.choice(alive)
+                    (victim,) = rng.choices(list(VICTIMS), list(VICTIMS.values()))
                     done[victim] += 1
                     if victim == "node":
                         cluster.remove_node(node, allow_graceful=False)
@@ -75,10 +91,21 @@ def soak(cluster, arguments, title, progress, kills, rng):
 
 @pytest.mark.parametrize("stage", KILLS)
 @pytest.mark.parametrize("place", ["disk", "s3"])
-def test_every_event_is_there_once_and_as_in_an_unbroken_run(cluster, unbroken, tmp_path, place, stage):
-    (folder, fits), job = unbroken, JOB.model_dump_json(exclude_unset=True)
+def test_every_event_is_there_once_and_as_in_an_unbroken_run(
+    cluster, unbroken, tmp_path, place, stage
+):
+    folder, fits = unbroken
+    job = JOB.model_dump_json(exclude_unset=True)
     out = locate(tmp_path / stage if place == "disk" else f"s3://physics/{stage}")
-    fit = [folder / "simulate", "--model", folder / "train", "--limit", FITTED, "--fix", "inelasticity=1"]
+    fit = [
+        folder / "simulate",
+        "--model",
+        folder / "train",
+        "--limit",
+        FITTED,
+        "--fix",
+        "inelasticity=1",
+    ]
     arguments, title, counted = {
         "simulate": ([job, "--workers", 2], "MapWorker", "parts"),
         "train": ([job, "--events", folder / "few"], "RayTrainWorker", "_training"),
@@ -90,7 +117,12 @@ def test_every_event_is_there_once_and_as_in_an_unbroken_run(cluster, unbroken, 
             return len(names_in(locate(f"{out}.partial") / counted))
 
     kills = soak(
-        cluster, [stage, *arguments, "--out", out], title, progress, KILLS[stage], random.Random(place + stage)
+        cluster,
+        [stage, *arguments, "--out", out],
+        title,
+        progress,
+        KILLS[stage],
+        random.Random(place + stage),
     )
     print(dict(kills))
     if stage == "simulate":

@@ -27,7 +27,11 @@ AS_SAVED = {
 def test_job_files_as_people_save_them(tmp_path, content):
     (tmp_path / "job.yaml").write_bytes(content)
     job = load_job(tmp_path / "job.yaml")
-    assert (job.simulate.events, job.train.formulation, job.train.learning_rate) == (100_000, "all_sensor", 1e-4)
+    assert (job.simulate.events, job.train.formulation, job.train.learning_rate) == (
+        100_000,
+        "all_sensor",
+        1e-4,
+    )
 
 
 BOMB = "a0: &a0 [1, 1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(
@@ -38,7 +42,10 @@ BOMB = "a0: &a0 [1, 1, 1, 1, 1, 1, 1, 1, 1]\n" + "".join(
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("train: {hitnet: {widht: 3}}", 'train.hitnet.widht is not a setting. Did you mean "width"'),
+        (
+            "train: {hitnet: {widht: 3}}",
+            'train.hitnet.widht is not a setting. Did you mean "width"',
+        ),
         ("simulate: {tank: {concentraton: 3}}", 'Did you mean "concentration"'),
         ("train: {epochs: many}", "train.epochs: should be a valid integer"),
         ("train: {epochs: yes}", "train.epochs: should be a number"),
@@ -103,7 +110,13 @@ def test_help_imports_nothing_heavy():
     import sys
 
     done = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "rayfree", "--help"], capture_output=True, text=True
+        [sys.executable, "-X", "importtime", "-m", "rayfree", "--help"],
+        capture_output=True,
+        text=True,
     )
     imported = {line.rsplit("|", 1)[-1].strip() for line in done.stderr.splitlines()}
-    assert "reconstruct" in done.stdout and "typer" in imported and not imported & {"numpy", "torch", "ray", "mlflow"}
+    assert (
+        "reconstruct" in done.stdout
+        and "typer" in imported
+        and not imported & {"numpy", "torch", "ray", "mlflow"}
+    )

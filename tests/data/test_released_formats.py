@@ -1,4 +1,7 @@
-"""tests/data holds files as each released format wrote them. They never change, and must always open."""
+"""tests/data holds files as each released format wrote them.
+
+They never change, and must always open.
+"""
 
 import json
 
@@ -24,13 +27,17 @@ RELEASES = sorted((ROOT / "tests/data").glob("format-*"))
 
 def test_todays_formats_are_among_them():
     for kind, name in {"event store": "events", "model": "model", "results": "results"}.items():
-        versions = [json.loads((folder / name / "_rayfree.json").read_text())["format_version"] for folder in RELEASES]
+        versions = [
+            json.loads((folder / name / "_rayfree.json").read_text())["format_version"]
+            for folder in RELEASES
+        ]
         assert FORMAT_VERSIONS[kind] in versions
 
 
 @pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
 def test_they_open_whole_and_mean_the_same(folder, tmp_path):
-    rows, events = pd.read_parquet(folder / "results"), everything(EventStore(folder / "events"))
+    rows = pd.read_parquet(folder / "results")
+    events = everything(EventStore(folder / "events"))
     np.testing.assert_array_equal(events.n_hits, rows.n_hits)
     np.testing.assert_array_equal(events.truth["energy"], rows.true_energy)
     for row in rows.to_dict("records"):
@@ -40,7 +47,8 @@ def test_they_open_whole_and_mean_the_same(folder, tmp_path):
 
 
 def test_a_job_of_the_first_release_still_matches_its_outputs():
-    """Or a run could not be resumed after an upgrade: settings that came later must not enter its recipe."""
+    """Or a run could not be resumed after an upgrade: settings that came later must not enter its
+    recipe."""
     folder = RELEASES[0]
     recipe = json.loads((folder / "model/_rayfree.json").read_text())["recipe"]
     assert training_recipe(load_job("quickstart")) | {"events": recipe["events"]} == recipe
@@ -50,19 +58,28 @@ def test_a_job_of_the_first_release_still_matches_its_outputs():
 
 @pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
 def test_their_events_are_fitted_as_they_were(folder):
-    before, now = pd.read_parquet(folder / "results"), rayfree.load_model(folder / "model").fit(folder / "events")
+    before = pd.read_parquet(folder / "results")
+    now = rayfree.load_model(folder / "model").fit(folder / "events")
     for name in STANDARD:
         assert (abs(now[name] - before[name]) <= 0.01 * before[f"{name}_err"] + 1e-9).all()
 
 
 def test_an_amortised_posterior_of_format_3_means_the_same():
-    """Its weights would take 1.4 MB, so seeded ones of the same shapes stand in. The modes are that release's."""
-    released, store = json.loads((ROOT / "tests/data/proposal-3.json").read_text()), EventStore(RELEASES[0] / "events")
+    """Its weights would take 1.4 MB, so seeded ones of the same shapes stand in. The modes are that
+    release's."""
+    released = json.loads((ROOT / "tests/data/proposal-3.json").read_text())
+    store = EventStore(RELEASES[0] / "events")
     weights = {
-        name: (0.5 * np.random.RandomState(n).standard_normal(shape) / np.sqrt(shape[-1])).astype(np.float32)
+        name: (0.5 * np.random.RandomState(n).standard_normal(shape) / np.sqrt(shape[-1])).astype(
+            np.float32
+        )
         for n, (name, shape) in enumerate(released["shapes"].items())
     }
     events = prepare(store.head(2), learned_likelihood(Model.load(RELEASES[0] / "model"))).events
     (modes,) = Proposal(Encoding(**released["encoding"]), weights, store.detector).modes(events)
-    for name, found in {"share": modes.share, "centre": modes.centre, "root": modes.root[:, 0]}.items():
+    for name, found in {
+        "share": modes.share,
+        "centre": modes.centre,
+        "root": modes.root[:, 0],
+    }.items():
         np.testing.assert_allclose(found.ravel(), released[name], rtol=1e-3, atol=1e-3)

@@ -15,7 +15,9 @@ from rayfree.io.outputs import claim
 
 
 def random_events(counts):
-    rng, hits, count = np.random.default_rng(0), sum(counts), len(counts)
+    rng = np.random.default_rng(0)
+    hits = sum(counts)
+    count = len(counts)
     return Events(
         np.arange(count) * 7,
         offsets_of(np.array(counts, int)),
@@ -23,7 +25,10 @@ def random_events(counts):
         1e9 + rng.normal(size=hits),
         rng.random(hits, np.float32),
         {"x": rng.normal(size=count)},
-        {"run": rng.integers(9, size=count), "note": np.array([f"é{'x' * n}" for n in range(count)])},
+        {
+            "run": rng.integers(9, size=count),
+            "note": np.array([f"é{'x' * n}" for n in range(count)]),
+        },
     )
 
 
@@ -40,7 +45,10 @@ def test_events_come_back_as_written(tmp_path_factory, detector, counts):
 def test_runs_hold_every_row_once_and_keep_their_limits(sizes, budget, most):
     found = runs(np.array(sizes), budget, most)
     assert np.concatenate(found).tolist() == list(range(len(sizes)))
-    assert all(len(run) <= most and (len(run) == 1 or np.array(sizes)[run].sum() <= budget) for run in found)
+    assert all(
+        len(run) <= most and (len(run) == 1 or np.array(sizes)[run].sum() <= budget)
+        for run in found
+    )
 
 
 def test_plain_zarr_reads_a_sharded_and_compressed_store(store):
@@ -56,7 +64,9 @@ def test_a_harmed_shard_is_reported(tmp_path, detector, harm):
     shard = tmp_path / "events/parts/00000/time/c/0"
     data = bytearray(shard.read_bytes())
     data[100] ^= 0xFF
-    shard.unlink() if harm == "delete" else shard.write_bytes(data[:50] if harm == "truncate" else data)
+    shard.unlink() if harm == "delete" else shard.write_bytes(
+        data[:50] if harm == "truncate" else data
+    )
     with pytest.raises(InputError, match=r"00000/time is missing or damaged"):
         everything(store)
     with pytest.raises(InputError, match="damaged"):
@@ -64,7 +74,10 @@ def test_a_harmed_shard_is_reported(tmp_path, detector, harm):
 
 
 def test_an_unfinished_output_does_not_open_and_is_resumed(tmp_path):
-    with pytest.raises(KeyboardInterrupt), claim(tmp_path / "out", "event store", {"seed": 1}) as output:
+    with (
+        pytest.raises(KeyboardInterrupt),
+        claim(tmp_path / "out", "event store", {"seed": 1}) as output,
+    ):
         (output.work / "piece").write_text("done")
         raise KeyboardInterrupt
     with pytest.raises(InputError, match="not finished"):
@@ -78,7 +91,10 @@ def test_other_settings_are_refused_by_name_unless_overwriting(tmp_path):
     with claim(tmp_path / "out", "model", {"train": {"epochs": 1}}) as output:
         (output.work / "old").touch()
     other = {"train": {"epochs": 2}}
-    with pytest.raises(InputError, match=r"train\.epochs was 1, is now 2"), claim(tmp_path / "out", "model", other):
+    with (
+        pytest.raises(InputError, match=r"train\.epochs was 1, is now 2"),
+        claim(tmp_path / "out", "model", other),
+    ):
         pass
     with claim(tmp_path / "out", "model", other, overwrite=True):
         assert (tmp_path / "out/old").exists()  # until the new one is whole
@@ -87,14 +103,21 @@ def test_other_settings_are_refused_by_name_unless_overwriting(tmp_path):
 
 def test_a_folder_that_is_not_ours_is_never_overwritten(tmp_path):
     (tmp_path / "thesis.tex").write_text("years of work")
-    with pytest.raises(InputError, match="left alone"), claim(tmp_path, "results", {}, overwrite=True):
+    with (
+        pytest.raises(InputError, match="left alone"),
+        claim(tmp_path, "results", {}, overwrite=True),
+    ):
         pass
     assert (tmp_path / "thesis.tex").read_text() == "years of work"
 
 
 def test_a_second_writer_is_refused(tmp_path):
     out = tmp_path / "out"
-    with claim(out, "results", {}), pytest.raises(InputError, match="another command"), claim(out, "results", {}):
+    with (
+        claim(out, "results", {}),
+        pytest.raises(InputError, match="another command"),
+        claim(out, "results", {}),
+    ):
         pass
 
 

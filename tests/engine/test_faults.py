@@ -28,7 +28,10 @@ def cluster(tracking_uri, tmp_path_factory):
 
 
 def through_three_faults(cluster, arguments, title, count):
-    """Kill an actor, then a node, then the driver, each once more work is `count`ed as done. Then run it again."""
+    """Kill an actor, then a node, then the driver, each once more work is `count`ed as done.
+
+    Then run it again.
+    """
     arguments = [*arguments, "--address", cluster.address]
     with running(*arguments) as driver:
 
@@ -36,7 +39,12 @@ def through_three_faults(cluster, arguments, title, count):
             done = count()
             wait_for(lambda: count() > done or driver.poll() is not None)
             assert driver.poll() is None, driver.said()
-            return wait_for(lambda: next((node for node in cluster.worker_nodes if actors_of(node, title)), None), 60)
+            return wait_for(
+                lambda: next(
+                    (node for node in cluster.worker_nodes if actors_of(node, title)), None
+                ),
+                60,
+            )
 
         actors_of(busy_node(), title)[0].kill()
         cluster.remove_node(busy_node(), allow_graceful=False)
@@ -53,19 +61,31 @@ def test_simulation_survives(cluster, tmp_path):
     job = {"simulate": {"events": 120_000, "events_per_part": 2000}}
     (tmp_path / "job.yaml").write_text(yaml.dump(job))
     arguments = ["simulate", tmp_path / "job.yaml", "--out", tmp_path / "out", "--workers", 2]
-    through_three_faults(cluster, arguments, "MapWorker", lambda: len(list(tmp_path.glob("out.partial/parts/*/truth"))))
+    through_three_faults(
+        cluster,
+        arguments,
+        "MapWorker",
+        lambda: len(list(tmp_path.glob("out.partial/parts/*/truth"))),
+    )
     assert rayfree.info(tmp_path / "out")["events"] == 120_000
-    assert EventStore(tmp_path / "out").fingerprint == local_store(load_job(job), tmp_path / "unbroken").fingerprint
+    assert (
+        EventStore(tmp_path / "out").fingerprint
+        == local_store(load_job(job), tmp_path / "unbroken").fingerprint
+    )
 
 
 @pytest.mark.slow
 def test_training_survives(cluster, tmp_path):
     job = load_job(TINY, {"train.epochs": 8, "train.steps_per_epoch": 256, "train.batch_size": 64})
     (tmp_path / "job.yaml").write_text(job.model_dump_json())
-    store, counter = local_store(job, tmp_path / "events"), tmp_path / "out.partial/_training/finished.json"
+    store = local_store(job, tmp_path / "events")
+    counter = tmp_path / "out.partial/_training/finished.json"
     arguments = ["train", tmp_path / "job.yaml", "--events", store.path, "--out", tmp_path / "out"]
     through_three_faults(
-        cluster, arguments, "RayTrainWorker", lambda: int(counter.read_text()) if counter.exists() else 0
+        cluster,
+        arguments,
+        "RayTrainWorker",
+        lambda: int(counter.read_text()) if counter.exists() else 0,
     )
     for name, weights in local_model(job, store, tmp_path / "unbroken").weights.items():
         np.testing.assert_allclose(Model.load(tmp_path / "out").weights[name], weights, atol=1e-3)
@@ -73,12 +93,25 @@ def test_training_survives(cluster, tmp_path):
 
 @pytest.mark.slow
 def test_reconstruction_survives(cluster, store, model_path, learned, tmp_path):
-    arguments = ["reconstruct", store.path, "--model", model_path, "--out", tmp_path / "out", "--limit", 4000]
+    arguments = [
+        "reconstruct",
+        store.path,
+        "--model",
+        model_path,
+        "--out",
+        tmp_path / "out",
+        "--limit",
+        4000,
+    ]
     arguments += ["--workers", 2, "--fix", "inelasticity=0.9"]
-    through_three_faults(cluster, arguments, "MapWorker", lambda: len(list(tmp_path.glob("out.partial/part-*"))))
+    through_three_faults(
+        cluster, arguments, "MapWorker", lambda: len(list(tmp_path.glob("out.partial/part-*")))
+    )
     rows = pd.read_parquet(tmp_path / "out")
     assert rows.event_id.tolist() == list(range(4000))
-    expected = fit(learned, store.head(4000).take(np.arange(0, 4000, 20)), fix={"inelasticity": 0.9})
+    expected = fit(
+        learned, store.head(4000).take(np.arange(0, 4000, 20)), fix={"inelasticity": 0.9}
+    )
     pd.testing.assert_frame_equal(rows[::20].reset_index(drop=True), expected)
 
 
@@ -126,13 +159,27 @@ def test_submit_ships_the_job_passes_on_exit_codes_and_needs_the_token(cluster, 
 
 @pytest.mark.slow
 def test_a_full_disk_is_reported_and_the_run_goes_on_later(cluster, tmp_path):
-    if os.geteuid() or subprocess.run(["mount", "-t", "tmpfs", "-o", "size=6m", "tmpfs", tmp_path]).returncode:
+    if (
+        os.geteuid()
+        or subprocess.run(["mount", "-t", "tmpfs", "-o", "size=6m", "tmpfs", tmp_path]).returncode
+    ):
         pytest.skip("a small disk needs the right to mount one")
     try:
-        arguments = ["simulate", "sphere", "--events", 12_000, "--set", "simulate.events_per_part=2000"]
+        arguments = [
+            "simulate",
+            "sphere",
+            "--events",
+            12_000,
+            "--set",
+            "simulate.events_per_part=2000",
+        ]
         arguments += ["--out", tmp_path / "out", "--address", cluster.address, "--workers", 1]
         full = command(*arguments)
-        assert full.returncode == 1 and "No space left" in full.stderr and "Traceback" not in full.stderr, full.stderr
+        assert (
+            full.returncode == 1
+            and "No space left" in full.stderr
+            and "Traceback" not in full.stderr
+        ), full.stderr
         subprocess.run(["mount", "-o", "remount,size=60m", tmp_path], check=True)
         assert "kept from before" in command(*arguments).stderr
         assert rayfree.info(tmp_path / "out")["events"] == 12_000
@@ -149,10 +196,16 @@ def test_a_private_ray_keeps_to_loopback_and_ctrl_c_leaves_nothing(tmp_path):
         listening = set()
         for process in family:
             with suppress(psutil.NoSuchProcess):
-                listening |= {link.laddr.ip for link in process.net_connections() if link.status == "LISTEN"}
+                listening |= {
+                    link.laddr.ip for link in process.net_connections() if link.status == "LISTEN"
+                }
         second = command(*arguments)
         os.killpg(driver.pid, signal.SIGINT)
-        assert driver.wait(120) == 1 and "interrupted" in driver.said() and "Traceback" not in driver.said()
+        assert (
+            driver.wait(120) == 1
+            and "interrupted" in driver.said()
+            and "Traceback" not in driver.said()
+        )
     assert listening and listening <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
     assert second.returncode == 2 and "another command" in second.stderr
 
@@ -167,12 +220,20 @@ def test_a_private_ray_keeps_to_loopback_and_ctrl_c_leaves_nothing(tmp_path):
 def test_commands_that_start_together_are_all_recorded(tmp_path):
     program = (
         "import sys; from upath import UPath; from rayfree.engine.tracking import tracked\n"
-        "with tracked(UPath(sys.argv[1]), sys.argv[2], {}, sys.argv[2]) as run: run.metrics({'one': 1})"
+        "with tracked(UPath(sys.argv[1]), sys.argv[2], {}, sys.argv[2]) as run: "
+        "run.metrics({'one': 1})"
     )
-    environment = {name: value for name, value in os.environ.items() if name != "MLFLOW_TRACKING_URI"}
-    for process in [subprocess.Popen([sys.executable, "-c", program, tmp_path, n], env=environment) for n in "abc"]:
+    environment = {
+        name: value for name, value in os.environ.items() if name != "MLFLOW_TRACKING_URI"
+    }
+    for process in [
+        subprocess.Popen([sys.executable, "-c", program, tmp_path, n], env=environment)
+        for n in "abc"
+    ]:
         process.wait()
-    assert sorted(run.info.run_name for run in mlflow_runs(f"sqlite:///{tmp_path}/mlflow.db")[1]) == ["a", "b", "c"]
+    assert sorted(
+        run.info.run_name for run in mlflow_runs(f"sqlite:///{tmp_path}/mlflow.db")[1]
+    ) == ["a", "b", "c"]
 
 
 @pytest.mark.slow
@@ -180,8 +241,18 @@ def test_under_uv_run_workers_use_the_drivers_python_and_install_nothing(tmp_pat
     (tmp_path / "program.py").write_text(
         "import sys; from rayfree.engine.session import Session\n"
         "with Session() as s:\n"
-        "    print(s.ray.get(s.ray.remote(lambda: sys.prefix).remote()), s.ray.get_runtime_context().runtime_env)"
+        "    print(s.ray.get(s.ray.remote(lambda: sys.prefix).remote()), "
+        "s.ray.get_runtime_context().runtime_env)"
     )
-    uv = [Path(sys.executable).with_name("uv"), "run", "--no-project", "--offline", "--python", sys.executable]
-    done = subprocess.run([*uv, "program.py"], cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    uv = [
+        Path(sys.executable).with_name("uv"),
+        "run",
+        "--no-project",
+        "--offline",
+        "--python",
+        sys.executable,
+    ]
+    done = subprocess.run(
+        [*uv, "program.py"], cwd=tmp_path, capture_output=True, text=True, timeout=300
+    )
     assert done.stdout.split() == [sys.prefix, "{}"], done.stderr

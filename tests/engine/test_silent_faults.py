@@ -52,10 +52,15 @@ def test_validation_knows_training_events_that_were_simulated_again(job, model_p
         rayfree.validate(model_path, again.path, tmp_path / "out")
 
 
-@pytest.mark.parametrize("change", [{"test.source": {"energy": 3}}, {"simulate.source.size": [2, 2, 2]}])
+@pytest.mark.parametrize(
+    "change", [{"test.source": {"energy": 3}}, {"simulate.source.size": [2, 2, 2]}]
+)
 def test_a_swept_source_is_the_one_that_set_gives(change):
     values = {"simulate": {"source": {"size": [5, 5, 5]}}, "test": {"source": {"hits": [9, 99]}}}
-    swept = changed(load_job(values | {"sweep": {"over": {key: [value] for key, value in change.items()}}}), change)
+    swept = changed(
+        load_job(values | {"sweep": {"over": {key: [value] for key, value in change.items()}}}),
+        change,
+    )
     assert swept.for_test_events().simulate == load_job(values, change).for_test_events().simulate
 
 
@@ -63,13 +68,22 @@ def test_the_range_of_delays_comes_from_the_whole_store(job, store, tmp_path):
     parts = list(store)
     parts[-1] = replace(parts[-1], time=parts[-1].time + 5e4)
     with claim(tmp_path / "events", "event store", {}) as output:
-        write_manifest(output.work, store.detector, [write_part(output.work, str(n), p) for n, p in enumerate(parts)])
-    assert survey(EventStore(tmp_path / "events"), job.hypothesis, job.train).features.delay_range[1] > 5e4
+        write_manifest(
+            output.work,
+            store.detector,
+            [write_part(output.work, str(n), p) for n, p in enumerate(parts)],
+        )
+    assert (
+        survey(EventStore(tmp_path / "events"), job.hypothesis, job.train).features.delay_range[1]
+        > 5e4
+    )
 
 
 def test_the_least_charge_counts_only_hits_that_are_used(learned, events):
     one = first(events, 1)
-    scattered = replace(one, time=np.where(np.arange(len(one.time)) % 2, 1e6 * np.arange(len(one.time)), one.time))
+    scattered = replace(
+        one, time=np.where(np.arange(len(one.time)) % 2, 1e6 * np.arange(len(one.time)), one.time)
+    )
     assert fit(learned, scattered, min_charge=0.8 * one.n_hits[0]).status[0] == "too_few_hits"
 
 

@@ -22,7 +22,16 @@ from rayfree.readers.truth import STANDARD
 from rayfree.simulators.generator import Generator
 
 FITTED = [*STANDARD, "nll"]
-TRACK = {"x": 0, "y": 0, "z": 0, "t": 0, "azimuth": 1, "zenith": 1, "energy": 3, "inelasticity": 0.4}
+TRACK = {
+    "x": 0,
+    "y": 0,
+    "z": 0,
+    "t": 0,
+    "azimuth": 1,
+    "zenith": 1,
+    "energy": 3,
+    "inelasticity": 0.4,
+}
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +41,9 @@ def rows(learned, events):
 
 @given(st.floats(0, 6.28), st.floats(0.01, 3.13))
 def test_angles_survive_the_trip_through_a_vector(azimuth, zenith):
-    np.testing.assert_allclose(came_from_angles(travel_direction(azimuth, zenith)), (azimuth, zenith), atol=1e-9)
+    np.testing.assert_allclose(
+        came_from_angles(travel_direction(azimuth, zenith)), (azimuth, zenith), atol=1e-9
+    )
 
 
 def test_a_particle_from_above_travels_down():
@@ -55,7 +66,9 @@ def test_the_fit_never_sees_the_truth(learned, events, rows):
 @pytest.mark.parametrize("shift", [1e3, 1e9])
 def test_a_shift_of_the_clock_moves_only_the_time(learned, events, shift, estimator):
     some = first(events, 60 if estimator == "mle" else 6)
-    before, after = (fit(learned, replace(some, time=some.time + s), estimator=estimator) for s in (0, shift))
+    before, after = (
+        fit(learned, replace(some, time=some.time + s), estimator=estimator) for s in (0, shift)
+    )
     after["t"] -= shift
     for name in STANDARD:
         assert (abs(after[name] - before[name]) < 0.01 * before[f"{name}_err"]).all()
@@ -71,7 +84,8 @@ def test_a_result_does_not_depend_on_its_neighbours(learned, events, estimator):
 
 
 def test_order_ids_and_pulse_splitting_do_not_matter(model, learned, events):
-    rng, some = np.random.default_rng(0), first(events, 30)
+    rng = np.random.default_rng(0)
+    some = first(events, 30)
     pulses = replace(some, charge=3 * some.charge)
     hits = rng.permutation(np.repeat(np.arange(len(some.time)), 3))
     hits = hits[np.argsort(some.owner[hits], kind="stable")]
@@ -79,22 +93,28 @@ def test_order_ids_and_pulse_splitting_do_not_matter(model, learned, events):
     detector = Detector.of(model.detector.position[order], ids=rng.permutation(5000)[:162])
     sensor = np.argsort(order)[some.sensor[hits]].astype(np.int32)
     split = Events(some.event_id, 3 * some.offsets, sensor, some.time[hits], some.charge[hits])
-    np.testing.assert_allclose(fit(learned_likelihood(model, detector), split)[FITTED], fit(learned, pulses)[FITTED])
+    np.testing.assert_allclose(
+        fit(learned_likelihood(model, detector), split)[FITTED], fit(learned, pulses)[FITTED]
+    )
 
 
 def test_direction_is_as_good_at_the_poles_and_the_seam(job, learned, detector):
-    generator, medians = Generator(job.simulate, detector, job.hypothesis), []
+    generator = Generator(job.simulate, detector, job.hypothesis)
+    medians = []
     for azimuth, zenith in [(1, 1), (0, 0), (0, np.pi), (0, np.pi / 2)]:
         values = TRACK | {"azimuth": azimuth, "zenith": zenith, "energy": 4, "inelasticity": 0.15}
         values |= dict(zip("xyz", -7.5 * travel_direction(azimuth, zenith), strict=True))
-        events = generator.at(np.repeat(job.hypothesis.states(values), 200, axis=0), np.random.default_rng(0))
+        events = generator.at(
+            np.repeat(job.hypothesis.states(values), 200, axis=0), np.random.default_rng(0)
+        )
         medians.append(np.median(angle_to_truth(fit(learned, events))))
     assert max(medians) < 1.3 * medians[0] < 0.6
 
 
 @pytest.mark.parametrize("estimator", ["mle", "posterior"])
 def test_no_event_stops_a_run(learned, estimator):
-    nan, inf = np.nan, np.inf
+    nan = np.nan
+    inf = np.inf
     cases = [
         ([], [], "too_few_hits"),
         ([5], [1], "too_few_hits"),
@@ -112,16 +132,27 @@ def test_no_event_stops_a_run(learned, estimator):
     ]
     time, charge = (np.concatenate([case[n] for case in cases]) for n in (0, 1))
     offsets = offsets_of(np.array([len(case[0]) for case in cases]))
-    events = Events(np.arange(len(cases)), offsets, np.arange(len(time), dtype=np.int32), time, charge.astype("f4"))
+    events = Events(
+        np.arange(len(cases)),
+        offsets,
+        np.arange(len(time), dtype=np.int32),
+        time,
+        charge.astype("f4"),
+    )
     rows = fit(learned, events, max_hits=10, estimator=estimator)
     for row, (*_, status) in zip(rows.itertuples(), cases, strict=True):
-        if status == "fitted":  # five photons at once put the vertex near their sensor, and before them
+        if (
+            status == "fitted"
+        ):  # five photons at once put the vertex near their sensor, and before them
             assert row.status in ("ok", "at_limit") and row.t < 7 and np.isfinite(row.x_err)
         elif status == "doubtful":
             assert row.status in ("at_limit", "not_converged", "not_mixed")
         else:
             assert row.status == status and np.isnan(row.x)
-    assert fit(learned, first(events, 2), estimator=estimator).columns.tolist() == rows.columns.tolist()
+    assert (
+        fit(learned, first(events, 2), estimator=estimator).columns.tolist()
+        == rows.columns.tolist()
+    )
 
 
 def test_a_fit_that_ran_out_of_steps_or_never_moved_is_not_ok(model, learned, events):
@@ -134,16 +165,28 @@ def test_a_fit_on_a_wall_is_flagged_and_has_no_tiny_error(rows, job):
     states = job.hypothesis.states(rows)
     radius = np.linalg.norm([states[:, :3], job.hypothesis.far_ends(states)], axis=2).max(axis=0)
     on_wall = (radius > 9.998) | (rows.inelasticity < 1e-4) | (rows.inelasticity > 1 - 1e-4)
-    assert on_wall.sum() > 30 and (rows.status[on_wall] == "at_limit").all() and radius.max() < 10.02
+    assert (
+        on_wall.sum() > 30 and (rows.status[on_wall] == "at_limit").all() and radius.max() < 10.02
+    )
     assert rows.inelasticity_err[on_wall].min() > 0.005 and rows.x_err[on_wall].min() > 0.02
 
 
 @pytest.mark.parametrize("estimator", ["mle", "posterior"])
-@pytest.mark.parametrize("names", [["inelasticity"], ["zenith"], ["azimuth"], ["t", "x"], STANDARD[:-1], STANDARD])
+@pytest.mark.parametrize(
+    "names", [["inelasticity"], ["zenith"], ["azimuth"], ["t", "x"], STANDARD[:-1], STANDARD]
+)
 def test_parameters_can_be_held(job, exact, detector, names, estimator):
     generator = Generator(job.simulate, detector, job.hypothesis)
-    events = generator.at(np.repeat(job.hypothesis.states(TRACK), 12, axis=0), np.random.default_rng(0))
-    rows = fit(exact, events, fix={name: TRACK[name] for name in names}, estimator=estimator, effective_samples=60)
+    events = generator.at(
+        np.repeat(job.hypothesis.states(TRACK), 12, axis=0), np.random.default_rng(0)
+    )
+    rows = fit(
+        exact,
+        events,
+        fix={name: TRACK[name] for name in names},
+        estimator=estimator,
+        effective_samples=60,
+    )
     assert rows.status.isin(["ok", "at_limit"]).all()
     for name in STANDARD:
         assert (rows[name] == TRACK[name]).all() == (name in names)
@@ -182,7 +225,12 @@ def test_hits_far_in_time_do_not_pull(learned, events, rows):
     some = first(events, 100)
     stray = np.zeros(len(some.time), bool)
     stray[some.offsets[:-1]] = True
-    shifts = 1e3, 2e3, 1e4, 1e6  # within the model's time span a hit still counts as charge; beyond it, not at all
+    shifts = (
+        1e3,
+        2e3,
+        1e4,
+        1e6,
+    )  # within the model's time span a hit still counts as charge; beyond it, not at all
     fits = [fit(learned, replace(some, time=some.time - shift * stray)) for shift in shifts]
     for early, earlier in (fits[:2], fits[2:]):
         np.testing.assert_allclose(early[FITTED], earlier[FITTED], atol=1e-6)
@@ -217,25 +265,38 @@ def test_iminuit_finds_our_minimum(request, events, which):
     row = rows[rows.status == "ok"].sort_values("zenith_err").iloc[0]
     function = EventLikelihood(Fitter(likelihood), events.take(np.array([row.name])))
     minuit = Minuit(
-        function, **{name: row[name] + 0.3 * row[f"{name}_err"] for name in STANDARD}, grad=function.gradient
+        function,
+        **{name: row[name] + 0.3 * row[f"{name}_err"] for name in STANDARD},
+        grad=function.gradient,
     )
-    minuit.errors, minuit.precision = [row[f"{name}_err"] for name in STANDARD], 1e-7
+    minuit.errors = [row[f"{name}_err"] for name in STANDARD]
+    minuit.precision = 1e-7
     minuit.migrad()
     assert minuit.fval == pytest.approx(row.nll, abs=0.05) and function.inside(function.best)
-    point, errors = np.array(minuit.values) + 0.01, np.diag(row[[f"{name}_err" for name in STANDARD]].to_numpy(float))
+    point = np.array(minuit.values) + 0.01
+    errors = np.diag(row[[f"{name}_err" for name in STANDARD]].to_numpy(float))
     slope = (function(point + 0.01 * errors) - function(point - 0.01 * errors)) / 0.02
     np.testing.assert_allclose(function.gradient(point) * errors.diagonal(), slope, atol=0.05)
 
 
 def test_ratios_sum_dark_sensors_in_groups(model, events, detector):
     dense = load_job({"detector": {"subdivisions": 12}}).build_detector()
-    some, likelihood = first(events, 20), learned_likelihood(model, dense)
+    some = first(events, 20)
+    likelihood = learned_likelihood(model, dense)
     some = replace(some, sensor=dense.nearest(detector)[some.sensor].astype(np.int32))
-    states, every = model.metadata.hypothesis.states(some.truth), np.arange(20 * len(dense))
+    states = model.metadata.hypothesis.states(some.truth)
+    every = np.arange(20 * len(dense))
     rows, _, counts = likelihood.charge_rows(some.sorted())
-    rows[:, DATUM], grouped = 0, np.zeros(20)
-    likelihood.parts["charge"][0].backend.add_value(Blocks.of(rows, counts), np.arange(20), states, grouped)
-    whole = likelihood.expected(states, every // len(dense), every % len(dense)).reshape(20, -1).sum(axis=1)
+    rows[:, DATUM] = 0
+    grouped = np.zeros(20)
+    likelihood.parts["charge"][0].backend.add_value(
+        Blocks.of(rows, counts), np.arange(20), states, grouped
+    )
+    whole = (
+        likelihood.expected(states, every // len(dense), every % len(dense))
+        .reshape(20, -1)
+        .sum(axis=1)
+    )
     assert np.median(counts) < len(dense) / 4 and np.median(abs(grouped / whole - 1)) < 0.05
 
 

@@ -30,7 +30,9 @@ JOB = load_job(SPHERE, {"train.proposal_steps": 450})
 
 @pytest.fixture(scope="module")
 def guided_model(model, store, tmp_path_factory):
-    return _with_proposal(Session(in_process=True), JOB, model, store, 0, locate(tmp_path_factory.mktemp("proposal")))
+    return _with_proposal(
+        Session(in_process=True), JOB, model, store, 0, locate(tmp_path_factory.mktemp("proposal"))
+    )
 
 
 @pytest.fixture(scope="module")
@@ -40,33 +42,48 @@ def guiding(guided_model):
 
 def test_the_sampler_draws_from_the_density_that_was_trained(model, store):
     plan = ProposalPlan.after(Plan.of(store, model.metadata, JOB.train, 0), store)
-    net, events = Training(plan).nets.eval(), store.head(1)
-    likelihood = learned_likelihood(replace(model, metadata=plan.metadata, weights=model.weights | net.export("")))
-    search, prepared = Search(likelihood, FitSettings()), prepare(events, likelihood)
+    net = Training(plan).nets.eval()
+    events = store.head(1)
+    likelihood = learned_likelihood(
+        replace(model, metadata=plan.metadata, weights=model.weights | net.export(""))
+    )
+    search = Search(likelihood, FitSettings())
+    prepared = prepare(events, likelihood)
     modes = guided.modes_of(search, likelihood.proposal.modes(prepared.events))
-    around = mixture.around(search.space, modes.centre[0], (modes.root.mT @ modes.root)[0], modes.share[0], 0.0)
-    states, losses = guided.draws_of(search.space, modes, 12)[0], []
+    around = mixture.around(
+        search.space, modes.centre[0], (modes.root.mT @ modes.root)[0], modes.share[0], 0.0
+    )
+    states = guided.draws_of(search.space, modes, 12)[0]
+    losses = []
     plan.maker.turns = False
     for state in likelihood.hypothesis.later(states, prepared.time_zero[0]):
         told = replace(events, truth=likelihood.hypothesis.values(state[None]))
         rows = plan.maker.draw(told, np.ones(1, bool), 1, np.random.default_rng(0))["proposal"]
         losses.append(net({"proposal": torch.tensor(rows)}).item())
-    logs = np.log(around.share @ mixture.densities(search.space, around, np.ascontiguousarray(states.T))[0])
+    logs = np.log(
+        around.share @ mixture.densities(search.space, around, np.ascontiguousarray(states.T))[0]
+    )
     assert logs.std() > 0.5 and (logs + losses).std() < 0.02
 
 
 def test_guided_posteriors_are_the_searched_ones(guiding, events):
     some = first(events, 40)
-    ours, searched = (fit(guiding, some, estimator="posterior", guided=g, effective_samples=300) for g in (True, False))
+    ours, searched = (
+        fit(guiding, some, estimator="posterior", guided=g, effective_samples=300)
+        for g in (True, False)
+    )
     for name in ("x", "t", "energy"):
         assert np.median(abs(ours[name] - searched[name]) / searched[f"{name}_err"]) < 0.15
-        assert np.median(ours[f"{name}_err"] / searched[f"{name}_err"]) == pytest.approx(1, abs=0.06)
+        assert np.median(ours[f"{name}_err"] / searched[f"{name}_err"]) == pytest.approx(
+            1, abs=0.06
+        )
     assert ours.efficiency.median() > searched.efficiency.median()
 
 
 def test_guided_maxima_are_as_good_and_more_effort_never_loses(guiding, events):
     some = first(events, 200)
-    ours, searched = fit(guiding, some), fit(guiding, some, guided=False)
+    ours = fit(guiding, some)
+    searched = fit(guiding, some, guided=False)
     assert (ours.nll > ours.true_nll + 0.01).mean() < 0.03
     assert (median_errors(ours) < 1.15 * median_errors(searched)).all()
     both, alone = (fit(guiding, first(events, 30), effort=2, guided=flag) for flag in (True, False))
@@ -77,26 +94,34 @@ def test_the_fast_estimator_learns_the_events_and_its_intervals_hold(guiding, ev
     rows = fit(guiding, events, estimator="fast")
     assert (median_errors(rows)[[0, 3]] < [1.6, 0.14]).all() and rows.nll.isna().all()
     for name in ("x", "t", "energy"):
-        assert rows[f"true_{name}"].between(rows[f"{name}_q16"], rows[f"{name}_q84"]).mean() == pytest.approx(
-            0.68, abs=0.09
-        )
+        assert rows[f"true_{name}"].between(
+            rows[f"{name}_q16"], rows[f"{name}_q84"]
+        ).mean() == pytest.approx(0.68, abs=0.09)
 
 
 @pytest.mark.parametrize("estimator", ["mle", "posterior", "fast"])
 def test_a_result_depends_on_the_hits_alone(guiding, events, estimator):
-    together = fit(guiding, first(events, 37), estimator=estimator).iloc[[36, 5]].reset_index(drop=True)
+    together = (
+        fit(guiding, first(events, 37), estimator=estimator).iloc[[36, 5]].reset_index(drop=True)
+    )
     pair = events.take(np.array([36, 5]))
     order = np.lexsort((-np.arange(len(pair.time)), pair.owner))
-    pair = replace(pair, sensor=pair.sensor[order], time=pair.time[order], charge=pair.charge[order])
+    pair = replace(
+        pair, sensor=pair.sensor[order], time=pair.time[order], charge=pair.charge[order]
+    )
     pd.testing.assert_frame_equal(fit(guiding, pair, estimator=estimator), together, rtol=1e-9)
 
 
 @pytest.mark.parametrize("estimator", ["mle", "posterior"])
 def test_a_proposal_that_misses_falls_back_to_the_search(guided_model, learned, events, estimator):
     encoding = guided_model.metadata.proposal
-    astray = encoding.model_copy(update={"middle": tuple(np.add(encoding.middle, -3 * (np.arange(9) == 7)))})
+    astray = encoding.model_copy(
+        update={"middle": tuple(np.add(encoding.middle, -3 * (np.arange(9) == 7)))}
+    )
     misled = learned_likelihood(
-        replace(guided_model, metadata=guided_model.metadata.model_copy(update={"proposal": astray}))
+        replace(
+            guided_model, metadata=guided_model.metadata.model_copy(update={"proposal": astray})
+        )
     )
     ours, searched = (fit(one, first(events, 12), estimator=estimator) for one in (misled, learned))
     assert ours.status.isin(["ok", "at_limit"]).all()
@@ -105,15 +130,24 @@ def test_a_proposal_that_misses_falls_back_to_the_search(guided_model, learned, 
 
 def test_torch_follows_the_same_guide(guided_model, guiding, events):
     ours, theirs = (
-        fit(one, first(events, 8)) for one in (guiding, learned_likelihood(guided_model, None, TorchBackend))
+        fit(one, first(events, 8))
+        for one in (guiding, learned_likelihood(guided_model, None, TorchBackend))
     )
-    assert np.median(abs(ours.nll - theirs.nll)) < 0.01 and np.median(abs(ours.p_value - theirs.p_value)) < 0.02
+    assert (
+        np.median(abs(ours.nll - theirs.nll)) < 0.01
+        and np.median(abs(ours.p_value - theirs.p_value)) < 0.02
+    )
 
 
 def test_another_geometry_gets_no_guide_and_a_swayed_one_keeps_it(guided_model, detector):
-    swayed, smaller = (replace(detector, position=p) for p in (detector.position + 0.002, detector.position * 0.7))
+    swayed, smaller = (
+        replace(detector, position=p) for p in (detector.position + 0.002, detector.position * 0.7)
+    )
     kept = learned_likelihood(guided_model, swayed)
-    assert kept.proposal and (kept.region, kept.prior) == (guided_model.metadata.region, guided_model.metadata.prior)
+    assert kept.proposal and (kept.region, kept.prior) == (
+        guided_model.metadata.region,
+        guided_model.metadata.prior,
+    )
     assert learned_likelihood(guided_model, smaller).proposal is None
 
 
@@ -122,12 +156,21 @@ def test_fast_results_are_reported_and_an_older_model_falls_back(
 ):
     guided_model.save(locate(shutil.copytree(model_path, tmp_path / "model")))
     dark = Events(
-        np.array([999]), np.array([0, 0]), events.sensor[:0], events.time[:0], events.charge[:0], first(events, 1).truth
+        np.array([999]),
+        np.array([0, 0]),
+        events.sensor[:0],
+        events.time[:0],
+        events.charge[:0],
+        first(events, 1).truth,
     )
     store = store_of(Events.join([first(events, 8), dark]), detector, tmp_path / "events")
     for name, path in (("new", tmp_path / "model"), ("old", model_path)):
-        rows = pd.read_parquet(rayfree.reconstruct(store.path, path, tmp_path / name, estimator="fast"))
-        assert rows.status.tolist() == ["ok"] * 8 + ["too_few_hits"] and rows.nll[:8].notna().all() == (name == "old")
+        rows = pd.read_parquet(
+            rayfree.reconstruct(store.path, path, tmp_path / name, estimator="fast")
+        )
+        assert rows.status.tolist() == ["ok"] * 8 + ["too_few_hits"] and rows.nll[
+            :8
+        ].notna().all() == (name == "old")
         assert rayfree.info(tmp_path / name)["vertex_error"] < 3
 
 

@@ -26,7 +26,9 @@ def lockless(request, tmp_path, monkeypatch):
     monkeypatch.setattr(FileLock, "acquire", unsupported)
     monkeypatch.setattr(locks, "RENEWAL", 0.2)
     return (
-        request.getfixturevalue("bucket") / tmp_path.name if request.param == "bucket" else locate(tmp_path)
+        request.getfixturevalue("bucket") / tmp_path.name
+        if request.param == "bucket"
+        else locate(tmp_path)
     ) / "out"
 
 
@@ -82,7 +84,10 @@ def test_a_dead_commands_lease_runs_out(lockless, monkeypatch):
 def test_an_overwrite_that_was_cut_short_goes_on(tmp_path):
     with claim(tmp_path / "out", "results", {"seed": 1}) as output:
         (output.work / "old").touch()
-    with pytest.raises(KeyboardInterrupt), claim(tmp_path / "out", "results", {"seed": 2}, True) as output:
+    with (
+        pytest.raises(KeyboardInterrupt),
+        claim(tmp_path / "out", "results", {"seed": 2}, True) as output,
+    ):
         (output.work / "begun").touch()
         raise KeyboardInterrupt
     for kept in (True, False):  # once it has ended, the next overwrite starts afresh

@@ -8,14 +8,22 @@ from rayfree.parameters.hypothesis import Classes, Hypothesis
 from rayfree.parameters.state import State
 from rayfree.readers.truth import STANDARD
 
-RICH = Hypothesis(parameters=(*STANDARD, "haze"), classes=Classes(column="pid", names=("e", "mu"), values=(11, 13)))
+RICH = Hypothesis(
+    parameters=(*STANDARD, "haze"),
+    classes=Classes(column="pid", names=("e", "mu"), values=(11, 13)),
+)
 POINT = dict(zip(RICH.truth_names, (1, 2, 3, 4, 0, np.pi / 2, np.e, 0.25, 7, 1), strict=True))
 
 
 def test_the_blocks_fill_the_state_and_its_view_names_them():
     state = State(RICH.states(POINT)[0])
     assert [type(block).__name__ for block in RICH.blocks[:3]] == ["Position", "Time", "Direction"]
-    assert (state.vertex.tolist(), state.time, state.log_energy, state.inelasticity) == ([1, 2, 3], 4, 1, 0.25)
+    assert (state.vertex.tolist(), state.time, state.log_energy, state.inelasticity) == (
+        [1, 2, 3],
+        4,
+        1,
+        0.25,
+    )
     np.testing.assert_allclose([*state.direction, *state.further], [-1, 0, 0, 7, 1], atol=1e-15)
 
 

@@ -16,8 +16,12 @@ from rayfree.data.store import EventStore
 from rayfree.readers import containers, joining
 
 SENSORS = pd.DataFrame({"sensor_id": [0, 1, 2], "x": [0.0, 5, 9], "y": 0.0, "z": 1.0})
-HITS = pd.DataFrame({"event_id": [0, 0, 1, 2], "sensor_id": [0, 1, 1, 2], "time": [1200.5, 1300, 1400, 21500]})
-TRUTH = pd.DataFrame({"event_id": range(3), "x": [1.0, 2, 3], "y": 4.0, "z": 5.0, "energy": [10.0, 20, 30]})
+HITS = pd.DataFrame(
+    {"event_id": [0, 0, 1, 2], "sensor_id": [0, 1, 1, 2], "time": [1200.5, 1300, 1400, 21500]}
+)
+TRUTH = pd.DataFrame(
+    {"event_id": range(3), "x": [1.0, 2, 3], "y": 4.0, "z": 5.0, "energy": [10.0, 20, 30]}
+)
 
 
 @pytest.fixture
@@ -34,7 +38,11 @@ def read(tmp_path):
     def imported(table=HITS, truth=TRUTH, sensors=SENSORS, **options):
         files = {"truth": saved("truth", truth), "geometry": saved("sensors", sensors)}
         return everything(
-            EventStore(rayfree.import_(saved("hits", table), tmp_path / "s", overwrite=True, **files, **options))
+            EventStore(
+                rayfree.import_(
+                    saved("hits", table), tmp_path / "s", overwrite=True, **files, **options
+                )
+            )
         )
 
     return imported
@@ -42,7 +50,11 @@ def read(tmp_path):
 
 def hdf5(frame, path, columns):
     with h5py.File(path, "w") as file:
-        file.update({f"mc/{name}": frame[name] for name in frame} if columns else {"mc": frame.to_records(index=False)})
+        file.update(
+            {f"mc/{name}": frame[name] for name in frame}
+            if columns
+            else {"mc": frame.to_records(index=False)}
+        )
 
 
 CONTAINERS = {
@@ -68,7 +80,9 @@ def test_every_container_gives_the_same(read, tmp_path, save):
     assert found.time.tolist() == HITS.time.tolist() and found.truth["x"].tolist() == [1, 2, 3]
 
 
-@pytest.mark.parametrize(("magic", "advice"), [(b"[i3]", "GraphNeT, i3cols or hdfwriter"), (b"\x80\x04", "a pickle")])
+@pytest.mark.parametrize(
+    ("magic", "advice"), [(b"[i3]", "GraphNeT, i3cols or hdfwriter"), (b"\x80\x04", "a pickle")]
+)
 def test_a_format_that_is_not_read_names_the_way_out(tmp_path, magic, advice):
     (tmp_path / "file.gz").write_bytes(gzip.compress(magic + bytes(40)))
     with pytest.raises(InputError, match=advice):
@@ -101,7 +115,10 @@ def test_integers_past_a_floats_digits(read):
     large = 2**53 + 1
     hits, truth = (frame.assign(event_id=frame.event_id + large) for frame in (HITS, TRUTH))
     found = read(hits, truth.assign(stamp=large).to_csv(index=False))
-    assert found.event_id.tolist() == [large, large + 1, large + 2] and found.columns["stamp"][0] == large
+    assert (
+        found.event_id.tolist() == [large, large + 1, large + 2]
+        and found.columns["stamp"][0] == large
+    )
     with pytest.raises(InputError, match="may have been rounded"):
         read(hits.astype({"event_id": float}), truth)
     with pytest.raises(InputError, match="precision of a float32"):
@@ -119,12 +136,17 @@ def test_integers_past_a_floats_digits(read):
 )
 def test_thousands_separators(read, times, separator):
     rows = [HITS.columns, *HITS.assign(time=times).astype(str).to_numpy()]
-    assert read("".join(separator.join(row) + "\n" for row in rows)).time.tolist() == HITS.time.tolist()
+    assert (
+        read("".join(separator.join(row) + "\n" for row in rows)).time.tolist()
+        == HITS.time.tolist()
+    )
 
 
 def test_columns_that_differ_only_in_case(read):
     found = read(truth=TRUTH.assign(X=-7.0, E=1.0, e=2.0))
-    assert found.truth["x"].tolist() == [1, 2, 3] and [found.columns[name][0] for name in "XEe"] == [-7, 1, 2]
+    assert found.truth["x"].tolist() == [1, 2, 3] and [
+        found.columns[name][0] for name in "XEe"
+    ] == [-7, 1, 2]
 
 
 @pytest.mark.parametrize("placeholder", [-9999, -999, -1, 1e30])
@@ -132,7 +154,9 @@ def test_a_placeholder_is_missing_truth_in_any_unit(read, placeholder):
     truth = TRUTH.copy()
     truth.loc[1, ["x", "y", "z", "energy"]] = placeholder
     found = read(truth=truth, units={"length": "cm", "energy": "MeV"})
-    np.testing.assert_allclose([found.truth["x"], found.truth["energy"]], [[0.01, np.nan, 0.03]] * 2)
+    np.testing.assert_allclose(
+        [found.truth["x"], found.truth["energy"]], [[0.01, np.nan, 0.03]] * 2
+    )
 
 
 @pytest.mark.parametrize(
@@ -151,8 +175,14 @@ def test_angles_in_every_form(read, columns, units):
 
 def test_first_hits_and_a_selection(read, tmp_path):
     (tmp_path / "ids").write_text("event_no\n0\n2\n")
-    found = read(HITS.assign(sensor_id=1, charge=2.0)[::-1], first_hits=True, select=tmp_path / "ids")
-    assert (found.event_id.tolist(), found.time.tolist(), found.charge.tolist()) == ([0, 2], [1200.5, 21500], [4, 2])
+    found = read(
+        HITS.assign(sensor_id=1, charge=2.0)[::-1], first_hits=True, select=tmp_path / "ids"
+    )
+    assert (found.event_id.tolist(), found.time.tolist(), found.charge.tolist()) == (
+        [0, 2],
+        [1200.5, 21500],
+        [4, 2],
+    )
     assert EventStore(tmp_path / "s").first_hits
 
 
@@ -162,11 +192,15 @@ def test_shuffled_rows_in_many_chunks_are_joined(read, monkeypatch):
     owner = np.random.default_rng(0).integers(200, size=1500)
     hits = pd.DataFrame({"event_id": owner, "sensor_id": 0, "time": owner + 0.5})
     found = read(hits, pd.DataFrame({"event_id": range(200), "x": np.arange(200.0)})[::-1])
-    assert (found.n_hits == np.bincount(owner)).all() and (found.time == found.truth["x"][found.owner] + 0.5).all()
+    assert (found.n_hits == np.bincount(owner)).all() and (
+        found.time == found.truth["x"][found.owner] + 0.5
+    ).all()
 
 
 def test_several_tables_of_hits_are_each_read_once(read, tmp_path):
     with h5py.File(tmp_path / "both.h5", "w") as file:
-        file.update({"inner": HITS[:3].to_records(index=False), "outer": HITS[3:].to_records(index=False)})
+        file.update(
+            {"inner": HITS[:3].to_records(index=False), "outer": HITS[3:].to_records(index=False)}
+        )
     for table in (tmp_path / "both.h5", HITS):
         assert read(table, hits="inner, outer").time.tolist() == HITS.time.tolist()

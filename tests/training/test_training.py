@@ -2,7 +2,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import KINDS, TINY, everything, first, fit, local_model, local_store, median_errors, store_of
+from helpers import (
+    KINDS,
+    TINY,
+    everything,
+    first,
+    fit,
+    local_model,
+    local_store,
+    median_errors,
+    store_of,
+)
 
 from rayfree import InputError, RunError
 from rayfree.config.loading import load_job
@@ -52,10 +62,15 @@ def test_pairs_repeat_for_a_seed_and_are_new_each_epoch(plan):
         ({"train.epochs": 2}, (3, 32)),
     ],
 )
-def test_the_chargenet_is_slim_if_unsized_with_few_inputs_and_many_steps(tiny, tiny_store, changes, shape):
+def test_the_chargenet_is_slim_if_unsized_with_few_inputs_and_many_steps(
+    tiny, tiny_store, changes, shape
+):
     job = load_job(tiny, {"train.steps_per_epoch": 8000} | changes)
     chosen = Plan.make(tiny_store, job.hypothesis, job.train, 0).settings
-    assert (chosen.chargenet.depth, chosen.chargenet.width) == shape and chosen.hitnet == job.train.hitnet
+    assert (
+        chosen.chargenet.depth,
+        chosen.chargenet.width,
+    ) == shape and chosen.hitnet == job.train.hitnet
 
 
 def test_training_that_began_with_a_wide_chargenet_resumes_with_it(tiny, tiny_store):
@@ -69,9 +84,13 @@ def test_validation_events_touch_neither_pairs_nor_scaling(tiny, tiny_store, tmp
     events = everything(tiny_store)
     validation = held_out(events.event_id, 0.1)
     assert 0.08 < validation.mean() < 0.12
-    spoilt = replace(events, truth=events.truth | {"energy": np.where(validation, 1e4, events.truth["energy"])})
+    spoilt = replace(
+        events, truth=events.truth | {"energy": np.where(validation, 1e4, events.truth["energy"])}
+    )
     plans = [
-        Plan.make(store_of(e, tiny_store.detector, tmp_path / str(n)), tiny.hypothesis, tiny.train, 0)
+        Plan.make(
+            store_of(e, tiny_store.detector, tmp_path / str(n)), tiny.hypothesis, tiny.train, 0
+        )
         for n, e in enumerate((events, spoilt))
     ]
     assert (
@@ -86,7 +105,9 @@ def test_hypotheses_are_swapped_within_a_sensor():
     sensor = np.random.default_rng(0).integers(20, size=500).astype(np.int32)
     partner = _next_in_group(sensor, 20)
     assert (
-        sorted(partner) == list(range(500)) and (sensor[partner] == sensor).all() and (partner != np.arange(500)).all()
+        sorted(partner) == list(range(500))
+        and (sensor[partner] == sensor).all()
+        and (partner != np.arange(500)).all()
     )
 
 
@@ -94,11 +115,15 @@ def test_weights_undo_the_oversampling_of_bright_sensors(plan, tiny_store):
     _, seen, weight = plan.maker.layouts["charge"].split(plan.validation_block()["charge"])
     events = everything(tiny_store)
     mean = events.n_hits[held_out(events.event_id, 0.1)].mean() / 162
-    assert seen.mean() > 2 * mean and np.average(seen[:, 0], weights=weight) == pytest.approx(mean, rel=0.03)
+    assert seen.mean() > 2 * mean and np.average(seen[:, 0], weights=weight) == pytest.approx(
+        mean, rel=0.03
+    )
 
 
 def test_resumed_training_equals_unbroken_training(plan, tmp_path):
-    unbroken, broken, resumed = Training(plan), Training(plan), Training(plan)
+    unbroken = Training(plan)
+    broken = Training(plan)
+    resumed = Training(plan)
     list(local_epochs(unbroken))
     next(local_epochs(broken))
     broken.save(tmp_path)
@@ -121,7 +146,8 @@ def test_the_best_epoch_is_kept(plan):
 
 
 def test_the_learned_fit_is_about_as_good_as_the_exact_one(learned, exact, events):
-    ours, theirs = fit(learned, events), fit(exact, events)
+    ours = fit(learned, events)
+    theirs = fit(exact, events)
     assert (median_errors(ours) / median_errors(theirs) < 1.2).all()
     assert (ours.nll > ours.true_nll).mean() < 0.02
 
@@ -130,26 +156,39 @@ def test_contrast_loss_ranks_likelihoods(exact, learned, events, tiny, tiny_stor
     barely = learned_likelihood(local_model(tiny, tiny_store, tmp_path / "model"))
     fitters = [Fitter(likelihood) for likelihood in (exact, learned, barely)]
     for fitter in fitters:
-        fitter.searches[0].space = fitters[0].searches[0].space  # the same rivals for all, as for trials on one store
+        fitter.searches[0].space = (
+            fitters[0].searches[0].space
+        )  # the same rivals for all, as for trials on one store
     best, good, poor = (contrast_loss(fitter, events) for fitter in fitters)
     assert best < good + 0.05 and good + 0.2 < poor
 
 
 def test_the_papers_recipe_takes_a_few_steps(tiny_store, tmp_path):
-    job = load_job("sphere_paper", {"train.epochs": 2, "train.steps_per_epoch": 4, "train.batch_size": 512})
+    job = load_job(
+        "sphere_paper", {"train.epochs": 2, "train.steps_per_epoch": 4, "train.batch_size": 512}
+    )
     model = local_model(
-        job, store_of(first(everything(tiny_store), 40), tiny_store.detector, tmp_path / "s"), tmp_path / "m"
+        job,
+        store_of(first(everything(tiny_store), 40), tiny_store.detector, tmp_path / "s"),
+        tmp_path / "m",
     )
     assert [weight.shape[0] for weight, _ in model.layers("hit", 0)] == [250] * 14 + [1]
     assert model.history[1]["hit_validation_loss"] < model.history[0]["hit_validation_loss"]
 
 
 @pytest.mark.parametrize(
-    "changes", [{"train.mixed_precision": True, "train.steps_per_epoch": 15}, {"train.chargenet.loss": "classifier"}]
+    "changes",
+    [
+        {"train.mixed_precision": True, "train.steps_per_epoch": 15},
+        {"train.chargenet.loss": "classifier"},
+    ],
 )
 def test_losses_fall(tiny, tiny_store, tmp_path, changes):
     history = local_model(load_job(tiny, changes), tiny_store, tmp_path / "model").history
-    assert all(history[-1][f"{net}_training_loss"] < history[0][f"{net}_training_loss"] for net in ("hit", "charge"))
+    assert all(
+        history[-1][f"{net}_training_loss"] < history[0][f"{net}_training_loss"]
+        for net in ("hit", "charge")
+    )
 
 
 def test_a_flat_detector_and_a_constant_parameter_train_and_fit(tiny, tmp_path):
@@ -172,18 +211,31 @@ def test_a_parameter_of_ones_own_is_learned(job, store, tmp_path):
     stretch = np.random.default_rng(0).uniform(1, 2, len(events))
     events = replace(events, time=events.time * stretch[events.owner], columns={"stretch": stretch})
     job = load_job(
-        job, {"hypothesis.parameters": [*job.hypothesis.parameters, "stretch"], "train.steps_per_epoch": 1500}
+        job,
+        {
+            "hypothesis.parameters": [*job.hypothesis.parameters, "stretch"],
+            "train.steps_per_epoch": 1500,
+        },
     )
-    model = local_model(job, store_of(events, store.detector, tmp_path / "events"), tmp_path / "model")
+    model = local_model(
+        job, store_of(events, store.detector, tmp_path / "events"), tmp_path / "model"
+    )
     rows = fit(learned_likelihood(model), first(events.take(held_out(events.event_id, 0.1)), 100))
     assert np.corrcoef(rows.stretch, rows.true_stretch)[0, 1] > 0.8
 
 
 def test_a_portable_model_serves_another_geometry(job, model):
-    grid = load_job(job, {"detector": {"layout": "grid", "count": 4, "spacing": 4}, "simulate.source.size": [4, 4, 4]})
+    grid = load_job(
+        job,
+        {
+            "detector": {"layout": "grid", "count": 4, "spacing": 4},
+            "simulate.source.size": [4, 4, 4],
+        },
+    )
     parts = grid.simulate, grid.build_detector(), grid.hypothesis
     events = Generator(*parts).generate(200, np.random.default_rng(0))[0]
-    learned, exact = learned_likelihood(model, parts[1]), ExactLikelihood(*parts)
+    learned = learned_likelihood(model, parts[1])
+    exact = ExactLikelihood(*parts)
     exact.region = learned.region
     assert (median_errors(fit(learned, events)) / median_errors(fit(exact, events)) < 1.4).all()
     learned.reach = 10
@@ -197,7 +249,11 @@ def test_a_model_refuses_a_detector_that_it_cannot_serve(job, model, detector):
     for unsuited, other, cause in [
         (model, Detector.of(detector.position * 5), "trained out to 20 m"),
         (model, load_job(job, {"detector.kinds": KINDS}).build_detector(), 'none for "down"'),
-        (replace(model, metadata=absolute), Detector.of(detector.position[:100]), "100 sensors against 162"),
+        (
+            replace(model, metadata=absolute),
+            Detector.of(detector.position[:100]),
+            "100 sensors against 162",
+        ),
     ]:
         with pytest.raises(InputError, match=cause):
             learned_likelihood(unsuited, other)
@@ -206,16 +262,32 @@ def test_a_model_refuses_a_detector_that_it_cannot_serve(job, model, detector):
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [
-        (lambda e: replace(e, time=np.where(e.owner == 17, np.nan, e.time)), "event 17 has a hit time that is NaN"),
-        (lambda e: replace(e, truth=e.truth | {"z": np.where(e.event_id > 5, np.nan, 0)}), "6 events with a true x"),
-        (lambda e: replace(e, truth=e.truth | {"energy": -e.truth["energy"]}), "energy that is not positive"),
-        (lambda e: replace(e, truth={"x": e.truth["x"]}), "lacks y, z, t, azimuth, zenith, energy, inelasticity"),
+        (
+            lambda e: replace(e, time=np.where(e.owner == 17, np.nan, e.time)),
+            "event 17 has a hit time that is NaN",
+        ),
+        (
+            lambda e: replace(e, truth=e.truth | {"z": np.where(e.event_id > 5, np.nan, 0)}),
+            "6 events with a true x",
+        ),
+        (
+            lambda e: replace(e, truth=e.truth | {"energy": -e.truth["energy"]}),
+            "energy that is not positive",
+        ),
+        (
+            lambda e: replace(e, truth={"x": e.truth["x"]}),
+            "lacks y, z, t, azimuth, zenith, energy, inelasticity",
+        ),
         (lambda e: first(e, 5), "has 5 events"),
     ],
 )
 def test_bad_training_data_is_refused(tiny, tiny_store, tmp_path, spoil, cause):
     with pytest.raises(InputError, match=cause):
-        local_model(tiny, store_of(spoil(tiny_store.head(200)), tiny_store.detector, tmp_path / "s"), tmp_path / "m")
+        local_model(
+            tiny,
+            store_of(spoil(tiny_store.head(200)), tiny_store.detector, tmp_path / "s"),
+            tmp_path / "m",
+        )
     assert not list(tmp_path.glob("m*"))
 
 

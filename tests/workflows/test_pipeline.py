@@ -50,28 +50,41 @@ def finished_run(ray_session, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def test_store(events, detector, tmp_path_factory):
-    with_columns = replace(events, columns={"weight": events.event_id / 2, "status": events.event_id})
+    with_columns = replace(
+        events, columns={"weight": events.event_id / 2, "status": events.event_id}
+    )
     return store_of(with_columns, detector, tmp_path_factory.mktemp("test") / "events").path
 
 
 def test_run_leaves_model_results_and_report_and_is_tracked(finished_run, tracking_uri):
     _, out = finished_run
     assert sorted(pd.read_parquet(out / "results").event_id) == list(range(40))
-    assert rayfree.info(out / "model")["epochs"] == 3 and rayfree.info(out / "results_exact")["likelihood"] == "exact"
+    assert (
+        rayfree.info(out / "model")["epochs"] == 3
+        and rayfree.info(out / "results_exact")["likelihood"] == "exact"
+    )
     assert rayfree.info(out / "model")["amortised_posterior"]
     client, runs = mlflow_runs(tracking_uri)
     (run,) = [run for run in runs if run.info.run_name == MARKUP]
     assert run.info.status == "FINISHED" and run.data.params["train.epochs"] == "3"
-    assert {"learned.vertex_error", "exact.vertex_error", "examples_per_second"} <= set(run.data.metrics)
-    assert [metric.step for metric in client.get_metric_history(run.info.run_id, "hit_validation_loss")] == [1, 2, 3]
-    assert {artifact.path for artifact in client.list_artifacts(run.info.run_id)} == {"model", "report.html"}
+    assert {"learned.vertex_error", "exact.vertex_error", "examples_per_second"} <= set(
+        run.data.metrics
+    )
+    assert [
+        metric.step for metric in client.get_metric_history(run.info.run_id, "hit_validation_loss")
+    ] == [1, 2, 3]
+    assert {artifact.path for artifact in client.list_artifacts(run.info.run_id)} == {
+        "model",
+        "report.html",
+    }
 
 
 def test_ray_changes_neither_events_nor_weights(finished_run, tmp_path):
     job, out = finished_run
     store = local_store(load_job(job), tmp_path / "events")
     assert store.fingerprint == EventStore(out / "events").fingerprint
-    here, there = local_model(load_job(job), store, tmp_path / "model"), Model.load(out / "model")
+    here = local_model(load_job(job), store, tmp_path / "model")
+    there = Model.load(out / "model")
     for name, weights in here.weights.items():
         np.testing.assert_allclose(there.weights[name], weights, atol=1e-4)
     assert store.head(1).truth["x"] != EventStore(out / "test_events").head(1).truth["x"]
@@ -97,9 +110,12 @@ def test_an_unreachable_tracking_server_costs_a_warning(finished_run, monkeypatc
     assert capsys.readouterr().err.count("warning: MLflow") == 1
 
 
-def test_results_are_the_bare_fitters_whatever_the_workers(test_store, model_path, learned, events, tmp_path):
+def test_results_are_the_bare_fitters_whatever_the_workers(
+    test_store, model_path, learned, events, tmp_path
+):
     out = rayfree.reconstruct(test_store, model_path, tmp_path / "all", workers=2)
-    rows, expected = pd.read_parquet(out), fit(learned, events)
+    rows = pd.read_parquet(out)
+    expected = fit(learned, events)
     pd.testing.assert_frame_equal(rows[expected.columns], expected)
     assert (rows.weight == rows.event_id / 2).all() and (rows.input_status == rows.event_id).all()
     with pytest.raises(InputError, match="needs 999 CPUs"):
@@ -107,14 +123,27 @@ def test_results_are_the_bare_fitters_whatever_the_workers(test_store, model_pat
 
 
 @pytest.mark.usefixtures("in_process")
-def test_a_file_is_reconstructed_with_selection_limit_and_a_broken_event(model_path, events, detector, tmp_path):
+def test_a_file_is_reconstructed_with_selection_limit_and_a_broken_event(
+    model_path, events, detector, tmp_path
+):
     hits, geometry, _ = tables_of(first(events, 20), detector)
     hits.loc[hits.event_id == 5, "charge"] = np.nan
     hits.to_csv(tmp_path / "hits.csv", index=False)
     geometry.to_csv(tmp_path / "sensors.csv", index=False)
-    options = {"select": [17, 3, 5, 9], "limit": 3, "fix": {"inelasticity": "1"}, "geometry": tmp_path / "sensors.csv"}
-    rows = pd.read_parquet(rayfree.reconstruct(tmp_path / "hits.csv", model_path, tmp_path / "out", **options))
-    assert rows.event_id.tolist() == [3, 5, 9] and rows.status[1] == "bad_input" and rows.inelasticity[0] == 1
+    options = {
+        "select": [17, 3, 5, 9],
+        "limit": 3,
+        "fix": {"inelasticity": "1"},
+        "geometry": tmp_path / "sensors.csv",
+    }
+    rows = pd.read_parquet(
+        rayfree.reconstruct(tmp_path / "hits.csv", model_path, tmp_path / "out", **options)
+    )
+    assert (
+        rows.event_id.tolist() == [3, 5, 9]
+        and rows.status[1] == "bad_input"
+        and rows.inelasticity[0] == 1
+    )
     assert "true_x" not in rows and not (tmp_path / ".out.events").exists()
     assert "Estimates" in rayfree.report(tmp_path / "out", tmp_path / "blind.html").read_text()
 
@@ -135,7 +164,9 @@ def test_a_job_from_tables_gives_the_model_of_the_same_events(finished_run, tmp_
         truth.to_parquet(tmp_path / f"truth{number}.parquet")
     geometry.to_parquet(tmp_path / "sensors.parquet")
     inputs = {"files": "hits*.parquet", "truth": "truth*.parquet", "geometry": "sensors.parquet"}
-    (tmp_path / "job.yaml").write_text(json.dumps({"inputs": inputs, "train": job["train"], "test": {"events": 30}}))
+    (tmp_path / "job.yaml").write_text(
+        json.dumps({"inputs": inputs, "train": job["train"], "test": {"events": 30}})
+    )
     on_ray = rayfree.import_(
         tmp_path / "hits*.parquet",
         tmp_path / "store",
@@ -154,7 +185,9 @@ def test_a_job_from_tables_gives_the_model_of_the_same_events(finished_run, tmp_
 def spoilt(model, how):
     weights = dict(model.weights)
     if how == "narrowed":  # the hit term counts five times
-        weights |= {name: 5 * weights[name] for name in ("hit.0.relative.3.weight", "hit.0.relative.3.bias")}
+        weights |= {
+            name: 5 * weights[name] for name in ("hit.0.relative.3.weight", "hit.0.relative.3.bias")
+        }
         return replace(model, weights=weights)
     features = model.metadata.features.model_copy(update={"light_speed": 0.21})
     return replace(model, metadata=model.metadata.model_copy(update={"features": features}))
@@ -166,7 +199,11 @@ def spoilt(model, how):
         ("sound", None),
         pytest.param("shifted", "t is biased", marks=pytest.mark.slow),
         ("narrowed", "intervals of t"),
-        pytest.param("barely trained", r"intervals of \w+ hold the truth in [0-4]?\d%", marks=pytest.mark.slow),
+        pytest.param(
+            "barely trained",
+            r"intervals of \w+ hold the truth in [0-4]?\d%",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 @pytest.mark.usefixtures("in_process")
@@ -174,7 +211,11 @@ def test_validation_tells_sound_models_from_spoilt_ones(
     job, store, model, model_path, test_store, tmp_path, how, fault
 ):
     if how == "barely trained":
-        local_model(load_job(job, {"train.epochs": 1, "train.steps_per_epoch": 20}), store, tmp_path / "model")
+        local_model(
+            load_job(job, {"train.epochs": 1, "train.steps_per_epoch": 20}),
+            store,
+            tmp_path / "model",
+        )
     elif how != "sound":
         with claim(tmp_path / "model", "model", {}) as output:
             spoilt(model, how).save(output.work)
@@ -190,7 +231,9 @@ def test_validation_tells_sound_models_from_spoilt_ones(
 
 
 @pytest.mark.slow
-def test_a_sweep_stops_weak_trials_survives_a_failure_and_keeps_what_ended(ray_session, tracking_uri, tmp_path):
+def test_a_sweep_stops_weak_trials_survives_a_failure_and_keeps_what_ended(
+    ray_session, tracking_uri, tmp_path
+):
     from helpers import wait_for
 
     rates = [5e-3, 4e-3, 1e30, 1e-6]
@@ -201,7 +244,9 @@ def test_a_sweep_stops_weak_trials_survives_a_failure_and_keeps_what_ended(ray_s
     assert trials.status[2:].tolist() == ["failed", "stopped"]
     rows = pd.read_parquet(tmp_path / "out" / trials.results[0])
     assert trials.vertex_error[0] == pytest.approx(median_errors(rows)[0])
-    assert trials.vertex_error[0] < 0.5 * np.median(np.linalg.norm(rows[["true_x", "true_y", "true_z"]], axis=1))
+    assert trials.vertex_error[0] < 0.5 * np.median(
+        np.linalg.norm(rows[["true_x", "true_y", "true_z"]], axis=1)
+    )
     ray = ray_session.ray
     wait_for(lambda: ray.available_resources().get("CPU") == ray.cluster_resources()["CPU"], 60)
     assert len(list(tmp_path.glob("out/stages/events-*"))) == 1
@@ -212,26 +257,48 @@ def test_a_sweep_stops_weak_trials_survives_a_failure_and_keeps_what_ended(ray_s
     assert not list(tmp_path.rglob("ml*"))
     stamps = {file: file.stat().st_mtime_ns for file in tmp_path.glob("out/trials/*.json")}
     rayfree.sweep(job, tmp_path / "out", set=["train.epochs=4"])
-    assert sum(file.stat().st_mtime_ns != stamp for file, stamp in stamps.items()) == 1  # the failed one
+    assert (
+        sum(file.stat().st_mtime_ns != stamp for file, stamp in stamps.items()) == 1
+    )  # the failed one
     assert figures_shown(tmp_path / "out/report.html", tmp_path)
 
 
 @pytest.mark.slow
 def test_optuna_sweeps_trials_that_train_on_two_workers(tmp_path):
-    over = {"train.hitnet.width,train.chargenet.width": {"distribution": "integer", "low": 8, "high": 12}}
-    trials = rayfree.sweep({**TINY, "sweep": {"over": over, "trials": 1}}, tmp_path / "out", set=["train.workers=2"])
+    over = {
+        "train.hitnet.width,train.chargenet.width": {
+            "distribution": "integer",
+            "low": 8,
+            "high": 12,
+        }
+    }
+    trials = rayfree.sweep(
+        {**TINY, "sweep": {"over": over, "trials": 1}}, tmp_path / "out", set=["train.workers=2"]
+    )
     assert trials.status.tolist() == ["finished"] and trials.epochs[0] == 3
     model = Model.load(next(tmp_path.glob("out/stages/model-*")))
-    assert len(model.layers("hit", 0)[0][1]) == len(model.layers("charge", 0)[0][1]) == trials.width[0]
+    assert (
+        len(model.layers("hit", 0)[0][1]) == len(model.layers("charge", 0)[0][1]) == trials.width[0]
+    )
 
 
 @pytest.mark.slow
 def test_a_geometry_sweep_trains_once(tmp_path):
-    small = {"simulate.events": 20_000, "train": TINY["train"], "test.events": 20, "reconstruct.estimator": "mle"}
-    trials = rayfree.sweep("geometry", tmp_path / "out", set=small | {"sweep.over": {"test.detector.spacing": [5, 14]}})
+    small = {
+        "simulate.events": 20_000,
+        "train": TINY["train"],
+        "test.events": 20,
+        "reconstruct.estimator": "mle",
+    }
+    trials = rayfree.sweep(
+        "geometry", tmp_path / "out", set=small | {"sweep.over": {"test.detector.spacing": [5, 14]}}
+    )
     assert len(list(tmp_path.glob("out/stages/model-*"))) == 1
     pd.testing.assert_series_equal(pd.read_csv(tmp_path / "out/trials.csv").spacing, trials.spacing)
-    assert trials.exact_vertex_error.is_monotonic_increasing and trials.pass_share.is_monotonic_decreasing
+    assert (
+        trials.exact_vertex_error.is_monotonic_increasing
+        and trials.pass_share.is_monotonic_decreasing
+    )
     assert (trials.effective_volume > 24**3 * trials.pass_share).all() and (trials.merit > 0).all()
 
 
@@ -241,7 +308,10 @@ def test_reports_show_their_figures_and_keep_markup_as_text(finished_run, tmp_pa
     assert "&lt;img src=x" in (out / "report.html").read_text()
     shutil.copytree(out / "results", tmp_path / MARKUP)
     overlay = rayfree.report([tmp_path / MARKUP, out / "results_exact"], tmp_path / "both.html")
-    assert len(figures_shown(overlay, tmp_path)) == 6 and "results_exact: median" in overlay.read_text()
+    assert (
+        len(figures_shown(overlay, tmp_path)) == 6
+        and "results_exact: median" in overlay.read_text()
+    )
 
 
 @pytest.mark.slow
@@ -249,11 +319,20 @@ def test_optuna_searches_test_detectors_in_a_bucket(tmp_path_factory):
     over = {"test.detector": [{"radius": radius} for radius in (8, 9, 10)]}
     job = {**TINY, "test": {"events": 20}, "sweep": {"over": over, "trials": 2, "concurrent": 2}}
     with s3_server(tmp_path_factory.mktemp("s3")) as bucket:
-        done = command("sweep", json.dumps(job), "--out", f"{bucket}/sweep [1]", cwd=tmp_path_factory.mktemp("cwd"))
+        done = command(
+            "sweep",
+            json.dumps(job),
+            "--out",
+            f"{bucket}/sweep [1]",
+            cwd=tmp_path_factory.mktemp("cwd"),
+        )
         assert done.returncode == 0, done.stderr
         stages = [name.split("-")[0] for name in names_in(locate(f"{bucket}/sweep [1]/stages"))]
         trials = pd.read_csv(locate(f"{bucket}/sweep [1]/trials.csv").open())
-    assert trials.status.tolist() == ["finished"] * 2 and stages.count("model") == stages.count("events") == 1
+    assert (
+        trials.status.tolist() == ["finished"] * 2
+        and stages.count("model") == stages.count("events") == 1
+    )
 
 
 @pytest.mark.slow

@@ -1,1 +1,2 @@
-"""The amortised posterior: a net that goes from an event's hits straight to a density of its parameters."""
+"""The amortised posterior: a net that goes from an event's hits straight to a density of its
+parameters."""

@@ -44,28 +44,40 @@ class Proposal:
         return replace(self, detector=detector)
 
     def _dense(self, name: str, inputs: np.ndarray, _: int) -> np.ndarray:
-        found = inputs @ self.weights[f"{name}.weight"]
-        found += self.weights[f"{name}.bias"]
-        return found
+        outputs = inputs @ self.weights[f"{name}.weight"]
+        outputs += self.weights[f"{name}.bias"]
+        return outputs
 
     def modes(self, events: Events) -> list[Modes]:
         """For each class. `events` are prepared."""
-        encoding, slots, unit = self.encoding, list(self.encoding.slots), np.array(self.encoding.unit)
+        encoding = self.encoding
+        slots = list(self.encoding.slots)
+        unit = np.array(self.encoding.unit)
         tokens, event, origin = tokens_of(encoding, self.detector, events)
-        pieces = (slice(start, start + EVENTS_AT_ONCE) for start in range(0, len(events), EVENTS_AT_ONCE))
-        outputs = [encode(np, self._dense, _swish, encoding, tokens[some], event[some]) for some in pieces]
-        numbers = np.concatenate([found for found, _ in outputs]).reshape(len(events), encoding.classes, -1)
+        pieces = (
+            slice(start, start + EVENTS_AT_ONCE) for start in range(0, len(events), EVENTS_AT_ONCE)
+        )
+        outputs = [
+            encode(np, self._dense, _swish, encoding, tokens[some], event[some]) for some in pieces
+        ]
+        numbers = np.concatenate([of_piece for of_piece, _ in outputs]).reshape(
+            len(events), encoding.classes, -1
+        )
         guess = np.concatenate([guesses[-1] for _, guesses in outputs]).astype(float)
         head = head_of(np, numbers.astype(float), guess, len(slots))
         centre = np.tile(encoding.middle, (*head.logit.shape, 1))
         State(centre).vertex = (origin[:, None, :3] + guess[..., :3] * encoding.length)[:, None]
-        State(centre).time = (origin[:, None, 3] + guess[..., 3] * encoding.length / encoding.light_speed)[:, None]
+        State(centre).time = (
+            origin[:, None, 3] + guess[..., 3] * encoding.length / encoding.light_speed
+        )[:, None]
         centre[..., slots] += head.mean * unit[slots]
         State(centre).direction = head.direction
         root = np.zeros((*head.logit.shape, len(slots) + 4, len(unit)))
         lower = head.shear + np.exp(head.sharpness)[..., None] * np.eye(len(slots))
         root[..., : len(slots), slots] = lower / unit[slots]
-        turns = np.concatenate([np.broadcast_to(np.eye(3), (*head.logit.shape, 3, 3)), head.stretch[..., None, :]], -2)
+        turns = np.concatenate(
+            [np.broadcast_to(np.eye(3), (*head.logit.shape, 3, 3)), head.stretch[..., None, :]], -2
+        )
         turns *= np.exp(head.turning)[..., None, None]
         State(root).direction = np.concatenate([-lower @ head.coupling, turns], -2) * encoding.turns
         share = softmax(head.logit, axis=(1, 2)) + 1e-30
@@ -76,7 +88,7 @@ class Proposal:
 
 def _swish(x: np.ndarray) -> np.ndarray:
     half = x * 0.5
-    found = np.tanh(half)
-    found += 1
-    found *= half
-    return found
+    activated = np.tanh(half)
+    activated += 1
+    activated *= half
+    return activated

@@ -63,16 +63,27 @@ def emission(
     return Emission(inputs, light.log_rough, view.arrival(light))
 
 
-def mixture(xp: Any, outputs: Sequence[Array], u: Array, with_survival: bool) -> tuple[Array, Array]:
-    """The density at u, and the mass above it. HitNet's outputs are each component's logit, centre and −ln width."""
+def mixture(
+    xp: Any, outputs: Sequence[Array], u: Array, with_survival: bool
+) -> tuple[Array, Array]:
+    """The density at u, and the mass above it.
+
+    HitNet's outputs are each component's logit, centre and −ln width.
+    """
     count = len(outputs) // 3
     total = density = survival = 0.0
-    for logit, centre, sharpness in zip(outputs[:count], outputs[count:-count], outputs[-count:], strict=True):
-        share, inverse = xp.exp(xp.clip(logit, -25.0, 25.0)), xp.exp(xp.clip(sharpness, -3.0, 5.0))
+    for logit, centre, sharpness in zip(
+        outputs[:count], outputs[count:-count], outputs[-count:], strict=True
+    ):
+        share = xp.exp(xp.clip(logit, -25.0, 25.0))
+        inverse = xp.exp(xp.clip(sharpness, -3.0, 5.0))
         z = xp.clip((u - centre) * inverse, -9.0, 9.0)
-        total, density = total + share, density + share * inverse * xp.exp(-0.5 * z * z)
+        total = total + share
+        density = density + share * inverse * xp.exp(-0.5 * z * z)
         if with_survival:  # Page's form of the normal distribution, good to 2e-4
-            survival = survival + share / (1 + xp.exp(xp.clip(z * (1.5976 + 0.070566 * z * z), -30.0, 30.0)))
+            survival = survival + share / (
+                1 + xp.exp(xp.clip(z * (1.5976 + 0.070566 * z * z), -30.0, 30.0))
+            )
     return density / (total * math.sqrt(2 * math.pi)), survival / total
 
 
@@ -80,7 +91,9 @@ def mixture_draw(outputs: Sequence[np.ndarray], rng: np.random.Generator) -> np.
     """A u from each row's mixture."""
     logit, centre, sharpness = np.split(np.array(outputs), 3)
     picked = (logit + rng.gumbel(size=logit.shape)).argmax(axis=0), np.arange(logit.shape[1])
-    return centre[picked] + np.exp(-sharpness[picked].clip(-3, 5)) * rng.standard_normal(logit.shape[1])
+    return centre[picked] + np.exp(-sharpness[picked].clip(-3, 5)) * rng.standard_normal(
+        logit.shape[1]
+    )
 
 
 def log_time_density(
@@ -91,16 +104,20 @@ def log_time_density(
     noise: Array,
     later: Array,
 ) -> Array:
-    """ln p_s(t) = ln λ_s(t) − ln ∫ λ_s, per ns, from each emitter's Λ, HitNet's outputs and the delay in ns.
+    """ln p_s(t) = ln λ_s(t) − ln ∫ λ_s, per ns, from each emitter's Λ, HitNet's outputs and the
+    delay in ns.
 
     A first hit, with `later` photons behind it, adds later · ln P(a photon comes after t).
     """
-    total, rate, remaining = noise + 1e-20, (noise + 1e-20) * (1 / rates.window), 0.5 * noise + 1e-20
+    total = noise + 1e-20
+    rate = (noise + 1e-20) * (1 / rates.window)
+    remaining = 0.5 * noise + 1e-20
     for charge, outputs, delay in lights:
         scaled = delay * (1 / features.time_scale)
         density, survival = mixture(xp, outputs, xp.arcsinh(scaled), rates.first_hits)
         density = density / (xp.sqrt(scaled * scaled + 1) * features.time_scale)
-        total, rate = total + charge, rate + charge * ((1 - OUTLIERS) * density + OUTLIERS / rates.window)
+        total = total + charge
+        rate = rate + charge * ((1 - OUTLIERS) * density + OUTLIERS / rates.window)
         remaining = remaining + charge * (survival + OUTLIERS)
     log_density = xp.log(rate / total)
     return log_density + later * xp.log(remaining / total) if rates.first_hits else log_density

@@ -2,9 +2,10 @@
 
     −log L = −Σ_hits n ln p_s(t) / (1 + N_s / k) − Σ_sensors ln NegativeBinomial(N_s; Λ_s, k)
 
-n is a pulse's photons, and N_s a sensor's. The dispersion k is learned: it caps what one bright sensor can say. For
-photons that are independent given the hypothesis it grows without bound, and this is the extended Poisson likelihood.
-The whole is multiplied by the measured `Rates.power`, which is then 1.
+n is a pulse's photons, and N_s a sensor's. The dispersion k is learned: it caps what one bright
+sensor can say. For photons that are independent given the hypothesis it grows without bound, and
+this is the extended Poisson likelihood. The whole is multiplied by the measured `Rates.power`,
+which is then 1.
 """
 
 from __future__ import annotations
@@ -115,7 +116,8 @@ class RateLikelihood(TrainedLikelihood):
     def draw_hits(
         self, states: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Photons and noise from the rates: each state's number of hits; their sensors and times."""
+        """Photons and noise from the rates: each state's number of hits; their sensors and
+        times."""
         on = np.flatnonzero(self.detector.on)
         row = Row.of(list(self.sensors.rows[on].T))
         window = self.rates.window
@@ -168,20 +170,32 @@ class RateLikelihood(TrainedLikelihood):
 
     def _hit_rows(self, hits: Events, weight: np.ndarray) -> Blocks:
         rows = self.sensors.rows[hits.sensor]
-        rows[:, DATUM], rows[:, FIELDS + LATER] = hits.time, (hits.charge - 1).clip(0)
+        rows[:, DATUM] = hits.time
+        rows[:, FIELDS + LATER] = (hits.charge - 1).clip(0)
         rows[:, WEIGHT] = rows[:, INFORMATION_WEIGHT] = weight
         return Blocks.of(rows, hits.n_hits)
 
     def _bunch_rows(self, hits: Events, weight: np.ndarray) -> Blocks:
-        """A sensor's hits are dealt out in turn, so that each row's score, like theirs, has a mean of zero."""
+        """A sensor's hits are dealt out in turn, so that each row's score, like theirs, has a mean
+        of zero."""
         lit, place = hits.by_sensor()
         pulses = np.bincount(place)
-        sizes, turn = -(-pulses // BUNCH), np.arange(len(place)) - offsets_of(pulses)[place]
-        row, column = offsets_of(sizes)[place] + turn % sizes[place], turn // sizes[place]
-        rows = np.column_stack([self.sensors.rows[lit.sensor.repeat(sizes)], np.zeros((sizes.sum(), 2 * BUNCH), np.float32)])
-        rows[row, column - 2 * BUNCH], rows[row, column - BUNCH] = hits.time, hits.charge
+        sizes = -(-pulses // BUNCH)
+        turn = np.arange(len(place)) - offsets_of(pulses)[place]
+        row = offsets_of(sizes)[place] + turn % sizes[place]
+        column = turn // sizes[place]
+        rows = np.column_stack(
+            [
+                self.sensors.rows[lit.sensor.repeat(sizes)],
+                np.zeros((sizes.sum(), 2 * BUNCH), np.float32),
+            ]
+        )
+        rows[row, column - 2 * BUNCH] = hits.time
+        rows[row, column - BUNCH] = hits.charge
         rows[row, WEIGHT] = weight
-        rows[:, INFORMATION_WEIGHT] = rows[:, WEIGHT] * np.bincount(row, hits.charge) / np.bincount(row, hits.charge**2)
+        rows[:, INFORMATION_WEIGHT] = (
+            rows[:, WEIGHT] * np.bincount(row, hits.charge) / np.bincount(row, hits.charge**2)
+        )
         return Blocks.of(rows, np.bincount(lit.owner, sizes, len(hits)).astype(int))
 
     def charge_rows(self, events: Events) -> ChargeRows:

@@ -1,8 +1,9 @@
 """How much less an event's hits say than if they were independent.
 
-At the truth, a right likelihood's score has the Fisher information as its variance. Hits that share something which the
-hypothesis leaves out make it larger. Raising the likelihood to the inverse of that ratio would restore the identity,
-but flattens the far modes too much. Its cube root gives the better estimates, and calibration then mends the intervals.
+At the truth, a right likelihood's score has the Fisher information as its variance. Hits that share
+something which the hypothesis leaves out make it larger. Raising the likelihood to the inverse of
+that ratio would restore the identity, but flattens the far modes too much. Its cube root gives the
+better estimates, and calibration then mends the intervals.
 """
 
 from __future__ import annotations
@@ -18,8 +19,12 @@ from rayfree.methods.rates.likelihood import RateLikelihood
 from rayfree.model.folder import Model
 from rayfree.settings import AUTO, Auto
 
-EVENTS, LEAST_EVENTS, HITS, GROUPS = 4000, 400, 2_000_000, 4
-NATURAL = 1.08  # the ratio for independent hits, which is above 1 since the information is itself estimated
+EVENTS = 4000
+LEAST_EVENTS = 400
+HITS = 2_000_000
+GROUPS = 4
+# The ratio for independent hits, which is above 1 since the information is itself estimated.
+NATURAL = 1.08
 MILDNESS = 1 / 3
 
 

@@ -1,4 +1,5 @@
-"""Training rows for rates: hits for the density in time, and (event, sensor) pairs for the charge."""
+"""Training rows for rates: hits for the density in time, and (event, sensor) pairs for the
+charge."""
 
 from __future__ import annotations
 
@@ -18,28 +19,40 @@ from rayfree.parameters.state import State
 from rayfree.resampling import at_even_steps, stratified
 
 BRIGHT = 20.0  # photons; a sensor with more is drawn no more often
-DRAWS_PER_EVENT = 12  # at least, of sensors by nearness: an event's distances cost more than its rows
-SENSOR, DATUM, WEIGHT = -3, -2, -1  # the last columns of a row
+DRAWS_PER_EVENT = (
+    12  # at least, of sensors by nearness: an event's distances cost more than its rows
+)
+# the last columns of a row
+SENSOR = -3
+DATUM = -2
+WEIGHT = -1
 
 
 class RateRows:
-    """A row holds each emitter's inputs, rough ln Λ and delay; then the sensor, a datum and a weight.
+    """A row holds each emitter's inputs, rough ln Λ and delay; then the sensor, a datum and a
+    weight.
 
     The datum is the sensor's photons, or for a hit, the photons behind a first hit.
     """
 
     def __init__(self, features: Features, rates: Rates, detector: Detector) -> None:
-        self.features, self.rates, self.detector = features, rates, detector
+        self.features = features
+        self.rates = rates
+        self.detector = detector
         self.sensors = np.hstack([detector.position, detector.direction]).T.astype(np.float32)
         self.on = np.flatnonzero(detector.on)
         one = np.ones(1)
-        state, row = [one] * features.hypothesis.state_size, Row.of([one] * 7)
+        state = [one] * features.hypothesis.state_size
+        row = Row.of([one] * 7)
         self.inputs = {
-            name: len(emission(name, features, rates, np, state, row).inputs) for name in features.hypothesis.light_source.emitters()
+            name: len(emission(name, features, rates, np, state, row).inputs)
+            for name in features.hypothesis.light_source.emitters()
         }
         self.floats_per_row = 2 * (sum(count + 2 for count in self.inputs.values()) + 3)
 
-    def draw(self, events: Events, use: np.ndarray, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    def draw(
+        self, events: Events, use: np.ndarray, count: int, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
         """`count` float32 rows for each net. Their weighted mean loss estimates −log L per hit."""
         events = events.take(use)
         events = events.keep_hits(self.detector.on[events.sensor] & (events.charge > 0)).sorted()
@@ -48,42 +61,71 @@ class RateRows:
         events = replace(events, time=events.time - State(states).time[events.owner])
         State(states).time = 0
         lit, place = events.by_sensor()
-        hits, damping = (lit if self.rates.first_hits else events), 1 / (1 + lit.charge / BRIGHT)
+        hits = lit if self.rates.first_hits else events
+        damping = 1 / (1 + lit.charge / BRIGHT)
         chance = damping if self.rates.first_hits else events.charge * damping[place]
         hits_per_event = max(chance.sum(dtype=float), 1) / len(events)
         if len(chance):
             drawn = stratified(chance, count, rng)
             later = (hits.charge[drawn] - 1).clip(0)
-            hit = self._rows(states, hits.owner[drawn], hits.sensor[drawn], hits.time[drawn], later, np.ones(count))
+            hit = self._rows(
+                states,
+                hits.owner[drawn],
+                hits.sensor[drawn],
+                hits.time[drawn],
+                later,
+                np.ones(count),
+            )
         else:
             hit = self._rows(states, *np.zeros((5, count), int))
         kept, counted = untriggered(events, self.rates)
         if not kept.any():
-            kept, counted = ~kept, events
-        kept[np.flatnonzero(kept)[rng.permutation(kept.sum())[max(count // DRAWS_PER_EVENT, 1) :]]] = False
-        owner, sensor, seen, draws = self._pairs(counted.take(kept).by_sensor()[0], states[kept], count, rng)
+            kept = ~kept
+            counted = events
+        kept[
+            np.flatnonzero(kept)[rng.permutation(kept.sum())[max(count // DRAWS_PER_EVENT, 1) :]]
+        ] = False
+        owner, sensor, seen, draws = self._pairs(
+            counted.take(kept).by_sensor()[0], states[kept], count, rng
+        )
         weight = count / (draws * hits_per_event * kept.sum())
-        return {"hit": hit, "charge": self._rows(states[kept], owner, sensor, np.zeros(count), seen, weight)}
+        return {
+            "hit": hit,
+            "charge": self._rows(states[kept], owner, sensor, np.zeros(count), seen, weight),
+        }
 
-    def _pairs(self, lit: Events, states: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-        """Event, sensor, its photons, and how often that pair is drawn on average: by its light, or by nearness."""
+    def _pairs(
+        self, lit: Events, states: np.ndarray, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, ...]:
+        """Event, sensor, its photons, and how often that pair is drawn on average: by its light, or
+        by nearness."""
         chance = lit.charge / (1 + lit.charge / BRIGHT)
         by_light = count // 3 if chance.any() else 0
         drawn = stratified(chance, by_light, rng) if by_light else np.zeros(0, int)
         near_owner = np.arange(count - by_light) * len(lit) // (count - by_light)
         owner = np.concatenate([lit.owner[drawn], near_owner])
-        place = np.concatenate([np.searchsorted(self.on, lit.sensor[drawn]), np.full(len(near_owner), -1)])
+        place = np.concatenate(
+            [np.searchsorted(self.on, lit.sensor[drawn]), np.full(len(near_owner), -1)]
+        )
         order = np.argsort(owner, kind="stable")
-        owner, place = owner[order], place[order]
+        owner = owner[order]
+        place = place[order]
         ends = self.features.hypothesis.far_ends(states)
         position = np.ascontiguousarray(self.sensors[:3, self.on])
         share = _by_nearness(
-            position, State(states).vertex, ends, self.detector.pitch, owner, place, rng.random(len(lit))
+            position,
+            State(states).vertex,
+            ends,
+            self.detector.pitch,
+            owner,
+            place,
+            rng.random(len(lit)),
         )
-        sensor, cells = self.on[place], lit.owner * len(self.detector) + lit.sensor
+        sensor = self.on[place]
+        cells = lit.owner * len(self.detector) + lit.sensor
         wanted = owner * len(self.detector) + sensor
-        found = np.searchsorted(cells, wanted)
-        seen = np.append(lit.charge, 0)[found] * (np.append(cells, -1)[found] == wanted)
+        cell_index = np.searchsorted(cells, wanted)
+        seen = np.append(lit.charge, 0)[cell_index] * (np.append(cells, -1)[cell_index] == wanted)
         draws = share * np.bincount(near_owner, minlength=len(lit))[owner]
         draws += seen / (1 + seen / BRIGHT) * by_light / max(chance.sum(dtype=float), 1e-30)
         mixed = rng.permutation(count)
@@ -94,12 +136,15 @@ class RateRows:
         states = np.ascontiguousarray(states.T, np.float32)
 
         def columns(some: slice) -> list[np.ndarray]:
-            state, row = list(states.take(owner[some], axis=1)), Row(*self.sensors.take(sensor[some], axis=1))
-            found = []
+            state = list(states.take(owner[some], axis=1))
+            row = Row(*self.sensors.take(sensor[some], axis=1))
+            row_columns = []
             for name in self.inputs:
-                inputs, log_rough, arrival = emission(name, self.features, self.rates, np, state, row)
-                found += [*inputs, log_rough, time[some] - arrival]
-            return [*found, sensor[some], datum[some], weight[some]]
+                inputs, log_rough, arrival = emission(
+                    name, self.features, self.rates, np, state, row
+                )
+                row_columns += [*inputs, log_rough, time[some] - arrival]
+            return [*row_columns, sensor[some], datum[some], weight[some]]
 
         return as_rows(columns, len(owner))
 
@@ -113,8 +158,9 @@ def core_pulses(events: Events, core: tuple[int, ...]) -> tuple[np.ndarray, np.n
 def untriggered(events: Events, rates: Rates) -> tuple[np.ndarray, Events]:
     """Which events to keep, and their photons, such that mean charges are those before the trigger.
 
-    For a Poisson process cut at N ≥ k, E[N_s · (N > k) | N ≥ k] = Λ_s (Mecke's formula): a photon counts only if the
-    event would have passed without it. That holds for any k at which the real trigger is sure.
+    For a Poisson process cut at N ≥ k, E[N_s · (N > k) | N ≥ k] = Λ_s (Mecke's formula): a photon
+    counts only if the event would have passed without it. That holds for any k at which the real
+    trigger is sure.
     """
     inside, count = core_pulses(events, rates.core)
     needed = inside & (count == rates.threshold)[events.owner] & (events.charge < 1.5)
@@ -131,15 +177,23 @@ def _by_nearness(
     place: np.ndarray,
     luck: np.ndarray,
 ) -> np.ndarray:
-    """Fills each `place` that is −1 with a sensor drawn as distance⁻³ from the source. Returns each row's chance."""
-    share, chance, row = np.empty(len(owner)), np.empty(position.shape[1], np.float32), 0
+    """Fills each `place` that is −1 with a sensor drawn as distance⁻³ from the source.
+
+    Returns each row's chance.
+    """
+    share = np.empty(len(owner))
+    chance = np.empty(position.shape[1], np.float32)
+    row = 0
     for event in range(len(start)):
         x, y, z = start[event].astype(np.float32)
         u, v, w = (end[event] - start[event]).astype(np.float32)
-        inverse, soft = np.float32(1 / (u * u + v * v + w * w + 1e-9)), np.float32(4 * pitch * pitch)
+        inverse = np.float32(1 / (u * u + v * v + w * w + 1e-9))
+        soft = np.float32(4 * pitch * pitch)
         total = np.float32(0)
         for s in range(len(chance)):
-            dx, dy, dz = position[0, s] - x, position[1, s] - y, position[2, s] - z
+            dx = position[0, s] - x
+            dy = position[1, s] - y
+            dz = position[2, s] - z
             along = min(max((dx * u + dy * v + dz * w) * inverse, np.float32(0)), np.float32(1))
             squared = (dx - along * u) ** 2 + (dy - along * v) ** 2 + (dz - along * w) ** 2 + soft
             chance[s] = soft / (squared * np.sqrt(squared))

@@ -122,13 +122,17 @@ def _pulses(events: Events, settings: RateSettings, chooser: Chooser) -> Pulses:
 
 def _attenuation(sample: Sample, detector: Detector, noise: float, reach: float) -> float:
     """The λ with which e^(−d/λ) / d² follows the light, out to where it drowns in the noise."""
-    on, radius = detector.position[detector.on], 0.1 * detector.pitch
+    on = detector.position[detector.on]
+    radius = 0.1 * detector.pitch
     vertices = State(sample.states).vertex[: 2_000_000 // len(on) + 1]
     pairs, edges = np.histogram(np.linalg.norm(vertices[:, None] - on, axis=2), 100)
-    pairs, distance = pairs * len(sample.events) / len(vertices), (edges[1:] + edges[:-1]) / 2
+    pairs = pairs * len(sample.events) / len(vertices)
+    distance = (edges[1:] + edges[:-1]) / 2
     light = np.histogram(sample.distance, edges)[0] - noise * pairs
     clear = (light > noise * pairs + 20) & (pairs > 0) & (distance > np.median(sample.distance) / 2)
     if clear.sum() < 3:
         return reach + detector.pitch
-    slope = np.polyfit(distance[clear], np.log(light[clear] / pairs[clear] * (distance[clear] + radius) ** 2), 1)[0]
+    slope = np.polyfit(
+        distance[clear], np.log(light[clear] / pairs[clear] * (distance[clear] + radius) ** 2), 1
+    )[0]
     return float(1 / np.clip(-slope, 0.3 / (reach + detector.pitch), 1 / detector.pitch))

@@ -1,4 +1,7 @@
-"""The prior before the trigger. Rates are learned as they were before it, so their prior must be that one too."""
+"""The prior before the trigger.
+
+Rates are learned as they were before it, so their prior must be that one too.
+"""
 
 from __future__ import annotations
 
@@ -19,8 +22,11 @@ SUMMED_SENSORS = 800
 
 
 def with_prior_before_trigger(model: Model, store: EventStore) -> Model:
-    """Finds the π with which π(θ) · P(N ≥ threshold | θ) has the marginals of the events that reach the threshold."""
-    metadata, rates, hypothesis = model.metadata, model.metadata.rates, model.metadata.hypothesis
+    """Finds the π with which π(θ) · P(N ≥ threshold | θ) has the marginals of the events that reach
+    the threshold."""
+    metadata = model.metadata
+    rates = model.metadata.rates
+    hypothesis = model.metadata.hypothesis
     if not (rates and rates.threshold):
         return model
     sample = Sample.of(store, hypothesis, metadata.validation_share)
@@ -35,19 +41,20 @@ def with_prior_before_trigger(model: Model, store: EventStore) -> Model:
     if not metadata.classes:
         prior = Prior.learn(states, metadata.region, hypothesis, partial(efficiency, likelihood))
         return replace(model, metadata=metadata.model_copy(update={"prior": prior}))
-    priors, counts = [], []
+    priors = []
+    counts = []
     for number, one in enumerate(metadata.classes):
-        ours, passes = (
-            states[hypothesis.class_of(states) == number],
-            partial(efficiency, likelihood.of_class(number)),
-        )
+        ours = states[hypothesis.class_of(states) == number]
+        passes = partial(efficiency, likelihood.of_class(number))
         priors.append(Prior.learn(ours, one.region, hypothesis, passes) if len(ours) else one.prior)
         passed = priors[-1].log_integral(one.region, hypothesis, passes) - priors[-1].log_integral(
             one.region, hypothesis
         )
         counts.append((len(ours) + 1) / np.exp(passed))
     classes = tuple(
-        one.model_copy(update={"prior": prior, "offset": float(np.log(count / sum(counts) / one.share))})
+        one.model_copy(
+            update={"prior": prior, "offset": float(np.log(count / sum(counts) / one.share))}
+        )
         for one, prior, count in zip(metadata.classes, priors, counts, strict=True)
     )
     return replace(model, metadata=metadata.model_copy(update={"classes": classes}))

@@ -1,4 +1,5 @@
-"""The paper's likelihood: the log likelihood ratios of two classifiers, HitNet and ChargeNet, added up."""
+"""The paper's likelihood: the log likelihood ratios of two classifiers, HitNet and ChargeNet, added
+up."""
 
 from __future__ import annotations
 
@@ -81,21 +82,35 @@ class RatioLikelihood(TrainedLikelihood):
         for sensors, backend in self.parts["hit"]:
             ours = events.keep_hits(sensors[events.sensor])
             hit.append(
-                (backend, Blocks.of(sensor_rows(self.detector, ours.sensor, ours.time, ours.charge), ours.n_hits))
+                (
+                    backend,
+                    Blocks.of(
+                        sensor_rows(self.detector, ours.sensor, ours.time, ours.charge), ours.n_hits
+                    ),
+                )
             )
         return LearnedBatch(hit, self._charge_sums(events) if with_charge else [], self.extension)
 
     def _charge_sums(self, events: Events) -> list[tuple[Backend, Blocks]]:
         if self.features.all_sensor:
             return [
-                (self.parts["charge"][0].backend, Blocks.of(self._total_charge_rows(events), np.full(len(events), 3)))
+                (
+                    self.parts["charge"][0].backend,
+                    Blocks.of(self._total_charge_rows(events), np.full(len(events), 3)),
+                )
             ]
         rows, sensor, counts = self.charge_rows(events)
-        gain, owner = self.detector.each(self.sensors.gain)[sensor], owners(counts)
+        gain = self.detector.each(self.sensors.gain)[sensor]
+        owner = owners(counts)
         rows[:, DATUM] /= gain  # e Λ − N ln Λ = e (Λ − N / e · ln Λ)
         rows[:, INFORMATION_WEIGHT] = rows[:, WEIGHT] = rows[:, WEIGHT] * gain
         return [
-            (backend, Blocks.of(rows[ours[sensor]], np.bincount(owner[ours[sensor]], minlength=len(events))))
+            (
+                backend,
+                Blocks.of(
+                    rows[ours[sensor]], np.bincount(owner[ours[sensor]], minlength=len(events))
+                ),
+            )
             for ours, backend in self.parts["charge"]
         ]
 
@@ -111,7 +126,8 @@ class RatioLikelihood(TrainedLikelihood):
         total = events.total_charge[:, None]
         rows = np.zeros((len(events), 3, FIELDS), np.float32)
         rows[..., DATUM] = np.maximum(total + np.sqrt(total) * [0, -1, 1], 0)
-        rows[..., WEIGHT], rows[..., INFORMATION_WEIGHT] = [1, 0, 0], [0, 0.5, 0.5]
+        rows[..., WEIGHT] = [1, 0, 0]
+        rows[..., INFORMATION_WEIGHT] = [0, 0.5, 0.5]
         return rows.reshape(-1, FIELDS)
 
 

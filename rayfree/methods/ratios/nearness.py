@@ -1,4 +1,5 @@
-"""How near an event comes to the sensors as a whole: the two entries that all-sensor nets add to the state."""
+"""How near an event comes to the sensors as a whole: the two entries that all-sensor nets add to
+the state."""
 
 from __future__ import annotations
 
@@ -20,12 +21,20 @@ from rayfree.sources.vectors import Array, Vector
 class Nearness:
     """ln Σ_sensors 1 / distance², from the vertex and along the source."""
 
-    def __init__(self, features: Features, detector: Detector, backend: Callable[[RowSum], Backend] = CompiledBackend):
+    def __init__(
+        self,
+        features: Features,
+        detector: Detector,
+        backend: Callable[[RowSum], Backend] = CompiledBackend,
+    ):
         def negated(along_extent: bool, xp: Any, _: Net, state: Vector, row: Row) -> Array:
             return -sensor_nearness(features, xp, state, row, along_extent)
 
         self.size = features.hypothesis.state_size
-        self.backends = [backend(RowSum(partial(negated, along_extent), self.size)) for along_extent in (False, True)]
+        self.backends = [
+            backend(RowSum(partial(negated, along_extent), self.size))
+            for along_extent in (False, True)
+        ]
         rows = sensor_rows(detector, detector.order[detector.on[detector.order]], 0, 1)
         self.blocks = Blocks.of(rows, np.array([len(rows)]))
 
@@ -42,5 +51,6 @@ class Nearness:
         for slot, backend in enumerate(self.backends, self.size):
             total = Derivatives.zeros(len(states), self.size)
             backend.add_derivatives(self.blocks, np.zeros(len(states), int), states, total)
-            extended[:, slot], jacobian[:, slot] = np.log(total.nll), total.gradient / total.nll[:, None]
+            extended[:, slot] = np.log(total.nll)
+            jacobian[:, slot] = total.gradient / total.nll[:, None]
         return extended, jacobian

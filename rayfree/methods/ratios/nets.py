@@ -15,10 +15,11 @@ MARGINAL = NetShape(depth=2, width=24)
 
 
 class Net(nn.Module):
-    """For one kind of sensor: a classifier with the logit f(x relative to θ) + b(x), or f = ln Λ alone.
+    """For one kind of sensor: a classifier with the logit f(x relative to θ) + b(x), or f = ln Λ
+    alone.
 
-    b takes up −ln p(x), and is dropped when fitting. That leaves f free of the training sample's times and places.
-    Against stand-in delays, b = −ln q is known, and has no net.
+    b takes up −ln p(x), and is dropped when fitting. That leaves f free of the training sample's
+    times and places. Against stand-in delays, b = −ln q is known, and has no net.
     """
 
     def __init__(self, layout: Layout, sample: Tensor, shape: NetShape) -> None:
@@ -26,11 +27,15 @@ class Net(nn.Module):
         self.layout = layout
         features, alone, weight = layout.split(sample)
         self.relative = Perceptron(features.flatten(0, 1), shape)
-        self.marginal = Perceptron(alone, MARGINAL) if layout.marginal and not layout.stand_ins else None
+        self.marginal = (
+            Perceptron(alone, MARGINAL) if layout.marginal and not layout.stand_ins else None
+        )
         if layout.stand_ins:
             nn.init.constant_(self.relative.layers[-1].bias, -float(alone.mean()))
         elif not layout.marginal:
-            nn.init.constant_(self.relative.layers[-1].bias, float(((alone[:, 0] * weight).mean() + 1e-6).log()))
+            nn.init.constant_(
+                self.relative.layers[-1].bias, float(((alone[:, 0] * weight).mean() + 1e-6).log())
+            )
 
     def forward(self, rows: Tensor) -> Tensor:
         """Summed loss: binary cross-entropy, or half the Poisson deviance Λ − N − N ln(Λ/N)."""
@@ -38,11 +43,18 @@ class Net(nn.Module):
         f = self.relative(features)[..., 0]
         f = f + features[..., -1] if self.layout.offset else f
         if not self.layout.marginal:
-            log_expected, seen = f[:, 0], alone[:, 0]
+            log_expected = f[:, 0]
+            seen = alone[:, 0]
             expected = log_expected.clamp(max=MAX_LOG_CHARGE).exp()
             return weight @ (expected - seen * log_expected + (torch.xlogy(seen, seen) - seen))
         logit = f + (alone if self.marginal is None else self.marginal(alone))
-        return 0.5 * (weight * (nn.functional.softplus(-logit[:, 0]) + nn.functional.softplus(logit[:, 1]))).sum()
+        return (
+            0.5
+            * (
+                weight
+                * (nn.functional.softplus(-logit[:, 0]) + nn.functional.softplus(logit[:, 1]))
+            ).sum()
+        )
 
 
 class RatioNets(Trainable):
@@ -61,7 +73,10 @@ class RatioNets(Trainable):
         self.groups: dict[str, nn.ModuleList] = {}
         for name, rows in sample.items():
             by_kind = [rows[rows[:, -1] == kind] for kind in range(kinds[name])]
-            nets = (Net(layouts[name], ours if len(ours) > 100 else rows, shapes[name]) for ours in by_kind)
+            nets = (
+                Net(layouts[name], ours if len(ours) > 100 else rows, shapes[name])
+                for ours in by_kind
+            )
             self.groups[name] = nn.ModuleList(nets)
             self.add_module(name, self.groups[name])
 
@@ -70,7 +85,10 @@ class RatioNets(Trainable):
         losses = []
         for name, nets in self.groups.items():
             rows = batch[name]
-            parts = [net(rows[rows[:, -1] == kind] if len(nets) > 1 else rows) for kind, net in enumerate(nets)]
+            parts = [
+                net(rows[rows[:, -1] == kind] if len(nets) > 1 else rows)
+                for kind, net in enumerate(nets)
+            ]
             losses.append(sum(parts[1:], parts[0]) / len(rows))
         return torch.stack(losses)
 

@@ -30,7 +30,8 @@ SHIFT_IN_TIME_SCALES = 2.5
 
 
 class Layout(NamedTuple):
-    """A row is: features of the true pair, of the shuffled pair, and of x alone; its weight; its sensor's kind.
+    """A row is: features of the true pair, of the shuffled pair, and of x alone; its weight; its
+    sensor's kind.
 
     For the Poisson loss it is: features; the charge seen; weight; kind.
     Against stand-in delays, the two pairs' −ln q take the place of x's features.
@@ -44,23 +45,37 @@ class Layout(NamedTuple):
     def split(self, rows: Any) -> tuple[Any, Any, Any]:
         """Features (rows, 1 or 2, relative); x's features, or the charge; and the weight."""
         end = self.relative * (2 if self.marginal else 1)
-        return rows[:, :end].reshape(len(rows), end // self.relative, self.relative), rows[:, end:-2], rows[:, -2]
+        return (
+            rows[:, :end].reshape(len(rows), end // self.relative, self.relative),
+            rows[:, end:-2],
+            rows[:, -2],
+        )
 
 
 class PairMaker:
     """Training rows for the classifiers of likelihood ratios."""
 
-    def __init__(self, features: Features, detector: Detector, shuffle: Shuffle = "hypotheses") -> None:
-        self.features, self.detector, self.shuffle = features, detector, shuffle
+    def __init__(
+        self, features: Features, detector: Detector, shuffle: Shuffle = "hypotheses"
+    ) -> None:
+        self.features = features
+        self.detector = detector
+        self.shuffle = shuffle
         self.sensors = np.hstack([detector.position, detector.direction]).T.astype(np.float32)
         self.kind = np.searchsorted(detector.kinds, detector.kind)
 
     @cached_property
     def layouts(self) -> dict[str, Layout]:
-        features, one = self.features, np.ones(1)
-        state, row = [one] * (features.hypothesis.state_size + 2 * features.all_sensor), Row.of([one] * 7)
+        features = self.features
+        one = np.ones(1)
+        state = [one] * (features.hypothesis.state_size + 2 * features.all_sensor)
+        row = Row.of([one] * 7)
         alone = len(marginal_charge_inputs(features, np, row)) if features.charge_is_input else 0
-        hit = Layout(len(hit_inputs(features, np, state, row)), len(marginal_hit_inputs(features, np, row)), has_offset(features, "hit"))
+        hit = Layout(
+            len(hit_inputs(features, np, state, row)),
+            len(marginal_hit_inputs(features, np, row)),
+            has_offset(features, "hit"),
+        )
         return {
             "hit": hit._replace(marginal=2, stand_ins=True) if self.shuffle == "delays" else hit,
             "charge": Layout(len(charge_inputs(features, np, state, row)), alone),
@@ -74,7 +89,9 @@ class PairMaker:
     def _nearness(self) -> Nearness:
         return Nearness(self.features, self.detector)
 
-    def draw(self, events: Events, use: np.ndarray, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    def draw(
+        self, events: Events, use: np.ndarray, count: int, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
         """`count` float32 rows for each net, from the events under the mask `use`."""
         states = self.features.hypothesis.states(events.truth)
         vertex_time = State(states).time.copy()
@@ -107,14 +124,28 @@ class PairMaker:
                 SHIFT_IN_TIME_SCALES * features.time_scale
             )
             time = time - vertex_time[owner] + State(state, by_entry=True).time
-        # Per-sensor nets swap hypotheses only among hits on one sensor: else they learn its charge a second time.
-        partner = _next_in_group(np.zeros_like(sensor) if features.all_sensor else sensor, len(self.detector))
+        # Per-sensor nets swap hypotheses only among hits on one sensor: else they learn its charge
+        # a second time.
+        partner = _next_in_group(
+            np.zeros_like(sensor) if features.all_sensor else sensor, len(self.detector)
+        )
         weight = (owner[partner] != owner) & charge.any()
 
         def columns(some: slice) -> list[np.ndarray]:
-            row = Row(*self.sensors.take(sensor[some], axis=1))._replace(datum=time[some].astype(np.float32))
-            true, shuffled = (hit_inputs(features, np, list(s), row) for s in (state[:, some], state.take(partner[some], 1)))
-            return [*true, *shuffled, *marginal_hit_inputs(features, np, row), weight[some], self.kind[sensor[some]]]
+            row = Row(*self.sensors.take(sensor[some], axis=1))._replace(
+                datum=time[some].astype(np.float32)
+            )
+            true, shuffled = (
+                hit_inputs(features, np, list(s), row)
+                for s in (state[:, some], state.take(partner[some], 1))
+            )
+            return [
+                *true,
+                *shuffled,
+                *marginal_hit_inputs(features, np, row),
+                weight[some],
+                self.kind[sensor[some]],
+            ]
 
         return as_rows(columns, count)
 
@@ -129,18 +160,26 @@ class PairMaker:
     ) -> np.ndarray:
         features = self.features
         owner, sensor, time = _draw_hits(events, charge, count, rng)
-        state, places = states.take(owner, axis=1), self.sensors.take(sensor, axis=1)
+        state = states.take(owner, axis=1)
+        places = self.sensors.take(sensor, axis=1)
         State(state, by_entry=True).time = 0
-        arrival = np.linalg.norm(places[:3] - State(state, by_entry=True).vertex, axis=0) / features.light_speed
+        arrival = (
+            np.linalg.norm(places[:3] - State(state, by_entry=True).vertex, axis=0)
+            / features.light_speed
+        )
         true = time - vertex_time[owner] - arrival
         stand_ins = StandInDelays(features, true)
         delays = np.stack([true, stand_ins.draw(count, rng)])
         weight = (true == true.clip(*features.delay_range)) & charge.any()
-        times, known = (arrival + delays).astype(np.float32), -stand_ins.log_density(delays)
+        times = (arrival + delays).astype(np.float32)
+        known = -stand_ins.log_density(delays)
 
         def columns(some: slice) -> list[np.ndarray]:
             row = Row(*places[:, some])
-            real, false = (hit_inputs(features, np, list(state[:, some]), row._replace(datum=t)) for t in times[:, some])
+            real, false = (
+                hit_inputs(features, np, list(state[:, some]), row._replace(datum=t))
+                for t in times[:, some]
+            )
             return [*real, *false, *known[:, some], weight[some], self.kind[sensor[some]]]
 
         return as_rows(columns, count)
@@ -154,28 +193,44 @@ class PairMaker:
         count: int,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        features, on = self.features, np.flatnonzero(self.detector.on)
-        owner, sensor = rng.choice(usable, count), rng.choice(on, count)
+        features = self.features
+        on = np.flatnonzero(self.detector.on)
+        owner = rng.choice(usable, count)
+        sensor = rng.choice(on, count)
         if features.all_sensor:
-            seen, weight = np.bincount(events.owner, charge, len(events))[owner], np.ones(count)
-            places, kind = np.zeros_like(self.sensors), np.zeros(count)
+            seen = np.bincount(events.owner, charge, len(events))[owner]
+            weight = np.ones(count)
+            places = np.zeros_like(self.sensors)
+            kind = np.zeros(count)
         else:
-            # Most sensors are dark, and say little. Every other row is drawn by charge, and weights undo that.
+            # Most sensors are dark, and say little. Every other row is drawn by charge, and weights
+            # undo that.
             mean = charge.sum(dtype=float) / (len(usable) * len(on))
             if mean > 0:
                 owner[::2], sensor[::2], _ = _draw_hits(events, charge, len(owner[::2]), rng)
-            seen = _charge_at(events.offsets, events.sensor, charge, owner, sensor, len(self.detector))
+            seen = _charge_at(
+                events.offsets, events.sensor, charge, owner, sensor, len(self.detector)
+            )
             weight = 2 / (1 + seen / mean) if mean > 0 else np.ones(count)
-            places, kind = self.sensors, self.kind[sensor]
+            places = self.sensors
+            kind = self.kind[sensor]
         other = rng.choice(usable, count)
 
         def columns(some: slice) -> list[np.ndarray]:
-            row = Row(*places.take(sensor[some], axis=1))._replace(datum=seen[some].astype(np.float32))
+            row = Row(*places.take(sensor[some], axis=1))._replace(
+                datum=seen[some].astype(np.float32)
+            )
             true = charge_inputs(features, np, list(states.take(owner[some], axis=1)), row)
             if not features.charge_is_input:
                 return [*true, seen[some], weight[some], kind[some]]
             shuffled = charge_inputs(features, np, list(states.take(other[some], axis=1)), row)
-            return [*true, *shuffled, *marginal_charge_inputs(features, np, row), weight[some], kind[some]]
+            return [
+                *true,
+                *shuffled,
+                *marginal_charge_inputs(features, np, row),
+                weight[some],
+                kind[some],
+            ]
 
         return as_rows(columns, count)
 
@@ -193,30 +248,42 @@ def _draw_hits(
 @jit
 def _next_in_group(group: np.ndarray, groups: int) -> np.ndarray:
     """A permutation that moves each row to another of its group, in one cycle."""
-    partner, first, last = np.arange(len(group)), np.full(groups, -1), np.full(groups, -1)
+    partner = np.arange(len(group))
+    first = np.full(groups, -1)
+    last = np.full(groups, -1)
     for row, member in enumerate(group):
         if first[member] < 0:
             first[member] = row
         else:
-            partner[last[member]], partner[row] = row, first[member]
+            partner[last[member]] = row
+            partner[row] = first[member]
         last[member] = row
     return partner
 
 
 @jit
 def _charge_at(
-    offsets: np.ndarray, hit_sensor: np.ndarray, charge: np.ndarray, owner: np.ndarray, sensor: np.ndarray, sensors: int
+    offsets: np.ndarray,
+    hit_sensor: np.ndarray,
+    charge: np.ndarray,
+    owner: np.ndarray,
+    sensor: np.ndarray,
+    sensors: int,
 ) -> np.ndarray:
     """The summed charge of each (event, sensor) that is asked for."""
-    first, following = np.full(len(offsets) - 1, -1), np.empty(len(owner), np.int64)
+    first = np.full(len(offsets) - 1, -1)
+    following = np.empty(len(owner), np.int64)
     for row, event in enumerate(owner):
-        following[row], first[event] = first[event], row
-    seen, by_sensor = np.empty(len(owner), np.float32), np.zeros(sensors, np.float32)
+        following[row] = first[event]
+        first[event] = row
+    seen = np.empty(len(owner), np.float32)
+    by_sensor = np.zeros(sensors, np.float32)
     for event, row in enumerate(first):
         for hit in range(offsets[event], offsets[event + 1]):
             by_sensor[hit_sensor[hit]] += charge[hit]
         while row >= 0:
-            seen[row], row = by_sensor[sensor[row]], following[row]
+            seen[row] = by_sensor[sensor[row]]
+            row = following[row]
         for hit in range(offsets[event], offsets[event + 1]):
             by_sensor[hit_sensor[hit]] = 0
     return seen
