@@ -14,6 +14,8 @@ from rayfree.model.folder import Model
 from rayfree.model.misfits import Misfits
 
 MISFITS = ["time_misfit", "charge_misfit"]
+FALSELY_OUTSIDE = 0.012  # of sound events may be flagged as outside the training
+LEAST_OUTSIDE_EVIDENCE = 2.0
 
 
 def with_odds(model: Model, rows: pd.DataFrame) -> Model:
@@ -46,10 +48,18 @@ def with_intervals(model: Model, rows: pd.DataFrame, names: Sequence[str]) -> Mo
         "widening_by_hits": widening.by_hits,
         "widening_tails": widening.tails,
         "misfits": Misfits.measure(tested[MISFITS].to_numpy().T, tested["n_hits"].to_numpy()),
+        "outside_evidence": _usual_outside_evidence(rows),
     }
     factors = f"{min(widening.average.values()):.2f} to {max(widening.average.values()):.2f}"
     metadata = model.metadata.noting(f"intervals: widened by {factors}, on {len(rows):,} events")
     return replace(model, metadata=metadata.model_copy(update=changes))
+
+
+def _usual_outside_evidence(rows: pd.DataFrame) -> float:
+    """Nets are free to err outside their training, so each model measures what that leads to."""
+    evidence = rows["outside_evidence"].fillna(-np.inf)
+    exceeded = np.quantile(evidence, 1 - FALSELY_OUTSIDE, method="higher")
+    return round(float(max(exceeded, LEAST_OUTSIDE_EVIDENCE)), 3)
 
 
 def with_fast_intervals(model: Model, rows: pd.DataFrame, names: Sequence[str]) -> Model:

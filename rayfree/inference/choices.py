@@ -18,6 +18,8 @@ EFFECTIVE_SAMPLES = {"guided": 100, "searched": 250}
 # The centre of the light can lead a search only below these.
 WIDEST_GAP = 0.6  # in pitches
 MOST_NOISE = 0.1  # of an event's charge
+LEAST_P_VALUE = {"calibrated": 1e-4, "uncalibrated": 1e-10}
+UNMEASURED_OUTSIDE_EVIDENCE = 6.0
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class FitChoices:
     effective_samples: int
     wide_below: float  # the charge under which an event gets the wide search
     geometric_median: dict[bool, bool]  # by whether the search is wide
+    least_p_value: float
+    most_outside_evidence: float
     record: tuple[Choice, ...]
 
     @classmethod
@@ -77,8 +81,43 @@ class FitChoices:
         geometric = {False: False, True: True}
         if settings.point_estimate != AUTO:
             geometric = dict.fromkeys(geometric, settings.point_estimate == "geometric_median")
-        record = chooser.record
-        return cls(estimator, guided, flat_prior, effective_samples, wide_below, geometric, record)
+
+        least_p_value = 0.0
+        most_outside = np.inf
+        if isinstance(likelihood, TrainedLikelihood) and settings.goodness and settings.flags:
+            least_p_value, most_outside = _limits_of_belief(chooser, likelihood, settings)
+        return cls(
+            estimator=estimator,
+            guided=guided,
+            flat_prior=flat_prior,
+            effective_samples=effective_samples,
+            wide_below=wide_below,
+            geometric_median=geometric,
+            least_p_value=least_p_value,
+            most_outside_evidence=most_outside,
+            record=chooser.record,
+        )
+
+
+def _limits_of_belief(
+    chooser: Chooser, likelihood: TrainedLikelihood, settings: FitSettings
+) -> tuple[float, float]:
+    """The least p-value and the most evidence from outside that a sound fit has."""
+    metadata = likelihood.model.metadata
+    kind = "calibrated" if metadata.misfits else "uncalibrated"
+    least_p_value = chooser.settle(
+        "reconstruct.least_p_value",
+        settings.least_p_value,
+        LEAST_P_VALUE[kind],
+        f"the model's p-values are {kind}",
+    )
+    usual = (UNMEASURED_OUTSIDE_EVIDENCE, "the model has not measured it")
+    if metadata.outside_evidence is not None:
+        usual = (metadata.outside_evidence, "few of the calibration events have more")
+    most_outside = chooser.settle(
+        "reconstruct.most_outside_evidence", settings.most_outside_evidence, *usual
+    )
+    return least_p_value, most_outside
 
 
 def _obstacle_to_guide(likelihood: Likelihood, settings: FitSettings) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 
 from rayfree.inference.estimates import Estimates, by_class, class_columns, class_probabilities
 from rayfree.inference.maximiser import FINE, log_width
-from rayfree.inference.sampler import Sampler
+from rayfree.inference.sampler import Sampler, log_posterior
 from rayfree.inference.search import Fit, Search, guide_modes
 from rayfree.inference.summary import Weighted
 from rayfree.likelihood.prepared import Prepared
@@ -126,7 +126,11 @@ class Posterior(Settings):
 
 def laplace_evidence(search: Search, fit: Fit) -> np.ndarray:
     """ln ∫ L π of each event, by Laplace's approximation. Time's flat prior is 1 per ns."""
-    at_peak = search.log_posterior(fit.batch)(fit.best.event, fit.best.state)
+    # A maximum on a limit may lie a rounding error beyond it, where the posterior is zero.
+    log_density = log_posterior(
+        fit.batch, search.likelihood.domain.region, search.prior, search.space, slack=np.inf
+    )
+    at_peak = log_density(fit.best.event, fit.best.state)
     width = log_width(search.space, fit.best) if search.free else 0.0
     return at_peak + width - search.log_prior_integral()
 

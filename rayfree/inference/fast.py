@@ -20,7 +20,7 @@ FAST_DRAWS = 256  # over all classes
 
 
 class Fast(Settings):
-    """The amortised posterior as it is. The likelihood is not asked, so nothing checks an event."""
+    """The amortised posterior as it is. The fitter checks each event against the likelihood."""
 
     sampled: ClassVar[bool] = True
 

@@ -13,7 +13,8 @@ from rayfree.data.conditions import Conditions
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, runs
 from rayfree.errors import InputError
-from rayfree.inference import goodness
+from rayfree.inference import fast_check, goodness
+from rayfree.inference.checks import Checker, rows_by_class
 from rayfree.inference.choices import FitChoices
 from rayfree.inference.estimates import AddsColumns, Checks, Columns, Estimates, Estimator, Sampled
 from rayfree.inference.search import Search, searches_of
@@ -65,8 +66,9 @@ class Fitter:
             self.estimator.check(self.searches)
         self.sampled = isinstance(self.estimator, Sampled) and self.estimator.sampled
         self.is_amortised = self.choices.estimator == "fast"
-        is_learned = isinstance(likelihood, TrainedLikelihood)
-        self.gives_p_values = self.settings.goodness and is_learned and not self.is_amortised
+        self.checker = None
+        if self.settings.goodness and isinstance(likelihood, TrainedLikelihood):
+            self.checker = Checker(likelihood, self.searches)
 
     @property
     def widening(self) -> Widening:
@@ -181,8 +183,8 @@ class Fitter:
             names += [name + end for name in self.hypothesis.parameters for end in ("", "_err")]
         if isinstance(self.asked, AddsColumns):
             names += self.asked.columns(self.searches)
-        if self.gives_p_values:
-            names += goodness.COLUMNS
+        if self.checker and not self.is_amortised:
+            names += self.checker.column_names
         if has_truth:
             names.append("true_nll")
         columns = {name: np.full(count, np.nan) for name in names}
@@ -228,14 +230,21 @@ class Fitter:
         columns = self._calibrated(estimates, prepared, truth, wide)
         states = hypothesis.states(columns)
         status = estimates.status
-        if not self.is_amortised:
+        if self.is_amortised:
+            if self.checker:
+                columns["nll"], status = fast_check.checked(self.checker, prepared, states, columns)
+        else:
             columns["nll"] = self._nll(prepared, states)
             status[~np.isfinite(columns["nll"]) & (status != "not_mixed")] = "not_converged"
             if truth is not None:
                 columns["true_nll"] = self._nll(prepared, truth)
-        if self.gives_p_values:
-            peaks = states if estimates.maxima is None else estimates.maxima
-            columns = self._goodness(prepared.events, peaks) | columns
+            if self.checker:
+                peaks = states if estimates.maxima is None else estimates.maxima
+                checks = self.checker.columns(prepared, peaks)
+                status = self.checker.flagged(status, checks)
+                columns = checks | columns
+            if self.checker and self.sampled:
+                status[self.checker.is_guided_outside(prepared, peaks, status)] = "outside_training"
         status[self._is_out_of_reach(states)] = "outside_training"
 
         for name in {f"t{suffix}" for suffix in LEVELS} & set(columns):
@@ -271,25 +280,8 @@ class Fitter:
         offsets = State(states).vertex[:, None] - self.likelihood.detector.outermost
         return np.linalg.norm(offsets, axis=2).max(axis=1) > reach
 
-    def _by_class(self, states: np.ndarray) -> Iterator[tuple[Search, np.ndarray]]:
-        """Each class's search, with the rows of its finite states."""
-        is_finite = np.isfinite(states).all(axis=1)
-        for search in self.searches:
-            rows = np.flatnonzero(is_finite & (self.hypothesis.class_of(states) == search.number))
-            if len(rows):
-                yield search, rows
-
     def _nll(self, prepared: Prepared, states: np.ndarray) -> np.ndarray:
         nll = np.full(len(states), np.nan)
-        for search, rows in self._by_class(states):
+        for search, rows in rows_by_class(self.searches, states):
             nll[rows] = nll_of(search.bind(prepared), rows, states[rows])
         return nll
-
-    def _goodness(self, events: Events, states: np.ndarray) -> Columns:
-        columns = {name: np.full(len(events), np.nan) for name in goodness.COLUMNS}
-        for search, rows in self._by_class(states):
-            assert isinstance(search.likelihood, TrainedLikelihood)
-            some = events if len(rows) == len(events) else events.take(rows)
-            for name, values in goodness.goodness(search.likelihood, some, states[rows]).items():
-                columns[name][rows] = values
-        return columns

@@ -28,7 +28,7 @@ def goodness(
 ) -> dict[str, np.ndarray]:
     """The `COLUMNS` of prepared events at their maxima."""
     with np.errstate(all="ignore"):
-        time = _time_misfit(likelihood, events, states)
+        time = time_misfit(likelihood, events, states)
         charge = (
             _charge_misfit(likelihood, events, states) if likelihood.knows_charges else 0 * time
         )
@@ -38,34 +38,29 @@ def goodness(
     return dict(zip(COLUMNS, (p_value, time, charge), strict=True))
 
 
-def _time_misfit(likelihood: TrainedLikelihood, events: Events, states: np.ndarray) -> np.ndarray:
+def time_misfit(likelihood: TrainedLikelihood, events: Events, states: np.ndarray) -> np.ndarray:
+    """(E[Σ ln p] − Σ ln p(t)) / √Var[Σ ln p], with sums over an event's hits."""
     metadata = likelihood.model.metadata
     hits = likelihood.counted(events)
-    if (
-        metadata.rates and metadata.rates.first_hits
-    ):  # the first of several photons has another density
+    if metadata.rates and metadata.rates.first_hits:
+        # The first of several photons has another density.
         hits = hits.keep_hits(hits.charge < 1.5)
     lit, place = hits.by_sensor()
     delays, widths = delay_nodes(metadata)
-    nodes = (
-        first_light(np, metadata, states[lit.owner], likelihood.detector.position[lit.sensor])[
-            :, None
-        ]
-        + delays
-    )
+    position = likelihood.detector.position[lit.sensor]
+    nodes = first_light(np, metadata, states[lit.owner], position)[:, None] + delays
+
     logs = likelihood.outputs("hit", states, lit.owner, lit.sensor, nodes)
     mass = np.exp(logs - logs.max(axis=1, keepdims=True)) * widths
     mean = np.einsum("nk,nk->n", mass, logs) / mass.sum(axis=1)
     variance = np.einsum("nk,nk->n", mass, (logs - mean[:, None]) ** 2) / mass.sum(axis=1)
+
     seen = likelihood.outputs("hit", states, hits.owner, hits.sensor, hits.time[:, None])[:, 0]
-    seen = np.minimum(
-        seen, logs.max(axis=1)[place]
-    )  # a peak between two nodes must not make up for hits that miss
-    short, spread = (
-        np.bincount(hits.owner, hits.charge * v, len(hits))
-        for v in (mean[place] - seen, variance[place])
-    )
-    return short / np.sqrt(spread + 0.5)
+    # A peak between two nodes must not make up for hits that miss.
+    seen = np.minimum(seen, logs.max(axis=1)[place])
+    shortfall = np.bincount(hits.owner, hits.charge * (mean[place] - seen), len(hits))
+    total_variance = np.bincount(hits.owner, hits.charge * variance[place], len(hits))
+    return shortfall / np.sqrt(total_variance + 0.5)
 
 
 def _deviance(seen: np.ndarray, mean: np.ndarray) -> np.ndarray:

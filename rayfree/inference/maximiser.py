@@ -39,10 +39,16 @@ def polishing(finalists: int, within: float, max_steps: int) -> list[Stage]:
 
 
 def candidates_at(
-    batch: BatchLikelihood, starts: np.ndarray, keep: int | None = None
+    batch: BatchLikelihood,
+    starts: np.ndarray,
+    keep: int | None = None,
+    events: np.ndarray | None = None,
 ) -> Candidates:
-    """From starts (events, n, state_size): all, or each event's likeliest. NaN is no start."""
-    event = np.arange(len(starts)).repeat(starts.shape[1])
+    """From starts (events, n, state_size): all, or each event's likeliest. NaN is no start.
+
+    `events` are their rows in the batch, where they are not all of it.
+    """
+    event = (np.arange(len(starts)) if events is None else events).repeat(starts.shape[1])
     states = starts.reshape(-1, starts.shape[2])
     rows = np.flatnonzero(~np.isnan(states[:, 0]))
     if keep is not None:

@@ -25,12 +25,16 @@ from rayfree.parameters.state import State
 LogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def log_posterior(batch: BatchLikelihood, region: Region, prior: Prior, space: Space) -> LogDensity:
-    """ln (L π) of states (k, state_size), and −∞ outside the region."""
+def log_posterior(
+    batch: BatchLikelihood, region: Region, prior: Prior, space: Space, slack: float = 0.0
+) -> LogDensity:
+    """ln (L π) of states (k, state_size), and −∞ further than `slack` outside the region."""
+    if len(space.scalars) < 3:
+        slack = max(slack, LIMIT_TOLERANCE)
 
     def log_density(event: np.ndarray, states: np.ndarray) -> np.ndarray:
         densities = np.full(len(states), -np.inf)
-        inside = excesses(space, states) <= LIMIT_TOLERANCE * (len(space.scalars) < 3)
+        inside = excesses(space, states) <= slack
         event = event[inside]
         states = states[inside]
         values = prior.log_density(states, region) - nll_of(batch, event, states)

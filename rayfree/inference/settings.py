@@ -67,7 +67,15 @@ class FitSettings(PlacementSettings):
     """The events' carried column that this table is keyed by. By default `run`, or for `start`,
     `event_time`."""
     goodness: bool = added(True)
-    """Give each fit a `p_value`."""
+    """Check each fit against its event, and give it a `p_value`. `fast` gets a quicker check."""
+    flags: bool = added(True)
+    """With `goodness`, give the statuses `poor_fit`, `outside_training` and `noise`."""
+    least_p_value: Annotated[float, Field(ge=0, lt=1)] | Auto = added(AUTO)
+    """A fit with less is `poor_fit`. `auto` is 1e-4, or 1e-10 for a model that is not
+    calibrated."""
+    most_outside_evidence: float | Auto = added(AUTO)
+    """A fit with more `outside_evidence` is `outside_training`. `auto` is what few of the model's
+    calibration events exceed."""
 
     @model_validator(mode="after")
     def _each_key_acts(self) -> Self:

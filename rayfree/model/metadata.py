@@ -48,6 +48,7 @@ class Metadata(Settings):
     classes: tuple[ClassPrior, ...] = added(())
     proposal: Encoding | None = added(None)  # if it has an amortised posterior
     fast_widening: dict[str, float] = added({})  # of its intervals
+    outside_evidence: float | None = added(None)  # that few calibration events exceed
     misfits: Misfits | None = added(None)  # measured with the widening
     first_events: tuple[str, ...] = added(
         ()

@@ -51,8 +51,12 @@ class Shape(Settings):
         """Distance from the centre or axis, as a share of the wall's."""
         return np.sqrt((self._scaled(points) ** 2 * self.round).sum(axis=-1))
 
+    def gauge(self, points: np.ndarray) -> np.ndarray:
+        """How far each point is on the way from the centre to the wall: 1 on the wall."""
+        return np.maximum(self.radius(points), abs(self._scaled(points)).max(axis=-1))
+
     def holds(self, points: np.ndarray) -> np.ndarray:
-        return (self.radius(points) <= 1) & (abs(self._scaled(points)) <= 1).all(axis=-1)
+        return self.gauge(points) <= 1
 
 
 def _enclosing_ball(points: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, float]:

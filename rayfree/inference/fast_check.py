@@ -1,0 +1,102 @@
+"""The statuses of amortised estimates, by what the likelihood makes of them.
+
+The amortised posterior answers any event as if it were like those of its training. So each estimate
+gets one call of the likelihood, and the few that look doubtful after that get a closer look.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rayfree.data.events import Events
+from rayfree.inference.checks import BEYOND_THE_WALL, Checker, rows_by_class
+from rayfree.inference.estimates import Columns
+from rayfree.inference.goodness import time_misfit
+from rayfree.inference.search import Search
+from rayfree.inference.steps import Candidates
+from rayfree.likelihood.prepared import Prepared
+from rayfree.likelihood.trained import LearnedBatch, TrainedLikelihood
+from rayfree.parameters.state import State
+
+# An estimate gets a closer look beyond any of these.
+DOUBTFUL_STEP = 3.0  # towards the likelihood's maximum, in the estimate's own errors
+DOUBTFUL_PULL = 1.5  # towards a later time, in standard errors; an early stray hit drags the time
+DOUBTFUL_MISFIT = 2.8  # of the times of a few of its hits
+DOUBTFUL_GAIN = 20.0  # in −log L, of its hits' times over those of noise
+FEW_HITS = 12
+FURTHEST_PEAK = 3.5  # in the estimate's errors; one that is further from the maximum is `poor_fit`
+
+
+class Checked(NamedTuple):
+    """(events,) each."""
+
+    nll: np.ndarray
+    status: np.ndarray
+
+
+def checked(checker: Checker, prepared: Prepared, states: np.ndarray, columns: Columns) -> Checked:
+    """`states` are the events' estimates, and `columns` has their errors."""
+    nll = np.full(len(states), np.nan)
+    status = np.full(len(states), "not_converged", object)
+    for search, rows in rows_by_class(checker.searches, states):
+        estimates = Candidates.at(search.bind(prepared), rows, states[rows])
+        nll[rows] = estimates.nll
+        status[rows] = "ok"
+        if not search.settings.flags:
+            continue
+        is_beyond = search.starts.volume.gauge(State(states[rows]).vertex) > BEYOND_THE_WALL
+        status[rows[is_beyond]] = "outside_training"
+        is_doubtful = is_beyond | _is_doubtful(checker, search, prepared, estimates, columns)
+        if len(rows := rows[is_doubtful]):
+            some = prepared.take(rows)
+            peaks = search.peak_near(some, states[rows]).best.state
+            is_far = _errors_away(search, peaks, columns, rows) > FURTHEST_PEAK
+            status[rows[is_far & (status[rows] == "ok")]] = "poor_fit"
+            status[rows] = checker.flagged(status[rows], checker.columns(some, peaks))
+    return Checked(nll, status)
+
+
+def _errors_away(
+    search: Search, states: np.ndarray, columns: Columns, rows: np.ndarray
+) -> np.ndarray:
+    """The most that the vertex, time or energy differs from the estimate, in that one's errors."""
+    values = search.hypothesis.values(states)
+    furthest = np.zeros(len(rows))
+    for name in {"x", "y", "z", "t", "energy"} & set(search.free):
+        error = np.maximum(columns[f"{name}_err"][rows], 1e-30)
+        furthest = np.maximum(furthest, abs(values[name] - columns[name][rows]) / error)
+    return furthest
+
+
+def _is_doubtful(
+    checker: Checker, search: Search, prepared: Prepared, estimates: Candidates, columns: Columns
+) -> np.ndarray:
+    rows = estimates.event
+    # The step may leave the trained region, as that of too bright an event would.
+    stepped = checker.wider[search].propose(estimates, np.arange(len(rows)))
+    is_doubtful = ~(_errors_away(search, stepped, columns, rows) < DOUBTFUL_STEP)
+    likelihood = search.likelihood
+    assert isinstance(likelihood, TrainedLikelihood)
+    if checker.rates and likelihood.sensors.noise.sum() > 1:
+        # Such a model expects stray hits. But noise fits it just as well whenever the source fires.
+        batch = prepared.batch_of(likelihood)
+        assert isinstance(batch, LearnedBatch)
+        times = LearnedBatch(batch.hit, [])
+        long_after = search.hypothesis.later(estimates.state, 10 * checker.rates.window)
+        gain = times.terms(rows, long_after)["hit"] - times.terms(rows, estimates.state)["hit"]
+        return is_doubtful | ~(gain > DOUBTFUL_GAIN)
+    if "t" in search.free:
+        slot = search.hypothesis.slot("t")
+        pull = -estimates.gradient[:, slot] / np.sqrt(estimates.information[:, slot, slot] + 1e-12)
+        is_doubtful |= pull > DOUBTFUL_PULL
+    few = _thinned(prepared.events.take(rows))
+    return is_doubtful | ~(time_misfit(likelihood, few, estimates.state) < DOUBTFUL_MISFIT)
+
+
+def _thinned(events: Events) -> Events:
+    """With at most `FEW_HITS` of each event's hits, evenly picked."""
+    place = np.arange(len(events.time)) - events.offsets[events.owner]
+    stride = -(-events.n_hits // FEW_HITS)
+    return events.keep_hits(place % stride[events.owner] == 0)

@@ -1,0 +1,134 @@
+"""Two rivals to a fit: a source outside the trained region, and noise alone.
+
+A fit can only choose among the hypotheses that the model knows, however badly they suit. Each
+function here gives the log of a Bayes factor, by Laplace's approximation.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from rayfree.inference.maximiser import Stage, candidates_at, descend, log_width, maximise
+from rayfree.inference.search import Search
+from rayfree.inference.steps import Candidates
+from rayfree.likelihood.interface import Likelihood, nll_of
+from rayfree.likelihood.prepared import Prepared
+from rayfree.parameters.coordinates import LIMIT_TOLERANCE, excesses
+from rayfree.parameters.region import Region
+from rayfree.parameters.state import State
+
+WIDER = 2.0  # the wider region's size, over the trained one's
+ENERGY_ROOM = np.log(30)  # that it has to either side
+DISTANCES = (1.2, 1.5, 1.8)  # of the starts from the centre, over that of the trained wall
+BRIGHTER = (0.0, 0.7, 1.4)  # in ln E: a source that is further off must be brighter
+EARLIER = 0.6  # of the light's time for the way by which a start has moved
+ROUGHLY = 0.05  # in −log L
+NO_LIGHT = 1e-15  # an efficiency at which only noise is left
+CLEAR_SIGNAL = 60.0  # in −log L; no prior is so wide that it could outweigh this gain over noise
+
+
+def wider_search(search: Search) -> Search:
+    """The same search, with room on all sides of the trained vertices and energies."""
+    domain = search.likelihood.domain
+    likelihood = search.likelihood.within(replace(domain, region=_wider(domain.region)))
+    return Search.of(likelihood, search.settings, search.choices, search.odds)
+
+
+def _wider(region: Region) -> Region:
+    half = tuple(WIDER * np.array(region.vertex.half))
+    changes = {
+        "vertex": region.vertex.model_copy(update={"half": half}),
+        "far_end": None,
+        "low": (region.low[0] - ENERGY_ROOM, *region.low[1:]),
+        "high": (region.high[0] + ENERGY_ROOM, *region.high[1:]),
+    }
+    return region.model_copy(update=changes)
+
+
+def outside_evidence(
+    search: Search, wider: Search, prepared: Prepared, rows: np.ndarray, peaks: np.ndarray
+) -> np.ndarray:
+    """ln (Z outside / Z inside) of the events in `rows`, whose maxima are `peaks`.
+
+    It is −∞ where no peak outside is found.
+    """
+    batch = search.bind(prepared)
+    inside = Candidates.at(batch, rows, peaks)
+    starts = _starts_outside(search, wider, peaks)
+    far = maximise(batch, wider.propose, candidates_at(batch, starts, 2, rows), [Stage(2, 3)])
+    outside = far.best(1).join(inside.take(np.arange(len(rows))))
+    descend(batch, wider.propose, outside, 12, ROUGHLY, bfgs=True)
+
+    is_outside = excesses(search.space, outside.state) > 10 * LIMIT_TOLERANCE
+    evidence = np.where(is_outside, log_width(wider.space, outside) - outside.nll, -np.inf)
+    best = np.fmax(*evidence.reshape(2, len(rows)))
+    return best - (log_width(search.space, inside) - inside.nll + _log_prior(search, peaks))
+
+
+def _log_prior(search: Search, states: np.ndarray) -> np.ndarray:
+    """That of the training, over its value at a typical hypothesis, which is taken for outside."""
+    domain = search.likelihood.domain
+    usual = domain.prior.log_density(search.starts.typical[None], domain.region)
+    return domain.prior.log_density(states, domain.region) - usual
+
+
+def _starts_outside(search: Search, wider: Search, peaks: np.ndarray) -> np.ndarray:
+    """(events, n, state_size): beyond the wall that is nearest to each peak.
+
+    Light from just outside looks much like that from the mirror image inside.
+    """
+    shape = search.starts.volume
+    free = search.starts.free
+    vertex = State(peaks).vertex
+    to_wall = (vertex - shape.centre) / np.maximum(shape.gauge(vertex), 1e-6)[:, None]
+    starts = []
+    for distance in DISTANCES:
+        place = np.where(free.vertex, shape.centre + distance * to_wall, vertex)
+        flight = np.linalg.norm(place - vertex, axis=1) / search.starts.timing.light_speed
+        for brighter in BRIGHTER:
+            start = peaks.copy()
+            State(start).vertex = place
+            State(start).time = State(peaks).time - free.time * EARLIER * flight
+            State(start).log_energy = State(peaks).log_energy + free.log_energy * brighter
+            starts.append(start)
+            if search.starts.shape_slot:
+                compact = start.copy()
+                compact[:, search.starts.shape_slot] = search.space.high[search.starts.shape_slot]
+                starts.append(compact)
+    return wider.starts.inside(np.stack(starts, axis=1))
+
+
+def of_noise_alone(likelihood: Likelihood) -> Likelihood:
+    """The same likelihood, for sensors that see no light."""
+    detector = likelihood.detector
+    return likelihood.on(replace(detector, efficiency=detector.efficiency * NO_LIGHT))
+
+
+def signal_evidence(
+    search: Search,
+    noise_alone: Likelihood,
+    window: float,
+    prepared: Prepared,
+    rows: np.ndarray,
+    peaks: np.ndarray,
+) -> np.ndarray:
+    """ln (Z of a source and noise / L of noise alone), at most `CLEAR_SIGNAL`.
+
+    The source may have fired at any time within the readout `window`, in ns.
+    """
+    batch = prepared.batch_of(search.likelihood)
+    gain = nll_of(prepared.batch_of(noise_alone), rows, peaks) - nll_of(batch, rows, peaks)
+    evidence = np.full(len(rows), CLEAR_SIGNAL)
+    faint = np.flatnonzero(gain < 2 * CLEAR_SIGNAL)
+    if len(faint) and search.free:
+        space = search.space
+        log_volume = np.log(2 * space.span).sum()
+        if "t" in search.free:
+            time_span = space.span[list(space.scalars).index(search.hypothesis.slot("t"))]
+            log_volume += np.log(window / (2 * time_span))
+        gain[faint] += (
+            log_width(space, Candidates.at(batch, rows[faint], peaks[faint])) - log_volume
+        )
+    return np.minimum(gain, evidence)
