@@ -21,6 +21,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/pytest --quiet --noconftest tests/test_style.py
 
 docs: $(VENV)/installed-dev
 	$(BIN)/mkdocs build --strict

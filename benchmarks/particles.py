@@ -30,7 +30,7 @@ def fitted(likelihood, job, changes, count, **settings):
         count, np.random.default_rng(5)
     )[0]
     return (
-        Fitter(likelihood, FitSettings(estimator="particles", **settings))
+        Fitter(likelihood, FitSettings(estimator="particles", wide_search=True, **settings))
         .results(events)
         .to_pandas()
     )
@@ -48,7 +48,6 @@ def main(model: str, geometry: str, count: str = "300") -> None:
     job = load_job(Path(__file__).with_name("orca.yaml"), {"detector.file": geometry})
     learned = learned_likelihood(Model.load(model))
     exact = ExactLikelihood(job.simulate, learned.detector, job.hypothesis)
-    exact.elusive_below = learned.elusive_below
     for label, likelihood, readout in (
         ("learned", learned, {}),
         ("exact", exact, {"simulate.readout.merge": 0}),

@@ -147,7 +147,7 @@ class Benchmark:
             weights["hit"] * len(events.time) + weights["charge"] * charge_rows
         )  # forward and back
         call = min(
-            seconds(lambda: fit.bound.derivatives(fit.best.event, fit.best.state)) for _ in range(8)
+            seconds(lambda: fit.batch.derivatives(fit.best.event, fit.best.state)) for _ in range(8)
         )
         peak = 2 * 1024**3 / min(seconds(lambda: square @ square) for _ in range(20))
         print(
@@ -161,9 +161,10 @@ class Benchmark:
         statistics = pstats.Stats(profile).get_stats_profile()
         parts = {
             "kernel": "_call",
-            "optimiser steps": "_propose",
+            "optimiser steps": "propose",
             "amortised posterior": "modes",
             "p-value": "goodness",
+            "search outside": "outside_evidence",
             "sorting hits": "prepare",
             "packing rows": "bind",
         }
@@ -247,7 +248,10 @@ class Benchmark:
                 charge=charge / factor,
             )
             fitter = self.fitter()
-            fitter.likelihood.time_grain = 2.0**-20  # or most of the copies would be merged again
+            # With the usual grain, most of the copies would be merged again.
+            placement = fitter.likelihood.placement
+            placement = replace(placement, timing=replace(placement.timing, grain=2.0**-20))
+            fitter = Fitter(replace(fitter.likelihood, placement=placement), fitter.settings)
             measure(f"{100 * factor:,} hits, 162 sensors", fitter, events)
 
     def size(self) -> None:

@@ -1,5 +1,6 @@
 """Writes docs/settings.md from the settings classes: python docs/settings.py"""
 
+import inspect
 import json
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
@@ -12,12 +13,20 @@ from rayfree.settings import section_type
 
 HEAD = """# Settings
 
-`python docs/settings.py` writes this page from the code.
+This page lists every key of a job. `python docs/settings.py` writes it from the code.
 
-A job is a YAML file, checked whole before any compute. `--set a.b=value` overrides a key. Paths count from the job
-file's folder. Keys may be in any letter case, and numbers may be written `1e-4` or `100,000`. A job has either
-`simulate` or `inputs`; `inputs` bring their own detector. `reconstruct` and `validate` take the section `reconstruct`
+A job is a YAML file, which is checked whole before any compute. The option `--set a.b=value`
+overrides one key. Paths count from the job file's folder. Keys may be in any letter case, and
+numbers may be written as `1e-4` or `100,000`. A job has either `simulate` or `inputs`, and `inputs`
+bring their own detector. The commands `reconstruct` and `validate` take the section `reconstruct`
 from `--job` or `--set`.
+
+A key that is left out has its default. The value `auto` leaves the choice to the data, and
+`rayfree info` then shows [what was chosen, and why](method.md#choices).
+
+Where an override rules out a value that the job file has for `test.exact`, `test.source`,
+`test.detector`, `test.showcase`, `train.method` or `train.calibration_events`, that value is left
+out with a warning. An override that the command does not read gets a warning too.
 """
 
 
@@ -38,9 +47,13 @@ def section(settings: type[BaseModel], prefix: str, seen: dict[type, str]) -> st
         elif inner:
             seen[inner] = prefix + name
             below.append(section(inner, f"{prefix}{name}.", seen))
-        elif options := choices(field.annotation):
+        elif (options := choices(field.annotation)) and options != ["auto"]:
             text += f" One of {', '.join(f'`{option}`' for option in options)}."
-        default = None if field.is_required() else field.get_default(call_default_factory=True)
+        default = (
+            None
+            if field.is_required()
+            else field.get_default(call_default_factory=True, validated_data={})
+        )
         shown = (
             ""
             if default in (None, (), {}) or inner
@@ -51,7 +64,7 @@ def section(settings: type[BaseModel], prefix: str, seen: dict[type, str]) -> st
                 f"| `{name}` | {'required' if field.is_required() else shown} | {text.strip()} |\n"
             )
     title = f"`{prefix[:-1]}`" if prefix else "Top level"
-    intro = f"{settings.__doc__}\n\n" if settings.__doc__ else ""
+    intro = f"{inspect.cleandoc(settings.__doc__)}\n\n" if settings.__doc__ else ""
     return f"\n## {title}\n\n{intro}| key | default | meaning |\n|---|---|---|\n{''.join(rows)}{''.join(below)}"
 
 

@@ -6,12 +6,14 @@ import shutil
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from matplotlib.image import imread
 
+from rayfree.config.loading import load_job
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore, write_manifest, write_part
 from rayfree.engine.events import simulate
@@ -23,6 +25,7 @@ from rayfree.io.outputs import claim
 from rayfree.likelihood.interface import nll_of
 from rayfree.likelihood.prepared import prepare
 from rayfree.parameters.angles import travel_direction
+from rayfree.simulators.generator import Generator
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -235,3 +238,25 @@ def assert_same_sums(one, other, events, particles=1):
     for a, b in zip(ours, theirs, strict=True):
         np.testing.assert_allclose(a, b, rtol=2e-3, atol=1e-4 * abs(b).mean())
     np.testing.assert_allclose(nll_of(bounds[0], rows, states), theirs.nll, atol=2e-3, rtol=1e-5)
+
+
+def simulated(job, count, seed=11, **source):
+    """Events of this job, with these changes to its source."""
+    job = load_job(job, {f"simulate.source.{key}": value for key, value in source.items()})
+    generator = Generator(job.simulate, job.build_detector(), job.hypothesis)
+    return generator.generate(count, np.random.default_rng(seed))[0]
+
+
+def pure_noise(count, hits, sensors, window):
+    rng = np.random.default_rng(0)
+    total = count * hits
+    sensor = rng.integers(sensors, size=total, dtype=np.int32)
+    offsets = hits * np.arange(count + 1)
+    return Events(np.arange(count), offsets, sensor, rng.uniform(0, window, total), np.ones(total))
+
+
+def with_early_hit(events, lead):
+    """Each event gets one more hit, `lead` ns before its first."""
+    stray = pure_noise(len(events), 1, events.sensor.max(), 1)
+    time = np.minimum.reduceat(events.time, events.offsets[:-1]) - lead
+    return Events.overlaid([events, replace(stray, time=time)])

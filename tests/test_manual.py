@@ -122,10 +122,12 @@ def test_the_page_on_fitting(users_folder):
     run_page(page)
     names = {}
     exec("\n".join(blocks(page, "python")), names)
-    assert (
-        names["minuit"].fval < names["nll"](names["nll"].best) + 0.01
-        and (users_folder / "samples.png").exists()
-    )
+    minuit = names["minuit"]
+    best = names["nll"].best
+    # Minuit starts a little off, so it must find its own way to rayfree's maximum.
+    assert names["nll"](names["start"]) > names["nll"](best) + 0.5
+    assert minuit.fval == pytest.approx(names["nll"](best), abs=0.05)
+    assert (users_folder / "samples.png").exists()
 
 
 @pytest.mark.parametrize(

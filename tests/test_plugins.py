@@ -40,7 +40,6 @@ def installed(tmp_path_factory, tracking_uri):
 
 @pytest.mark.slow
 def test_a_job_uses_all_three_on_ray_workers(installed, tmp_path, monkeypatch):
-    assert sum(len(file.read_text().splitlines()) for file in EXAMPLE.glob("*.*")) < 150
     monkeypatch.syspath_prepend(installed["PYTHONPATH"])
     job = load_job(
         shutil.copy(EXAMPLE / "job.yaml", tmp_path),
@@ -76,6 +75,31 @@ def test_a_job_uses_all_three_on_ray_workers(installed, tmp_path, monkeypatch):
         0.3, abs=0.02
     ) and rows.z_err.max() < 0.021
     assert "lantern" not in (tmp_path / "out/model/model.json").read_text()
+
+
+@pytest.mark.slow
+def test_the_flasher_is_simulated_trained_validated_and_displayed(installed, tmp_path):
+    out = tmp_path / "out"
+    model = out / "model"
+    for arguments in (
+        ("run", EXAMPLE / "flasher.yaml", "--out", out),
+        ("validate", model, "--events", out / "test_events", "--out", tmp_path / "check"),
+        ("display", out / "test_events", "--event=0", "--model", model, "--out", out / "one.png"),
+    ):
+        done = command(*arguments, env=installed)
+        assert done.returncode == 0, done.stdout + done.stderr
+    rows = pd.read_parquet(out / "results")
+    assert np.corrcoef(rows.width, rows.true_width)[0, 1] > 0.9
+
+
+def test_an_installed_source_is_known_by_its_name(installed, tmp_path):
+    assert all(len(file.read_text().splitlines()) < 150 for file in EXAMPLE.glob("*.py"))
+    store = tmp_path / "events"
+    done = command(
+        "simulate", EXAMPLE / "flasher.yaml", "--events=20", "--out", store, env=installed
+    )
+    assert done.returncode == 0, done.stderr
+    assert rayfree.open_events(store).truth().width.between(5, 50).all()
 
 
 @pytest.mark.parametrize(

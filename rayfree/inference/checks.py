@@ -20,6 +20,7 @@ from rayfree.parameters.state import State
 SEARCHED_BELOW = {"posterior": 0.7, "others": 0.1}
 NEAR_THE_WALL = 0.98  # of the way from the centre; such a posterior's peak gets that search too
 BEYOND_THE_WALL = 1.05  # the amortised posterior, which knows no walls, puts no sound event there
+NOTHING_OUTSIDE = -20.0  # the least `outside_evidence`, which an event without that search gets too
 LEAST_SIGNAL_EVIDENCE = 3.0
 
 
@@ -74,11 +75,13 @@ class Checker:
                 columns["signal_evidence"][rows] = rivals.signal_evidence(
                     search, self._noise_alone, self.rates.window, prepared, rows, peaks[rows]
                 )
+            columns["outside_evidence"][rows] = NOTHING_OUTSIDE
             rows = rows[self._is_suspect(search, peaks[rows], columns["p_value"][rows])]
             if len(rows) and search.free:
-                columns["outside_evidence"][rows] = rivals.outside_evidence(
+                evidence = rivals.outside_evidence(
                     search, self.wider[search], prepared, rows, peaks[rows]
                 )
+                columns["outside_evidence"][rows] = np.fmax(evidence, NOTHING_OUTSIDE)
         return columns
 
     def _is_suspect(self, search: Search, peaks: np.ndarray, p_value: np.ndarray) -> np.ndarray:

@@ -25,6 +25,7 @@ DOUBTFUL_STEP = 3.0  # towards the likelihood's maximum, in the estimate's own e
 DOUBTFUL_PULL = 1.5  # towards a later time, in standard errors; an early stray hit drags the time
 DOUBTFUL_MISFIT = 2.8  # of the times of a few of its hits
 DOUBTFUL_GAIN = 20.0  # in −log L, of its hits' times over those of noise
+LONE_FOR = 3.0  # widths of the prompt peak, from its first hit to the next
 FEW_HITS = 12
 FURTHEST_PEAK = 3.5  # in the estimate's errors; one that is further from the maximum is `poor_fit`
 
@@ -49,9 +50,17 @@ def checked(checker: Checker, prepared: Prepared, states: np.ndarray, columns: C
         is_beyond = search.starts.volume.gauge(State(states[rows]).vertex) > BEYOND_THE_WALL
         status[rows[is_beyond]] = "outside_training"
         is_doubtful = is_beyond | _is_doubtful(checker, search, prepared, estimates, columns)
+        has_stray = _has_lone_first_hit(prepared.events, search)[rows] & (
+            not _expects_noise(search)
+        )
+        is_doubtful |= has_stray
         if len(rows := rows[is_doubtful]):
             some = prepared.take(rows)
-            peaks = search.peak_near(some, states[rows]).best.state
+            best = search.peak_near(some, states[rows]).best
+            if len(strays := np.flatnonzero(has_stray[is_doubtful])):
+                # Such a hit can drag the estimate into another valley.
+                best.improve(strays, search.maximise(some.take(strays)).best)
+            peaks = best.state
             is_far = _errors_away(search, peaks, columns, rows) > FURTHEST_PEAK
             status[rows[is_far & (status[rows] == "ok")]] = "poor_fit"
             status[rows] = checker.flagged(status[rows], checker.columns(some, peaks))
@@ -79,7 +88,7 @@ def _is_doubtful(
     is_doubtful = ~(_errors_away(search, stepped, columns, rows) < DOUBTFUL_STEP)
     likelihood = search.likelihood
     assert isinstance(likelihood, TrainedLikelihood)
-    if checker.rates and likelihood.sensors.noise.sum() > 1:
+    if checker.rates and _expects_noise(search):
         # Such a model expects stray hits. But noise fits it just as well whenever the source fires.
         batch = prepared.batch_of(likelihood)
         assert isinstance(batch, LearnedBatch)
@@ -93,6 +102,17 @@ def _is_doubtful(
         is_doubtful |= pull > DOUBTFUL_PULL
     few = _thinned(prepared.events.take(rows))
     return is_doubtful | ~(time_misfit(likelihood, few, estimates.state) < DOUBTFUL_MISFIT)
+
+
+def _expects_noise(search: Search) -> bool:
+    likelihood = search.likelihood
+    return isinstance(likelihood, TrainedLikelihood) and bool(likelihood.sensors.noise.sum() > 1)
+
+
+def _has_lone_first_hit(events: Events, search: Search) -> np.ndarray:
+    first = np.minimum.reduceat(events.time, events.offsets[:-1])
+    is_prompt = events.time - first[events.owner] < LONE_FOR * search.likelihood.timing.scale
+    return np.bincount(events.owner, is_prompt, len(events)) == 1
 
 
 def _thinned(events: Events) -> Events:

@@ -145,14 +145,15 @@ def icecube_ids(table: Table) -> np.ndarray:
     return compound_ids([table.ids(key) for key in ICECUBE_KEYS], table.name)
 
 
-def switches(table: Table, empty: bool = False) -> np.ndarray:
-    """The column `on`, however it is worded. With `empty`, an empty cell is on."""
-    words = table.raw("on").astype(object).fillna("").astype(str).str.strip().str.lower()
+def switches(table: Table, empty: bool = False, name: str = "on") -> np.ndarray:
+    """A column of yes and no, however that is worded. With `empty`, an empty cell is on."""
+    words = table.raw(name).astype(object).fillna("").astype(str).str.strip().str.lower()
     on = words.isin(["1", "1.0", "true", "yes", "on", *[""] * empty]).to_numpy()
     unclear = ~on & ~words.isin(["0", "0.0", "false", "no", "off"]).to_numpy()
     if unclear.any():
         raise InputError(
-            f'{table.place(unclear.argmax())}: on is "{words.iloc[unclear.argmax()]}", not 1 or 0.'
+            f'{table.place(unclear.argmax())}: {name} is "{words.iloc[unclear.argmax()]}", not 1 '
+            f"or 0."
         )
     return on
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any, ClassVar
 
@@ -13,13 +14,14 @@ import pandas as pd
 from upath import UPath
 
 from rayfree.data.events import Events
-from rayfree.errors import InputError
+from rayfree.errors import InputError, warn_once
 from rayfree.io.storage import require
 from rayfree.io.text import encoding_of, first_bytes
 from rayfree.parameters.angles import ANGLES
 from rayfree.readers import nested
 from rayfree.readers.containers import HDF5, binary_frames
 from rayfree.readers.delimited import plain_name
+from rayfree.readers.geometry import switches
 from rayfree.readers.joining import (
     Truth,
     aligned,
@@ -85,15 +87,26 @@ class PlainTables(Reader):
 
 def _hit_tables(reading: Reading, path: UPath) -> Iterator[Table]:
     wanted = reading.settings.hits
-    if wanted and not first_bytes(path).startswith(HDF5):
-        raise InputError(
-            f"{path} is one table, and --hits picks among several. To leave hits out, save the "
-            "table without their rows."
-        )
-    names = dict.fromkeys(name.strip() for name in wanted.split(",")) if wanted else [None]
-    return chain.from_iterable(
-        Table.chunks(path, "event_id", reading.settings.map, "hits", name) for name in names
-    )
+    names = list(dict.fromkeys(name.strip() for name in wanted.split(","))) if wanted else []
+    tables = partial(Table.chunks, path, "event_id", reading.settings.map, "hits")
+    if not names:
+        return tables()
+    if first_bytes(path).startswith(HDF5):
+        return chain.from_iterable(map(tables, names))
+    return (_flagged(reading, table, names) for table in tables())
+
+
+def _flagged(reading: Reading, table: Table, flags: Sequence[str]) -> Table:
+    """In a file of one table, `hits` names columns: a hit is kept if one of them says yes."""
+    if not table.has(*flags):
+        sentence = f"--hits picks nothing, since the table has no column {' and '.join(flags)}."
+        reading.note(sentence.replace("{}", "()"))
+        warn_once(f"{table.name}: {sentence}")
+        return table
+    is_kept = np.any([switches(table, name=flag) for flag in flags], axis=0)
+    reading.note("--hits leaves out {} hits.", (~is_kept).sum())
+    table.frame = table.frame[is_kept]
+    return table
 
 
 def _truth_tables(reading: Reading, path: UPath, **options: Any) -> Iterator[Table]:

@@ -67,7 +67,8 @@ class ImportSettings(Settings):
     units: Units = Units()
     hits: str | None = None
     """Which hits to read: `true`, `triggered` or `digitised` for RAT-PAC; `all` or `triggered` for
-    KM3NeT; where a file has several tables of hits, the name of one, or several as `A,B`."""
+    KM3NeT; where a file has several tables of hits, the name of one, or several as `A,B`; in a
+    plain table, a column of 0 and 1."""
     first_hits: bool = added(False)
     """A hit is only its sensor's first time, with the total charge. It is then fitted as the first
     of so many."""

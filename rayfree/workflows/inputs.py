@@ -216,8 +216,8 @@ def _warn_of_unread(
 ) -> None:
     of_simulator = ("seed", "detector", "hypothesis", "simulate", "train.formulation")
     warn_of_idle(overrides, "a fit", ("reconstruct", *(of_simulator if reads_simulator else ())))
-    for name in ("estimator", "goodness"):
-        asked = job.reconstruct.model_dump()[name]
+    settings = job.reconstruct
+    for name, asked in (("estimator", settings.estimator), ("goodness", settings.goodness)):
         if ["reconstruct", name] in paths_in(parsed(overrides)) and changes.get(
             name, asked
         ) != asked:

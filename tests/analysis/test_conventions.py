@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -65,8 +66,9 @@ def test_each_fault_is_refused_by_its_cause(request, job, tmp_path, source, spoi
     sound = request.getfixturevalue(source)
     detector = Detector.of(sound.detector.position * scale, sound.detector.ids)
     spoilt = store_of(spoil(sound.head(3000)), detector, tmp_path / "events")
-    with pytest.raises(InputError, match=f"{cause}.*train.check_physics=false"):
+    with pytest.raises(InputError) as refusal:
         local_model(job, spoilt, tmp_path / "model")
+    assert re.search(f"{cause}.*train.check_physics=false", refusal.value.for_shell)
     assert not list(tmp_path.glob("model*"))
 
 

@@ -69,20 +69,23 @@ from rayfree.cli import main
 class Cluster(AutoscalingCluster):
     def _generate_config(self, *_, **__):  # Ray's wheel lacks the file that this would start from
         provider = {"type": "external", "use_node_id_as_ip": True, "launch_multiple": True}
-        provider["module"] = "ray.autoscaler._private.fake_multi_node.node_provider.FakeMultiNodeProvider"
+        package = "ray.autoscaler._private.fake_multi_node.node_provider"
+        provider["module"] = f"{package}.FakeMultiNodeProvider"
         provider |= {"disable_node_updaters": True, "disable_launch_config_check": True}
         provider["head_node_id"] = FAKE_HEAD_NODE_ID
         head = {"resources": {"CPU": 0}, "node_config": {}, "max_workers": 0}
         worker = {"resources": {"CPU": 2}, "node_config": {}, "min_workers": 0, "max_workers": 1}
-        config = {"cluster_name": "test", "max_workers": 1, "provider": provider, "head_node_type": "ray.head.default"}
-        config |= {"available_node_types": {"ray.head.default": head, "cpu": worker}, "auth": {}, "file_mounts": {}}
-        empty = (
-            "initialization_commands setup_commands head_setup_commands worker_setup_commands cluster_synced_files"
-        )
-        config |= dict.fromkeys([*empty.split(), "head_start_ray_commands", "worker_start_ray_commands"], [])
+        config = {"cluster_name": "test", "max_workers": 1, "provider": provider}
+        config |= {"head_node_type": "ray.head.default", "auth": {}, "file_mounts": {}}
+        config["available_node_types"] = {"ray.head.default": head, "cpu": worker}
+        config["cluster_synced_files"] = []
+        for kind in ("initialization", "setup", "head_setup", "worker_setup"):
+            config[f"{kind}_commands"] = []
+        config |= {"head_start_ray_commands": [], "worker_start_ray_commands": []}
         return config | {"upscaling_speed": 1.0, "idle_timeout_minutes": 5}
 second = sys.argv.pop(1) == "v2"
-Cluster({"CPU": 0}, {}, autoscaler_v2=second).start(override_env={"RAY_enable_autoscaler_v2": str(int(second))})
+environment = {"RAY_enable_autoscaler_v2": str(int(second))}
+Cluster({"CPU": 0}, {}, autoscaler_v2=second).start(override_env=environment)
 main()
 """
 

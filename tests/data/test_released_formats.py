@@ -15,6 +15,7 @@ from rayfree.config.loading import load_job
 from rayfree.data.store import EventStore
 from rayfree.engine.train import training_recipe
 from rayfree.io.outputs import FORMAT_VERSIONS
+from rayfree.io.recipes import changes_since
 from rayfree.likelihood.prepared import prepare
 from rayfree.methods.amortised.proposal import Proposal
 from rayfree.methods.learned import learned_likelihood
@@ -50,8 +51,13 @@ def test_a_job_of_the_first_release_still_matches_its_outputs():
     """Or a run could not be resumed after an upgrade: settings that came later must not enter its
     recipe."""
     folder = RELEASES[0]
-    recipe = json.loads((folder / "model/_rayfree.json").read_text())["recipe"]
-    assert training_recipe(load_job("quickstart")) | {"events": recipe["events"]} == recipe
+    label = json.loads((folder / "model/_rayfree.json").read_text())
+
+    def changes(*overrides):
+        recipe = training_recipe(load_job("quickstart", overrides))
+        return changes_since(label, recipe | {"events": label["recipe"]["events"]}, {})
+
+    assert changes() == [] and changes("train.epochs=7") == ["train.epochs was 5, is now 7"]
     fitted = json.loads((folder / "results/_rayfree.json").read_text())["recipe"]
     assert Model.load(folder / "model").fingerprint == fitted["model"]
 
@@ -70,13 +76,13 @@ def test_an_amortised_posterior_of_format_3_means_the_same():
     released = json.loads((ROOT / "tests/data/proposal-3.json").read_text())
     store = EventStore(RELEASES[0] / "events")
     weights = {
-        name: (0.5 * np.random.RandomState(n).standard_normal(shape) / np.sqrt(shape[-1])).astype(
-            np.float32
-        )
+        f"proposal.{name}": (
+            0.5 * np.random.RandomState(n).standard_normal(shape) / np.sqrt(shape[-1])
+        ).astype(np.float32)
         for n, (name, shape) in enumerate(released["shapes"].items())
     }
     events = prepare(store.head(2), learned_likelihood(Model.load(RELEASES[0] / "model"))).events
-    (modes,) = Proposal(Encoding(**released["encoding"]), weights, store.detector).modes(events)
+    (modes,) = Proposal.of(Encoding(**released["encoding"]), weights, store.detector).modes(events)
     for name, found in {
         "share": modes.share,
         "centre": modes.centre,

@@ -8,14 +8,14 @@ from hypothesis import strategies as st
 from scipy.special import ndtr
 
 from rayfree import InputError
-from rayfree.calibration.intervals import needed_factor
+from rayfree.calibration.intervals import measured_widening, needed_factor
 from rayfree.config.loading import load_job
 from rayfree.data.events import Events
 from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.methods.learned import learned_likelihood
 from rayfree.model.folder import Model
-from rayfree.model.widening import Factors, Widening
+from rayfree.model.widening import Factors
 from rayfree.simulators.generator import Generator
 
 
@@ -45,7 +45,7 @@ def test_heavy_tails_and_a_trend_with_brightness_are_mended():
     ranks = {
         name: ndtr(rng.standard_t(4, len(hits)) * np.where(hits > 100, 1.2, 0.9)) for name in "xy"
     }
-    found = Widening.measure(ranks, hits)
+    found = measured_widening(ranks, hits)
     for count in (20, 200):
         mended = found.at(count).rank("x", ranks["x"][hits == count])
         assert [np.mean(abs(mended - 0.5) < p / 2) for p in (0.68, 0.9)] == pytest.approx(
@@ -59,7 +59,7 @@ def test_one_parameters_heavy_tails_do_not_narrow_anothers_core():
         "x": ndtr(rng.standard_t(3, 30_000)),
         "energy": ndtr(1.2 * rng.standard_normal(30_000)),
     }
-    found = Widening.measure(ranks, np.full(30_000, 50)).at(50)
+    found = measured_widening(ranks, np.full(30_000, 50)).at(50)
     for name, raw in ranks.items():
         held = [np.mean(abs(found.rank(name, raw) - 0.5) < p / 2) for p in (0.68, 0.9)]
         assert held == pytest.approx([0.68, 0.9], abs=0.012)

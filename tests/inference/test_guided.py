@@ -7,7 +7,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import SPHERE, first, fit, median_errors, store_of
+from helpers import (
+    SPHERE,
+    first,
+    fit,
+    median_errors,
+    pure_noise,
+    simulated,
+    store_of,
+    with_early_hit,
+)
 
 import rayfree
 from rayfree.backends.torch_backend import TorchBackend
@@ -15,13 +24,15 @@ from rayfree.config.loading import load_job
 from rayfree.data.events import Events
 from rayfree.engine.session import Session
 from rayfree.engine.train import _with_proposal
-from rayfree.inference import guided, mixture
-from rayfree.inference.search import Search
-from rayfree.inference.settings import FitSettings
+from rayfree.inference import mixture
+from rayfree.inference.fitter import Fitter
+from rayfree.inference.search import Search, guide_modes
+from rayfree.inference.seeder import draws_of
 from rayfree.io.storage import locate
 from rayfree.likelihood.prepared import prepare
 from rayfree.methods.amortised.tokens import _picked
 from rayfree.methods.learned import learned_likelihood
+from rayfree.training.budget import with_budget
 from rayfree.training.loop import Training
 from rayfree.training.plan import Plan, ProposalPlan
 
@@ -29,9 +40,19 @@ JOB = load_job(SPHERE, {"train.proposal_steps": 450})
 
 
 @pytest.fixture(scope="module")
-def guided_model(model, store, tmp_path_factory):
+def budgeted(model, store):
+    return replace(model, metadata=with_budget(model.metadata, JOB.train, len(store), False))
+
+
+@pytest.fixture(scope="module")
+def guided_model(budgeted, store, tmp_path_factory):
     return _with_proposal(
-        Session(in_process=True), JOB, model, store, 0, locate(tmp_path_factory.mktemp("proposal"))
+        Session(in_process=True),
+        JOB,
+        budgeted,
+        store,
+        0,
+        locate(tmp_path_factory.mktemp("proposal")),
     )
 
 
@@ -40,20 +61,21 @@ def guiding(guided_model):
     return learned_likelihood(guided_model)
 
 
-def test_the_sampler_draws_from_the_density_that_was_trained(model, store):
-    plan = ProposalPlan.after(Plan.of(store, model.metadata, JOB.train, 0), store)
+def test_the_sampler_draws_from_the_density_that_was_trained(budgeted, store):
+    model = budgeted
+    plan = ProposalPlan.after(Plan.of(store, model.metadata, JOB.train, 0), store, "auto")
     net = Training(plan).nets.eval()
     events = store.head(1)
     likelihood = learned_likelihood(
         replace(model, metadata=plan.metadata, weights=model.weights | net.export(""))
     )
-    search = Search(likelihood, FitSettings())
+    search = Fitter(likelihood).searches[0]
     prepared = prepare(events, likelihood)
-    modes = guided.modes_of(search, likelihood.proposal.modes(prepared.events))
+    (modes,) = guide_modes([search], prepared)
     around = mixture.around(
         search.space, modes.centre[0], (modes.root.mT @ modes.root)[0], modes.share[0], 0.0
     )
-    states = guided.draws_of(search.space, modes, 12)[0]
+    states = draws_of(search.space, modes, 12)[0]
     losses = []
     plan.maker.turns = False
     for state in likelihood.hypothesis.later(states, prepared.time_zero[0]):
@@ -92,7 +114,8 @@ def test_guided_maxima_are_as_good_and_more_effort_never_loses(guiding, events):
 
 def test_the_fast_estimator_learns_the_events_and_its_intervals_hold(guiding, events):
     rows = fit(guiding, events, estimator="fast")
-    assert (median_errors(rows)[[0, 3]] < [1.6, 0.14]).all() and rows.nll.isna().all()
+    assert (median_errors(rows)[[0, 3]] < [1.6, 0.14]).all()
+    assert (rows.status == "ok").mean() > 0.97
     for name in ("x", "t", "energy"):
         assert rows[f"true_{name}"].between(
             rows[f"{name}_q16"], rows[f"{name}_q84"]
@@ -144,11 +167,11 @@ def test_another_geometry_gets_no_guide_and_a_swayed_one_keeps_it(guided_model, 
         replace(detector, position=p) for p in (detector.position + 0.002, detector.position * 0.7)
     )
     kept = learned_likelihood(guided_model, swayed)
-    assert kept.proposal and (kept.region, kept.prior) == (
+    assert kept.guide and (kept.domain.region, kept.domain.prior) == (
         guided_model.metadata.region,
         guided_model.metadata.prior,
     )
-    assert learned_likelihood(guided_model, smaller).proposal is None
+    assert learned_likelihood(guided_model, smaller).guide is None
 
 
 def test_fast_results_are_reported_and_an_older_model_falls_back(
@@ -168,9 +191,8 @@ def test_fast_results_are_reported_and_an_older_model_falls_back(
         rows = pd.read_parquet(
             rayfree.reconstruct(store.path, path, tmp_path / name, estimator="fast")
         )
-        assert rows.status.tolist() == ["ok"] * 8 + ["too_few_hits"] and rows.nll[
-            :8
-        ].notna().all() == (name == "old")
+        assert rows.status.tolist() == ["ok"] * 8 + ["too_few_hits"]
+        assert rows.nll[:8].notna().all() and ("p_value" in rows) == (name == "old")
         assert rayfree.info(tmp_path / name)["vertex_error"] < 3
 
 
@@ -178,3 +200,55 @@ def test_tokens_are_distinct_and_include_the_surest_hits():
     score = np.random.default_rng(0).random(200) ** 8
     picked = _picked(score, 32)
     assert len(set(picked)) == 32 and set(np.flatnonzero(score > score.sum() / 32)) <= set(picked)
+
+
+def test_a_trained_guide_spares_the_search_and_an_untrained_one_does_not(
+    guided_model, guiding, events, monkeypatch
+):
+    rng = np.random.default_rng(0)
+    scrambled = {
+        name: rng.permuted(values, axis=None)
+        for name, values in guided_model.weights.items()
+        if name.startswith("proposal.")
+    }
+    untrained = learned_likelihood(replace(guided_model, weights=guided_model.weights | scrambled))
+    searched = []
+    maximise = Search.maximise
+
+    def counting(search, prepared):
+        searched.append(len(prepared.events))
+        return maximise(search, prepared)
+
+    monkeypatch.setattr(Search, "maximise", counting)
+    good = fit(guiding, first(events, 30), estimator="posterior")
+    assert sum(searched) <= 3
+    bad = fit(untrained, first(events, 30), estimator="posterior")
+    assert good.efficiency.median() > 1.5 * bad.efficiency.median()
+
+
+@pytest.mark.parametrize("estimator", ["fast", "posterior"])
+def test_with_many_sensors_off_the_guide_stands_back(guided_model, events, detector, estimator):
+    likelihood = learned_likelihood(guided_model, detector.without(list(range(0, 162, 4))))
+    rows = fit(likelihood, first(events, 40), estimator=estimator)
+    unguided = fit(likelihood, first(events, 40), estimator="posterior", guided=False)
+    np.testing.assert_allclose(rows.energy, unguided.energy)
+    assert (rows.energy / rows.true_energy).median() == pytest.approx(1, abs=0.08)
+
+
+def test_fast_flags_what_it_was_not_trained_on(guiding, events, job, detector):
+    some = first(events, 100)
+    strayed = fit(guiding, with_early_hit(some, 100), estimator="fast")
+    is_wrong = abs(strayed.t - strayed.true_t) > 4 * strayed.t_err
+    assert is_wrong.mean() > 0.3 and (is_wrong & (strayed.status == "ok")).mean() < 0.05
+    assert (fit(guiding, pure_noise(50, 30, 162, 2000), estimator="fast").status != "ok").all()
+    bright = simulated(job, 10, energy=120, inelasticity=1, hits=[3, 100_000])
+    assert (fit(guiding, bright, estimator="fast").status != "ok").all()
+
+
+def test_a_model_object_takes_fast_for_a_posterior(guided_model, model_path, store, tmp_path):
+    guided_model.save(locate(shutil.copytree(model_path, tmp_path / "model")))
+    model = rayfree.load_model(tmp_path / "model")
+    some = rayfree.open_events(store.path).head(5)
+    fast = model.posterior(some, estimator="fast")
+    pd.testing.assert_frame_equal(fast, model.fit(some, estimator="fast"))
+    assert "ess" not in fast and "ess" in model.posterior(some)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from helpers import angle_to_truth, first, fit, median_errors
@@ -6,6 +8,7 @@ from rayfree.config.loading import load_job
 from rayfree.inference.chains import metropolis
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.function import EventLikelihood
+from rayfree.inference.sampler import Schedule
 from rayfree.inference.settings import FitSettings
 from rayfree.readers.truth import STANDARD
 from rayfree.simulators.exact import ExactLikelihood
@@ -83,6 +86,6 @@ def test_a_steeper_prior_lowers_the_energy(exact, events):
 
 
 def test_too_few_effective_samples_are_flagged(exact, events, monkeypatch):
-    monkeypatch.setattr("rayfree.inference.sampler.MAX_ROUNDS", 1)
+    monkeypatch.setattr("rayfree.inference.search.Schedule", partial(Schedule, most_rounds=1))
     rows = fit(exact, first(events, 20), estimator="posterior")
     assert (rows.ess < 50).any() and ((rows.status == "not_mixed") == (rows.ess < 50)).all()

@@ -16,6 +16,7 @@ from rayfree.config.loading import load_job
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.data.truth import labelled
+from rayfree.inference.fitter import Fitter
 from rayfree.io.outputs import claim
 from rayfree.likelihood import groups
 from rayfree.methods.learned import learned_likelihood
@@ -74,7 +75,8 @@ def fresh():
 
 
 def test_the_events_choose_rates_and_give_the_noise(model):
-    assert "method: rates, for noise" in model.metadata.choices and model.metadata.portable
+    (method,) = (choice for choice in model.choices if choice.name == "train.method")
+    assert method.value == "rates" and "noise" in method.why and model.metadata.portable
     assert model.weights["sensors"][0, 0] / model.metadata.rates.window * 1e9 == pytest.approx(
         NOISE, rel=0.15
     )
@@ -153,7 +155,7 @@ def test_dark_sensors_in_groups_give_the_sum_over_all(model, fresh):
         0  # with no counts, the charge term is Σ Λ, as long as the dispersion is large
     )
     grouped = np.zeros(len(events))
-    likelihood._total.add_value(blocks, rows, states, grouped)
+    likelihood.sums.total.add_value(blocks, rows, states, grouped)
     whole = likelihood.total(states, np.arange(len(dense))) * likelihood.rates.power(events.n_hits)
     assert np.median(abs(grouped / whole - 1)) < 0.05
 
@@ -163,23 +165,24 @@ def test_only_gaps_and_noise_call_for_the_wide_search(model, fresh):
     filled, strings = (
         learned_likelihood(model, Detector.of(grid * step)) for step in (2.2, [2.8, 2.8, 0.7])
     )
-    assert strings.elusive_below == np.inf and learned_likelihood(model).elusive_below == 0
-    assert filled.elusive_below == pytest.approx(
+    wide_below = [
+        Fitter(one).choices.wide_below for one in (strings, learned_likelihood(model), filled)
+    ]
+    assert wide_below[:2] == [np.inf, 0]
+    assert wide_below[2] == pytest.approx(
         10 * len(grid) * NOISE * 1e-9 * model.metadata.rates.window, rel=0.15
     )
     events = first(fresh, 6)
     events = replace(
         events, sensor=filled.detector.nearest(DETECTOR)[events.sensor].astype(np.int32)
     )
-    found = {}
-    for limit in (0, np.median(events.total_charge), np.inf):
-        filled.elusive_below = limit
-        found[limit] = fit(filled, events).x
-    narrow, mixed, wide = found.values()
-    assert (narrow != wide).any()
-    assert (
-        mixed == np.where(events.total_charge < np.median(events.total_charge), wide, narrow)
-    ).all()
+    events = replace(
+        events, charge=(events.charge * (1 + 9 * (events.owner % 2))).astype(np.float32)
+    )
+    narrow, mixed, wide = (fit(filled, events, wide_search=flag) for flag in (False, "auto", True))
+    assert (narrow.x != wide.x).any() and set(mixed.wide_search) == {0, 1}
+    assert (mixed.wide_search == (events.total_charge < wide_below[2])).all()
+    assert (mixed.x == np.where(mixed.wide_search, wide.x, narrow.x)).all()
 
 
 def test_a_model_simulates_what_it_learned(model, rates, fresh):
@@ -251,7 +254,7 @@ def test_rates_of_two_particles_add_and_noise_counts_once(model, rates, fresh):
     sensor = np.arange(len(DETECTOR))
     each = [rates.expected(state[None], 0 * sensor, sensor) for state in states]
     both = rates.together(2).expected(states.reshape(1, -1), 0 * sensor, sensor)
-    np.testing.assert_allclose(both, each[0] + each[1] - rates.noise, rtol=1e-4)
+    np.testing.assert_allclose(both, each[0] + each[1] - rates.sensors.noise, rtol=1e-4)
     rows = fit(rates, first(fresh, 20), estimator="particles")
     assert (rows.particles == 1).mean() >= 0.95 and np.allclose(
         rows.nll_1, rows.track_nll, atol=1e-2
@@ -262,7 +265,7 @@ def test_rates_follow_a_runs_efficiency_and_noise(rates, fresh):
     state = JOB.hypothesis.states(first(fresh, 1).truth)
     sensor = np.arange(len(DETECTOR))
     changed = rates.on(replace(DETECTOR, efficiency=0.5, noise_rate=1e5))
-    light = rates.expected(state, 0 * sensor, sensor) - rates.noise
+    light = rates.expected(state, 0 * sensor, sensor) - rates.sensors.noise
     np.testing.assert_allclose(
         changed.expected(state, 0 * sensor, sensor),
         light / 2 + 1e-4 * rates.rates.window,

@@ -18,13 +18,9 @@ POINT = dict(zip(RICH.truth_names, (1, 2, 3, 4, 0, np.pi / 2, np.e, 0.25, 7, 1),
 def test_the_blocks_fill_the_state_and_its_view_names_them():
     state = State(RICH.states(POINT)[0])
     assert [type(block).__name__ for block in RICH.blocks[:3]] == ["Position", "Time", "Direction"]
-    assert (state.vertex.tolist(), state.time, state.log_energy, state.inelasticity) == (
-        [1, 2, 3],
-        4,
-        1,
-        0.25,
-    )
-    np.testing.assert_allclose([*state.direction, *state.further], [-1, 0, 0, 7, 1], atol=1e-15)
+    assert (state.vertex.tolist(), state.time, state.log_energy) == ([1, 2, 3], 4, 1)
+    np.testing.assert_allclose(state.direction, [-1, 0, 0], atol=1e-15)
+    assert state.scalars.tolist() == [0.25, 7, 1]
 
 
 @given(st.sampled_from(RICH.parameters), st.floats(0.1, 0.9))

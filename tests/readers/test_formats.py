@@ -164,7 +164,7 @@ def test_prometheus_files_of_two_detectors_or_without_a_geometry(shared, tmp_pat
         rayfree.import_(
             folder / "22980001_photons.parquet", tmp_path / "store", geometry=folder / "orca.geo"
         )
-    with pytest.raises(InputError, match=r"Give arca\.geo with --geometry"):
+    with pytest.raises(InputError, match=r"Give arca\.geo with `geometry`"):
         rayfree.import_(
             shutil.copy(folder / "22980001_photons.parquet", tmp_path), tmp_path / "store"
         )
@@ -273,5 +273,5 @@ def test_i3cols(tmp_path, packed):
 
 def test_a_pickled_array_is_never_loaded(tmp_path):
     np.save(tmp_path / "geo.npy", np.array([{}], object), allow_pickle=True)
-    with pytest.raises(InputError, match="allow_pickle"):
+    with pytest.raises(InputError, match="never opened"):
         read_geometry(tmp_path / "geo.npy")

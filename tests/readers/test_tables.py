@@ -107,7 +107,7 @@ def test_kinds_directions_and_switches(tmp_path, tables):
         dir_x=0, dir_y=0, dir_z=2, kind=["Big", "small"] * 81, on=["no"] + ["yes"] * 161
     )
     store = imported(tmp_path, tables)
-    assert store.detector.kinds == ["big", "small"] and store.detector.on.sum() == 161
+    assert store.detector.kinds == ["Big", "small"] and store.detector.on.sum() == 161
     assert (store.detector.direction == [0, 0, 1]).all() and "sensors that are off" in str(
         store.notes
     )

@@ -26,6 +26,7 @@ from rayfree.model.folder import Model
 from rayfree.model.metadata import Metadata
 from rayfree.simulators.exact import ExactLikelihood
 from rayfree.simulators.generator import Generator
+from rayfree.training.budget import with_budget
 from rayfree.training.loop import Training, local_epochs
 from rayfree.training.plan import Plan
 
@@ -76,8 +77,10 @@ def test_the_chargenet_is_slim_if_unsized_with_few_inputs_and_many_steps(
 def test_training_that_began_with_a_wide_chargenet_resumes_with_it(tiny, tiny_store):
     job = load_job(tiny, {"train.steps_per_epoch": 8000})
     plan = Plan.make(tiny_store, job.hypothesis, job.train, 0)
-    earlier = Metadata(**plan.metadata.model_dump(exclude={"slim"}))
-    assert Plan.of(tiny_store, earlier, job.train, 0).settings == job.train != plan.settings
+    earlier = Metadata(**plan.metadata.model_dump(exclude={"slim", "resolved"}))
+    resumed = Plan.of(tiny_store, with_budget(earlier, job.train, len(tiny_store)), job.train, 0)
+    assert plan.budget.architecture.chargenet == (2, 24)
+    assert resumed.budget.architecture.chargenet == (3, 32)
 
 
 def test_validation_events_touch_neither_pairs_nor_scaling(tiny, tiny_store, tmp_path):
@@ -154,11 +157,11 @@ def test_the_learned_fit_is_about_as_good_as_the_exact_one(learned, exact, event
 
 def test_contrast_loss_ranks_likelihoods(exact, learned, events, tiny, tiny_store, tmp_path):
     barely = learned_likelihood(local_model(tiny, tiny_store, tmp_path / "model"))
-    fitters = [Fitter(likelihood) for likelihood in (exact, learned, barely)]
+    # The same rivals for all, as for trials on one store.
+    fitters = [Fitter(one.within(exact.domain)) for one in (exact, learned, barely)]
+    starts = fitters[0].searches[0].starts
     for fitter in fitters:
-        fitter.searches[0].space = (
-            fitters[0].searches[0].space
-        )  # the same rivals for all, as for trials on one store
+        fitter.searches = [replace(fitter.searches[0], starts=starts)]
     best, good, poor = (contrast_loss(fitter, events) for fitter in fitters)
     assert best < good + 0.05 and good + 0.2 < poor
 
@@ -236,9 +239,9 @@ def test_a_portable_model_serves_another_geometry(job, model):
     events = Generator(*parts).generate(200, np.random.default_rng(0))[0]
     learned = learned_likelihood(model, parts[1])
     exact = ExactLikelihood(*parts)
-    exact.region = learned.region
+    exact = exact.within(replace(exact.domain, region=learned.domain.region))
     assert (median_errors(fit(learned, events)) / median_errors(fit(exact, events)) < 1.4).all()
-    learned.reach = 10
+    learned = learned.within(replace(learned.domain, reach=10))
     assert (fit(learned, first(events, 20)).status == "outside_training").all()
 
 

@@ -24,7 +24,11 @@ from rayfree.readers.conditions import read_conditions
 from rayfree.simulators.generator import Generator
 
 pytestmark = pytest.mark.usefixtures("in_process")
-TABLE = "run,sensor_id,on,x,time_offset,efficiency,noise_rate\n7,3,0,,,,\n7,4,,,2.5,0.75,\n12,4,1,0.5,,,800\n"
+TABLE = """run,sensor_id,on,x,time_offset,efficiency,noise_rate
+7,3,0,,,,
+7,4,,,2.5,0.75,
+12,4,1,0.5,,,800
+"""
 
 
 def written(tmp_path, content, encoding="utf-8"):

@@ -38,7 +38,7 @@ def test_a_graphnet_database_gains_a_table_and_loses_none(tmp_path):
         for table in ("rayfree", name):
             rayfree.export(RESULTS, tmp_path / "events.db", table=table)
         for table, overwrite, cause in (
-            ("rayfree", False, "pass --overwrite"),
+            ("rayfree", False, "pass `overwrite=True`"),
             ("Truth", True, "holds no results"),
         ):
             with pytest.raises(InputError, match=cause):
