@@ -9,25 +9,27 @@ plugins:
         python:
           options: {show_root_heading: true, show_root_full_path: false, show_source: false, filters: ["!^_"]}
 nav:
-  - Tutorial: index.md
-  - How to:
-      - your-own-simulation.md
+  - Tutorials:
+      - index.md
       - ice.md
+  - How-to guides:
+      - your-own-simulation.md
       - fitting.md
       - particles.md
       - conditions.md
       - design.md
-      - plugins.md
       - sweeps.md
       - clusters.md
-  - The method:
+      - plugins.md
+  - Explanation:
       - method.md
-      - tank.md
       - benchmarks.md
       - studies.md
+      - tank.md
+      - architecture.md
   - Reference:
+      - glossary.md
       - settings.md
       - formats.md
       - api.md
       - reference.md
-      - architecture.md

@@ -36,11 +36,8 @@ def report(what: str, count: int, action: Callable[[], object]) -> None:
 
 def main(pieces: int, folder: UPath) -> None:
     with Session(log_folder=folder) as session:
-        for count in (
-            10,
-            1000,
-            pieces,
-        ):  # the first warms Ray up; up to 2,048, each piece is a task of its own
+        # The first warms Ray up; up to 2,048, each piece is a task of its own.
+        for count in (10, 1000, pieces):
             report(
                 f"handing out {count:,}",
                 count,

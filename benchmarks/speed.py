@@ -120,9 +120,8 @@ class Benchmark:
             ours = 0.0
             theirs = []
             count = min(count, len(self.events))
-            fitter.results(
-                self.events.take(np.arange(32))
-            )  # what only some events need is compiled late
+            # What only some events need is compiled late.
+            fitter.results(self.events.take(np.arange(32)))
             for rows in np.array_split(np.arange(count), 5):
                 theirs.append(self.baseline(0.2))
                 ours += seconds(lambda: fitter.results(self.events.take(rows))) / count  # noqa: B023
@@ -143,9 +142,8 @@ class Benchmark:
         charge_rows = len(events) * (
             1 if self.model.metadata.features.all_sensor else len(self.store.detector)
         )
-        flop = 4 * (
-            weights["hit"] * len(events.time) + weights["charge"] * charge_rows
-        )  # forward and back
+        # Forward and back.
+        flop = 4 * (weights["hit"] * len(events.time) + weights["charge"] * charge_rows)
         call = min(
             seconds(lambda: fit.batch.derivatives(fit.best.event, fit.best.state)) for _ in range(8)
         )
@@ -229,12 +227,8 @@ class Benchmark:
 
         rng = np.random.default_rng(0)
         some = self.events.take(np.argsort(abs(self.events.n_hits - 100))[:40])
-        for factor in (
-            1,
-            10,
-            100,
-            1000,
-        ):  # each hit again, at a slightly other time and with a share of its charge
+        # Each hit again, at a slightly other time and with a share of its charge.
+        for factor in (1, 10, 100, 1000):
             events = some.take(np.arange(40 if factor < 100 else 10))
             sensor, times, charge = (
                 np.repeat(column, factor) for column in (events.sensor, events.time, events.charge)

@@ -65,7 +65,8 @@ def section(settings: type[BaseModel], prefix: str, seen: dict[type, str]) -> st
             )
     title = f"`{prefix[:-1]}`" if prefix else "Top level"
     intro = f"{inspect.cleandoc(settings.__doc__)}\n\n" if settings.__doc__ else ""
-    return f"\n## {title}\n\n{intro}| key | default | meaning |\n|---|---|---|\n{''.join(rows)}{''.join(below)}"
+    table = "| key | default | meaning |\n|---|---|---|\n" + "".join(rows)
+    return f"\n## {title}\n\n{intro}{table}{''.join(below)}"
 
 
 def page() -> str:

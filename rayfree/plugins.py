@@ -72,9 +72,8 @@ class Registry:
 
     def make(self, name: str, options: Mapping[str, Any] | None = None) -> Any:
         plugin = self.load(name)
-        fields = {
-            field.lower(): field for field in plugin.model_fields
-        }  # a job's keys are lower-case
+        # A job's keys are lower-case.
+        fields = {field.lower(): field for field in plugin.model_fields}
         values = {fields.get(key, key): value for key, value in (options or {}).items()}
         return validated(plugin, values, f'the {self.kind} "{name}"')
 

@@ -143,10 +143,8 @@ def two_nodes(tracking_uri, with_dashboard=True):
         dashboard = free_port()
         quick = {"health_check_period_ms": 500, "health_check_failure_threshold": 4}
         head = {"num_cpus": 0, "include_dashboard": with_dashboard, "dashboard_port": dashboard}
-        head |= {
-            "_system_config": quick,
-            "dashboard_agent_listen_port": free_port(),
-        }  # jobs are submitted through it
+        # Jobs are submitted through it.
+        head |= {"_system_config": quick, "dashboard_agent_listen_port": free_port()}
         nodes = Cluster(initialize_head=True, head_node_args=head)
         nodes.grow = lambda: nodes.add_node(
             num_cpus=2, object_store_memory=400 << 20, dashboard_agent_listen_port=0

@@ -30,9 +30,8 @@ def installed(source, folder):
         check=True,
     )
     (packages,) = folder.glob("venv/lib/*/site-packages")
-    (packages / "borrowed.pth").write_text(
-        sysconfig.get_path("purelib")
-    )  # does not follow that venv's own .pth files
+    # Does not follow that venv's own .pth files.
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     return packages / "rayfree"
 
 

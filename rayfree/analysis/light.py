@@ -34,9 +34,8 @@ class Profile:
 class LightCheck:
     """Each by `distance` from the vertex, by `depth` and by `sensor`, which is the sensor's row."""
 
-    charge: dict[
-        str, Profile
-    ]  # observed ÷ expected; empty if the nets, or events below the trigger, cannot tell
+    # Observed ÷ expected; empty if the nets, or events below the trigger, cannot tell.
+    charge: dict[str, Profile]
     delay: dict[str, Profile]  # observed − expected, ns
 
 

@@ -11,12 +11,10 @@ import numpy as np
 from rayfree.data.events import offsets_of
 from rayfree.sources.vectors import Array, Vector
 
-Layers = list[
-    tuple[np.ndarray, np.ndarray]
-]  # weight (outputs, inputs) and bias; swish between layers
-Net = Callable[
-    [Layers, Vector], list[Array]
-]  # applies these layers to these inputs, and gives each output
+# Weight (outputs, inputs) and bias; swish between layers.
+Layers = list[tuple[np.ndarray, np.ndarray]]
+# Applies these layers to these inputs, and gives each output.
+Net = Callable[[Layers, Vector], list[Array]]
 MAX_LOG_CHARGE = 25.0
 BLOCK_WIDTH = 16
 

@@ -29,9 +29,8 @@ class CompiledBackend:
     def __init__(self, term: RowSum, cpu: tuple[str, str] | None = None) -> None:
         self.term = term
         self.cpu = cpu or machine_code.host()
-        self.tile = (
-            16 if "+avx512f" in self.cpu[1] else 4
-        )  # outputs whose sums fill half the registers
+        # Outputs whose sums fill half the registers.
+        self.tile = 16 if "+avx512f" in self.cpu[1] else 4
 
     def add_value(
         self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: np.ndarray
@@ -141,9 +140,10 @@ class Kernel:
             for slot in range(size)
         ]
         value = self._variable(doubles(None))
+        # −1: gradient.
         sums = {
             (i, j): self._variable(w.floats(None)) for i in range(size) for j in range(-1, i + 1)
-        }  # −1: gradient
+        }
         with self._loop(b.load(self._at(self.first, k)), b.load(self._at(self.last, k))) as block:
             blocks = b.bitcast(self.blocks, w.floats.as_pointer())
             fields = FIELDS + self.term.more_fields
@@ -190,9 +190,8 @@ class Kernel:
 
         def pull_back(adjoints: list[Code]) -> list[Code]:
             weights = [weight.T for weight, _ in layers]
-            if (
-                len(adjoints) == 1
-            ):  # one output's weights fold into the matrix below, which saves a layer
+            # One output's weights fold into the matrix below, which saves a layer.
+            if len(adjoints) == 1:
                 backward = slopes[-1]
                 weights = [*weights[:-2], weights[-2] * last_weight[0]]
             else:
@@ -259,9 +258,8 @@ class Kernel:
 
         Its derivative by u, σ + z σ (1 − σ), is kept for the way back.
         """
-        at_once = (
-            1 if units % 2 else 2
-        )  # a unit's steps wait for each other, so two go side by side
+        # A unit's steps wait for each other, so two go side by side.
+        at_once = 1 if units % 2 else 2
         b = self.b
         w = Writer(self.b, at_once * BLOCK_WIDTH)
         values, slopes = (b.bitcast(buffer, w.floats.as_pointer()) for buffer in (values, slopes))

@@ -168,9 +168,8 @@ class Writer:
 
 
 Slope = Callable[[], Code]
-PullBack = Callable[
-    [list[Code]], list[Code]
-]  # from derivatives by the outputs to derivatives by the inputs
+# From derivatives by the outputs to derivatives by the inputs.
+PullBack = Callable[[list[Code]], list[Code]]
 
 
 class Joint(NamedTuple):

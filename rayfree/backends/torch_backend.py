@@ -52,13 +52,11 @@ class TorchBackend:
     ) -> None:
         sums = [self._zeros(part) for part in total]
         for owner, row, state in self._pieces(blocks, event, states):
-            state = (
-                state.clone().requires_grad_()
-            )  # a copy for each row, so that one pass gives each row's score
+            # A copy for each row, so that one pass gives each row's score.
+            state = state.clone().requires_grad_()
             f = self.term.function(torch_maths, self.net, state.unbind(0), row)
-            score = torch.autograd.grad(f.sum(), state)[0].transpose(
-                0, 1
-            )  # (blocks, state_size, width)
+            # (blocks, state_size, width).
+            score = torch.autograd.grad(f.sum(), state)[0].transpose(0, 1)
             nll, slope, curvature = self.term.loss(torch, f.detach(), row)
             parts = (
                 nll.double().sum(1),

@@ -16,9 +16,8 @@ def _fail(message: object, code: int) -> NoReturn:
 
 def main() -> None:
     """Exit codes: 0 done, 2 bad input, 3 failed validation, 1 anything else."""
-    signal.signal(
-        signal.SIGTERM, signal.default_int_handler
-    )  # a scheduler's time limit is tidied up like Ctrl-C
+    # A scheduler's time limit is tidied up like Ctrl-C.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app(prog_name="rayfree")
     except InputError as error:
@@ -28,14 +27,11 @@ def main() -> None:
             raise
         _fail(error, 1)
     except SystemExit as exit:
-        if exit.code in (
-            130,
-            signal.SIGTERM,
-        ):  # typer's code for Ctrl-C, and the one of Ray's own handler
+        # typer's code for Ctrl-C, and the one of Ray's own handler.
+        if exit.code in (130, signal.SIGTERM):
             print(
                 "error: interrupted. Run the command again to go on.", file=sys.stderr, flush=True
             )
-            os._exit(
-                1
-            )  # all is tidied up, but a thread that is still inside Ray would abort a normal exit
+            # All is tidied up, but a thread that is still inside Ray would abort a normal exit.
+            os._exit(1)
         raise

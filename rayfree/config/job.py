@@ -139,9 +139,8 @@ class Job(Settings):
             return validate(values)
         job = validate({**values, "test": {**values["test"], "source": source}})
         assert job.test.source
-        job.test.source.model_fields_set.intersection_update(
-            own
-        )  # so that it follows a later change of the other
+        # So that it follows a later change of the other.
+        job.test.source.model_fields_set.intersection_update(own)
         return job
 
     @model_validator(mode="after")

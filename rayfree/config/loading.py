@@ -55,9 +55,8 @@ AnyJob = PathLike | Mapping[str, Any] | Job
 def recipes() -> dict[str, Path]:
     """The jobs that ship with rayfree, by name."""
     package = Path(__file__).parents[1]
-    folder = (
-        package / "jobs" if (package / "jobs").is_dir() else package.parent / "jobs"
-    )  # a wheel, or a checkout
+    # A wheel, or a checkout.
+    folder = package / "jobs" if (package / "jobs").is_dir() else package.parent / "jobs"
     return {file.stem: file for file in sorted(folder.glob("*.yaml"))}
 
 
@@ -199,9 +198,8 @@ def _read(path: UPath, where: str) -> dict[str, Any]:
     if path.stat().st_size > MAX_JOB_BYTES:
         raise InputError(f"{where} is over 1 MiB, so it is no job file.")
     text = read_text(path, MAX_JOB_BYTES)
-    tab = min(
-        re.findall(r"(?m)^ +(?=[^\s#])", text), default="  "
-    )  # one level of this file's indentation
+    # One level of this file's indentation.
+    tab = min(re.findall(r"(?m)^ +(?=[^\s#])", text), default="  ")
     text = (
         re.sub(r"(?m)^```.*$", "", text)
         .replace("\t", tab)

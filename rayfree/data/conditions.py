@@ -26,9 +26,8 @@ class Conditions:
 
     name: str  # of the table, for errors
     nominal: Detector
-    column: (
-        str | None
-    )  # the events' carried column that picks the run; None where one holds for all
+    # The events' carried column that picks the run; None where one holds for all.
+    column: str | None
     by_time: bool  # each key then holds from its value up to the next one's
     keys: np.ndarray  # (runs,) sorted
     offsets: np.ndarray  # (runs + 1,) into the rows

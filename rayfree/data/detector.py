@@ -99,9 +99,8 @@ class Detector:
         distances = KDTree(self.position).query(
             self.position[self.order[:: len(self) // 500 + 1]], 48
         )[0]
-        apart = np.where(distances > size / 600, distances, np.inf).min(
-            axis=1
-        )  # nearer ones share a module
+        # Nearer ones share a module.
+        apart = np.where(distances > size / 600, distances, np.inf).min(axis=1)
         return (
             float(np.median(apart[np.isfinite(apart)]))
             if np.isfinite(apart).any()

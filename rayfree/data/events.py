@@ -22,9 +22,8 @@ class Events:
     time: np.ndarray  # (hits,) float64, ns
     charge: np.ndarray  # (hits,) float32, photo-electrons
     truth: dict[str, np.ndarray] = field(default_factory=dict)  # (events,) float64 each
-    columns: dict[str, np.ndarray] = field(
-        default_factory=dict
-    )  # (events,) each, carried through to results
+    # (events,) each, carried through to results.
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.event_id)

@@ -199,9 +199,8 @@ class EventStore:
         self.notes: list[str] = manifest["notes"]
         self.truth: list[str] = self.parts[0]["truth"]
         self.columns: list[str] = self.parts[0]["columns"]
-        self.first_hits: bool = self.parts[0].get(
-            "first_hits", False
-        )  # a hit is a sensor's first, with all its charge
+        # A hit is a sensor's first, with all its charge.
+        self.first_hits: bool = self.parts[0].get("first_hits", False)
         self.fingerprint = digest(
             [manifest["detector"], [part["checksums"] for part in self.parts]]
         )

@@ -11,9 +11,8 @@ import numpy as np
 from rayfree.errors import InputError
 
 RETRIES = 5
-Worker = Callable[
-    [int], int
-]  # does the piece with this number, and says how far that moves the progress bar
+# Does the piece with this number, and says how far that moves the progress bar.
+Worker = Callable[[int], int]
 
 
 def beside_driver(kind: type) -> Any:

@@ -81,9 +81,8 @@ def simulate(
             with session.progress(
                 "simulate", "events", settings.events, sum(r["events"] for r in receipts if r)
             ) as advance:
-                runner = (
-                    Session(in_process=True) if len(parts) == 1 else session
-                )  # not worth an actor's start
+                # Not worth an actor's start.
+                runner = Session(in_process=True) if len(parts) == 1 else session
                 runner.each(
                     partial(_simulator, job, detector, stream, output.work),
                     missing,

@@ -31,9 +31,8 @@ def _client(address: str | None) -> Iterator[Any]:
     for name in ("ray.dashboard.modules.dashboard_sdk", "ray.dashboard.modules.job.sdk"):
         logging.getLogger(name).setLevel(logging.ERROR)
     try:
-        with environment(
-            {"RAY_API_SERVER_ADDRESS": address}
-        ):  # or RAY_ADDRESS would win over the argument
+        # Or RAY_ADDRESS would win over the argument.
+        with environment({"RAY_API_SERVER_ADDRESS": address}):
             client = JobSubmissionClient(address)
         yield client
     except AuthenticationError:
@@ -64,9 +63,8 @@ def follow(address: str | None, job_id: str) -> int:
 
     with _client(address) as client:
         asyncio.run(tail(client))
-        while not (
-            info := client.get_job_info(job_id)
-        ).status.is_terminal():  # the connection for the log may drop
+        # The connection for the log may drop.
+        while not (info := client.get_job_info(job_id)).status.is_terminal():
             asyncio.run(asyncio.sleep(2))
     return 0 if info.status == "SUCCEEDED" else max(info.driver_exit_code or 1, 1)
 

@@ -35,12 +35,13 @@ from rayfree.io.storage import (
 )
 from rayfree.readers.conditions import fingerprint_of
 
+# events; a small job is cut finer, to fill its workers.
 PIECE_SIZES = {
     "mle": (256, 4096),
     "posterior": (32, 512),
     "particles": (32, 512),
     "fast": (4096, 16384),
-}  # events; a small job is cut finer, to fill its workers
+}
 
 Selection = Callable[[np.ndarray], np.ndarray]  # event ids to a mask
 Piece = tuple[int, range | np.ndarray]  # a part of the store, and rows of it

@@ -218,9 +218,8 @@ class Session(ExitStack):
         first = min(workers or max(min(self.cores(), self.room(gpus)), 1), len(pieces))
         # The driver pays for each block, so in a large job one holds several pieces.
         blocks = min(len(pieces), max(MOST_BLOCKS, BLOCKS_PER_WORKER * first))
-        most = (
-            first if workers or "private_cores" in self.resources() else blocks
-        )  # nodes that join are used too
+        # Nodes that join are used too.
+        most = first if workers or "private_cores" in self.resources() else blocks
         pool = ray.data.ActorPoolStrategy(
             min_size=1, initial_size=first, max_size=most, max_tasks_in_flight_per_actor=2
         )

@@ -24,9 +24,8 @@ from rayfree.readers.settings import ImportSettings
 from rayfree.simulators.generator import Generator
 from rayfree.training.truth import MIN_EVENTS
 
-Placer = Callable[
-    [str, Any], UPath
-]  # the folder for a stage, from its name and what decides its content
+# The folder for a stage, from its name and what decides its content.
+Placer = Callable[[str, Any], UPath]
 
 
 @dataclass
@@ -37,9 +36,8 @@ class Stages:
     job: Job
     place: Placer
     overwrite: Overwrite = False
-    _importers: dict[str, Importer] = field(
-        default_factory=dict
-    )  # planning one may read every pulse
+    # Planning one may read every pulse.
+    _importers: dict[str, Importer] = field(default_factory=dict)
 
     def check(self) -> None:
         """Whatever can be refused before any compute."""

@@ -92,11 +92,10 @@ def started(address: str | None, log_file: Path) -> Iterator[None]:
         stack.callback(ray.shutdown)
         options = {"log_to_driver": False, "logging_level": logging.ERROR}
         if address:
+            # Ray has several kinds, for no cluster, a wrong token and another version.
             try:
                 ray.init(address, **options)
-            except (
-                Exception
-            ) as error:  # Ray has several kinds, for no cluster, a wrong token and another version
+            except Exception as error:
                 raise InputError(
                     f"cannot join the cluster at {address}: {str(error).strip().splitlines()[0]}"
                 ) from None
@@ -146,9 +145,8 @@ def _check_reachable(address: str) -> None:
         with socket.create_connection((host.strip("[]"), int(port)), timeout=5) as connection:
             if os.environ.get("RAY_USE_TLS", "0").lower() not in ("1", "true"):
                 connection.sendall(_HTTP2_GREETING)
-                if (
-                    connection.recv(9)[3:4] != b"\x04"
-                ):  # Ray speaks gRPC, which answers with a frame of settings
+                # Ray speaks gRPC, which answers with a frame of settings.
+                if connection.recv(9)[3:4] != b"\x04":
                     raise OSError("something else listens there")
     except (OSError, OverflowError) as error:
         raise InputError(f"no Ray cluster answers at {address}: {error}.") from None

@@ -46,9 +46,8 @@ def metropolis(
     stride = np.einsum(
         "m,mij,mkj->ik", adapted.mixture.share, adapted.mixture.scale, adapted.mixture.scale
     )
-    turns = slice(
-        len(space.scalars), size
-    )  # a walk is symmetric only if its turns have no preferred side
+    # A walk is symmetric only if its turns have no preferred side.
+    turns = slice(len(space.scalars), size)
     spread = np.trace(stride[turns, turns]) / max(space.turns, 1)
     stride[turns] = 0
     stride[:, turns] = 0

@@ -22,9 +22,8 @@ class Estimates(NamedTuple):
     status: np.ndarray  # (events,) text
     # (events,) each: the parameters, their `_err`, and any that `columns` of the estimator names.
     columns: Columns
-    samples: Sequence[
-        Weighted
-    ] = ()  # of each event's posterior, which then gives the parameters' columns
+    # Of each event's posterior, which then gives the parameters' columns.
+    samples: Sequence[Weighted] = ()
     maxima: np.ndarray | None = None  # (events, state_size), where those are not the estimates
 
     def with_rows(self, rows: np.ndarray, other: Estimates) -> Estimates:

@@ -26,9 +26,8 @@ class Joint:
         tied = np.append(of_vertex & shared, [False] * self.space.turns).astype(bool)
         coordinate = np.arange(size) + size * np.arange(count)[:, None] * ~tied
         used, index = np.unique(coordinate, return_inverse=True)
-        self.tie = np.eye(len(used))[index.ravel()].reshape(
-            count, size, -1
-        )  # from a joint step to each particle's
+        # From a joint step to each particle's.
+        self.tie = np.eye(len(used))[index.ravel()].reshape(count, size, -1)
         self.span = self.space.span[used % size]
 
     def inside(self, states: np.ndarray) -> np.ndarray:

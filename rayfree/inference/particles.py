@@ -45,9 +45,8 @@ class Particles(Settings):
 
     most: int = Field(default=2, ge=2, le=3)
     vertex: Literal["separate", "shared"] = "separate"
-    window: float | None = Field(
-        default=None, gt=0
-    )  # ns, over which a separate particle's time has a flat prior
+    # ns, over which a separate particle's time has a flat prior.
+    window: float | None = Field(default=None, gt=0)
     odds: float = Field(default=1.0, gt=0)  # of each count, against the one before
     sampled: ClassVar[bool] = False
 
@@ -83,9 +82,8 @@ class Particles(Settings):
         first = hypothesis.states(
             values | ({hypothesis.classes.column: search.number} if hypothesis.classes else {})
         )
-        first = hypothesis.later(
-            first, -prepared.time_zero * bool(own)
-        )  # a class's own columns are on the clock
+        # A class's own columns are on the clock.
+        first = hypothesis.later(first, -prepared.time_zero * bool(own))
         best = Candidates.at(search.bind(prepared), np.arange(len(first)), first)
         for count in range(1, self.most + 1):
             joint = Joint(search, count, self.vertex == "shared")

@@ -18,9 +18,8 @@ class Scan:
     """−log L on a grid."""
 
     axes: dict[str, np.ndarray]
-    terms: dict[
-        str, np.ndarray
-    ]  # the total and each term, each with an axis per parameter; NaN outside the region
+    # The total and each term, each with an axis per parameter; NaN outside the region.
+    terms: dict[str, np.ndarray]
     best: dict[str, float]
 
 

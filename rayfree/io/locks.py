@@ -55,9 +55,8 @@ def locked(path: UPath, wait: bool) -> Iterator[None]:
 
 def _holder(lease: UPath) -> bytes | None:
     try:
-        return lease.fs.cat_file(
-            lease.path
-        )  # reading an opened file fails if it is renewed meanwhile
+        # Reading an opened file fails if it is renewed meanwhile.
+        return lease.fs.cat_file(lease.path)
     except FileNotFoundError:
         return None
 
@@ -100,9 +99,8 @@ def _take(lease: UPath, token: bytes, busy: InputError | None) -> None:
                 lease.fs.pipe_file(
                     lease.path, token, mode="create" if holder is None else "overwrite"
                 )
-                time.sleep(
-                    0.2 if holder is None else 1
-                )  # a server may not honour "create"; then the last writer wins
+                # A server may not honour "create"; then the last writer wins.
+                time.sleep(0.2 if holder is None else 1)
             except OSError as error:  # servers differ in how they say that another was first
                 if not isinstance(error, FileExistsError) and _holder(lease) == holder:
                     raise InputError(f"{lease.parent} cannot be written: {error}.") from None

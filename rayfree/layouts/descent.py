@@ -17,9 +17,8 @@ from rayfree.model.folder import Model
 RATE = 0.06  # of the bounds' half-width, at first
 BETAS = (0.9, 0.99)
 STEPS_PER_RECORD = 20
-Progress = dict[
-    str, Any
-]  # `numbers`, Adam's `moments`, and the objective's `path`, as JSON can hold them
+# `numbers`, Adam's `moments`, and the objective's `path`, as JSON can hold them.
+Progress = dict[str, Any]
 
 
 def descend(

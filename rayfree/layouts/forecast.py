@@ -151,9 +151,8 @@ class Forecast:
     detector: Detector
     states: np.ndarray
     passes: np.ndarray  # (events,) the chance of having enough hits
-    misses: dict[
-        str, np.ndarray
-    ]  # (events, RESIDUALS) of each kind of error: in m, ns, rad, and as |ln E/E₀|
+    # (events, RESIDUALS) of each kind of error: in m, ns, rad, and as |ln E/E₀|.
+    misses: dict[str, np.ndarray]
     volume: float  # of the population, m³
 
     @classmethod

@@ -109,9 +109,8 @@ class Objective:
         passes = passing(_gamma, photons, population.hits) + 1e-9
         errors = {}
         for kind, rows in population.groups.items():
-            miss = variance[:, rows].sum(1).sqrt() * (
-                0.67 if len(rows) == 1 else 0.8
-            )  # about its median
+            # About its median.
+            miss = variance[:, rows].sum(1).sqrt() * (0.67 if len(rows) == 1 else 0.8)
             errors[kind] = (
                 passes
                 @ (2 * (miss / 2).atan() if kind == "direction" else miss).log()

@@ -65,9 +65,8 @@ def prepared_for(
         median = _median_times(events)
     owner = events.owner
     time_zero = median * ("t" in hypothesis.parameters)
-    time = (
-        np.floor((events.time - time_zero[owner]) / grain + 0.5001357) * grain
-    )  # no digitiser hits that tie
+    # No digitiser hits that tie.
+    time = np.floor((events.time - time_zero[owner]) / grain + 0.5001357) * grain
     order = _by_sensor_and_time(events.offsets, detector.rank[events.sensor], time)
     sensor = events.sensor[order]
     time = time[order]

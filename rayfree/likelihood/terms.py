@@ -66,9 +66,8 @@ class WithTerms:
     def derivatives(self, event: np.ndarray, states: np.ndarray) -> Derivatives:
         size = states.shape[1]
         ahead = np.vstack([np.zeros(size), np.eye(size)])
-        points = states[:, None, None] + STEP * (
-            ahead[:, None] - ahead
-        )  # a step forward in i, and back in j
+        # A step forward in i, and back in j.
+        points = states[:, None, None] + STEP * (ahead[:, None] - ahead)
         values = np.sum(
             list(self._added(event.repeat((size + 1) ** 2), points.reshape(-1, size)).values()),
             axis=0,

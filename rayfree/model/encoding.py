@@ -15,8 +15,7 @@ class Encoding(Settings):
     size: float  # its half-width, m
     slots: tuple[int, ...]  # the scalars of the state that vary
     turns: bool  # whether the direction does
-    middle: tuple[
-        float, ...
-    ]  # of each entry of the state; for vertex and time, the origin takes its place
+    # Of each entry of the state; for vertex and time, the origin takes its place.
+    middle: tuple[float, ...]
     unit: tuple[float, ...]
     classes: int

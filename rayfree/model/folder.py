@@ -25,9 +25,8 @@ class Model:
 
     metadata: Metadata
     detector: Detector
-    weights: dict[
-        str, np.ndarray
-    ]  # "<hit|charge>.<kind or emitter>.<relative|marginal>.<layer>.<weight|bias>"
+    # "<hit|charge>.<kind or emitter>.<relative|marginal>.<layer>.<weight|bias>".
+    weights: dict[str, np.ndarray]
     history: list[dict[str, float]]  # a row for each epoch
 
     def layers(self, net: str, kind: int | str, part: str = "relative") -> Layers:

@@ -34,13 +34,11 @@ class Metadata(Settings):
     validation_share: float
     store_fingerprint: str
     shuffle: Shuffle = added("hypotheses")
-    widening: dict[str, float] = added(
-        {}
-    )  # of each parameter's intervals; empty unless the model is calibrated
+    # Of each parameter's intervals; empty unless the model is calibrated.
+    widening: dict[str, float] = added({})
     widening_hits: tuple[float, ...] = added(())  # where it depends on the event: numbers of hits,
-    widening_by_hits: dict[str, tuple[float, ...]] = added(
-        {}
-    )  # and each parameter's factor at those
+    # And each parameter's factor at those.
+    widening_by_hits: dict[str, tuple[float, ...]] = added({})
     widening_tails: dict[str, float] = added({})  # how each factor grows with the interval's level
     widening_tail: float = added(1.0)  # for parameters without their own
     rates: Rates | None = added(None)  # if it learned rates, and not likelihood ratios
@@ -50,9 +48,8 @@ class Metadata(Settings):
     fast_widening: dict[str, float] = added({})  # of its intervals
     outside_evidence: float | None = added(None)  # that few calibration events exceed
     misfits: Misfits | None = added(None)  # measured with the widening
-    first_events: tuple[str, ...] = added(
-        ()
-    )  # of the training store, by which another store shows that it shares them
+    # Of the training store, by which another store shows that it shares them.
+    first_events: tuple[str, ...] = added(())
     notes: tuple[str, ...] = added((), alias="choices")  # what else a user should know, in words
     resolved: tuple[Choice, ...] = added(())  # what the job left to the data
 

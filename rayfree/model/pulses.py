@@ -28,9 +28,8 @@ class Pulses(Settings):
         merge = 0.0
         if len(gaps) >= 1000 and (events.charge > 1.5).any():
             shortest, short = np.quantile(gaps, [0.005, 0.05])
-            merge = (
-                float(shortest) if shortest > 0.4 * short else 0.0
-            )  # without merging, gaps are even down to 0
+            # Without merging, gaps are even down to 0.
+            merge = float(shortest) if shortest > 0.4 * short else 0.0
         charge = events.charge[events.charge > 0].astype(float)
         if (abs(charge - charge.round()) < 1e-3).all():
             return cls(merge=merge)

@@ -21,9 +21,8 @@ class Rates(Settings):
     )
     core: tuple[int, ...] = ()  # rows of the sensors that see more light than noise; empty for all
     power_hits: tuple[float, ...] = ()  # numbers of hits,
-    powers: tuple[
-        float, ...
-    ] = ()  # and the power that the likelihood of such an event is raised to
+    # And the power that the likelihood of such an event is raised to.
+    powers: tuple[float, ...] = ()
 
     def power(self, hits: np.ndarray) -> np.ndarray:
         return np.interp(hits, self.power_hits, self.powers) if self.powers else np.ones(len(hits))

@@ -48,9 +48,8 @@ class Widening:
     average: Mapping[str, float] = field(default_factory=dict)
     hits: Sequence[float] = ()
     by_hits: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    tails: Mapping[str, float] = field(
-        default_factory=dict
-    )  # above 1, wide intervals grow more than narrow ones
+    # Above 1, wide intervals grow more than narrow ones.
+    tails: Mapping[str, float] = field(default_factory=dict)
 
     def at(self, hits: Any) -> Factors:
         varying = {

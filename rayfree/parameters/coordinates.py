@@ -172,9 +172,8 @@ def tangents(turns: int, axis: np.ndarray, state: np.ndarray) -> np.ndarray:
         axes[0, 1] = axis[2] * x - axis[0] * z
         axes[0, 2] = axis[0] * y - axis[1] * x
     elif turns == 2:
-        sign = (
-            1.0 if z >= 0 else -1.0
-        )  # an orthonormal pair with no singular point, after Duff et al. (2017)
+        # An orthonormal pair with no singular point, after Duff et al. (2017).
+        sign = 1.0 if z >= 0 else -1.0
         a = -1 / (sign + z)
         axes[0, 0] = 1 + sign * x * x * a
         axes[0, 1] = sign * x * y * a
@@ -248,9 +247,8 @@ def move(
         for i in range(len(frame)):
             turned += step[len(scalars) + i] * frame[i, k]
         moved[4 + k] = height * axis[k] + turned / (1 + quarter)
-    length = np.sqrt(
-        moved[4] ** 2 + moved[5] ** 2 + moved[6] ** 2
-    )  # rounding would grow from step to step
+    # Rounding would grow from step to step.
+    length = np.sqrt(moved[4] ** 2 + moved[5] ** 2 + moved[6] ** 2)
     for k in range(4, 7):
         moved[k] /= length
 

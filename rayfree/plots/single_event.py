@@ -116,9 +116,8 @@ def corner_figure(samples: Mapping[str, Values], truth: Values, units: Units) ->
             labelpad=0.15,
             quiet=True,
         )
-    for axis in figure.axes[
-        :: len(names) + 1
-    ]:  # corner scales each histogram to the last sample alone
+    # Corner scales each histogram to the last sample alone.
+    for axis in figure.axes[:: len(names) + 1]:
         axis.set_ylim(0, 1.1 * axis.dataLim.y1)
     figure.subplots_adjust(left=1.05 / side, bottom=1.05 / side)
     handles = [

@@ -61,9 +61,8 @@ def text_frames(path: UPath, key: str, keys: set[str]) -> Iterator[tuple[pd.Data
             frame = _parsed(body, separator, len(names), {key_column, *as_text}, path, before)
         frame[key_column] = frame[key_column].str.strip().replace("", None)
         frame = frame.dropna(how="all")
-        frame = frame[
-            frame[key_column].str.lower() != names[key_column].lower()
-        ]  # files joined by `cat` repeat it
+        # Files joined by `cat` repeat it.
+        frame = frame[frame[key_column].str.lower() != names[key_column].lower()]
         surplus = frame.iloc[:, len(names) :].notna().any(axis=1)
         if surplus.any():
             raise InputError(
@@ -95,10 +94,9 @@ def _parsed(
     if separator == r"\s+":
         body = re.sub(r"(?m)^[ \t]+", "", body)
     try:
+        # An empty first row keeps pandas from taking a long one for an index.
         frame = pd.read_csv(
-            io.StringIO(
-                "\n" + body
-            ),  # an empty first row keeps pandas from taking a long one for an index
+            io.StringIO("\n" + body),
             sep=separator,
             names=range(count + 2),
             skip_blank_lines=False,

@@ -140,9 +140,8 @@ def _truth(reading: Reading, keys: dict[str, Arrays], rows: np.ndarray) -> tuple
         energy = tree["particle"]["energy"] * is_own
         parent_kind = kind[np.searchsorted(owner, owner) + tree["parent_idx"].clip(0)]
         leaves = np.isin(kind, NEUTRINOS) & (tree["level"] > 0) & (parent_kind != MUON)
-        leaves &= (
-            energy < primary["energy"][owner]
-        )  # not the neutrino on its way to the interaction
+        # Not the neutrino on its way to the interaction.
+        leaves &= energy < primary["energy"][owner]
         track = np.zeros(len(rows))
         np.maximum.at(track, owner, energy * (kind == MUON))
         truth |= deposited(

@@ -63,12 +63,11 @@ def recognise(path: UPath) -> str:
     for name in sorted(
         READERS.targets, key=lambda name: (True, "") if name in READERS.ours else (False, name)
     ):
+        # A broken plugin must not stop the files that it has nothing to do with.
         try:
             if READERS.load(name).model_construct().recognises(path):  # type: ignore[attr-defined]
                 return name
-        except (
-            Exception
-        ) as error:  # a broken plugin must not stop the files that it has nothing to do with
+        except Exception as error:
             if name in READERS.ours:
                 raise
             warn_once(f'the reader "{name}" is left out: {error}')

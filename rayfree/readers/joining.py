@@ -226,9 +226,8 @@ def _spilled(
         seen.append(keys)
         if hits.columns:
             carried.append(distinct_rows(hits.columns, hits.owner))
-        if (
-            sum(map(len, seen)) > 2 * count + CHUNK_ROWS
-        ):  # shuffled rows name each event in every chunk
+        # Shuffled rows name each event in every chunk.
+        if sum(map(len, seen)) > 2 * count + CHUNK_ROWS:
             seen = [np.unique(np.concatenate(_alike(seen)))]
             count = len(seen[0])
     all_keys = np.unique(np.concatenate(_alike(seen))) if seen else np.zeros(0, np.int64)

@@ -48,9 +48,8 @@ def as_numbers(raw: pd.Series, mark: Mark) -> tuple[np.ndarray, np.ndarray, np.n
     grouped = text.str.fullmatch(_COMMAS + r"(\.\d*)?")
     if mark == ",":
         points = text.str.fullmatch(_POINTS + r"(,\d*)?")
-        if not (
-            text.str.contains(".", regex=False) & ~points
-        ).any():  # else this column has decimal points
+        # Else this column has decimal points.
+        if not (text.str.contains(".", regex=False) & ~points).any():
             text = text.str.replace(".", "")
         text = text.str.replace(",", ".")
     else:

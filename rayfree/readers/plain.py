@@ -42,9 +42,8 @@ _POSITION_PREFIXES = ("", "sensor_", "sensor_pos_", "pos_", "dom_", "pmt_", "hit
 ROWS_FOR_POSITIONS = 20_000
 ROUNDED_PLACE = 0.1  # m; a table may round its positions
 _COSINES = ("cos_zenith", "cos_zen")
-_last_truth: dict[
-    Any, tuple[Truth, Any]
-] = {}  # a shared table is read once, not once for each file
+# A shared table is read once, not once for each file.
+_last_truth: dict[Any, tuple[Truth, Any]] = {}
 
 
 class PlainTables(Reader):
@@ -307,9 +306,8 @@ def _truth(reading: Reading, table: Table) -> tuple[Columns, Columns]:
     }
     for column in [column for column in table.frame.columns if column not in table.used]:
         name = re.sub(r"\s+", "_", str(column).strip())
-        twins = (
-            len(table.spellings[plain_name(column)]) > 1
-        )  # only their letter case tells them apart
+        # Only their letter case tells them apart.
+        twins = len(table.spellings[plain_name(column)]) > 1
         columns[name if twins else name.lower()] = table.column_labels(column)
         if not twins and name.lower() != column:
             sentence = f'The truth\'s column "{column}" is carried as {name.lower()}.'

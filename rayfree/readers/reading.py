@@ -62,9 +62,8 @@ class Reading:
     truth_file: UPath | None = None  # of plain tables
     shares_truth: bool = False  # with other files
     selected: np.ndarray | None = None  # the source's ids of the events to keep
-    notes: Counter[str] = field(
-        default_factory=Counter
-    )  # a sentence, and the count that stands for {} in it
+    # A sentence, and the count that stands for {} in it.
+    notes: Counter[str] = field(default_factory=Counter)
 
     def note(self, sentence: str, count: Any = None) -> None:
         if count is None or count:

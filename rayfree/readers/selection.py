@@ -51,9 +51,8 @@ def read_selection(file: PathLike) -> Selection:
 
 def _listed(text: str, where: str) -> np.ndarray:
     listed_ids: list[int] = []
-    indexed = bool(
-        re.match(r"\s*?[,;\t][^,;\t\n]+\n0[,;\t]", text)
-    )  # pandas writes its index first, with no name
+    # pandas writes its index first, with no name.
+    indexed = bool(re.match(r"\s*?[,;\t][^,;\t\n]+\n0[,;\t]", text))
     title = ""
     for number, line in enumerate(text.split("\n")[indexed:], 1 + indexed):
         words = re.findall(r"[^\s,;\"\x1a\[\]]+", line.split("#")[0])[indexed:]

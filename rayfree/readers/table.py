@@ -232,11 +232,12 @@ class Table:
                 )
             return values.astype(np.int64)
         text = raw.astype(str).str.strip()
+        # A row of totals.
         if (
             name != "kind"
             and 0 < bad.sum() < len(bad) / 2
             and not text[bad].str.contains(r"\d").any()
-        ):  # a row of totals
+        ):
             raise InputError(
                 f'{self.place(rows[bad.argmax()])}: {name} is "{text.iloc[bad.argmax()]}", among '
                 f"numbers."

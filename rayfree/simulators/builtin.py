@@ -19,9 +19,8 @@ from rayfree.simulators.settings import LightSettings, TankSettings
 from rayfree.simulators.tank import tank_hits
 from rayfree.simulators.tank_optics import Tank
 
-Hits = tuple[
-    np.ndarray, np.ndarray, np.ndarray
-]  # each event's number of hits; each hit's row of the detector, and time
+# Each event's number of hits; each hit's row of the detector, and time.
+Hits = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Request(NamedTuple):

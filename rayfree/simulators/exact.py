@@ -12,13 +12,7 @@ from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.likelihood.interface import Domain, Timing
 from rayfree.parameters.hypothesis import Hypothesis
-from rayfree.parameters.state import (
-    direction_of,
-    log_energy_of,
-    on_track,
-    time_of,
-    vertex_of,
-)
+from rayfree.parameters.state import direction_of, log_energy_of, on_track, time_of, vertex_of
 from rayfree.simulators.pandel import PandelTable, pandel, pandel_table, survival_table
 from rayfree.simulators.reference import (
     STANDARD_SIZE,

@@ -151,9 +151,8 @@ class Generator:
         )
         events = Events(np.arange(len(states)), offsets_of(counts), *hits, truth)
         efficiency = self.detector.each(self.detector.efficiency) * self.detector.on
-        if (
-            name in ("reference", "learned") or (efficiency == 1).all()
-        ):  # those two follow the conditions themselves
+        # Those two follow the conditions themselves.
+        if name in ("reference", "learned") or (efficiency == 1).all():
             return events
         if efficiency.max() > 1:
             raise InputError(

@@ -10,13 +10,7 @@ from rayfree.compiled import jit, vectorised_jit
 from rayfree.data.detector import Detector
 from rayfree.errors import InputError
 from rayfree.parameters.hypothesis import Hypothesis
-from rayfree.parameters.state import (
-    COMMON_SIZE,
-    first_scalar_of,
-    log_energy_of,
-    on_track,
-    time_of,
-)
+from rayfree.parameters.state import COMMON_SIZE, first_scalar_of, log_energy_of, on_track, time_of
 from rayfree.simulators.settings import LightSettings
 
 MAX_HITS_PER_EVENT = 5_000_000

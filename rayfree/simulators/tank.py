@@ -9,12 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from rayfree.compiled import jit
-from rayfree.parameters.state import (
-    direction_of,
-    log_energy_of,
-    time_of,
-    vertex_of,
-)
+from rayfree.parameters.state import direction_of, log_energy_of, time_of, vertex_of
 from rayfree.simulators.tank_optics import LIGHT_SPEED, LONGEST, SHORTEST, Tank
 
 ELECTRON_MASS = 0.51099895

@@ -61,9 +61,8 @@ class Plan:
         return cls(store.path, store.parts, store.detector, metadata, budget, seed)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value for name, value in self.__dict__.items() if name != "maker"
-        }  # it holds machine code
+        # It holds machine code.
+        return {name: value for name, value in self.__dict__.items() if name != "maker"}
 
     @cached_property
     def maker(self) -> RowMaker:

@@ -186,9 +186,8 @@ def reconstruct(
     choice, settings, _ = choose(model, job, set, estimator=estimator, workers=workers, fix=fix)
     folder = locate(out)
     chosen = _selection(select)
-    imported = (
-        folder.parent / f".{folder.name}.events"
-    )  # beside the results, where every node can see it
+    # Beside the results, where every node can see it.
+    imported = folder.parent / f".{folder.name}.events"
     with Session(address, folder.parent) as session, discard(imported):
         reconstruct_stage.check_room(session, settings)
         store = store_of(session, events, options, imported, choice.model)

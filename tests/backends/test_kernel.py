@@ -99,9 +99,8 @@ def test_kernel_compiles_for_arm_and_avx512(learned, triple, cpu):
     code = machine_code.optimised_object(
         Kernel(learned.parts["hit"][0].backend.term, 4, True).source, machine
     )
-    assert int.from_bytes(code[18:20], "little") == (
-        183 if "aarch64" in triple else 62
-    )  # ELF's e_machine
+    # ELF's e_machine.
+    assert int.from_bytes(code[18:20], "little") == (183 if "aarch64" in triple else 62)
 
 
 def test_a_second_process_compiles_nothing(model_path, store):

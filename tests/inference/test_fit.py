@@ -141,9 +141,8 @@ def test_no_event_stops_a_run(learned, estimator):
     )
     rows = fit(learned, events, max_hits=10, estimator=estimator)
     for row, (*_, status) in zip(rows.itertuples(), cases, strict=True):
-        if (
-            status == "fitted"
-        ):  # five photons at once put the vertex near their sensor, and before them
+        # Five photons at once put the vertex near their sensor, and before them.
+        if status == "fitted":
             assert row.status in ("ok", "at_limit") and row.t < 7 and np.isfinite(row.x_err)
         elif status == "doubtful":
             assert row.status in ("at_limit", "not_converged", "not_mixed")
@@ -225,12 +224,8 @@ def test_hits_far_in_time_do_not_pull(learned, events, rows):
     some = first(events, 100)
     stray = np.zeros(len(some.time), bool)
     stray[some.offsets[:-1]] = True
-    shifts = (
-        1e3,
-        2e3,
-        1e4,
-        1e6,
-    )  # within the model's time span a hit still counts as charge; beyond it, not at all
+    # Within the model's time span a hit still counts as charge; beyond it, not at all.
+    shifts = (1e3, 2e3, 1e4, 1e6)
     fits = [fit(learned, replace(some, time=some.time - shift * stray)) for shift in shifts]
     for early, earlier in (fits[:2], fits[2:]):
         np.testing.assert_allclose(early[FITTED], earlier[FITTED], atol=1e-6)

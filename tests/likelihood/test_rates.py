@@ -1,5 +1,4 @@
-"""TrainedLikelihood rates, on a grid with noise, smeared pulses, a trigger, and a class of events
-that have no track."""
+"""Learned rates, on a grid with noise, and with a class of events that have no track."""
 
 from dataclasses import replace
 

@@ -257,9 +257,8 @@ def test_a_sweep_stops_weak_trials_survives_a_failure_and_keeps_what_ended(
     assert not list(tmp_path.rglob("ml*"))
     stamps = {file: file.stat().st_mtime_ns for file in tmp_path.glob("out/trials/*.json")}
     rayfree.sweep(job, tmp_path / "out", set=["train.epochs=4"])
-    assert (
-        sum(file.stat().st_mtime_ns != stamp for file, stamp in stamps.items()) == 1
-    )  # the failed one
+    # The failed one.
+    assert sum(file.stat().st_mtime_ns != stamp for file, stamp in stamps.items()) == 1
     assert figures_shown(tmp_path / "out/report.html", tmp_path)
 
 

@@ -22,10 +22,8 @@ ABSOLUTE = slice(10, 13)
 # the last of a token is 0 for padding
 TOKEN_SIZE = 20
 EVENT_SIZE = 8
-TURNING = {
-    "token": (PLACE, FLOW, FACING, ABSOLUTE),
-    "event": (slice(0, 3), slice(6, 8)),
-}  # vectors, x and y first
+# vectors, x and y first.
+TURNING = {"token": (PLACE, FLOW, FACING, ABSOLUTE), "event": (slice(0, 3), slice(6, 8))}
 WITNESSES = 192  # lit sensors among which each one's neighbours are sought
 
 
@@ -67,9 +65,8 @@ def tokens_of(encoding: Encoding, detector: Detector, events: Events) -> Tokens:
     counts = np.log(
         np.column_stack([events.total_charge, lit.n_hits, seen + 0.1]) / encoding.tokens
     )
-    turned = np.tile(
-        [1.0, 0.0], (len(events), 1)
-    )  # the cosine and sine of the angle by which training turns it
+    # The cosine and sine of the angle by which training turns it.
+    turned = np.tile([1.0, 0.0], (len(events), 1))
     event = np.hstack([(origin[:, :3] - encoding.centre) / encoding.size, counts, turned])
     return Tokens(
         tokens, event[:, None].astype(np.float32), origin / [1, 1, 1, encoding.light_speed]

@@ -46,9 +46,8 @@ class Sensors(nn.Module):
         self.by_kind.data[:, 1:] = 0.3 * torch.randn(len(detector.kinds), self.traits)
         if self.absolute:
             self.by_depth = nn.Parameter(torch.zeros(int(depth.max()) + 2, TRAITS))
-            self.own = nn.Parameter(
-                torch.zeros(len(detector), 2)
-            )  # of the noise, and of the efficiency
+            # Of the noise, and of the efficiency.
+            self.own = nn.Parameter(torch.zeros(len(detector), 2))
 
     def table(self) -> Tensor:
         """(sensors, 2 + traits): the noise in hits per event, the ln efficiency, and the traits."""
