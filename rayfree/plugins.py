@@ -43,13 +43,11 @@ class Registry:
     def plain(self, name: str) -> str:
         """A name as it is registered, whatever its letter case."""
         word = name.strip().lower()
-        return (
-            name.strip()
-            if ":" in name
-            else word
-            if word in self.targets
-            else word.replace("-", "_")
-        )
+        if ":" in name:
+            return name.strip()
+        if word in self.targets:
+            return word
+        return word.replace("-", "_")
 
     def load(self, name: str) -> type[Settings]:
         target = name if ":" in name else self.ours.get(name) or self.targets.get(name)

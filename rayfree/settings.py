@@ -144,11 +144,10 @@ def validated(kind: type[S], values: Mapping[str, Any], where: str) -> S:
     key = ".".join(steps)
     if error["type"] == "extra_forbidden":
         for step in steps[:-1]:
-            kind = (
-                section_type(kind.model_fields[step].annotation) or kind
-                if step in kind.model_fields
-                else kind
-            )
+            if step in kind.model_fields:
+                kind = section_type(kind.model_fields[step].annotation) or kind
+            else:
+                kind = kind
         raise InputError(
             f"{where}: {key} is not a setting. {suggestion(steps[-1], kind.model_fields)}"
         )

@@ -81,11 +81,9 @@ def _sample(store: EventStore, names: Sequence[str]) -> Events:
 
 def _sigmas(a: np.ndarray, b: np.ndarray) -> float:
     """The significance of their rank correlation."""
-    return (
-        float(pd.Series(a).rank().corr(pd.Series(b).rank()) * np.sqrt(len(a)))
-        if np.ptp(a) and np.ptp(b)
-        else 0.0
-    )
+    if np.ptp(a) and np.ptp(b):
+        return float(pd.Series(a).rank().corr(pd.Series(b).rank()) * np.sqrt(len(a)))
+    return 0.0
 
 
 class _Light:
@@ -109,11 +107,10 @@ class _Light:
         near it."""
         owner = self.events.owner
         distance = np.linalg.norm(self.place - vertex[self.events.owner], axis=1)
-        delay = (
-            self.events.time - self.truth["t"][owner] - distance / LIGHT_SPEED
-            if "t" in self.truth
-            else 0 * distance
-        )
+        if "t" in self.truth:
+            delay = self.events.time - self.truth["t"][owner] - distance / LIGHT_SPEED
+        else:
+            delay = 0 * distance
         return np.bincount(
             owner, self.weight * (abs(delay - 50) < 100) / (distance + self.detector.pitch) ** 2
         )
@@ -216,11 +213,10 @@ class _Light:
                 "direction=going_to; if you did, leave it out."
             ]
         if min(level, upright) < -SIGMAS:
-            wrong = (
-                "azimuth is turned by π (for NuBench, use --option turn_azimuth=true)"
-                if level < upright
-                else "zenith is counted from the other pole"
-            )
+            if level < upright:
+                wrong = "azimuth is turned by π (for NuBench, use --option turn_azimuth=true)"
+            else:
+                wrong = "zenith is counted from the other pole"
             return [
                 f"The light runs against one part of the true direction, which is reversed: the "
                 f"{wrong}."

@@ -220,12 +220,12 @@ def resolution_table(results: list[Results]) -> list[list[str]]:
     ]
     for name in dict.fromkeys(name for own_errors in errors for name in own_errors):
         factor, label = error_scale(name, units)
-        cells = [
-            result.quantiles(own_errors[name], [0.5, 0.9]) * factor
-            if name in own_errors
-            else [np.nan] * 2
-            for result, own_errors in zip(results, errors, strict=True)
-        ]
+        cells = []
+        for result, own_errors in zip(results, errors, strict=True):
+            if name in own_errors:
+                cells.append(result.quantiles(own_errors[name], [0.5, 0.9]) * factor)
+            else:
+                cells.append([np.nan] * 2)
         table.append([label, *(f"{value:.3g}" for pair in cells for value in pair)])
     return table
 

@@ -32,11 +32,9 @@ class Units:
             return 180 / np.pi, "deg"
         units = UNITS | {scalar.name: scalar.unit for scalar in self.own}
         unit = units.get({"vertex": "x", "time": "t"}.get(name, name), "")
-        return (
-            {"m": (100.0, "cm"), "GeV": (1000.0, "MeV")}.get(unit, (1.0, unit))
-            if self.small
-            else (1.0, unit)
-        )
+        if self.small:
+            return {"m": (100.0, "cm"), "GeV": (1000.0, "MeV")}.get(unit, (1.0, unit))
+        return (1.0, unit)
 
     def factor(self, name: str) -> float:
         return self.of(name)[0]

@@ -83,14 +83,12 @@ def bias_by_hits(
     hits = posterior.rows["n_hits"].to_numpy()
     residual = posterior.residual(name)
     order = np.argsort(hits, kind="stable")
-    return [
-        (
-            hits[rows],
-            float(np.nanmedian(residual[rows]) / (robust_width(residual[rows]) + 1e-300)),
-            MEDIAN_ERROR / len(rows) ** 0.5,
-        )
-        for rows in np.array_split(order, max(min(groups, len(order) // 25), 1))
-    ]
+    biases = []
+    for rows in np.array_split(order, max(min(groups, len(order) // 25), 1)):
+        resolution = robust_width(residual[rows]) + 1e-300
+        bias = float(np.nanmedian(residual[rows]) / resolution)
+        biases.append((hits[rows], bias, MEDIAN_ERROR / len(rows) ** 0.5))
+    return biases
 
 
 def judge(posterior: Results) -> Verdict:

@@ -203,11 +203,9 @@ class Kernel:
             by_feature = [
                 b.load(self._at(backward, INDEX(index))) for index in range(len(features))
             ]
-            return (
-                [w.mul(slope, adjoints[0]) for slope in by_feature]
-                if len(adjoints) == 1
-                else by_feature
-            )
+            if len(adjoints) == 1:
+                return [w.mul(slope, adjoints[0]) for slope in by_feature]
+            return by_feature
 
         return w.joint(
             features,
@@ -291,11 +289,10 @@ class Kernel:
             for o, total in enumerate(
                 self._products(inputs, self._at(table, t, tile * fan_in), fan_in, starts)
             ):
-                scaled = (
-                    total
-                    if factors is None
-                    else w.mul(total, b.load(self._at(factors, t, tile, o)))
-                )
+                if factors is None:
+                    scaled = total
+                else:
+                    scaled = w.mul(total, b.load(self._at(factors, t, tile, o)))
                 b.store(scaled, self._at(outputs, t, tile, o))
         return outputs
 

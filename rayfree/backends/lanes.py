@@ -42,11 +42,9 @@ class Writer:
         self.tape: list[Lanes | Joint] = []
 
     def code(self, value: Code | float) -> Code:
-        return (
-            self.floats([float(np.float32(value))] * self.width)
-            if isinstance(value, Real)
-            else value
-        )
+        if isinstance(value, Real):
+            return self.floats([float(np.float32(value))] * self.width)
+        return value
 
     def add(self, a: Code, b: Code) -> Code:
         return self.builder.fadd(self.code(a), self.code(b), flags=["contract"])
@@ -161,9 +159,10 @@ class Writer:
                     (parent, self.mul(adjoint[id(node)], slope())) for parent, slope in parents
                 ]
             for parent, term in terms:
-                adjoint[id(parent)] = (
-                    self.add(adjoint[id(parent)], term) if id(parent) in adjoint else term
-                )
+                if id(parent) in adjoint:
+                    adjoint[id(parent)] = self.add(adjoint[id(parent)], term)
+                else:
+                    adjoint[id(parent)] = term
         return [adjoint.get(id(node)) for node in inputs]
 
 

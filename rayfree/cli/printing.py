@@ -35,13 +35,11 @@ def _text(value: Any) -> str:
         return "; ".join(f"{name} {_text(inner)}" for name, inner in value.items())
     if isinstance(value, list):
         return ", ".join(map(_text, value))
-    return (
-        f"{value:.7g}"
-        if isinstance(value, float)
-        else f"{value:,}"
-        if type(value) is int
-        else str(value)
-    )
+    if isinstance(value, float):
+        return f"{value:.7g}"
+    if type(value) is int:
+        return f"{value:,}"
+    return str(value)
 
 
 def resolutions(paths: Mapping[str, Any]) -> None:

@@ -189,9 +189,10 @@ class Job(Settings):
     def for_test_events(self) -> Job:
         """The job whose simulator makes the events to reconstruct."""
         changes = {"events": self.test.events, "source": self.test.source or self.simulator.source}
-        conditions = (
-            {"conditions": self.reconstruct.conditions} if self.reconstruct.conditions else {}
-        )
+        if self.reconstruct.conditions:
+            conditions = {"conditions": self.reconstruct.conditions}
+        else:
+            conditions = {}
         simulate = self.simulator.model_copy(update=changes | conditions)
         return self.model_copy(
             update={"simulate": simulate, "detector": self.test.detector or self.detector}

@@ -260,11 +260,8 @@ def _anchor(values: dict[str, Any], folder: UPath) -> None:
         if not isinstance(path, str | os.PathLike | UPath):
             return path
         path = os.fspath(path) if isinstance(path, os.PathLike) else path
-        return str(
-            locate(path)
-            if "://" in str(path) or str(path).startswith(("/", "~"))
-            else folder / str(path)
-        )
+        is_absolute = "://" in str(path) or str(path).startswith(("/", "~"))
+        return str(locate(path) if is_absolute else folder / str(path))
 
     for name, keys in _PATH_KEYS.items():
         for parent in (values, values.get("test"), values.get("design")):

@@ -60,11 +60,9 @@ class Conditions:
         return replace(Detector.of(position, nominal.ids, direction, nominal.kind, on), **own)
 
     def label(self, run: int) -> str:
-        return (
-            "all runs"
-            if self.column is None
-            else f"the {'period from' if self.by_time else 'run'} {self.keys[run]}"
-        )
+        if self.column is None:
+            return "all runs"
+        return f"the {'period from' if self.by_time else 'run'} {self.keys[run]}"
 
     def runs_of(self, columns: Mapping[str, np.ndarray], count: int) -> np.ndarray:
         """Each of `count` events' place among `keys`.

@@ -39,9 +39,10 @@ class Detector:
     ) -> Detector:
         position = np.asarray(position, dtype=float).reshape(-1, 3)
         count = len(position)
-        direction = (
-            np.zeros((count, 3)) if direction is None else np.asarray(direction, dtype=float)
-        )
+        if direction is None:
+            direction = np.zeros((count, 3))
+        else:
+            direction = np.asarray(direction, dtype=float)
         length = np.linalg.norm(direction, axis=1, keepdims=True)
         return cls(
             ids=np.arange(count) if ids is None else np.asarray(ids),
@@ -101,11 +102,9 @@ class Detector:
         )[0]
         # Nearer ones share a module.
         apart = np.where(distances > size / 600, distances, np.inf).min(axis=1)
-        return (
-            float(np.median(apart[np.isfinite(apart)]))
-            if np.isfinite(apart).any()
-            else max(size / 600, 1.0)
-        )
+        if np.isfinite(apart).any():
+            return float(np.median(apart[np.isfinite(apart)]))
+        return max(size / 600, 1.0)
 
     @cached_property
     def gap(self) -> float:
@@ -296,11 +295,10 @@ class DetectorSettings(Settings):
         for side, coverage in ((-1, 1.0), (1, self.top_coverage)):
             area = self.spacing * self.height / self.count / coverage  # of wall for each sensor
             count = max(round(np.pi * reach**2 / area), 1)
-            cap = (
-                _rings(reach, np.sqrt(area))
-                if self.caps == "rings"
-                else _sunflower(count, reach / np.sqrt(count))
-            )
+            if self.caps == "rings":
+                cap = _rings(reach, np.sqrt(area))
+            else:
+                cap = _sunflower(count, reach / np.sqrt(count))
             rows += [(x, y, side * self.height / 2, 0, 0, -side) for x, y in cap]
         table = np.array(rows)
         return Detector.of(table[:, :3], direction=table[:, 3:])

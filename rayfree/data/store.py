@@ -150,11 +150,9 @@ def read_part(root: UPath, receipt: Receipt) -> Events:
 
 
 def _stored_truth(root: UPath, receipt: Receipt) -> dict[str, np.ndarray]:
-    return (
-        dict(zip(receipt["truth"], read_array(root, receipt, "truth").T, strict=True))
-        if receipt["truth"]
-        else {}
-    )
+    if receipt["truth"]:
+        return dict(zip(receipt["truth"], read_array(root, receipt, "truth").T, strict=True))
+    return {}
 
 
 def read_truth(root: UPath, receipt: Receipt, hypothesis: Hypothesis) -> dict[str, np.ndarray]:

@@ -61,11 +61,10 @@ class LikelihoodChoice:
 
     def for_events(self, store: EventStore) -> LikelihoodChoice:
         """With the likelihood of first hits, if those are what the store holds."""
-        model = (
-            self.model and self.model.for_first_hits()
-            if store.first_hits and not self.exact
-            else self.model
-        )
+        if store.first_hits and not self.exact:
+            model = self.model and self.model.for_first_hits()
+        else:
+            model = self.model
         return replace(self, model=model, first_hits=store.first_hits)
 
     def fitter(self, detector: Detector, settings: ReconstructSettings) -> Fitter:

@@ -154,11 +154,10 @@ class _Closer(_Counter):
     def _close(self, trials: list[Any], trial: Any, ending: Record) -> None:
         changes = _changes(self.sweep, trial.config)
         path = record_path(self.folder, changes)
-        record = (
-            read_json(path)
-            if path.exists()
-            else {"status": "running", "cause": "", "history": [], "metrics": {}}
-        )
+        if path.exists():
+            record = read_json(path)
+        else:
+            record = {"status": "running", "cause": "", "history": [], "metrics": {}}
         record |= {"changes": changes, "number": self.first_number + trials.index(trial)}
         write_json(path, record | (ending if record["status"] == "running" else {}))
         self.advance(1)
@@ -189,10 +188,12 @@ def _optuna(sweep: SweepSettings, seed: int, ended: list[Record]) -> Any:
     sampler = optuna.samplers.TPESampler(seed=(seed + len(ended)) % 2**32, n_startup_trials=6)
     search = OptunaSearch(space, "objective", "min", sampler=sampler)
     for record in ended:
-        point = {
-            k: v.index(record["changes"][k]) if isinstance(v, list) else record["changes"][k]
-            for k, v in sweep.over.items()
-        }
+        point = {}
+        for k, v in sweep.over.items():
+            if isinstance(v, list):
+                point[k] = v.index(record["changes"][k])
+            else:
+                point[k] = record["changes"][k]
         last = {"contrast_loss": 1e9} | record["history"][-1] | record["metrics"]
         search.add_evaluated_point(point, record.get("objective", last["contrast_loss"]))
     return search

@@ -73,9 +73,9 @@ def reconstruct(
     )
     pieces = _pieces(store, settings, select, limit)
     total = sum(len(rows) for _, rows in pieces)
-    chosen = (
-        digest([[part, np.asarray(rows).tolist()] for part, rows in pieces]) if select else total
-    )
+    chosen: int | str = total
+    if select:
+        chosen = digest([[part, np.asarray(rows).tolist()] for part, rows in pieces])
     recipe = {"events": store.fingerprint, "selected": chosen, **choice.recipe}
     recipe["reconstruct"] = settings.model_dump(mode="json", exclude={"workers", "gpus", "backend"})
     recipe["reconstruct"]["effective_samples"] = fitter.choices.effective_samples
@@ -192,11 +192,9 @@ def _pieces(
     left = limit or len(store)
     for number, part in enumerate(store.parts):
         if left:
-            rows = (
-                np.flatnonzero(select(read_array(store.path, part, "event_id")))
-                if select
-                else range(part["events"])
-            )
+            rows: range | np.ndarray = range(part["events"])
+            if select:
+                rows = np.flatnonzero(select(read_array(store.path, part, "event_id")))
             chosen.append((number, rows[:left]))
             left -= len(chosen[-1][1])
     total = sum(len(rows) for _, rows in chosen)

@@ -23,13 +23,12 @@ def room(nodes: Iterable[Node], cpus: float, gpus: float) -> int:
 
     def on(node: Node) -> float:
         devices = int(node.get("GPU", 0))
-        by_gpus = (
-            float("inf")
-            if not gpus
-            else devices * int(1 / gpus + 1e-9)
-            if gpus <= 1
-            else devices // gpus
-        )
+        if not gpus:
+            by_gpus = float("inf")
+        elif gpus <= 1:
+            by_gpus = devices * int(1 / gpus + 1e-9)
+        else:
+            by_gpus = devices // gpus
         return min(node.get("CPU", 0) // cpus if cpus else float("inf"), by_gpus)
 
     return int(sum(map(on, nodes)))

@@ -41,9 +41,10 @@ class Session(ExitStack):
         self.address = address or os.environ.get("RAY_ADDRESS")
         self.in_process = in_process
         self.address = None if self.address == "local" else self.address
-        self.log_folder = (
-            log_folder if log_folder and is_local(log_folder) else UPath(tempfile.gettempdir())
-        )
+        if log_folder and is_local(log_folder):
+            self.log_folder = log_folder
+        else:
+            self.log_folder = UPath(tempfile.gettempdir())
         self.log_file = Path(str(self.log_folder), RAY_LOG)
         self._gpu_faults: list[str] | None = None
 
@@ -61,9 +62,9 @@ class Session(ExitStack):
     def progress(
         self, label: str, unit: str, total: int, done: int = 0
     ) -> AbstractContextManager[Callable[[int], None]]:
-        return (
-            nullcontext(lambda _: None) if self.in_process else progress(label, unit, total, done)
-        )
+        if self.in_process:
+            return nullcontext(lambda _: None)
+        return progress(label, unit, total, done)
 
     def say(self, line: str) -> None:
         if line and not self.in_process:
@@ -88,11 +89,10 @@ class Session(ExitStack):
     def room(self, gpus: float = 0) -> int:
         """How many workers fit, each with a CPU and this share of a GPU."""
         private = "private_cores" in self.resources()
-        nodes = (
-            [self.resources()]
-            if private
-            else [node["Resources"] for node in self.ray.nodes() if node["Alive"]]
-        )
+        if private:
+            nodes = [self.resources()]
+        else:
+            nodes = [node["Resources"] for node in self.ray.nodes() if node["Alive"]]
         return resources.room(nodes, 1, gpus)
 
     def require(self, what: str, workers: int, gpus: float = 0) -> None:
@@ -109,11 +109,10 @@ class Session(ExitStack):
             not private and resources.grown(self.ray, bundles, lambda: self.room(gpus) >= workers)
         ):
             return
-        needs = (
-            f"{workers * gpus:g} GPUs, as {workers} × {gpus:g} beside a CPU each"
-            if gpus
-            else f"{workers} CPUs"
-        )
+        if gpus:
+            needs = f"{workers * gpus:g} GPUs, as {workers} × {gpus:g} beside a CPU each"
+        else:
+            needs = f"{workers} CPUs"
         place = "this machine has room for" if private else "the cluster has room for"
         raise InputError(f"{what} needs {needs}, but {place} {self.room(gpus):g}.")
 
@@ -176,11 +175,9 @@ class Session(ExitStack):
             if rayfree.version.__version__ != expected:
                 return f"runs rayfree {rayfree.version.__version__}, not {expected}"
             unseen = [path for path in paths if not rayfree.io.storage.locate(path).exists()]
-            return (
-                f"cannot see {unseen[0].split('/_probe')[0]}. Use a shared disk or a bucket"
-                if unseen
-                else None
-            )
+            if unseen:
+                return f"cannot see {unseen[0].split('/_probe')[0]}. Use a shared disk or a bucket"
+            return None
 
         expected = __version__
         ray = self.ray

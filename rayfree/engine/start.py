@@ -26,9 +26,10 @@ _HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\x00\x00\x00\x04\x00\x00\x00
 
 def cores() -> int:
     """Those that this process may use."""
-    count = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+    if hasattr(os, "sched_getaffinity"):
+        count = len(os.sched_getaffinity(0))
+    else:
+        count = os.cpu_count() or 1
     try:  # a container's quota
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
         return min(count, max(int(quota) // int(period), 1))
@@ -197,7 +198,8 @@ def logs_in(log_file: Path) -> Iterator[None]:
         yield
     finally:
         for logger in loggers:
-            logger.handlers = (
-                [logging.NullHandler()] if logger.handlers == [handler] else logger.handlers
-            )
+            if logger.handlers == [handler]:
+                logger.handlers = [logging.NullHandler()]
+            else:
+                logger.handlers = logger.handlers
         handler.close()

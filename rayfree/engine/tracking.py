@@ -31,11 +31,10 @@ def flattened(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested settings under dotted names."""
     flat: dict[str, Any] = {}
     for key, value in values.items():
-        flat |= (
-            flattened(value, f"{prefix}{key}.")
-            if isinstance(value, Mapping)
-            else {prefix + key: value}
-        )
+        if isinstance(value, Mapping):
+            flat |= flattened(value, f"{prefix}{key}.")
+        else:
+            flat |= {prefix + key: value}
     return flat
 
 
@@ -71,11 +70,10 @@ class _Connection:
         logging.getLogger("mlflow").setLevel(logging.ERROR)
         logging.getLogger("urllib3").setLevel(logging.ERROR)
         uri = self.uri or f"sqlite:///{self.folder / 'mlflow.db'}"
-        local = (
-            Path(uri.removeprefix("sqlite:///")).absolute()
-            if uri.startswith("sqlite:///")
-            else None
-        )
+        if uri.startswith("sqlite:///"):
+            local = Path(uri.removeprefix("sqlite:///")).absolute()
+        else:
+            local = None
         name = os.environ.get("MLFLOW_EXPERIMENT_NAME", EXPERIMENT)
         # SQLite's schema is made without a lock, and commands that start together would race for
         # it.
@@ -88,9 +86,10 @@ class _Connection:
                 if existing is None or existing.lifecycle_stage == "active":
                     break
             artifacts = (local.parent / "mlflow-artifacts").as_uri() if local else None
-            self.experiment = (
-                existing.experiment_id if existing else client.create_experiment(free, artifacts)
-            )
+            if existing:
+                self.experiment = existing.experiment_id
+            else:
+                self.experiment = client.create_experiment(free, artifacts)
         self.client = client
 
 

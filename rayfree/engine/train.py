@@ -119,9 +119,10 @@ def _resolved_at(path: UPath, settings: TrainSettings) -> dict[str, Any]:
         resolved |= {"train.chargenet.depth": "slim", "train.chargenet.width": "slim"}
     if model.metadata.rates:
         for name in ("train.formulation", "train.shuffle", "train.chargenet.loss"):
-            resolved[name] = (
-                "for rates" if name in settings.keys_of_ratios and settings.method == AUTO else None
-            )
+            if name in settings.keys_of_ratios and settings.method == AUTO:
+                resolved[name] = "for rates"
+            else:
+                resolved[name] = None
     return {name: value for name, value in resolved.items() if value is not None}
 
 

@@ -74,9 +74,10 @@ def run_trial(
         record["metrics"] = _measure(stages, model, stages.test_events(store), record)
         record["metrics"]["contrast_loss"] = _contrast(model, store, stages.job) if ranked else 0.0
         of_nets = job.sweep is None or job.sweep.compares_nets
-        record["objective"] = (
-            record["metrics"]["contrast_loss"] if of_nets else _mean_log_error(record["metrics"])
-        )
+        if of_nets:
+            record["objective"] = record["metrics"]["contrast_loss"]
+        else:
+            record["objective"] = _mean_log_error(record["metrics"])
         record["status"] = "finished"
     except Exception as error:  # one trial's fault must not end the others
         record |= {

@@ -76,9 +76,9 @@ class Fitter:
         if not (self.settings.widen and isinstance(self.likelihood, TrainedLikelihood)):
             return Widening()
         metadata = self.likelihood.model.metadata
-        return (
-            Widening(metadata.fast_widening) if self.is_amortised else metadata.posterior_widening
-        )
+        if self.is_amortised:
+            return Widening(metadata.fast_widening)
+        return metadata.posterior_widening
 
     @property
     def free(self) -> list[str]:
@@ -104,9 +104,9 @@ class Fitter:
 
     def under_conditions_of(self, event: Events) -> Fitter:
         """For the run of one event."""
-        return (
-            self.in_run(self.conditions.runs_of(event.columns, 1)[0]) if self.conditions else self
-        )
+        if self.conditions:
+            return self.in_run(self.conditions.runs_of(event.columns, 1)[0])
+        return self
 
     def for_event(self, event: Events) -> Fitter:
         """For the likeliest class of one event alone. Refuses an event that cannot be fitted."""

@@ -77,21 +77,18 @@ class EventLikelihood:
 
     def _states(self, values: tuple[Any, ...]) -> tuple[np.ndarray, np.ndarray]:
         given = values[0] if len(values) == 1 else values
-        table = np.atleast_1d(
-            np.array(
-                [given[n] for n in self.parameters] if isinstance(given, Mapping) else given, float
-            )
-        )
+        if isinstance(given, Mapping):
+            given = [given[name] for name in self.parameters]
+        table = np.atleast_1d(np.array(given, float))
         if table.ndim > 2 or table.shape[-1] != len(self.parameters):
             raise ValueError(
                 f"expected values of {', '.join(self.parameters)}, but got the shape {table.shape}"
             )
         named: dict[str, Any] = dict(zip(self.parameters, np.atleast_2d(table).T, strict=True))
-        named |= (
-            {self._hypothesis.classes.column: self._search.number}
-            if self._hypothesis.classes
-            else {}
-        )
+        if self._hypothesis.classes:
+            named |= {self._hypothesis.classes.column: self._search.number}
+        else:
+            named |= {}
         return table, self._hypothesis.later(
             self._hypothesis.states(named), -self._prepared.time_zero[0]
         )

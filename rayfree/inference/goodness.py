@@ -29,9 +29,10 @@ def goodness(
     """The `COLUMNS` of prepared events at their maxima."""
     with np.errstate(all="ignore"):
         time = time_misfit(likelihood, events, states)
-        charge = (
-            _charge_misfit(likelihood, events, states) if likelihood.knows_charges else 0 * time
-        )
+        if likelihood.knows_charges:
+            charge = _charge_misfit(likelihood, events, states)
+        else:
+            charge = 0 * time
         p_value = (likelihood.model.metadata.misfits or ideal_misfits()).p_value(
             np.array([time, charge]), events.n_hits
         )

@@ -62,12 +62,11 @@ class Particles(Settings):
     def columns(self, searches: Sequence[Search]) -> list[str]:
         counts = range(1, self.most + 1)
         names = searches[0].hypothesis.parameters
-        each = [
-            f"{name}_{n}of{count}"
-            for count in counts[1:]
-            for n in range(1, count + 1)
-            for name in names
-        ]
+        each = []
+        for count in counts[1:]:
+            for n in range(1, count + 1):
+                for name in names:
+                    each.append(f"{name}_{n}of{count}")
         of_count = [f"{what}_{count}" for what in ("p", "nll", "log_evidence") for count in counts]
         return [*Maximum().columns(searches), "particles", *of_count, *each]
 
@@ -122,11 +121,10 @@ class Particles(Settings):
             - count * search.log_prior_integral()
         )
         window = self.window or min(likelihood.timing.span / 2, LONGEST_DELAY)
-        further = (
-            math.log(likelihood.domain.region.vertex.volume)
-            if joint.shared
-            else -math.log(window) * ("t" in search.free)
-        )
+        if joint.shared:
+            further = math.log(likelihood.domain.region.vertex.volume)
+        else:
+            further = -math.log(window) if "t" in search.free else 0.0
         return (
             prior
             + (count - 1) * further

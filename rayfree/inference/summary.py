@@ -44,9 +44,10 @@ class Weighted(NamedTuple):
 def posterior_columns(hypothesis: Hypothesis, with_truth: bool) -> list[str]:
     """The names of all that `summarise` can give."""
     suffixes = [*LEVELS, "_err", *(["_rank"] if with_truth else [])]
-    cones = (
-        [*CONES, *(["direction_rank"] if with_truth else [])] if hypothesis.has_direction else []
-    )
+    if hypothesis.has_direction:
+        cones = [*CONES, *(["direction_rank"] if with_truth else [])]
+    else:
+        cones = []
     return [name + suffix for name in hypothesis.parameters for suffix in suffixes] + cones
 
 
@@ -68,7 +69,9 @@ def summarise(
     samples = Samples(states, weights, offsets_of(counts))
     owner = owners(counts)
     blocks = hypothesis.blocks
-    shown = [*hypothesis.parameters, *["direction"] * hypothesis.has_direction]
+    shown = list(hypothesis.parameters)
+    if hypothesis.has_direction:
+        shown.append("direction")
     middle = {
         name: value for block in blocks for name, value in block.centre(samples, robust).items()
     }
@@ -89,11 +92,10 @@ def summarise(
     )
     truth = None if true_states is None else coordinates(true_states, events)
     for n, name in enumerate(shown):
-        levels = (
-            CONES
-            if name == "direction"
-            else {name + suffix: level for suffix, level in LEVELS.items()}
-        )
+        if name == "direction":
+            levels = CONES
+        else:
+            levels = {name + suffix: level for suffix, level in LEVELS.items()}
         read_at = np.array(
             [np.broadcast_to(widening.level(name, level), len(events)) for level in levels.values()]
         )

@@ -28,11 +28,10 @@ def locked(path: UPath, wait: bool) -> Iterator[None]:
     busy = InputError(
         f"{path} is being written by another command. Wait for it, or choose another --out."
     )
-    lock = (
-        FileLock(str(path.parent / f".{path.name}.lock"), timeout=-1 if wait else 0)
-        if is_local(path)
-        else None
-    )
+    if is_local(path):
+        lock = FileLock(str(path.parent / f".{path.name}.lock"), timeout=-1 if wait else 0)
+    else:
+        lock = None
     try:
         make_folder(path.parent)
         if lock:

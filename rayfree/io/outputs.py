@@ -41,9 +41,9 @@ FORMAT_VERSIONS = {
 
 def kind_of(path: UPath) -> str | None:
     """Which of our folders this is, if any."""
-    return (
-        read_json(path / LABEL).get("kind") if path.is_dir() and (path / LABEL).exists() else None
-    )
+    if path.is_dir() and (path / LABEL).exists():
+        return read_json(path / LABEL).get("kind")
+    return None
 
 
 def read_label(path: PathLike, kind: str) -> dict[str, Any]:
@@ -110,13 +110,12 @@ def claim(
         resumed = bool(begun) and (
             begun == overwrite if isinstance(overwrite, str) else begun.startswith(mark)
         )
-        token = (
-            begun
-            if resumed
-            else overwrite
-            if isinstance(overwrite, str)
-            else (mark + uuid.uuid4().hex) * overwrite
-        )
+        if resumed:
+            token = begun
+        elif isinstance(overwrite, str):
+            token = overwrite
+        else:
+            token = mark + uuid.uuid4().hex if overwrite else ""
         replaced = bool(token) and not in_place and _token_of(path, kind, recipe) == token
         finished = replaced or (
             _matches(path, kind, recipe, bool(token), resolved) and not in_place

@@ -61,11 +61,10 @@ def matching(pattern: UPath) -> list[UPath]:
     matches = []
     for folder in filter(lambda path: path.is_dir(), matching(pattern.parent)):
         literal = folder / pattern.name
-        matches += (
-            [literal]
-            if literal.exists()
-            else [e for e in sorted(folder.iterdir()) if fnmatchcase(e.name, pattern.name)]
-        )
+        if literal.exists():
+            matches += [literal]
+        else:
+            matches += [e for e in sorted(folder.iterdir()) if fnmatchcase(e.name, pattern.name)]
     return matches
 
 

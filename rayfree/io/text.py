@@ -59,11 +59,10 @@ def _unpacked(path: UPath) -> Iterator[Any]:
             ]
             if len(names) != 1:
                 sheet = {"[Content_Types].xml", "content.xml"} & set(names)
-                what = (
-                    "a spreadsheet. Save the sheet as CSV"
-                    if sheet
-                    else f"an archive of {len(names)} files. Unpack it"
-                )
+                if sheet:
+                    what = "a spreadsheet. Save the sheet as CSV"
+                else:
+                    what = f"an archive of {len(names)} files. Unpack it"
                 raise InputError(f"{path} is {what}.")
             file = stack.enter_context(archive.open(names[0]))
         elif head.startswith(_ZSTD):

@@ -36,16 +36,14 @@ def check_portable(model: Model) -> None:
     """Refuses a model that cannot say what another layout would see."""
     features = model.metadata.features
     if not model.metadata.portable:
-        why = (
-            "its nets are for all sensors at once"
-            if features.all_sensor
-            else "it knows absolute positions"
-        )
-        cure = (
-            "train.formulation=per_sensor"
-            if features.all_sensor
-            else "train.features.absolute=false"
-        )
+        if features.all_sensor:
+            why = "its nets are for all sensors at once"
+        else:
+            why = "it knows absolute positions"
+        if features.all_sensor:
+            cure = "train.formulation=per_sensor"
+        else:
+            cure = "train.features.absolute=false"
         raise InputError(
             f"the model is not portable: {why}, so it holds for its own layout alone. Train with "
             f"{cure}."
@@ -183,9 +181,10 @@ class Forecast:
             kind: np.linalg.norm(residuals[:, rows], axis=1)
             for kind, rows in population.groups.items()
         }
-        misses |= (
-            {"direction": 2 * np.arctan(misses["direction"] / 2)} if "direction" in misses else {}
-        )
+        if "direction" in misses:
+            misses |= {"direction": 2 * np.arctan(misses["direction"] / 2)}
+        else:
+            misses |= {}
         passes = passing(gammainc, photons, population.hits)
         return cls(likelihood.detector, states, passes, misses, population.shape.volume)
 
@@ -209,9 +208,8 @@ def objective(xp: Any, weights: Weights, errors: Mapping[str, Any], effective_vo
     weight_of = weights.model_dump()
     terms = [(weight_of[kind], value) for kind, value in errors.items() if kind in weight_of]
     terms.append((weights.effective_volume, -xp.log(effective_volume + 1e-30)))
-    return sum(weight * value for weight, value in terms) / max(
-        sum(weight for weight, _ in terms), 1e-30
-    )
+    total_weight = max(sum(weight for weight, _ in terms), 1e-30)
+    return sum(weight * value for weight, value in terms) / total_weight
 
 
 def objective_of(weights: Weights, summary: Mapping[str, float]) -> float:

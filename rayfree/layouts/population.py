@@ -39,11 +39,10 @@ class Population:
             raise InputError(
                 "a forecast is for one particle in an event, and the source has several."
             )
-        low, high = (
-            region.limits("energy", hypothesis)
-            if "energy" in hypothesis.parameters
-            else source.energy
-        )
+        if "energy" in hypothesis.parameters:
+            (low, high) = region.limits("energy", hypothesis)
+        else:
+            (low, high) = source.energy
         if source.energy[0] < 0.9 * low or source.energy[1] > 1.1 * high:
             raise InputError(
                 f"the source's energies are {source.energy[0]:g} to {source.energy[1]:g} GeV, and "
@@ -68,11 +67,10 @@ class Population:
         sensors."""
         metadata = likelihood.model.metadata
         classes = likelihood.domain.classes
-        ours = (
-            likelihood.of_class(int(np.argmin([len(c.region.constants) for c in classes])))
-            if classes
-            else likelihood
-        )
+        if classes:
+            ours = likelihood.of_class(int(np.argmin([len(c.region.constants) for c in classes])))
+        else:
+            ours = likelihood
 
         def draw(count: int, rng: np.random.Generator) -> np.ndarray:
             like = ours.domain.region.typical_state(0, np.pi)[None]

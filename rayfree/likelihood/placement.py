@@ -116,11 +116,10 @@ def is_another_geometry(model: Model, detector: Detector) -> bool:
     difference = model.detector.difference(detector)
     refusal = "the model does not suit the events' detector"
     if difference and not metadata.portable:
-        why = (
-            "all-sensor nets hold"
-            if metadata.features.all_sensor
-            else "a model with absolute positions holds"
-        )
+        if metadata.features.all_sensor:
+            why = "all-sensor nets hold"
+        else:
+            why = "a model with absolute positions holds"
         raise InputError(
             f"{refusal} ({difference}): {why} only for the detector of the training events."
         )

@@ -223,9 +223,10 @@ class LearnedBatch:
         return {"hit": hit, "charge": charge}
 
     def derivatives(self, event: np.ndarray, states: np.ndarray) -> Derivatives:
-        states, jacobian = (
-            self.extension.extend_with_jacobian(states) if self.extension else (states, None)
-        )
+        if self.extension:
+            (states, jacobian) = self.extension.extend_with_jacobian(states)
+        else:
+            (states, jacobian) = (states, None)
         total = Derivatives.zeros(*states.shape)
         for backend, blocks in self.hit + self.charge:
             backend.add_derivatives(blocks, event, states, total)

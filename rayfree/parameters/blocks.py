@@ -106,11 +106,11 @@ class Position(Block):
         return {"vertex": np.sqrt(sum((ours[axis] - true[axis]) ** 2 for axis in known))}
 
     def centre(self, samples: Samples, robust: bool) -> dict[str, np.ndarray]:
-        return (
-            dict(zip(self.names, _middle(samples, VERTEX.start, MEDIAN_STEPS).T, strict=True))
-            if robust
-            else {}
-        )
+        if robust:
+            return dict(
+                zip(self.names, _middle(samples, VERTEX.start, MEDIAN_STEPS).T, strict=True)
+            )
+        return {}
 
 
 class Time(Block):

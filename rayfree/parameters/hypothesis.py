@@ -255,11 +255,9 @@ class Hypothesis(SourceChoice):
         return states
 
     def class_of(self, states: np.ndarray) -> np.ndarray:
-        return (
-            states[..., self.block(self.classes.column).first]
-            if self.classes
-            else np.zeros(states.shape[:-1])
-        )
+        if self.classes:
+            return states[..., self.block(self.classes.column).first]
+        return np.zeros(states.shape[:-1])
 
     def physical_limits(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest value of each entry of the state."""

@@ -29,10 +29,12 @@ def figures_table(columns: Mapping[str, Mapping[str, float]], units: Units) -> l
     table = [["", *columns]]
     for name in next(iter(columns.values())):
         factor, label = others.get(name) or error_scale(name.removesuffix("_error"), units)
-        cells = [
-            f"{figures[name] * factor:.4g}" if name in figures else ""
-            for figures in columns.values()
-        ]
+        cells = []
+        for figures in columns.values():
+            if name in figures:
+                cells.append(f"{figures[name] * factor:.4g}")
+            else:
+                cells.append("")
         table.append([label if name in others else f"median error, {label}", *cells])
     return table
 

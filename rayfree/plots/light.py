@@ -45,11 +45,10 @@ def light_section(check: LightCheck, sensor_ids: np.ndarray) -> Section:
                 f"{each.value[n]:.3g} ± {each.error[n]:.2g}",
             ]
             worst.append((-abs(pulls[n]), cells))
-    table = (
-        [["sensor", "what is off", "by"], *(cells for _, cells in sorted(worst)[:WORST])]
-        if worst
-        else []
-    )
+    if worst:
+        table = [["sensor", "what is off", "by"], *(cells for _, cells in sorted(worst)[:WORST])]
+    else:
+        table = []
     text = (
         "At the true parameters of events that were not trained on. A right model lies on the grey "
         f"lines. Bars take hits to be independent. Of the sensors, the {SHOWN_SENSORS} with the "

@@ -174,11 +174,8 @@ def _particles(results: list[Results]) -> list[Section]:
                 ),
             ]
         )
-    return [
-        Section(
-            "Particles", "The share of events for which each count is the likeliest.", table=table
-        )
-    ] * bool(counted)
+    text = "The share of events for which each count is the likeliest."
+    return [Section("Particles", text, table=table)] if counted else []
 
 
 def _health(results: list[Results]) -> Section:

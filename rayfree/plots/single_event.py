@@ -86,6 +86,8 @@ def corner_figure(samples: Mapping[str, Values], truth: Values, units: Units) ->
     first = next(iter(samples.values()))
     names = list(first)
     centre = mean_azimuth(np.asarray(first.get("azimuth", 0)))
+    shown_truth = {n: _near(n, truth[n], centre) * units.factor(n) for n in names if n in truth}
+    truths = [shown_truth.get(name) for name in names]
     tables = [
         np.column_stack([_near(n, np.ravel(s[n]), centre) * units.factor(n) for n in names])
         for s in samples.values()
@@ -99,11 +101,7 @@ def corner_figure(samples: Mapping[str, Values], truth: Values, units: Units) ->
             fig=figure,
             range=ranges.tolist(),
             labels=[units.label(name) for name in names],
-            truths=[
-                _near(n, truth[n], centre) * units.factor(n) if n in truth else None for n in names
-            ]
-            if len(names) > 1
-            else None,
+            truths=truths if len(names) > 1 else None,
             truth_color="k",
             color=colour(number),
             levels=(0.68, 0.95),
@@ -124,8 +122,10 @@ def corner_figure(samples: Mapping[str, Values], truth: Values, units: Units) ->
         Line2D([], [], color=colour(n), label=f"{label}: 68%, 95%")
         for n, label in enumerate(samples)
     ]
+    if truth:
+        handles.append(Line2D([], [], color="k", label="truth"))
     figure.legend(
-        handles=handles + [Line2D([], [], color="k", label="truth")] * bool(truth),
+        handles=handles,
         loc="upper right",
         frameon=False,
     )

@@ -38,11 +38,10 @@ def panels(count: int, columns: int = 4, **options: Any) -> tuple[Figure, list[A
 
 def legend(figure: Figure) -> None:
     """One for all panels, above them."""
-    entries = {
-        label: handle
-        for axis in figure.axes
-        for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
-    }
+    entries = {}
+    for axis in figure.axes:
+        for handle, label in zip(*axis.get_legend_handles_labels(), strict=True):
+            entries[label] = handle
     if entries:
         figure.legend(
             entries.values(),

@@ -69,9 +69,9 @@ def sweep_sections(
 
 def _table(trials: pd.DataFrame, swept: list[str], units: Units, best: int | None) -> Section:
     def cell(value: Any) -> str:
-        return (
-            ("" if np.isnan(value) else f"{value:.4g}") if isinstance(value, float) else str(value)
-        )
+        if isinstance(value, float):
+            return "" if np.isnan(value) else f"{value:.4g}"
+        return str(value)
 
     shown = trials[["trial", *swept, "status", "epochs"]].copy()
     for name in [name for name in MAIN_ERRORS if f"{name}_error" in trials]:
@@ -96,11 +96,10 @@ def _table(trials: pd.DataFrame, swept: list[str], units: Units, best: int | Non
 def _curves(axis: Any, done: pd.DataFrame, setting: str, column: str, factor: float | None) -> None:
     """With no `factor`, each curve is divided by its least value."""
     numeric = done[setting].dtype.kind in "if"
-    x = (
-        done[setting]
-        if numeric
-        else [literal(str(value).rsplit("/", 1)[-1]) for value in done[setting]]
-    )
+    if numeric:
+        x = done[setting]
+    else:
+        x = [literal(str(value).rsplit("/", 1)[-1]) for value in done[setting]]
     for number, (prefix, label) in enumerate((("", "learned"), ("exact_", "exact"))):
         if prefix + column in done:
             scale = factor or 1 / done[prefix + column].min()

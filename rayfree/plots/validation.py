@@ -30,11 +30,10 @@ def validation_sections(
     """The verdict comes first."""
     table = [["", "68% interval holds", "90% interval holds", "bias ÷ resolution", "pull width"]]
     for name, held in verdict.coverage.items():
-        more = (
-            [f"{verdict.bias[name]:+.2f}", f"{robust_width(posterior.pull(name)):.2f}"]
-            if name in verdict.bias
-            else ["", ""]
-        )
+        if name in verdict.bias:
+            more = [f"{verdict.bias[name]:+.2f}", f"{robust_width(posterior.pull(name)):.2f}"]
+        else:
+            more = ["", ""]
         table.append([name, *(f"{share:.1%}" for share in held.values()), *more])
     sections = [
         Section("Verdict", str(verdict), table=table),

@@ -50,13 +50,12 @@ def read_conditions(given: Given, detector: Detector, column: str | None = None)
     with damage_reported(UPath(table.name)):
         _check_columns(table)
         key = table.first_of("run", "start")
-        keys = (
-            np.zeros(len(table), int)
-            if key is None
-            else table.ids(key)
-            if key == "run"
-            else _starts(table)
-        )
+        if key is None:
+            keys = np.zeros(len(table), int)
+        elif key == "run":
+            keys = table.ids(key)
+        else:
+            keys = _starts(table)
         ids = table.ids("sensor_id")
         values = {n: _values(table, n) for n in QUANTITIES if table.has(n)}
     sensor = detector.rows_of(ids)

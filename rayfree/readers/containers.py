@@ -161,9 +161,10 @@ def _with_ranges(batches: Iterator[Any], schema: pa.Schema) -> Frames:
 def _parquet(path: UPath, **options: Any) -> Frames:
     with path.open("rb") as handle:
         file = pq.ParquetFile(handle, buffer_size=1 << 20, pre_buffer=False)
-        batches = (
-            iter([pq.read_table(handle, **options)]) if options else file.iter_batches(CHUNK_ROWS)
-        )
+        if options:
+            batches = iter([pq.read_table(handle, **options)])
+        else:
+            batches = file.iter_batches(CHUNK_ROWS)
         yield from _with_ranges(batches, file.schema_arrow)
 
 
@@ -212,11 +213,10 @@ def _hdf5(path: UPath, suits: Suits, wanted: str | None) -> Frames:
         tables: dict[str, tuple[int, Any]] = {}
         for name, node in nodes.items():
             if isinstance(node, h5py.Dataset):
-                tables |= (
-                    {name: (len(node), lambda rows, node=node: node[rows])}
-                    if node.dtype.names and node.ndim
-                    else {}
-                )
+                if node.dtype.names and node.ndim:
+                    tables |= {name: (len(node), lambda rows, node=node: node[rows])}
+                else:
+                    tables |= {}
             elif "block0_items" in node:
                 tables[name] = (
                     len(node["block0_values"]),
@@ -234,11 +234,10 @@ def _hdf5(path: UPath, suits: Suits, wanted: str | None) -> Frames:
                         lambda rows, flat=flat: {k: v[rows] for k, v in flat.items()},
                     )
         names = {name: list(frame_of(read(slice(1))).columns) for name, (_, read) in tables.items()}
-        fitting = (
-            [name for name in names if name.strip("/") == wanted.strip("/")]
-            if wanted
-            else [n for n in names if suits(names[n])]
-        )
+        if wanted:
+            fitting = [name for name in names if name.strip("/") == wanted.strip("/")]
+        else:
+            fitting = [n for n in names if suits(names[n])]
         if (
             len(fitting := fitting or [name for name in names if len(names) == 1 and not wanted])
             != 1

@@ -142,11 +142,10 @@ def _find_header(text: str, path: UPath, key: str, keys: set[str]) -> tuple[int,
                 )
     if not candidates:
         first = next((line for line in lines if line.strip()), None)
-        seen = (
-            "It is empty."
-            if first is None
-            else f'It begins "{first[:80]}". Name yours with --map {key}=COLUMN.'
-        )
+        if first is None:
+            seen = "It is empty."
+        else:
+            seen = f'It begins "{first[:80]}". Name yours with --map {key}=COLUMN.'
         raise InputError(f'{path} has no header with a column "{key}". {seen}')
     *_, number, separator_rank, names = max(candidates)
     return -number, _SEPARATORS[-separator_rank], names

@@ -106,9 +106,10 @@ def geometry_table(detector: Detector) -> pd.DataFrame:
         "sensor_id": detector.ids,
         **dict(zip("xyz", detector.position.T.round(4), strict=True)),
     }
-    columns |= (
-        dict(zip(FACINGS[1], detector.direction.T, strict=True)) if detector.direction.any() else {}
-    )
+    if detector.direction.any():
+        columns |= dict(zip(FACINGS[1], detector.direction.T, strict=True))
+    else:
+        columns |= {}
     return pd.DataFrame(columns | {"kind": detector.kind, "on": detector.on.astype(int)})
 
 

@@ -163,11 +163,10 @@ def _icecube(reading: Reading, table: Table, elasticity: Elasticity) -> tuple[Co
     bjorken_y = _bjorken_y(reading, table, elasticity)
     if table.has("energy_track"):
         track = _known(table, "energy_track")
-        cascade = (
-            _known(table, "energy_cascade")
-            if table.has("energy_cascade")
-            else (energy - track).clip(0)
-        )
+        if table.has("energy_cascade"):
+            cascade = _known(table, "energy_cascade")
+        else:
+            cascade = (energy - track).clip(0)
         # GraphNeT takes the cascade as all that is no track, an outgoing neutrino included.
         whole = (current == NEUTRAL_CURRENT) & (track + cascade > 0.999 * energy)
         reading.note(

@@ -105,7 +105,7 @@ class HdfWriter(Reader):
                     f'{reading.path} has no table "{self.truth}". '
                     f"{suggestion(self.truth, particles)}"
                 )
-            candidates = [self.truth] * (self.truth in tables)
+            candidates = [self.truth] if self.truth in tables else []
         else:
             candidates = [
                 name
@@ -151,13 +151,12 @@ def _pulse_tables(reading: Reading, tables: dict[str, set[str]]) -> list[str]:
             f"{reading.path} has no hits: none of its tables ({', '.join(tables)}) holds pulses."
         )
     wanted = reading.settings.hits
-    chosen = (
-        [name.strip() for name in wanted.split(",")]
-        if wanted
-        else pulses
-        if len(pulses) == 1
-        else [""]
-    )
+    if wanted:
+        chosen = [name.strip() for name in wanted.split(",")]
+    elif len(pulses) == 1:
+        chosen = pulses
+    else:
+        chosen = [""]
     for name in chosen:
         if name not in pulses:
             raise InputError(

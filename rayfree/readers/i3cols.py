@@ -41,11 +41,9 @@ def keys_of(path: UPath) -> list[str]:
 
 def _load(path: UPath, key: str) -> Arrays:
     def load(file: UPath) -> Any:
-        return (
-            np.load(str(file), "r", allow_pickle=False)
-            if is_local(file)
-            else np.load(file.open("rb"), allow_pickle=False)
-        )
+        if is_local(file):
+            return np.load(str(file), "r", allow_pickle=False)
+        return np.load(file.open("rb"), allow_pickle=False)
 
     if (path / key / "data.npy").exists():
         return {file.stem: load(file) for file in (path / key).glob("*.npy")}
@@ -63,7 +61,12 @@ def _read(reading: Reading) -> Iterator[Events]:
     ]
     if not series:
         raise InputError(f"{path} has no hits: none of its keys holds pulses.")
-    chosen = wanted.split(",") if wanted else series if len(series) == 1 else [DEFAULT_PULSES]
+    if wanted:
+        chosen = wanted.split(",")
+    elif len(series) == 1:
+        chosen = series
+    else:
+        chosen = [DEFAULT_PULSES]
     for key in chosen:
         if key not in series:
             raise InputError(f"{path}: name the pulses with --hits. {suggestion(key, series)}")
@@ -115,11 +118,10 @@ def _truth(reading: Reading, keys: dict[str, Arrays], rows: np.ndarray) -> tuple
         reading.note_primaries(several, "that of the first neutrino, or else of the first")
     if "MCInIcePrimary" in keys:
         primary = keys["MCInIcePrimary"]["data"][rows]
-        known = (
-            keys["MCInIcePrimary"]["valid"][rows]
-            if "valid" in keys["MCInIcePrimary"]
-            else np.ones(len(rows), bool)
-        )
+        if "valid" in keys["MCInIcePrimary"]:
+            known = keys["MCInIcePrimary"]["valid"][rows]
+        else:
+            known = np.ones(len(rows), bool)
     elif owner is not None and tree is not None and len(tree):
         primary = tree["particle"][is_own][
             np.searchsorted(owner[is_own], np.arange(len(rows))).clip(max=is_own.sum() - 1)

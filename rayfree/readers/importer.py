@@ -138,11 +138,10 @@ class Importer:
         stamps = {}
         in_order = []
         for path in [*self.paths, *self.truths, *geometry]:
-            stats = (
-                [file.stat() for file in path.rglob("*") if file.is_file()]
-                if path.is_dir()
-                else [path.stat()]
-            )
+            if path.is_dir():
+                stats = [file.stat() for file in path.rglob("*") if file.is_file()]
+            else:
+                stats = [path.stat()]
             changed = max(stat.st_mtime for stat in stats) if path.protocol != "memory" else 0
             stamps[str(path)] = [sum(stat.st_size for stat in stats), int(changed)]
             in_order.append([str(path), changed])
@@ -173,13 +172,12 @@ class Importer:
     def write(self, root: UPath, piece: int) -> int:
         """Returns the number of events."""
         path = self.paths[piece] if piece < len(self.paths) else self.truths[0]
-        truth = (
-            path
-            if piece == len(self.paths)
-            else self.truths[piece % len(self.truths)]
-            if self.truths
-            else None
-        )
+        if piece == len(self.paths):
+            truth = path
+        elif self.truths:
+            truth = self.truths[piece % len(self.truths)]
+        else:
+            truth = None
         reading = PluginReading(
             path,
             self.settings,

@@ -175,9 +175,9 @@ def joined(
 def aligned(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The values at `rows`; where that is −1, what stands for an unknown one."""
     unknown: Any = {"f": np.nan, "U": ""}.get(values.dtype.kind, -1)
-    return (
-        np.where(rows >= 0, values[rows], unknown) if len(values) else np.full(len(rows), unknown)
-    )
+    if len(values):
+        return np.where(rows >= 0, values[rows], unknown)
+    return np.full(len(rows), unknown)
 
 
 def per_event(pieces: Sequence[pd.DataFrame], keys: np.ndarray, where: str) -> Columns:

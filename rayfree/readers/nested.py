@@ -51,11 +51,9 @@ def fields_of(schema: pa.Schema) -> dict[str, list[str]]:
 
 def structs_of(path: UPath) -> dict[str, list[str]]:
     """The fields of each struct column; none for a file that is no Parquet."""
-    return (
-        fields_of(schema_of(path))
-        if path.is_file() and first_bytes(path).startswith(b"PAR1")
-        else {}
-    )
+    if path.is_file() and first_bytes(path).startswith(b"PAR1"):
+        return fields_of(schema_of(path))
+    return {}
 
 
 def batches(path: UPath) -> Iterator[tuple[int, pa.RecordBatch]]:

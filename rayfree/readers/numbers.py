@@ -73,13 +73,10 @@ def as_integers(raw: pd.Series) -> np.ndarray | None:
     text = raw if raw.dtype.kind in "iu" else _text(raw).str.replace(r"\.0+$", "", regex=True)
     if raw.dtype.kind not in "iu" and not text.str.fullmatch(r"[-+]?\d+").all():
         return None
-    whole = (
-        text.to_numpy()
-        if raw.dtype.kind in "iu"
-        else np.array([int(cell) for cell in text], object)
-    )
-    return (
-        whole.astype(str)
-        if len(whole) and not -(2**63) <= whole.min() <= whole.max() < 2**63
-        else whole.astype(np.int64)
-    )
+    if raw.dtype.kind in "iu":
+        whole = text.to_numpy()
+    else:
+        whole = np.array([int(cell) for cell in text], object)
+    if len(whole) and not -(2**63) <= whole.min() <= whole.max() < 2**63:
+        return whole.astype(str)
+    return whole.astype(np.int64)

@@ -350,11 +350,10 @@ def _angles(reading: Reading, table: Table, raw: Columns) -> Columns:
         and (astray := abs(angles["zenith"] - np.pi / 2) > np.pi / 2 + 1e-3).any()
     ):
         cosines = np.nanmax(abs(raw.get("zenith", angles["zenith"]))) <= 1
-        hint = (
-            "For its cosine, call the column cos_zenith"
-            if cosines
-            else "For degrees, use --unit angle=deg"
-        )
+        if cosines:
+            hint = "For its cosine, call the column cos_zenith"
+        else:
+            hint = "For degrees, use --unit angle=deg"
         raise InputError(f"{table.place(astray.argmax())}: zenith is outside 0 to π. {hint}.")
     if "azimuth" in angles and (astray := abs(angles["azimuth"]) > 2 * np.pi + 1e-3).any():
         raise InputError(

@@ -157,13 +157,11 @@ class _Rows:
 
     def _first_of(self, values: Any) -> np.ndarray:
         """Of a list for each row, such as that of the primaries."""
-        return (
-            flat(values)
-            if values.ndim == 1
-            else np.append(flat(values), np.nan)[
-                np.where(counts(values), offsets_of(counts(values))[:-1], -1)
-            ]
-        )
+        if values.ndim == 1:
+            return flat(values)
+        return np.append(flat(values), np.nan)[
+            np.where(counts(values), offsets_of(counts(values))[:-1], -1)
+        ]
 
     def scalar(self, name: str) -> np.ndarray:
         return self._first_of(self.branch(name))[self.first]
@@ -175,10 +173,12 @@ class _Rows:
         names = _BRANCHES | {
             name: branch for name, branch in settings.map.items() if name in (*STANDARD, *_BRANCHES)
         }
-        truth = {
-            n: self.scalar(b) if b in self.tree or b != "mct" else np.zeros(count)
-            for n, b in names.items()
-        }
+        truth = {}
+        for n, b in names.items():
+            if b in self.tree or b != "mct":
+                truth[n] = self.scalar(b)
+            else:
+                truth[n] = np.zeros(count)
         has_primary = np.any([self.scalar(f"mc{axis}") != NO_PRIMARY for axis in "xyz"], axis=0)
         truth = only(truth, has_primary)
         self._note_unused()
@@ -196,11 +196,10 @@ class _Rows:
         columns |= {
             name: self.scalar(branch) for name, branch in settings.map.items() if name not in names
         }
-        ids = (
-            self.scalar("mcid").astype(np.int64)
-            if "mcid" in self.tree
-            else first_id + np.arange(count)
-        )
+        if "mcid" in self.tree:
+            ids = self.scalar("mcid").astype(np.int64)
+        else:
+            ids = first_id + np.arange(count)
         hits = self._electronic(electronics) if electronics else self._photo_electrons()
         return self.reading.events(ids, hits, truth, columns)
 

@@ -76,11 +76,10 @@ class Reading:
         check_clock(np.asarray(hits.time) * 1.0, f"{self.path}: the time of its hits")
         sensor = self.detector.rows_of(hits.sensor_id)
         time = np.asarray(hits.time, float)
-        charge = (
-            np.ones(len(time), np.float32)
-            if hits.charge is None
-            else np.asarray(hits.charge, np.float32)
-        )
+        if hits.charge is None:
+            charge = np.ones(len(time), np.float32)
+        else:
+            charge = np.asarray(hits.charge, np.float32)
         if (sensor < 0).any():
             hit = sensor.argmin()
             ids = np.sort(self.detector.ids)

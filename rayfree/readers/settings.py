@@ -88,11 +88,9 @@ class ImportSettings(Settings):
     @model_validator(mode="before")
     @classmethod
     def _true_is_a_word(cls, values: Any) -> Any:
-        return (
-            {**values, "hits": "true"}
-            if isinstance(values, dict) and values.get("hits") is True
-            else values
-        )
+        if isinstance(values, dict) and values.get("hits") is True:
+            return {**values, "hits": "true"}
+        return values
 
 
 def flag_of(key: str) -> str:

@@ -117,18 +117,20 @@ class Table:
                 f'{self.name} has the columns "{spellings[0]}" and "{spellings[1]}". Say which is '
                 f"{name} with --map."
             )
-        return name if name in spellings else spellings[0] if spellings else None
+        if name in spellings:
+            return name
+        if spellings:
+            return spellings[0]
+        return None
 
     def parts_of(self, name: str) -> list[str]:
         """The columns that together hold `name`."""
         parts = [
             self._spelt(part.strip()) for part in self.mapping.get(plain_name(name), "").split(",")
         ]
-        return (
-            [part for part in parts if part]
-            if len(parts) > 1 and all(parts)
-            else [self._needed(name)]
-        )
+        if len(parts) > 1 and all(parts):
+            return [part for part in parts if part]
+        return [self._needed(name)]
 
     def has(self, *names: str) -> bool:
         joined = (
@@ -312,19 +314,18 @@ def compound_ids(parts: Sequence[np.ndarray], where: str) -> np.ndarray:
         raise InputError(
             f"{where}: all but the first part of a compound sensor id should be within 0 to 999."
         )
-    return sum(
-        (part.astype(np.int64) * 1000 ** (2 - n) for n, part in enumerate(parts)),
-        np.zeros(len(parts[0]), int),
-    )
+    ids = np.zeros(len(parts[0]), np.int64)
+    for part, factor in zip(parts, (10**6, 10**3, 1), strict=False):
+        ids += part.astype(np.int64) * factor
+    return ids
 
 
 def check_mapping(
     mapping: Mapping[str, str], tables: Iterable[Table], also: Iterable[str] = ()
 ) -> None:
     """A mistyped column must not pass for an optional one that is absent."""
-    known = {name for table in tables for name in table.spellings} | {
-        plain_name(name) for name in also
-    }
+    known = {name for table in tables for name in table.spellings}
+    known |= {plain_name(name) for name in also}
     for name, columns in mapping.items():
         for column in columns.split(","):
             if plain_name(column) not in known and not name.startswith("geometry."):

@@ -61,11 +61,10 @@ class WatChMaL(Reader):
                 events = slice(rows[0], rows[-1] + 1)
                 some = slice(edges[rows[0]], edges[rows[-1] + 1])
                 tubes = file["hit_pmt"][some].astype(np.int64) + 1 - first
-                charge = (
-                    reading.photo_electrons(file["hit_charge"][some])
-                    if "hit_charge" in file
-                    else None
-                )
+                if "hit_charge" in file:
+                    charge = reading.photo_electrons(file["hit_charge"][some])
+                else:
+                    charge = None
                 hits = Hits(
                     owners(edges[rows + 1] - edges[rows]), tubes, file["hit_time"][some], charge
                 )
@@ -79,9 +78,10 @@ class WatChMaL(Reader):
                 (part.min(), part.max())
                 for part in (pmts[n : n + CHUNK_ROWS] for n in range(0, len(pmts), CHUNK_ROWS))
             ]
-            first = (
-                1 if ends and np.min(ends) > 0 and np.max(ends) == reading.detector.ids.max() else 0
-            )
+            if ends and np.min(ends) > 0 and np.max(ends) == reading.detector.ids.max():
+                first = 1
+            else:
+                first = 0
         reading.note(
             f"WatChMaL: hit_pmt counts from {first}. If not, use --option first_pmt={1 - first}."
         )
@@ -92,11 +92,9 @@ def _truth(reading: Reading, file: Any, events: slice) -> tuple[Columns, Columns
     def first(name: str) -> np.ndarray:
         values = file[name][events]
         values = values.reshape(len(values), -1)[:, 0]
-        return (
-            np.char.decode(values.astype("S"), errors="replace")
-            if values.dtype.kind in "SO"
-            else values * 1
-        )
+        if values.dtype.kind in "SO":
+            return np.char.decode(values.astype("S"), errors="replace")
+        return values * 1
 
     columns = {
         name: first(name)

@@ -33,9 +33,9 @@ class Generator:
         self.detector = detector
         self.hypothesis = hypothesis
         self.simulator = settings.made_simulator()
-        self.conditions = (
-            read_conditions(settings.conditions, detector) if settings.conditions else None
-        )
+        self.conditions: Conditions | None = None
+        if settings.conditions:
+            self.conditions = read_conditions(settings.conditions, detector)
 
     def check(self) -> None:
         """Refuses what cannot be simulated, by trying one event."""
@@ -73,11 +73,10 @@ class Generator:
         ):
             there = Generator(steady, conditions.detector(run), self.hypothesis)
             events, tries = there.generate(size, rng)
-            key = (
-                {conditions.column: np.full(size, conditions.keys[run])}
-                if conditions.column
-                else {}
-            )
+            if conditions.column:
+                key = {conditions.column: np.full(size, conditions.keys[run])}
+            else:
+                key = {}
             late = there.detector.time_offset[events.sensor]
             batches.append(replace(events, time=events.time + late, columns=events.columns | key))
             tried += tries

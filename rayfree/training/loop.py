@@ -141,11 +141,10 @@ class Training:
         return len(self.history) >= self.budget.epochs or self._stalled(len(self.history) - 1)
 
     def _best_epoch(self, part: tuple[str, ...], epochs: int) -> int:
-        return 1 + int(
-            np.argmin(
-                [sum(row[f"{n}_validation_loss"] for n in part) for row in self.history[:epochs]]
-            )
-        )
+        losses = [
+            sum(row[f"{net}_validation_loss"] for net in part) for row in self.history[:epochs]
+        ]
+        return 1 + int(np.argmin(losses))
 
     def _stalled(self, epochs: int) -> bool:
         """Whether the first so many epochs ended without a gain for any net."""

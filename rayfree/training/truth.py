@@ -25,11 +25,10 @@ def check_truth(store: EventStore, hypothesis: Hypothesis, purpose: str) -> None
     known = {*store.truth, *hypothesis.truth_columns_among(numeric).values()}
     missing = [name for name in hypothesis.truth_names if name not in known]
     if missing:
-        hint = (
-            " For the vertex time, map a column to t, or set inputs.estimate_time."
-            if missing == ["t"]
-            else ""
-        )
+        if missing == ["t"]:
+            hint = " For the vertex time, map a column to t, or set inputs.estimate_time."
+        else:
+            hint = ""
         raise InputError(
             f"{store.path} cannot be {purpose}: its truth lacks {', '.join(missing)}.{hint}"
         )

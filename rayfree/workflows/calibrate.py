@@ -103,24 +103,23 @@ def _by_run(store: EventStore, fitter: Fitter, limit: int) -> pd.DataFrame:
     for number, part in enumerate(store.parts):
         carried = store.carried(number, column)
         ids = read_array(store.path, part, "event_id")
-        run = (
-            conditions.runs_of(carried, len(ids)) if conditions else next(iter(carried.values()), 0)
-        )
+        if conditions:
+            run = conditions.runs_of(carried, len(ids))
+        else:
+            run = next(iter(carried.values()), np.zeros(len(ids), int))
         frames.append(
             pd.DataFrame({"part": number, "event_id": ids, "run": run}).groupby("run").head(limit)
         )
     chosen = pd.concat(frames).groupby("run").head(limit)
     counts = chosen["run"].value_counts()
     if not len(counts) or counts.min() < LEAST_EVENTS:
-        run = counts.idxmin() if len(counts) else 0
-        where = (
-            f" in {conditions.label(run) if conditions else f'the run {run}'}"
-            if len(counts) > 1
-            else ""
-        )
+        smallest = counts.idxmin() if len(counts) else 0
+        where = ""
+        if len(counts) > 1:
+            where = f" in {conditions.label(smallest)}" if conditions else f" in the run {smallest}"
         raise InputError(
             f"calibrate needs {LEAST_EVENTS} events or more in each run, and has "
-            f"{counts.get(run, 0)}{where}."
+            f"{counts.get(smallest, 0)}{where}."
         )
     return chosen
 

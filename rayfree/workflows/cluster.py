@@ -41,11 +41,7 @@ def submit(
         raise CommandError(
             f"submit takes a rayfree command after --, one of: {', '.join(_COMMANDS)}."
         )
-    arguments = [
-        part
-        for a in arguments
-        for part in (a.split("=", 1) if a.startswith(("--job=", "--out=")) else [a])
-    ]
+    arguments = [part for argument in arguments for part in _flag_and_value(argument)]
     for index, (before, argument) in enumerate(pairwise(arguments), 1):
         if before == "--out" and "://" not in argument and not argument.startswith("/"):
             raise CommandError(
@@ -66,6 +62,10 @@ def submit(
         return job_id
     console.print(f"submitted as {job_id}. Ctrl-C leaves it running; `rayfree stop` ends it.")
     return jobs_api.follow(address, job_id)
+
+
+def _flag_and_value(argument: str) -> list[str]:
+    return argument.split("=", 1) if argument.startswith(("--job=", "--out=")) else [argument]
 
 
 def status(job_id: str, *, address: str | None = None) -> dict[str, Any]:

@@ -97,18 +97,18 @@ def forecast(
     title = name_of(model)
     if geometry is not None:
         with ExitStack() as holder:
-            title = (
-                as_file(holder, geometry, "geometry") if is_in_memory(geometry) else str(geometry)
-            )
+            if is_in_memory(geometry):
+                title = as_file(holder, geometry, "geometry")
+            else:
+                title = str(geometry)
             detector = read_geometry(title)
     likelihood = learned_likelihood(trained, detector)
     source = _source(loaded)
     least = loaded.reconstruct.min_charge
-    population = (
-        Population.of_source(trained.metadata, source)
-        if source
-        else Population.of_model(likelihood, least)
-    )
+    if source:
+        population = Population.of_source(trained.metadata, source)
+    else:
+        population = Population.of_model(likelihood, least)
     check_reach(population, detector.outermost, "a sensor")
     expected = Forecast.of(likelihood, population, events, loaded.seed)
     if page:
@@ -143,9 +143,10 @@ def design(
     settings = loaded.design
     source = _source(loaded)
     if not (settings and source):
-        lacks = (
-            "`design`" if settings is None else "`design.source`, and no simulator to take one from"
-        )
+        if settings is None:
+            lacks = "`design`"
+        else:
+            lacks = "`design.source`, and no simulator to take one from"
         raise InputError(f"the job {loaded.name} has no section {lacks}.")
     recipe = loaded.model_dump(
         mode="json", exclude={"name": True, "design": {"restarts", "check_events"}}
@@ -273,11 +274,10 @@ def _checker(job: Job, model: Model, path: UPath, source: SourceSettings) -> tup
     simulate = job.simulate or SimulateSettings(simulator="learned", options={"model": str(path)})
     simulate = simulate.model_copy(update={"events": job.design.check_events, "source": source})
     plain = model.metadata.hypothesis.of_source_alone()
-    maker = (
-        "the job's simulator"
-        if job.simulate
-        else "the model itself, so they cannot show its own errors"
-    )
+    if job.simulate:
+        maker = "the job's simulator"
+    else:
+        maker = "the model itself, so they cannot show its own errors"
     how = (
         f" The fits are by the {'exact' if job.test.exact else 'learned'} likelihood, of fresh "
         f"events from {maker}."

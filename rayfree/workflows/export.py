@@ -90,11 +90,10 @@ def _hdf5(tables: Iterator[pa.Table], path: Path, name: str) -> None:
             rows = np.empty(len(table), kinds)
             for key, values in columns.items():
                 rows[key] = values
-            dataset = (
-                file[name]
-                if name in file
-                else file.create_dataset(name, (0,), rows.dtype, maxshape=(None,))
-            )
+            if name in file:
+                dataset = file[name]
+            else:
+                dataset = file.create_dataset(name, (0,), rows.dtype, maxshape=(None,))
             dataset.resize(len(dataset) + len(rows), axis=0)
             dataset[-len(rows) :] = rows
 

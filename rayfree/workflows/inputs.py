@@ -49,13 +49,11 @@ AnyModel = PathLike | LoadedModel
 
 def texts(paths: Paths | None) -> list[str]:
     """One path, several or none, as a list."""
-    return (
-        []
-        if paths is None
-        else [str(path) for path in paths]
-        if isinstance(paths, list | tuple)
-        else [str(paths)]
-    )
+    if paths is None:
+        return []
+    if isinstance(paths, list | tuple):
+        return [str(path) for path in paths]
+    return [str(paths)]
 
 
 def importer_of(

@@ -120,11 +120,10 @@ def up_close_sections(stages: Stages, model: Model, store: EventStore) -> list[S
         return sections + ([_contours(fitters, events, units)] if events else [])
     for number, event in enumerate(events):
         samples = {label: sampled(fitter, event, SAMPLES) for label, fitter in fitters.items()}
-        name = (
-            "the showcase event"
-            if job.test.showcase and not number
-            else f"event {event.event_id[0]}"
-        )
+        if job.test.showcase and not number:
+            name = "the showcase event"
+        else:
+            name = f"event {event.event_id[0]}"
         sections.append(
             Section(f"Posterior of {name}", figure=corner_figure(samples, truth_of(event), units))
         )

@@ -198,11 +198,10 @@ def scan(
     if not sigmas > 0:
         raise InputError("--sigmas should be positive.")
     path = output_file(out, PICTURES, "scan.png") if out else None
-    names = [
-        name.strip().lower()
-        for text in ([parameters] if isinstance(parameters, str) else parameters)
-        for name in text.split(",")
-    ]
+    names = []
+    for text in [parameters] if isinstance(parameters, str) else parameters:
+        for name in text.split(","):
+            names.append(name.strip().lower())
     store, one_event = _event(events, event, options, model)
     fitters = _fitters(store, model, job, set, fix)
     first = next(iter(fitters.values()))
@@ -213,10 +212,9 @@ def scan(
         label: scans.scan(fitter, one_event, axes, profile) for label, fitter in fitters.items()
     }
     grid = dict(zip(axes, map(np.ravel, np.meshgrid(*axes.values(), indexing="ij")), strict=True))
-    table = pd.DataFrame(
-        grid
-        | {f"{label}_{term}": v.ravel() for label, s in done.items() for term, v in s.terms.items()}
-    )
+    for label, scanned in done.items():
+        grid |= {f"{label}_{term}": values.ravel() for term, values in scanned.terms.items()}
+    table = pd.DataFrame(grid)
     if path:
         _save(
             scan_figure(done, truth_of(one_event.with_truth(first.hypothesis)), _units(first)), path

@@ -191,11 +191,12 @@ def reconstruct(
     with Session(address, folder.parent) as session, discard(imported):
         reconstruct_stage.check_room(session, settings)
         store = store_of(session, events, options, imported, choice.model)
-        selection = (
-            None
-            if chosen is None
-            else partial(np.isin, test_elements=_selected_ids(store, chosen, name_of(events)))
-        )
+        if chosen is None:
+            selection = None
+        else:
+            selection = partial(
+                np.isin, test_elements=_selected_ids(store, chosen, name_of(events))
+            )
         reconstruct_stage.reconstruct(
             session, store, choice, settings, out, overwrite, selection, limit
         )

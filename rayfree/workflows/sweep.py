@@ -100,10 +100,12 @@ def _short_names(settings: SweepSettings) -> dict[str, str]:
 def _row(number: int, record: Record, names: dict[str, str]) -> dict[str, Any]:
     if record["status"] == "failed":
         console.print(f"warning: trial {number} failed: {record['cause']}")
-    settings = {
-        names[key]: json.dumps(v) if isinstance(v, dict | list) else v
-        for key, v in record["changes"].items()
-    }
+    settings = {}
+    for key, v in record["changes"].items():
+        if isinstance(v, dict | list):
+            settings[names[key]] = json.dumps(v)
+        else:
+            settings[names[key]] = v
     row = {
         "trial": number,
         **settings,
@@ -116,11 +118,11 @@ def _row(number: int, record: Record, names: dict[str, str]) -> dict[str, Any]:
 
 def _winner(trials: pd.DataFrame) -> int | None:
     error = overall_error(trials[trials["status"] == "finished"]).dropna()
-    return (
-        int(trials["events_per_second"][error.index[error <= AS_GOOD * error.min()]].idxmax())
-        if len(error)
-        else None
-    )
+    if len(error):
+        return int(
+            trials["events_per_second"][error.index[error <= AS_GOOD * error.min()]].idxmax()
+        )
+    return None
 
 
 def _write_job(path: UPath, job: Job) -> None:

@@ -81,11 +81,10 @@ def validate(
         sample = labelled(store.head(EVENTS_FOR_NETS, select, HITS_FOR_NETS), fitter.hypothesis)
         usable = min(int((fitter.screen(sample) == "ok").sum()), limit)
         if usable < MIN_EVENTS:
-            why = (
-                " The others were trained or calibrated on: simulate with another --seed."
-                if select
-                else ""
-            )
+            if select:
+                why = " The others were trained or calibrated on: simulate with another --seed."
+            else:
+                why = ""
             raise InputError(
                 f"validation needs {MIN_EVENTS} events or more that can be fitted, and has "
                 f"{usable}.{why}"
@@ -116,11 +115,10 @@ def validate(
                     trained.metadata.features, store.detector, trained.metadata.shuffle
                 )
                 reliabilities = checks.reliabilities(trained, maker, sample)
-                reweightings = (
-                    _reweightings(trained, store, sample, loaded)
-                    if loaded and loaded.simulate
-                    else []
-                )
+                if loaded and loaded.simulate:
+                    reweightings = _reweightings(trained, store, sample, loaded)
+                else:
+                    reweightings = []
             elif trained and not trained.metadata.rates:
                 console.print(
                     "The nets' own checks are left out: they need events of the training detector."
@@ -139,11 +137,10 @@ def validate(
                 folder / "verdict.json",
                 {"passed": verdict.passed, **asdict(verdict), "reweighting_gaps": gaps},
             )
-            coverage = {
-                f"coverage.{name}.{level[:2]}": v
-                for name, held in verdict.coverage.items()
-                for level, v in held.items()
-            }
+            coverage = {}
+            for name, held in verdict.coverage.items():
+                for level, v in held.items():
+                    coverage[f"coverage.{name}.{level[:2]}"] = v
             run.metrics(
                 {
                     "passed": int(verdict.passed),

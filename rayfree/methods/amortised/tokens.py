@@ -42,11 +42,10 @@ def tokens_of(encoding: Encoding, detector: Detector, events: Events) -> Tokens:
         np.bincount(place, events.charge * (events.time - lit.time[place]), len(lit.time))
         / lit.charge
     )
-    kind = (
-        np.searchsorted(detector.kinds, detector.kind[lit.sensor])
-        if len(detector.kinds) > 1
-        else 0 * lit.sensor
-    )
+    if len(detector.kinds) > 1:
+        kind = np.searchsorted(detector.kinds, detector.kind[lit.sensor])
+    else:
+        kind = 0 * lit.sensor
     own = [
         np.log(lit.charge),
         np.arcsinh(late / encoding.time_scale) / 2,

@@ -68,11 +68,9 @@ class Sensors(nn.Module):
 
     def penalty(self) -> Tensor | float:
         """−ln of the prior, under which a sensor with few hits stays like its neighbours."""
-        return (
-            0.5 * (self.own**2).sum() + 10 * (self.by_depth.diff(dim=0) ** 2).sum()
-            if self.absolute
-            else 0.0
-        )
+        if self.absolute:
+            return 0.5 * (self.own**2).sum() + 10 * (self.by_depth.diff(dim=0) ** 2).sum()
+        return 0.0
 
 
 class RateNets(Trainable):
@@ -160,11 +158,10 @@ class RateNets(Trainable):
     @torch.no_grad()
     def export(self, name: str) -> dict[str, np.ndarray]:
         nets: Any = {"hit": self.hit, "charge": self.charge}[name]
-        weights = {
-            f"{name}.{emitter}.relative.{key}": value
-            for emitter, net in nets.items()
-            for key, value in net.export().items()
-        }
+        weights = {}
+        for emitter, net in nets.items():
+            for key, value in net.export().items():
+                weights[f"{name}.{emitter}.relative.{key}"] = value
         table = self.sensors.table().cpu().numpy()
         if not self.sensors.absolute:  # a row for each kind
             table = table[np.unique(self.sensors.kind.cpu().numpy(), return_index=True)[1]]

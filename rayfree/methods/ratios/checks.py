@@ -99,9 +99,10 @@ def reweightings(
     features = model.metadata.features
     rng = np.random.default_rng(0)
     sensor = int(np.bincount(simulated.sensor, simulated.charge, len(detector)).argmax())
-    inputs = (
-        Nearness(features, detector).extend(state[None])[0] if features.all_sensor else state.copy()
-    )
+    if features.all_sensor:
+        inputs = Nearness(features, detector).extend(state[None])[0]
+    else:
+        inputs = state.copy()
     if not features.all_sensor:
         stored, simulated = (
             events.keep_hits(events.sensor == sensor) for events in (stored, simulated)
@@ -157,11 +158,10 @@ def reweightings(
     charge_edges = np.arange(np.floor(wanted.min()) - 0.5, wanted.max() + step, step)
     output = logit("charge", np.full(len(seen), sensor), seen)
     counts = np.arange(np.ceil(charge_edges[-1]))
-    learned = (
-        (seen, np.exp(output.clip(max=30)))
-        if features.charge_is_input
-        else (counts, stats.poisson.pmf(counts, np.exp(output[0])))
-    )
+    if features.charge_is_input:
+        learned = (seen, np.exp(output.clip(max=30)))
+    else:
+        learned = (counts, stats.poisson.pmf(counts, np.exp(output[0])))
     charge = _shares(charge_edges, (seen, None), learned, (wanted, None))
     return {
         "hit": Reweighting(f"hit time, {where} [ns]", edges, *hit),

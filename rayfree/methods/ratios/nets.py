@@ -27,9 +27,9 @@ class Net(nn.Module):
         self.layout = layout
         features, alone, weight = layout.split(sample)
         self.relative = Perceptron(features.flatten(0, 1), shape)
-        self.marginal = (
-            Perceptron(alone, MARGINAL) if layout.marginal and not layout.stand_ins else None
-        )
+        self.marginal: Perceptron | None = None
+        if layout.marginal and not layout.stand_ins:
+            self.marginal = Perceptron(alone, MARGINAL)
         if layout.stand_ins:
             nn.init.constant_(self.relative.layers[-1].bias, -float(alone.mean()))
         elif not layout.marginal:
