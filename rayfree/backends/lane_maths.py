@@ -41,9 +41,8 @@ def log1p(x: Lanes) -> Lanes:
     w = x.writer
     series = w.mul(x.code, w.polynomial(x.code, [1, -1 / 2, 1 / 3, -1 / 4]))
     whole = w.add(x.code, 1.0)
-    return Lanes(
-        w, w.where(x.code, "<", 0.03, series, w.log(whole)), [(x, lambda: w.div(1.0, whole))]
-    )
+    value = w.where(w.mul(x.code, x.code), "<", 0.03**2, series, w.log(whole))
+    return Lanes(w, value, [(x, lambda: w.div(1.0, whole))])
 
 
 def exp(x: Lanes) -> Lanes:

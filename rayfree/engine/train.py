@@ -185,8 +185,10 @@ def _plan(session: Session, job: Job, store: EventStore, scratch: UPath) -> Plan
     if job.train.features.absolute == AUTO and not job.test.detector:
         plan = with_absolute_decided(plan)
     write_json(kept, plan.metadata.model_dump(mode="json"))
-    for line in (*plan.metadata.notes, *plan.metadata.resolved):
-        session.say(f"train: {line}")
+    (method,) = (choice for choice in plan.metadata.resolved if choice.name == "train.method")
+    session.say(f"train: {method}. `rayfree info` will list all that was chosen.")
+    for note in plan.metadata.notes:
+        session.say(f"train: {note}")
     return plan
 
 

@@ -21,7 +21,9 @@ T = TypeVar("T")
 
 def locate(path: PathLike) -> UPath:
     """The absolute form of a path or bucket URL; workers do not share the driver's folder."""
-    text = str(path)
+    if not isinstance(path, str | os.PathLike | UPath):
+        raise InputError(f"a path is needed here, and not a {type(path).__name__}.")
+    text = os.fspath(path) if isinstance(path, os.PathLike) else str(path)
     if "://" not in text or text.startswith("file://"):
         return UPath(os.path.abspath(os.path.expanduser(text.removeprefix("file://"))))
     try:

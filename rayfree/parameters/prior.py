@@ -29,8 +29,8 @@ class Prior(Settings):
     """log π = Σ_j g_j(state_j) + g_r(radius), per d³x dt dΩ d ln E and each scalar, with each g
     piecewise linear.
 
-    The region's limits carry the strongest correlations, such as that of energy with a contained
-    track's length.
+    The region's limits carry the strongest correlations, such as that of a contained source's
+    energy with its place.
     """
 
     curves: tuple[Curve, ...]

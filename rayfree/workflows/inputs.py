@@ -78,9 +78,16 @@ def importer_of(
     given["files"] = files
     for name in {"files", "truth", "geometry", "select"} & set(given):
         tables = given[name] if isinstance(given[name], list | tuple) else [given[name]]
-        paths = [as_file(holder, one, name) if is_in_memory(one) else str(one) for one in tables]
+        paths = [_path_of(holder, one, name) for one in tables]
         given[name] = paths if name in ("files", "truth") else paths[0]
     return Importer.plan(validated(ImportSettings, given, "import"), strict, detector)
+
+
+def _path_of(holder: ExitStack, given: Any, name: str) -> str:
+    if is_in_memory(given):
+        return as_file(holder, given, name)
+    locate(given)  # refuses what is neither a table nor a path
+    return str(given)
 
 
 def as_file(holder: ExitStack, table: InMemory, name: str) -> str:

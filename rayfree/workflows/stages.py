@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,7 @@ from rayfree.workflows.inputs import (
     AnyEvents,
     AnyModel,
     Paths,
+    as_file,
     choose,
     importer_of,
     is_store,
@@ -135,7 +137,9 @@ def train(
             )
         require(events)
     selected = folder.parent / f".{folder.name}.events"  # where every node can see it
-    with Session(address, folder.parent) as session, discard(selected):
+    with Session(address, folder.parent) as session:
+        if isinstance(events, EventSet):
+            session.enter_context(discard(selected))
         store = store_of(session, events, {}, selected)
         gpus = train_stage.check_training(session, loaded, store)  # before a run is tracked
         settings = train_stage.training_recipe(loaded) | {"events": str(store.path)}
@@ -208,7 +212,8 @@ def _selection(select: Any) -> Selection | None:
         return None
     if isinstance(select, list | tuple | range | set | np.ndarray | pd.Series | pd.Index):
         return Selection(np.fromiter(select, np.int64))
-    return read_selection(select)
+    with ExitStack() as holder:
+        return read_selection(as_file(holder, select, "select") if is_in_memory(select) else select)
 
 
 def _selected_ids(store: EventStore, chosen: Selection, name: str) -> np.ndarray:

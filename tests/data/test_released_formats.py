@@ -76,9 +76,9 @@ def test_an_amortised_posterior_of_format_3_means_the_same():
     released = json.loads((ROOT / "tests/data/proposal-3.json").read_text())
     store = EventStore(RELEASES[0] / "events")
     weights = {
-        f"proposal.{name}": (
-            0.5 * np.random.RandomState(n).standard_normal(shape) / np.sqrt(shape[-1])
-        ).astype(np.float32)
+        name: (0.5 * np.random.RandomState(n).standard_normal(shape) / np.sqrt(shape[-1])).astype(
+            np.float32
+        )
         for n, (name, shape) in enumerate(released["shapes"].items())
     }
     events = prepare(store.head(2), learned_likelihood(Model.load(RELEASES[0] / "model"))).events

@@ -48,7 +48,7 @@ def test_a_deleted_experiment_does_not_stop_tracking(tmp_path, tracking_uri, mon
 
 def test_validation_knows_training_events_that_were_simulated_again(job, model_path, tmp_path):
     again = local_store(load_job(job, {"simulate.events": 600}), tmp_path / "events")
-    with pytest.raises(InputError, match=r"trained or calibrated on: simulate with another --seed"):
+    with pytest.raises(InputError, match=r"trained or calibrated on: simulate with another `seed`"):
         rayfree.validate(model_path, again.path, tmp_path / "out")
 
 

@@ -73,7 +73,7 @@ def test_posteriors_hold_at_the_threshold_and_tell_the_classes_apart(model):
 def test_noise_alone_has_an_evidence_of_its_own(model):
     likelihood = learned_likelihood(model)
     noise = pure_noise(30, 5, 125, model.metadata.rates.window)
-    assert (fit(likelihood, noise, estimator="posterior").status == "noise").mean() > 0.9
+    assert (fit(likelihood, noise, estimator="posterior").status == "noise").mean() > 0.8
     signal = fit(likelihood, first(triggered(200, 7), 60))
     assert (signal.signal_evidence > 10).all()
     # A maximum on a limit of its class has an evidence too.

@@ -234,7 +234,7 @@ def changed(frame, column, value):
         ("hits", lambda f: changed(f, "event_id", None), "line 12: event_id is empty"),
         ("hits", lambda f: f[:0], "hits.csv has no hits"),
         ("hits", lambda f: b"", "It is empty"),
-        ("hits", lambda f: f.drop(columns="time"), 'no column "time".*--map time=COLUMN'),
+        ("hits", lambda f: f.drop(columns="time"), 'no column "time".*map={"time": "COLUMN"}'),
         (
             "hits",
             lambda f: csv(f[:20])[:-9].encode(),

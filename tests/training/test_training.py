@@ -67,11 +67,8 @@ def test_the_chargenet_is_slim_if_unsized_with_few_inputs_and_many_steps(
     tiny, tiny_store, changes, shape
 ):
     job = load_job(tiny, {"train.steps_per_epoch": 8000} | changes)
-    chosen = Plan.make(tiny_store, job.hypothesis, job.train, 0).settings
-    assert (
-        chosen.chargenet.depth,
-        chosen.chargenet.width,
-    ) == shape and chosen.hitnet == job.train.hitnet
+    chosen = Plan.make(tiny_store, job.hypothesis, job.train, 0).budget.architecture
+    assert chosen.chargenet == shape and chosen.hitnet == (3, 32)
 
 
 def test_training_that_began_with_a_wide_chargenet_resumes_with_it(tiny, tiny_store):
