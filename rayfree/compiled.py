@@ -1,55 +1,109 @@
 """Where compiled code is cached, and the numba decorator that uses it."""
 
+import atexit
+import hashlib
 import inspect
 import os
 import re
+import shutil
+import sys
 import tempfile
-import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
+
+_ROOT = Path(__file__).parent
+_IMPORT = re.compile(r"(?m)^\s*from (rayfree[\w.]*) import (\([^)]*\)|.*)")
 
 
 @cache
 def cache_folder() -> Path:
-    """A writable folder outside the install: $RAYFREE_CACHE, the user's cache, or else a throw-away
-    one."""
+    """A writable folder outside the install: $RAYFREE_CACHE, or the user's cache.
+
+    Where that is read-only, a copy of it serves until this process ends.
+    """
     home_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = Path(os.environ.get("RAYFREE_CACHE") or Path(home_cache, "rayfree"))
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:
-        return Path(tempfile.mkdtemp(prefix="rayfree-cache-"))
+        copy = Path(tempfile.mkdtemp(prefix="rayfree-cache-"))
+        atexit.register(_discard, copy, os.getpid())
+        for file in folder.glob(f"{cpu_key()}/**/*"):
+            with suppress(OSError):  # a folder, or what we may not read
+                content = file.read_bytes()
+                (copy / file.relative_to(folder)).parent.mkdir(parents=True, exist_ok=True)
+                (copy / file.relative_to(folder)).write_bytes(content)
+        return copy
     return folder
 
 
+def _discard(folder: Path, owner: int) -> None:
+    if os.getpid() == owner:  # and not a forked child
+        shutil.rmtree(folder, ignore_errors=True)
+
+
 @cache
-def _package_stamp(package: Path) -> str:
-    """numba notices a change to a function's own file, but not to the files that it calls."""
-    root = Path(__file__).parent
-    shared = [root / "resampling.py", root / "methods/amortised/network.py"]
-    files = {*package.glob("*.py"), *(root / "parameters").glob("*.py"), *shared}
-    texts = [file.read_bytes() for file in sorted(files)]
-    compiled = [text for text in texts if re.search(rb"(?m)^@\w*jit|numba reads this", text)]
-    return f"{zlib.crc32(b''.join(compiled)):08x}"
+def host() -> tuple[str, str]:
+    """This CPU's name and features, as LLVM spells them."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # some ARM systems do not tell
+        return llvm.get_host_cpu_name(), ""
 
 
-def numba_folder(package: str) -> Path:
-    """For this version of one of our packages, such as `inference`."""
-    return cache_folder() / "numba" / _package_stamp(Path(__file__).parent / package)
+def cpu_key() -> str:
+    """Machines that share a cache share code only if this is the same on both."""
+    asked = (numba.config.CPU_NAME, numba.config.CPU_FEATURES, numba.config.ENABLE_AVX)
+    return _short_hash(repr((host(), asked, numba.__version__, sys.version_info[:2])))
+
+
+def _short_hash(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+
+@cache
+def _text_and_imports(file: Path) -> tuple[str, list[Path]]:
+    text = file.read_text("utf-8")
+    imported = []
+    for module, names in _IMPORT.findall(text):
+        path = _ROOT.parent.joinpath(*module.split("."))
+        imported.append(path.with_suffix(".py"))
+        imported += [path / f"{name}.py" for name in re.findall(r"\w+", names) if path.is_dir()]
+    return text, [file for file in imported if file.is_file()]
+
+
+def sources_of(file: Path) -> list[Path]:
+    """A file of rayfree, and all of rayfree's that it imports, directly or not."""
+    reached = {file}
+    waiting = [file]
+    while waiting:
+        new = set(_text_and_imports(waiting.pop())[1]) - reached
+        reached |= new
+        waiting += new
+    return sorted(reached)
+
+
+@cache
+def numba_folder(file: Path) -> Path:
+    """For the code of one file. numba notices a change to that, but not to what it imports."""
+    texts = [_text_and_imports(source)[0] for source in sources_of(file)]
+    return cache_folder() / cpu_key() / "numba" / _short_hash("".join(texts))
 
 
 def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def compile_function(function: Callable[..., Any]) -> Any:
         # numba picks the cache's place as it decorates; other libraries keep their own.
         previous = numba.config.CACHE_DIR
-        numba.config.CACHE_DIR = previous or str(
-            numba_folder(os.path.dirname(inspect.getfile(function)))
-        )
+        numba.config.CACHE_DIR = previous or str(numba_folder(Path(inspect.getfile(function))))
         try:
             return numba.njit(
                 cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options

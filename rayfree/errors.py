@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from functools import cache
 
-_SWITCHES = ("overwrite", "first-hits", "estimate-time")
+_SWITCHES = ("overwrite", "first-hits", "estimate-time", "per-file", "native")
 _MAPPINGS = {"map": "map", "unit": "units", "option": "options", "set": "set", "fix": "fix"}
 _FLAG = re.compile(
     r"(?<![^\s(])--(?P<flag>[a-z][a-z-]*)"

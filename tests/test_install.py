@@ -60,12 +60,9 @@ def test_the_wheel_runs_the_quickstart_and_writes_nothing_into_itself(tmp_path):
     done = rayfree(
         tmp_path, "run", "quickstart", "--out", "out", *(f"--set={setting}" for setting in SMALL)
     )
-    assert (
-        "vertex [m]" in done.stdout
-        and done.stderr.count("\n") < 10
-        and "warning" not in done.stderr.lower()
-    )
-    assert {"report.html", "mlflow.db", "ray.log", "model", "results"} <= {
+    assert "vertex [m]" in done.stdout
+    assert "warning" not in done.stderr.lower() and "INFO" not in done.stderr
+    assert {"report.html", "mlflow.db", "model", "results"} <= {
         path.name for path in tmp_path.glob("out/*")
     }
     assert set(package.rglob("*")) == files

@@ -15,8 +15,10 @@ from upath import UPath
 
 from rayfree.analysis.units import Units
 from rayfree.choices import Choice
-from rayfree.errors import InputError
-from rayfree.io.outputs import read_label
+from rayfree.errors import InputError, warn_once
+from rayfree.io import data_set
+from rayfree.io.outputs import kind_of, read_label
+from rayfree.io.result_files import provenance_of, schema_of
 from rayfree.io.storage import PathLike, in_threads, locate, names_in, read_json
 from rayfree.parameters.blocks import Block, block_with, blocks_of
 from rayfree.plugins import SOURCES
@@ -28,11 +30,32 @@ MAX_FILES = 2000
 
 
 def _contents(path: PathLike) -> tuple[dict[str, Any], list[UPath]]:
-    read_label(path, "results")
     folder = locate(path)
-    return read_json(folder / "_about.json"), [
-        folder / name for name in names_in(folder) if name.startswith("part-")
-    ]
+    if kind_of(folder) == data_set.KIND:
+        return _of_data_set(folder)
+    read_label(path, "results")
+    files = [folder / name for name in names_in(folder) if name.startswith("part-")]
+    return read_json(folder / "_about.json"), files
+
+
+def _of_data_set(folder: UPath) -> tuple[dict[str, Any], list[UPath]]:
+    read_label(folder, data_set.KIND)
+    files = data_set.outputs_in(folder)
+    provenances = in_threads(provenance_of, files)
+    if not files:
+        raise InputError(f"{folder} holds no results yet.")
+    for file, provenance in zip(files, provenances, strict=True):
+        if not provenance:
+            raise InputError(f"{file} is damaged. Run the same `reconstruct` again to mend it.")
+    if len({provenance["recipe"] for provenance in provenances}) > 1:
+        raise InputError(
+            f"the files of {folder} were made by different models or settings. Run `reconstruct` "
+            "on all their inputs, or delete those that you no longer want."
+        )
+    if failed := data_set.failures_in(folder):
+        warn_once(f"{len(failed):,} input files of {folder} failed, and have no rows.")
+    events = data_set.summary_of(provenances, failed)["events"]
+    return read_json(folder / "_about.json") | {"events": events}, files
 
 
 def _table(file: UPath, columns: list[str] | None = None) -> pa.Table:
@@ -52,12 +75,23 @@ def _check_whole(path: PathLike, rows: int, about: dict[str, Any]) -> None:
         )
 
 
+def result_files(path: PathLike) -> list[UPath]:
+    """Of a result folder or a data set."""
+    return _contents(path)[1]
+
+
 def result_tables(path: PathLike) -> Iterator[pa.Table]:
     """Every row of a result folder, a file at a time."""
     about, files = _contents(path)
     rows = 0
+    # A data set's files may carry different columns, as those of data and simulation do.
+    schemas = in_threads(schema_of, files) if kind_of(locate(path)) == data_set.KIND else []
+    whole = pa.unify_schemas(schemas, promote_options="permissive") if schemas else None
     for table in map(_table, files):
         rows += len(table)
+        if whole:
+            padded = pa.concat_tables([whole.empty_table(), table], promote_options="permissive")
+            table = padded.replace_schema_metadata(table.schema.metadata)
         yield table
     _check_whole(path, rows, about)
 

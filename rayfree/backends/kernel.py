@@ -18,6 +18,7 @@ from llvmlite import ir
 from rayfree.backends import lane_maths, machine_code
 from rayfree.backends.interface import BLOCK_WIDTH, FIELDS, Blocks, Derivatives, Layers, Row, RowSum
 from rayfree.backends.lanes import DOUBLE, FLOAT, INDEX, Code, Lanes, Writer
+from rayfree.compiled import host
 from rayfree.sources.vectors import Vector
 
 _POINTERS = [INDEX, INDEX, FLOAT, FLOAT, FLOAT, DOUBLE, DOUBLE, DOUBLE]
@@ -28,7 +29,7 @@ class CompiledBackend:
 
     def __init__(self, term: RowSum, cpu: tuple[str, str] | None = None) -> None:
         self.term = term
-        self.cpu = cpu or machine_code.host()
+        self.cpu = cpu or host()
         # Outputs whose sums fill half the registers.
         self.tile = 16 if "+avx512f" in self.cpu[1] else 4
 

@@ -10,21 +10,10 @@ from functools import cache
 import llvmlite.binding as llvm
 from upath import UPath
 
-from rayfree.compiled import cache_folder
+from rayfree.compiled import cache_folder, cpu_key, host
 from rayfree.io.storage import digest, write_whole
 
 _ENGINES: list[llvm.ExecutionEngine] = []  # an engine owns the memory of its code
-
-
-@cache
-def host() -> tuple[str, str]:
-    """This CPU's name and features, as LLVM spells them."""
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    try:
-        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # some ARM systems do not tell
-        return llvm.get_host_cpu_name(), ""
 
 
 def optimised_object(source: str, machine: llvm.TargetMachine) -> bytes:
@@ -45,7 +34,9 @@ def load(source: str, name: str, pointers: int, cpu: tuple[str, str]) -> Callabl
     """The function `void name(int64, pointer…)` of this source."""
     host()
     machine = llvm.Target.from_default_triple().create_target_machine(*cpu, opt=3, jit=True)
-    path = UPath(cache_folder()) / "kernels" / digest([source, cpu, llvm.llvm_version_info])
+    path = UPath(cache_folder() / cpu_key() / "kernels") / digest(
+        [source, cpu, llvm.llvm_version_info]
+    )
     stored = path.read_bytes() if path.exists() else b""
     checksum = stored[:16]
     code = stored[16:]

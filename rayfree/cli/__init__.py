@@ -15,13 +15,17 @@ def _fail(message: object, code: int) -> NoReturn:
 
 
 def main() -> None:
-    """Exit codes: 0 done, 2 bad input, 3 failed validation, 1 anything else."""
+    """Exit codes: 0 done, 2 bad input, 3 failed validation, 4 failed files, 1 anything else."""
     # A scheduler's time limit is tidied up like Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # The work is spread over processes, and idle threads of numpy's would only spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         app(prog_name="rayfree")
     except InputError as error:
         _fail(error.for_shell, 2)
+    except ModuleNotFoundError as error:
+        _fail(f"this needs the package {error.name}, which the full install of rayfree brings.", 2)
     except (RunError, OSError) as error:
         if os.environ.get("RAYFREE_TRACEBACK"):
             raise

@@ -123,7 +123,13 @@ def train(
 @app.command()
 @reads_files
 def reconstruct(
-    events: EventsArgument,
+    events: Annotated[
+        list[str],
+        Argument(
+            metavar="EVENTS...",
+            help="A store or a file; with --per-file, several, or patterns, or @LIST.",
+        ),
+    ],
     model: Model,
     out: Out,
     job: Job = None,
@@ -136,12 +142,17 @@ def reconstruct(
     select: Annotated[
         str | None, Option(metavar="FILE", help="Only the event ids in this file.")
     ] = None,
+    per_file: Annotated[bool, Option("--per-file", help="One output for each input file.")] = False,
+    shard: Annotated[
+        str | None, Option(metavar="I/N", help="Only this share of the files.")
+    ] = None,
     set: Set = None,
     address: Address = None,
     overwrite: Overwrite = False,
     **options: Any,
 ) -> None:
-    """Fit every event, and write a row for each."""
+    """Fit every event, and write a row for each. Exits with 4 if some of the files failed."""
+    options |= {"per_file": per_file, "shard": shard}
     options |= {
         "job": job,
         "estimator": estimator,
@@ -159,6 +170,10 @@ def reconstruct(
         overwrite=overwrite,
         **options,
     )
+    if per_file or shard is not None:
+        failed = printing.production(folder, shard)
+        print(f"results: {folder}")
+        raise typer.Exit(4 if failed else 0)
     printing.resolutions({"exact" if model == "exact" else "learned": folder})
     print(f"results: {folder}")
 
@@ -214,13 +229,19 @@ def report(
 
 @app.command()
 def export(
-    results: str,
-    out: Annotated[str, Option(help="A .csv, .h5, .parquet or SQLite .db file.")],
+    results: Annotated[str, Argument(metavar="RESULTS|MODEL")],
+    out: Annotated[
+        str, Option(help="A .csv, .h5, .parquet or SQLite .db file; for a model, a .so.")
+    ],
     table: Annotated[str, Option(help="The table's name, in HDF5 and SQLite.")] = "rayfree",
+    native: Annotated[
+        bool, Option("--native", help="Compile for CPUs like this one alone.")
+    ] = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write results as one file, or into a GraphNeT database."""
-    print(f"exported: {rayfree.export(results, out, table=table, overwrite=overwrite)}")
+    """Write results as one file or into a GraphNeT database, or a model as a C library."""
+    path = rayfree.export(results, out, table=table, native=native, overwrite=overwrite)
+    print(f"exported: {path}")
 
 
 @app.command()

@@ -54,6 +54,17 @@ def resolutions(paths: Mapping[str, Any]) -> None:
         print(f"{result.label}: {counts}; {result.events_per_second:,.1f} events/s on one worker")
 
 
+def production(folder: Any, shard: str | None) -> int:
+    """The summary of a shard of a data set. Returns how many of its files failed."""
+    from rayfree.io.storage import locate, read_json
+    from rayfree.readers.file_lists import Shard
+    from rayfree.workflows.per_file import summary_file
+
+    summary = read_json(summary_file(locate(folder), Shard.of(shard)))
+    facts({name: value for name, value in summary.items() if name != "failed"})
+    return summary["files_failed"]
+
+
 def figures(columns: Mapping[str, Mapping[str, float]]) -> None:
     """Of forecasts and their checks, side by side."""
     from rayfree.analysis.units import Units

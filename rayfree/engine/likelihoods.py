@@ -61,11 +61,20 @@ class LikelihoodChoice:
 
     def for_events(self, store: EventStore) -> LikelihoodChoice:
         """With the likelihood of first hits, if those are what the store holds."""
-        if store.first_hits and not self.exact:
-            model = self.model and self.model.for_first_hits()
-        else:
-            model = self.model
-        return replace(self, model=model, first_hits=store.first_hits)
+        return self.for_hits(store.first_hits)
+
+    def for_hits(self, first_hits: bool) -> LikelihoodChoice:
+        model = self.model
+        if model and first_hits and not self.exact:
+            model = model.for_first_hits()
+        return replace(self, model=model, first_hits=first_hits)
+
+    def own_detector(self) -> Detector:
+        """That of the model's training, or of the job's simulator."""
+        if self.model:
+            return self.model.detector
+        assert self.exact
+        return self.exact.build_detector()
 
     def fitter(self, detector: Detector, settings: ReconstructSettings) -> Fitter:
         detector = detector.without(settings.sensors_off)

@@ -10,7 +10,6 @@ from itertools import groupby
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.parquet as pq
 from upath import UPath
 
@@ -21,7 +20,8 @@ from rayfree.engine.session import Session
 from rayfree.errors import InputError
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import ReconstructSettings
-from rayfree.io.outputs import FORMAT_VERSIONS, Overwrite, claim
+from rayfree.io.outputs import Overwrite, claim
+from rayfree.io.result_files import schema_of, write_results
 from rayfree.io.storage import (
     PathLike,
     digest,
@@ -64,8 +64,12 @@ def reconstruct(
     overwrite: Overwrite = False,
     select: Selection | None = None,
     limit: int | None = None,
+    name: str = "",
 ) -> UPath:
-    """Fits the first `limit` of the events whose ids `select` picks."""
+    """Fits the first `limit` of the events whose ids `select` picks.
+
+    `name` is that of the input, where the store is only a passing copy of it.
+    """
     settings = check_room(session, settings)
     choice = choice.for_events(store)
     fitter = choice.fitter(
@@ -77,11 +81,8 @@ def reconstruct(
     if select:
         chosen = digest([[part, np.asarray(rows).tolist()] for part, rows in pieces])
     recipe = {"events": store.fingerprint, "selected": chosen, **choice.recipe}
-    recipe["reconstruct"] = settings.model_dump(mode="json", exclude={"workers", "gpus", "backend"})
-    recipe["reconstruct"]["effective_samples"] = fitter.choices.effective_samples
-    recipe["reconstruct"]["prior"] = "flat" if fitter.choices.flat_prior else "training"
-    if settings.conditions and (conditions := fitter.conditions):
-        recipe["reconstruct"]["conditions"] = fingerprint_of(settings.conditions)
+    recipe["reconstruct"] = resolved_settings(fitter, settings)
+    if conditions := fitter.conditions:
         for part, own in groupby(pieces, key=lambda piece: piece[0]):
             rows = np.concatenate([rows for _, rows in own]) if limit or select else slice(None)
             columns = {
@@ -89,13 +90,14 @@ def reconstruct(
                 for name, values in store.carried(part, conditions.column).items()
             }
             conditions.runs_of(columns or dict.fromkeys(store.columns, np.zeros(0)), 0)
-    for note in _fallbacks(fitter, choice):
+    for note in notes_on(fitter, choice):
         session.say(f"note: {note}")
+    origin = {"input": name or str(store.path), **choice.recipe, "settings": recipe["reconstruct"]}
     is_whole = partial(_is_whole, len(pieces), total)
     with claim(out, "results", recipe, overwrite, session.in_process, is_whole=is_whole) as output:
         if output.mends:
-            for name in _part_names(output.path):
-                write_whole(output.work / name, (output.path / name).read_bytes())
+            for part_name in _part_names(output.path):
+                write_whole(output.work / part_name, (output.path / part_name).read_bytes())
         if not output.done:
             present = _kept(
                 output.work,
@@ -106,14 +108,26 @@ def reconstruct(
             session.check_nodes(output.work, [store.path, *files])
             done = total - sum(len(pieces[number][1]) for number in missing)
             with session.progress("reconstruct", "events", total, done) as advance:
-                worker = partial(_reconstructor, store, choice, settings, pieces, output.work)
+                worker = partial(
+                    _reconstructor, store, choice, settings, pieces, output.work, origin
+                )
                 session.each(worker, missing, advance, settings.workers, settings.gpus)
-            write_json(output.work / "_about.json", _about(fitter, choice, total))
+            write_json(output.work / "_about.json", about_of(fitter, choice, total))
             remove(output.work / "_columns.json")
     return locate(out)
 
 
-def _about(fitter: Fitter, choice: LikelihoodChoice, events: int) -> dict[str, Any]:
+def resolved_settings(fitter: Fitter, settings: ReconstructSettings) -> dict[str, Any]:
+    """Those that decide the rows, with a table of conditions known by its content."""
+    resolved = settings.model_dump(mode="json", exclude={"workers", "gpus", "backend"})
+    resolved["effective_samples"] = fitter.choices.effective_samples
+    resolved["prior"] = "flat" if fitter.choices.flat_prior else "training"
+    if settings.conditions:
+        resolved["conditions"] = fingerprint_of(settings.conditions)
+    return resolved
+
+
+def about_of(fitter: Fitter, choice: LikelihoodChoice, events: int) -> dict[str, Any]:
     """What the rows alone do not say."""
     hypothesis = fitter.hypothesis
     model = None if choice.exact else choice.model
@@ -131,7 +145,7 @@ def _about(fitter: Fitter, choice: LikelihoodChoice, events: int) -> dict[str, A
     }
 
 
-def _fallbacks(fitter: Fitter, choice: LikelihoodChoice) -> Iterator[str]:
+def notes_on(fitter: Fitter, choice: LikelihoodChoice) -> Iterator[str]:
     """What the user would otherwise not know of."""
     yield from fitter.settings.idle_keys(fitter.hypothesis.classes is not None)
     for one in fitter.choices.record:
@@ -164,8 +178,7 @@ def _kept(folder: UPath, columns: list[str]) -> set[str]:
     """
 
     def has_ours(name: str) -> bool:
-        with (folder / name).open("rb") as file:
-            return pq.read_schema(file).names == columns
+        return schema_of(folder / name).names == columns
 
     names = _part_names(folder)
     known = folder / "_columns.json"
@@ -215,6 +228,7 @@ def _reconstructor(
     settings: ReconstructSettings,
     pieces: list[Piece],
     folder: UPath,
+    origin: dict[str, Any],
 ) -> Worker:
     fitter = choice.fitter(store.detector, settings)
     fitter.warm_up()
@@ -224,18 +238,7 @@ def _reconstructor(
         started = time.perf_counter()
         part, rows = pieces[number]
         table = fitter.results(part_of(part).take(np.asarray(rows)))
-        metadata = {
-            "rayfree_format_version": str(FORMAT_VERSIONS["results"]),
-            "seconds": str(time.perf_counter() - started),
-        }
-        sink = pa.BufferOutputStream()
-        pq.write_table(
-            table.replace_schema_metadata(metadata),
-            sink,
-            compression="zstd",
-            use_dictionary=["status", "source_file"],
-        )
-        write_whole(folder / _file_name(number), sink.getvalue().to_pybytes())
+        write_results(folder / _file_name(number), table, origin, time.perf_counter() - started)
         return len(table)
 
     return write

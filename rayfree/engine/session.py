@@ -5,11 +5,13 @@ from __future__ import annotations
 
 import os
 import shutil
+import socket
 import sys
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +22,9 @@ from upath import UPath
 from rayfree.backends.devices import gpu_fault
 from rayfree.engine import resources, start
 from rayfree.engine.actors import Actor, Attempts, Worker, beside_driver
+from rayfree.engine.cores import cores
 from rayfree.engine.progress import console, progress
 from rayfree.errors import InputError, RunError
-from rayfree.io.outputs import RAY_LOG
 from rayfree.io.storage import is_local, make_folder, remove, write_whole
 from rayfree.version import __version__
 
@@ -45,14 +47,32 @@ class Session(ExitStack):
             self.log_folder = log_folder
         else:
             self.log_folder = UPath(tempfile.gettempdir())
-        self.log_file = Path(str(self.log_folder), RAY_LOG)
+        self.log_file = Path(str(self.log_folder), f"ray-{socket.gethostname()}-{os.getpid()}.log")
+        self._needs_no_ray = False
         self._gpu_faults: list[str] | None = None
 
     def start(self) -> None:
         """Call this before importing Ray's libraries, which read its settings as they load."""
         if not start.is_running():
             make_folder(self.log_folder)
+            self.push(self._drop_log_of_success)
             self.enter_context(start.started(self.address, self.log_file))
+
+    def _drop_log_of_success(self, kind: type[BaseException] | None, *_: Any) -> None:
+        if kind is None or issubclass(kind, InputError):
+            self.log_file.unlink(missing_ok=True)
+
+    def work_alone_if(self, workers: int | None, gpus: float = 0) -> None:
+        """One worker on this machine needs no Ray, so its pieces are done in this process."""
+        if not (self.address or gpus):
+            by_default = workers is None and not start.is_running()
+            is_one = workers == 1 or (by_default and (cores() == 1 or not find_spec("ray")))
+            self._needs_no_ray = is_one
+
+    @property
+    def is_alone(self) -> bool:
+        """Whether this process does all pieces itself."""
+        return self.in_process or self._needs_no_ray
 
     @property
     def ray(self) -> Any:
@@ -73,14 +93,10 @@ class Session(ExitStack):
     def resources(self) -> dict[str, float]:
         """What the cluster has, or what a private one would: that needs no start, unless there may
         be GPUs."""
-        if (
-            self.address
-            or start.is_running()
-            or shutil.which("nvidia-smi")
-            or shutil.which("rocm-smi")
-        ):
+        may_have_gpus = shutil.which("nvidia-smi") or shutil.which("rocm-smi")
+        if self.address or start.is_running() or (may_have_gpus and not self._needs_no_ray):
             return self.ray.cluster_resources()
-        return {"CPU": start.cores() + start.SPARE_CPUS, "private_cores": start.cores()}
+        return {"CPU": cores() + start.SPARE_CPUS, "private_cores": cores()}
 
     def cores(self) -> int:
         available = self.resources()
@@ -101,7 +117,7 @@ class Session(ExitStack):
             raise InputError(
                 f"{what} asks for {gpus:g} GPUs each, but more than one must be a whole number."
             )
-        if self.in_process and not start.is_running() and not gpus and workers == 1:
+        if self.is_alone and not start.is_running() and not gpus and workers == 1:
             return
         private = "private_cores" in self.resources()
         bundles = [{"CPU": 1.0} | ({"GPU": gpus} if gpus else {})] * min(workers, 10_000)
@@ -162,7 +178,7 @@ class Session(ExitStack):
 
     def check_nodes(self, work: UPath, inputs: Sequence[UPath] = ()) -> None:
         """Every node that can take work must see these paths, and run this version."""
-        if self.in_process or "private_cores" in self.resources():
+        if self.is_alone or "private_cores" in self.resources():
             return
 
         def look(
@@ -206,7 +222,7 @@ class Session(ExitStack):
         """
         if not pieces:
             return
-        if self.in_process:
+        if self.is_alone:
             worker = make_worker()
             for piece in pieces:
                 advance(worker(piece))

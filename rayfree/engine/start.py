@@ -14,27 +14,14 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from rayfree.compiled import cache_folder
+from rayfree.engine.cores import cores
 from rayfree.errors import InputError
 
-SPARE_CPUS = (
-    2  # only bookkeeping: Ray Data's short tasks must never wait for a slot that a worker holds
-)
+# Only bookkeeping: Ray Data's short tasks must never wait for a slot that a worker holds.
+SPARE_CPUS = 2
 OBJECT_STORE_BYTES_PER_CORE = 500 << 20
-LONGEST_FOLDER = 28
+LONGEST_FOLDER = 16
 _HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\x00\x00\x00\x04\x00\x00\x00\x00\x00"
-
-
-def cores() -> int:
-    """Those that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        count = len(os.sched_getaffinity(0))
-    else:
-        count = os.cpu_count() or 1
-    try:  # a container's quota
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return min(count, max(int(quota) // int(period), 1))
-    except (OSError, ValueError):
-        return count
 
 
 def is_running() -> bool:
@@ -84,7 +71,10 @@ def started(address: str | None, log_file: Path) -> Iterator[None]:
                 "RAYFREE_CACHE": str(cache_folder()),
                 "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN", TOKEN),
             }
-            stack.enter_context(environment(local | _short_temporary_folder()))
+            # Ray's own default of 15 would starve its workers beside other people's jobs.
+            local["RAY_worker_niceness"] = os.environ.get("RAY_worker_niceness", "0")  # noqa: SIM112
+            local["RAY_TMPDIR"] = stack.enter_context(_short_temporary_folder())
+            stack.enter_context(environment(local))
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", module=r"ray(\.|$)")
         stack.enter_context(_native_errors_in(log_file))
@@ -93,6 +83,7 @@ def started(address: str | None, log_file: Path) -> Iterator[None]:
         stack.callback(ray.shutdown)
         options = {"log_to_driver": False, "logging_level": logging.ERROR}
         if address:
+            _check_is_node(address)
             # Ray has several kinds, for no cluster, a wrong token and another version.
             try:
                 ray.init(address, **options)
@@ -153,11 +144,26 @@ def _check_reachable(address: str) -> None:
         raise InputError(f"no Ray cluster answers at {address}: {error}.") from None
 
 
-def _short_temporary_folder() -> dict[str, str]:
+def _short_temporary_folder() -> tempfile.TemporaryDirectory[str]:
     """Ray's sockets lie in it, and a socket's path may have only about 100 characters."""
-    usual = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
-    short = (folder for folder in ("/tmp", "/var/tmp", "/dev/shm") if os.access(folder, os.W_OK))
-    return {"RAY_TMPDIR": next(short, usual)} if len(os.fsencode(usual)) > LONGEST_FOLDER else {}
+    parent = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
+    if len(os.fsencode(parent)) > LONGEST_FOLDER:
+        short = ("/tmp", "/var/tmp", "/dev/shm")
+        parent = next((folder for folder in short if os.access(folder, os.W_OK)), parent)
+    os.makedirs(parent, exist_ok=True)
+    return tempfile.TemporaryDirectory(prefix="rf-", dir=parent, ignore_cleanup_errors=True)
+
+
+def _check_is_node(address: str) -> None:
+    """Ray would look for a node on this machine until it gives up, and not say why."""
+    import psutil  # Ray brings it
+
+    names = (process.info["name"] for process in psutil.process_iter(["name"]))
+    if not address.startswith("ray://") and address != "auto" and "raylet" not in names:
+        raise InputError(
+            f"this machine is no node of the cluster at {address}. Run the command on one that is, "
+            "or hand it over with `rayfree submit` to the dashboard, such as http://head:8265."
+        )
 
 
 @contextmanager
@@ -200,6 +206,4 @@ def logs_in(log_file: Path) -> Iterator[None]:
         for logger in loggers:
             if logger.handlers == [handler]:
                 logger.handlers = [logging.NullHandler()]
-            else:
-                logger.handlers = logger.handlers
         handler.close()

@@ -46,17 +46,19 @@ class _Connection:
         self.broken = False
         self.client: Any = None
 
-    def later(self, action: Callable[[], None]) -> None:
+    def later(self, action: Callable[[], None], only: str = "") -> None:
+        """A failure ends all tracking, unless `only` names the one thing that is then lost."""
+
         def guarded() -> None:
             try:
                 if not self.broken:
                     self._open()
                     action()
             except Exception as error:  # whatever goes wrong with tracking, the physics goes on
-                self.broken = True
+                self.broken = not (only and self.client)
                 place = re.sub(r"//[^/]*@", "//", self.uri or str(self.folder))  # less any password
                 console.print(
-                    f"warning: MLflow at {place} is not recording this run "
+                    f"warning: MLflow at {place} is not recording {only or 'this run'} "
                     f"({type(error).__name__})."
                 )
 
@@ -159,7 +161,7 @@ class Run:
                     path.fs.get_file(name, str(copy))
                 self.connection.client.log_artifacts(self.id, folder)
 
-        self.connection.later(log)
+        self.connection.later(log, only=path.name)
 
     def end(self, status: str = "FINISHED") -> None:
         self.connection.later(lambda: self.connection.client.set_terminated(self.id, status))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -18,6 +19,7 @@ from rayfree.engine.calibrate import TooFewFits, calibrated, check_calibration
 from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
+from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.outputs import Overwrite, claim, kind_of
 from rayfree.io.storage import PathLike, locate, read_json, remove, write_json
@@ -217,7 +219,7 @@ def _trained(session: Session, plan: Plan, gpus: float, scratch: UPath, on_epoch
 
 
 def _mark() -> Path:
-    return numba_folder("inference") / "fits-compiled"
+    return numba_folder(Path(inspect.getfile(Fitter))) / "fits-compiled"
 
 
 def compile_fits(model: Model) -> None:

@@ -4,13 +4,14 @@ holder renews."""
 from __future__ import annotations
 
 import errno
+import os
+import sys
 import threading
 import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from filelock import FileLock, Timeout
 from upath import UPath
 
 from rayfree.errors import InputError
@@ -28,28 +29,51 @@ def locked(path: UPath, wait: bool) -> Iterator[None]:
     busy = InputError(
         f"{path} is being written by another command. Wait for it, or choose another --out."
     )
-    if is_local(path):
-        lock = FileLock(str(path.parent / f".{path.name}.lock"), timeout=-1 if wait else 0)
-    else:
-        lock = None
+    file = str(path.parent / f".{path.name}.lock")
     try:
         make_folder(path.parent)
-        if lock:
-            lock.acquire()
-    except Timeout:
+        descriptor = _flocked(file, wait) if is_local(path) else None
+    except BlockingIOError:
         raise busy from None
-    except (OSError, NotImplementedError) as error:
-        if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
-            raise InputError(f"{path} cannot be written: {error.strerror}.") from None
-        lock = None
-    if lock is None:
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+    if descriptor is None:
         with _leased(path.parent / f".{path.name}.lease", None if wait else busy):
             yield
         return
     try:
         yield
     finally:
-        lock.release()
+        with suppress(OSError):
+            os.unlink(file)
+        os.close(descriptor)
+
+
+def _flocked(file: str, wait: bool) -> int | None:
+    """The descriptor that holds the file's lock; or None where there are no locks.
+
+    A holder deletes the file before it lets go. So whoever waited for it must lock the next one.
+    """
+    if sys.platform == "win32":
+        return None
+    import fcntl
+
+    while True:
+        descriptor = os.open(file, os.O_RDWR | os.O_CREAT, 0o666)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+            if os.path.samestat(os.fstat(descriptor), os.stat(file)):
+                return descriptor
+        except FileNotFoundError:
+            pass
+        except OSError as error:
+            os.close(descriptor)
+            if error.errno not in _NO_LOCKS:
+                raise
+            with suppress(OSError):
+                os.unlink(file)
+            return None
+        os.close(descriptor)
 
 
 def _holder(lease: UPath) -> bytes | None:

@@ -5,6 +5,7 @@ import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from typing import Any
 
 from upath import UPath
@@ -27,11 +28,11 @@ from rayfree.io.storage import (
 from rayfree.version import __version__
 
 LABEL = "_rayfree.json"
-RAY_LOG = "ray.log"
 FORMAT_VERSIONS = {
     "event store": 1,
     "model": 4,
     "results": 2,
+    "data set": 1,
     "run": 1,
     "validation": 1,
     "sweep": 1,
@@ -158,9 +159,9 @@ def _beside(path: UPath, suffix: str) -> UPath:
     return path.parent / f"{path.name}.{suffix}"
 
 
-def _is_trace(entry: UPath) -> bool:
+def is_trace(entry: UPath) -> bool:
     """What a command leaves before it has claimed a folder: Ray's log, or a draft of the label."""
-    return entry.name == RAY_LOG or entry.name.startswith(f".{LABEL}")
+    return fnmatchcase(entry.name, "ray*.log") or entry.name.startswith(f".{LABEL}")
 
 
 def _matches(
@@ -171,7 +172,7 @@ def _matches(
     resolved: Mapping[str, Any] | None = None,
 ) -> bool:
     """Whether to keep what is at `path`. Refuses where going on would lose something."""
-    if not path.exists() or (path.is_dir() and all(map(_is_trace, path.iterdir()))):
+    if not path.exists() or (path.is_dir() and all(map(is_trace, path.iterdir()))):
         return False
     if not is_local(path) and not kind_of(path) and not files_under(path):
         return False  # some servers keep a folder whose files are all gone

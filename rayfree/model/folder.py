@@ -87,10 +87,8 @@ class Model:
         write_whole(folder / "weights.safetensors", weights)
         write_json(folder / "detector.json", self.detector.to_json())
         metadata = self.metadata.model_dump(mode="json")
-        write_json(
-            folder / "model.json",
-            {**metadata, "weights_checksum": digest(weights), "history": self.history},
-        )
+        hashes = {"weights_checksum": digest(weights), "fingerprint": self.fingerprint}
+        write_json(folder / "model.json", {**metadata, **hashes, "history": self.history})
 
     @staticmethod
     def is_in(folder: UPath) -> bool:
@@ -112,6 +110,7 @@ class Model:
             if digest(weights) != content.pop("weights_checksum"):
                 raise InputError(f"{file} is missing or damaged: its checksum is wrong.")
             history = content.pop("history")
+            content.pop("fingerprint", None)  # it is there for people, and follows from the rest
             source = content["features"]["hypothesis"].get("source", [])
             for name in [source] if isinstance(source, str) else source:
                 SOURCES.check_saved(name, str(folder))

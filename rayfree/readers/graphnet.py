@@ -163,7 +163,7 @@ def _table_files(path: UPath) -> dict[str, dict[str, UPath]]:
 
     Merged files are called TABLE_NUMBER, and those that are not yet merged SOURCE_TABLE.
     """
-    for folder in filter(UPath.is_dir, (path / "merged", path)):
+    for folder in (path / "merged", path):
         tables: dict[str, dict[str, UPath]] = {}
         for file in sorted(
             folder.glob("*/*.parquet"), key=lambda file: (len(file.stem), file.stem)

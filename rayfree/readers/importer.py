@@ -56,6 +56,15 @@ def expand(patterns: Sequence[str]) -> list[UPath]:
     return paths
 
 
+def stamp_of(path: UPath) -> tuple[int, float]:
+    """The size of a file or folder in bytes, and the time of its last change."""
+    files = [file for file in path.rglob("*") if file.is_file()] if path.is_dir() else [path]
+    stats = [file.stat() for file in files]
+    is_named_by_content = path.protocol == "memory"
+    changed = 0.0 if is_named_by_content else max((stat.st_mtime for stat in stats), default=0.0)
+    return sum(stat.st_size for stat in stats), changed
+
+
 def recognise(path: UPath) -> str:
     """Strangers' readers are asked first, since ours end in one that takes any file for a table."""
     if kind := kind_of(path):
@@ -96,7 +105,7 @@ class Importer:
     def plan(
         cls, settings: ImportSettings, strict: bool = True, given: Detector | None = None
     ) -> Importer:
-        """`given` is the detector where the settings name no geometry."""
+        """`given` is the detector of `settings.geometry`, if that is read already or not named."""
         paths = expand(settings.files)
         truths = expand(settings.truth)
         formats = []
@@ -123,7 +132,7 @@ class Importer:
         for key in filter(settings.gives, reader.unused):
             raise InputError(f"{flag_of(key)} means nothing in the format {formats[0]}.")
         notes: list[str] = []
-        if settings.geometry:
+        if settings.geometry and given is None:
             length = settings.units.factor("length")
             given = read_geometry(settings.geometry, settings.map, length, notes.append)
         with damage_reported(paths[0]):
@@ -138,12 +147,8 @@ class Importer:
         stamps = {}
         in_order = []
         for path in [*self.paths, *self.truths, *geometry]:
-            if path.is_dir():
-                stats = [file.stat() for file in path.rglob("*") if file.is_file()]
-            else:
-                stats = [path.stat()]
-            changed = max(stat.st_mtime for stat in stats) if path.protocol != "memory" else 0
-            stamps[str(path)] = [sum(stat.st_size for stat in stats), int(changed)]
+            size, changed = stamp_of(path)
+            stamps[str(path)] = [size, int(changed)]
             in_order.append([str(path), changed])
         return {
             "import": self.settings.model_dump(mode="json", exclude={"files", "truth", "geometry"}),
@@ -210,6 +215,17 @@ class Importer:
             raise InputError(f"{path} has no hits.")
         write_json(root / "_pieces" / f"{piece}.json", {"parts": receipts, "notes": reading.notes})
         return sum(receipt["events"] for receipt in receipts)
+
+    def streamed(self, shares_truth: bool) -> Iterator[Events]:
+        """The events of its one file, a batch at a time. Nothing is stored."""
+        (path,) = self.paths
+        truth = self.truths[0] if self.truths else None
+        reading = PluginReading(
+            path, self.settings, self.detector, self.strict, truth, shares_truth, self.selected
+        )
+        for events in _regrouped(self._read(reading, 0), path):
+            self._check_carried(events, path)
+            yield events
 
     def _check_carried(self, events: Events, path: UPath) -> None:
         known = {plain_name(name) for name in (*events.columns, *events.truth)}

@@ -273,7 +273,7 @@ def damage_reported(path: UPath) -> Iterator[None]:
     """Every library has its own errors for a file that is cut off or not what it seems."""
     try:
         yield
-    except (InputError, MemoryError):
+    except (InputError, MemoryError, ModuleNotFoundError):
         raise
     except KeyError as error:
         lacking = " ".join(str(error).split()).removeprefix("not found: ")[:80]

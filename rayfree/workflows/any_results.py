@@ -11,10 +11,11 @@ import pandas as pd
 import pyarrow as pa
 from upath import UPath
 
-from rayfree.analysis.results import MAX_ROWS, Results, result_tables
+from rayfree.analysis.results import MAX_ROWS, Results, result_files, result_tables
 from rayfree.errors import InputError
 from rayfree.io.outputs import kind_of
-from rayfree.io.storage import PathLike, locate
+from rayfree.io.result_files import Provenance, merged, provenance_in, provenance_of, schema_of
+from rayfree.io.storage import PathLike, in_threads, locate
 from rayfree.readers.frames import InMemory, as_frame, is_in_memory
 from rayfree.readers.reading import damage_reported
 from rayfree.readers.table import Table
@@ -34,6 +35,19 @@ def tables_of(results: AnyResults) -> Iterator[pa.Table]:
     if not is_in_memory(results) and not locate(results).is_file():
         return result_tables(folder_of(results))
     return iter([pa.Table.from_pandas(_frame_of(results), preserve_index=False)])
+
+
+def provenances_of(results: AnyResults) -> list[Provenance]:
+    """What made them: a record for each input. A frame has none."""
+    if is_in_memory(results):
+        return []
+    path = locate(results)
+    if not path.is_file():
+        return merged(in_threads(provenance_of, result_files(folder_of(results))))
+    if path.suffix.lower() != ".parquet":
+        return []
+    with damage_reported(path):
+        return merged(provenance_in(schema_of(path)))
 
 
 def loaded_results(results: AnyResults, label: str) -> Results:

@@ -14,6 +14,7 @@ from rayfree.config.loading import job_file
 from rayfree.data.store import EventStore
 from rayfree.engine.session import Session
 from rayfree.errors import InputError, spelling_in, suggestion
+from rayfree.io import data_set
 from rayfree.io.outputs import kind_of, read_label
 from rayfree.io.storage import PathLike, handed_back, locate, output_file, write_whole
 from rayfree.model.folder import Model
@@ -43,11 +44,14 @@ def info(path: Any, **options: Any) -> dict[str, Any]:
     label = read_label(path, kind) if is_path else {"kind": kind}
     if kind == "model":
         return label | _model(Model.load(path))
+    if kind == data_set.KIND:
+        return label | data_set.whole_summary(locate(path))
     if kind == "results":
         results = loaded_results(path, "results")
         about = {
             key: results.about[key] for key in ("events", "likelihood", "estimator", "parameters")
         }
+        about["model"] = read_label(path, kind).get("recipe", {}).get("model")
         about["choices"] = results.about.get("choices", [])
         return label | about | {"statuses": dict(results.statuses), **results.summary()}
     return label | {

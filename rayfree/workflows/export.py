@@ -1,7 +1,8 @@
-"""`export`: results as CSV, HDF5, Parquet, or a table in a GraphNeT SQLite file."""
+"""`export`: results as CSV, HDF5, Parquet, or a table in a GraphNeT SQLite file; or a model."""
 
 from __future__ import annotations
 
+import json
 import shutil
 import sqlite3
 import tempfile
@@ -17,32 +18,65 @@ import pyarrow.parquet as pq
 from upath import UPath
 
 from rayfree.errors import InputError
+from rayfree.io.outputs import kind_of
+from rayfree.io.result_files import PROVENANCE
 from rayfree.io.spreadsheets import csv_of
-from rayfree.io.storage import PathLike, handed_back, is_local, make_folder, output_file
+from rayfree.io.storage import (
+    PathLike,
+    handed_back,
+    is_local,
+    locate,
+    make_folder,
+    output_file,
+    remove,
+    write_whole,
+)
+from rayfree.readers.frames import is_in_memory
 from rayfree.readers.graphnet import quoted
-from rayfree.workflows.any_results import AnyResults, tables_of
+from rayfree.workflows.any_results import AnyResults, provenances_of, tables_of
+from rayfree.workflows.inputs import AnyModel, LoadedModel, model_at
 
 _SQLITE = (".db", ".sqlite", ".sqlite3")
 
 
 def export(
-    results: AnyResults, out: PathLike, *, table: str = "rayfree", overwrite: bool = False
+    results: AnyResults | AnyModel,
+    out: PathLike,
+    *,
+    table: str = "rayfree",
+    native: bool = False,
+    overwrite: bool = False,
 ) -> Path | UPath:
     """Write a result folder, or a frame of results, as one file, in the format that the suffix of
     `out` names. Returns its path.
 
     HDF5 and SQLite get a table called `table`. SQLite's is keyed by `event_no`, the events' ids in
     the imported file, and is added to a file that exists. Anything that would be replaced needs
-    `overwrite`.
+    `overwrite`. The file says what made the results; a CSV file gets that in a second file.
+
+    Given a model and the suffix `.so`, it writes the likelihood as a shared library, with a C
+    header beside it. With `native`, the library is faster, and runs only on CPUs like this one.
     """
+    if isinstance(results, LoadedModel) or _is_of_model(results, out):
+        from rayfree.workflows.export_model import export_model
+
+        library = output_file(out, (".so",), "librayfree.so")
+        if is_in_memory(results) or table != "rayfree":
+            raise InputError("a library is made of a model, and has no table.")
+        export_model(model_at(results), library, native, overwrite)
+        return handed_back(library)
+    if native:
+        raise InputError("--native is for a model's library, whose --out ends in .so.")
     writers = {".csv": _csv, ".parquet": _parquet, ".h5": _hdf5, ".hdf5": _hdf5}
     path = output_file(out, (*writers, *_SQLITE), "results.csv")
     if table != "rayfree" and path.suffix.lower() in (".csv", ".parquet"):
         raise InputError(f"--table names a table in HDF5 or SQLite, and {path.name} has just one.")
     tables = _alike(tables_of(results))
+    provenances = provenances_of(results)
+    provenance = json.dumps(provenances, indent=1) if provenances else ""
     make_folder(path.parent)
     if path.suffix.lower() in _SQLITE:
-        _sqlite(tables, path, table, overwrite)
+        _sqlite(tables, path, table, overwrite, provenance)
         return handed_back(path)
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists already. Choose another --out, or pass --overwrite.")
@@ -50,9 +84,18 @@ def export(
         dir=str(path.parent) if is_local(path) else None, prefix="."
     ) as scratch:
         draft = Path(scratch, "draft")
-        writers[path.suffix.lower()](tables, draft, table)
+        writers[path.suffix.lower()](tables, draft, table, provenance)
         shutil.move(draft, str(path)) if is_local(path) else path.fs.put_file(str(draft), path.path)
+    if path.suffix.lower() == ".csv":  # whose readers would trip over a comment
+        sidecar = path.parent / f"{path.name}.provenance.json"
+        write_whole(sidecar, provenance.encode()) if provenance else remove(sidecar)
     return handed_back(path)
+
+
+def _is_of_model(given: AnyResults, out: PathLike) -> bool:
+    """A run's folder holds both results and a model, and then the suffix decides."""
+    is_model = not is_in_memory(given) and kind_of(locate(given)) == "model"
+    return is_model or locate(out).suffix.lower() == ".so"
 
 
 def _alike(tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
@@ -63,21 +106,22 @@ def _alike(tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
     yield from (table.select(first.column_names).cast(first.schema) for table in tables)
 
 
-def _csv(tables: Iterator[pa.Table], path: Path, _: str) -> None:
+def _csv(tables: Iterator[pa.Table], path: Path, _name: str, _provenance: str) -> None:
     with path.open("wb") as file:
         for number, table in enumerate(tables):
             file.write(csv_of(table.to_pandas(), header=not number))
 
 
-def _parquet(tables: Iterator[pa.Table], path: Path, _: str) -> None:
+def _parquet(tables: Iterator[pa.Table], path: Path, _name: str, provenance: str) -> None:
     first = next(tables)
-    with pq.ParquetWriter(path, first.schema, compression="zstd") as writer:
+    schema = first.schema.with_metadata({PROVENANCE: provenance} if provenance else {})
+    with pq.ParquetWriter(path, schema, compression="zstd") as writer:
         writer.write_table(first)
         for table in tables:
             writer.write_table(table)
 
 
-def _hdf5(tables: Iterator[pa.Table], path: Path, name: str) -> None:
+def _hdf5(tables: Iterator[pa.Table], path: Path, name: str, provenance: str) -> None:
     import h5py
 
     with h5py.File(path, "w", locking=False) as file:
@@ -96,9 +140,13 @@ def _hdf5(tables: Iterator[pa.Table], path: Path, name: str) -> None:
                 dataset = file.create_dataset(name, (0,), rows.dtype, maxshape=(None,))
             dataset.resize(len(dataset) + len(rows), axis=0)
             dataset[-len(rows) :] = rows
+        if provenance:
+            file[name].attrs[PROVENANCE] = provenance
 
 
-def _sqlite(tables: Iterator[pa.Table], path: UPath, name: str, overwrite: bool) -> None:
+def _sqlite(
+    tables: Iterator[pa.Table], path: UPath, name: str, overwrite: bool, provenance: str
+) -> None:
     """In one transaction, so the user's file gains the whole table or stays as it was."""
     if not is_local(path):
         raise InputError(f"{path}: SQLite cannot write to a bucket.")
@@ -122,6 +170,7 @@ def _sqlite(tables: Iterator[pa.Table], path: UPath, name: str, overwrite: bool)
                 )
             database.execute(f"DROP TABLE IF EXISTS {quoted(name)}")
             _insert(database, (_keyed(table.to_pandas()) for table in tables), name, path)
+            _record(database, name, provenance)
             database.execute("COMMIT")
         done = True
     except sqlite3.IntegrityError:
@@ -134,6 +183,14 @@ def _sqlite(tables: Iterator[pa.Table], path: UPath, name: str, overwrite: bool)
     finally:
         if not (done or existed):
             path.unlink(missing_ok=True)
+
+
+def _record(database: sqlite3.Connection, name: str, provenance: str) -> None:
+    """One table holds the provenance of all that were exported into this file."""
+    database.execute(
+        f"CREATE TABLE IF NOT EXISTS {PROVENANCE} (results TEXT PRIMARY KEY, provenance TEXT)"
+    )
+    database.execute(f"REPLACE INTO {PROVENANCE} VALUES (?, ?)", [name, provenance or "[]"])
 
 
 def _keyed(frame: pd.DataFrame) -> pd.DataFrame:

@@ -68,12 +68,12 @@ def importer_of(
     Tables in memory last as long as `holder`. Hits in memory are on `detector`, unless the options
     have a geometry.
     """
-    given = _given(options)
+    given = given_options(options)
     if is_in_memory(files):
         columns = as_frame(files, "the table of hits").columns
         timed = [name for name in columns if plain_name(name) == "eventtime"]
         given["carry"] = [*texts(given.get("carry")), *timed]
-    else:
+    if "geometry" in given or not is_in_memory(files):
         detector = None
     given["files"] = files
     for name in {"files", "truth", "geometry", "select"} & set(given):
@@ -104,7 +104,9 @@ def as_file(holder: ExitStack, table: InMemory, name: str) -> str:
     return str(path)
 
 
-def _given(options: Mapping[str, Any]) -> dict[str, Any]:
+def given_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that are not empty."""
+
     def is_given(value: Any) -> bool:
         return len(value) > 0 if is_in_memory(value) else bool(value)
 
@@ -113,7 +115,7 @@ def _given(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def refuse_file_options(options: Mapping[str, Any], why: str) -> None:
     """Where nothing is imported, the options of an import could not act."""
-    for name in _given(options):
+    for name in given_options(options):
         if name not in ImportSettings.model_fields:
             raise InputError(
                 f'there is no option "{name}". {suggestion(name, ImportSettings.model_fields)}'

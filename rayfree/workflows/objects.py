@@ -11,6 +11,7 @@ from functools import lru_cache
 from typing import Any
 
 import pandas as pd
+from numpy.typing import ArrayLike
 from upath import UPath
 
 from rayfree.data.detector import Detector
@@ -21,6 +22,7 @@ from rayfree.errors import InputError, warn_once
 from rayfree.inference.fitter import RUNS_KEPT, Fitter
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.model.folder import Model
+from rayfree.readers.arrays import one_event, sensor_ids
 from rayfree.readers.conditions import fingerprint_of
 from rayfree.readers.frames import events_in, is_in_memory
 from rayfree.settings import validated
@@ -67,11 +69,7 @@ class TrainedModel(LoadedModel):
             >>> model.fit(events, fix={"z": 0}).z.tolist()
             [0.0, 0.0, 0.0]
         """
-        chosen = validated(ReconstructSettings, settings, "reconstruct")
-        if (chosen.workers or 1) > 1:
-            raise InputError("a model object fits in this process. For workers, use `reconstruct`.")
-        for sentence in chosen.idle_keys(self._model.metadata.hypothesis.classes is not None):
-            warn_once(sentence)
+        chosen = self._checked(settings)
         if is_in_memory(events):
             detector = self._model.detector
             carried = (chosen.run_column or "event_time",)
@@ -102,6 +100,49 @@ class TrainedModel(LoadedModel):
         if estimator in ("mle", "particles"):
             raise InputError(f'the estimator "{estimator}" gives no posterior. Use `fit` for it.')
         return self.fit(events, **settings)
+
+    def fit_event(
+        self,
+        sensor_id: ArrayLike,
+        time: ArrayLike,
+        charge: ArrayLike | None = None,
+        *,
+        sensors_off: ArrayLike = (),
+        **settings: Any,
+    ) -> dict[str, Any]:
+        """One event's row of results, for the event loop of another framework.
+
+        It starts no process or thread, prints nothing, and works on after a `fork`.
+
+        Args:
+            sensor_id: Of each hit, among the model's own sensors.
+            time: Of each hit, in ns.
+            charge: Of each hit, in photo-electrons. By default it is 1.
+            sensors_off: The ids of the sensors to leave out of this event.
+            settings: Keys of a job's section `reconstruct`, such as `estimator="posterior"`.
+
+        Examples:
+            >>> hits = rayfree.open_events("out/quickstart/test_events").select([1]).hits()
+            >>> model = rayfree.load_model("out/quickstart/model")
+            >>> fit = model.fit_event(hits.sensor_id, hits.time, hits.charge, sensors_off=[3, 17])
+            >>> fit["n_hits"] == len(hits) and fit["energy"] > 0
+            True
+        """
+        chosen = self._checked(settings)
+        detector = self._model.detector
+        event = one_event(detector, sensor_id, time, charge)
+        off = sensor_ids(sensors_off, "sensors_off")
+        chosen = chosen.model_copy(update={"sensors_off": tuple(off.tolist())})
+        row = self._fitter_for(detector, False, chosen).results(event).to_pydict()
+        return {name: values[0] for name, values in row.items() if name != "event_id"}
+
+    def _checked(self, settings: dict[str, Any]) -> ReconstructSettings:
+        chosen = validated(ReconstructSettings, settings, "reconstruct")
+        if (chosen.workers or 1) > 1:
+            raise InputError("a model object fits in this process. For workers, use `reconstruct`.")
+        for sentence in chosen.idle_keys(self._model.metadata.hypothesis.classes is not None):
+            warn_once(sentence)
+        return chosen
 
     def _fitter_for(
         self, detector: Detector, first_hits: bool, chosen: ReconstructSettings

@@ -18,6 +18,7 @@ from rayfree.data.events import Events
 from rayfree.data.store import EventStore
 from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.session import Session
+from rayfree.engine.start import environment
 from rayfree.errors import InputError
 from rayfree.inference import scan as scans
 from rayfree.inference.chains import metropolis
@@ -151,7 +152,9 @@ def sample(
     summaries = {}
     with warnings.catch_warnings(), tempfile.TemporaryDirectory() as scratch:
         warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version on import
-        import arviz
+        # It writes a stamp to the user's cache as it is imported, and that may be read-only.
+        with environment({"XDG_CACHE_HOME": scratch}):
+            import arviz
 
         for number, (label, values) in enumerate(chains.items()):
             data = arviz.from_dict(

@@ -24,6 +24,7 @@ from rayfree.errors import InputError
 from rayfree.io.outputs import discard
 from rayfree.io.storage import PathLike, handed_back, locate, require
 from rayfree.model.folder import Model
+from rayfree.readers.file_lists import Shard
 from rayfree.readers.frames import InMemory, is_in_memory
 from rayfree.readers.selection import Selection, read_selection
 from rayfree.workflows.event_set import EventSet
@@ -39,6 +40,7 @@ from rayfree.workflows.inputs import (
     store_of,
     warn_of_idle,
 )
+from rayfree.workflows.per_file import reconstruct_files
 
 
 def simulate(
@@ -150,7 +152,7 @@ def train(
 
 
 def reconstruct(
-    events: AnyEvents,
+    events: AnyEvents | Paths,
     model: AnyModel,
     out: PathLike,
     *,
@@ -160,6 +162,8 @@ def reconstruct(
     fix: Mapping[str, Any] | None = None,
     limit: int | None = None,
     select: PathLike | Sequence[int] | None = None,
+    per_file: bool = False,
+    shard: str | tuple[int, int] | None = None,
     set: Overrides = (),
     address: str | None = None,
     overwrite: bool = False,
@@ -180,6 +184,9 @@ def reconstruct(
         fix: Parameters to hold, and their values.
         limit: Only the first so many events.
         select: Only these event ids, or those in this file.
+        per_file: Take `events` for paths, patterns or `"@list"`, and write one file for each. A
+            broken one gets a warning and a record, and `info(out)["failed"]` lists those.
+        shard: `"I/N"`, to do only that share of the files. It implies `per_file`.
 
     Examples:
         >>> events = "out/quickstart/test_events"
@@ -189,10 +196,26 @@ def reconstruct(
     """
     choice, settings, _ = choose(model, job, set, estimator=estimator, workers=workers, fix=fix)
     folder = locate(out)
+    if per_file or shard is not None:
+        options["select"] = select
+        share = Shard.of(shard)
+        with Session(address, folder.parent) as session:
+            reconstruct_files(
+                session, events, choice, settings, folder, share, limit, overwrite, options
+            )
+        return handed_back(out)
+    if isinstance(events, Sequence) and not isinstance(events, str):
+        if len(events) != 1:
+            raise InputError(
+                "to fit several files, pass --per-file, or import them into one store."
+            )
+        events = events[0]
     chosen = _selection(select)
     # Beside the results, where every node can see it.
+    name = "" if is_store(events) else name_of(events)
     imported = folder.parent / f".{folder.name}.events"
     with Session(address, folder.parent) as session, discard(imported):
+        session.work_alone_if(settings.workers, settings.gpus)
         reconstruct_stage.check_room(session, settings)
         store = store_of(session, events, options, imported, choice.model)
         if chosen is None:
@@ -202,7 +225,7 @@ def reconstruct(
                 np.isin, test_elements=_selected_ids(store, chosen, name_of(events))
             )
         reconstruct_stage.reconstruct(
-            session, store, choice, settings, out, overwrite, selection, limit
+            session, store, choice, settings, out, overwrite, selection, limit, name
         )
     return handed_back(out)
 

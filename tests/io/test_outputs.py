@@ -4,7 +4,6 @@ import errno
 
 import pytest
 from clusters import s3_server
-from filelock import FileLock
 
 from rayfree import InputError
 from rayfree.io import locks
@@ -21,9 +20,9 @@ def bucket(tmp_path_factory):
 @pytest.fixture(params=["bucket", "disk without locks"])
 def lockless(request, tmp_path, monkeypatch):
     def unsupported(*_, **__):
-        raise OSError(errno.ENOLCK, "No locks available")
+        raise OSError(errno.ENOSYS, "Function not implemented")
 
-    monkeypatch.setattr(FileLock, "acquire", unsupported)
+    monkeypatch.setattr("fcntl.flock", unsupported)
     monkeypatch.setattr(locks, "RENEWAL", 0.2)
     return (
         request.getfixturevalue("bucket") / tmp_path.name

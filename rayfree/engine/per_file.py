@@ -1,0 +1,226 @@
+"""Reconstruction file by file: each input is read, fitted and written by one worker, with no
+store."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from upath import UPath
+
+from rayfree.data.detector import Detector
+from rayfree.data.events import Events
+from rayfree.data.store import EventStore
+from rayfree.engine.actors import Worker
+from rayfree.engine.likelihoods import LikelihoodChoice
+from rayfree.engine.reconstruct import about_of, notes_on, resolved_settings
+from rayfree.engine.session import Session
+from rayfree.errors import InputError
+from rayfree.inference.fitter import Fitter
+from rayfree.inference.settings import ReconstructSettings
+from rayfree.io import data_set
+from rayfree.io.outputs import FORMAT_VERSIONS, kind_of
+from rayfree.io.result_files import provenance_of, write_results
+from rayfree.io.storage import digest, in_threads, locate, read_json, remove, require, write_json
+from rayfree.readers.geometry import read_geometry
+from rayfree.readers.importer import Importer, stamp_of
+from rayfree.readers.settings import ImportSettings
+
+LITTLE_WORK = 1 << 20  # bytes of input; less is fitted sooner than Ray could start
+
+
+class Task(NamedTuple):
+    """One input."""
+
+    file: str
+    truth: str | None
+    name: str  # of its output, below the data set's folder
+
+    def stamp(self) -> list[list[float]]:
+        """The size and the time of change of its files; nothing if one is not there."""
+        try:
+            return [list(stamp_of(locate(file))) for file in (self.file, self.truth) if file]
+        except OSError:
+            return []
+
+
+@dataclass(frozen=True, eq=False)
+class Production:
+    """What all files of a command share. It travels to the workers."""
+
+    choice: LikelihoodChoice
+    settings: ReconstructSettings
+    reading: ImportSettings  # but for its files and truth
+    shares_truth: bool
+    limit: int | None  # of each file's events
+    folder: UPath
+
+    @cached_property
+    def geometry(self) -> Detector | None:
+        reading = self.reading
+        if not reading.geometry:
+            return None
+        return read_geometry(reading.geometry, reading.map, reading.units.factor("length"))
+
+    def fitter(self, detector: Detector, first_hits: bool) -> Fitter:
+        return self.choice.for_hits(first_hits).fitter(detector, self.settings)
+
+
+class Plan(NamedTuple):
+    """A production that has passed its checks."""
+
+    production: Production
+    origin: dict[str, Any]  # all that decides an output, beside its input
+    about: dict[str, Any]
+    notes: list[str]
+
+    @classmethod
+    def of(cls, production: Production) -> Plan:
+        """Refuses what would fail for every file."""
+        choice = production.choice
+        reading = production.reading
+        detector = production.geometry or choice.own_detector()
+        on_cpu = production.settings.model_copy(update={"gpus": 0, "backend": "compiled"})
+        fitter = choice.for_hits(reading.first_hits).fitter(detector, on_cpu)
+        inputs = reading.model_dump(mode="json", exclude={"files", "truth"}, exclude_defaults=True)
+        for key in {"geometry", "select"} & set(inputs):
+            inputs[key] = digest(require(inputs[key]).read_bytes())
+        origin = choice.recipe | {"settings": resolved_settings(fitter, production.settings)}
+        origin |= {"inputs": inputs, "limit": production.limit}
+        origin["recipe"] = digest([origin, FORMAT_VERSIONS["results"]])
+        return cls(production, origin, about_of(fitter, choice, 0), list(notes_on(fitter, choice)))
+
+
+def reconstruct_each(
+    session: Session, plan: Plan, tasks: Sequence[Task], overwrite: bool
+) -> dict[str, Any]:
+    """Does those that are new, changed, failed or made otherwise. Returns the summary of all."""
+    production = plan.production
+    folder = production.folder
+    settings = production.settings
+    for note in plan.notes:
+        session.say(f"note: {note}")
+    write_json(folder / "_about.json", plan.about)
+
+    stamps = in_threads(Task.stamp, tasks)
+    is_current = in_threads(partial(_is_current, plan), zip(tasks, stamps, strict=True))
+    due = [n for n in range(len(tasks)) if overwrite or not is_current[n]]
+    due_tasks = [tasks[n] for n in due]
+    _remove_drafts(folder, due_tasks)
+    is_little = sum(size for n in due for size, _ in stamps[n][:1]) < LITTLE_WORK
+    workers = 1 if len(due) == 1 or (is_little and not settings.workers) else settings.workers
+    session.work_alone_if(workers, settings.gpus)
+    if due:
+        existing = [locate(tasks[n].file) for n in due if stamps[n]]
+        session.check_nodes(folder, existing)
+    with session.progress("reconstruct", "files", len(tasks), len(tasks) - len(due)) as advance:
+        worker = partial(_file_fitter, production, plan.origin, due_tasks)
+        session.each(worker, range(len(due)), advance, settings.workers, settings.gpus)
+
+    failed = {}
+    done = []
+    outcomes = in_threads(lambda task: provenance_of(folder / task.name), tasks)
+    for task, provenance in zip(tasks, outcomes, strict=True):
+        if provenance:
+            done.append(provenance)
+        else:
+            failed[task.file] = read_json(data_set.failure_record(folder, task.name))["cause"]
+    return {"files_kept": len(tasks) - len(due)} | data_set.summary_of(done, failed)
+
+
+def _is_current(plan: Plan, task_and_stamp: tuple[Task, list[list[float]]]) -> bool:
+    task, stamp = task_and_stamp
+    provenance = provenance_of(plan.production.folder / task.name)
+    # An input that was moved to tape since is no reason to drop its results.
+    is_same_input = provenance.get("input_stamp") == stamp or not locate(task.file).exists()
+    return is_same_input and provenance.get("recipe") == plan.origin["recipe"]
+
+
+def _remove_drafts(folder: UPath, tasks: Sequence[Task]) -> None:
+    """What a killed job left of these outputs. Those of other shards may still be in use."""
+    ours = {task.name for task in tasks}
+    for name in data_set.names_under(folder):
+        parent, slash, draft = name.rpartition("/")
+        if draft.startswith(".") and parent + slash + draft[1:].rpartition(".")[0] in ours:
+            remove(folder / name)
+
+
+def _file_fitter(production: Production, origin: dict[str, Any], tasks: Sequence[Task]) -> Worker:
+    fits = _FileFits(production)
+
+    def write(number: int) -> int:
+        task = tasks[number]
+        output = production.folder / task.name
+        record = data_set.failure_record(production.folder, task.name)
+        started = time.perf_counter()
+        own = {"input": task.file, "truth": task.truth, "input_stamp": task.stamp()}
+        try:
+            table = fits.of(task)
+        except InputError as error:
+            write_json(record, {"input": task.file, "cause": error.for_shell})
+            if own["input_stamp"]:  # what stands there is of another input or other settings
+                remove(output)
+            return 1
+        write_results(output, table, own | origin, time.perf_counter() - started)
+        remove(record)
+        return 1
+
+    return write
+
+
+class _FileFits:
+    """Keeps the fitter from one file to the next, as long as their sensors are the same."""
+
+    def __init__(self, production: Production) -> None:
+        self.production = production
+        self._last: tuple[Detector, bool, Fitter] | None = None
+
+    def of(self, task: Task) -> pa.Table:
+        tables = []
+        left = self.production.limit or np.iinfo(np.int64).max
+        for fitter, events in self._batches(task):
+            tables.append(fitter.results(events.take(np.arange(min(len(events), left)))))
+            left -= len(tables[-1])
+            if not left:
+                break
+        if not tables:
+            raise InputError(f"{task.file} has no events to fit.")
+        table = pa.concat_tables(tables, promote_options="permissive")
+        if len(np.unique(table["event_id"])) < len(table):  # as in an import
+            table = table.set_column(0, "event_id", pa.array(np.arange(len(table))))
+        return table
+
+    def _batches(self, task: Task) -> Iterator[tuple[Fitter, Events]]:
+        production = self.production
+        batches: Iterator[Events]
+        if kind_of(require(task.file)) == "event store":
+            store = EventStore(task.file)
+            fitter = self._fitter(store.detector, store.first_hits)
+            batches = (_with_source_file(part, task.file) for part in store)
+        else:
+            files = {"files": (task.file,), "truth": (task.truth,) if task.truth else ()}
+            reading = production.reading.model_copy(update=files)
+            importer = Importer.plan(reading, False, production.geometry)
+            fitter = self._fitter(importer.detector, reading.first_hits)
+            batches = importer.streamed(production.shares_truth)
+        return ((fitter, events) for events in batches)
+
+    def _fitter(self, detector: Detector, first_hits: bool) -> Fitter:
+        if self._last:
+            known, had_first_hits, fitter = self._last
+            is_same = known is detector or known.to_json() == detector.to_json()
+            if is_same and had_first_hits == first_hits:
+                return fitter
+        fitter = self.production.fitter(detector, first_hits)
+        self._last = detector, first_hits, fitter
+        return fitter
+
+
+def _with_source_file(events: Events, file: str) -> Events:
+    """Simulated events have none, and in a data set only that tells two with one id apart."""
+    return replace(events, columns={"source_file": np.full(len(events), file)} | events.columns)

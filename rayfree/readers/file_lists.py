@@ -1,0 +1,105 @@
+"""Which files a command means: patterns and lists of them, and a shard's share of those."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import takewhile
+from typing import NamedTuple
+
+from upath import UPath
+
+from rayfree.errors import InputError
+from rayfree.io.storage import digest, locate, matching, require
+from rayfree.io.text import read_text
+
+_WILDCARD = re.compile(r"[*?\[]")
+_LIST_SUFFIXES = (".txt", ".list", ".lst")
+MAX_LIST_BYTES = 1 << 28
+
+
+class Listed(NamedTuple):
+    """Files, each once, and the folder that they share."""
+
+    files: list[UPath]
+    root: str
+
+
+def listed(names: Sequence[str]) -> Listed:
+    """From paths, patterns, and lists of those. A path that is not there stays, to fail alone."""
+    files: list[UPath] = []
+    folders = []
+    for name in names:
+        for entry in _entries_of(name):
+            path = locate(entry)
+            matches = [path]
+            folder = path.parent
+            if _WILDCARD.search(str(path)) and not path.exists():
+                matches = matching(path)
+                while _WILDCARD.search(str(folder)) and not folder.exists():
+                    folder = folder.parent
+            if not matches:
+                raise InputError(f"{entry}: no file matches.")
+            files += matches
+            folders.append(str(folder).rstrip("/") + "/")
+    if not files:
+        raise InputError(f"{', '.join(names) or 'the list'} names no file.")
+    if not any(file.exists() for file in files):
+        require(files[0])
+    levels = zip(*(folder.split("/") for folder in folders), strict=False)
+    common = takewhile(lambda names: len(set(names)) == 1, levels)
+    root = "/".join(names[0] for names in common).removesuffix("/")
+    return Listed(list(dict.fromkeys(files)), root or "/")
+
+
+def _entries_of(name: str) -> list[str]:
+    """The lines of a list, which is `@FILE` or a text file of paths; or else the name itself."""
+    is_marked = name.startswith("@") and not locate(name).exists()
+    path = require(name[1:]) if is_marked else locate(name)
+    if not (is_marked or (path.suffix.lower() in _LIST_SUFFIXES and path.is_file())):
+        return [name]
+    lines = (line.strip().strip("\"'") for line in read_text(path, MAX_LIST_BYTES).splitlines())
+    entries = [line for line in lines if line and not line.startswith("#")]
+    # Relative paths count from the current folder, as `find` prints them, or else from the list's.
+    for folder in (locate("."), path.parent):
+        placed = [_placed(entry, folder) for entry in entries]
+        if any(map(_names_a_file, placed[:20])):
+            return placed
+    return entries if is_marked else [name]  # a table of hits may be a .txt too
+
+
+def _placed(entry: str, folder: UPath) -> str:
+    is_absolute = "://" in entry or entry.startswith(("/", "~"))
+    return entry if is_absolute else str(folder / entry)
+
+
+def _names_a_file(entry: str) -> bool:
+    try:
+        return any(path.exists() for path in matching(locate(entry)))
+    except (OSError, ValueError):  # such as a line that is too long for a path
+        return False
+
+
+@dataclass(frozen=True)
+class Shard:
+    """One of `count` shares of the files."""
+
+    number: int
+    count: int
+
+    @classmethod
+    def of(cls, text: str | tuple[int, int] | None) -> Shard:
+        """From `I/N`. Shard N is shard 0, so that a batch system may count from 0 or from 1."""
+        if isinstance(text, tuple):
+            text = "/".join(map(str, text))
+        match = re.fullmatch(
+            r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", "0/1" if text is None else str(text)
+        )
+        if not match or not int(match[1]) <= int(match[2]) > 0:
+            raise InputError(f'--shard is "{text}", and should be I/N, with I from 0 to N − 1.')
+        return cls(int(match[1]) % int(match[2]), int(match[2]))
+
+    def has(self, name: str) -> bool:
+        """It goes by the name alone, so that files which arrive later move no other."""
+        return int(digest(name), 16) % self.count == self.number
