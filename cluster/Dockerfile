@@ -16,7 +16,7 @@ RUN pip install --no-cache-dir ${TORCH_INDEX:+--index-url "$TORCH_INDEX" --no-de
 COPY pyproject.toml README.md LICENSE /opt/rayfree/
 COPY rayfree /opt/rayfree/rayfree
 COPY jobs /opt/rayfree/jobs
-RUN pip install --no-cache-dir -c /opt/rayfree/constraints.txt "/opt/rayfree[s3]" boto3
+RUN pip install --no-cache-dir -c /opt/rayfree/constraints.txt "/opt/rayfree[s3]"
 
 # The launcher mounts its key and configuration as the machine's first user.
 RUN useradd --create-home --uid 1000 ray

@@ -22,10 +22,11 @@ spec:
               image: rayfree:cpu
               envFrom: [{secretRef: {name: rayfree}}]
               resources: {limits: {cpu: "2", memory: 8Gi}}
+    # KubeRay waits for every pod that is asked for here, so the job asks the autoscaler for its own.
     workerGroupSpecs:
       - groupName: gpu
-        replicas: 2
-        minReplicas: 2
+        replicas: 0
+        minReplicas: 0
         maxReplicas: 2
         rayStartParams: {}
         template:
@@ -36,8 +37,8 @@ spec:
                 envFrom: [{secretRef: {name: rayfree}}]
                 resources: {limits: {cpu: "8", memory: 24Gi, nvidia.com/gpu: "1"}}
       - groupName: cpu
-        replicas: 4
-        minReplicas: 1
+        replicas: 0
+        minReplicas: 0
         maxReplicas: 64
         rayStartParams: {}
         template:

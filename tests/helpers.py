@@ -1,4 +1,5 @@
 import base64
+import ctypes
 import io
 import os
 import re
@@ -11,8 +12,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from matplotlib.image import imread
 
+import rayfree
 from rayfree.config.loading import load_job
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore, write_manifest, write_part
@@ -23,7 +26,10 @@ from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import FitSettings
 from rayfree.io.outputs import claim
 from rayfree.likelihood.interface import nll_of
+from rayfree.likelihood.placement import PlacementSettings
 from rayfree.likelihood.prepared import prepare
+from rayfree.methods.learned import learned_likelihood
+from rayfree.model.folder import Model
 from rayfree.parameters.angles import travel_direction
 from rayfree.simulators.generator import Generator
 
@@ -100,6 +106,16 @@ def tables_of(events, detector):
         pd.DataFrame(geometry),
         pd.DataFrame(truth),
     )
+
+
+def write_runs(folder, events, detector, files, each):
+    """Plain tables of hits, `run0.csv` and so on, of `each` events. Their geometry goes beside the
+    folder."""
+    folder.mkdir(parents=True, exist_ok=True)
+    tables_of(first(events, 1), detector)[1].to_csv(folder.parent / "sensors.csv", index=False)
+    for number in range(files):
+        ours = events.take(np.arange(number * each, (number + 1) * each))
+        tables_of(ours, detector)[0].to_csv(folder / f"run{number}.csv", index=False)
 
 
 def command(*arguments, **options):
@@ -260,3 +276,40 @@ def with_early_hit(events, lead):
     stray = pure_noise(len(events), 1, events.sensor.max(), 1)
     time = np.minimum.reduceat(events.time, events.offsets[:-1]) - lead
     return Events.overlaid([events, replace(stray, time=time)])
+
+
+def assert_library_is_the_likelihood(folder, events, scratch):
+    """For events with truth, in a shuffled order of hits, with a far hit and some sensors off."""
+    library = ctypes.CDLL(str(rayfree.export(folder, scratch / "own.so", native=True)))
+    library.rayfree_event_new.restype = ctypes.c_void_p
+    library.rayfree_nll.restype = ctypes.c_double
+    model = Model.load(folder)
+    hypothesis = model.metadata.hypothesis
+    ids = model.detector.ids.astype(np.int64)
+    off = ids[::7].copy()
+    detector = model.detector.without(off.tolist())
+    likelihood = learned_likelihood(model, detector, settings=PlacementSettings(dark_groups=False))
+    for number in range(len(events)):
+        event = events.take(np.array([number])).with_truth(hypothesis)
+        event = replace(event, time=event.time + 1e6 * (np.arange(len(event.time)) == 1))
+        order = np.random.default_rng(number).permutation(len(event.time))
+        columns = [ids[event.sensor[order]], event.time[order], event.charge[order].astype(float)]
+        arrays = [column.ctypes for column in columns]
+        size = ctypes.c_size_t
+        handle = library.rayfree_event_new(size(len(order)), *arrays, size(len(off)), off.ctypes)
+        handle = ctypes.c_void_p(handle)
+        parameters = np.array([event.truth[name][0] for name in hypothesis.parameters])
+        state = hypothesis.states(event.truth)
+        gradient = np.zeros(len(parameters))
+        its_class = int(hypothesis.class_of(state)[0])
+        value = library.rayfree_nll(handle, its_class, parameters.ctypes, gradient.ctypes)
+        library.rayfree_event_free(handle)
+
+        prepared = prepare(event, likelihood)
+        state = hypothesis.later(state, -prepared.time_zero)
+        expected = likelihood.bind(prepared.events).derivatives(np.zeros(1, int), state)
+        assert value == pytest.approx(expected.nll[0], abs=5e-3)
+        slopes = hypothesis.by_parameters(event.truth, expected.gradient)[0]
+        np.testing.assert_allclose(gradient, slopes, rtol=5e-3, atol=5e-3)
+    unknown = np.array([ids.max() + 1])
+    assert not library.rayfree_event_new(size(1), unknown.ctypes, arrays[1], None, size(0), None)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.stats import qmc
@@ -77,7 +78,7 @@ class Starts:
         centres = (weights[..., None] * place[:, None]).sum(axis=2) / weights.sum(axis=2)[..., None]
         centres += 0.1 * spacing * np.sign(self.volume.centre - centres + 1e-6)  # never on a sensor
 
-        in_cube = 2 * qmc.Halton(3, scramble=False).random(scattered) - 1
+        in_cube = _spread_in_cube(scattered)
         spread = self.volume.centre - 0.7 * np.array(self.volume.half) * in_cube
         points = np.hstack([centres, np.broadcast_to(spread, (len(centres), scattered, 3))])
         states = np.tile(self.typical, (*points.shape[:2], 1))
@@ -255,3 +256,9 @@ def _emission_times(
                     most = count
                     start_times[event, n] = total / count
     return start_times
+
+
+@cache
+def _spread_in_cube(count: int) -> np.ndarray:
+    """(count, 3), evenly between −1 and 1."""
+    return 2 * qmc.Halton(3, scramble=False).random(count) - 1

@@ -18,12 +18,15 @@ CLUSTER = ROOT / "cluster"
 STAND_INS = {
     "scontrol": "echo node1; echo node2",
     "srun": 'while [[ $1 == --* ]]; do shift; done; exec "$@"',
-    "rayfree": 'printf "%s\\n" "$RAY_ADDRESS" "${#RAY_AUTH_TOKEN}" "$@"; exit 3',
+    "getent": "echo 127.0.1.1 STREAM node1",
+    "ip": '[[ $2 == route ]] && echo "local $4 src $4 uid 0" || echo "2: ib0 inet 10.0.0.7/8"',
+    "rayfree": 'printf "%s\\n" "$RAY_ADDRESS" "${#RAY_AUTH_TOKEN}" '
+    '"$GLOO_SOCKET_IFNAME" "$HOME" "$@"; exit 3',
 }
 
 
 def test_the_scripts_pass_shellcheck():
-    scripts = [CLUSTER / "slurm.sh", ROOT / ".ci/run"]
+    scripts = [*CLUSTER.glob("*.sh"), ROOT / ".ci/run"]
     assert subprocess.run([Path(sys.executable).with_name("shellcheck"), *scripts]).returncode == 0
 
 
@@ -31,9 +34,9 @@ def test_the_scripts_pass_shellcheck():
     ("ray", "code", "printed"),
     [
         (
-            'while [[ $1 != -- ]]; do shift; done; shift; "$@"; exit 0',
+            'echo "$3"; while [[ $1 != -- ]]; do shift; done; shift; "$@"; exit 0',
             3,
-            "auto\n64\nrun\nmy $job.yaml\n",
+            "10.0.0.7:6379\nauto\n64\nib0\n{home}\nrun\nmy $job.yaml\n",
         ),
         ("exit 0", 1, ""),
     ],
@@ -51,7 +54,7 @@ def test_the_slurm_script_exits_with_the_commands_own_code(tmp_path, ray, code, 
     environment = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "HOME": str(tmp_path), **slurm}
     script = ["bash", CLUSTER / "slurm.sh", "run", "my $job.yaml"]
     done = subprocess.run(script, env=environment, cwd=tmp_path, capture_output=True, text=True)
-    assert (done.returncode, done.stdout) == (code, printed) and not list(
+    assert (done.returncode, done.stdout) == (code, printed.format(home=tmp_path)) and not list(
         tmp_path.glob(".rayfree*")
     )
 
@@ -71,8 +74,9 @@ def test_the_rayjob_has_the_gpus_and_the_ray_that_it_asks_for():
     words = shlex.split(spec["entrypoint"])
     job = load_job(words[2], [word for word in words if "=" in word])
     groups = spec["rayClusterSpec"]["workerGroupSpecs"]
+    assert not any(group["replicas"] or group["minReplicas"] for group in groups)
     limits = [
-        (group["minReplicas"], group["template"]["spec"]["containers"][0]["resources"]["limits"])
+        (group["maxReplicas"], group["template"]["spec"]["containers"][0]["resources"]["limits"])
         for group in groups
     ]
     assert (

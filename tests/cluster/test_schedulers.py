@@ -1,22 +1,25 @@
-"""Slurm and Ray's autoscaler, for real.
+"""Slurm, HTCondor and Ray's autoscaler, for real.
 
-Both end by stopping every Ray in sight, so each gets namespaces of its own.
+They start daemons, or stop every Ray in sight, so each gets namespaces of its own.
 """
 
 import getpass
 import os
+import pwd
 import shutil
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
+import pandas as pd
 import psutil
 import pytest
 from clusters import ray_settings
-from helpers import ROOT
+from helpers import ROOT, write_runs
 
 import rayfree
+from rayfree.compiled import cache_folder, cpu_key
 
 pytestmark = [
     pytest.mark.slow,
@@ -57,8 +60,35 @@ munged --force --key-file=$PWD/munge.key --socket=$PWD/munge.socket --pid-file=$
     --log-file=$PWD/munge.log --seed-file=$PWD/munge.seed
 slurmctld; slurmd
 timeout 30 sh -c 'until sinfo -h -t idle | grep -q idle; do sleep 0.5; done'
-sbatch --wait --nodes=1 --cpus-per-task=2 --output=job.log "$@"
+sbatch --wait --nodes=1 --output=job.log "$@"
 scontrol show job
+"""
+CONDOR = """RELEASE_DIR = {release}
+LOCAL_DIR = {folder}/condor
+LOG = $(LOCAL_DIR)/log
+LOCK = $(LOG)
+RUN = $(LOG)
+SPOOL = $(LOCAL_DIR)/spool
+EXECUTE = $(LOCAL_DIR)/execute
+use ROLE : Personal
+CONDOR_HOST = 127.0.0.1
+NETWORK_INTERFACE = 127.0.0.1
+CONDOR_IDS = {user}
+USE_SHARED_PORT = false
+USE_PROCD = false
+BASE_CGROUP =
+NEGOTIATOR_INTERVAL = 3
+SEC_DEFAULT_AUTHENTICATION_METHODS = FS
+ALLOW_WRITE = *
+ALLOW_DAEMON = *
+ALLOW_NEGOTIATOR = *
+"""
+POOL = """set -e
+mkdir -p condor/log condor/spool condor/execute
+condor_master
+timeout 60 sh -c 'until condor_status -af Name | grep -q . && condor_q; do sleep 1; done'
+condor_submit "$@"
+condor_wait -wait 170 rayfree-1.log
 """
 # Slurm's lookups find nothing on a host that has no address but 127.0.0.1.
 NETWORK = 'ip link set lo up && ip addr add 10.78.0.1/32 dev lo && hostname localhost && "$@"'
@@ -120,12 +150,68 @@ def test_sbatch_runs_the_script_with_the_nodes_memory(folder):
     (folder / "slurm.conf").write_text(
         SLURM.format(folder=folder, user=getpass.getuser(), cpus=psutil.cpu_count())
     )
-    script = ["bash", "-c", BATCH, "bash", ROOT / "cluster/slurm.sh", *SIMULATE, folder / "out"]
+    script = [
+        "bash",
+        "-c",
+        BATCH,
+        "bash",
+        "--cpus-per-task=2",
+        ROOT / "cluster/slurm.sh",
+        *SIMULATE,
+        folder / "out",
+    ]
     done = isolated(folder, *script, SLURM_CONF=str(folder / "slurm.conf"))
     assert done.returncode == 0, done.stderr + "".join(
         log.read_text()[-2000:] for log in folder.glob("*.log")
     )
     assert rayfree.info(folder / "out")["events"] == 3000 and "mem=4000M" in done.stdout
+
+
+@pytest.fixture
+def inputs(folder, events, detector):
+    """The arguments that fit six files of ten events each."""
+    shutil.copytree(ROOT / "tests/data/format-4/model", folder / "model")
+    write_runs(folder / "data", events, detector, files=6, each=10)
+    (folder / "files.txt").write_text("".join(f"{file}\n" for file in folder.glob("data/*")))
+    return ["@files.txt", "--geometry", "sensors.csv", "--model", "model", "--out", "fits"]
+
+
+def assert_each_event_is_fitted_once(folder, done):
+    logs = [*folder.glob("*.log"), *folder.glob("*.err"), *folder.glob("condor/log/*Log*")]
+    assert done.returncode == 0, done.stderr + "".join(log.read_text()[-1500:] for log in logs)
+    assert sorted(pd.read_parquet(folder / "fits").event_id) == list(range(60))
+    assert len(list(folder.glob("fits/_summary-*-of-2.json"))) == 2
+
+
+@pytest.mark.skipif(not shutil.which("slurmctld"), reason="Slurm is not installed")
+def test_a_slurm_array_fits_every_file(folder, inputs):
+    settings = SLURM.format(folder=folder, user=getpass.getuser(), cpus=psutil.cpu_count())
+    (folder / "slurm.conf").write_text(settings)
+    script = ["bash", "-c", BATCH, "bash", "--array=1-2", ROOT / "cluster/slurm-array.sh", *inputs]
+    done = isolated(folder, *script, SLURM_CONF=str(folder / "slurm.conf"))
+    assert_each_event_is_fitted_once(folder, done)
+
+
+@pytest.mark.skipif(not shutil.which("condor_master"), reason="HTCondor is not installed")
+def test_htcondor_fits_every_file(folder, inputs):
+    """HTCondor takes no job from root, so the pool and its jobs belong to `nobody`."""
+    nobody = pwd.getpwnam("nobody")
+    release = Path(shutil.which("condor_master")).parents[1]
+    user = f"{nobody.pw_uid}.{nobody.pw_gid}"
+    (folder / "condor_config").write_text(CONDOR.format(folder=folder, release=release, user=user))
+    shutil.copy(ROOT / "cluster/htcondor.sub", folder)
+    shutil.copytree(cache_folder() / cpu_key(), folder / "rayfree-cache" / cpu_key())
+    subprocess.run(["chown", "-R", "nobody", folder], check=True)
+    as_nobody = [
+        "setpriv",
+        f"--reuid={nobody.pw_uid}",
+        f"--regid={nobody.pw_gid}",
+        "--clear-groups",
+    ]
+    macros = [f"venv={sys.prefix}", "shards=2", f"inputs={' '.join(inputs)}"]
+    script = [*as_nobody, "bash", "-c", POOL, "bash", *macros, "htcondor.sub"]
+    done = isolated(folder, *script, CONDOR_CONFIG=str(folder / "condor_config"), HOME=str(folder))
+    assert_each_event_is_fitted_once(folder, done)
 
 
 @pytest.mark.parametrize("version", ["v1", "v2"])

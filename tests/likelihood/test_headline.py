@@ -1,11 +1,20 @@
 """The configuration that rayfree is for: noise, smeared and merged pulses, a trigger and
 classes."""
 
+import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import first, fit, local_model, pure_noise, simulated, store_of
+from helpers import (
+    assert_library_is_the_likelihood,
+    first,
+    fit,
+    local_model,
+    pure_noise,
+    simulated,
+    store_of,
+)
 
 from rayfree.analysis.classes import Outcomes
 from rayfree.choices import values_of
@@ -46,8 +55,12 @@ def triggered(count, seed):
 
 
 @pytest.fixture(scope="module")
-def model(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("headline")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("headline")
+
+
+@pytest.fixture(scope="module")
+def model(folder):
     store = store_of(triggered(24_000, 0), SIMULATION.build_detector(), folder / "events")
     return local_model(JOB, store, folder / "model")
 
@@ -78,3 +91,9 @@ def test_noise_alone_has_an_evidence_of_its_own(model):
     assert (signal.signal_evidence > 10).all()
     # A maximum on a limit of its class has an evidence too.
     assert (signal.status == "at_limit").any() and np.isfinite(signal.track_log_evidence).all()
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+@pytest.mark.usefixtures("model")
+def test_the_exported_library_knows_pulses_noise_and_classes(folder, tmp_path):
+    assert_library_is_the_likelihood(folder / "model", first(triggered(60, 9), 8), tmp_path)

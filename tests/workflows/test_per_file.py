@@ -1,0 +1,176 @@
+"""A data set of many files, some of them broken, fitted whole or in shards."""
+
+import json
+import os
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+
+import h5py
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+from helpers import ROOT, command, first, fit, tables_of, write_runs
+from hypothesis import given
+from hypothesis import strategies as st
+
+import rayfree
+from rayfree.engine.cores import cores, quotas
+from rayfree.io.data_set import output_name
+from rayfree.methods.learned import learned_likelihood
+from rayfree.model.folder import Model
+from rayfree.readers.file_lists import Shard
+
+MODEL = ROOT / "tests/data/format-4/model"
+PROVENANCE = "rayfree_provenance"
+
+
+@pytest.fixture(autouse=True)
+def four_files(events, detector, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_runs(tmp_path / "data", events, detector, files=4, each=5)
+
+
+def run(files="data/*", model=MODEL, out="fits", workers=1, **options):
+    options |= {"geometry": "sensors.csv"}
+    return rayfree.reconstruct(files, model, out, per_file=True, workers=workers, **options)
+
+
+def stamps(folder):
+    return {file.name: file.stat().st_mtime_ns for file in folder.rglob("*.parquet")}
+
+
+def redone_by(folder, **options):
+    before = stamps(folder)
+    run(**options)
+    return sorted(name for name, stamp in stamps(folder).items() if before.get(name) != stamp)
+
+
+def test_each_file_has_its_own_output_with_the_fits_of_its_events(events):
+    rows = pd.read_parquet(run())
+    expected = fit(learned_likelihood(Model.load(MODEL)), first(events, 20))
+    assert rows.event_id.tolist() == list(range(20))
+    np.testing.assert_allclose(rows.nll, expected.nll, atol=1e-3)
+    assert pd.read_parquet("fits/run2.csv.parquet").event_id.tolist() == list(range(10, 15))
+
+
+def test_only_what_is_new_changed_or_made_otherwise_is_done_again(tmp_path):
+    folder = run()
+    assert redone_by(folder) == []
+    table = pd.read_csv("data/run1.csv")
+    table[table.event_id > 5].to_csv("data/run1.csv", index=False)
+    table.to_csv("data/run9.csv", index=False)
+    (folder / "run3.csv.parquet").write_bytes(b"PAR1")
+    assert redone_by(folder) == ["run1.csv.parquet", "run3.csv.parquet", "run9.csv.parquet"]
+    assert len(redone_by(folder, fix={"z": 0})) == 5
+    assert len(redone_by(folder, fix={"z": 0}, model=ROOT / "tests/data/format-1/model")) == 5
+
+
+def test_a_broken_file_is_recorded_and_the_rest_go_on(tmp_path, events, detector):
+    late = tables_of(events.take(np.arange(20, 25)), detector)[0]
+    (tmp_path / "data/late.parquet").write_bytes(late.to_parquet()[:-200])
+    (tmp_path / "data/empty.csv").touch()
+    arguments = ["reconstruct", "data/*", "--model", MODEL, "--out", "fits", "--per-file"]
+    done = command(*arguments, "--geometry", "sensors.csv", "--workers", 1)
+    assert done.returncode == 4 and "Traceback" not in done.stderr
+    assert "late.parquet" in done.stderr and "core hours" in done.stdout
+    summary = rayfree.info("fits")
+    assert (summary["files_done"], summary["files_failed"], summary["events"]) == (4, 2, 20)
+    assert len(pd.read_parquet("fits")) == 20
+
+    late.to_parquet("data/late.parquet")
+    assert redone_by(tmp_path / "fits") == ["late.parquet"]
+    assert list(rayfree.info("fits")["failed"]) == [str(tmp_path / "data/empty.csv")]
+
+
+def test_shards_together_give_the_whole_and_leave_nothing_behind(tmp_path):
+    whole = pd.read_parquet(run(out="whole"))
+    counts = [len(stamps(run(shard=f"{number}/3"))) for number in range(3)]
+    assert counts[0] < counts[-1] == 4
+    pd.testing.assert_frame_equal(pd.read_parquet("fits"), whole)
+    assert not list(tmp_path.rglob(".*")) and not list(tmp_path.rglob("*.log"))
+
+
+@pytest.mark.usefixtures("ray_session")
+def test_workers_give_the_same_data_set():
+    alone = pd.read_parquet(run(out="alone"))
+    pd.testing.assert_frame_equal(pd.read_parquet(run(workers=2)), alone)
+
+
+def test_folders_are_mirrored_and_a_list_names_the_same_files(tmp_path):
+    for year, name in (("2025", "run0.csv"), ("2026", "run1.csv")):
+        (tmp_path / "data" / year).mkdir()
+        (tmp_path / "data" / name).rename(tmp_path / "data" / year / "run.csv")
+    folder = run("data/*/run.csv")
+    assert len(pd.read_parquet(folder / "2026/run.csv.parquet")) == 5
+    text = "# good runs\r\ndata/2025/run.csv\r\n\r\n data/2026/run.csv \r\n"
+    (tmp_path / "files.txt").write_bytes(text.encode("utf-16"))
+    assert redone_by(folder, files="@files.txt") == []
+    assert rayfree.info(folder)["files_done"] == 2
+
+
+def test_every_export_says_what_made_it(tmp_path):
+    folder = run()
+    for name in ("all.parquet", "all.h5", "all.csv", "all.db"):
+        rayfree.export(folder, name)
+    with h5py.File("all.h5") as file, closing(sqlite3.connect("all.db")) as database:
+        texts = [
+            pq.read_schema("all.parquet").metadata[PROVENANCE.encode()],
+            file["rayfree"].attrs[PROVENANCE],
+            (tmp_path / "all.csv.provenance.json").read_text(),
+            database.execute(f"SELECT provenance FROM {PROVENANCE}").fetchone()[0],
+        ]
+    for records in map(json.loads, texts):
+        assert [one["input"] for one in records] == sorted(map(str, tmp_path.glob("data/*")))
+        assert {one["model"] for one in records} == {rayfree.info(MODEL)["fingerprint"]}
+        assert records[0]["release"] == rayfree.__version__
+        assert records[0]["settings"]["estimator"] == "mle"
+        assert pd.Timestamp.now("UTC") - pd.Timestamp(records[0]["made"]) < pd.Timedelta("1h")
+    assert rayfree.info(MODEL)["fingerprint"] in (MODEL / "model.json").read_text()
+    assert len(pd.read_csv("all.csv")) == 20
+    assert "Goodness" in rayfree.report(folder, "report.html").read_text()
+
+
+def test_one_core_needs_neither_ray_nor_torch_nor_mlflow(tmp_path):
+    program = f"""import sys, rayfree
+rayfree.reconstruct("data/*", {str(MODEL)!r}, "fits", shard="0/1", geometry="sensors.csv")
+print(*{{"ray", "torch", "mlflow", "matplotlib"}} & set(sys.modules))"""
+    environment = os.environ | {"SLURM_CPUS_PER_TASK": "1"}
+    done = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True)
+    assert (done.returncode, done.stdout) == (0, b"\n") and len(stamps(tmp_path / "fits")) == 4
+
+
+def test_the_scheduler_and_the_control_groups_limit_the_cores(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHON_CPU_COUNT", "1")
+    assert cores() == 1
+    (tmp_path / "jobs/ours").mkdir(parents=True)
+    (tmp_path / "jobs/ours/cpu.max").write_text("max 100000")
+    (tmp_path / "jobs/cpu.max").write_text("350000 100000")
+    (tmp_path / "membership").write_text("0::/jobs/ours\n")
+    assert list(quotas(tmp_path / "membership", tmp_path)) == [3]
+
+
+@pytest.mark.parametrize("shard", ["3", "4/3", "0/0", "-1/2", "a/b"])
+def test_a_shard_that_cannot_be_is_refused(shard, tmp_path):
+    with pytest.raises(rayfree.InputError, match="I/N"):
+        run(shard=shard)
+    assert not (tmp_path / "fits").exists()
+
+
+def test_a_folder_of_other_things_is_left_alone():
+    with pytest.raises(rayfree.InputError, match="left alone"):
+        run("data/run0.csv", out=MODEL.parent)
+
+
+class TestProperties:
+    @pytest.fixture
+    def four_files(self):
+        """These need none."""
+
+    @given(st.text("ab_.=%/", min_size=1), st.integers(1, 20))
+    def test_one_shard_has_each_file_and_pandas_sees_its_output(self, name, count):
+        output = output_name(f"/data/{name}", "/data")
+        assert sum(Shard(number, count).has(output) for number in range(count)) == 1
+        assert "=" not in output and "/_" not in f"/{output}"
