@@ -19,6 +19,8 @@ nav:
       - conditions.md
       - design.md
       - sweeps.md
+      - production.md
+      - frameworks.md
       - clusters.md
       - plugins.md
   - Explanation:

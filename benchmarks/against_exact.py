@@ -1,5 +1,7 @@
-"""Learned fits against exact ones of the same events: python benchmarks/against_exact.py RESULTS
-EXACT_RESULTS"""
+"""Learned fits against exact ones of the same events.
+
+python benchmarks/against_exact.py RESULTS EXACT_RESULTS
+"""
 
 import sys
 

@@ -1,9 +1,11 @@
 """A detector that changes, and whether a model describes an event.
 
-python benchmarks/conditions.py sway ORCA_GEO FOLDER           writes 20 runs, and the first one's
-own geometry python benchmarks/conditions.py follow ORCA_GEO FOLDER MODEL MODEL_OF_THAT_GEOMETRY
-python benchmarks/conditions.py calibrate SPHERE_MODEL FOLDER python benchmarks/conditions.py
-p_values MODEL STORE [DELAY]   the store is the model's training events
+python benchmarks/conditions.py sway ORCA_GEO FOLDER
+python benchmarks/conditions.py follow ORCA_GEO FOLDER MODEL MODEL_OF_THAT_GEOMETRY
+python benchmarks/conditions.py calibrate SPHERE_MODEL FOLDER
+python benchmarks/conditions.py p_values MODEL STORE [DELAY]
+
+`sway` writes 20 runs, and the first one's own geometry. STORE holds the model's training events.
 """
 
 import sys

@@ -1,5 +1,6 @@
-"""A design against the best regular grid of the same sensors: python benchmarks/design.py
-out/design [EVENTS [JOB]]
+"""A design against the best regular grid of the same sensors.
+
+python benchmarks/design.py out/design [EVENTS [JOB]]
 
 Grids are screened by forecast. The best few, the start and the result are judged by exact fits of
 fresh events.

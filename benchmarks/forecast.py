@@ -1,5 +1,6 @@
-"""Forecasts against the fits of a sweep of layouts: python benchmarks/forecast.py out/geometry
-[JOB]
+"""Forecasts against the fits of a sweep of layouts.
+
+python benchmarks/forecast.py out/geometry [JOB]
 
 Both are for events of 50 hits or more. The times are those of one core, for as precise a median.
 """

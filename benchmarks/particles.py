@@ -1,5 +1,6 @@
-"""Two cascades against one, learned and exact: python benchmarks/particles.py MODEL ORCA_GEO
-[EVENTS]
+"""Two cascades against one, learned and exact.
+
+python benchmarks/particles.py MODEL ORCA_GEO [EVENTS]
 
 MODEL is that of benchmarks/orca.yaml. The exact likelihood gets the same photons unmerged, and the
 same search.

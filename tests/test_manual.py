@@ -117,6 +117,13 @@ def test_the_tutorials_python():
 
 
 @pytest.mark.usefixtures("after_the_demo")
+def test_the_page_on_frameworks():
+    names = {}
+    exec("\n".join(blocks(ROOT / "docs/frameworks.md", "python")), names)
+    assert names["fit"]["n_hits"] == len(names["hits"]) and names["fit"]["energy_err"] > 0
+
+
+@pytest.mark.usefixtures("after_the_demo")
 def test_the_page_on_fitting(users_folder):
     page = ROOT / "docs/fitting.md"
     run_page(page)
