@@ -5,7 +5,6 @@ from __future__ import annotations
 from functools import cache
 
 import numpy as np
-from scipy.special import logsumexp
 
 from rayfree.settings import Settings
 
@@ -50,7 +49,7 @@ class Misfits(Settings):
             for rows in (self.centre, self.width)
         )
         time, charge = (misfits - centre) / width
-        return logsumexp([2 * time, 2 * charge, np.sqrt(2) * (time + charge)], axis=0) / 2
+        return np.logaddexp.reduce([2 * time, 2 * charge, np.sqrt(2) * (time + charge)]) / 2
 
     def p_value(self, misfits: np.ndarray, hits: np.ndarray) -> np.ndarray:
         together = self._together(misfits, hits)

@@ -72,13 +72,27 @@ def _frame_of(results: AnyResults) -> pd.DataFrame:
         with damage_reported(path):
             table = Table.read(path, "event_id", {}, "results")
             columns = {column: table.column_labels(column) for column in table.frame}
+            for column in _of_numbers(table):
+                if columns[column].dtype.kind not in "iuf":
+                    columns[column] = table.numbers(column)  # which names the cell that is none
         frame = pd.DataFrame(columns).rename(columns=lambda column: _usual_name(column, table))
     for column in NEEDED:
         if column not in frame:
             raise InputError(f'{name} has no column "{column}", so it holds no results of rayfree.')
+    # A row without a status is no event's. It may be a spreadsheet's total.
+    status = frame["status"].fillna("").astype(str).str.strip().str.lower()
+    frame = frame.assign(status=status)[~status.isin(("", "nan"))]
     if not len(frame):
-        raise InputError(f"{name} has no rows.")
+        raise InputError(f"{name} has no rows with a status.")
     return frame
+
+
+def _of_numbers(table: Table) -> list[str]:
+    """The columns that every fit fills with numbers."""
+    names = {_usual_name(column, table): column for column in table.frame}
+    fitted = [name for name in names if f"{name}_err" in names]
+    numeric = ["n_hits", "charge", "nll", *fitted, *(f"{name}_err" for name in fitted)]
+    return [names[name] for name in numeric if name in names]
 
 
 def _usual_name(column: str, table: Table) -> str:

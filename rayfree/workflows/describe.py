@@ -19,7 +19,7 @@ from rayfree.io.outputs import kind_of, read_label
 from rayfree.io.storage import PathLike, handed_back, locate, output_file, write_whole
 from rayfree.model.folder import Model
 from rayfree.readers.frames import as_frame, is_in_memory
-from rayfree.workflows.any_results import AnyResults, folder_of, loaded_results
+from rayfree.workflows.any_results import AnyResults, folder_of, loaded_results, provenances_of
 from rayfree.workflows.event_set import EventSet
 from rayfree.workflows.inputs import LoadedModel, model_folder, refuse_file_options, store_of, texts
 
@@ -51,7 +51,7 @@ def info(path: Any, **options: Any) -> dict[str, Any]:
         about = {
             key: results.about[key] for key in ("events", "likelihood", "estimator", "parameters")
         }
-        about["model"] = read_label(path, kind).get("recipe", {}).get("model")
+        about["model"] = next((one["model"] for one in provenances_of(path)), None)
         about["choices"] = results.about.get("choices", [])
         return label | about | {"statuses": dict(results.statuses), **results.summary()}
     return label | {

@@ -38,6 +38,8 @@ from rayfree.workflows.inputs import (
     store_of,
 )
 
+DEFAULTS = ReconstructSettings()
+
 
 class TrainedModel(LoadedModel):
     """A model folder, loaded. `parameters` names what it fits."""
@@ -137,6 +139,8 @@ class TrainedModel(LoadedModel):
         return {name: values[0] for name, values in row.items() if name != "event_id"}
 
     def _checked(self, settings: dict[str, Any]) -> ReconstructSettings:
+        if not settings:
+            return DEFAULTS
         chosen = validated(ReconstructSettings, settings, "reconstruct")
         if (chosen.workers or 1) > 1:
             raise InputError("a model object fits in this process. For workers, use `reconstruct`.")

@@ -75,7 +75,8 @@ CONDOR_HOST = 127.0.0.1
 NETWORK_INTERFACE = 127.0.0.1
 CONDOR_IDS = {user}
 USE_SHARED_PORT = false
-USE_PROCD = false
+LIBEXEC = $(RELEASE_DIR)/libexec/condor
+RUNBENCHMARKS = false
 BASE_CGROUP =
 NEGOTIATOR_INTERVAL = 3
 SEC_DEFAULT_AUTHENTICATION_METHODS = FS
@@ -177,8 +178,9 @@ def inputs(folder, events, detector):
 
 
 def assert_each_event_is_fitted_once(folder, done):
-    logs = [*folder.glob("*.log"), *folder.glob("*.err"), *folder.glob("condor/log/*Log*")]
-    assert done.returncode == 0, done.stderr + "".join(log.read_text()[-1500:] for log in logs)
+    logs = [*folder.glob("*.log"), *folder.glob("*.err"), *folder.glob("condor/log/StartLog")]
+    said = done.stderr[-500:] + "".join(log.read_text()[-1500:] for log in logs)
+    assert done.returncode == 0 and (folder / "fits").exists(), said
     assert sorted(pd.read_parquet(folder / "fits").event_id) == list(range(60))
     assert len(list(folder.glob("fits/_summary-*-of-2.json"))) == 2
 

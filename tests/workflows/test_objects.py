@@ -158,3 +158,14 @@ def test_errors_name_arguments_in_python_and_flags_in_a_shell():
         'a--b.csv: use `units={"angle": "deg"}`, `hits="true"` or `overwrite=True`. See `out`.'
     )
     assert "--unit angle=deg" in error.for_shell
+
+
+def test_saved_results_may_have_a_total_but_no_text_among_their_numbers(tmp_path):
+    saved = tmp_path / "saved.csv"
+    lines = "event_id,status,n_hits,charge,nll,x,x_err\n1,OK,3,3,1.5,0.25,1\n"
+    saved.write_text(lines + "Total,,3,3,1.5,0.25,1\n")
+    rows = pd.read_parquet(rayfree.export(saved, tmp_path / "rows.parquet"))
+    assert (rows.status.tolist(), rows.x.tolist()) == (["ok"], [0.25])
+    saved.write_text(lines + "2,ok,3,3,1.5,about 2,1\n")
+    with pytest.raises(rayfree.InputError, match=r"line 3.*about 2"):
+        rayfree.report(saved, tmp_path / "report.html")
