@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+import pandas as pd
 
 from rayfree.analysis.results import Results
 
@@ -22,7 +22,7 @@ class Outcomes(NamedTuple):
     def auc(self) -> float:
         """The chance that an event of the class has a higher probability than one of another."""
         count = self.is_true.sum()
-        ranks = stats.rankdata(self.probability)[self.is_true].sum()
+        ranks = pd.Series(self.probability).rank().to_numpy()[self.is_true].sum()
         return float((ranks - count * (count + 1) / 2) / (count * (len(self.is_true) - count)))
 
     def roc(self) -> tuple[np.ndarray, np.ndarray]:

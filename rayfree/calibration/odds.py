@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from rayfree.parameters.prior import tempered
 
@@ -35,4 +35,6 @@ def fitted_odds(evidence: np.ndarray, true: np.ndarray, shares: np.ndarray) -> O
         of_true_class = special.log_softmax(log_odds, axis=1)[np.arange(len(true)), true]
         return 0.5 * (values**2).sum() - np.logaddexp(of_true_class, WORST_LOG_PROBABILITY).sum()
 
-    return odds_at(optimize.minimize(loss, np.zeros(2 + len(shares))).x)
+    from scipy.optimize import minimize  # slow to import, and no fit needs it
+
+    return odds_at(minimize(loss, np.zeros(2 + len(shares))).x)

@@ -1,5 +1,6 @@
 """The command line: arguments and printing, nothing else."""
 
+import gc
 import os
 import signal
 import sys
@@ -20,6 +21,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # The work is spread over processes, and idle threads of numpy's would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(50_000)  # imports make many objects, and little garbage
     try:
         app(prog_name="rayfree")
     except InputError as error:

@@ -31,7 +31,10 @@ from rayfree.readers.geometry import read_geometry
 from rayfree.readers.importer import Importer, stamp_of
 from rayfree.readers.settings import ImportSettings
 
-LITTLE_WORK = 1 << 20  # bytes of input; less is fitted sooner than Ray could start
+# Bytes of input; less is fitted sooner than Ray could start.
+LITTLE_WORK = {"mle": 8 << 20, "fast": 8 << 20}
+LITTLE_SLOW_WORK = 1 << 20
+BYTES_PER_BLOCK = 2 << 20  # small files are handed out together
 
 
 class Task(NamedTuple):
@@ -112,7 +115,8 @@ def reconstruct_each(
     due = [n for n in range(len(tasks)) if overwrite or not is_current[n]]
     due_tasks = [tasks[n] for n in due]
     _remove_drafts(folder, due_tasks)
-    is_little = sum(size for n in due for size, _ in stamps[n][:1]) < LITTLE_WORK
+    due_bytes = sum(size for n in due for size, _ in stamps[n][:1])
+    is_little = due_bytes < LITTLE_WORK.get(settings.estimator, LITTLE_SLOW_WORK)
     workers = 1 if len(due) == 1 or (is_little and not settings.workers) else settings.workers
     session.work_alone_if(workers, settings.gpus)
     if due:
@@ -120,7 +124,8 @@ def reconstruct_each(
         session.check_nodes(folder, existing)
     with session.progress("reconstruct", "files", len(tasks), len(tasks) - len(due)) as advance:
         worker = partial(_file_fitter, production, plan.origin, due_tasks)
-        session.each(worker, range(len(due)), advance, settings.workers, settings.gpus)
+        blocks = int(due_bytes // BYTES_PER_BLOCK)
+        session.each(worker, range(len(due)), advance, settings.workers, settings.gpus, blocks)
 
     failed = {}
     done = []

@@ -215,6 +215,7 @@ class Session(ExitStack):
         advance: Callable[[int], None],
         workers: int | None = None,
         gpus: float = 0,
+        most_blocks: int = MOST_BLOCKS,
     ) -> None:
         """Do the pieces on a pool of actors, each of which makes its worker once.
 
@@ -230,7 +231,7 @@ class Session(ExitStack):
         ray = self.ray
         first = min(workers or max(min(self.cores(), self.room(gpus)), 1), len(pieces))
         # The driver pays for each block, so in a large job one holds several pieces.
-        blocks = min(len(pieces), max(MOST_BLOCKS, BLOCKS_PER_WORKER * first))
+        blocks = min(len(pieces), max(min(most_blocks, MOST_BLOCKS), BLOCKS_PER_WORKER * first))
         # Nodes that join are used too.
         most = first if workers or "private_cores" in self.resources() else blocks
         pool = ray.data.ActorPoolStrategy(

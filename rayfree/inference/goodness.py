@@ -10,8 +10,7 @@ from __future__ import annotations
 from functools import cache
 
 import numpy as np
-from scipy import stats
-from scipy.special import xlogy
+from scipy.special import gammaln, xlogy
 
 from rayfree.backends.interface import DATUM, WEIGHT, Blocks
 from rayfree.data.events import Events, owners
@@ -74,7 +73,7 @@ def _moments() -> np.ndarray:
     with the count."""
     count = np.arange(300)[:, None]
     mean = np.exp(LOG_MEANS)
-    chance = stats.poisson.pmf(count, mean)
+    chance = np.exp(xlogy(count, mean) - mean - gammaln(count + 1))
     deviance = _deviance(count, mean)
     centred = deviance - (chance * deviance).sum(axis=0)
     return (chance * np.array([deviance, centred**2, centred * (count - mean)])).sum(axis=1)

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.stats import qmc
 
 from rayfree.compiled import vectorised_jit
 from rayfree.data.detector import GOLDEN_ANGLE, Detector
@@ -103,7 +102,7 @@ class Starts:
         lit = prepared.events.by_sensor()[0]
         place, time = self._sampled_hits(lit, np.sqrt(lit.charge))
         neighbours = _causal_neighbours(place, time, speed / 2, 3 * self.timing.scale, 3 * pitch)
-        even = qmc.Halton(11, seed=0).random(count).T  # numbers from 0 to 1, a row for each use
+        even = _even_numbers(count)
 
         # Two hits for each start, by their neighbours.
         running = np.cumsum(neighbours**2, axis=1)
@@ -260,5 +259,19 @@ def _emission_times(
 
 @cache
 def _spread_in_cube(count: int) -> np.ndarray:
-    """(count, 3), evenly between −1 and 1."""
-    return 2 * qmc.Halton(3, scramble=False).random(count) - 1
+    """(count, 3): Halton's sequence, from −1 to 1. scipy's takes half a second to import."""
+    points = np.zeros((count, 3))
+    bases = np.array([2, 3, 5])
+    left = np.arange(count)[:, None]
+    for place in range(1, count.bit_length() + 1):
+        left, digit = np.divmod(left, bases)
+        points += digit / bases**place
+    return 2 * points - 1
+
+
+@cache
+def _even_numbers(count: int) -> np.ndarray:
+    """(11, count) from 0 to 1: a row for each use."""
+    from scipy.stats import qmc
+
+    return qmc.Halton(11, seed=0).random(count).T

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import minimize
 
 from rayfree.settings import AUTO, Settings
 
@@ -60,6 +59,8 @@ class Shape(Settings):
 
 
 def _enclosing_ball(points: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, float]:
+    from scipy.optimize import minimize
+
     def radius(centre: np.ndarray, among: np.ndarray) -> float:
         return float(np.sqrt(((among - centre[:, None]) ** 2).sum(axis=0).max()))
 

@@ -7,7 +7,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from rayfree.compiled import vectorised_jit
 
@@ -42,7 +42,8 @@ def pandel_table(rate: float, jitter: float) -> PandelTable:
     moment = np.diff(special.gammainc(shape + 1, rate * nodes)) * shape / rate
     upper = (moment - mass * nodes[:-1]) / nodes[1]
     weights = np.pad(mass - upper, [(0, 0), (0, 1)]) + np.pad(upper, [(0, 0), (1, 0)])
-    inner[:, near] = weights @ stats.norm.pdf(delay[near] - nodes[:, None], scale=jitter)
+    sigmas = (delay[near] - nodes[:, None]) / jitter
+    inner[:, near] = weights @ np.exp(-(sigmas**2) / 2) / (jitter * np.sqrt(2 * np.pi))
     for node, weight in zip(*special.roots_hermitenorm(4), strict=True):
         scaled = rate * (delay[far] + jitter * node)
         gamma = rate * np.exp((shape - 1) * np.log(scaled) - scaled - special.gammaln(shape))

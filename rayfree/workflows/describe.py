@@ -19,7 +19,7 @@ from rayfree.io.outputs import kind_of, read_label
 from rayfree.io.storage import PathLike, handed_back, locate, output_file, write_whole
 from rayfree.model.folder import Model
 from rayfree.readers.frames import as_frame, is_in_memory
-from rayfree.workflows.any_results import AnyResults, folder_of, loaded_results, provenances_of
+from rayfree.workflows.any_results import AnyResults, folder_of, loaded_results
 from rayfree.workflows.event_set import EventSet
 from rayfree.workflows.inputs import LoadedModel, model_folder, refuse_file_options, store_of, texts
 
@@ -41,7 +41,7 @@ def info(path: Any, **options: Any) -> dict[str, Any]:
             return _store(store_of(session, path, options))
     assert kind
     refuse_file_options(options, f"this is a rayfree {kind}")
-    label = read_label(path, kind) if is_path else {"kind": kind}
+    label: dict[str, Any] = read_label(path, kind) if is_path else {"kind": kind}
     if kind == "model":
         return label | _model(Model.load(path))
     if kind == data_set.KIND:
@@ -51,7 +51,7 @@ def info(path: Any, **options: Any) -> dict[str, Any]:
         about = {
             key: results.about[key] for key in ("events", "likelihood", "estimator", "parameters")
         }
-        about["model"] = next((one["model"] for one in provenances_of(path)), None)
+        about["model"] = label.get("recipe", {}).get("model")
         about["choices"] = results.about.get("choices", [])
         return label | about | {"statuses": dict(results.statuses), **results.summary()}
     return label | {
