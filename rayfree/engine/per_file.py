@@ -25,7 +25,7 @@ from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io import data_set
 from rayfree.io.outputs import FORMAT_VERSIONS, kind_of
-from rayfree.io.result_files import provenance_of, write_results
+from rayfree.io.result_files import Provenance, provenance_of, write_results
 from rayfree.io.storage import digest, in_threads, locate, read_json, remove, require, write_json
 from rayfree.readers.geometry import read_geometry
 from rayfree.readers.importer import Importer, stamp_of
@@ -111,7 +111,10 @@ def reconstruct_each(
     write_json(folder / "_about.json", plan.about)
 
     stamps = in_threads(Task.stamp, tasks)
-    is_current = in_threads(partial(_is_current, plan), zip(tasks, stamps, strict=True))
+    outcomes = in_threads(lambda task: provenance_of(folder / task.name), tasks)
+    is_current = in_threads(
+        lambda n: _is_current(plan, tasks[n], stamps[n], outcomes[n]), range(len(tasks))
+    )
     due = [n for n in range(len(tasks)) if overwrite or not is_current[n]]
     due_tasks = [tasks[n] for n in due]
     _remove_drafts(folder, due_tasks)
@@ -127,9 +130,11 @@ def reconstruct_each(
         blocks = int(due_bytes // BYTES_PER_BLOCK)
         session.each(worker, range(len(due)), advance, settings.workers, settings.gpus, blocks)
 
+    fresh = in_threads(lambda task: provenance_of(folder / task.name), due_tasks)
+    for n, provenance in zip(due, fresh, strict=True):
+        outcomes[n] = provenance
     failed = {}
     done = []
-    outcomes = in_threads(lambda task: provenance_of(folder / task.name), tasks)
     for task, provenance in zip(tasks, outcomes, strict=True):
         if provenance:
             done.append(provenance)
@@ -138,9 +143,7 @@ def reconstruct_each(
     return {"files_kept": len(tasks) - len(due)} | data_set.summary_of(done, failed)
 
 
-def _is_current(plan: Plan, task_and_stamp: tuple[Task, list[list[float]]]) -> bool:
-    task, stamp = task_and_stamp
-    provenance = provenance_of(plan.production.folder / task.name)
+def _is_current(plan: Plan, task: Task, stamp: list[list[float]], provenance: Provenance) -> bool:
     # An input that was moved to tape since is no reason to drop its results.
     is_same_input = provenance.get("input_stamp") == stamp or not locate(task.file).exists()
     return is_same_input and provenance.get("recipe") == plan.origin["recipe"]
