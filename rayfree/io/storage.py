@@ -148,6 +148,12 @@ def digest(content: Any) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
 
 
+def refuse_to_replace(path: UPath, overwrite: bool) -> None:
+    """A file that exists is replaced only on request."""
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists already. Choose another --out, or pass --overwrite.")
+
+
 def output_file(out: PathLike, suffixes: tuple[str, ...], name_in_folder: str) -> UPath:
     """`out`, if it has one of these suffixes; or a file within it, if it names a folder."""
     path = locate(out)

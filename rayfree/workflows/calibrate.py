@@ -22,7 +22,7 @@ from rayfree.errors import InputError
 from rayfree.inference.fitter import Fitter
 from rayfree.io.outputs import discard
 from rayfree.io.spreadsheets import csv_of
-from rayfree.io.storage import PathLike, output_file, remove, write_whole
+from rayfree.io.storage import PathLike, output_file, refuse_to_replace, remove, write_whole
 from rayfree.likelihood.trained import TrainedLikelihood
 from rayfree.workflows.inputs import AnyEvents, AnyModel, choose, name_of, store_of
 
@@ -54,8 +54,7 @@ def calibrate(
     """
     choice, settings, _ = choose(model, job, set, estimator="mle", workers=workers, goodness=False)
     file = output_file(out, (".csv",), "conditions.csv")
-    if file.exists() and not overwrite:
-        raise InputError(f"{file} exists already. Choose another --out, or pass --overwrite.")
+    refuse_to_replace(file, overwrite)
     imported, fits = (file.parent / f".{file.name}.{what}" for what in ("events", "fits"))
     with Session(address, file.parent) as session, discard(imported):
         store = store_of(session, events, options, imported, choice.model)

@@ -28,6 +28,7 @@ from rayfree.io.storage import (
     locate,
     make_folder,
     output_file,
+    refuse_to_replace,
     remove,
     write_whole,
 )
@@ -78,8 +79,7 @@ def export(
     if path.suffix.lower() in _SQLITE:
         _sqlite(tables, path, table, overwrite, provenance)
         return handed_back(path)
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists already. Choose another --out, or pass --overwrite.")
+    refuse_to_replace(path, overwrite)
     with tempfile.TemporaryDirectory(
         dir=str(path.parent) if is_local(path) else None, prefix="."
     ) as scratch:

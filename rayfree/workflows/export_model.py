@@ -10,7 +10,7 @@ from upath import UPath
 
 from rayfree.c_library.build import HEADER, LIBRARY, build
 from rayfree.errors import InputError
-from rayfree.io.storage import is_local, make_folder
+from rayfree.io.storage import is_local, make_folder, refuse_to_replace
 from rayfree.methods.learned import learned_likelihood
 from rayfree.model.folder import Model
 
@@ -21,8 +21,7 @@ def export_model(model: Model, library: UPath, native: bool, overwrite: bool) ->
     if not is_local(library):
         raise InputError(f"{library}: a library is loaded from a disk, so export it to one.")
     for path in (library, header):
-        if path.exists() and not overwrite:
-            raise InputError(f"{path} exists already. Choose another --out, or pass --overwrite.")
+        refuse_to_replace(path, overwrite)
     likelihood = learned_likelihood(model, model.detector)
     make_folder(library.parent)
     with tempfile.TemporaryDirectory(dir=str(library.parent), prefix=".") as scratch:
