@@ -18,6 +18,8 @@ _HOMES = {
     **dict.fromkeys(("submit", "status", "stop"), "workflows.cluster"),
     **dict.fromkeys(("open_events", "load_model"), "workflows.objects"),
     **dict.fromkeys(("forecast", "design"), "workflows.design"),
+    "skymap": "workflows.skymap",
+    "register": "workflows.register",
     "calibrate": "workflows.calibrate",
     "validate": "workflows.validate",
     "export": "workflows.export",

@@ -23,6 +23,8 @@ class Choice(Settings):
         """The value, as a job file would have it."""
         if isinstance(self.value, bool):
             return str(self.value).lower()
+        if isinstance(self.value, tuple | list):
+            return f"[{', '.join(map(str, self.value))}]"
         return f"{self.value:.4g}" if isinstance(self.value, float) else str(self.value)
 
     def __str__(self) -> str:

@@ -106,6 +106,7 @@ SOURCES = Registry(
     {
         "point": "rayfree.sources.point:Point",
         "cascade_with_track": "rayfree.sources.cascade_with_track:CascadeWithTrack",
+        "line": "rayfree.sources.line:Line",
     },
 )
 # Readers are asked in this order whether they know a file, after strangers' readers.

@@ -57,7 +57,7 @@ def outcomes(results: Results) -> dict[str, Outcomes]:
     classes = results.about.get("classes")
     if not classes or f"true_{classes['column']}" not in results.rows:
         return {}
-    rows = results.rows.dropna(subset=[f"true_{classes['column']}"])
+    rows = results.resampled().rows.dropna(subset=[f"true_{classes['column']}"])
     true = rows[f"true_{classes['column']}"].to_numpy()
     numbered = list(enumerate(classes["names"]))[len(classes["names"]) == 2 :]
     return {

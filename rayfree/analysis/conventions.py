@@ -170,7 +170,8 @@ class _Light:
                 f"vertex. {_CLOCK}"
             ]
         soonest = np.minimum.reduceat(abs(delay), starts)
-        if np.quantile(soonest, 0.1) > 400:
+        crossing = np.ptp(self.detector.position, axis=0).max() / LIGHT_SPEED
+        if np.quantile(soonest, 0.1) > 400 or np.quantile(soonest, 0.3) > 2 * crossing + 5:
             return [
                 f"No light comes within {np.median(soonest):,.0f} ns of direct light from the true "
                 f"vertex. {_CLOCK}"

@@ -22,6 +22,7 @@ from rayfree.io.result_files import provenance_of, schema_of
 from rayfree.io.storage import PathLike, in_threads, locate, names_in, read_json
 from rayfree.parameters.blocks import Block, block_with, blocks_of
 from rayfree.plugins import SOURCES
+from rayfree.resampling import at_even_steps
 from rayfree.sources.settings import SourceChoice
 from rayfree.sources.source import COMMON, Source
 
@@ -106,6 +107,7 @@ class Results:
     statuses: Counter[str]  # of all events
     seconds: float  # of one core, over all events
     weights: np.ndarray | None = None  # of the rows
+    repeats: float = 1.0  # how many rows there are for each that counts as independent
 
     @classmethod
     def load(cls, path: PathLike, label: str | None = None) -> Results:
@@ -148,6 +150,15 @@ class Results:
                 f"all 0."
             )
         return replace(self, weights=weights)
+
+    def resampled(self, count: int | None = None) -> Results:
+        """Without weights: each row is there about as often as its weight says."""
+        if self.weights is None:
+            return self
+        effective = self.weights.sum() ** 2 / (self.weights**2).sum()
+        count = count or min(10 * len(self.rows), max(MAX_ROWS, len(self.rows)))
+        rows = self.rows.iloc[at_even_steps(self.weights, count, 0.5)].reset_index(drop=True)
+        return replace(self, rows=rows, weights=None, repeats=count / effective)
 
     def quantiles(self, values: np.ndarray, levels: Any, rows: Any = True) -> Any:
         """Of a value of each row, weighted, among those of the mask `rows` that have one."""

@@ -129,6 +129,9 @@ class Backend(Protocol):
 
     term: RowSum
 
+    def __hash__(self) -> int:
+        """By identity, so that sums which derive from it can be kept."""
+
     def values(self, blocks: Blocks, states: np.ndarray) -> np.ndarray:
         """Each row's own f (blocks, width), at its event's state."""
 

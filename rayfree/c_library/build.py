@@ -51,6 +51,10 @@ def build(likelihood: TrainedLikelihood, folder: Path, native: bool) -> None:
     compiler = c_compiler()
     if likelihood.extension:
         raise InputError("all-sensor nets cannot be exported. Train per-sensor nets, or rates.")
+    if likelihood.hypothesis.light_source.passage():
+        raise InputError(
+            "a model of lines cannot be exported. Call it from Python, by `fit_event`."
+        )
     sums = _compiled_sums(likelihood, folder, native)
     _write_c(likelihood, sums, folder)
     objects = [f"{one.symbol}.o" for one in sums]

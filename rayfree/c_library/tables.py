@@ -24,7 +24,7 @@ class Readout(NamedTuple):
     photons: np.ndarray  # at even steps of charge from 0
     merge: float  # ns
     first_hits: bool
-    dispersion: float
+    dispersion: float  # by which the hits of a bright sensor weigh less
     power_hits: tuple[float, ...]
     powers: tuple[float, ...]
     later_field: int  # of a hit's row, for the number of later photons; −1 if it has none
@@ -33,15 +33,16 @@ class Readout(NamedTuple):
     def of(cls, likelihood: TrainedLikelihood) -> Readout:
         rates = likelihood.model.metadata.rates
         pulses = rates.pulses if rates else Pulses()
+        given_charge = bool(rates and rates.given_charge)
         last_charge = MOST_RESOLVED * pulses.gain
         charges = np.linspace(0, last_charge, CHARGE_STEPS + 1).clip(min=1e-30)
         return cls(
             gain=pulses.gain,
             last_charge=last_charge,
             photons=pulses.photons(charges),
-            merge=0.0 if rates and rates.first_hits else pulses.merge,
-            first_hits=bool(rates and rates.first_hits),
-            dispersion=min(likelihood.dispersion, 1e300),
+            merge=0.0 if given_charge or (rates and rates.first_hits) else pulses.merge,
+            first_hits=given_charge or bool(rates and rates.first_hits),
+            dispersion=1e300 if given_charge else min(likelihood.dispersion, 1e300),
             power_hits=(rates and rates.power_hits) or (0.0,),
             powers=(rates and rates.powers) or (1.0,),
             later_field=FIELDS + LATER if rates else -1,

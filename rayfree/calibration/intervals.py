@@ -10,6 +10,8 @@ from rayfree.model.widening import Widening, standard_miss
 
 FITTED_LEVELS = np.linspace(0.6, 0.92, 9)
 LEAST_TAIL = 1e-3  # the samples tell no more about a rank
+LEAST_HELD_OUT = 100
+MOST_OPTIMISM = 1.3
 GROUPS = 3  # of events, by their number of hits
 
 
@@ -19,11 +21,28 @@ def needed_factor(name: str, ranks: np.ndarray) -> float:
     return float(np.mean(observed / expected))
 
 
-def measured_widening(ranks: Mapping[str, np.ndarray], hits: np.ndarray) -> Widening:
+def optimism(ranks: Mapping[str, np.ndarray], is_held_out: np.ndarray) -> float:
+    """By how much more the intervals of new events must be widened than those of this sample.
+
+    It is above 1 where some of the sample was trained on, and the nets fit those events better.
+    """
+    if is_held_out.all() or is_held_out.sum() < LEAST_HELD_OUT:
+        return 1.0
+    logs = [
+        np.log(needed_factor(name, values[is_held_out]) / needed_factor(name, values))
+        for name, values in ranks.items()
+    ]
+    return float(np.exp(np.mean(logs)).clip(1, MOST_OPTIMISM))
+
+
+def measured_widening(
+    ranks: Mapping[str, np.ndarray], hits: np.ndarray, further: float = 1.0
+) -> Widening:
     """Each parameter's factor, its trend with the number of hits, and its tail.
 
     What is within the sampling error is shrunk away (James–Stein). Parameters share most of their
-    trend and their tails, which are thus known far better than each one's own.
+    trend and their tails, which are thus known far better than each one's own. All factors are
+    multiplied by `further`.
     """
     variance = 0.8 / len(hits)  # of the logarithm of one factor
     shared_variance = variance / max(len(ranks) / 2, 1)
@@ -31,7 +50,7 @@ def measured_widening(ranks: Mapping[str, np.ndarray], hits: np.ndarray) -> Wide
     average = {}
     for name, values in ranks.items():
         log_factor = _shrunk(np.log([needed_factor(name, values)]), variance)[0]
-        average[name] = round(float(np.exp(log_factor)), 3)
+        average[name] = round(further * float(np.exp(log_factor)), 3)
 
     groups = np.array_split(np.argsort(hits, kind="stable"), GROUPS)
     knots = tuple(float(np.median(hits[rows])) for rows in groups)

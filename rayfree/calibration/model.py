@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from rayfree.calibration.intervals import measured_widening, needed_factor
+from rayfree.calibration.intervals import measured_widening, needed_factor, optimism
 from rayfree.calibration.odds import fitted_odds
 from rayfree.model.folder import Model
 from rayfree.model.misfits import Misfits
@@ -16,6 +16,7 @@ from rayfree.model.misfits import Misfits
 MISFITS = ["time_misfit", "charge_misfit"]
 FALSELY_OUTSIDE = 0.012  # of sound events may be flagged as outside the training
 LEAST_OUTSIDE_EVIDENCE = 2.0
+LEAST_FOR_ODDS = 100
 
 
 def with_odds(model: Model, rows: pd.DataFrame) -> Model:
@@ -24,6 +25,9 @@ def with_odds(model: Model, rows: pd.DataFrame) -> Model:
     classes = metadata.hypothesis.classes
     assert classes
     rows = rows.dropna(subset=[f"true_{classes.column}"])
+    is_held_out = metadata.for_calibration(rows["event_id"].to_numpy())
+    if metadata.hidden and is_held_out.sum() >= LEAST_FOR_ODDS:
+        rows = rows[is_held_out]  # a second look is too sure of the events that it learned on
     odds = fitted_odds(
         rows[[f"{name}_log_evidence" for name in classes.names]].to_numpy(),
         rows[f"true_{classes.column}"].to_numpy(int),
@@ -40,7 +44,9 @@ def with_odds(model: Model, rows: pd.DataFrame) -> Model:
 def with_intervals(model: Model, rows: pd.DataFrame, names: Sequence[str]) -> Model:
     """So that the intervals of these parameters hold, and p-values are flat."""
     ranks = {name: rows[f"{name}_rank"].to_numpy() for name in names}
-    widening = measured_widening(ranks, rows["n_hits"].to_numpy())
+    is_held_out = model.metadata.for_calibration(rows["event_id"].to_numpy())
+    further = optimism(ranks, is_held_out)
+    widening = measured_widening(ranks, rows["n_hits"].to_numpy(), further)
     tested = rows.dropna(subset=MISFITS)
     changes = {
         "widening": widening.average,
@@ -52,6 +58,9 @@ def with_intervals(model: Model, rows: pd.DataFrame, names: Sequence[str]) -> Mo
     }
     factors = f"{min(widening.average.values()):.2f} to {max(widening.average.values()):.2f}"
     metadata = model.metadata.noting(f"intervals: widened by {factors}, on {len(rows):,} events")
+    if not is_held_out.all():
+        note = f"intervals: {further:.2f} of that is for the {is_held_out.sum():,} held-out events"
+        metadata = metadata.noting(note)
     return replace(model, metadata=metadata.model_copy(update=changes))
 
 

@@ -23,6 +23,7 @@ from rayfree.likelihood.trained import TrainedLikelihood
 
 ROUNDS = 8
 STEPS = 2
+OUTLIER_SIGMAS = 5.0
 # widths, the first in those of the prompt peak
 PRIOR_OFFSET = 2.0
 PRIOR_LOG_EFFICIENCY = 1.0
@@ -67,9 +68,31 @@ def calibrated_sensors(fitter: Fitter, events: Events, states: np.ndarray) -> Se
             detector, time_offset=first[0] + change[0], efficiency=np.exp(first[1] + change[1])
         )
         fitter = fitter.on(detector)
-    return SensorFit(
-        detector, (information + prior) ** -0.5, np.bincount(events.sensor, minlength=len(detector))
+    errors = (information + prior) ** -0.5
+    change *= _believed(change, errors, information)
+    detector = replace(
+        detector, time_offset=first[0] + change[0], efficiency=np.exp(first[1] + change[1])
     )
+    return SensorFit(detector, errors, np.bincount(events.sensor, minlength=len(detector)))
+
+
+def _believed(change: np.ndarray, errors: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """The share of each change that is kept, by how far the sensors truly scatter (empirical
+    Bayes).
+
+    With few hits a sensor, the fitted changes are mostly noise, and would spoil later fits.
+    """
+    pulls = (change / errors) ** 2
+    stands_out = pulls > OUTLIER_SIGMAS**2
+    weight = information / (information + information.mean(axis=1, keepdims=True) + 1e-30)
+    of_noise = (
+        information * errors**2
+    )  # what a pull² would average if all sensors were as simulated
+    excess = (weight * (pulls.clip(max=OUTLIER_SIGMAS**2) - of_noise)).sum(axis=1, keepdims=True)
+    variance = excess.clip(0) / (
+        (weight * of_noise * information).sum(axis=1, keepdims=True) + 1e-30
+    )
+    return np.where(stands_out, 1, variance / (variance + errors**2))
 
 
 def _sums(
@@ -92,19 +115,18 @@ def _sums(
         likelihood = search.likelihood
         assert isinstance(likelihood, TrainedLikelihood)
         hits = likelihood.counted(prepared.events)
-        total[:, 0] += _of_offsets(likelihood, hits, fitted)
+        total[:, 0] += _of_offsets(likelihood, prepared.events, fitted)
         total[:, 1] += _of_efficiencies(likelihood, hits, fitted)
     return total
 
 
 def _of_offsets(
-    likelihood: TrainedLikelihood, hits: Events, states: np.ndarray
+    likelihood: TrainedLikelihood, events: Events, states: np.ndarray
 ) -> Sequence[np.ndarray]:
-    rates = likelihood.model.metadata.rates
     step = likelihood.timing.scale / 16
-    hits = hits.keep_hits(hits.charge < 1.5) if rates and rates.first_hits else hits
+    hits, rows = likelihood.timed(events)
     early, late = likelihood.outputs(
-        "hit", states, hits.owner, hits.sensor, hits.time[:, None] + [-step, step]
+        "hit", states, hits.owner, hits.sensor, hits.time[:, None] + [-step, step], rows
     ).T
     score = (early - late) / (2 * step)
     return [

@@ -109,15 +109,30 @@ def train(
     job: JobArgument,
     events: Annotated[str, Option(metavar="STORE")],
     out: Out,
+    parent: Annotated[
+        str | None, Option("--from", metavar="MODEL", help="Go on from this model.")
+    ] = None,
     set: Set = None,
     address: Address = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Train HitNet and ChargeNet on a store."""
-    print(
-        f"model: "
-        f"{rayfree.train(job, events, out, set=set or (), address=address, overwrite=overwrite)}"
+    folder = rayfree.train(
+        job, events, out, parent=parent, set=set or (), address=address, overwrite=overwrite
     )
+    print(f"model: {folder}")
+
+
+@app.command()
+def register(
+    model: Annotated[str, Argument(metavar="MODEL")],
+    name: str,
+    alias: Annotated[
+        str | None, Option(help="Such as `production`; it moves to this version.")
+    ] = None,
+) -> None:
+    """Add a model to MLflow's registry, from which `--model models:/NAME@ALIAS` loads it."""
+    print(f"model: {rayfree.register(model, name, alias=alias)}")
 
 
 @app.command()
@@ -183,18 +198,21 @@ def reconstruct(
 def validate(
     model: Annotated[str, Argument(metavar="MODEL")],
     events: Annotated[
-        str, Option(metavar="STORE", help="Events with truth, drawn like the training events.")
+        str, Option(metavar="STORE", help="Simulated events with their truth, or data without.")
     ],
     out: Out,
     job: Job = None,
-    limit: Annotated[int, Option(help="The most events to fit.")] = 1000,
+    limit: Annotated[
+        int | None, Option(help="The most events to fit: 1,000, or 20,000 without truth.")
+    ] = None,
+    weights: Annotated[str | None, Option(metavar="COLUMN", help="Each event's weight.")] = None,
     workers: Workers = None,
     set: Set = None,
     address: Address = None,
     overwrite: Overwrite = False,
     **options: Any,
 ) -> None:
-    """Check that a model's posteriors hold. Exits with 3 if they do not."""
+    """Check that posteriors hold, or that data are like the simulation. Exits with 3 if not."""
     options |= {
         "job": job,
         "limit": limit,
@@ -202,12 +220,13 @@ def validate(
         "set": set or (),
         "address": address,
     }
-    verdict = rayfree.validate(model, events, out, overwrite=overwrite, **options)
+    verdict = rayfree.validate(model, events, out, weights=weights, overwrite=overwrite, **options)
     coverage = [
         [name, *(f"{share:.1%}" for share in held.values())]
         for name, held in verdict.coverage.items()
     ]
-    printing.table([["coverage", "of 68%", "of 90%"], *coverage])
+    if coverage:
+        printing.table([["coverage", "of 68%", "of 90%"], *coverage])
     print(f"report: {out}/report.html\n{verdict}")
     raise typer.Exit(0 if verdict.passed else 3)
 
@@ -222,9 +241,14 @@ def report(
     against: Annotated[
         list[str] | None, Option(metavar="COLUMN", help="Plot the resolution against this.")
     ] = None,
+    sets: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN", help="Give bias and coverage for each value of this."),
+    ] = None,
 ) -> None:
     """One HTML page that overlays results."""
-    print(f"report: {rayfree.report(results, out, weights=weights, against=against or ())}")
+    page = rayfree.report(results, out, weights=weights, against=against or (), sets=sets or ())
+    print(f"report: {page}")
 
 
 @app.command()
@@ -320,6 +344,34 @@ def display(
 
 
 @app.command()
+@reads_files
+def skymap(
+    events: EventsArgument,
+    event: Event,
+    model: Model,
+    out: Annotated[str, Option(help="A FITS file; the picture goes beside it.")] = "skymap.fits",
+    site: Annotated[
+        str | None, Option(metavar="LAT,LON[,NORTH]", help="The detector's, in degrees.")
+    ] = None,
+    time: Annotated[
+        str | None, Option(help="The event's, in UTC. With --site, the map is equatorial.")
+    ] = None,
+    job: Job = None,
+    set: Set = None,
+    **options: Any,
+) -> None:
+    """Map where one event came from, as multi-order HEALPix."""
+    figures = rayfree.skymap(
+        events, event, model, out, site=site, time=time, job=job, set=set or (), **options
+    )
+    print(
+        f"{figures['frame']} direction: {figures['longitude']:.3f}, {figures['latitude']:.3f} deg\n"
+        f"50% region: {figures['area_50']:.3g} deg²\n90% region: {figures['area_90']:.3g} deg²\n"
+        f"map and picture: {out}"
+    )
+
+
+@app.command()
 def sweep(
     job: JobArgument,
     out: Out,
@@ -384,13 +436,17 @@ def calibrate(
     out: Annotated[str, Option(help="A CSV file, for reconstruct.conditions.")],
     job: Job = None,
     limit: Annotated[int, Option(help="The most events to take from each run.")] = 20_000,
+    simulated_spectrum: Annotated[
+        bool, Option("--simulated-spectrum", help="The events have the simulation's spectrum.")
+    ] = False,
     workers: Workers = None,
     set: Set = None,
     address: Address = None,
     overwrite: Overwrite = False,
     **options: Any,
 ) -> None:
-    """Fit each sensor's time offset and efficiency, from events without truth."""
+    """Fit the nuisances, and each sensor's time offset and efficiency, from events without
+    truth."""
     options |= {
         "job": job,
         "limit": limit,
@@ -398,8 +454,17 @@ def calibrate(
         "set": set or (),
         "address": address,
     }
-    table = rayfree.calibrate(events, model, out, overwrite=overwrite, **options)
-    for name in ("time_offset", "efficiency"):
+    table = rayfree.calibrate(
+        events, model, out, simulated_spectrum=simulated_spectrum, overwrite=overwrite, **options
+    )
+    of_sensors = ("time_offset", "efficiency")
+    for name in table:
+        if f"{name}_err" in table and name not in of_sensors:
+            values = table[[name, f"{name}_err"]].drop_duplicates().to_numpy()
+            print(
+                f"{name}: {', '.join(f'{value:.3f} ± {error:.3f}' for value, error in values[:8])}"
+            )
+    for name in of_sensors:
         print(
             f"{name}: spread {table[name].std():.3g}, median error "
             f"{table[name + '_err'].median():.3g}"

@@ -152,7 +152,8 @@ class Job(Settings):
             raise ValueError("test.source, test.detector and test.showcase need a simulator")
         if test.exact and not self.has_exact:
             raise ValueError(
-                "test.exact needs the reference simulator: nothing else has an exact likelihood"
+                "test.exact needs the reference simulator, and a source that is no line: nothing "
+                "else has an exact likelihood"
             )
         if test.showcase and set(test.showcase) != set(self.hypothesis.parameters):
             raise ValueError(f"test.showcase should give {', '.join(self.hypothesis.parameters)}")
@@ -169,7 +170,8 @@ class Job(Settings):
 
     @property
     def has_exact(self) -> bool:
-        return self.simulate is not None and self.simulate.simulator_name == "reference"
+        is_reference = self.simulate is not None and self.simulate.simulator_name == "reference"
+        return is_reference and not self.hypothesis.light_source.passage()
 
     @property
     def simulator(self) -> SimulateSettings:

@@ -41,7 +41,7 @@ _YIELDING = (
 )
 _PATH_KEYS = {
     "simulate": ("conditions",),
-    "reconstruct": ("conditions",),
+    "reconstruct": ("conditions", "exclusions", "spectrum", "zenith_flux"),
     "design": ("model",),
     "start": ("file",),
     "detector": ("file",),

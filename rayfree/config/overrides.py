@@ -10,7 +10,7 @@ from typing import Any
 from rayfree.errors import InputError
 
 # The keys under these are the user's own names, such as a column or a kind of sensor.
-USERS_NAMES = ("map", "kind_efficiency", "conditions")
+USERS_NAMES = ("map", "kind_efficiency", "conditions", "exclusions", "spectrum", "zenith_flux")
 # The keys under these are a plugin's settings, and any below those are the user's names.
 PLUGIN_SETTINGS = ("options",)
 

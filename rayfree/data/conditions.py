@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class Conditions:
     offsets: np.ndarray  # (runs + 1,) into the rows
     sensor: np.ndarray  # (rows,)
     values: Mapping[str, np.ndarray]  # (rows,) for some of QUANTITIES, with NaN for no change
+    nuisances: Mapping[str, np.ndarray] = field(default_factory=dict)  # (runs,) each, or NaN
 
     def detector(self, run: int) -> Detector:
         """`run` is a place among `keys`."""
@@ -57,7 +58,11 @@ class Conditions:
         own["efficiency"][~on] = 1
         if not on.any():
             raise InputError(f"{self.name}: in {self.label(run)}, every sensor is off.")
-        return replace(Detector.of(position, nominal.ids, direction, nominal.kind, on), **own)
+        given = {name: float(values[run]) for name, values in self.nuisances.items()}
+        nuisances = {name: value for name, value in given.items() if not np.isnan(value)}
+        detector = Detector.of(position, nominal.ids, direction, nominal.kind, on)
+        # The job's own values win.
+        return replace(detector, nuisances={**nuisances, **nominal.nuisances}, **own)
 
     def label(self, run: int) -> str:
         if self.column is None:
@@ -109,6 +114,9 @@ class Conditions:
             **NEUTRAL,
             **dict(zip(POSITION + DIRECTION, placed, strict=True)),
         }
-        for name, values in self.values.items():
+        for by_run in self.nuisances.values():
+            if np.isfinite(by_run).any():
+                yield from (int(np.nanargmin(by_run)), int(np.nanargmax(by_run)))
+        for name, values in self.values.items() if len(self.sensor) else ():
             change = np.nan_to_num(abs(values - np.nan_to_num(usual[name], nan=-1)))
             yield int(np.searchsorted(self.offsets, change.argmax(), "right")) - 1

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from rayfree.errors import InputError
+from rayfree.parameters.hypothesis import OVERALL_EFFICIENCY
 from rayfree.settings import Settings, added
 
 GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
@@ -32,6 +33,7 @@ class Detector:
     time_offset: Any = 0.0  # ns by which a sensor's clock is late
     efficiency: Any = 1.0  # a factor on its light
     noise_rate: Any = np.nan  # Hz; NaN where it is as in the simulation
+    nuisances: Mapping[str, float] = field(default_factory=dict)  # those that are not nominal
 
     @classmethod
     def of(
@@ -173,6 +175,14 @@ class Detector:
     def each(self, values: Any) -> np.ndarray:
         """One of the conditions, for each sensor."""
         return np.broadcast_to(values, len(self))
+
+    @property
+    def light_factor(self) -> Any:
+        """On each sensor's light: its own efficiency, times the overall one."""
+        return self.efficiency * self.nuisances.get(OVERALL_EFFICIENCY, 1.0)
+
+    def with_nuisances(self, values: Mapping[str, float]) -> Detector:
+        return replace(self, nuisances={**self.nuisances, **values}) if values else self
 
     def is_near(self, other: Detector) -> bool:
         """Whether `other` is this detector with its sensors moved a little, or with a few left

@@ -84,7 +84,16 @@ class Events:
 
     def sorted(self) -> Events:
         """With each event's hits sorted by sensor and then time."""
-        order = np.lexsort((self.time, self.sensor, self.owner))
+        cell = self.owner * (int(self.sensor.max(initial=0)) + 1) + self.sensor
+        step = np.diff(cell)
+        if ((step > 0) | ((step == 0) & (np.diff(self.time) >= 0))).all():
+            return self
+        order = np.argsort(cell, kind="stable")
+        # Only the hits that share a sensor need the slower sort by time.
+        is_shared = np.diff(cell[order]) == 0
+        rows = np.flatnonzero(np.append(is_shared, False) | np.append(False, is_shared))
+        shared = order[rows]
+        order[rows] = shared[np.lexsort((self.time[shared], cell[shared]))]
         return replace(
             self, sensor=self.sensor[order], time=self.time[order], charge=self.charge[order]
         )

@@ -199,6 +199,7 @@ class EventStore:
         self.columns: list[str] = self.parts[0]["columns"]
         # A hit is a sensor's first, with all its charge.
         self.first_hits: bool = self.parts[0].get("first_hits", False)
+        self.hits_asked: str | None = self.label["recipe"].get("import", {}).get("hits")
         self.fingerprint = digest(
             [manifest["detector"], [part["checksums"] for part in self.parts]]
         )

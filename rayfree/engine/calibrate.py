@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 from upath import UPath
 
 from rayfree.analysis.results import Results
 from rayfree.calibration.model import with_fast_intervals, with_intervals, with_odds
-from rayfree.data.events import held_out
+from rayfree.calibration.sample import CalibrationSample
+from rayfree.calibration.usual import measured_usual
 from rayfree.data.store import EventStore
 from rayfree.engine.likelihoods import LikelihoodChoice
+from rayfree.engine.maxima import maxima_in
 from rayfree.engine.reconstruct import reconstruct
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
@@ -25,6 +28,9 @@ SHARED_SETTINGS = {
     *("effort", "guided", "max_steps", "effective_samples", "min_charge"),
     *("wide_search", "point_estimate", "dark_groups", "time_span", "workers", "gpus"),
 }
+
+USUAL_EVENTS_EACH = 4  # for each calibration event; maxima are that much quicker
+VARIED_EVENTS = 25_000
 
 
 class TooFewFits(InputError):
@@ -54,27 +60,25 @@ def calibrated(
     settings = ReconstructSettings(
         estimator="posterior", **fits.model_dump(include=SHARED_SETTINGS)
     )
-    select = model.metadata.for_calibration
-    fit = partial(reconstruct, session, store, settings=settings, select=select, limit=count)
-
+    sample = CalibrationSample.of(store, model.metadata, count)
+    settings = settings.model_copy(update={"nuisances": sample.nuisances})
+    fit = partial(reconstruct, session, store, settings=settings)
     if model.metadata.classes:
         # Their odds shape the posteriors, so a quarter of the events settles those first.
-        is_early = partial(held_out, share=model.metadata.validation_share * 5 / 8)
         early = fit(
-            choice=LikelihoodChoice(model),
-            out=scratch / "odds",
-            select=lambda ids: select(ids) & is_early(ids),
-            limit=count // 4,
+            choice=LikelihoodChoice(model), out=scratch / "odds", select=sample.first(count // 4)
         )
-        model = with_odds(model, Results.load(early).rows)
-    results = Results.load(fit(choice=LikelihoodChoice(model), out=scratch / "intervals"))
+        model = with_odds(model, sample.evened(Results.load(early).rows))
+    results = Results.load(
+        fit(choice=LikelihoodChoice(model), out=scratch / "intervals", select=sample.first(count))
+    )
+    rows = sample.evened(results.rows)
     if model.metadata.classes:
-        model = with_odds(model, results.rows)
-
+        model = with_odds(model, rows)
     names = results.known
     if set(ANGLES) & set(names):
         names.append("direction")
-    rows = results.rows.dropna(subset=[f"{name}_rank" for name in names])
+    rows = rows.dropna(subset=[f"{name}_rank" for name in names])
     if len(rows) < MIN_CALIBRATION_EVENTS / 2:
         raise TooFewFits(
             f"only {len(rows)} of the {count:,} train.calibration_events can be fitted."
@@ -82,9 +86,48 @@ def calibrated(
     model = with_intervals(model, rows, names)
     if not model.metadata.proposal:
         return model
-    fast = settings.model_copy(update={"estimator": "fast", "guided": True, "goodness": False})
+
+    changes = {"estimator": "fast", "guided": True, "goodness": False, "nuisances": {}}
     here = Session(in_process=True)  # not worth an actor's start
+    # That net does know its training events, so only held-out ones serve.
+    unseen = model.metadata.for_calibration
     out = reconstruct(
-        here, store, LikelihoodChoice(model), fast, scratch / "fast", False, select, count
+        here,
+        store,
+        LikelihoodChoice(model),
+        settings.model_copy(update=changes),
+        scratch / "fast",
+        False,
+        unseen,
+        count,
     )
-    return with_fast_intervals(model, Results.load(out).rows, names)
+    return with_fast_intervals(
+        model, Results.load(out).weighted_by(sample.column).resampled().rows, names
+    )
+
+
+def with_usual(
+    session: Session,
+    model: Model,
+    store: EventStore,
+    count: int,
+    fits: ReconstructSettings,
+    scratch: UPath,
+) -> Model:
+    """With the symptoms of its own events, where `count` of them calibrated it."""
+    count = VARIED_EVENTS if model.metadata.hypothesis.nuisances else USUAL_EVENTS_EACH * count
+    settings = ReconstructSettings(
+        goodness=False, of_light=True, robust=False, **fits.model_dump(include=SHARED_SETTINGS)
+    )
+    choice = LikelihoodChoice(model)
+    select = CalibrationSample.for_usual(store, model.metadata, count).first(count)
+    runner = session if model.metadata.rates else Session(in_process=True)  # ratios are quick
+    results = reconstruct(runner, store, choice, settings, scratch, False, select)
+    fitter = choice.for_events(store).fitter(
+        store.detector, settings.model_copy(update={"gpus": 0})
+    )
+    maxima = maxima_in(results, store, fitter.hypothesis)
+    if len(maxima.events) < MIN_CALIBRATION_EVENTS:
+        return model
+    usual = measured_usual(fitter, maxima)
+    return replace(model, metadata=model.metadata.model_copy(update={"usual": usual}))

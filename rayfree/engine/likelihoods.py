@@ -14,10 +14,12 @@ from rayfree.errors import InputError
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.likelihood.interface import Domain, Likelihood
+from rayfree.likelihood.nuisances import middles
 from rayfree.likelihood.placement import Placement
 from rayfree.methods.learned import learned_likelihood
 from rayfree.model.folder import Model
 from rayfree.readers.conditions import read_conditions
+from rayfree.readers.exclusions import read_exclusions
 from rayfree.simulators.exact import ExactLikelihood
 from rayfree.simulators.settings import SourceSettings
 from rayfree.simulators.source import domain_of
@@ -41,7 +43,7 @@ class LikelihoodChoice:
         if self.exact and not self.exact.has_exact:
             raise InputError(
                 f"the job {self.exact.name} has no exact likelihood: only the reference simulator "
-                f"has one."
+                f"has one, and not for a line."
             )
 
     @property
@@ -80,16 +82,28 @@ class LikelihoodChoice:
         detector = detector.without(settings.sensors_off)
         if self.model:
             detector = detector.spelt_as(self.model.metadata.kinds)
+        if self.exact and (settings.nuisances or settings.saturation):
+            raise InputError("the exact likelihood takes no reconstruct.nuisances or saturation.")
+        detector = detector.with_nuisances(middles(settings.nuisances))
         conditions = None
         if settings.conditions:
-            conditions = read_conditions(settings.conditions, detector, settings.run_column)
+            learned = list(self.model.metadata.hypothesis.nuisances) if self.model else []
+            conditions = read_conditions(
+                settings.conditions, detector, settings.run_column, learned
+            )
+            if self.exact and conditions.nuisances:
+                raise InputError(
+                    f"{conditions.name} gives nuisances, which the exact likelihood does not take."
+                )
         likelihood = self._likelihood(detector, settings)
         if self.source:
             own = domain_of(self.source, likelihood.hypothesis)
             likelihood = likelihood.within(
                 replace(likelihood.domain, region=own.region, prior=own.prior)
             )
-        fitter = Fitter(likelihood, settings, GPU_BATCH_FACTOR if settings.gpus else 1, conditions)
+        exclusions = read_exclusions(settings.exclusions, detector) if settings.exclusions else None
+        batch_factor = GPU_BATCH_FACTOR if settings.gpus else 1
+        fitter = Fitter(likelihood, settings, batch_factor, conditions, exclusions=exclusions)
         for run in set(conditions.samples()) if conditions else ():
             fitter.in_run(run)  # refuses what the model cannot follow
         return fitter

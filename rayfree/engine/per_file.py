@@ -209,14 +209,18 @@ class _FileFits:
         if kind_of(require(task.file)) == "event store":
             store = EventStore(task.file)
             fitter = self._fitter(store.detector, store.first_hits)
+            asked = store.hits_asked
             batches = (_with_source_file(part, task.file) for part in store)
         else:
             files = {"files": (task.file,), "truth": (task.truth,) if task.truth else ()}
             reading = production.reading.model_copy(update=files)
             importer = Importer.plan(reading, False, production.geometry)
             fitter = self._fitter(importer.detector, reading.first_hits)
+            asked = reading.hits
             batches = importer.streamed(production.shares_truth)
-        return ((fitter, events) for events in batches)
+        for events in batches:
+            fitter.check_hits(events, task.file, asked)
+            yield fitter, events
 
     def _fitter(self, detector: Detector, first_hits: bool) -> Fitter:
         if self._last:

@@ -76,6 +76,7 @@ def reconstruct(
         store.detector, settings.model_copy(update={"gpus": 0, "backend": "compiled"})
     )
     pieces = _pieces(store, settings, select, limit)
+    fitter.check_hits(store.part(pieces[0][0]), name or str(store.path), store.hits_asked)
     total = sum(len(rows) for _, rows in pieces)
     chosen: int | str = total
     if select:
@@ -104,7 +105,7 @@ def reconstruct(
                 fitter.results(store.part(pieces[0][0]).take(np.arange(0))).column_names,
             )
             missing = [number for number in range(len(pieces)) if _file_name(number) not in present]
-            files = [locate(settings.conditions)] if isinstance(settings.conditions, str) else []
+            files = [locate(table) for table in settings.tables.values() if isinstance(table, str)]
             session.check_nodes(output.work, [store.path, *files])
             done = total - sum(len(pieces[number][1]) for number in missing)
             with session.progress("reconstruct", "events", total, done) as advance:
@@ -118,13 +119,11 @@ def reconstruct(
 
 
 def resolved_settings(fitter: Fitter, settings: ReconstructSettings) -> dict[str, Any]:
-    """Those that decide the rows, with a table of conditions known by its content."""
+    """Those that decide the rows, with each table known by its content."""
     resolved = settings.model_dump(mode="json", exclude={"workers", "gpus", "backend"})
     resolved["effective_samples"] = fitter.choices.effective_samples
     resolved["prior"] = "flat" if fitter.choices.flat_prior else "training"
-    if settings.conditions:
-        resolved["conditions"] = fingerprint_of(settings.conditions)
-    return resolved
+    return resolved | {key: fingerprint_of(table) for key, table in settings.tables.items()}
 
 
 def about_of(fitter: Fitter, choice: LikelihoodChoice, events: int) -> dict[str, Any]:
@@ -148,6 +147,8 @@ def about_of(fitter: Fitter, choice: LikelihoodChoice, events: int) -> dict[str,
 def notes_on(fitter: Fitter, choice: LikelihoodChoice) -> Iterator[str]:
     """What the user would otherwise not know of."""
     yield from fitter.settings.idle_keys(fitter.hypothesis.classes is not None)
+    if fitter.unhider and (held := sorted(set(fitter.unhider.names) & set(fitter.settings.fix))):
+        yield f"this model has hidden parameters, so it is the light's {held[0]} that is held."
     for one in fitter.choices.record:
         if one.name == "reconstruct.region" and one.value == "detector" and not choice.source:
             yield f"fits take a flat prior within a box about these sensors, since {one.why}."

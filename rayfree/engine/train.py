@@ -6,33 +6,37 @@ import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from upath import UPath
 
 from rayfree.analysis.conventions import contradictions
+from rayfree.calibration.losses import with_loss_scale
 from rayfree.choices import values_of
 from rayfree.compiled import numba_folder
 from rayfree.config.job import Job
 from rayfree.data.store import EventStore
-from rayfree.engine.calibrate import TooFewFits, calibrated, check_calibration
+from rayfree.engine.calibrate import TooFewFits, calibrated, check_calibration, with_usual
 from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.session import Session
+from rayfree.engine.weights import weights_in
 from rayfree.errors import InputError
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.outputs import Overwrite, claim, kind_of
-from rayfree.io.storage import PathLike, locate, read_json, remove, write_json
+from rayfree.io.storage import PathLike, locate, remove
 from rayfree.methods.rates.power import with_power
 from rayfree.methods.rates.trigger import with_prior_before_trigger
 from rayfree.model.folder import Model
-from rayfree.model.metadata import Metadata
 from rayfree.settings import AUTO
-from rayfree.training.budget import with_budget
+from rayfree.training import parents
+from rayfree.training.lines import resolved_hypothesis
 from rayfree.training.plan import Plan, ProposalPlan
 from rayfree.training.settings import TrainSettings
-from rayfree.training.survey import survey
-from rayfree.training.truth import check_trainable
+from rayfree.training.truth import check_numeric_column, check_trainable
+
+if TYPE_CHECKING:
+    from rayfree.engine.planning import Planner
 
 OnEpoch = Callable[[Model], None]  # gets the best model so far, with the history
 
@@ -61,14 +65,25 @@ def gpus_per_worker(session: Session, settings: TrainSettings) -> float:
 
 def check_training(session: Session, job: Job, store: EventStore) -> float:
     """Refuses what cannot be trained. Returns the GPUs for each worker."""
-    check_trainable(store, job.hypothesis)
+    hypothesis = resolved_hypothesis(store, job.hypothesis)[0]
+    check_trainable(store, hypothesis)
     check_calibration(len(store), job.train)
-    if job.train.check_physics and (conflicts := contradictions(store, job.hypothesis.parameters)):
+    if job.train.weights:
+        check_numeric_column(store, job.train.weights, "train.weights")
+        weights_in(store, job.train.weights)
+    if job.train.check_physics and (conflicts := contradictions(store, hypothesis.parameters)):
         raise InputError(
             f"{store.path} cannot be trained on: {' '.join(conflicts)} To train anyway, set "
             f"train.check_physics=false."
         )
     return gpus_per_worker(session, job.train)
+
+
+def going_on_from(parent: Model, job: Job, store: EventStore) -> Job:
+    """The job, with the parent's hypothesis and the shapes of its nets."""
+    hypothesis = parents.inherited_hypothesis(parent, store, job.hypothesis)
+    settings = parents.inherited_settings(parent, job.train, hypothesis)
+    return job.model_copy(update={"hypothesis": hypothesis, "train": settings})
 
 
 def train(
@@ -79,32 +94,63 @@ def train(
     overwrite: Overwrite = False,
     on_epoch: OnEpoch = lambda _: None,
     gpus: float | None = None,
+    parent: Model | None = None,
 ) -> Model:
     """Trains and calibrates, going on from what an earlier run finished.
 
-    `gpus` is from `check_training`.
+    `gpus` is from `check_training`. With a `parent`, the job is from `going_on_from`.
     """
     gpus = check_training(session, job, store) if gpus is None else gpus
     recipe = training_recipe(job) | {"events": store.fingerprint}
+    recipe |= {"parent": parent.fingerprint} if parent else {}
     resolved = {} if overwrite else _resolved_at(locate(out), job.train)
     with claim(
         out, "model", recipe, overwrite, session.in_process, resolved=resolved, is_whole=Model.is_in
     ) as output:
         if not output.done:
-            work = output.work
-            scratch = work / "_training"
-            if not Model.is_in(work):  # else an earlier run got as far as calibration
-                model = _trained(
-                    session, _plan(session, job, store, scratch), gpus, scratch, on_epoch
-                )
-                model = with_prior_before_trigger(model, store)
-                with_power(model, store, job.train.power).save(work)
-            model = Model.read(work)
-            model = replace(model, metadata=_budgeted(model.metadata, job, store))
-            model = _with_proposal(session, job, model, store, gpus, scratch / "proposal")
-            _calibrated(session, job, model, store, scratch / "calibration").save(work)
-            remove(scratch)
+            from rayfree.engine.planning import Planner  # torch is slow to import
+
+            planner = Planner(session, job, store, parent, output.work / "_training")
+            _fill(planner, output.work, gpus, on_epoch)
     return Model.load(out)
+
+
+def _fill(planner: Planner, work: UPath, gpus: float, on_epoch: OnEpoch) -> None:
+    session = planner.session
+    job = planner.job
+    store = planner.store
+    scratch = planner.scratch
+    if not Model.is_in(work):  # else an earlier run got as far as calibration
+        _likelihood(planner, gpus, on_epoch).save(work)
+    model = Model.read(work)
+    model = replace(model, metadata=planner.budgeted(model.metadata))
+    count = values_of(model.metadata.resolved)["train.calibration_events"]
+    if not planner.only_nuisances:
+        if not model.metadata.proposal:
+            light = planner.hidden.light_store(model.metadata)
+            model = _with_proposal(session, job, model, light, gpus, scratch / "proposal")
+        if not model.metadata.widening:
+            model = planner.hidden.with_class_net(model, job.seed)
+        if count and not model.metadata.widening:
+            model = _calibrated(session, job, model, store, count, scratch / "calibration")
+    if not model.metadata.usual and (
+        model.metadata.widening or model.metadata.hypothesis.nuisances
+    ):
+        model = with_usual(session, model, store, count, job.reconstruct, scratch / "usual")
+    model.save(work)
+    remove(scratch)
+
+
+def _likelihood(planner: Planner, gpus: float, on_epoch: OnEpoch) -> Model:
+    """Its nets, and all that is measured with them before any event is fitted."""
+    job = planner.job
+    model = _trained(planner.session, planner.plan(), gpus, planner.scratch, on_epoch)
+    if planner.parent and planner.only_nuisances:
+        return replace(model, weights=planner.parent.weights | model.weights)
+    light = planner.hidden.light_store(model.metadata)
+    model = with_prior_before_trigger(model, light)
+    model = with_power(model, light, job.train.power)
+    return with_loss_scale(planner.hidden.with_particles(model, job.seed), planner.store)
 
 
 def _resolved_at(path: UPath, settings: TrainSettings) -> dict[str, Any]:
@@ -128,15 +174,9 @@ def _resolved_at(path: UPath, settings: TrainSettings) -> dict[str, Any]:
     return {name: value for name, value in resolved.items() if value is not None}
 
 
-def _budgeted(metadata: Metadata, job: Job, store: EventStore) -> Metadata:
-    return with_budget(metadata, job.train, len(store), job.test.detector is not None)
-
-
 def _with_proposal(
     session: Session, job: Job, model: Model, store: EventStore, gpus: float, scratch: UPath
 ) -> Model:
-    if model.metadata.proposal:
-        return model
     of_likelihood = Plan.of(store, model.metadata, job.train, job.seed)
     plan = ProposalPlan.after(of_likelihood, store, job.train.proposal_tokens)
     if plan is None:
@@ -157,11 +197,8 @@ def _with_proposal(
 
 
 def _calibrated(
-    session: Session, job: Job, model: Model, store: EventStore, scratch: UPath
+    session: Session, job: Job, model: Model, store: EventStore, count: int, scratch: UPath
 ) -> Model:
-    count = values_of(model.metadata.resolved)["train.calibration_events"]
-    if not count or model.metadata.widening:
-        return model
     try:
         return calibrated(session, model, store, count, job.reconstruct, scratch)
     except TooFewFits as error:
@@ -170,28 +207,6 @@ def _calibrated(
         note = f"intervals: as they are, since {str(error)[:-1]}"
         session.say(f"note: {note}.")
         return replace(model, metadata=model.metadata.noting(note))
-
-
-def _plan(session: Session, job: Job, store: EventStore, scratch: UPath) -> Plan:
-    """Kept beside the checkpoints, so that a resumed run makes the same choices on any hardware."""
-    from rayfree.training.trials import with_absolute_decided  # torch is slow to import
-
-    kept = scratch / "plan.json"
-    if kept.exists():
-        return Plan.of(
-            store, _budgeted(Metadata(**read_json(kept)), job, store), job.train, job.seed
-        )
-    metadata = _budgeted(survey(store, job.hypothesis, job.train), job, store)
-    plan = Plan.of(store, metadata, job.train, job.seed)
-    # Another geometry needs a portable model.
-    if job.train.features.absolute == AUTO and not job.test.detector:
-        plan = with_absolute_decided(plan)
-    write_json(kept, plan.metadata.model_dump(mode="json"))
-    (method,) = (choice for choice in plan.metadata.resolved if choice.name == "train.method")
-    session.say(f"train: {method}. `rayfree info` will list all that was chosen.")
-    for note in plan.metadata.notes:
-        session.say(f"train: {note}")
-    return plan
 
 
 def _trained(session: Session, plan: Plan, gpus: float, scratch: UPath, on_epoch: OnEpoch) -> Model:
@@ -209,7 +224,7 @@ def _trained(session: Session, plan: Plan, gpus: float, scratch: UPath, on_epoch
     def after_epoch(model: Model) -> None:
         if (
             len(model.history) == 1 < plan.budget.epochs
-            and not plan.metadata.proposal
+            and not isinstance(plan, ProposalPlan)
             and not _mark().exists()
         ):
             session.ray.remote(num_cpus=0, max_retries=0)(compile_fits).remote(model)

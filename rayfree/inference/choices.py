@@ -14,7 +14,7 @@ from rayfree.likelihood.trained import TrainedLikelihood
 from rayfree.settings import AUTO
 
 # Nearly independent draws from one good proposal need less of a margin.
-EFFECTIVE_SAMPLES = {"guided": 100, "searched": 250}
+EFFECTIVE_SAMPLES = {"guided": 100, "searched": 250, "line": 120}
 # The centre of the light can lead a search only below these.
 WIDEST_GAP = 0.6  # in pitches
 MOST_NOISE = 0.1  # of an event's charge
@@ -32,6 +32,7 @@ class FitChoices:
     effective_samples: int
     wide_below: float  # the charge under which an event gets the wide search
     geometric_median: dict[bool, bool]  # by whether the search is wide
+    sharp: bool  # whether estimates lean to the narrowest peak
     least_p_value: float
     most_outside_evidence: float
     record: tuple[Choice, ...]
@@ -55,11 +56,15 @@ class FitChoices:
             chooser.settle("reconstruct.guided", AUTO, guided, why)
         if flat_prior and guided:
             obstacle = "the amortised posterior knows the training events' prior alone"
+        if guided and (likelihood.detector.nuisances or settings.saturation):
+            obstacle = "the amortised posterior knows only the detector as it was simulated"
         estimator = settings.estimator
         if estimator == "fast" and obstacle:
             estimator = chooser.settle("reconstruct.estimator", AUTO, "posterior", obstacle)
 
         kind = "guided" if guided else "searched"
+        if likelihood.hypothesis.light_source.passage():
+            kind = "line"
         effective_samples = chooser.settle(
             "reconstruct.effective_samples",
             settings.effective_samples,
@@ -77,7 +82,13 @@ class FitChoices:
 
         estimate = "geometric_median where the search is wide" if wide_below else "median"
         why = "a posterior with far modes needs the more robust one"
-        chooser.settle("reconstruct.point_estimate", settings.point_estimate, estimate, why)
+        if _has_peak_on_peak(likelihood):
+            estimate = "sharp"
+            why = "one class's posterior may be far narrower than another's"
+        sharp = (
+            chooser.settle("reconstruct.point_estimate", settings.point_estimate, estimate, why)
+            == "sharp"
+        )
         geometric = {False: False, True: True}
         if settings.point_estimate != AUTO:
             geometric = dict.fromkeys(geometric, settings.point_estimate == "geometric_median")
@@ -93,6 +104,7 @@ class FitChoices:
             effective_samples=effective_samples,
             wide_below=wide_below,
             geometric_median=geometric,
+            sharp=sharp,
             least_p_value=least_p_value,
             most_outside_evidence=most_outside,
             record=chooser.record,
@@ -126,6 +138,8 @@ def _obstacle_to_guide(likelihood: Likelihood, settings: FitSettings) -> str:
         return "the job says so"
     if not likelihood.guide or not isinstance(likelihood, TrainedLikelihood):
         return "the model has no amortised posterior for this detector"
+    if likelihood.hypothesis.light_source.passage() and settings.estimator != "fast":
+        return "a line's posterior is far narrower than the amortised one"
     if settings.fix or settings.terms:
         return "the amortised posterior knows nothing of held parameters, or of a user's terms"
     change = likelihood.change_since_training()
@@ -135,6 +149,13 @@ def _obstacle_to_guide(likelihood: Likelihood, settings: FitSettings) -> str:
             "by being off or by their efficiency or noise"
         )
     return ""
+
+
+def _has_peak_on_peak(likelihood: Likelihood) -> bool:
+    if not isinstance(likelihood, TrainedLikelihood):
+        return False
+    metadata = likelihood.model.metadata
+    return bool(metadata.classes) and "vertex" in metadata.hidden_kinds
 
 
 def _wide_below(likelihood: Likelihood) -> tuple[float, str]:

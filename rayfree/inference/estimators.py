@@ -12,9 +12,12 @@ import numpy as np
 
 from rayfree.inference.estimates import Estimates, by_class, class_columns, class_probabilities
 from rayfree.inference.maximiser import FINE, log_width
+from rayfree.inference.residuals import has_second_look, residuals_of, second_look
 from rayfree.inference.sampler import Sampler, log_posterior
 from rayfree.inference.search import Fit, Search, guide_modes
 from rayfree.inference.summary import Weighted
+from rayfree.likelihood.anchor import Anchor
+from rayfree.likelihood.interface import Modes
 from rayfree.likelihood.prepared import Prepared
 from rayfree.parameters.coordinates import LIMIT_TOLERANCE, excesses
 from rayfree.settings import Settings
@@ -30,24 +33,30 @@ class Maximum(Settings):
 
     def estimate(self, searches: Sequence[Search], prepared: Prepared) -> Estimates:
         """`searches` has one entry for each class."""
-        modes = guide_modes(searches, prepared)
+        return self.of_fits(
+            searches, self.fits(searches, prepared, guide_modes(searches, prepared))
+        )
+
+    def fits(
+        self, searches: Sequence[Search], prepared: Prepared, modes: Sequence[Modes] | None
+    ) -> Sequence[Fit]:
+        """Each class's. `modes` are the guide's, if there is one."""
         if modes is None:
-            return self.of_fits(searches, [search.maximise(prepared) for search in searches])
+            return [search.maximise(prepared) for search in searches]
         guided = [
             search.maximise_from(prepared, own) for search, own in zip(searches, modes, strict=True)
         ]
         fits, guide_was_near = zip(*guided, strict=True)
-        estimates = self.of_fits(searches, fits)
-
         settings = searches[0].settings
-        guide_missed = ~np.choose(_best_class(fits), guide_was_near)
-        needs_search = guide_missed | (estimates.status == "not_converged") | (settings.effort > 1)
-        rows = np.flatnonzero(needs_search)
-        if not len(rows) or not settings.max_steps:
-            return estimates
-        for search, fit in zip(searches, fits, strict=True):
-            fit.best.improve(rows, search.maximise(prepared.take(rows)).best)
-        return self.of_fits(searches, fits)
+        is_unfinished = [
+            _is_unfinished(search, fit) for search, fit in zip(searches, fits, strict=True)
+        ]
+        needs_search = np.choose(_best_class(fits), is_unfinished | ~np.array(guide_was_near))
+        rows = np.flatnonzero(needs_search | (settings.effort > 1))
+        if len(rows) and settings.max_steps:
+            for search, fit in zip(searches, fits, strict=True):
+                fit.best.improve(rows, search.maximise(prepared.take(rows)).best)
+        return fits
 
     def of_fits(self, searches: Sequence[Search], fits: Sequence[Fit]) -> Estimates:
         of_classes = [
@@ -55,20 +64,23 @@ class Maximum(Settings):
         ]
         if not searches[0].hypothesis.classes:
             return of_classes[0]
+        evidence = _evidence_at(searches, fits)
         best = _best_class(fits)
+        if has_second_look(searches):
+            best = class_probabilities(searches, evidence).argmax(axis=0)
         status = np.choose(best, [one.status for one in of_classes])
         columns = {}
         for name in of_classes[0].columns:
             columns[name] = np.choose(best, [one.columns[name] for one in of_classes])
-        evidence = [
-            laplace_evidence(search, fit) for search, fit in zip(searches, fits, strict=True)
-        ]
-        return Estimates(status, columns | by_class(searches, fits, np.array(evidence), best))
+        return Estimates(status, columns | by_class(searches, fits, evidence, best))
 
     def _of_class(self, search: Search, fit: Fit) -> Estimates:
         best = fit.best
         hypothesis = search.hypothesis
-        errors = search.space.errors(hypothesis, search.free, best.state, best.information)
+        information = best.information
+        if anchor := Anchor.of(hypothesis):
+            information = information + anchor.pinning(best.state)
+        errors = search.space.errors(hypothesis, search.free, best.state, information)
         columns = hypothesis.values(best.state)
         columns |= {
             f"{name}_err": errors.get(name, np.zeros(len(best.nll)))
@@ -77,8 +89,7 @@ class Maximum(Settings):
         status = np.where(
             excesses(search.space, best.state) > -10 * LIMIT_TOLERANCE, "at_limit", "ok"
         ).astype(object)
-        flat = ~(best.information != 0).any(axis=(1, 2))  # nothing ever moved it
-        status[(flat | ~(best.edm < FINE)) & bool(search.free)] = "not_converged"
+        status[_is_unfinished(search, fit)] = "not_converged"
         return Estimates(status, columns)
 
 
@@ -97,11 +108,16 @@ class Posterior(Settings):
         samplers = [
             search.sampler_from(prepared, own) for search, own in zip(searches, modes, strict=True)
         ]
-        evidence = _sample(searches, samplers, np.zeros((len(searches), len(prepared.events))))
-        peaks = [
-            search.peak_near(prepared, sampler.best_states())
-            for search, sampler in zip(searches, samplers, strict=True)
-        ]
+        peaks: Sequence[Fit]
+        if has_second_look(searches):
+            peaks = Maximum().fits(searches, prepared, modes)
+            evidence = _sample_by(searches, samplers, _evidence_at(searches, peaks))
+        else:
+            evidence = _sample(searches, samplers, np.zeros((len(searches), len(prepared.events))))
+            peaks = [
+                search.peak_near(prepared, sampler.best_states())
+                for search, sampler in zip(searches, samplers, strict=True)
+            ]
         estimates = _over_classes(searches, peaks, samplers, evidence)
         wanted = searches[0].choices.effective_samples
         guide_missed = np.flatnonzero(estimates.columns["ess"] < wanted / 2)
@@ -121,7 +137,29 @@ class Posterior(Settings):
             else:
                 samplers.append(None)
                 evidence[number] = laplace_evidence(search, fit)
-        return _over_classes(searches, fits, samplers, _sample(searches, samplers, evidence))
+        if has_second_look(searches):
+            evidence = _sample_by(searches, samplers, _evidence_at(searches, fits))
+        else:
+            evidence = _sample(searches, samplers, evidence)
+        return _over_classes(searches, fits, samplers, evidence)
+
+
+def _is_unfinished(search: Search, fit: Fit) -> np.ndarray:
+    flat = ~(fit.best.information != 0).any(axis=(1, 2))  # nothing ever moved it
+    return (flat | ~(fit.best.edm < FINE)) & bool(search.free)
+
+
+def laplace_evidences(searches: Sequence[Search], fits: Sequence[Fit]) -> np.ndarray:
+    """(classes, events)."""
+    return np.array([laplace_evidence(*pair) for pair in zip(searches, fits, strict=True)])
+
+
+def _evidence_at(searches: Sequence[Search], fits: Sequence[Fit]) -> np.ndarray:
+    """As far as the maxima tell."""
+    evidence = laplace_evidences(searches, fits)
+    if has_second_look(searches):
+        return second_look(searches, residuals_of(searches, fits, evidence))
+    return evidence
 
 
 def laplace_evidence(search: Search, fit: Fit) -> np.ndarray:
@@ -157,6 +195,17 @@ def _sample(
             if has_classes:
                 evidence[number] = sampler.log_integrals() - search.log_prior_integral()
         shares = class_probabilities(searches, evidence)
+    return evidence
+
+
+def _sample_by(
+    searches: Sequence[Search], samplers: Sequence[Sampler | None], evidence: np.ndarray
+) -> np.ndarray:
+    """As `_sample`, where the evidence is known beforehand."""
+    shares = class_probabilities(searches, evidence)
+    for number, sampler in enumerate(samplers):
+        if sampler:
+            sampler.run(_needed(samplers, shares, number, searches[0].choices.effective_samples))
     return evidence
 
 

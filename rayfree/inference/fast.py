@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
+from scipy.special import softmax
 
 from rayfree.inference.estimates import Estimates, probability_columns
 from rayfree.inference.estimators import Posterior
+from rayfree.inference.priors import ChangedPrior
 from rayfree.inference.search import Search, guide_modes
 from rayfree.inference.seeder import draws_of
 from rayfree.inference.summary import Weighted
@@ -41,6 +43,15 @@ class Fast(Settings):
         shares = odds / np.sum(odds, axis=0)
         states = np.hstack(drawn)
         weights = shares.T.repeat(count, axis=1) / count
+        changes = [
+            search.prior.change for search in searches if isinstance(search.prior, ChangedPrior)
+        ]
+        if changes:
+            log_ratio = np.hstack(
+                [one.log_ratio(own) for one, own in zip(changes, drawn, strict=True)]
+            )
+            weights = softmax(np.log(weights + 1e-300) + log_ratio, axis=1)
+            shares = weights.reshape(len(states), len(searches), count).sum(axis=2).T
         samples = [Weighted(*event, np.nan) for event in zip(states, weights, strict=True)]
         columns = {}
         if searches[0].hypothesis.classes:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -12,18 +13,24 @@ import pyarrow as pa
 from rayfree.data.conditions import Conditions
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, runs
+from rayfree.data.exclusions import Exclusions
 from rayfree.errors import InputError
-from rayfree.inference import fast_check, goodness
+from rayfree.inference import fast_check, goodness, losses
 from rayfree.inference.checks import Checker, rows_by_class
 from rayfree.inference.choices import FitChoices
 from rayfree.inference.estimates import AddsColumns, Checks, Columns, Estimates, Estimator, Sampled
+from rayfree.inference.hidden import Unhider, summaries_of
+from rayfree.inference.hot_sensors import hot_sensors
 from rayfree.inference.search import Search, searches_of
 from rayfree.inference.settings import FitSettings
-from rayfree.inference.summary import LEVELS, posterior_columns, summarise
+from rayfree.inference.summary import LEVELS, Weighted, posterior_columns, summarise
 from rayfree.likelihood.interface import Likelihood, nll_of
 from rayfree.likelihood.prepared import Prepared, prepare
 from rayfree.likelihood.trained import TrainedLikelihood
-from rayfree.model.widening import Widening
+from rayfree.methods.rates.likelihood import RateLikelihood
+from rayfree.methods.rates.losses import profiles_of
+from rayfree.model.hit_sort import HitSort
+from rayfree.model.widening import Factors, Widening
 from rayfree.parameters.state import State
 from rayfree.plugins import ESTIMATORS
 
@@ -33,6 +40,7 @@ SAMPLED_EVENTS_PER_BATCH = 64
 # A carried column that has one of these names keeps it, and ours gets the prefix `fit_`.
 YIELDING_COLUMNS = ("efficiency", "wide_search", *goodness.COLUMNS)
 RUNS_KEPT = 32
+EVENTS_FOR_SORT = 200
 MAX_TIME_SPAN = 1e9  # ns; an event that lasts longer has a broken clock
 
 
@@ -46,6 +54,7 @@ class Fitter:
         batch_factor: int = 1,
         conditions: Conditions | None = None,
         searches: Sequence[Search] = (),
+        exclusions: Exclusions | None = None,
     ) -> None:
         """`batch_factor` multiplies the events that are fitted at once, for a GPU."""
         self.likelihood = likelihood
@@ -53,6 +62,7 @@ class Fitter:
         self.settings = settings or FitSettings()
         self.batch_factor = batch_factor
         self.conditions = conditions
+        self.exclusions = exclusions
         self.choices = searches[0].choices if searches else FitChoices.of(likelihood, self.settings)
         self.searches = searches or searches_of(likelihood, self.settings, self.choices)
         self.in_run = lru_cache(maxsize=RUNS_KEPT)(self._in_run)
@@ -69,6 +79,18 @@ class Fitter:
         self.checker = None
         if self.settings.goodness and isinstance(likelihood, TrainedLikelihood):
             self.checker = Checker(likelihood, self.searches)
+        self.unhider = None
+        self.bursts = None
+        if isinstance(likelihood, RateLikelihood):
+            self.bursts = likelihood.rates.bursts
+            self.unhider = Unhider.of(likelihood.model, self.settings)
+        knows_charges = isinstance(likelihood, TrainedLikelihood) and likelihood.knows_charges
+        self.is_robust = (
+            self.settings.robust
+            and knows_charges
+            and not self.bursts
+            and self.choices.estimator != "particles"
+        )
 
     @property
     def widening(self) -> Widening:
@@ -76,6 +98,8 @@ class Fitter:
         if not (self.settings.widen and isinstance(self.likelihood, TrainedLikelihood)):
             return Widening()
         metadata = self.likelihood.model.metadata
+        if metadata.hidden and not self.unhider:  # its factors are the particle's
+            return Widening()
         if self.is_amortised:
             return Widening(metadata.fast_widening)
         return metadata.posterior_widening
@@ -86,7 +110,9 @@ class Fitter:
         return [name for name in self.hypothesis.parameters if name in free_in_some_class]
 
     def with_settings(self, settings: FitSettings) -> Fitter:
-        return Fitter(self.likelihood, settings, self.batch_factor, self.conditions)
+        return Fitter(
+            self.likelihood, settings, self.batch_factor, self.conditions, (), self.exclusions
+        )
 
     def on(self, detector: Detector) -> Fitter:
         """For the same sensors under other conditions."""
@@ -99,18 +125,44 @@ class Fitter:
         assert self.conditions
         return self.on(self.conditions.detector(run))
 
+    def _without(self, sensors: tuple[int, ...]) -> Fitter:
+        """With these rows of the detector off."""
+        detector = self.likelihood.detector
+        return self.on(detector.without(detector.ids[list(sensors)].tolist())) if sensors else self
+
+    def _keys(self, events: Events) -> list[tuple[int, tuple[int, ...]]]:
+        """Each event's run, and the sensors that it leaves out."""
+        run = (
+            self.conditions.runs_of(events.columns, len(events))
+            if self.conditions
+            else np.zeros(len(events), int)
+        )
+        off = self.exclusions.sensors_off(events) if self.exclusions else [()] * len(events)
+        return list(zip(run.tolist(), off, strict=True))
+
+    def _for_key(self, run: int, sensors_off: tuple[int, ...]) -> Fitter:
+        fitter = self.in_run(run) if self.conditions else self._with_searches(self.searches)
+        return fitter._without(sensors_off)
+
+    def usable(self, events: Events) -> Events:
+        """Without the hits that the exclusions leave out."""
+        return self.exclusions.without_windows(events) if self.exclusions else events
+
     def _with_searches(self, searches: Sequence[Search]) -> Fitter:
         return Fitter(self.likelihood, self.settings, self.batch_factor, None, searches)
 
     def under_conditions_of(self, event: Events) -> Fitter:
-        """For the run of one event."""
-        if self.conditions:
-            return self.in_run(self.conditions.runs_of(event.columns, 1)[0])
+        """For the run of one event, and without the sensors that it leaves out."""
+        if self.conditions or self.exclusions:
+            return self._for_key(*self._keys(event)[0])
         return self
 
     def for_event(self, event: Events) -> Fitter:
-        """For the likeliest class of one event alone. Refuses an event that cannot be fitted."""
-        if self.conditions:
+        """For the light of one event alone, in its likeliest class.
+
+        Refuses an event that cannot be fitted.
+        """
+        if self.conditions or self.exclusions:
             return self.under_conditions_of(event).for_event(event)
         status = self.screen(event)[0]
         if status != "ok":
@@ -120,7 +172,8 @@ class Fitter:
         if len(searches) > 1:
             prepared = prepare(event, self.likelihood)
             searches = [min(searches, key=lambda search: search.maximise(prepared).best.nll[0])]
-        return self._with_searches(searches)
+        of_light = self.settings.model_copy(update={"of_light": True})
+        return Fitter(self.likelihood, of_light, self.batch_factor, None, searches)
 
     def _needs_wide_search(self, events: Events) -> np.ndarray:
         return events.total_charge < self.choices.wide_below
@@ -152,13 +205,8 @@ class Fitter:
 
     def results(self, events: Events) -> pa.Table:
         """A row for each event, in the order given."""
-        if self.conditions and len(events):
-            run = self.conditions.runs_of(events.columns, len(events))
-            tables = [
-                self.in_run(n).results(events.take(run == n)) for n in np.unique(run).tolist()
-            ]
-            return pa.concat_tables(tables).take(np.argsort(np.argsort(run, kind="stable")))
-
+        if (self.conditions or self.exclusions) and len(events):
+            return self._results_by_key(self.usable(events))
         events = events.with_truth(self.hypothesis)
         has_truth = all(name in events.truth for name in self.hypothesis.truth_names)
         fitted = self._empty_columns(len(events), has_truth)
@@ -175,6 +223,22 @@ class Fitter:
             columns[f"input_{name}" if name in columns else name] = values
         return pa.table(columns)
 
+    def _results_by_key(self, events: Events) -> pa.Table:
+        rows_of = defaultdict(list)
+        for row, key in enumerate(self._keys(events)):
+            rows_of[key].append(row)
+        tables = [
+            self._for_key(*key).results(events.take(np.array(rows)))
+            for key, rows in rows_of.items()
+        ]
+        return pa.concat_tables(tables).take(np.argsort(np.concatenate(list(rows_of.values()))))
+
+    def check_hits(self, events: Events, where: str, asked: str | None = None) -> None:
+        """Refuses hits of another sort than the model knows. `asked` is the import's `hits`."""
+        if isinstance(self.likelihood, TrainedLikelihood) and not self.settings.any_hits:
+            some = events.take(np.arange(min(len(events), EVENTS_FOR_SORT)))
+            self.likelihood.model.metadata.hit_sort.check(HitSort.of(some, asked), where)
+
     def _empty_columns(self, count: int, has_truth: bool) -> Columns:
         names = ["nll"]
         if self.sampled:
@@ -185,10 +249,18 @@ class Fitter:
             names += self.asked.columns(self.searches)
         if self.checker and not self.is_amortised:
             names += self.checker.column_names
+        if self.unhider:
+            names += self.unhider.light_columns.values()
+        if self.bursts:
+            names += losses.COLUMNS
         if has_truth:
             names.append("true_nll")
         columns = {name: np.full(count, np.nan) for name in names}
-        for name in ("far_hits", "wide_search"):  # a user's parameter may have such a name
+        for name in (
+            "far_hits",
+            "wide_search",
+            *["hot_sensors"] * self.is_robust,
+        ):  # a user's parameter may have such a name
             columns.setdefault(name, np.zeros(count, np.int64))
         return columns
 
@@ -202,9 +274,32 @@ class Fitter:
     ) -> None:
         """Fits the events under the mask `chosen`, into their rows of `status` and `fitted`."""
         for rows, wide in self._batches(events, chosen):
-            status[rows], columns = self._fit_batch(events.take(rows), has_truth, wide)
+            status[rows], columns, hot = self._fit_batch(events.take(rows), has_truth, wide)
             for name in set(columns) & set(fitted):
                 fitted[name][rows] = columns[name]
+            for sensors in set(hot) - {()}:
+                again = rows[[own == sensors for own in hot]]
+                self._fit_again(events, again, sensors, has_truth, wide, fitted)
+
+    def _fit_again(
+        self,
+        events: Events,
+        rows: np.ndarray,
+        hot: tuple[int, ...],
+        has_truth: bool,
+        wide: bool,
+        fitted: Columns,
+    ) -> None:
+        """Without these sensors. The status and the p-value stay those of the whole event."""
+        if len(hot) >= self.likelihood.detector.on.sum():
+            return
+        fitter = self._without(hot)
+        rows = rows[fitter.screen(events.take(rows)) == "ok"]
+        if len(rows):
+            columns = fitter._fit_batch(events.take(rows), has_truth, wide)[1]
+            for name in set(columns) & set(fitted) - set(goodness.COLUMNS):
+                fitted[name][rows] = columns[name]
+            fitted["hot_sensors"][rows] = len(hot)
 
     def _batches(self, events: Events, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, bool]]:
         """The rows of each, and whether they need the wide search."""
@@ -217,7 +312,10 @@ class Fitter:
             for run in runs(sizes, ROWS_PER_BATCH * self.batch_factor, most * self.batch_factor):
                 yield rows[run], wide
 
-    def _fit_batch(self, events: Events, has_truth: bool, wide: bool) -> tuple[np.ndarray, Columns]:
+    def _fit_batch(
+        self, events: Events, has_truth: bool, wide: bool
+    ) -> tuple[np.ndarray, Columns, list[tuple[int, ...]]]:
+        """The events' statuses, their columns, and each one's hot sensors."""
         hypothesis = self.hypothesis
         prepared = prepare(events, self.likelihood)
         searches = [replace(search, wide=wide) for search in self.searches]
@@ -227,7 +325,16 @@ class Fitter:
         truth = None
         if has_truth:
             truth = hypothesis.later(hypothesis.states(events.truth), -prepared.time_zero)
-        columns = self._calibrated(estimates, prepared, truth, wide)
+        estimates = estimates._replace(
+            samples=[
+                one._replace(states=hypothesis.anchored(one.states)) for one in estimates.samples
+            ]
+        )
+        if self.unhider:  # the checks below are of the light
+            columns = self._summarised(estimates, None, Factors(), wide, is_last=False)
+        else:
+            factors = self.widening.at(prepared.events.n_hits)
+            columns = self._summarised(estimates, truth, factors, wide)
         states = hypothesis.states(columns)
         status = estimates.status
         if self.is_amortised:
@@ -246,8 +353,14 @@ class Fitter:
             if self.checker and self.sampled:
                 status[self.checker.is_guided_outside(prepared, peaks, status)] = "outside_training"
         status[self._is_out_of_reach(states)] = "outside_training"
+        hot: list[tuple[int, ...]] = []
+        if self.is_robust and isinstance(self.likelihood, TrainedLikelihood):
+            peaks = states if estimates.maxima is None else estimates.maxima
+            hot = hot_sensors(self.likelihood, prepared.events, peaks)
 
-        for name in {f"t{suffix}" for suffix in LEVELS} & set(columns):
+        if self.unhider or self.bursts:
+            columns |= self._of_particle(estimates._replace(columns=columns), prepared, truth, wide)
+        for name in {"light_t", *(f"t{suffix}" for suffix in LEVELS)} & set(columns):
             columns[name] = columns[name] + prepared.time_zero
         for name, value in self.searches[0].held.items():
             if all(search.held.get(name) == value for search in self.searches):
@@ -256,19 +369,66 @@ class Fitter:
         status[too_dim] = "too_few_hits"
         columns = {name: np.where(too_dim, np.nan, values) for name, values in columns.items()}
         counts = {"far_hits": prepared.far_hits, "wide_search": np.full(len(events), int(wide))}
-        return status, counts | columns
+        return status, counts | columns, hot
 
-    def _calibrated(
-        self, estimates: Estimates, prepared: Prepared, truth: np.ndarray | None, wide: bool
+    def posterior_of(self, event: Events) -> Weighted:
+        """Samples of one event's direction and other parameters, before any widening."""
+        prepared = prepare(event, self.likelihood)
+        searches = [
+            replace(search, wide=bool(self._needs_wide_search(event)[0]))
+            for search in self.searches
+        ]
+        samples = Estimates(*self.estimator.estimate(searches, prepared)).samples
+        if self.unhider and "direction" in self.unhider.hidden.kinds:
+            samples = self.unhider.of_posteriors(samples, summaries_of(prepared.events, None))
+        return samples[0]
+
+    def _of_particle(
+        self, light: Estimates, prepared: Prepared, truth: np.ndarray | None, wide: bool
     ) -> Columns:
-        """The estimator's columns, with intervals and errors that the model's factors widen."""
-        factors = self.widening.at(prepared.events.n_hits)
+        """What follows from a fit of the light: its losses, and the particle that made it."""
+        assert isinstance(self.likelihood, RateLikelihood)
+        columns = {}
+        profiles = None
+        if self.bursts:
+            profiles = profiles_of(
+                self.likelihood, prepared.events, self.hypothesis.states(light.columns)
+            )
+            columns = losses.loss_columns(profiles, self.bursts.usual_loss)
+        if not self.unhider:
+            return columns
+        columns |= {own: light.columns[name] for name, own in self.unhider.light_columns.items()}
+        summaries = summaries_of(prepared.events, profiles)
+        if light.samples:
+            particle = light._replace(samples=self.unhider.of_posteriors(light.samples, summaries))
+            columns |= self.unhider.class_columns(light.columns, particle.samples)
+        else:
+            particle = light._replace(
+                columns=light.columns | self.unhider.of_maxima(light.columns, summaries)
+            )
+        return (
+            self._summarised(particle, truth, self.widening.at(prepared.events.n_hits), wide)
+            | columns
+        )
+
+    def _summarised(
+        self,
+        estimates: Estimates,
+        truth: np.ndarray | None,
+        factors: Factors,
+        wide: bool,
+        is_last: bool = True,
+    ) -> Columns:
+        """The estimator's columns, with intervals and errors that these factors widen."""
         columns = dict(estimates.columns)
         if estimates.samples:
             robust = self.choices.geometric_median[wide]
-            return columns | summarise(self.hypothesis, estimates.samples, truth, factors, robust)
+            sharp = self.choices.sharp and is_last
+            return columns | summarise(
+                self.hypothesis, estimates.samples, truth, factors, robust, sharp
+            )
         for name in self.hypothesis.parameters:
-            factor = np.full(len(prepared.events), factors.error(name))
+            factor = np.full(len(estimates.status), factors.error(name))
             columns[f"{name}_err"] = columns.get(f"{name}_err", np.nan) * factor
         return columns
 

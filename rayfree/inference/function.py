@@ -25,6 +25,7 @@ class EventLikelihood:
     errordef = 0.5  # for iminuit
 
     def __init__(self, fitter: Fitter, event: Events) -> None:
+        event = fitter.usable(event)
         self._fitter = fitter.for_event(event)
         self._event = event
         self._hypothesis = fitter.hypothesis

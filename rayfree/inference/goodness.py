@@ -15,6 +15,8 @@ from scipy.special import gammaln, xlogy
 from rayfree.backends.interface import DATUM, WEIGHT, Blocks
 from rayfree.data.events import Events, owners
 from rayfree.likelihood.arrivals import delay_nodes, first_light
+from rayfree.likelihood.rows import ChargeRows
+from rayfree.likelihood.saturation import is_saturated
 from rayfree.likelihood.trained import TrainedLikelihood
 from rayfree.model.misfits import ideal_misfits
 
@@ -32,30 +34,32 @@ def goodness(
             charge = _charge_misfit(likelihood, events, states)
         else:
             charge = 0 * time
-        p_value = (likelihood.model.metadata.misfits or ideal_misfits()).p_value(
-            np.array([time, charge]), events.n_hits
-        )
+        misfits = np.array([time, charge])
+        usual = likelihood.model.metadata.misfits
+        p_value = (usual or ideal_misfits()).p_value(misfits, events.n_hits)
+        if usual:  # a fit takes up some of the scatter, so raw ones lie below zero
+            time, charge = misfits - usual.centres(events.n_hits)
     return dict(zip(COLUMNS, (p_value, time, charge), strict=True))
 
 
 def time_misfit(likelihood: TrainedLikelihood, events: Events, states: np.ndarray) -> np.ndarray:
     """(E[Σ ln p] − Σ ln p(t)) / √Var[Σ ln p], with sums over an event's hits."""
     metadata = likelihood.model.metadata
-    hits = likelihood.counted(events)
-    if metadata.rates and metadata.rates.first_hits:
-        # The first of several photons has another density.
-        hits = hits.keep_hits(hits.charge < 1.5)
+    hits, rows = likelihood.timed(events)
     lit, place = hits.by_sensor()
+    first_hits = np.searchsorted(place, np.arange(len(lit.time)))
     delays, widths = delay_nodes(metadata)
     position = likelihood.detector.position[lit.sensor]
     nodes = first_light(np, metadata, states[lit.owner], position)[:, None] + delays
 
-    logs = likelihood.outputs("hit", states, lit.owner, lit.sensor, nodes)
+    logs = likelihood.outputs("hit", states, lit.owner, lit.sensor, nodes, rows[first_hits])
     mass = np.exp(logs - logs.max(axis=1, keepdims=True)) * widths
     mean = np.einsum("nk,nk->n", mass, logs) / mass.sum(axis=1)
     variance = np.einsum("nk,nk->n", mass, (logs - mean[:, None]) ** 2) / mass.sum(axis=1)
 
-    seen = likelihood.outputs("hit", states, hits.owner, hits.sensor, hits.time[:, None])[:, 0]
+    seen = likelihood.outputs("hit", states, hits.owner, hits.sensor, hits.time[:, None], rows)[
+        :, 0
+    ]
     # A peak between two nodes must not make up for hits that miss.
     seen = np.minimum(seen, logs.max(axis=1)[place])
     shortfall = np.bincount(hits.owner, hits.charge * (mean[place] - seen), len(hits))
@@ -79,17 +83,30 @@ def _moments() -> np.ndarray:
     return (chance * np.array([deviance, centred**2, centred * (count - mean)])).sum(axis=1)
 
 
-def _charge_misfit(likelihood: TrainedLikelihood, events: Events, states: np.ndarray) -> np.ndarray:
-    rows, sensor, counts = likelihood.charge_rows(events)
+def log_expected(
+    likelihood: TrainedLikelihood, charge_rows: ChargeRows, states: np.ndarray
+) -> np.ndarray:
+    """ln Λ of each of these rows, at its event's state."""
+    rows, sensor, counts = charge_rows
     owner = owners(counts)
     log_mean = np.log(likelihood.detector.each(likelihood.sensors.gain)[sensor])
     for sensors, backend in likelihood.parts["charge"]:
-        ours = np.bincount(owner[sensors[sensor]], minlength=len(events))
+        ours = np.bincount(owner[sensors[sensor]], minlength=len(counts))
         values = backend.values(Blocks.of(rows[sensors[sensor]], ours), states)
         log_mean[sensors[sensor]] += values.ravel()[Blocks.places(ours)]
+    return log_mean
+
+
+def _charge_misfit(likelihood: TrainedLikelihood, events: Events, states: np.ndarray) -> np.ndarray:
+    charge_rows = likelihood.charge_rows(events)
+    rows = charge_rows.rows
+    owner = owners(charge_rows.counts)
+    log_mean = log_expected(likelihood, charge_rows, states)
     mean = np.exp(log_mean.clip(-60, 25))
+    charge = rows[:, DATUM]
+    charge = np.where(is_saturated(likelihood, charge), np.maximum(charge, mean), charge)
     parts = [
-        _deviance(rows[:, DATUM], mean),
+        _deviance(charge, mean),
         mean,
         *(np.interp(log_mean, LOG_MEANS, row) for row in _moments()),
     ]

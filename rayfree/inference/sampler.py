@@ -15,6 +15,7 @@ import numpy as np
 
 from rayfree.inference import mixture, rounds
 from rayfree.inference.mixture import Mixture
+from rayfree.inference.priors import ChangedPrior
 from rayfree.inference.summary import Weighted
 from rayfree.likelihood.interface import BatchLikelihood, nll_of
 from rayfree.parameters.coordinates import LIMIT_TOLERANCE, Space, excesses
@@ -26,7 +27,11 @@ LogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def log_posterior(
-    batch: BatchLikelihood, region: Region, prior: Prior, space: Space, slack: float = 0.0
+    batch: BatchLikelihood,
+    region: Region,
+    prior: Prior | ChangedPrior,
+    space: Space,
+    slack: float = 0.0,
 ) -> LogDensity:
     """ln (L π) of states (k, state_size), and −∞ further than `slack` outside the region."""
     if len(space.scalars) < 3:

@@ -31,6 +31,7 @@ def scan_axes(
         raise InputError(
             "a scan takes one or two different parameters, and 3 to 500 points along each."
         )
+    event = fitter.usable(event)
     fitter = fitter.for_event(event)
     row = fitter.results(event).to_pylist()[0]
     axes = {}
@@ -48,6 +49,7 @@ def scan_axes(
 
 def scan(fitter: Fitter, event: Events, axes: dict[str, np.ndarray], profile: bool) -> Scan:
     """The other parameters stay at the maximum, or are fitted again at each point if `profile`."""
+    event = fitter.usable(event)
     fitter = fitter.under_conditions_of(event)
     function = EventLikelihood(fitter, event)
     grid = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1)
@@ -57,7 +59,9 @@ def scan(fitter: Fitter, event: Events, axes: dict[str, np.ndarray], profile: bo
         if profile:
             fix = fitter.settings.fix | {name: at_point[name] for name in axes}
             try:
-                profiled = fitter.with_settings(fitter.settings.model_copy(update={"fix": fix}))
+                profiled = fitter.with_settings(
+                    fitter.settings.model_copy(update={"fix": fix, "of_light": True})
+                )
                 at_point = profiled.results(event).to_pylist()[0]
             except InputError:  # outside this likelihood's region
                 at_point = dict.fromkeys(at_point, np.nan)

@@ -12,14 +12,17 @@ from rayfree.data.detector import Detector
 from rayfree.errors import InputError, suggestion
 from rayfree.inference.choices import FitChoices
 from rayfree.inference.maximiser import Propose, Stage, candidates_at, maximise, polishing
+from rayfree.inference.priors import ChangedPrior, PriorChange
 from rayfree.inference.sampler import LogDensity, Sampler, Schedule, log_posterior
 from rayfree.inference.seeder import Seeder
 from rayfree.inference.settings import FitSettings
 from rayfree.inference.starts import Starts
 from rayfree.inference.steps import Candidates, propose
 from rayfree.likelihood.interface import BatchLikelihood, Likelihood, Modes
+from rayfree.likelihood.nuisances import OverNuisances, points_of
 from rayfree.likelihood.prepared import Prepared
 from rayfree.likelihood.terms import Term, WithTerms
+from rayfree.likelihood.trained import TrainedLikelihood
 from rayfree.parameters.coordinates import Space, held_parameters
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.prior import ClassPrior, Prior
@@ -33,6 +36,8 @@ GUIDED_HOPELESS = {False: 0.5, True: 2.0}
 
 LONGEST_FALL = 40.0  # in −log L, from the guide's best draw; beyond it, the guide missed the peak
 DRAWS_PER_ROUND = 350
+LINE_DRAWS_PER_ROUND = 160
+LINE_POWER = 0.5  # of the posterior, for a line's first round
 COOLING = (0.15, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85)  # the posterior's power, in the first rounds
 
 
@@ -81,8 +86,9 @@ class Search:
     terms: Mapping[str, Term]
     held: Mapping[str, float]
     starts: Starts
-    prior: Prior
+    prior: Prior | ChangedPrior
     log_prior_integral: Callable[[], float]
+    variants: Callable[[], list[Likelihood]]  # at each value of the marginalised nuisances
     wide: bool = False  # whether it looks beyond the centre of the light, and expects far modes
 
     @classmethod
@@ -106,7 +112,15 @@ class Search:
             prior = Prior.power_law(region, settings.energy_index)
         integral = cache(partial(prior.log_integral, region, hypothesis))
         terms = settings.made_terms()
-        return cls(likelihood, settings, choices, odds, terms, held, starts, prior, integral)
+        changed: Prior | ChangedPrior = prior
+        if change := _prior_change(likelihood, settings):
+            is_maximum = choices.estimator == "mle" and change.is_users
+            changed = ChangedPrior(prior, change.from_prior(prior, region), is_maximum)
+            terms |= {"prior": change} if is_maximum else {}
+        variants = _variants(likelihood, settings)
+        return cls(
+            likelihood, settings, choices, odds, terms, held, starts, changed, integral, variants
+        )
 
     @property
     def hypothesis(self) -> Hypothesis:
@@ -131,12 +145,22 @@ class Search:
     def on(self, detector: Detector, choices: FitChoices) -> Search:
         """Under a run's conditions."""
         starts = replace(self.starts, detector=detector)
+        likelihood = self.likelihood.on(detector)
+        variants = _variants(likelihood, self.settings)
         return replace(
-            self, likelihood=self.likelihood.on(detector), starts=starts, choices=choices
+            self, likelihood=likelihood, starts=starts, choices=choices, variants=variants
         )
 
     def bind(self, prepared: Prepared) -> BatchLikelihood:
-        batch = prepared.batch_of(self.likelihood)
+        return self._with_terms(prepared.batch_of(self.likelihood), prepared)
+
+    def marginal(self, prepared: Prepared) -> BatchLikelihood:
+        """As `bind`, but for samples: it averages over the nuisances that have a prior."""
+        if not (variants := self.variants()):
+            return self.bind(prepared)
+        return self._with_terms(OverNuisances(list(map(prepared.batch_of, variants))), prepared)
+
+    def _with_terms(self, batch: BatchLikelihood, prepared: Prepared) -> BatchLikelihood:
         return WithTerms(batch, self.terms, self.hypothesis, prepared) if self.terms else batch
 
     def log_posterior(self, batch: BatchLikelihood) -> LogDensity:
@@ -157,17 +181,20 @@ class Search:
 
     def maximise(self, prepared: Prepared) -> Fit:
         """From the hits alone."""
-        effort = self.settings.effort * (2 if self.wide else 1)
+        effort = self.settings.effort * (2 if self.wide and not self.starts.slides else 1)
         seeder = self._seeder(prepared, effort)
         batch = seeder.batch
         if not self.free:
             best = candidates_at(batch, self.starts.vertices(prepared, 0)[:, :1])
             best.edm[:] = 0
             return Fit(prepared, batch, best, best, best)
-        located = seeder.located()
-        explored = seeder.explored(located, self.wide)
+        if self.starts.slides:
+            located = explored = seeder.along_lines()
+        else:
+            located = seeder.located()
+            explored = seeder.explored(located, self.wide)
         survivors = maximise(batch, self.propose, explored, [Stage(SURVIVORS * effort, 5)])
-        if self.space.turns:
+        if self.space.turns and not self.starts.slides:
             survivors = survivors.join(seeder.turned_round(survivors))
         stages = polishing(FINALISTS * effort, HOPELESS * effort, self.settings.max_steps)
         best = maximise(batch, self.propose, survivors, stages)
@@ -195,13 +222,18 @@ class Search:
     def sampler(self, fit: Fit, wanted: int) -> Sampler:
         """One that starts on the modes that a fit met."""
         effort = self.settings.effort
-        cooling = COOLING if self.wide else ()
+        cooling: Sequence[float] = COOLING if self.wide else ()
+        draws = DRAWS_PER_ROUND
+        least_rounds = max(4, len(cooling) + 1)
+        if self.starts.slides:  # its starts have found the far modes already
+            cooling = (LINE_POWER,)
+            draws = LINE_DRAWS_PER_ROUND
+            least_rounds = 3
         power = cooling[0] if cooling else 1
         seeder = self._seeder(fit.prepared, effort)
         first = seeder.mixtures_about(fit.best, fit.explored, fit.located, effort, power)
-        least_rounds = max(4, len(cooling) + 1)
-        schedule = Schedule(max(DRAWS_PER_ROUND, wanted), least_rounds, cooling=cooling)
-        return Sampler(self.log_posterior(fit.batch), self.space, first, schedule)
+        schedule = Schedule(max(draws, wanted), least_rounds, cooling=cooling)
+        return Sampler(self.log_posterior(self.marginal(fit.prepared)), self.space, first, schedule)
 
     def sampler_from(self, prepared: Prepared, modes: Modes) -> Sampler:
         """One that starts on the guide."""
@@ -209,10 +241,34 @@ class Search:
         draws = max(64, self.choices.effective_samples * 2 // 3)
         schedule = Schedule(draws, least_rounds=1, inertia=15.0)
         first = seeder.mixtures_of(modes)
-        return Sampler(self.log_posterior(seeder.batch), self.space, first, schedule)
+        return Sampler(self.log_posterior(self.marginal(prepared)), self.space, first, schedule)
 
     def _seeder(self, prepared: Prepared, effort: int) -> Seeder:
         return Seeder(self.bind(prepared), prepared, self.starts, self.propose, effort)
+
+
+def _prior_change(likelihood: Likelihood, settings: FitSettings) -> PriorChange | None:
+    """None too where the prior is of a particle that the light only hints at."""
+    metadata = likelihood.model.metadata if isinstance(likelihood, TrainedLikelihood) else None
+    if metadata and metadata.hidden:
+        return None
+    region = likelihood.domain.region
+    energies = (region.low[0], region.high[0])
+    return PriorChange.of(
+        settings, likelihood.hypothesis, energies, metadata.weight_by_energy if metadata else None
+    )
+
+
+def _variants(likelihood: Likelihood, settings: FitSettings) -> Callable[[], list[Likelihood]]:
+    if not isinstance(likelihood, TrainedLikelihood):
+        return list
+    points = points_of(likelihood.model.metadata, settings.nuisances)
+
+    @cache
+    def variants() -> list[Likelihood]:
+        return [likelihood.on(likelihood.detector.with_nuisances(point)) for point in points]
+
+    return variants
 
 
 def searches_of(likelihood: Likelihood, settings: FitSettings, choices: FitChoices) -> list[Search]:

@@ -25,6 +25,7 @@ SCATTERED = 4  # points spread over the region
 DIRECTIONS = 8
 NEAR_HITS = 200
 KEPT_NEAR_HITS = 10
+KEPT_LINES = 6
 GUIDE_DRAWS = 8
 MODES = 6  # components of a sampler's first mixture, on the best candidates
 
@@ -64,6 +65,15 @@ class Seeder:
             candidates = candidates.join(descend(self.batch, self.propose, own, 4))
         return candidates
 
+    def along_lines(self) -> Candidates:
+        """Candidates that have taken a few steps from a line's own starts, which are all it
+        needs."""
+        like = np.tile(self.starts.typical, (len(self.prepared.events), 1))
+        starts = self.starts.of_source(self.prepared, like)
+        return descend(
+            self.batch, self.propose, candidates_at(self.batch, starts, KEPT_LINES * self.effort), 4
+        )
+
     def turned_round(self, candidates: Candidates) -> Candidates:
         """Each event's best, seen from its other end: the commonest false minimum."""
         turned = self.starts.reversed(candidates.best(1).state)
@@ -79,7 +89,7 @@ class Seeder:
     ) -> list[Mixture]:
         """Each event's first proposal for its posterior, raised to `power`."""
         modes = best.join(explored.best(MODES * effort))
-        if self.space.turns and self.starts.can_stretch:
+        if self.space.turns and self.starts.can_stretch and not self.starts.slides:
             # A compact source fits worse than the best one, but has every direction to choose from.
             compact = self._fanned(located, COMPACT_MODES, NEARLY_A_POINT)
             modes = modes.join(descend(self.batch, self.propose, compact, 1))

@@ -3,13 +3,29 @@
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from rayfree.errors import InputError
+from rayfree.likelihood.nuisances import Normal, marginalised
 from rayfree.likelihood.placement import PlacementSettings
 from rayfree.likelihood.terms import Term
 from rayfree.plugins import ESTIMATORS, TERMS
-from rayfree.settings import AUTO, Auto, TableOrPath, added
+from rayfree.settings import AUTO, Auto, Range, TableOrPath, added
+
+
+def _named(function: Any) -> Any:
+    if not callable(function):
+        return function
+    if "<" in function.__qualname__:
+        raise ValueError("should be a function that has a name, at the top level of a module")
+    return f"{function.__module__}:{function.__qualname__}"
+
+
+def _number_or_table(value: Any) -> Any:
+    try:
+        return float(value.replace(",", ".") if isinstance(value, str) else value)
+    except (TypeError, ValueError):
+        return value
 
 
 class FitSettings(PlacementSettings):
@@ -39,11 +55,14 @@ class FitSettings(PlacementSettings):
     wide_search: bool | Auto = added(AUTO)
     """Also start from near single hits, and expect far modes. `auto` does so for rates in over 320
     sensors, where they leave gaps or an event has much noise. The column `wide_search` tells."""
-    point_estimate: Literal["auto", "median", "geometric_median"] = added(AUTO)
+    point_estimate: Literal["auto", "median", "geometric_median", "sharp"] = added(AUTO)
     """Of a posterior's vertex and direction. `median` is each coordinate's, with the mean
-    direction. `auto` takes `geometric_median` wherever the search is wide."""
+    direction. `auto` takes `geometric_median` wherever the search is wide; and for classes with
+    hidden parameters `sharp`, with which every parameter leans to the narrowest peak."""
     widen: bool = added(True)
     """Apply the model's calibration factors to intervals and errors."""
+    of_light: bool = added(False)
+    """For a model with hidden parameters: give those of the light, and not of the particle."""
     max_steps: int = Field(default=100, ge=0)
     """Of the last stage of a fit. One that needs more is `not_converged`."""
     effective_samples: Annotated[int, Field(ge=20, le=100_000)] | Auto = AUTO
@@ -54,12 +73,30 @@ class FitSettings(PlacementSettings):
     `auto` is `training`, unless the job gives an `energy_index`."""
     energy_index: float = 0.0
     """Under the flat prior, dN/dE falls as energy to the minus this."""
+    spectrum: Annotated[float | TableOrPath, BeforeValidator(_number_or_table)] = added(None)
+    """The prior in energy, in place of the simulation's: the index of dN/dE ∝ E^−index, or a table
+    with the columns `energy` in GeV and `flux` per GeV."""
+    zenith_flux: TableOrPath = added(None)
+    """The prior in zenith: a table with the columns `zenith` in rad and `flux` per solid angle."""
+    prior_function: Annotated[str | None, BeforeValidator(_named)] = added(None)
+    """A function, as `module:name`, by which the prior is multiplied. It gets arrays of the
+    parameters by name, time aside."""
+    nuisances: dict[str, Range | Normal] = added({})
+    """For each nuisance: a value to hold it at; or a prior to marginalise it under, as `[low,
+    high]` or `{mean: …, sigma: …}`. Every model has `overall_efficiency` and `overall_noise`."""
+    robust: bool = added(True)
+    """Fit an event again without any sensor that has far more charge than the fit can explain."""
     min_charge: float = Field(default=3.0, gt=0)
     """An event with fewer photo-electrons is `too_few_hits`."""
     max_hits: int = Field(default=2_000_000, ge=1, le=20_000_000)
     """An event with more is `too_many_hits`."""
     sensors_off: tuple[int | str, ...] = ()
     """Ids of sensors to leave out of the likelihood."""
+    exclusions: TableOrPath = added(None)
+    """A table of the sensors or time windows to leave out of single events, or in Python a
+    frame."""
+    any_hits: bool = added(False)
+    """Go on though the hits are of another sort than the model was trained on."""
     conditions: TableOrPath = added(None)
     """A table of how the sensors differ from run to run, or in Python a frame. A job's simulated
     test events are made under it too."""
@@ -81,7 +118,21 @@ class FitSettings(PlacementSettings):
     def _each_key_acts(self) -> Self:
         if self.energy_index and self.prior == "training":
             raise ValueError("energy_index shapes the flat prior, so it needs `prior: flat`")
+        if self.energy_index and self.spectrum is not None:
+            raise ValueError("give `spectrum` or `energy_index`, and not both")
         return self
+
+    @property
+    def tables(self) -> dict[str, Any]:
+        """Those that are given, by their keys."""
+        tables: dict[str, Any] = {
+            "conditions": self.conditions,
+            "exclusions": self.exclusions,
+            "zenith_flux": self.zenith_flux,
+        }
+        if not isinstance(self.spectrum, float):
+            tables["spectrum"] = self.spectrum
+        return {key: table for key, table in tables.items() if table}
 
     def idle_keys(self, has_classes: bool) -> Iterator[str]:
         """A sentence for each key that is set, and that cannot change these fits."""
@@ -94,6 +145,8 @@ class FitSettings(PlacementSettings):
         for key in idle:
             if key in given:
                 yield f"reconstruct.{key} is for posteriors, and has no effect on {self.estimator}."
+        if self.estimator in ("mle", "particles") and (names := marginalised(self.nuisances)):
+            yield f"a maximum cannot marginalise {names[0]}, and holds it at its prior's middle."
         if self.run_column and not self.conditions:
             yield "reconstruct.run_column has no effect without reconstruct.conditions."
 

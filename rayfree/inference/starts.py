@@ -66,6 +66,11 @@ class Starts:
             can_stretch=not (hypothesis.classes and is_partly_dark),
         )
 
+    @property
+    def slides(self) -> bool:
+        """Whether the source is a line with no vertex of its own."""
+        return bool(self.hypothesis.slides(self.typical))
+
     def vertices(self, prepared: Prepared, scattered: int) -> np.ndarray:
         """(events, 4 + scattered, state_size): centres of the light, then points all over."""
         speed = self.timing.light_speed

@@ -57,11 +57,13 @@ def summarise(
     true_states: np.ndarray | None,
     widening: Factors,
     robust: bool = False,
+    sharp: bool = False,
 ) -> dict[str, np.ndarray]:
     """Each event's columns. A `_rank` is the posterior's mass below the truth.
 
     Azimuth is unwrapped about its mean, so its quantiles may lie outside [0, 2π). If `robust`,
-    vertex and direction are geometric medians, which suits posteriors with far modes.
+    vertex and direction are geometric medians, which suits posteriors with far modes. If `sharp`,
+    all estimates lean to the narrowest peak.
     """
     counts = np.array([len(one.weights) for one in posteriors])
     events = np.arange(len(posteriors))
@@ -72,9 +74,9 @@ def summarise(
     shown = list(hypothesis.parameters)
     if hypothesis.has_direction:
         shown.append("direction")
-    middle = {
-        name: value for block in blocks for name, value in block.centre(samples, robust).items()
-    }
+    middle: dict[str, np.ndarray] = {}
+    for block in blocks:
+        middle |= block.sharp_centre(samples) if sharp else block.centre(samples, robust)
 
     def coordinates(of: np.ndarray, rows: np.ndarray) -> np.ndarray:
         values = {

@@ -30,11 +30,11 @@ from rayfree.version import __version__
 LABEL = "_rayfree.json"
 FORMAT_VERSIONS = {
     "event store": 1,
-    "model": 4,
-    "results": 2,
+    "model": 5,
+    "results": 3,
     "data set": 1,
     "run": 1,
-    "validation": 1,
+    "validation": 2,
     "sweep": 1,
     "design": 1,
 }

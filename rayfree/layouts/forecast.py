@@ -22,6 +22,7 @@ from rayfree.data.events import offsets_of, runs
 from rayfree.errors import InputError
 from rayfree.layouts.population import Population
 from rayfree.layouts.settings import Weights
+from rayfree.likelihood.anchor import Anchor
 from rayfree.likelihood.arrivals import NODES, delay_nodes, first_light
 from rayfree.likelihood.trained import TrainedLikelihood
 from rayfree.model.folder import Model
@@ -104,14 +105,12 @@ def information(likelihood: TrainedLikelihood, states: np.ndarray) -> tuple[np.n
         first_light(np, metadata, states[owner], likelihood.detector.position[sensor])[:, None]
         + delays
     )
-    light = expected[events[:, None], picked]
-    weights = (light / (1 + light / likelihood.dispersion) * stands_for).reshape(-1, 1)
-    weights = weights * softmax(
-        likelihood.outputs("hit", states, owner, sensor, nodes) + np.log(widths), axis=1
-    )
+    hit_rows, weights = likelihood.expected_hits(sensor, expected[events[:, None], picked].ravel())
+    logs = likelihood.outputs("hit", states, owner, sensor, nodes, hit_rows)
+    weights = (weights * stands_for.ravel())[:, None] * softmax(logs + np.log(widths), axis=1)
     total = Derivatives.zeros(*states.shape)
     for ours, backend in likelihood.parts["hit"]:
-        rows = likelihood.sensors.rows[sensor[ours[sensor]], :, None].repeat(NODES, axis=2)
+        rows = hit_rows[ours[sensor], :, None].repeat(NODES, axis=2)
         rows[:, DATUM] = nodes[ours[sensor]]
         rows[:, INFORMATION_WEIGHT] = weights[ours[sensor]]
         offsets = offsets_of(np.bincount(owner[ours[sensor]], minlength=len(states)))
@@ -123,6 +122,8 @@ def information(likelihood: TrainedLikelihood, states: np.ndarray) -> tuple[np.n
             states,
             total,
         )
+    if anchor := Anchor.of(likelihood.hypothesis):
+        total.information[:] += anchor.pinning(states)
     return total.information, (expected.sum(axis=1) - likelihood.sensors.noise[on].sum()).clip(1e-9)
 
 

@@ -35,6 +35,9 @@ class PlacementSettings(Settings):
     time_span: PositiveFloat | Auto = added(AUTO)
     """Hits further than this from an event's median hit are left out, in ns. `auto` takes the
     most by which two hits of a training event could differ."""
+    saturation: PositiveFloat | None = added(None)
+    """The most charge that a sensor reports in an event, in photo-electrons. One that has so much
+    is taken to have seen at least that."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +52,7 @@ class Placement:
     kind_number: np.ndarray  # (sensors,) each one's place among the model's kinds
     nearest: np.ndarray  # (sensors,) the most similar sensor of the training detector
     record: tuple[Choice, ...]
+    saturation: float | None = None  # p.e.
 
     @classmethod
     def of(cls, model: Model, detector: Detector, settings: PlacementSettings) -> Placement:
@@ -67,6 +71,12 @@ class Placement:
 
         if metadata.features.all_sensor and settings.dark_groups is True:
             raise InputError("reconstruct.dark_groups: all-sensor nets have no sum over sensors.")
+        if settings.saturation and (
+            metadata.features.all_sensor or metadata.features.charge_is_input
+        ):
+            raise InputError(
+                "reconstruct.saturation needs a model that expects each sensor's charge."
+            )
         many = len(detector) > MANY_SENSORS and not metadata.features.all_sensor
         dark_groups = chooser.settle(
             "reconstruct.dark_groups",
@@ -84,7 +94,17 @@ class Placement:
             kind_number[detector.kind == kind] = number
         nearest = model.detector.nearest(detector)
         record = chooser.record
-        return cls(detector, elsewhere, domain, timing, dark_groups, kind_number, nearest, record)
+        return cls(
+            detector,
+            elsewhere,
+            domain,
+            timing,
+            dark_groups,
+            kind_number,
+            nearest,
+            record,
+            settings.saturation,
+        )
 
 
 def timing_of(metadata: Metadata) -> Timing:

@@ -21,8 +21,10 @@ from rayfree.backends.interface import (
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, offsets_of
 from rayfree.errors import InputError
+from rayfree.likelihood.anchor import Anchor
 from rayfree.likelihood.groups import DARK_ROWS, Tree
 from rayfree.likelihood.interface import Domain, Guide, Timing
+from rayfree.likelihood.nuisances import check_values
 from rayfree.likelihood.placement import Placement, is_another_geometry
 from rayfree.likelihood.rows import ChargeRows
 from rayfree.model.features import Features
@@ -106,6 +108,20 @@ class TrainedLikelihood(ABC):
     def counted(self, events: Events) -> Events:
         """With the numbers of photons that the hits count as, for their charges."""
 
+    def timed(self, events: Events) -> tuple[Events, np.ndarray]:
+        """The hits whose times follow the density of the term `hit`, and each one's row for it.
+
+        Their charges are their weights.
+        """
+        hits = self.counted(events)
+        return hits, self.sensors.rows[hits.sensor]
+
+    def expected_hits(
+        self, sensor: np.ndarray, expected: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of the term `hit` for sensors with this Λ, and the mean sum of their weights."""
+        return self.sensors.rows[sensor], expected / (1 + expected / self.dispersion)
+
     @abstractmethod
     def charge_rows(self, events: Events) -> ChargeRows:
         """Of the charge term."""
@@ -128,7 +144,9 @@ class TrainedLikelihood(ABC):
         now = np.bincount(self.placement.nearest, efficiency, len(was_on))
         change = abs(now - was_on).sum() / was_on.sum()
         if np.isfinite(detector.noise_rate).any():
-            usual = self._sensors_of(self.placement.nominal).noise[detector.on]
+            usual = self._sensors_of(
+                self.placement.nominal.with_nuisances(detector.nuisances)
+            ).noise[detector.on]
             # Noise that stays under a few hits in an event changes little.
             change += abs(self.sensors.noise[detector.on] - usual).sum() / (10 * usual.sum() + 30)
         return float(change)
@@ -143,6 +161,7 @@ class TrainedLikelihood(ABC):
     def on(self, detector: Detector) -> Self:
         if not self.model.metadata.portable:
             is_another_geometry(self.model, detector)
+        check_values(self.model.metadata, detector.nuisances)
         guide = self.guide.on(detector) if self.guide else None
         return replace(self, sensors=self._sensors_of(detector), guide=guide)
 
@@ -156,14 +175,21 @@ class TrainedLikelihood(ABC):
         return self._of_particles(count)
 
     def outputs(
-        self, term: str, states: np.ndarray, owner: np.ndarray, sensor: np.ndarray, datum: Any
+        self,
+        term: str,
+        states: np.ndarray,
+        owner: np.ndarray,
+        sensor: np.ndarray,
+        datum: Any,
+        rows: np.ndarray | None = None,
     ) -> np.ndarray:
         """A term's f (n, m) for the states at `owner` (n,), which is sorted, each with its sensor
         and data (n, m).
 
         That is ln Λ for `charge`. For `hit` it is ln p(t), which ratios know up to a constant of
-        the sensor.
+        the sensor. `rows`, from `timed`, stand in for the sensors' plain ones.
         """
+        rows = self.sensors.rows[sensor] if rows is None else rows
         states = self.extension.extend(states) if self.extension else states
         datum = np.broadcast_to(datum, (len(owner), np.shape(datum)[-1]))
         net_outputs = np.zeros(datum.shape)
@@ -172,16 +198,16 @@ class TrainedLikelihood(ABC):
             counts = np.bincount(owner[ours], minlength=len(states))
             if datum.shape[1] == BLOCK_WIDTH:  # a block for each sensor
                 blocks = Blocks(
-                    self.sensors.rows[sensor[ours], :, None].repeat(BLOCK_WIDTH, axis=2),
+                    rows[ours, :, None].repeat(BLOCK_WIDTH, axis=2),
                     offsets_of(counts),
                 )
                 blocks.values[:, DATUM] = datum[ours]
                 net_outputs[ours] = backend.values(blocks, states)
                 continue
-            rows = self.sensors.rows[sensor[ours]].repeat(datum.shape[1], axis=0)
+            repeated = rows[ours].repeat(datum.shape[1], axis=0)
             counts = counts * datum.shape[1]
-            rows[:, DATUM] = datum[ours].ravel()
-            values = backend.values(Blocks.of(rows, counts), states).ravel()
+            repeated[:, DATUM] = datum[ours].ravel()
+            values = backend.values(Blocks.of(repeated, counts), states).ravel()
             net_outputs[ours] = values[Blocks.places(counts)].reshape(-1, datum.shape[1])
         return net_outputs
 
@@ -209,10 +235,12 @@ class LearnedBatch:
         hit: list[tuple[Backend, Blocks]],
         charge: list[tuple[Backend, Blocks]],
         extension: StateExtension | None = None,
+        anchor: Anchor | None = None,
     ) -> None:
         self.hit = hit
         self.charge = charge
         self.extension = extension
+        self.anchor = anchor
 
     def terms(self, event: np.ndarray, states: np.ndarray) -> dict[str, np.ndarray]:
         states = self.extension.extend(states) if self.extension else states
@@ -220,7 +248,8 @@ class LearnedBatch:
         for sums, total in ((self.hit, hit), (self.charge, charge)):
             for backend, blocks in sums:
                 backend.add_value(blocks, event, states, total)
-        return {"hit": hit, "charge": charge}
+        terms = {"hit": hit, "charge": charge}
+        return terms | {"anchor": self.anchor.nll(states)} if self.anchor else terms
 
     def derivatives(self, event: np.ndarray, states: np.ndarray) -> Derivatives:
         if self.extension:
@@ -230,6 +259,8 @@ class LearnedBatch:
         total = Derivatives.zeros(*states.shape)
         for backend, blocks in self.hit + self.charge:
             backend.add_derivatives(blocks, event, states, total)
+        if self.anchor:
+            self.anchor.add_derivatives(states, total)
         if jacobian is None:
             return total
         gradient = np.einsum("ki,kij->kj", total.gradient, jacobian)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from rayfree.backends.kernel import CompiledBackend
 from rayfree.data.detector import Detector
+from rayfree.likelihood.nuisances import check_values
 from rayfree.likelihood.placement import Placement, PlacementSettings
 from rayfree.likelihood.trained import MakeBackend, TrainedLikelihood
 from rayfree.methods.amortised.proposal import Proposal
@@ -20,6 +21,7 @@ def learned_likelihood(
 ) -> TrainedLikelihood:
     """On the training detector, unless another is given."""
     detector = (detector or model.detector).spelt_as(model.metadata.kinds)
+    check_values(model.metadata, detector.nuisances)
     placement = Placement.of(model, detector, settings or PlacementSettings())
     guide = None
     if model.metadata.proposal and not placement.elsewhere:

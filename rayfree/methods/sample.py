@@ -12,20 +12,24 @@ from rayfree.data.truth import labelled
 from rayfree.errors import InputError
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.state import State
+from rayfree.sources.view import Scales, View
 
 SAMPLED_EVENTS = 50_000
 SAMPLED_HITS = 1_500_000
 SAMPLED_PARTS = 64
+USUAL_LIGHT_SPEED = 0.2308  # m/ns
+USUAL_SOFTENING = 0.1  # m
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Training events from all over the store, with each hit's way from the true vertex."""
+    """Training events from all over the store, with each hit's way from its true origin."""
 
+    hypothesis: Hypothesis
     events: Events
     states: np.ndarray
     distance: np.ndarray  # (hits,) m
-    flight: np.ndarray  # (hits,) ns since the vertex time
+    flight: np.ndarray  # (hits,) ns since the light left there
 
     @classmethod
     def of(cls, store: EventStore, hypothesis: Hypothesis, validation_share: float) -> Sample:
@@ -51,14 +55,30 @@ class Sample:
                 f"{store.path} cannot be trained on: none of its training events has a hit."
             )
         states = hypothesis.states(events.truth)
-        distance = np.linalg.norm(
-            store.detector.position[events.sensor] - State(states).vertex[events.owner], axis=1
-        )
-        return cls(events, states, distance, events.time - State(states).time[events.owner])
+        position = store.detector.position[events.sensor]
+        distance, fired = origin_of_light(hypothesis, states[events.owner], position)
+        return cls(hypothesis, events, states, distance, events.time - fired)
 
     def delays(self, light_speed: float) -> np.ndarray:
-        """Behind direct light from the vertex, in ns."""
+        """Behind direct light, in ns."""
         return self.flight - self.distance / light_speed
+
+
+def origin_of_light(
+    hypothesis: Hypothesis, states: np.ndarray, position: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """How far from each position (…, 3) its light sets out, and when.
+
+    That is at the vertex; or for a line, where the Cherenkov cone has its tip.
+    """
+    source = hypothesis.light_source
+    if not source.passage():
+        return np.linalg.norm(position - State(states).vertex, axis=-1), State(states).time
+    scales = Scales(USUAL_LIGHT_SPEED, USUAL_SOFTENING)
+    view = View(np, hypothesis.particle_at(states), list(np.moveaxis(position, -1, 0)), scales)
+    lights = (source.light(emitter, view) for emitter in source.emitters())
+    light = next(light for light in lights if not light.knows_vertex)
+    return light.distance, light.fired
 
 
 def peak_width(delays: np.ndarray) -> float:

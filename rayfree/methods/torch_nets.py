@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any, ClassVar
 
@@ -22,6 +23,10 @@ class Trainable(nn.Module):
         """The weights of one term, as a model keeps them."""
         raise NotImplementedError
 
+    def load(self, weights: Mapping[str, np.ndarray], only_nuisances: bool) -> None:
+        """Go on from a model's weights; and if asked, learn nothing but what new nuisances do."""
+        raise NotImplementedError
+
 
 class Perceptron(nn.Module):
     """Standardised inputs, dense layers with swish, and linear outputs."""
@@ -30,7 +35,10 @@ class Perceptron(nn.Module):
     scale: Tensor
     layers: Any
 
-    def __init__(self, sample: Tensor, shape: NetShape, outputs: int = 1) -> None:
+    def __init__(
+        self, sample: Tensor, shape: NetShape, outputs: int = 1, nuisances: int = 0
+    ) -> None:
+        """`nuisances` are further inputs, which are 0 at nominal, and at first change nothing."""
         super().__init__()
         mean = sample.double().mean(0)
         spread = sample.double().std(0)
@@ -43,11 +51,14 @@ class Perceptron(nn.Module):
         self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(sizes))
         for layer in self.layers[:-1]:
             nn.init.kaiming_normal_(layer.weight)  # keeps the signal alive through deep nets
+        self.by_nuisance = nn.Parameter(torch.zeros(shape.width, nuisances)) if nuisances else None
 
-    def forward(self, x: Tensor) -> Tensor:
-        x = (x - self.mean) * self.scale
-        for depth, layer in enumerate(self.layers):
-            x = layer(nn.functional.silu(x) if depth else x)
+    def forward(self, x: Tensor, nuisances: Tensor | None = None) -> Tensor:
+        x = self.layers[0]((x - self.mean) * self.scale)
+        if self.by_nuisance is not None and nuisances is not None:
+            x = x + nuisances @ self.by_nuisance.T
+        for layer in self.layers[1:]:
+            x = layer(nn.functional.silu(x))
         return x.float()
 
     def export(self) -> dict[str, np.ndarray]:
@@ -55,4 +66,19 @@ class Perceptron(nn.Module):
         weights = {name: value.double() for name, value in self.layers.state_dict().items()}
         weights["0.weight"] = weights["0.weight"] * self.scale
         weights["0.bias"] = weights["0.bias"] - weights["0.weight"] @ self.mean.double()
+        if self.by_nuisance is not None:
+            weights["0.weight"] = torch.cat([weights["0.weight"], self.by_nuisance.detach()], 1)
         return {name: value.float().cpu().numpy() for name, value in weights.items()}
+
+    @torch.no_grad()
+    def load(self, weights: Mapping[str, np.ndarray], prefix: str) -> None:
+        """The inverse of `export`, from the weights whose names begin so."""
+        own = {name: torch.tensor(weights[prefix + name]) for name in self.layers.state_dict()}
+        first, of_nuisances = own["0.weight"].tensor_split([len(self.mean)], 1)
+        # An input that is steady here may not have been so for these weights.
+        self.scale.copy_(torch.where((self.scale == 0) & first.any(0), 1.0, self.scale))
+        own["0.bias"] = (own["0.bias"] + first.double() @ self.mean.double()).float()
+        own["0.weight"] = torch.where(self.scale > 0, first / self.scale, 0.0)
+        self.layers.load_state_dict(own)
+        if self.by_nuisance is not None:
+            self.by_nuisance[:, : of_nuisances.shape[1]] = of_nuisances

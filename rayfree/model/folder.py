@@ -15,6 +15,7 @@ from rayfree.data.detector import Detector
 from rayfree.errors import InputError
 from rayfree.io.outputs import read_label
 from rayfree.io.storage import PathLike, digest, locate, read_json, write_json, write_whole
+from rayfree.model.hit_sort import HitSort
 from rayfree.model.metadata import Metadata
 from rayfree.plugins import SOURCES
 
@@ -73,6 +74,7 @@ class Model:
             "rates": rates.model_copy(update={"first_hits": True}),
             "proposal": None,
             "misfits": None,
+            "hit_sort": HitSort(),
         }
         return replace(self, metadata=self.metadata.model_copy(update=changes))
 

@@ -6,15 +6,18 @@ from typing import Any, Literal
 
 import numpy as np
 
-from rayfree.choices import Choice, Chooser
+from rayfree.choices import Choice, Chooser, values_of
 from rayfree.data.events import held_out
 from rayfree.model.encoding import Encoding
 from rayfree.model.features import Features
+from rayfree.model.hidden import Hidden, HiddenKind
+from rayfree.model.hit_sort import HitSort
 from rayfree.model.misfits import Misfits
 from rayfree.model.rates import Rates
+from rayfree.model.usual import Usual
 from rayfree.model.widening import Widening
 from rayfree.parameters.hypothesis import Hypothesis
-from rayfree.parameters.prior import ClassPrior, Prior
+from rayfree.parameters.prior import ClassPrior, Curve, Prior
 from rayfree.parameters.region import Region
 from rayfree.settings import Settings, added
 
@@ -48,6 +51,12 @@ class Metadata(Settings):
     fast_widening: dict[str, float] = added({})  # of its intervals
     outside_evidence: float | None = added(None)  # that few calibration events exceed
     misfits: Misfits | None = added(None)  # measured with the widening
+    hidden: Hidden | None = added(None)  # if the light does not quite follow the particle
+    hit_sort: HitSort = added(HitSort())
+    usual: Usual | None = added(None)  # what fits of its own simulation look like
+    parent: str | None = added(None)  # the fingerprint of the model that it went on from
+    weights: str | None = added(None)  # the column of its training events' weights,
+    weight_by_energy: Curve | None = added(None)  # and ln of their mean, which multiplies the prior
     # Of the training store, by which another store shows that it shares them.
     first_events: tuple[str, ...] = added(())
     notes: tuple[str, ...] = added((), alias="choices")  # what else a user should know, in words
@@ -60,6 +69,11 @@ class Metadata(Settings):
     @property
     def portable(self) -> bool:
         return not (self.features.all_sensor or self.features.absolute)
+
+    @property
+    def hidden_kinds(self) -> tuple[HiddenKind, ...]:
+        """Those that training chose, even before it has made `hidden`."""
+        return tuple(values_of(self.resolved).get("train.hidden", ()))
 
     @property
     def posterior_widening(self) -> Widening:
@@ -85,6 +99,10 @@ class Metadata(Settings):
     def for_tests(self, event_id: np.ndarray) -> np.ndarray:
         """The training store's events that were neither trained nor calibrated on."""
         return held_out(event_id, self.validation_share / (2 if self.widening or self.rates else 1))
+
+    def not_for_tests(self, event_id: np.ndarray) -> np.ndarray:
+        """Those on which a small store is calibrated: the training events too."""
+        return ~held_out(event_id, self.validation_share / 2)
 
     def kinds_of(self, net: str) -> tuple[str, ...]:
         return (ALL_KINDS,) if net == "charge" and self.features.all_sensor else self.kinds

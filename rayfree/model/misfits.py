@@ -40,15 +40,17 @@ class Misfits(Settings):
         )
         return measured.model_copy(update={"quantiles": tuple(quantiles.tolist())})
 
+    def centres(self, hits: np.ndarray) -> np.ndarray:
+        """(2, events), for events of so many hits."""
+        return self._at(hits, self.centre)
+
+    def _at(self, hits: np.ndarray, rows: tuple[tuple[float, ...], ...]) -> np.ndarray:
+        at = np.log(np.maximum(hits, 1))
+        return np.array([np.interp(at, np.log(self.hits), row) for row in rows])
+
     def _together(self, misfits: np.ndarray, hits: np.ndarray) -> np.ndarray:
         """Large where either is, or both are somewhat."""
-        at = np.log(np.maximum(hits, 1))
-        knots = np.log(self.hits)
-        centre, width = (
-            np.array([np.interp(at, knots, row) for row in rows])
-            for rows in (self.centre, self.width)
-        )
-        time, charge = (misfits - centre) / width
+        time, charge = (misfits - self.centres(hits)) / self._at(hits, self.width)
         return np.logaddexp.reduce([2 * time, 2 * charge, np.sqrt(2) * (time + charge)]) / 2
 
     def p_value(self, misfits: np.ndarray, hits: np.ndarray) -> np.ndarray:

@@ -10,6 +10,9 @@ from rayfree.data.events import Events
 from rayfree.settings import Settings
 
 MOST_RESOLVED = 6  # photons; above, a pulse's charge is its own best estimate
+# With a flatter slope, most pulses are of several photons, and only dim events show what one gives.
+LEAST_SLOPE = 2.0
+DIM_SHARE = 0.04
 
 
 class Pulses(Settings):
@@ -33,7 +36,12 @@ class Pulses(Settings):
         charge = events.charge[events.charge > 0].astype(float)
         if (abs(charge - charge.round()) < 1e-3).all():
             return cls(merge=merge)
-        return cls(**_fitted_charges(charge), merge=merge)
+        fitted = _fitted_charges(charge)
+        is_dim = events.total_charge <= np.quantile(events.total_charge, DIM_SHARE)
+        of_dim = events.charge[is_dim[events.owner] & (events.charge > 0)].astype(float)
+        if fitted["slope"] < LEAST_SLOPE and len(of_dim) >= 1000:
+            fitted = _fitted_charges(of_dim) | {"slope": fitted["slope"]}
+        return cls(**fitted, merge=merge)
 
     def photons(self, charge: np.ndarray) -> np.ndarray:
         """E[n | charge].

@@ -2,10 +2,29 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
+from rayfree.data.events import Events
+from rayfree.model.nuisances import Nuisance
 from rayfree.model.pulses import Pulses
-from rayfree.settings import Settings
+from rayfree.settings import Settings, added
+
+
+class Bursts(Settings):
+    """How the light of a source is taken whose losses come in bursts."""
+
+    knee: float  # photons; a sensor's charge N counts as knee · asinh(N / knee)
+    reach: float  # m, within which other sensors tell of a burst
+    usual_loss: float = 0.0  # GeV/m, of a line that is as bright as the typical one; 0 if unknown
+
+    def compressed(self, photons: np.ndarray) -> np.ndarray:
+        return self.knee * np.arcsinh(photons / self.knee)
+
+    def expanded(self, counted: np.ndarray) -> np.ndarray:
+        """The inverse of `compressed`."""
+        return self.knee * np.sinh(np.minimum(counted / self.knee, 20))
 
 
 class Rates(Settings):
@@ -23,6 +42,21 @@ class Rates(Settings):
     power_hits: tuple[float, ...] = ()  # numbers of hits,
     # And the power that the likelihood of such an event is raised to.
     powers: tuple[float, ...] = ()
+    given_charge: bool = added(False)  # HitNet learns a sensor's first time, given its charge
+    bursts: Bursts | None = added(None)
+    nuisances: tuple[Nuisance, ...] = added(())
+
+    def photons(self, events: Events) -> Events:
+        """With each pulse's number of photons as its charge."""
+        return self.pulses.undone(events, self.first_hits or self.given_charge)
+
+    def counted(self, events: Events) -> Events:
+        """With the charges that ChargeNet expects. An event's hits must be sorted by sensor."""
+        events = self.photons(events)
+        if not self.bursts:
+            return events
+        lit = events.by_sensor()[0]
+        return replace(lit, charge=self.bursts.compressed(lit.charge))
 
     def power(self, hits: np.ndarray) -> np.ndarray:
         return np.interp(hits, self.power_hits, self.powers) if self.powers else np.ones(len(hits))

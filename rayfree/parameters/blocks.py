@@ -17,6 +17,7 @@ from rayfree.parameters.layout import DIRECTION, FIRST_SCALAR, LOG_ENERGY, TIME,
 from rayfree.parameters.shape import Shape
 
 MEDIAN_STEPS = 12
+SHARP_SOFTENING = 0.2  # of the mean miss
 Values = Mapping[str, Any]  # parameters by name, in m, ns, GeV and rad
 
 
@@ -84,6 +85,16 @@ class Block:
     def centre(self, samples: Samples, robust: bool) -> dict[str, np.ndarray]:
         """Each event's estimate, where that is not each parameter's median."""
         return {}
+
+    def sharp_centre(self, samples: Samples) -> dict[str, np.ndarray]:
+        """An estimate that leans to a narrow peak, where that stands on a wide one.
+
+        It makes the mean fourth root of the miss least, as the median does the mean miss.
+        """
+        size = len(self.entries(self.values(samples.states[:1])))
+        centres = np.zeros((len(samples.offsets) - 1, samples.states.shape[1]))
+        centres[:, self.first : self.first + size] = _peak(samples, self.first, size)
+        return self.values(centres)
 
     def about(self, states: np.ndarray, centre: Values, owner: np.ndarray) -> dict[str, np.ndarray]:
         """The numbers whose quantiles sum samples up. `owner` is each state's row of `centre`."""
@@ -266,3 +277,29 @@ def _middle(samples: Samples, first: int, steps: int) -> np.ndarray:
             middles[event, 1] = y
             middles[event, 2] = z
     return middles
+
+
+@vectorised_jit
+def _peak(samples: Samples, first: int, size: int) -> np.ndarray:
+    """Each event's point in so many entries, by reweighting: from the mean, by way of the
+    median."""
+    peaks = np.empty((len(samples.offsets) - 1, size))
+    for event, peak in enumerate(peaks):
+        ours = slice(samples.offsets[event], samples.offsets[event + 1])
+        points = samples.states[ours, first : first + size].T.copy()
+        weights = samples.weights[ours]
+        pull = weights.copy()
+        squared = np.empty(len(weights))
+        soft = 0.0
+        for step in range(2 * MEDIAN_STEPS):
+            squared[:] = 1e-24
+            for k in range(size):
+                peak[k] = (pull * points[k]).sum() / pull.sum()
+                squared += (points[k] - peak[k]) ** 2
+            if step < MEDIAN_STEPS // 2:
+                soft = SHARP_SOFTENING * (weights * np.sqrt(squared)).sum()
+                pull = weights / (np.sqrt(squared) + 0.1 * soft)
+            else:
+                squared += soft**2
+                pull = weights * np.sqrt(np.sqrt(np.sqrt(squared))) / squared
+    return peaks

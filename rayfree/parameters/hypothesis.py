@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 from collections import ChainMap
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from rayfree.errors import spelling_in
 from rayfree.parameters.angles import ANGLES
@@ -42,6 +42,21 @@ RESERVED = (
     "source_event_id",
 )
 _COMMON_DEFAULTS = dict.fromkeys(COMMON, 0.0) | {"energy": 1.0}
+
+
+# Factors on every sensor's light and noise, which a model needs no training for.
+OVERALL_EFFICIENCY = "overall_efficiency"
+OVERALL_NOISE = "overall_noise"
+OVERALL = (OVERALL_EFFICIENCY, OVERALL_NOISE)
+CONDITION_COLUMNS = ("run", "start", "sensor_id", "on", "time_offset", "efficiency", "noise_rate")
+
+
+def _with_nominal_values(given: Any) -> Any:
+    names = [given] if isinstance(given, str) else given
+    values = dict.fromkeys(names, 1.0) if isinstance(names, list | tuple) else given
+    if not isinstance(values, dict):
+        return values
+    return {str(name).strip().lower(): value for name, value in values.items()}
 
 
 class Classes(Settings):
@@ -80,6 +95,9 @@ class Hypothesis(SourceChoice):
     """What describes an event."""
 
     classes: Classes | None = added(None)
+    nuisances: Annotated[dict[str, float], BeforeValidator(_with_nominal_values)] = added({})
+    """Columns of the truth that describe the detector and not the event, each with its nominal
+    value; or a list of those whose nominal value is 1. An event without one counts as nominal."""
 
     @model_validator(mode="after")
     def _names_are_usable(self) -> Hypothesis:
@@ -95,6 +113,13 @@ class Hypothesis(SourceChoice):
             if self.parameters.count(name) > 1:
                 raise ValueError(f'"{name}" is listed twice')
         taken_names = (*self.source_parameters, *self.parameters, *RESERVED)
+        for name in self.nuisances:
+            is_taken = name in (*taken_names, *OVERALL, *CONDITION_COLUMNS)
+            if is_taken or not re.fullmatch(r"[a-z][a-z0-9_]*", name):
+                raise ValueError(
+                    f'"{name}" cannot name a nuisance: use letters, digits and _, and no name of a '
+                    "parameter, a result or a sensor's condition"
+                )
         if self.classes and self.classes.column in taken_names:
             raise ValueError(
                 f'"{self.classes.column}" cannot hold the classes: it names a parameter or a result'
@@ -177,6 +202,14 @@ class Hypothesis(SourceChoice):
         if self.classes and self.classes.column in columns:
             known[self.classes.column] = self.classes.numbers(columns[self.classes.column])
         return self.light_source.read_truth(known, columns)
+
+    def nuisances_of(self, columns: Mapping[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
+        """Each of `count` events' values, from their carried columns."""
+        values = {}
+        for name, nominal in self.nuisances.items():
+            given = columns.get(spelling_in(columns, name), np.full(count, np.nan)).astype(float)
+            values[name] = np.where(np.isnan(given), nominal, given)
+        return values
 
     @property
     def held(self) -> dict[str, float]:
@@ -278,3 +311,23 @@ class Hypothesis(SourceChoice):
 
     def far_ends(self, states: np.ndarray) -> np.ndarray:
         return states[..., VERTEX] + self.lengths(states)[..., None] * states[..., DIRECTION]
+
+    def lit_ends(self, states: np.ndarray) -> list[np.ndarray]:
+        """The points (…, 3) at which the source begins and ceases to shine."""
+        ends = self.light_source.ends(self.particle_at(states))
+        return [states[..., VERTEX] + end[..., None] * states[..., DIRECTION] for end in ends]
+
+    def slides(self, states: np.ndarray) -> np.ndarray:
+        """Which states are lines whose vertex is only their closest point to a centre."""
+        return np.asarray(self.light_source.slides(self.particle_at(states))) > 0.5
+
+    def anchored(self, states: np.ndarray) -> np.ndarray:
+        """The same states, with the vertex of each that `slides` moved to that closest point."""
+        if not self.light_source.passage():
+            return states
+        flat = states.reshape(-1, states.shape[-1])
+        named: dict[str, Any] = self.held | self.values(flat)
+        values = self.light_source.read_truth(named, {})
+        if self.classes:
+            values[self.classes.column] = self.class_of(flat)
+        return self.states(values).reshape(states.shape)

@@ -7,12 +7,14 @@ from collections.abc import Callable
 import numpy as np
 
 from rayfree.parameters.hypothesis import Hypothesis
-from rayfree.parameters.layout import LOG_ENERGY, TIME, VERTEX
+from rayfree.parameters.layout import DIRECTION, LOG_ENERGY, TIME, VERTEX
 from rayfree.parameters.region import Region
 from rayfree.settings import Settings, added
 
 _RADIUS = -1
 SLOW_DRAWS = 40_000
+EVENTS_PER_BIN = 150
+MOST_FINE_BINS = 24
 
 Efficiency = Callable[[np.ndarray], np.ndarray]
 
@@ -23,6 +25,19 @@ class Curve(Settings):
     slot: int  # of the state, or _RADIUS
     knots: tuple[float, ...]
     values: tuple[float, ...]
+
+    @classmethod
+    def in_energy(cls, log_energy: np.ndarray, values: np.ndarray) -> Curve:
+        return cls(slot=LOG_ENERGY, knots=tuple(log_energy), values=tuple(values))
+
+    @classmethod
+    def in_zenith(cls, zenith: np.ndarray, values: np.ndarray) -> Curve:
+        """`zenith` rises, and so does the upward part of the direction of travel."""
+        return cls(slot=DIRECTION.stop - 1, knots=tuple(-np.cos(zenith)), values=tuple(values))
+
+    def at(self, states: np.ndarray) -> np.ndarray:
+        """For a curve in one entry of the state."""
+        return np.interp(states[..., self.slot], self.knots, self.values)
 
 
 class Prior(Settings):
@@ -42,12 +57,14 @@ class Prior(Settings):
         region: Region,
         hypothesis: Hypothesis,
         efficiency: Efficiency | None = None,
+        finely: bool = False,
     ) -> Prior:
         """Reweight uniform draws until each of their marginals matches that of `states`
         (proportional fitting).
 
         If `states` passed a cut, `efficiency` gives any state's chance of that, and the prior is
-        the one before it.
+        the one before it. `finely` is for states that thin out far beyond their bulk, as light
+        does.
         """
         uniform = region.draw(np.random.default_rng(0), 600_000, states, hypothesis)[
             : SLOW_DRAWS if efficiency else None
@@ -55,6 +72,7 @@ class Prior(Settings):
         if len(uniform) < 1000:
             return cls(curves=())
         bins = int(np.clip(len(states) ** (1 / 3) / 4, 2, 14))
+        bins = max(bins, min(len(states) // EVENTS_PER_BIN, MOST_FINE_BINS) * finely)
         edges = {}
         wanted = {}
         index = {}

@@ -71,7 +71,21 @@ class Region(Settings):
         if all(name in hypothesis.parameters and name not in self.constants for name in ANGLES):
             directions = rng.normal(size=(count, 3))
             states[:, DIRECTION] = directions / np.linalg.norm(directions, axis=1, keepdims=True)
+        if hypothesis.light_source.passage():
+            states = _spread_as_lines(states, self.vertex, rng, hypothesis)
         inside = self.vertex.holds(states[:, VERTEX])
         if self.far_end:
             inside &= self.far_end.holds(hypothesis.far_ends(states))
         return states[inside]
+
+
+def _spread_as_lines(
+    states: np.ndarray, volume: Shape, rng: np.random.Generator, hypothesis: Hypothesis
+) -> np.ndarray:
+    """Lines that slide are uniform over the plane across their direction, and not in space."""
+    across = np.cross(states[:, DIRECTION], rng.normal(size=(len(states), 3)))
+    across /= np.linalg.norm(across, axis=1, keepdims=True)
+    radius = np.linalg.norm(volume.half) * np.sqrt(rng.random((len(states), 1)))
+    slides = hypothesis.slides(states)
+    states[slides, VERTEX] = (volume.centre + radius * across)[slides]
+    return hypothesis.anchored(states)

@@ -11,14 +11,18 @@ from matplotlib.ticker import MaxNLocator
 from rayfree.analysis.results import MAX_ROWS, Results, error_scale, resolution_table, robust_width
 from rayfree.analysis.verdict import errors_that_fail
 from rayfree.plots.classes import class_sections
+from rayfree.plots.losses import loss_sections
 from rayfree.plots.page import Section
+from rayfree.plots.review import review_sections
 from rayfree.plots.style import colour, legend, literal, panels
 from rayfree.plots.summary import in_short
 
 NETS = {"hit": "HitNet", "charge": "ChargeNet"}
 
 
-def overview(results: list[Results], against: Sequence[str] = ()) -> list[Section]:
+def overview(
+    results: list[Results], against: Sequence[str] = (), sets: Sequence[str] = ()
+) -> list[Section]:
     """The verdict in words comes first."""
     with_truth = [result for result in results if result.known]
     sections = [_resolution(with_truth), _residuals(with_truth)] if with_truth else []
@@ -30,8 +34,10 @@ def overview(results: list[Results], against: Sequence[str] = ()) -> list[Sectio
     sections = [
         in_short(results),
         *sections,
+        *review_sections(with_truth, sets),
         *class_sections(results),
         *_particles(results),
+        *loss_sections(results),
         _health(results),
     ]
     sections += [*_goodness(results), _estimates(results), *_choices(results)]
@@ -46,7 +52,7 @@ def overview(results: list[Results], against: Sequence[str] = ()) -> list[Sectio
 def _resolution(results: list[Results]) -> Section:
     text = "How far the estimate is from the truth. For energy, |ln(E / true E)|."
     if weighted := [result.label for result in results if result.weights is not None]:
-        text += f" Events are weighted in the errors and histograms of {', '.join(weighted)}."
+        text += f" Events are weighted in every figure of {', '.join(weighted)}."
     if any(result.statuses.total() > MAX_ROWS for result in results):
         text += (
             f" Errors and figures come from an even sample of about {MAX_ROWS:,} events; statuses "
@@ -120,7 +126,10 @@ def _against(results: list[Results], column: str) -> list[Section]:
                     [result.quantiles(v, 0.5, rows) for rows in bins]
                     for v in (values, errors[name] * factor)
                 )
-                axis.plot(x, y, "o-", color=colour(number), label=literal(result.label))
+                bars = [_median_error(result, errors[name] * factor, rows) for rows in bins]
+                axis.errorbar(
+                    x, y, bars, fmt="o-", color=colour(number), label=literal(result.label)
+                )
         axis.set(xlabel=across, ylabel=f"median error, {label}", ylim=(0, None))
     legend(figure)
     return [
@@ -128,6 +137,15 @@ def _against(results: list[Results], column: str) -> list[Section]:
             f"Resolution against {'energy' if column == 'true_energy' else column}", figure=figure
         )
     ]
+
+
+def _median_error(results: Results, values: np.ndarray, rows: np.ndarray) -> float:
+    """Half the distance between the quantiles that lie one binomial error from the median."""
+    weights = np.ones(rows.sum()) if results.weights is None else results.weights[rows]
+    share = 0.5 * np.sqrt((weights**2).sum()) / (weights.sum() + 1e-300) if rows.any() else 0.0
+    return float(
+        np.ptp(results.quantiles(values, np.clip([0.5 - share, 0.5 + share], 0, 1), rows)) / 2
+    )
 
 
 def _goodness(results: list[Results]) -> list[Section]:
@@ -211,7 +229,10 @@ def _health(results: list[Results]) -> Section:
         table.append([units.label(name, "median stated error, {}"), *stated])
     failing = [errors_that_fail(result) for result in results]
     for name in names:
-        widths = (f"{robust_width(r.pull(name)):.2f}" if name in r.known else "" for r in results)
+        widths = (
+            f"{robust_width(r.resampled().pull(name)):.2f}" if name in r.known else ""
+            for r in results
+        )
         flagged = (
             "does not hold: " * (name in fails) + width
             for fails, width in zip(failing, widths, strict=True)

@@ -6,9 +6,11 @@ import numpy as np
 
 from rayfree.analysis.classes import outcomes
 from rayfree.analysis.results import Results, error_scale
-from rayfree.analysis.verdict import errors_that_fail
+from rayfree.analysis.verdict import errors_that_fail, uneven_p_values
 from rayfree.plots.page import Section
+from rayfree.training.budget import stages_left_out
 
+LEAST_USABLE = 0.9
 POOR_DIRECTION = np.radians(30)
 
 
@@ -23,13 +25,11 @@ def in_short(results: list[Results]) -> Section:
 
 def _sentences(results: Results, exact: Results | None) -> list[str]:
     summary = results.summary()
-    said = [
-        f"{results.label}: {summary['usable_share']:.1%} of {results.statuses.total():,} fits are "
-        f"sound."
-    ]
+    said = [f"{results.label}: {_verdict(results, summary['usable_share'])}"]
+    said += [f"In its model, {sentence}." for sentence in stages_left_out(results.choices)]
     medians = {name: summary[f"{name}_error"] for name in results.errors()}
     if not medians:
-        return [*said, "The events have no truth to compare them with."]
+        return said
     said.append(
         f"The median errors are: {', '.join(_amount(n, v, results) for n, v in medians.items())}."
     )
@@ -52,20 +52,36 @@ def _sentences(results: Results, exact: Results | None) -> list[str]:
         f"p_{name} tells that class from the rest with an AUC of {o.auc:.3f}."
         for name, o in outcomes(results).items()
     ]
+    return said
+
+
+def _verdict(results: Results, usable_share: float) -> str:
+    """One sentence on whether the results can be used as they are, and what to do if not."""
+    faults = []
+    cure = "Run `rayfree validate` to see why."
+    if usable_share < LEAST_USABLE:
+        faults.append(f"{1 - usable_share:.0%} of the fits have a status that warns against them")
+    if how := uneven_p_values(results):
+        faults.append(how)
     if failing := errors_that_fail(results):
         shares = ", ".join(f"{name} ({share:.0%})" for name, share in failing.items())
-        cure = "Run `rayfree validate` to see why."
-        if results.about["estimator"] == "mle":
+        faults.append(
+            f"stated errors should hold the truth in 68% of events, and do not for {shares}"
+        )
+        if results.about["estimator"] == "mle" and len(faults) == 1:
             cure = (
-                "An error from the curvature sees neither limits nor other modes: use `--estimator "
-                "posterior`."
+                "An error from the curvature sees neither limits nor other modes: use "
+                "`--estimator posterior`."
             )
-        return [
-            *said,
-            f"Stated errors should hold the truth in 68% of events, and do not for {shares}. "
-            f"{cure}",
-        ]
-    return [*said, "Every stated error holds the truth about as often as it should."]
+    count = f"{results.statuses.total():,} fits"
+    if faults:
+        return f"do not use these {count} as they are: {'; '.join(faults)}. {cure}"
+    if not results.known:
+        return (
+            f"nothing speaks against these {count}, but the events have no truth to check them "
+            "with. `rayfree validate` compares them with the simulation."
+        )
+    return f"these {count} hold. Every stated error holds the truth about as often as it should."
 
 
 def _amount(name: str, value: float, results: Results) -> str:

@@ -9,10 +9,8 @@ import numpy as np
 from rayfree.analysis.results import Results, robust_width
 from rayfree.analysis.verdict import (
     BIAS_TOLERANCE,
-    COVERAGE_TOLERANCE,
     Verdict,
     bias_by_hits,
-    covered,
     truth_ranks,
 )
 from rayfree.methods.ratios.checks import Reliability, Reweighting
@@ -37,7 +35,6 @@ def validation_sections(
         table.append([name, *(f"{share:.1%}" for share in held.values()), *more])
     sections = [
         Section("Verdict", str(verdict), table=table),
-        _coverage(posterior),
         _rank_plots(posterior),
     ]
     return [
@@ -46,22 +43,6 @@ def validation_sections(
         *_reliability(reliabilities),
         *_reweighting(reweightings),
     ]
-
-
-def _coverage(posterior: Results) -> Section:
-    figure, (axis,) = panels(1)
-    levels = np.linspace(0, 1, 41)
-    axis.axhspan(-100 * COVERAGE_TOLERANCE, 100 * COVERAGE_TOLERANCE, color="0.92")
-    for number, (name, ranks) in enumerate(truth_ranks(posterior).items()):
-        axis.plot(
-            100 * levels,
-            [100 * (covered(name, ranks, level) - level) for level in levels],
-            color=colour(number),
-            label=name,
-        )
-    axis.set(xlabel="stated level [%]", ylabel="coverage − level [points]")
-    legend(figure)
-    return Section("Coverage", "Below the grey band, intervals are too narrow.", figure)
 
 
 def _rank_plots(posterior: Results) -> Section:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from rayfree.data.detector import Detector
 from rayfree.data.events import offsets_of
 from rayfree.errors import InputError, suggestion
 from rayfree.io.storage import PathLike, digest, require
+from rayfree.parameters.hypothesis import OVERALL
 from rayfree.readers.delimited import plain_name
 from rayfree.readers.geometry import switches
 from rayfree.readers.reading import damage_reported
@@ -24,8 +26,7 @@ FURTHEST = (
 _REMARKS = tuple(
     word + end for word in ("comment", "note", "remark", "reason") for end in ("", "s")
 )
-_PASSED_OVER = (*_REMARKS, "hits", "kind", "time_offset_err", "efficiency_err")
-NAME_IN_MEMORY = "the table of conditions"
+_PASSED_OVER = ("hits", "kind", "time_offset_err", "efficiency_err")
 
 Given = PathLike | dict[str, list[Any]]  # a file, or a list for each column
 
@@ -35,20 +36,24 @@ def fingerprint_of(given: Given) -> str:
     return digest(given if isinstance(given, dict) else require(given).read_bytes())
 
 
-def _table_of(given: Given) -> Table:
+def table_of(given: Given, key: str, what: str, aliases: Sequence[str] = ()) -> Table:
+    """A file's header is the line that has the column `key`, or one of its `aliases`."""
     if isinstance(given, dict):
         frame = pd.DataFrame(given)
-        return Table(frame.set_axis(frame.index + 1), NAME_IN_MEMORY)
+        return Table(frame.set_axis(frame.index + 1), f"the table of {what}")
     with damage_reported(require(given)):
-        return Table.read(require(given), "sensor_id", {}, "conditions")
+        return Table.read(require(given), key, {}, what, aliases=aliases)
 
 
-def read_conditions(given: Given, detector: Detector, column: str | None = None) -> Conditions:
+def read_conditions(
+    given: Given, detector: Detector, column: str | None = None, nuisances: Sequence[str] = ()
+) -> Conditions:
     """`column` is the events' own that holds the run or the time; by default `run`, or
-    `event_time`."""
-    table = _table_of(given)
+    `event_time`. `nuisances` are the model's own, which the table may give for each run."""
+    nuisances = (*OVERALL, *nuisances)
+    table = table_of(given, "sensor_id", "conditions", nuisances)
     with damage_reported(UPath(table.name)):
-        _check_columns(table)
+        _check_columns(table, nuisances)
         key = table.first_of("run", "start")
         if key is None:
             keys = np.zeros(len(table), int)
@@ -56,10 +61,17 @@ def read_conditions(given: Given, detector: Detector, column: str | None = None)
             keys = table.ids(key)
         else:
             keys = _starts(table)
-        ids = table.ids("sensor_id")
+        keys, run = np.unique(keys, return_inverse=True)
+        by_run = {name: _of_each_run(table, name, run) for name in nuisances if table.has(name)}
+        if by_run:  # a row may then be for its run alone
+            is_of_sensor = table.is_filled("sensor_id")
+            for name in QUANTITIES:
+                is_of_sensor = is_of_sensor | table.is_filled(name)
+            table = table.where(is_of_sensor)
+            run = run[is_of_sensor]
+        ids = table.ids("sensor_id") if len(table) else detector.ids[:0]
         values = {n: _values(table, n) for n in QUANTITIES if table.has(n)}
     sensor = detector.rows_of(ids)
-    keys, run = np.unique(keys, return_inverse=True)
     faults = {
         "is not in the events' detector": sensor < 0,
         "is there a second time in its run": pd.Index(run * len(detector) + sensor).duplicated(),
@@ -86,22 +98,46 @@ def read_conditions(given: Given, detector: Detector, column: str | None = None)
         column,
         key == "start",
         keys,
-        offsets_of(np.bincount(run)),
+        offsets_of(np.bincount(run, minlength=len(keys))),
         sensor[order],
         values,
+        by_run,
     )
 
 
-def _check_columns(table: Table) -> None:
-    """A mistyped column must not pass for a quantity that did not change."""
-    known = ("run", "start", "sensor_id", *QUANTITIES)
+def _of_each_run(table: Table, name: str, run: np.ndarray) -> np.ndarray:
+    """A nuisance is the same for all sensors. NaN where a run does not give it."""
+    values = table.numbers(name)
+    is_given = ~np.isnan(values)
+    by_run = np.full(run.max() + 1, np.nan)
+    by_run[run[is_given][::-1]] = values[is_given][::-1]
+    differs = is_given & (values != by_run[run])
+    if differs.any():
+        raise InputError(
+            f"{table.place(differs.argmax())}: {name} differs from earlier in its run."
+        )
+    return by_run
+
+
+def refuse_unknown_columns(
+    table: Table, known: tuple[str, ...], what: str, passed_over: tuple[str, ...] = ()
+) -> None:
+    """A mistyped column must not pass for one that was left out."""
     for column in table.frame.columns:
         unnamed = str(column).startswith(("Unnamed", "__index")) or not plain_name(column)
-        if plain_name(column) not in map(plain_name, known + _PASSED_OVER) and not unnamed:
+        if (
+            plain_name(column) not in map(plain_name, known + _REMARKS + passed_over)
+            and not unnamed
+        ):
             raise InputError(
-                f'{table.name}: "{column}" is no condition of a sensor. '
-                f"{suggestion(str(column), known)}"
+                f'{table.name}: "{column}" is no {what}. {suggestion(str(column), known)}'
             )
+
+
+def _check_columns(table: Table, nuisances: Sequence[str]) -> None:
+    known = ("run", "start", "sensor_id", *QUANTITIES, *nuisances)
+    errors = tuple(f"{name}_err" for name in nuisances)
+    refuse_unknown_columns(table, known, "condition of a sensor", _PASSED_OVER + errors)
     if table.has("run", "start"):
         raise InputError(f"{table.name} should be keyed by run or by start, and has both.")
     if not len(table):

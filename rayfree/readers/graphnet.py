@@ -37,6 +37,7 @@ from rayfree.readers.reader import Reader
 from rayfree.readers.reading import Hits, Reading, damage_reported
 from rayfree.readers.settings import ImportSettings
 from rayfree.readers.table import Table, check_mapping
+from rayfree.readers.truth import TrueParticle
 
 Role = Literal["hits", "truth"]
 _SQLITE = b"SQLite format 3"
@@ -56,6 +57,8 @@ class GraphNet(Reader):
     elasticity: Elasticity = "auto"
     """What IceCube's column of that name holds. `auto` goes by `is_starting`, and else by the
     charged-current events."""
+    particle: TrueParticle = "primary"
+    """Whose truth to take: that of the interaction, or of the most energetic `muon`, for a line."""
 
     def recognises(self, path: UPath) -> bool:
         if path.is_dir():
@@ -108,7 +111,7 @@ class GraphNet(Reader):
             if elasticity == "auto":
                 elasticity = elasticity_of(_tables(path, settings, "truth"))
             truth = Truth.of(
-                (table, table.ids("event_no"), *truth_of(reading, table, elasticity))
+                (table, table.ids("event_no"), *truth_of(reading, table, elasticity, self.particle))
                 for table in _tables(path, settings, "truth")
             )
             if self.turn_azimuth and "azimuth" in truth.values:

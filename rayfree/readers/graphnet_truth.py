@@ -17,9 +17,12 @@ from rayfree.readers.truth import (
     NEUTRINOS,
     STANDARD,
     Columns,
+    TrueParticle,
     deposited,
     from_going_to,
     from_travel,
+    muon_of_neutrino,
+    only,
     padded,
 )
 
@@ -97,7 +100,9 @@ def _bjorken_y(reading: Reading, table: Table, elasticity: Elasticity) -> np.nda
     return np.where(is_complement, 1 - column, column)
 
 
-def truth_of(reading: Reading, table: Table, elasticity: Elasticity) -> tuple[Columns, Columns]:
+def truth_of(
+    reading: Reading, table: Table, elasticity: Elasticity, particle: TrueParticle
+) -> tuple[Columns, Columns]:
     """The truth, and the carried columns.
 
     A mapped column is read in its experiment's conventions.
@@ -113,6 +118,10 @@ def truth_of(reading: Reading, table: Table, elasticity: Elasticity) -> tuple[Co
     else:
         truth, columns = _icecube(reading, table, elasticity)
         mapped = padded(mapped, ICECUBE_PADDING)
+    if particle == "muon":
+        truth = _muon(reading, table, truth, columns)
+    elif producer in (None, "true_pos_x") and truth:
+        truth = reading.without_muon_vertices(truth, _optional(table, "pid", "true_pdgid"))
     if not truth and not mapped:
         reading.note(
             "The truth table has none of the columns that GraphNeT writes. Name yours with --map."
@@ -123,6 +132,26 @@ def truth_of(reading: Reading, table: Table, elasticity: Elasticity) -> tuple[Co
     return truth | mapped, columns | {
         name: table.labels(name) for name in (*reading.settings.carry, *further)
     }
+
+
+def _muon(reading: Reading, table: Table, truth: Columns, columns: Columns) -> Columns:
+    """The truth of a muon from the atmosphere, or of the one that a neutrino made."""
+    if not truth:
+        return truth
+    muon = muon_of_neutrino(truth)
+    own_angles = (
+        ("muon_azimuth", "muon_zenith"),
+        ("primary_lepton_1_direction_phi", "primary_lepton_1_direction_theta"),
+    )
+    names = next((names for names in own_angles if table.has(*names)), None)
+    if names:
+        muon |= only(from_going_to(*map(table.numbers, names)), muon["energy"] > 0)
+        reading.note("GraphNeT: the truth is the muon's own, where it was made.")
+    else:
+        reading.note("GraphNeT: a neutrino's muon gets its direction, as the file has no other.")
+    is_muon = abs(_optional(table, "pid", "true_pdgid")) == MUON
+    itself = truth | {"energy": columns.get("primary_energy", np.nan)}
+    return {name: np.where(is_muon, itself[name], values) for name, values in muon.items()}
 
 
 def _read(table: Table, names: dict[str, str]) -> Columns:
@@ -178,7 +207,6 @@ def _icecube(reading: Reading, table: Table, elasticity: Elasticity) -> tuple[Co
         truth |= deposited(track, np.where(whole, bjorken_y * energy, cascade))
     elif table.has("energy", "pid", "interaction_type"):
         truth |= reading.of_neutrino(pid, current, energy, bjorken_y)
-    truth = reading.without_muon_vertices(truth, pid)
     columns = {"primary_energy": energy} if table.has("energy") else {}
     return truth, columns | {name: table.numbers(name) for name in _HEADER if table.has(name)}
 
@@ -241,7 +269,7 @@ def _km3net(reading: Reading, table: Table) -> tuple[Columns, Columns]:
     truth |= reading.of_neutrino(
         pid, current, energy, np.where(abs(bjorken_y - 0.5) <= 0.5, bjorken_y, np.nan)
     )
-    return reading.without_muon_vertices(truth, pid), {"primary_energy": energy, "pid": pid}
+    return truth, {"primary_energy": energy, "pid": pid}
 
 
 # By a column that only they have. Any other truth is IceCube's.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,14 @@ from upath import UPath
 
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, offsets_of, runs
-from rayfree.data.store import Receipt, read_array, replace_array, write_manifest, write_part
+from rayfree.data.store import (
+    Receipt,
+    read_array,
+    read_part,
+    replace_array,
+    write_manifest,
+    write_part,
+)
 from rayfree.errors import InputError, suggestion, warn_once
 from rayfree.io.outputs import kind_of
 from rayfree.io.storage import (
@@ -268,6 +275,7 @@ class Importer:
             raise InputError(f"{self.settings.select} selects no event of {self.paths[0]}.")
         if not all(receipt["whole_ids"] for receipt in receipts):  # then all are text
             receipts = [_with_text_ids(root, receipt) for receipt in receipts]
+        receipts, lacking = _with_all_numeric_columns(root, receipts)
         for receipt in receipts:
             for key in ("truth", "columns", "text"):
                 if receipt[key] != receipts[0][key]:
@@ -284,6 +292,8 @@ class Importer:
             *(note.replace("{}", f"{count:,}") for note, count in counts.items()),
         ]
         notes += self.geometry_notes
+        if lacking:
+            notes.append(f"Some files lack {', '.join(lacking)}, which is NaN for their events.")
         if not _ids_are_unique(root, receipts):
             firsts = offsets_of(np.array([receipt["events"] for receipt in receipts]))
             receipts = [
@@ -296,6 +306,38 @@ class Importer:
             )
         write_manifest(root, self.detector, receipts, notes)
         remove(root / "_pieces")
+
+
+def _with_all_numeric_columns(
+    root: UPath, receipts: list[Receipt]
+) -> tuple[list[Receipt], list[str]]:
+    """Each part gets, as NaN, the columns of numbers that the part with the most columns has.
+
+    Also gives the names of those that some part lacked.
+    """
+    widest = max(receipts, key=lambda receipt: len(receipt["columns"]))
+    is_text = dict(zip(widest["columns"], widest["text"], strict=True))
+    lacking: set[str] = set()
+    completed = []
+    for receipt in receipts:
+        missing = set(is_text) - set(receipt["columns"])
+        if (
+            missing
+            and set(receipt["columns"]) <= set(is_text)
+            and not any(map(is_text.get, missing))
+        ):
+            events = read_part(root, receipt)
+            columns = {
+                name: events.columns.get(name, np.full(len(events), np.nan)) for name in is_text
+            }
+            about: dict[str, Any] = {
+                key: receipt[key] for key in ("source", "whole_ids", "first_hits") if key in receipt
+            }
+            about["text"] = [values.dtype.kind == "U" for values in columns.values()]
+            receipt = write_part(root, receipt["name"], replace(events, columns=columns), **about)
+            lacking |= missing
+        completed.append(receipt)
+    return completed, sorted(lacking)
 
 
 def _with_text_ids(root: UPath, receipt: Receipt) -> Receipt:

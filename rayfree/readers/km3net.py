@@ -27,7 +27,9 @@ from rayfree.readers.truth import (
     NEUTRINOS,
     STANDARD,
     Columns,
+    TrueParticle,
     from_travel,
+    leading_muons,
     only,
 )
 
@@ -46,6 +48,8 @@ class Km3net(Reader):
     most_shift: float = Field(default=5.0, gt=0)
     """How far a hit's own position may be from its PMT's in the .detx, in m. Strings sway, so up to
     this the hits' positions are used. Beyond it, the .detx is taken for another detector's."""
+    particle: TrueParticle = "primary"
+    """Whose truth to take: that of the interaction, or of the most energetic `muon`, for a line."""
 
     unused: ClassVar[tuple[str, ...]] = ("units.charge",)
 
@@ -112,7 +116,7 @@ class Km3net(Reader):
                 batch = _Batch(file["E"], start, start + EVENTS_PER_BATCH)
                 self._check_positions(reading.path, reading.detector, batch)
                 hits = self._hits(reading, batch, detx.time_offset)
-                truth, columns = _truth(reading, batch)
+                truth, columns = (_muons if self.particle == "muon" else _truth)(reading, batch)
                 columns |= {
                     name: batch.flat(name) for name in ("run_id", "frame_index", *settings.carry)
                 }
@@ -162,6 +166,23 @@ class _Batch:
         return compound_ids([self.flat("hits.dom_id"), self.flat("hits.channel_id")], str(path))
 
 
+def _time_zero(batch: _Batch) -> np.ndarray:
+    """Of each event's simulation, on the clock of its hits."""
+    return batch.flat("mc_t") - (batch.flat("frame_index") - 1) * FRAME
+
+
+def _muons(reading: Reading, batch: _Batch) -> tuple[Columns, Columns]:
+    counts = batch.counts("mc_trks.type")
+    if not counts.any():
+        return {}, {}
+    reading.note("KM3NeT: the truth is that of the most energetic muon, with came-from angles.")
+    owner = owners(counts)
+    own = dict(zip("xyz", batch.vectors("mc_trks.pos").T, strict=True))
+    own["t"] = batch.flat("mc_trks.t") + _time_zero(batch)[owner]
+    own |= from_travel(batch.vectors("mc_trks.dir")) | {"energy": batch.flat("mc_trks.E")}
+    return leading_muons(owner, batch.flat("mc_trks.type"), own, len(counts)), {}
+
+
 def _truth(reading: Reading, batch: _Batch) -> tuple[Columns, Columns]:
     counts = batch.counts("mc_trks.type")
     if not counts.any():
@@ -180,9 +201,7 @@ def _truth(reading: Reading, batch: _Batch) -> tuple[Columns, Columns]:
     pdg = batch.flat("mc_trks.type")[rows]
     energy = batch.flat("mc_trks.E")[rows]
     truth = dict(zip("xyz", batch.vectors("mc_trks.pos")[rows].T, strict=True))
-    truth["t"] = batch.flat("mc_trks.t")[rows] + (
-        batch.flat("mc_t") - (batch.flat("frame_index") - 1) * FRAME
-    )
+    truth["t"] = batch.flat("mc_trks.t")[rows] + _time_zero(batch)
     truth |= from_travel(batch.vectors("mc_trks.dir")[rows])
     bjorken_y, code = np.array(_interactions(batch, rows - firsts), float).T
     truth |= reading.of_neutrino(

@@ -20,11 +20,22 @@ from rayfree.readers.reader import Reader
 from rayfree.readers.reading import Hits, Reading
 from rayfree.readers.settings import ImportSettings
 from rayfree.readers.table import Table, check_mapping
-from rayfree.readers.truth import MUON, NEUTRINOS, Columns, deposited, from_going_to
+from rayfree.readers.truth import (
+    MUON,
+    NEUTRINOS,
+    Columns,
+    TrueParticle,
+    deposited,
+    from_going_to,
+    leading_muons,
+)
 
 
 class Prometheus(Reader):
     """A row for each event, with lists of photons."""
+
+    particle: TrueParticle = "primary"
+    """Whose truth to take: that of the interaction, or of the most energetic `muon`, for a line."""
 
     unused: ClassVar[tuple[str, ...]] = ("units.charge",)
 
@@ -35,7 +46,7 @@ class Prometheus(Reader):
         return _detector_of(path)
 
     def read(self, reading: Reading) -> Iterator[Events]:
-        return _read(reading)
+        return _read(reading, self.particle)
 
 
 def _detector_of(path: UPath) -> Detector:
@@ -50,7 +61,7 @@ def _detector_of(path: UPath) -> Detector:
     return read_geometry(path.parent / name)
 
 
-def _read(reading: Reading) -> Iterator[Events]:
+def _read(reading: Reading, particle: TrueParticle) -> Iterator[Events]:
     path = reading.path
     settings = reading.settings
     lists = [
@@ -64,10 +75,13 @@ def _read(reading: Reading) -> Iterator[Events]:
         "Prometheus: going-to angles became came-from; each photon has charge 1; the vertex time "
         "is 0."
     )
-    reading.note(
-        "Prometheus: energy is that of the interaction's products less neutrinos; muons are the "
-        "track."
-    )
+    if particle == "muon":
+        reading.note("Prometheus: the truth is that of the most energetic muon, where it was made.")
+    else:
+        reading.note(
+            "Prometheus: energy is that of the interaction's products less neutrinos; muons are "
+            "the track."
+        )
     turned = None
     chosen = [name.strip() for name in (settings.hits or lists[0]).split(",")]
     for name in set(chosen) - set(lists):
@@ -101,7 +115,10 @@ def _read(reading: Reading) -> Iterator[Events]:
         )
         mended = truth.pop("azimuth") + np.pi * (turned and names["azimuth"] != "azimuth")
         truth |= {"t": np.zeros(len(table))} | from_going_to(mended, truth.pop("zenith"))
-        truth |= _energies(parent, products, len(table))
+        if particle == "muon":
+            truth = _muons(parent, products, len(table))
+        else:
+            truth |= _energies(parent, products, len(table))
         truth |= {
             name: table.numbers(name)
             for name in truth
@@ -119,6 +136,14 @@ def _read(reading: Reading) -> Iterator[Events]:
         yield reading.events(
             first + np.arange(len(table)), Hits(owner, sensor_id, hits.times("t")), truth, columns
         )
+
+
+def _muons(event: np.ndarray, products: pa.Table, count: int) -> Columns:
+    """Those that come from the interaction itself, and so start at time 0."""
+    own = {name: products[f"final_state_{name}"].to_numpy() for name in (*"xyz", *ANGLES, "energy")}
+    own |= from_going_to(own["azimuth"], own["zenith"]) | {"t": np.zeros(len(event))}
+    is_first = products["final_state_parent"].to_numpy() == 0
+    return leading_muons(event, products["final_state_type"].to_numpy() * is_first, own, count)
 
 
 def _energies(event: np.ndarray, products: pa.Table, count: int) -> Columns:

@@ -52,12 +52,12 @@ def electronics_of(
                 f"the true photo-electrons of {reading.path} each count as 1, so --unit charge has "
                 "nothing to apply to. For hits with charges, use --hits triggered."
             )
+        if not reading.settings.hits:
+            reading.note(
+                "RAT-PAC: warning: real data have no true photo-electrons, and a model of them "
+                "cannot fit a digitiser's hits. For those, use --hits digitised."
+            )
         return None
-    if not reading.settings.first_hits:
-        reading.note(
-            "RAT-PAC: such a hit is a PMT's first time with its whole charge. To fit it so, use "
-            "--first-hits."
-        )
     gain = _of_each_pmt(reading, file, "pmtChargeScale", np.ones(len(pmts)))
     gain = np.where(gain > 0, gain, 1.0)
     if np.ptp(gain):

@@ -16,7 +16,7 @@ from upath import UPath
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, offsets_of
 from rayfree.errors import InputError
-from rayfree.parameters.angles import ANGLES
+from rayfree.parameters.angles import ANGLES, travel_direction
 from rayfree.readers.settings import ImportSettings
 from rayfree.readers.table import check_clock
 from rayfree.readers.truth import (
@@ -30,6 +30,7 @@ from rayfree.readers.truth import (
     only,
     placeholders,
 )
+from rayfree.sources.line import MUON_SPEED
 
 ESTIMATE_LIGHT_SPEED = 0.2308  # m/ns
 SAME_PLACE = 0.05  # m; between a sensor's places in a file and in the geometry
@@ -139,7 +140,8 @@ class Reading:
         """Of a muon from the atmosphere, only the direction is that of the light."""
         is_muon = abs(pdg) == MUON
         self.note(
-            "{} events are atmospheric muons, whose position is no vertex, so they lack one.",
+            "{} events are atmospheric muons, whose position is no vertex, so they lack one. "
+            "To fit them as lines, use --option particle=muon.",
             is_muon.sum(),
         )
         of_vertex = {name: values for name, values in truth.items() if name not in ANGLES}
@@ -205,7 +207,9 @@ class Reading:
             )
             events = firsts
         if self.settings.estimate_time and "t" not in truth and {"x", "y", "z"} <= set(truth):
-            truth["t"] = estimated_vertex_time(events, self.detector)
+            is_line = str(self.settings.options.get("particle")).strip().lower() == "muon"
+            estimate = estimated_passing_time if is_line else estimated_vertex_time
+            truth["t"] = estimate(events, self.detector)
             self.note("The true vertex time is estimated from the hits.")
         elif self.settings.estimate_time:
             why = "has a vertex time" if "t" in truth else "has no vertex"
@@ -266,6 +270,21 @@ def estimated_vertex_time(events: Events, detector: Detector) -> np.ndarray:
         .reindex(range(len(events)), fill_value=0.0)
         .to_numpy()
     )
+
+
+def estimated_passing_time(events: Events, detector: Detector) -> np.ndarray:
+    """When each muon is at its true point, by the Cherenkov light of its ten nearest hits."""
+    vertex = np.column_stack([events.truth[axis] for axis in "xyz"])[events.owner]
+    travel = travel_direction(events.truth["azimuth"], events.truth["zenith"])[events.owner]
+    offset = detector.position[events.sensor] - vertex
+    along = (offset * travel).sum(axis=1)
+    across = np.linalg.norm(offset - along[:, None] * travel, axis=1)
+    slowness = np.sqrt(ESTIMATE_LIGHT_SPEED**-2 - MUON_SPEED**-2)
+    hits = pd.DataFrame({"event": events.owner, "across": across})
+    hits["fired"] = events.time - along / MUON_SPEED - across * slowness
+    nearest = hits.sort_values("across", kind="stable").groupby("event").head(10)
+    fired = nearest.groupby("event")["fired"].quantile(0.3)
+    return fired.reindex(range(len(events)), fill_value=0.0).to_numpy()
 
 
 @contextmanager

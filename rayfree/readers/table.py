@@ -101,6 +101,16 @@ class Table:
     def place(self, row: Any) -> str:
         return f"{self.name}, {self.unit} {self.frame.index[int(row)]}"
 
+    def where(self, rows: np.ndarray) -> Table:
+        """With the rows under this mask, which keep their numbers."""
+        return Table(self.frame[rows], self.name, self.mapping, "", self.unit, self.mark)
+
+    def is_filled(self, name: str) -> np.ndarray:
+        """Which rows have something in this column, if there is one."""
+        if not self.has(name):
+            return np.zeros(len(self), bool)
+        return (self.raw(name).astype(object).fillna("").astype(str).str.strip() != "").to_numpy()
+
     def is_mapped(self, name: str) -> bool:
         return (
             plain_name(name) in self.mapping

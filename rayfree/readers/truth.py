@@ -3,7 +3,7 @@ value."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy.constants import speed_of_light
@@ -12,6 +12,7 @@ from rayfree.parameters.angles import ANGLES, came_from_angles, travel_direction
 from rayfree.sources.settings import USUAL_PARAMETERS
 
 Columns = dict[str, np.ndarray]
+TrueParticle = Literal["primary", "muon"]  # whose truth a reader takes
 
 STANDARD = USUAL_PARAMETERS  # what a store keeps as truth; all else is carried
 NEUTRINOS = (12, 14, 16)
@@ -57,6 +58,26 @@ def of_neutrino(
     return shared_out | {
         "energy": np.where(known & (current == CHARGED_CURRENT), energy, shared_out["energy"])
     }
+
+
+def leading_muons(owner: np.ndarray, pdg: np.ndarray, particles: Columns, count: int) -> Columns:
+    """Of the most energetic muon in each of `count` events, and NaN where there is none.
+
+    `particles` has a row for each particle, and `owner` gives its event.
+    """
+    muons = np.flatnonzero(abs(pdg) == MUON)
+    row = np.full(count, -1)
+    by_energy = muons[np.argsort(particles["energy"][muons], kind="stable")]
+    row[owner[by_energy]] = by_energy
+    return {name: np.append(values, np.nan)[row] for name, values in particles.items()}
+
+
+def muon_of_neutrino(truth: Columns) -> Columns:
+    """The track of an interaction's truth, in the neutrino's direction. NaN where there is none."""
+    muon = dict(truth)
+    unknown = np.nan * next(iter(truth.values()))
+    energy = muon.get("energy", unknown) * (1 - muon.pop("inelasticity", unknown))
+    return only(muon | {"energy": energy}, energy > 0)
 
 
 def only(truth: Columns, known: np.ndarray) -> Columns:

@@ -14,8 +14,10 @@ from rayfree.methods.rates.likelihood import RateLikelihood
 from rayfree.model.folder import Model
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.settings import Settings
+from rayfree.simulators.gammas import electrons_of
+from rayfree.simulators.muons import muon_hits
 from rayfree.simulators.reference import Optics, reference_hits
-from rayfree.simulators.settings import LightSettings, TankSettings
+from rayfree.simulators.settings import GAMMA_COLUMN, LightSettings, TankSettings
 from rayfree.simulators.tank import tank_hits
 from rayfree.simulators.tank_optics import Tank
 
@@ -39,6 +41,8 @@ class ReferenceSimulator(LightSettings):
 
     def hits(self, request: Request) -> Hits:
         optics = Optics.of(self, request.detector, request.hypothesis)
+        if request.hypothesis.light_source.passage():
+            return muon_hits(optics, request.hypothesis, request.states, request.most, request.rng)
         return reference_hits(optics, request.states, request.most, request.rng)
 
 
@@ -46,7 +50,15 @@ class TankSimulator(TankSettings):
     """Tracks photons through a scintillator tank."""
 
     def hits(self, request: Request) -> Hits:
-        return tank_hits(Tank.of(self, request.detector), request.states, request.rng)
+        tank = Tank.of(self, request.detector)
+        states = request.states
+        is_gamma = request.parameters.get(GAMMA_COLUMN, np.zeros(len(states))) > 0
+        gamma, recoils = electrons_of(tank, states[is_gamma], request.rng)
+        owner = np.concatenate([np.flatnonzero(~is_gamma), np.flatnonzero(is_gamma)[gamma]])
+        order = np.argsort(owner, kind="stable")
+        electrons = np.concatenate([states[~is_gamma], recoils])[order]
+        counts, sensor, time = tank_hits(tank, electrons, request.rng)
+        return np.bincount(owner[order], counts, len(states)).astype(np.int64), sensor, time
 
 
 class LearnedSimulator(Settings):

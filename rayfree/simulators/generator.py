@@ -17,7 +17,7 @@ from rayfree.parameters.state import State
 from rayfree.readers.conditions import read_conditions
 from rayfree.simulators.builtin import Request
 from rayfree.simulators.reference import MAX_HITS_PER_EVENT
-from rayfree.simulators.settings import SimulateSettings
+from rayfree.simulators.settings import GAMMA_COLUMN, SimulateSettings
 from rayfree.simulators.source import draw_states, with_companions
 
 
@@ -27,8 +27,15 @@ class Generator:
     def __init__(
         self, settings: SimulateSettings, detector: Detector, hypothesis: Hypothesis
     ) -> None:
+        self.gammas = settings.tank.gammas if settings.tank else 0.0
+        if self.gammas and hypothesis.classes and hypothesis.classes.column == GAMMA_COLUMN:
+            hypothesis = hypothesis.model_copy(update={"classes": None})
         for name in set(hypothesis.truth_columns) - set(hypothesis.own):
             raise InputError(f'hypothesis.parameters: the simulators know no parameter "{name}".')
+        if hypothesis.nuisances:
+            raise InputError(
+                "hypothesis.nuisances: the simulators vary none. Import events that do."
+            )
         self.settings = settings
         self.detector = detector
         self.hypothesis = hypothesis
@@ -59,7 +66,7 @@ class Generator:
             columns |= {
                 f"true_{name}_{number}of{len(parts)}": values for name, values in part.truth.items()
             }
-        return replace(Events.overlaid(parts), columns=columns)
+        return replace(Events.overlaid(parts), columns=parts[0].columns | columns)
 
     def _in_runs(
         self, conditions: Conditions, count: int, rng: np.random.Generator
@@ -115,14 +122,17 @@ class Generator:
 
     def at(self, states: np.ndarray, rng: np.random.Generator) -> Events:
         """An event for each state, with no cut."""
-        return self._read_out(self.light(states, MAX_HITS_PER_EVENT, rng), rng)
+        return self._read_out(
+            self.light(states[:, : self.hypothesis.state_size], MAX_HITS_PER_EVENT, rng), rng
+        )
 
     def light(self, states: np.ndarray, most: float, rng: np.random.Generator) -> Events:
         """Hits before the readout. An event may be cut short once it has more than `most`."""
         truth = {n: values.copy() for n, values in self.hypothesis.values(states).items()}
         name = self.settings.simulator_name
+        columns = {GAMMA_COLUMN: 1 * (rng.random(len(states)) < self.gammas)} if self.gammas else {}
         request = Request(
-            dict(truth),
+            truth | columns,
             self.detector,
             rng,
             float(min(most, MAX_HITS_PER_EVENT)),
@@ -148,7 +158,7 @@ class Generator:
             time.astype(float, copy=False),
             np.ones(len(time), np.float32),
         )
-        events = Events(np.arange(len(states)), offsets_of(counts), *hits, truth)
+        events = Events(np.arange(len(states)), offsets_of(counts), *hits, truth, columns)
         efficiency = self.detector.each(self.detector.efficiency) * self.detector.on
         # Those two follow the conditions themselves.
         if name in ("reference", "learned") or (efficiency == 1).all():

@@ -156,6 +156,25 @@ def reference_hits(
 
 
 @jit
+def emitted_hits(
+    optics: Optics, state: np.ndarray, table: np.ndarray, most: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """One event's sensors and times, from a row of place and photons for each emitter."""
+    sensors = np.empty(int(min(most, MAX_HITS_PER_EVENT)) + 1, np.int32)
+    times = np.empty(len(sensors))
+    expected = np.empty(optics.sensors.shape[1])
+    gap = rng.standard_exponential()
+    total = 0
+    for place, photons in table:
+        expected[:] = 0
+        add_light(optics, state, place, photons, expected)
+        total, gap = _emit(
+            optics, optics.sensors, state, place, expected, gap, sensors, times, total, most, rng
+        )
+    return sensors[:total].copy(), times[:total].copy()
+
+
+@jit
 def _emit(
     optics: Optics,
     s: np.ndarray,

@@ -11,6 +11,8 @@ from rayfree.parameters.shape import Shape
 from rayfree.plugins import SIMULATORS
 from rayfree.settings import Range, Settings, TableOrPath, added
 
+GAMMA_COLUMN = "is_gamma"
+
 
 class LightSettings(Settings):
     """The reference model."""
@@ -145,6 +147,8 @@ class TankSettings(Settings):
 
     concentration: float = Field(default=5.0, ge=0, le=20)
     """Scintillator by mass, in percent."""
+    gammas: float = added(0.0, ge=0, le=1)
+    """The share of the particles that are gammas, and not electrons. Events carry `is_gamma`."""
     light_yield: float | None = Field(default=None, ge=0)
     """Scintillation photons per MeV."""
     rise_time: float | None = Field(default=None, ge=0)
@@ -206,10 +210,12 @@ class SimulateSettings(Settings):
 
     def check_hypothesis(self, hypothesis: Hypothesis) -> None:
         """Our own simulators know our own sources alone."""
-        if self.simulator_name in ("reference", "tank") and not hypothesis.has_builtin_source:
+        is_known = hypothesis.has_builtin_source or (hypothesis.has_builtin_line and not self.tank)
+        if self.simulator_name in ("reference", "tank") and not is_known:
             raise ValueError(
-                f"the {self.simulator_name} simulator makes a point or a cascade with a track. "
-                "For another hypothesis.source, name a simulate.simulator that makes its light"
+                f"the {self.simulator_name} simulator makes a point or a cascade with a track, "
+                "and the reference one a line. For another hypothesis.source, name a "
+                "simulate.simulator that makes its light"
             )
         if self.tank and hypothesis.is_extended:
             raise ValueError(

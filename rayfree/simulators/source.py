@@ -57,7 +57,9 @@ def draw_states(
         }
         for scalar in hypothesis.light_source.scalars():
             values[scalar.name] = rng.uniform(*_range_of(scalar, source, hypothesis), size)
-        states = hypothesis.states(values)
+        states = hypothesis.anchored(hypothesis.states(values))
+        if "t" in hypothesis.parameters:
+            State(states).time = 0
         if source.contained and hypothesis.is_extended:
             states = states[_holds(source, hypothesis.far_ends(states))]
         accepted.append(states)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -30,6 +31,9 @@ class Point(Source):
         share = truth["inelasticity"]
         class_has_one = np.isin(class_number, class_number[~np.isnan(share)])
         return {**truth, "inelasticity": np.where(class_has_one, share, 1.0)}
+
+    def emitters(self, held: Mapping[str, float] | None = None) -> tuple[str, ...]:
+        return () if held and held.get("inelasticity") == 0 else self.emitter_names
 
     def light(self, emitter: str, view: View) -> Light:
         xp = view.xp

@@ -12,6 +12,7 @@ from rayfree.errors import InputError, suggestion
 from rayfree.plugins import SOURCES
 from rayfree.settings import AUTO, Settings, added
 from rayfree.sources.cascade_with_track import TRACK_LENGTH, CascadeWithTrack
+from rayfree.sources.line import Line
 from rayfree.sources.point import Point
 from rayfree.sources.source import Source
 from rayfree.sources.sum import Sum
@@ -32,8 +33,9 @@ class SourceChoice(Settings):
     """The part of a hypothesis that says what made the light."""
 
     source: SourceName | Annotated[tuple[SourceName, ...], Field(min_length=1)] = added(AUTO)
-    """What made the light: `point`, `cascade_with_track`, a plugin, or a list of sources whose
-    light adds up. `auto` is a cascade with a track, or a point where that has no length."""
+    """What made the light: `point`, `cascade_with_track`, `line`, a plugin, or a list of sources
+    whose light adds up. `auto` is a cascade with a track, or a point where that has no length, or a
+    line where the events show one."""
     source_options: dict[str, Any] = added({})
     """The source's own settings. For a list of sources, put each one's under its name."""
     parameters: tuple[str, ...] = Field(default_factory=_default_parameters, min_length=1)
@@ -64,6 +66,13 @@ class SourceChoice(Settings):
     def has_builtin_source(self) -> bool:
         """Whether it is one that the built-in simulators know."""
         return type(self.light_source) in (Point, CascadeWithTrack)
+
+    @property
+    def has_builtin_line(self) -> bool:
+        """Alone, or with a cascade at its vertex."""
+        source = self.light_source
+        parts = source.parts if isinstance(source, Sum) else (source,)
+        return {type(part) for part in parts} in ({Line}, {Line, Point})
 
 
 @lru_cache(maxsize=64)

@@ -57,6 +57,18 @@ class Extent(NamedTuple):
         return self.scale * xp.exp(self.energy_power * particle.log_energy) * share
 
 
+class Passage(NamedTuple):
+    """Where the light of a source counts that passes through the detector, and how it loses energy.
+
+    Such a source is a line. Its mean loss is steady_loss + radiative_loss · E, in GeV/m.
+    """
+
+    centre: tuple[float, float, float]  # m; the vertex is the line's closest point to it
+    radius: float  # m
+    steady_loss: float
+    radiative_loss: float
+
+
 class Source(Settings):
     """What made an event's light. A subclass needs `light`; all else has a default.
 
@@ -123,6 +135,19 @@ class Source(Settings):
         """From the vertex to the far end, in m."""
         extent = self.extent()
         return extent.length(xp, particle) if extent else 0 * particle.log_energy
+
+    def passage(self) -> Passage | None:
+        """None for a source that does not come from outside and shine in bursts."""
+        return None
+
+    def slides(self, particle: Particle) -> Array:
+        """1 where the light is the same for any vertex along the line, and otherwise 0."""
+        return 0 * particle.log_energy
+
+    def ends(self, particle: Particle) -> tuple[np.ndarray, np.ndarray]:
+        """Where it begins and ceases to shine, in m ahead of the vertex."""
+        length = self.length(np, particle)
+        return 0 * length, length
 
     def shape_parameter(self) -> str | None:
         """The name of its `compactness`."""

@@ -7,7 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 from pydantic import model_validator
 
-from rayfree.sources.source import COMMON, Extent, Scalar, Source, Values
+from rayfree.sources.source import COMMON, Extent, Passage, Scalar, Source, Values
+from rayfree.sources.vectors import Array
 from rayfree.sources.view import Light, Particle, View
 
 
@@ -62,6 +63,15 @@ class Sum(Source):
     def extent(self) -> Extent | None:
         return self._extended().extent()
 
+    def passage(self) -> Passage | None:
+        return self._extended().passage()
+
+    def slides(self, particle: Particle) -> Array:
+        return self._extended().slides(particle)
+
+    def ends(self, particle: Particle) -> tuple[np.ndarray, np.ndarray]:
+        return self._extended().ends(particle)
+
     def shape_parameter(self) -> str | None:
         return self._extended().shape_parameter()
 
@@ -72,5 +82,6 @@ class Sum(Source):
         return self._extended().picture(particle)
 
     def _extended(self) -> Source:
-        """The first part that has a far end gives the sum its shape."""
-        return next((part for part in self.parts if part.extent()), self.parts[0])
+        """The first part that is a line, or has a far end, gives the sum its shape."""
+        extended = (part for part in self.parts if part.passage() or part.extent())
+        return next(extended, self.parts[0])

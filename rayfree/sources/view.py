@@ -43,6 +43,7 @@ class Light(NamedTuple):
         fired: When it leaves, in ns.
         way: The vector from `origin` to the sensor, in m.
         distance: The length of `way`, in m.
+        knows_vertex: Whether the nets also see the distance and the angle from the vertex.
     """
 
     inputs: Sequence[Array]
@@ -51,6 +52,7 @@ class Light(NamedTuple):
     fired: Array
     way: Vector
     distance: Array
+    knows_vertex: bool = True
 
 
 class View:

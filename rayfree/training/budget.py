@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from rayfree.choices import Chooser, values_of
+from rayfree.choices import GIVEN, Choice, Chooser, values_of
 from rayfree.methods.interface import Architecture, NetShape
 from rayfree.model.metadata import Metadata
 from rayfree.settings import AUTO
@@ -12,8 +13,11 @@ from rayfree.training.settings import TrainSettings
 
 CALIBRATION_EVENTS = {"rates": 3000, "ratios": 1000}
 LEAST_TO_CALIBRATE = 1000  # with fewer, the factors would scatter more than most models are off
+LEAST_STEPS = 1000  # of a training that is more than a trial
 LEAST_PROPOSAL_STEPS = 2000
-LEAST_PROPOSAL_EVENTS = 20_000
+LEAST_EVENTS = 3000  # in a store, for calibration and for an amortised posterior
+MOST_PROPOSAL_PASSES = 60  # over the events; after more, it knows them by heart
+EVENTS_PER_PROPOSAL_STEP = 128
 OTHER_GEOMETRY = "the job fits another geometry"
 
 
@@ -63,6 +67,9 @@ def with_budget(
 
     # The light's known laws leave the nets of rates less to learn.
     hitnet = NetShape(2, 32) if metadata.rates else NetShape(3, 32)
+    if metadata.rates and metadata.rates.bursts:
+        hitnet = NetShape(3, 48)
+        why = "the usual for a line"
     chooser.settle("train.hitnet.depth", settings.hitnet.depth, hitnet.depth, why)
     chooser.settle("train.hitnet.width", settings.hitnet.width, hitnet.width, why)
     learning_rate = 0.01 if metadata.rates else 0.005
@@ -83,19 +90,34 @@ def with_budget(
     return metadata.model_copy(update={"resolved": chooser.record})
 
 
+def stages_left_out(record: Iterable[Choice]) -> list[str]:
+    """A sentence for each stage of training that the job did not turn off itself."""
+    stages = ("train.proposal_steps", "train.calibration_events")
+    choices = (one for one in record if one.name in stages and not one.value)
+    return [one.why for one in choices if one.why not in (GIVEN, OTHER_GEOMETRY)]
+
+
 def _proposal_steps(metadata: Metadata, settings: TrainSettings, events: int) -> tuple[int, str]:
     examples = settings.epochs * settings.steps_per_epoch * settings.batch_size
     steps = examples // (30_000 if metadata.slim else 10_000)
     left_out = "there is no amortised posterior, since"
-    if events < LEAST_PROPOSAL_EVENTS:
-        return 0, f"{left_out} it needs {LEAST_PROPOSAL_EVENTS:,} events"
+    if events < LEAST_EVENTS:
+        return 0, f"{left_out} it needs {LEAST_EVENTS:,} events"
     if steps < LEAST_PROPOSAL_STEPS:
         return 0, f"{left_out} the training is so short"
+    most = max(MOST_PROPOSAL_PASSES * events // EVENTS_PER_PROPOSAL_STEP, LEAST_PROPOSAL_STEPS)
+    if steps > most:
+        return most, f"longer, and it would learn {events:,} events by heart"
     return steps, "in proportion to the likelihood's training"
 
 
 def _calibration_events(method: str, settings: TrainSettings, events: int) -> tuple[int, str]:
     spare = int(events * settings.validation_share / 2)
+    if events < LEAST_EVENTS:
+        return 0, f"intervals are not calibrated, since that needs {LEAST_EVENTS:,} events"
+    if spare < LEAST_TO_CALIBRATE and settings.epochs * settings.steps_per_epoch < LEAST_STEPS:
+        return 0, "intervals are not calibrated, since the store is small and the training short"
     if spare < LEAST_TO_CALIBRATE:
-        return 0, f"intervals are not calibrated, since only {spare:,} events can be spared"
+        count = min(events - spare, CALIBRATION_EVENTS[method])
+        return count, f"only {spare:,} can be spared, so training events serve too"
     return min(spare, CALIBRATION_EVENTS[method]), f"{spare:,} can be spared"

@@ -79,7 +79,10 @@ class Training:
         self.device = torch.device(device)
         _keep_freed_memory()
         torch.manual_seed(plan.seed)
-        self.nets = _untrained(plan).to(self.device)
+        self.nets = _untrained(plan)
+        if plan.parent:
+            self.nets.load(*plan.parent)
+        self.nets.to(self.device)
         self.terms = [name for part in self.nets.parts for name in part]
         self.module = wrap(self.nets)
         self.optimiser = torch.optim.Adam(self.nets.parameters(), betas=(0.9, 0.99), fused=True)

@@ -3,9 +3,9 @@ rows."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from upath import UPath
@@ -22,7 +22,7 @@ from rayfree.methods.ratios.pairs import PairMaker
 from rayfree.model.metadata import Metadata
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.settings import AUTO, Auto
-from rayfree.training.budget import Budget, with_budget
+from rayfree.training.budget import EVENTS_PER_PROPOSAL_STEP, Budget, with_budget
 from rayfree.training.settings import TrainSettings
 from rayfree.training.survey import survey
 
@@ -30,8 +30,14 @@ ROWS_PER_BLOCK = 1 << 17
 VALIDATION_ROWS = 1 << 18
 EVENTS_PER_BLOCK = 16_000
 HITS_PER_BLOCK = 4_000_000
-EVENTS_PER_STEP = 128
 PROPOSAL_STEPS_PER_EPOCH = 2000
+
+
+class Parent(NamedTuple):
+    """A model whose weights a training goes on from."""
+
+    weights: dict[str, np.ndarray]
+    only_nuisances: bool  # whether all other weights stay as they are
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +50,7 @@ class Plan:
     metadata: Metadata
     budget: Budget
     seed: int
+    parent: Parent | None = field(default=None, kw_only=True)
     label: ClassVar[str] = "train"
 
     @classmethod
@@ -61,8 +68,10 @@ class Plan:
         return cls(store.path, store.parts, store.detector, metadata, budget, seed)
 
     def __getstate__(self) -> dict[str, Any]:
-        # It holds machine code.
-        return {name: value for name, value in self.__dict__.items() if name != "maker"}
+        # One holds machine code, and the other is quickly read again.
+        return {
+            name: value for name, value in self.__dict__.items() if name not in ("maker", "_whole")
+        }
 
     @cached_property
     def maker(self) -> RowMaker:
@@ -103,9 +112,22 @@ class Plan:
         ]
         return {net: np.concatenate([block[net] for block in blocks]) for net in blocks[0]}
 
+    @cached_property
+    def _whole(self) -> Events | None:
+        """All events, if they fit in one block."""
+        events, hits = (sum(part[key] for part in self.parts) for key in ("events", "hits"))
+        if events > EVENTS_PER_BLOCK or hits > HITS_PER_BLOCK:
+            return None
+        hypothesis = self.metadata.hypothesis
+        parts = [labelled(read_part(self.root, part), hypothesis) for part in self.parts]
+        return Events.join(parts).sorted()
+
     def _draw(
         self, rng: np.random.Generator, count: int, validation: bool
     ) -> dict[str, np.ndarray]:
+        if self.metadata.rates and self._whole:
+            use = held_out(self._whole.event_id, self.metadata.validation_share) == validation
+            return self.maker.draw(self._whole, use, count, rng)
         batches: list[Events] = []
         use = np.zeros(0, bool)
         for part in rng.permutation(len(self.parts)):
@@ -152,7 +174,7 @@ class ProposalPlan(Plan):
             steps_per_epoch=steps // epochs,
             patience=epochs,
             schedule="one_cycle",
-            batch_size=2 * EVENTS_PER_STEP,
+            batch_size=2 * EVENTS_PER_PROPOSAL_STEP,
             learning_rate=3e-3,
         )
         return cls(plan.root, plan.parts, plan.detector, metadata, budget, plan.seed)

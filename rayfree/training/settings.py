@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 
 from rayfree.methods.rates.settings import RateSettings
+from rayfree.model.hidden import HiddenKind
 from rayfree.settings import AUTO, Auto, Settings, added
 
 MIN_CALIBRATION_EVENTS = 200
@@ -16,9 +17,11 @@ class NetSettings(Settings):
     """The size of a net."""
 
     depth: Annotated[int, Field(ge=1, le=20)] | Auto = AUTO
-    """Hidden layers. `auto` is 3, but 2 for the HitNet of rates and for a slim ChargeNet."""
+    """Hidden layers. `auto` is 3, but 2 for the HitNet of rates, a line's aside, and for a slim
+    ChargeNet."""
     width: Annotated[int, Field(ge=1, le=512)] | Auto = AUTO
-    """Units in each. `auto` is 32, but 24 for the ChargeNet of rates and for a slim one."""
+    """Units in each. `auto` is 32, but 48 for a line's HitNet, and 24 for the ChargeNet of rates
+    and for a slim one."""
 
 
 class ChargeNetSettings(NetSettings):
@@ -59,6 +62,9 @@ class TrainSettings(RateSettings):
     bright events, and needs `per_sensor`."""
     region_shape: Literal["auto", "box", "cylinder", "sphere"] = added(AUTO)
     """Of the volume that fitted vertices stay in. `auto` takes the smallest about the true ones."""
+    hidden: tuple[HiddenKind, ...] | Auto = added(AUTO)
+    """For rates: which of `vertex`, `direction` and `energy` the light has of its own, as a gamma's
+    has. `auto` takes those in which it lies further from the truth than its errors allow."""
     hitnet: NetSettings = NetSettings()
     chargenet: ChargeNetSettings = ChargeNetSettings()
     features: FeatureSettings = FeatureSettings()
@@ -75,16 +81,19 @@ class TrainSettings(RateSettings):
     """Adam's; the peak, under `one_cycle`. `auto` is 0.01 for rates and 0.005 for ratios."""
     schedule: Literal["one_cycle", "constant"] = "one_cycle"
     """How the learning rate moves."""
+    weights: str | None = added(None)
+    """The column of the events' weights. They shape the prior, the nets and the calibration."""
     validation_share: float = Field(default=0.1, gt=0, lt=1)
     """Share of the events that is never trained on."""
     calibration_events: Annotated[int, Field(ge=0, le=50_000)] | Auto = added(AUTO)
     """Scale all intervals until they hold on this many held-out events: 200 or more, or 0 to leave
-    them as they are. `auto` takes up to 3,000 for rates and 1,000 for ratios, if there are
-    1,000."""
+    them as they are. `auto` takes up to 3,000 for rates and 1,000 for ratios, from a store
+    of 3,000 or more. Where too few are held out, training events serve too."""
     proposal_steps: NonNegativeInt | Auto = added(AUTO)
     """Of 128 events each, for the amortised posterior that guides fits; 0 for none. `auto` takes
     one for each 10,000 examples of the likelihood's training (30,000 with a slim ChargeNet), if
-    that makes 2,000 steps and there are 20,000 events."""
+    that makes 2,000 steps and there are 3,000 events. It stops at 60 passes over the events, or
+    2,000 steps."""
     proposal_tokens: Annotated[int, Field(ge=4, le=512)] | Auto = added(AUTO)
     """The most lit sensors that the amortised posterior sees. `auto` takes 16 to 48, as the events
     have them."""

@@ -10,8 +10,9 @@ from rayfree.data.store import EventStore
 from rayfree.errors import InputError
 from rayfree.methods.rates.survey import reasons_for_rates, surveyed_rates
 from rayfree.methods.ratios.pairs import SHIFT_IN_TIME_SCALES
-from rayfree.methods.sample import Sample, peak_width
+from rayfree.methods.sample import USUAL_LIGHT_SPEED, USUAL_SOFTENING, Sample, peak_width
 from rayfree.model.features import Features
+from rayfree.model.hit_sort import HitSort
 from rayfree.model.metadata import Metadata
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.prior import ClassPrior, Prior
@@ -19,9 +20,6 @@ from rayfree.parameters.region import Region
 from rayfree.parameters.state import State
 from rayfree.training.settings import TrainSettings
 from rayfree.training.truth import training_states
-
-USUAL_LIGHT_SPEED = 0.2308  # m/ns
-USUAL_SOFTENING = 0.1  # m
 
 
 def survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -> Metadata:
@@ -48,7 +46,11 @@ def survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -
     reasons = reasons_for_rates(sample, rates, detector, settings)
     method = chooser.settle("train.method", settings.method, *_method(reasons, settings))
     by_rates = method == "rates"
-    if rates.first_hits and not by_rates:
+    if hypothesis.light_source.passage() and not by_rates:
+        raise InputError("a line can only be fitted with `train.method: rates`.")
+    if hypothesis.nuisances and not by_rates:
+        raise InputError("hypothesis.nuisances needs `train.method: rates`.")
+    if store.first_hits and not by_rates:
         raise InputError(
             f"{store.path} holds first hits, which only `train.method: rates` can fit."
         )
@@ -70,6 +72,7 @@ def survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -
         validation_share=settings.validation_share,
         store_fingerprint=store.fingerprint,
         first_events=store.first_events(),
+        hit_sort=HitSort.of(sample.events, store.hits_asked),
         shuffle="delays" if settings.shuffle == "delays" else "hypotheses",
         rates=rates if by_rates else None,
         slim=is_plain and settings.allows_slim_chargenet,
@@ -77,6 +80,19 @@ def survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -
         notes=tuple(notes) if skipped else (),
         resolved=chooser.record,
     )
+
+
+def with_region_of(store: EventStore, metadata: Metadata, settings: TrainSettings) -> Metadata:
+    """With the region and the priors of these events in place of its own."""
+    hypothesis = metadata.hypothesis
+    states = training_states(store, hypothesis, settings.validation_share)[0]
+    region = Region.around(states, hypothesis, settings.region_shape)
+    changes = {
+        "region": region,
+        "prior": Prior.learn(states, region, hypothesis, finely=True),
+        "classes": _classes(states, hypothesis, settings.region_shape, finely=True),
+    }
+    return metadata.model_copy(update=changes)
 
 
 def _method(reasons: list[str], settings: TrainSettings) -> tuple[str, str]:
@@ -142,12 +158,14 @@ def _has_few_inputs(features: Features) -> bool:
     return per_sensor_poisson and not (features.facing or features.absolute)
 
 
-def _classes(states: np.ndarray, hypothesis: Hypothesis, shape: str) -> tuple[ClassPrior, ...]:
+def _classes(
+    states: np.ndarray, hypothesis: Hypothesis, shape: str, finely: bool = False
+) -> tuple[ClassPrior, ...]:
     priors = []
     for number, name in enumerate(hypothesis.classes.names if hypothesis.classes else ()):
         ours = states[hypothesis.class_of(states) == number]
         region = Region.around(ours, hypothesis, shape)
-        prior = Prior.learn(ours, region, hypothesis)
+        prior = Prior.learn(ours, region, hypothesis, finely=finely)
         priors.append(
             ClassPrior(name=name, share=len(ours) / len(states), region=region, prior=prior)
         )
@@ -163,7 +181,27 @@ def _light_speed(sample: Sample) -> tuple[float, str]:
     widths = [peak_width(np.sort(flight - distance / speed)) for speed in speeds]
     if len(sample.flight) >= 20_000 and min(widths) < 0.85 * widths[-1]:
         return round(float(speeds[np.argmin(widths)]), 4), "it makes the prompt peak sharpest"
+    if len(sample.flight) >= 20_000 and (speed := _agreed_speed(sample)):
+        return speed, "it makes the prompt peak sharpest, in both halves of the events"
     return USUAL_LIGHT_SPEED, "no other speed makes the prompt peak clearly sharper"
+
+
+def _agreed_speed(sample: Sample) -> float | None:
+    """For first photons, which have hardly scattered. Where flights are short, their peak widens
+    little at a wrong speed, so a parabola finds the best."""
+    if HitSort.of(sample.events).form != "one":
+        return None
+    speeds = np.linspace(0.19, 0.25, 13)
+    best = []
+    for half in (0, 1):
+        hits = np.flatnonzero(sample.events.owner % 2 == half)[:400_000]
+        widths = [
+            peak_width(np.sort(sample.flight[hits] - sample.distance[hits] / v)) for v in speeds
+        ]
+        curvature, slope, _ = np.polyfit(1 / speeds, widths, 2)
+        best.append(-2 * curvature / slope if curvature > 0 else np.nan)
+    is_clear = 4 * max(np.ptp(best), 0.002) < abs(np.mean(best) - USUAL_LIGHT_SPEED)
+    return round(float(np.mean(best)), 4) if is_clear and speeds[0] < best[0] < speeds[-1] else None
 
 
 def _outermost(detector: Detector) -> np.ndarray:

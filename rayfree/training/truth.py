@@ -7,7 +7,7 @@ import numpy as np
 from rayfree.data.events import held_out
 from rayfree.data.store import EventStore, read_array, read_truth
 from rayfree.data.truth import completed
-from rayfree.errors import InputError
+from rayfree.errors import InputError, spelling_in, suggestion
 from rayfree.parameters.hypothesis import Hypothesis
 
 MIN_EVENTS = 40
@@ -41,9 +41,21 @@ def check_truth(store: EventStore, hypothesis: Hypothesis, purpose: str) -> None
                 )
 
 
+def check_numeric_column(store: EventStore, name: str, key: str) -> None:
+    """Refuses a column, which the setting `key` names, that the events lack or have as text."""
+    values = store.carried(0, name).get(spelling_in(store.columns, name))
+    if values is None or values.dtype.kind == "U":
+        raise InputError(
+            f'{key}: {store.path} has no column of numbers "{name}". '
+            f"{suggestion(name, store.columns)}"
+        )
+
+
 def check_trainable(store: EventStore, hypothesis: Hypothesis) -> None:
     """As `check_truth`; also refuses a store that is too small."""
     check_truth(store, hypothesis, "trained on")
+    for name in hypothesis.nuisances:
+        check_numeric_column(store, name, "hypothesis.nuisances")
     made = store.label["recipe"].get("simulate", {})
     if made.get("conditions") or "true_particles" in store.columns:
         raise InputError(

@@ -1,4 +1,5 @@
-"""`calibrate`: each sensor's time offset and efficiency, from events without truth."""
+"""`calibrate`: the nuisances, and each sensor's offset and efficiency, from events without
+truth."""
 
 from __future__ import annotations
 
@@ -7,15 +8,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from upath import UPath
 
-from rayfree.analysis.results import result_tables
+from rayfree.calibration.nuisances import at_nominal, measured_nuisances, refitted
 from rayfree.calibration.sensors import SensorFit, calibrated_sensors
+from rayfree.calibration.symptoms import Maxima
 from rayfree.config.loading import AnyJob, Overrides
 from rayfree.data.conditions import DIRECTION, POSITION
 from rayfree.data.detector import Detector
-from rayfree.data.events import Events
 from rayfree.data.store import EventStore, read_array
+from rayfree.engine.maxima import maxima_in
+from rayfree.engine.progress import console
 from rayfree.engine.reconstruct import reconstruct
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
@@ -24,6 +26,7 @@ from rayfree.io.outputs import discard
 from rayfree.io.spreadsheets import csv_of
 from rayfree.io.storage import PathLike, output_file, refuse_to_replace, remove, write_whole
 from rayfree.likelihood.trained import TrainedLikelihood
+from rayfree.model.usual import NO_USUAL
 from rayfree.workflows.inputs import AnyEvents, AnyModel, choose, name_of, store_of
 
 LEAST_EVENTS = 100  # of a run
@@ -36,14 +39,15 @@ def calibrate(
     *,
     job: AnyJob | None = None,
     limit: int = 20_000,
+    simulated_spectrum: bool = False,
     workers: int | None = None,
     set: Overrides = (),
     address: str | None = None,
     overwrite: bool = False,
     **options: Any,
 ) -> pd.DataFrame:
-    """Fit each sensor's `time_offset` in ns and `efficiency`, and write them to the CSV file `out`
-    as conditions.
+    """Fit the nuisances, and each sensor's `time_offset` in ns and `efficiency`. Write them to the
+    CSV file `out` as conditions.
 
     Events that carry a run, or that `reconstruct.conditions` sorts into runs, give a row for each
     sensor in each run. What those conditions already say is kept, or refined. Returns the table.
@@ -51,8 +55,12 @@ def calibrate(
     Args:
         events: A store, or a file that `import_` reads with these `options`.
         limit: The most events to take from each run.
+        simulated_spectrum: The events have the simulation's spectrum. Only then can the efficiency
+            of all sensors be told from the energy scale.
     """
-    choice, settings, _ = choose(model, job, set, estimator="mle", workers=workers, goodness=False)
+    choice, settings, _ = choose(
+        model, job, set, estimator="mle", workers=workers, goodness=False, of_light=True
+    )
     file = output_file(out, (".csv",), "conditions.csv")
     refuse_to_replace(file, overwrite)
     imported, fits = (file.parent / f".{file.name}.{what}" for what in ("events", "fits"))
@@ -68,15 +76,18 @@ def calibrate(
                 "calibrate needs a model that expects each sensor's charge: rates, or per-sensor "
                 "Poisson nets."
             )
+        if simulated_spectrum and not fitter.likelihood.model.metadata.usual:
+            raise InputError(f"--simulated-spectrum: {NO_USUAL}")
         chosen = _by_run(store, fitter, limit)
         select = partial(np.isin, test_elements=chosen["event_id"].to_numpy())
-        maxima = _maxima(
-            reconstruct(session, store, choice, settings, fits, overwrite, select), fitter
-        )
+        results = reconstruct(session, store, choice, settings, fits, overwrite, select)
+        maxima = maxima_in(results, store, fitter.hypothesis)
+        run_of = chosen.set_index("event_id").loc[maxima.events.event_id, "run"].to_numpy()
         tables = []
         with session.progress("calibrate", "runs", chosen["run"].nunique()) as advance:
-            for run, ours in chosen[chosen["event_id"].isin(maxima.index)].groupby("run"):
-                tables.append(_of_run(store, fitter, run, ours, maxima))
+            for run in np.unique(run_of).tolist():
+                ours = maxima.take(run_of == run)
+                tables.append(_of_run(store, fitter, run, ours, simulated_spectrum))
                 advance(1)
         if not tables:
             raise InputError(f"none of the events of {name_of(events)} can be fitted.")
@@ -87,7 +98,7 @@ def calibrate(
 
 
 def _by_run(store: EventStore, fitter: Fitter, limit: int) -> pd.DataFrame:
-    """The `part`, `event_id` and `run` of the events to use.
+    """The `event_id` and `run` of the events to use.
 
     With conditions, a run is a place among their keys.
     """
@@ -106,9 +117,7 @@ def _by_run(store: EventStore, fitter: Fitter, limit: int) -> pd.DataFrame:
             run = conditions.runs_of(carried, len(ids))
         else:
             run = next(iter(carried.values()), np.zeros(len(ids), int))
-        frames.append(
-            pd.DataFrame({"part": number, "event_id": ids, "run": run}).groupby("run").head(limit)
-        )
+        frames.append(pd.DataFrame({"event_id": ids, "run": run}).groupby("run").head(limit))
     chosen = pd.concat(frames).groupby("run").head(limit)
     counts = chosen["run"].value_counts()
     if not len(counts) or counts.min() < LEAST_EVENTS:
@@ -123,30 +132,33 @@ def _by_run(store: EventStore, fitter: Fitter, limit: int) -> pd.DataFrame:
     return chosen
 
 
-def _maxima(results: UPath, fitter: Fitter) -> pd.DataFrame:
-    names = ["event_id", "status", *fitter.hypothesis.truth_names]
-    rows = pd.concat(table.select(names).to_pandas() for table in result_tables(results))
-    return rows[rows["status"].isin(["ok", "at_limit"])].set_index("event_id")
-
-
 def _of_run(
-    store: EventStore, fitter: Fitter, run: Any, chosen: pd.DataFrame, maxima: pd.DataFrame
+    store: EventStore, fitter: Fitter, run: Any, maxima: Maxima, simulated_spectrum: bool
 ) -> pd.DataFrame:
-    parts = (store.part(number) for number in chosen["part"].unique())
-    events = Events.join([part.take(np.isin(part.event_id, chosen["event_id"])) for part in parts])
-    states = fitter.hypothesis.states(
-        {name: values.to_numpy() for name, values in maxima.loc[events.event_id].items()}
-    )
     conditions = fitter.conditions
     key = {}
     if conditions and conditions.column:
         key = {"start" if conditions.by_time else "run": conditions.keys[run]}
     elif not conditions and store.carried(0, fitter.settings.run_column or "run"):
         key = {"run": run}
-    sensor_fit = calibrated_sensors(
-        fitter.in_run(int(run)) if conditions else fitter, events, states
-    )
-    return pd.DataFrame(key | _columns(sensor_fit, store.detector))
+    maxima = maxima._replace(events=fitter.usable(maxima.events))
+    fitter = fitter.in_run(int(run)) if conditions else fitter
+    assert isinstance(fitter.likelihood, TrainedLikelihood)
+    nuisances = dict(fitter.likelihood.detector.nuisances)
+    errors = {}
+    if usual := fitter.likelihood.model.metadata.usual:
+        nominal = at_nominal(fitter)
+        of_nominal = refitted(nominal, maxima) if nuisances else maxima
+        measured = measured_nuisances(nominal, usual, of_nominal, simulated_spectrum)
+        for note in measured.notes:
+            console.print(f"note: {note}")
+        nuisances |= measured.values
+        errors = {f"{name}_err": round(error, 5) for name, error in measured.errors.items()}
+        fitter = fitter.on(fitter.likelihood.detector.with_nuisances(nuisances))
+        maxima = refitted(fitter, maxima)
+    sensor_fit = calibrated_sensors(fitter, *maxima)
+    of_run = {name: round(value, 5) for name, value in nuisances.items()} | errors
+    return pd.DataFrame(key | _columns(sensor_fit, store.detector) | of_run)
 
 
 def _columns(sensor_fit: SensorFit, nominal: Detector) -> dict[str, np.ndarray]:

@@ -12,6 +12,7 @@ from upath import UPath
 from rayfree.analysis.conventions import contradictions
 from rayfree.config.loading import job_file
 from rayfree.data.store import EventStore
+from rayfree.engine.registry import is_registered
 from rayfree.engine.session import Session
 from rayfree.errors import InputError, spelling_in, suggestion
 from rayfree.io import data_set
@@ -29,7 +30,7 @@ def info(path: Any, **options: Any) -> dict[str, Any]:
 
     It takes their paths, or the objects and frames that stand for them.
     """
-    if isinstance(path, LoadedModel):
+    if isinstance(path, LoadedModel) or is_registered(path):
         path = model_folder(path)
     is_frame_of_results = is_in_memory(path) and "status" in as_frame(path, "the table")
     is_path = not (is_in_memory(path) or isinstance(path, EventSet))
@@ -98,6 +99,12 @@ def _model(model: Model) -> dict[str, Any]:
         "weights": sum(values.size for values in model.weights.values()),
         "epochs": len(model.history),
         "amortised_posterior": metadata.proposal is not None,
+        "hidden": list(metadata.hidden_kinds),
+        "nuisances": {
+            one.name: [one.low, one.high]
+            for one in (metadata.rates.nuisances if metadata.rates else ())
+        },
+        "parent": metadata.parent,
         "widening": metadata.widening,
         "fingerprint": model.fingerprint,
         "choices": [choice.model_dump(mode="json") for choice in model.choices],
@@ -111,6 +118,7 @@ def report(
     *,
     weights: str | None = None,
     against: str | Sequence[str] = (),
+    sets: str | Sequence[str] = (),
 ) -> Path | UPath:
     """One HTML page that overlays these results, such as data and simulation.
 
@@ -120,6 +128,7 @@ def report(
         weights: The column with each event's weight. Results that lack it, as data do, count each
             event once.
         against: Columns to plot the resolution against, beside the true energy.
+        sets: Columns that tell systematic sets apart, beside the model's nuisances.
     """
     from rayfree.plots.overview import overview
     from rayfree.plots.page import write_page
@@ -132,8 +141,9 @@ def report(
     loaded = [loaded_results(one, label) for label, one in labelled]
     known = list(dict.fromkeys(name for one in loaded for name in one.rows.select_dtypes("number")))
     against = [spelling_in(known, name) for name in texts(against)]
+    sets = [spelling_in(known, name) for name in texts(sets)]
     weights = weights and spelling_in(known, weights)
-    for name in filter(None, (weights, *against)):
+    for name in filter(None, (weights, *against, *sets)):
         if name not in known:
             raise InputError(
                 f'no results have a column of numbers "{name}". {suggestion(name, known)}'
@@ -141,7 +151,9 @@ def report(
     if against and not any(one.known for one in loaded):
         raise InputError("--against plots the resolution, and no results have a truth.")
     write_page(
-        page, ", ".join(labels), overview([one.weighted_by(weights) for one in loaded], against)
+        page,
+        ", ".join(labels),
+        overview([one.weighted_by(weights) for one in loaded], against, sets),
     )
     return handed_back(page)
 

@@ -17,6 +17,7 @@ from rayfree.data.detector import Detector
 from rayfree.data.store import EventStore
 from rayfree.engine.events import import_files
 from rayfree.engine.likelihoods import LikelihoodChoice
+from rayfree.engine.registry import fetched, is_registered
 from rayfree.engine.session import Session
 from rayfree.errors import InputError, suggestion, warn_once
 from rayfree.inference.settings import ReconstructSettings
@@ -167,7 +168,9 @@ def store_of(
 
 
 def model_folder(model: AnyModel) -> UPath:
-    """A run's folder stands for its model."""
+    """A run's folder stands for its model, and so does a name in MLflow's registry."""
+    if is_registered(model):
+        return fetched(str(model))
     if isinstance(model, LoadedModel):
         return model._folder
     return require(model) / "model" if kind_of(locate(model)) == "run" else locate(model)

@@ -83,9 +83,11 @@ class TrainedModel(LoadedModel):
             batches = opened._batches()
             first_hits = opened._store.first_hits
         fitter = self._fitter_for(detector, first_hits, chosen)
-        return pd.concat(
-            [fitter.results(batch).to_pandas() for batch in batches], ignore_index=True
-        )
+        frames = []
+        for batch in batches:
+            fitter.check_hits(batch, "this table")
+            frames.append(fitter.results(batch).to_pandas())
+        return pd.concat(frames, ignore_index=True)
 
     def posterior(self, events: AnyEvents, **settings: Any) -> pd.DataFrame:
         """As `fit`, but each row has the posterior's estimates, quantiles and cones, in m, ns, GeV
@@ -135,7 +137,10 @@ class TrainedModel(LoadedModel):
         event = one_event(detector, sensor_id, time, charge)
         off = sensor_ids(sensors_off, "sensors_off")
         chosen = chosen.model_copy(update={"sensors_off": tuple(off.tolist())})
-        row = self._fitter_for(detector, False, chosen).results(event).to_pydict()
+        fitter = self._fitter_for(detector, False, chosen)
+        if self._model.metadata.hit_sort.form == "one":  # one event can show only the other form
+            fitter.check_hits(event, "this event")
+        row = fitter.results(event).to_pydict()
         return {name: values[0] for name, values in row.items() if name != "event_id"}
 
     def _checked(self, settings: dict[str, Any]) -> ReconstructSettings:
@@ -151,17 +156,18 @@ class TrainedModel(LoadedModel):
     def _fitter_for(
         self, detector: Detector, first_hits: bool, chosen: ReconstructSettings
     ) -> Fitter:
-        if chosen.conditions:  # they are read against the sensors that are on
+        if chosen.tables:  # they are read against the sensors that are on
             text = chosen.model_dump_json(exclude_unset=True)
-            return self._fitter(detector, first_hits, text, fingerprint_of(chosen.conditions))
+            contents = "".join(map(fingerprint_of, chosen.tables.values()))
+            return self._fitter(detector, first_hits, text, contents)
         text = chosen.model_dump_json(exclude_unset=True, exclude={"sensors_off"})
         fitter = self._fitter(detector, first_hits, text, "")
         return self._fitter_without(fitter, chosen.sensors_off) if chosen.sensors_off else fitter
 
     def _new_fitter(
-        self, detector: Detector, first_hits: bool, settings: str, _conditions: str
+        self, detector: Detector, first_hits: bool, settings: str, _contents: str
     ) -> Fitter:
-        """The fingerprint of the conditions keeps an edited file from getting an earlier fitter."""
+        """The fingerprint of the tables keeps an edited file from getting an earlier fitter."""
         choice = LikelihoodChoice(self._model.for_first_hits() if first_hits else self._model)
         return choice.fitter(detector, ReconstructSettings.model_validate_json(settings))
 

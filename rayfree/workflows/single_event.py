@@ -41,9 +41,10 @@ MAX_SAMPLES = 10_000_000
 PICTURES = (".png", ".pdf", ".svg")
 
 
-def _event(
+def event_in(
     events: AnyEvents, event: int, options: Mapping[str, Any], model: AnyModel | None
 ) -> tuple[EventStore, Events]:
+    """The one with this id, and the store that it is in."""
     trained = None
     if is_in_memory(events) and model is not None and model != "exact":
         trained = model_at(model)
@@ -91,6 +92,7 @@ def sampled(fitter: Fitter, event: Events, samples: int, seed: int = 0) -> dict[
 
     Azimuth is unwrapped about its mean, so that R-hat sees no seam.
     """
+    event = fitter.usable(event)
     fitter = fitter.for_event(event)
     values = fitter.hypothesis.values(metropolis(fitter, event, samples, seed))
     if "azimuth" in values:
@@ -120,7 +122,7 @@ def likelihood_of(
         >>> list(nll.named_terms(nll.best))
         ['hit', 'charge']
     """
-    store, one_event = _event(events, event, options, model)
+    store, one_event = event_in(events, event, options, model)
     choice, settings, _ = choose(model, job, set, estimator="mle")
     return EventLikelihood(choice.for_events(store).fitter(store.detector, settings), one_event)
 
@@ -146,7 +148,7 @@ def sample(
     if not 1000 <= samples <= MAX_SAMPLES or seed < 0:
         raise InputError(f"--samples should be 1,000 to {MAX_SAMPLES:,}, and --seed not negative.")
     path = output_file(out, (".nc",), "samples.nc")
-    store, one_event = _event(events, event, options, model)
+    store, one_event = event_in(events, event, options, model)
     fitters = _fitters(store, model, job, set, fix)
     chains = {label: sampled(fitter, one_event, samples, seed) for label, fitter in fitters.items()}
     summaries = {}
@@ -205,7 +207,7 @@ def scan(
     for text in [parameters] if isinstance(parameters, str) else parameters:
         for name in text.split(","):
             names.append(name.strip().lower())
-    store, one_event = _event(events, event, options, model)
+    store, one_event = event_in(events, event, options, model)
     fitters = _fitters(store, model, job, set, fix)
     first = next(iter(fitters.values()))
     axes = scans.scan_axes(
@@ -239,7 +241,7 @@ def display(
     """Draw one event in its detector, with its true track, and the fitted one if a model is
     given."""
     path = output_file(out, PICTURES, "display.png") if out else None
-    store, one_event = _event(events, event, options, model)
+    store, one_event = event_in(events, event, options, model)
     truth = truth_of(one_event)
     tracks = {}
     known = tuple(name for name in USUAL_PARAMETERS if name in truth)

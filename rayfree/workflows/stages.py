@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 from upath import UPath
 
+from rayfree.analysis.results import Results
+from rayfree.analysis.verdict import uneven_p_values
 from rayfree.config.loading import AnyJob, Overrides, load_job
 from rayfree.data.store import EventStore, read_array
 from rayfree.engine import events as event_stages
@@ -36,6 +38,7 @@ from rayfree.workflows.inputs import (
     choose,
     importer_of,
     is_store,
+    model_at,
     name_of,
     store_of,
     warn_of_idle,
@@ -118,6 +121,7 @@ def train(
     events: PathLike | EventSet,
     out: PathLike,
     *,
+    parent: AnyModel | None = None,
     set: Overrides = (),
     address: str | None = None,
     overwrite: bool = False,
@@ -125,9 +129,11 @@ def train(
     """Train HitNet and ChargeNet on the store `events`, into the model folder `out`, and return its
     path.
 
-    Other arguments are as for `run`.
+    With a `parent`, it goes on from that model: it adapts it to these events, or adds the job's
+    nuisances to it. Other arguments are as for `run`.
     """
     loaded = load_job(job, set)
+    start = None if parent is None else model_at(parent)
     folder = locate(out)
     warn_of_idle(
         set, "train", ("name", "seed", "hypothesis", "train", "reconstruct", "test.detector")
@@ -143,10 +149,14 @@ def train(
         if isinstance(events, EventSet):
             session.enter_context(discard(selected))
         store = store_of(session, events, {}, selected)
+        if start:
+            loaded = train_stage.going_on_from(start, loaded, store)
         gpus = train_stage.check_training(session, loaded, store)  # before a run is tracked
         settings = train_stage.training_recipe(loaded) | {"events": str(store.path)}
         with tracked(folder.parent, loaded.name, settings, folder) as run:
-            train_stage.train(session, loaded, store, out, overwrite, partial(log_epoch, run), gpus)
+            train_stage.train(
+                session, loaded, store, out, overwrite, partial(log_epoch, run), gpus, start
+            )
             run.artifact(folder)
     return handed_back(out)
 
@@ -226,6 +236,11 @@ def reconstruct(
             )
         reconstruct_stage.reconstruct(
             session, store, choice, settings, out, overwrite, selection, limit, name
+        )
+    if settings.goodness and (how := uneven_p_values(Results.load(out))):
+        console.print(
+            f"warning: {how}, so the events are not like the simulation. `rayfree validate` on "
+            "them names the likely cause."
         )
     return handed_back(out)
 

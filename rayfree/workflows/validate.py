@@ -19,7 +19,7 @@ from rayfree.engine.progress import console
 from rayfree.engine.reconstruct import Selection, reconstruct
 from rayfree.engine.session import Session
 from rayfree.engine.tracking import tracked
-from rayfree.errors import InputError
+from rayfree.errors import InputError, spelling_in
 from rayfree.io.outputs import claim, read_label
 from rayfree.io.storage import PathLike, locate, write_json
 from rayfree.methods.ratios import checks
@@ -30,11 +30,13 @@ from rayfree.plots.page import write_page
 from rayfree.plots.validation import validation_sections
 from rayfree.readers.frames import is_in_memory
 from rayfree.simulators.generator import Generator
-from rayfree.training.truth import check_truth
+from rayfree.training.truth import check_numeric_column, check_truth
 from rayfree.workflows.event_set import EventSet
 from rayfree.workflows.inputs import AnyEvents, AnyModel, choose, model_folder, name_of, store_of
 from rayfree.workflows.showcase import light_sections
+from rayfree.workflows.validate_data import validate_data
 
+EVENTS = 1000
 MIN_EVENTS = 100
 EVENTS_FOR_NETS = 30_000
 HITS_FOR_NETS = 5_000_000
@@ -46,7 +48,8 @@ def validate(
     out: PathLike,
     *,
     job: AnyJob | None = None,
-    limit: int = 1000,
+    limit: int | None = None,
+    weights: str | None = None,
     workers: int | None = None,
     set: Overrides = (),
     address: str | None = None,
@@ -58,6 +61,10 @@ def validate(
 
     The verdict has `passed`, `faults` in words, `coverage` as shares of 1, and `bias` in units of
     the resolution. The folder `out` gets it as verdict.json, beside report.html.
+
+    Events without truth are compared with the model's simulation, and the faults name the likely
+    cause of any difference. `limit` is 1,000 with a truth, and 20,000 without. `weights` is a
+    column of event weights; by default, that which the model was trained with.
     """
     asked = load_job({} if job is None else job, set).reconstruct.estimator
     estimator = "fast" if asked == "fast" else "posterior"
@@ -70,6 +77,12 @@ def validate(
         claim(folder, "validation", recipe, overwrite) as output,
     ):
         store = store_of(session, events, options, folder / "events", trained)
+        if not store.truth:
+            return validate_data(session, store, choice, settings, folder, limit, output.overwrite)
+        limit = EVENTS if limit is None else limit
+        if weights:
+            check_numeric_column(store, weights, "--weights")
+        column = spelling_in(store.columns, weights or (trained and trained.metadata.weights) or "")
         fitter = choice.for_events(store).fitter(
             store.detector, settings.model_copy(update={"gpus": 0})
         )
@@ -103,6 +116,7 @@ def validate(
                 ),
                 estimator,
             )
+            results = results.weighted_by(column)
             verdict = judge(results)
             reliabilities = {}
             reweightings = []
@@ -123,7 +137,9 @@ def validate(
                 console.print(
                     "The nets' own checks are left out: they need events of the training detector."
                 )
-            sections = validation_sections(results, verdict, reliabilities, reweightings)
+            sections = validation_sections(
+                results.resampled(), verdict, reliabilities, reweightings
+            )
             sections += light_sections(choice, store, sample)
             write_page(
                 folder / "report.html",

@@ -16,11 +16,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rayfree.backends.interface import Row
+from rayfree.methods.rates.context import (
+    FAR_CHARGE,
+    HAS_LATER,
+    KNOWN,
+    NEAR_CHARGE,
+    SPREAD,
+    TOWARDS_LIGHT,
+)
 from rayfree.model.features import Features
 from rayfree.model.rates import Rates
 from rayfree.sources.vectors import Array, Vector, dot
 
 OUTLIERS = 1e-4  # of the light may come at any time, so that no one hit can veto a hypothesis
+
+SPREAD_FLOOR = 2e-3  # the same, for the density of the later pulses' spread
+OF_OWN_PULSES = 2
 
 
 class Emission(NamedTuple):
@@ -29,6 +40,8 @@ class Emission(NamedTuple):
     inputs: list[Array]  # of both its nets, before the sensor's traits
     log_rough: Array  # ln Λ, up to what ChargeNet adds
     arrival: Array  # of its direct light, ns
+    direction: Vector  # of the particle
+    way: Vector  # the unit vector of its direct light
 
 
 def emission(
@@ -45,22 +58,48 @@ def emission(
     direction = view.particle.direction
     has_direction = features.hypothesis.has_direction
 
-    inputs = [*features.user_inputs(xp, state), view.log_distance]
-    if has_direction:
-        inputs.append(view.along / view.distance)
     light = features.hypothesis.light_source.light(emitter, view)
+    inputs = features.user_inputs(xp, state)
+    if light.knows_vertex:
+        inputs.append(view.log_distance)
+    if light.knows_vertex and has_direction:
+        inputs.append(view.along / view.distance)
     inputs += light.inputs
     inverse_distance = 1 / light.distance
+    way = [part * inverse_distance for part in light.way]
     if features.facing:
         inputs.append(dot(light.way, row.facing) * inverse_distance)
         if has_direction:
             inputs.append(dot(direction, row.facing))
     if features.absolute:
         inputs += light.origin
-        inputs += [part * inverse_distance for part in light.way]
+        inputs += way
         if has_direction:
             inputs += direction
-    return Emission(inputs, light.log_rough, view.arrival(light))
+    return Emission(inputs, light.log_rough, view.arrival(light), direction, way)
+
+
+def given_inputs(
+    rates: Rates, xp: Any, light: Emission, later: Array, context: Vector
+) -> list[Array]:
+    """What HitNet takes as given: a sensor's photons after its first, and that sensor's context.
+
+    The last `OF_OWN_PULSES` of a context's inputs come from the sensor's own later pulses.
+    """
+    if not rates.given_charge:
+        return []
+    inputs = [xp.log(later + 1), 1 / (later + 1)]
+    if rates.bursts:
+        towards_light = context[TOWARDS_LIGHT]
+        inputs += [context[KNOWN], context[NEAR_CHARGE], context[FAR_CHARGE]]
+        inputs += [dot(towards_light, light.direction), dot(towards_light, light.way)]
+        inputs += [context[HAS_LATER], context[SPREAD]]
+    return inputs
+
+
+def log_spread_density(xp: Any, outputs: Sequence[Array], spread: Array) -> Array:
+    """ln p of the spread of a sensor's later pulses, from the outputs of that net."""
+    return xp.log(mixture(xp, outputs, spread, with_survival=False)[0] + SPREAD_FLOOR)
 
 
 def mixture(
@@ -107,17 +146,24 @@ def log_time_density(
     """ln p_s(t) = ln λ_s(t) − ln ∫ λ_s, per ns, from each emitter's Λ, HitNet's outputs and the
     delay in ns.
 
-    A first hit, with `later` photons behind it, adds later · ln P(a photon comes after t).
+    A first hit, with `later` photons behind it, adds later · ln P(a photon comes after t). Where
+    the charge is given, HitNet learns that first hit's density itself. Its last output then
+    corrects the emitter's odds against noise, since a sensor with many photons has not seen noise
+    alone.
     """
+    is_first_of_many = rates.first_hits and not rates.given_charge
     total = noise + 1e-20
     rate = (noise + 1e-20) * (1 / rates.window)
     remaining = 0.5 * noise + 1e-20
     for charge, outputs, delay in lights:
+        if rates.given_charge:
+            *outputs, log_odds = outputs
+            charge = charge * xp.exp(xp.clip(log_odds, -20.0, 20.0))
         scaled = delay * (1 / features.time_scale)
-        density, survival = mixture(xp, outputs, xp.arcsinh(scaled), rates.first_hits)
+        density, survival = mixture(xp, outputs, xp.arcsinh(scaled), is_first_of_many)
         density = density / (xp.sqrt(scaled * scaled + 1) * features.time_scale)
         total = total + charge
         rate = rate + charge * ((1 - OUTLIERS) * density + OUTLIERS / rates.window)
         remaining = remaining + charge * (survival + OUTLIERS)
     log_density = xp.log(rate / total)
-    return log_density + later * xp.log(remaining / total) if rates.first_hits else log_density
+    return log_density + later * xp.log(remaining / total) if is_first_of_many else log_density

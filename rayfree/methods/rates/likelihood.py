@@ -20,22 +20,28 @@ from rayfree.backends.interface import (
     FIELDS,
     INFORMATION_WEIGHT,
     WEIGHT,
+    Backend,
     Blocks,
     Row,
     numpy_net,
 )
 from rayfree.backends.kernel import CompiledBackend
 from rayfree.data.detector import Detector
-from rayfree.data.events import Events, offsets_of
+from rayfree.data.events import Events, offsets_of, owners
+from rayfree.likelihood.anchor import Anchor
 from rayfree.likelihood.groups import Tree, grouped_rows
 from rayfree.likelihood.interface import Guide
 from rayfree.likelihood.placement import Placement, PlacementSettings
 from rayfree.likelihood.rows import ChargeRows, sensor_rows, ungrouped_rows
+from rayfree.likelihood.saturation import censored, is_saturated
 from rayfree.likelihood.trained import LearnedBatch, MakeBackend, Part, Sensors, TrainedLikelihood
+from rayfree.methods.rates.context import CONTEXT_SIZE, HAS_LATER, context_of
 from rayfree.methods.rates.light import mixture_draw
 from rayfree.methods.rates.terms import BLUR, BUNCH, LATER, LOG_GAIN, NOISE, RateTerms, Sums
 from rayfree.model.folder import Model
+from rayfree.model.nuisances import scaled_values
 from rayfree.model.rates import Rates
+from rayfree.parameters.hypothesis import OVERALL_NOISE
 
 LEAST_SAVED = 48  # rows of an event, for bunching its hits to pay
 
@@ -117,7 +123,10 @@ class RateLikelihood(TrainedLikelihood):
         self, states: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Photons and noise from the rates: each state's number of hits; their sensors and
-        times."""
+        times.
+
+        Where times are learned given the charge, a sensor's photons all come with its first.
+        """
         on = np.flatnonzero(self.detector.on)
         row = Row.of(list(self.sensors.rows[on].T))
         window = self.rates.window
@@ -131,12 +140,21 @@ class RateLikelihood(TrainedLikelihood):
             times.append(opens + window * rng.random(len(noisy)))
             counts.append(len(noisy))
             for light in self.terms.expected(np, numpy_net, list(state), row):
-                lit = np.repeat(np.arange(len(on)), rng.poisson(light.charge))
-                inputs = [np.broadcast_to(values, len(on))[lit] for values in light.inputs]
+                photons = np.asarray(rng.poisson(light.charge))
+                lit = np.repeat(np.arange(len(on)), photons)
+                given = row._replace(
+                    more=[*row.more[:LATER], (photons - 1).clip(0), *row.more[LATER + 1 :]]
+                )
+                inputs = self.terms.hit_inputs(np, light, given) + self.terms.nuisances(row)
+                inputs = [np.broadcast_to(values, len(on))[lit] for values in inputs]
                 shape = numpy_net(self.terms.nets["hit", light.emitter], inputs)
+                if self.rates.given_charge:
+                    shape = shape[:-1]
                 delay = self.features.time_scale * np.sinh(mixture_draw(shape, rng))
+                if self.rates.given_charge:
+                    delay = delay[np.searchsorted(lit, lit)]
                 sensors.append(on[lit])
-                times.append(light.arrival[lit] + delay)
+                times.append(light.emission.arrival[lit] + delay)
                 counts[-1] += len(lit)
         hit_sensors = np.concatenate(sensors).astype(np.int32)
         return np.array(counts, np.int64), hit_sensors, np.concatenate(times)
@@ -149,16 +167,81 @@ class RateLikelihood(TrainedLikelihood):
         return totals
 
     def counted(self, events: Events) -> Events:
-        return self.rates.pulses.undone(events, self.rates.first_hits)
+        return self.rates.counted(events)
+
+    def timed(self, events: Events) -> tuple[Events, np.ndarray]:
+        photons = self.rates.photons(events)
+        if not self.rates.given_charge:
+            # The first of several photons has another density.
+            hits = photons.keep_hits(photons.charge < 1.5) if self.rates.first_hits else photons
+            return hits, self.sensors.rows[hits.sensor]
+        lit = photons.by_sensor()[0]
+        rows = self.sensors.rows[lit.sensor]
+        rows[:, FIELDS + LATER] = (lit.charge - 1).clip(0)
+        if self.rates.bursts:
+            rows[:, -CONTEXT_SIZE:] = context_of(
+                self.rates.bursts, self.features.time_scale, self.detector.position, photons
+            )
+        return replace(lit, charge=np.ones_like(lit.charge)), rows
+
+    def expected_hits(
+        self, sensor: np.ndarray, expected: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        rows, weights = super().expected_hits(sensor, expected)
+        if not self.rates.given_charge:
+            return rows, weights
+        is_lit = -np.expm1(-self.dispersion * np.log1p(expected / self.dispersion))
+        photons = expected / (is_lit + 1e-30)
+        if self.rates.bursts:
+            photons = self.rates.bursts.expanded(photons)
+        rows[:, FIELDS + LATER] = (photons - 1).clip(0)
+        return rows, is_lit
 
     def bind(self, events: Events, with_charge: bool = True) -> LearnedBatch:
-        charge = [(self.sums.charge, self._charge_term(events)[1])] if with_charge else []
-        events = self.counted(events)
+        charge = self._charge_sums(events) if with_charge else []
+        hit = self._first_times(events) if self.rates.given_charge else self._photon_times(events)
+        return LearnedBatch(hit, charge, anchor=Anchor.of(self.hypothesis) if with_charge else None)
+
+    def _charge_sums(self, events: Events) -> list[tuple[Backend, Blocks]]:
+        blocks = self._charge_term(events)[1]
+        if not self.placement.saturation:
+            return [(self.sums.charge, blocks)]
+        rows, _, counts = self.charge_rows(events)
+        is_full = is_saturated(self, rows[:, DATUM])
+        owner = owners(counts)
+        rows = rows.copy()
+        rows[:, WEIGHT] *= self.rates.power(events.n_hits)[owner]
+        backends = {False: self.sums.charge, True: censored(self.make_backend, self.sums.charge)}
+        return [
+            (
+                backend,
+                Blocks.of(
+                    rows[is_full == full],
+                    np.bincount(owner[is_full == full], minlength=len(events)),
+                ),
+            )
+            for full, backend in backends.items()
+        ]
+
+    def _first_times(self, events: Events) -> list[tuple[Backend, Blocks]]:
+        lit, rows = self.timed(events)
+        rows[:, DATUM] = lit.time
+        rows[:, WEIGHT] = rows[:, INFORMATION_WEIGHT] = self.rates.power(events.n_hits)[lit.owner]
+        sums = [(self.sums.hit, Blocks.of(rows, lit.n_hits))]
+        if self.rates.bursts:
+            has_later = rows[:, HAS_LATER - CONTEXT_SIZE] > 0
+            sums.append(
+                (self.sums.spread, Blocks.of(rows[has_later], lit.keep_hits(has_later).n_hits))
+            )
+        return sums
+
+    def _photon_times(self, events: Events) -> list[tuple[Backend, Blocks]]:
+        events = self.rates.photons(events)
         lit, place = events.by_sensor()
         power = self.rates.power(events.n_hits)
         sensor_weight = power[lit.owner] / (1 + lit.charge / self.dispersion)
         if self.rates.first_hits:
-            return LearnedBatch([(self.sums.hit, self._hit_rows(lit, sensor_weight))], charge)
+            return [(self.sums.hit, self._hit_rows(lit, sensor_weight))]
         hit_weight = sensor_weight[place]
         bunched = _worth_bunching(events, lit, place)
         single = self._hit_rows(events.keep_hits(~bunched), (events.charge * hit_weight)[~bunched])
@@ -166,7 +249,7 @@ class RateLikelihood(TrainedLikelihood):
         if bunched.any():
             bunches = self._bunch_rows(events.keep_hits(bunched), hit_weight[bunched])
             hit.append((self.sums.bunch, bunches))
-        return LearnedBatch(hit, charge)
+        return hit
 
     def _hit_rows(self, hits: Events, weight: np.ndarray) -> Blocks:
         rows = self.sensors.rows[hits.sensor]
@@ -212,7 +295,7 @@ def _charge_term(
     """Its rows, and the same in blocks with the likelihood's power. Every class has the same."""
     rates = model.metadata.rates
     assert rates
-    lit = rates.pulses.undone(events, rates.first_hits).by_sensor()[0]
+    lit = rates.counted(events).by_sensor()[0]
     if sensors.tree:
         scales = np.array([rates.attenuation, pitch, model.metadata.features.light_speed])
         plain = grouped_rows(sensors.tree, sensors.rows, lit, scales, FIELDS + BLUR, FIELDS + NOISE)
@@ -239,11 +322,19 @@ def _placed(detector: Detector, model: Model, placement: Placement) -> Sensors:
     table_row = placement.kind_number if model.metadata.portable else placement.nearest
     traits = model.weights["sensors"][table_row]  # noise, ln efficiency, and learned ones
     plain = sensor_rows(detector, np.arange(len(detector)), 0, 1)
-    rows = np.column_stack([plain, np.zeros((len(detector), NOISE), np.float32), traits])
+    no_context = np.zeros((len(detector), CONTEXT_SIZE * bool(rates.bursts)), np.float32)
+    nuisances = scaled_values(rates.nuisances, detector.nuisances, len(detector))
+    unset = np.zeros((len(detector), NOISE), np.float32)
+    rows = np.column_stack([plain, unset, traits, nuisances, no_context])
+    if rates.nuisances:
+        log_noise, log_gain = model.weights["by_nuisance"] @ nuisances[0]
+        rows[:, FIELDS + NOISE] *= np.exp(log_noise)
+        rows[:, FIELDS + LOG_GAIN] += log_gain
     given_noise = detector.each(detector.noise_rate) * 1e-9 * rates.window
     noise = np.where(np.isnan(given_noise), rows[:, FIELDS + NOISE], given_noise)
+    noise = noise * detector.nuisances.get(OVERALL_NOISE, 1.0)
     rows[:, FIELDS + NOISE] = noise
-    rows[:, FIELDS + LOG_GAIN] += np.log(detector.efficiency)
+    rows[:, FIELDS + LOG_GAIN] += np.log(detector.light_factor)
     return Sensors(detector, rows, Tree.of(detector) if placement.dark_groups else None, noise)
 
 

@@ -21,6 +21,7 @@ from rayfree.settings import AUTO, Auto
 
 EVENTS = 4000
 LEAST_EVENTS = 400
+SMALL_STORE = 3000  # events; from so many, those that were trained on serve too
 HITS = 2_000_000
 GROUPS = 4
 # The ratio for independent hits, which is above 1 since the information is itself estimated.
@@ -46,7 +47,13 @@ def _measured(model: Model, store: EventStore) -> tuple[tuple[float, ...], tuple
     """Numbers of hits, and the power at each."""
     metadata = model.metadata
     hypothesis = metadata.hypothesis
-    events = labelled(store.head(EVENTS, metadata.for_calibration, HITS), hypothesis)
+    select = metadata.for_calibration
+    if (
+        len(store) >= SMALL_STORE
+        and len(store) * metadata.validation_share / 2 < 1.2 * LEAST_EVENTS
+    ):
+        select = metadata.not_for_tests
+    events = labelled(store.head(EVENTS, select, HITS), hypothesis)
     events = events.take(events.n_hits > 2)
     if len(events) < LEAST_EVENTS:
         return (), ()

@@ -4,6 +4,7 @@ charge."""
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from rayfree.compiled import vectorised_jit
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.methods.interface import as_rows
-from rayfree.methods.rates.light import emission
+from rayfree.methods.rates.context import CONTEXT_SIZE, context_of
+from rayfree.methods.rates.light import emission, given_inputs
 from rayfree.model.features import Features
+from rayfree.model.nuisances import scaled_values
 from rayfree.model.rates import Rates
 from rayfree.parameters.state import State
 from rayfree.resampling import at_even_steps, stratified
@@ -28,9 +31,23 @@ DATUM = -2
 WEIGHT = -1
 
 
+WITHOUT_CONTEXT = 0.03  # of the hits, so that HitNet can also answer where there is no event
+
+
+class Ready(NamedTuple):
+    """Events as rows are drawn from them. Times count from each event's true one."""
+
+    states: np.ndarray  # (events, state_size + nuisances), which the nets' inputs of those follow
+    hits: Events  # whose times HitNet learns
+    chance: np.ndarray  # (hits,) with which each is drawn
+    context: np.ndarray  # (hits, CONTEXT_SIZE or 0)
+    triggered: np.ndarray  # (events,) bool: those whose charges ChargeNet learns
+    lit: Events  # with each sensor's charge as ChargeNet expects it
+
+
 class RateRows:
-    """A row holds each emitter's inputs, rough ln Λ and delay; then the sensor, a datum and a
-    weight.
+    """A row holds each emitter's inputs, given inputs, rough ln Λ and delay; then the nuisances,
+    the sensor, a datum and a weight.
 
     The datum is the sensor's photons, or for a hit, the photons behind a first hit.
     """
@@ -44,55 +61,85 @@ class RateRows:
         one = np.ones(1)
         state = [one] * features.hypothesis.state_size
         row = Row.of([one] * 7)
-        self.inputs = {
-            name: len(emission(name, features, rates, np, state, row).inputs)
-            for name in features.hypothesis.light_source.emitters()
-        }
-        self.floats_per_row = 2 * (sum(count + 2 for count in self.inputs.values()) + 3)
+        self.inputs = {}
+        for name in features.hypothesis.light_source.emitters():
+            light = emission(name, features, rates, np, state, row)
+            self.inputs[name] = len(light.inputs)
+        self.given = len(given_inputs(rates, np, light, one, [one] * CONTEXT_SIZE))
+        self.floats_per_row = 2 * (
+            sum(n + self.given + 2 for n in self.inputs.values()) + len(rates.nuisances) + 3
+        )
+        self._last: tuple[Events, np.ndarray, Ready] | None = None
 
     def draw(
         self, events: Events, use: np.ndarray, count: int, rng: np.random.Generator
     ) -> dict[str, np.ndarray]:
         """`count` float32 rows for each net. Their weighted mean loss estimates −log L per hit."""
-        events = events.take(use)
+        # A small store gives the same events to every block.
+        if not (self._last and self._last[0] is events and np.array_equal(self._last[1], use)):
+            self._last = events, use, self._ready(events.take(use))
+        ready = self._last[2]
+        return {
+            "hit": self._hit_rows(ready, count, rng),
+            "charge": self._charge_rows(ready, count, rng),
+        }
+
+    def _ready(self, events: Events) -> Ready:
+        rates = self.rates
         events = events.keep_hits(self.detector.on[events.sensor] & (events.charge > 0)).sorted()
-        events = self.rates.pulses.undone(events, self.rates.first_hits)
+        events = rates.photons(events)
         states = self.features.hypothesis.states(events.truth)
         events = replace(events, time=events.time - State(states).time[events.owner])
         State(states).time = 0
+        nuisances = self.features.hypothesis.nuisances_of(events.columns, len(events))
+        states = np.hstack([states, scaled_values(rates.nuisances, nuisances, len(events))])
+
         lit, place = events.by_sensor()
-        hits = lit if self.rates.first_hits else events
         damping = 1 / (1 + lit.charge / BRIGHT)
-        chance = damping if self.rates.first_hits else events.charge * damping[place]
-        hits_per_event = max(chance.sum(dtype=float), 1) / len(events)
-        if len(chance):
-            drawn = stratified(chance, count, rng)
-            later = (hits.charge[drawn] - 1).clip(0)
-            hit = self._rows(
-                states,
-                hits.owner[drawn],
-                hits.sensor[drawn],
-                hits.time[drawn],
-                later,
-                np.ones(count),
-            )
+        hits = lit
+        if rates.given_charge:
+            chance = np.ones_like(damping)
+        elif rates.first_hits:
+            chance = damping
         else:
-            hit = self._rows(states, *np.zeros((5, count), int))
-        kept, counted = untriggered(events, self.rates)
-        if not kept.any():
-            kept = ~kept
+            hits = events
+            chance = events.charge * damping[place]
+        context = np.zeros((len(chance), 0), np.float32)
+        if rates.bursts:
+            context = context_of(
+                rates.bursts, self.features.time_scale, self.detector.position, events
+            )
+
+        triggered, counted = untriggered(events, rates)
+        if not triggered.any():
+            triggered = ~triggered
             counted = events
-        kept[
-            np.flatnonzero(kept)[rng.permutation(kept.sum())[max(count // DRAWS_PER_EVENT, 1) :]]
-        ] = False
-        owner, sensor, seen, draws = self._pairs(
-            counted.take(kept).by_sensor()[0], states[kept], count, rng
-        )
+        lit = counted.by_sensor()[0]
+        if rates.bursts:
+            lit = replace(lit, charge=rates.bursts.compressed(lit.charge))
+        return Ready(states, hits, chance, context, triggered, lit)
+
+    def _hit_rows(self, ready: Ready, count: int, rng: np.random.Generator) -> np.ndarray:
+        if not len(ready.chance):
+            return self._rows(ready.states, None, *np.zeros((5, count), int))
+        hits = ready.hits
+        drawn = stratified(ready.chance, count, rng)
+        context = None
+        if self.rates.bursts:
+            context = ready.context[drawn] * (rng.random((count, 1)) > WITHOUT_CONTEXT)
+        later = (hits.charge[drawn] - 1).clip(0)
+        of_hits = (hits.owner[drawn], hits.sensor[drawn], hits.time[drawn], later, np.ones(count))
+        return self._rows(ready.states, context, *of_hits)
+
+    def _charge_rows(self, ready: Ready, count: int, rng: np.random.Generator) -> np.ndarray:
+        kept = ready.triggered.copy()
+        too_many = rng.permutation(kept.sum())[max(count // DRAWS_PER_EVENT, 1) :]
+        kept[np.flatnonzero(kept)[too_many]] = False
+        states = ready.states[kept]
+        owner, sensor, seen, draws = self._pairs(ready.lit.take(kept), states, count, rng)
+        hits_per_event = max(ready.chance.sum(dtype=float), 1) / len(kept)
         weight = count / (draws * hits_per_event * kept.sum())
-        return {
-            "hit": hit,
-            "charge": self._rows(states[kept], owner, sensor, np.zeros(count), seen, weight),
-        }
+        return self._rows(states, None, owner, sensor, np.zeros(count), seen, weight)
 
     def _pairs(
         self, lit: Events, states: np.ndarray, count: int, rng: np.random.Generator
@@ -110,12 +157,12 @@ class RateRows:
         order = np.argsort(owner, kind="stable")
         owner = owner[order]
         place = place[order]
-        ends = self.features.hypothesis.far_ends(states)
+        start, end = self.features.hypothesis.lit_ends(states)
         position = np.ascontiguousarray(self.sensors[:3, self.on])
         share = _by_nearness(
             position,
-            State(states).vertex,
-            ends,
+            start,
+            end,
             self.detector.pitch,
             owner,
             place,
@@ -131,20 +178,23 @@ class RateRows:
         mixed = rng.permutation(count)
         return owner[mixed], sensor[mixed], seen[mixed], draws[mixed]
 
-    def _rows(self, states: np.ndarray, *rows: np.ndarray) -> np.ndarray:
+    def _rows(
+        self, states: np.ndarray, context: np.ndarray | None, *rows: np.ndarray
+    ) -> np.ndarray:
         owner, sensor, time, datum, weight = rows
         states = np.ascontiguousarray(states.T, np.float32)
 
         def columns(some: slice) -> list[np.ndarray]:
-            state = list(states.take(owner[some], axis=1))
+            entries = list(states.take(owner[some], axis=1))
+            state = entries[: self.features.hypothesis.state_size]
             row = Row(*self.sensors.take(sensor[some], axis=1))
+            known = list(context[some].T) if context is not None else [0 * row.x] * CONTEXT_SIZE
             row_columns = []
             for name in self.inputs:
-                inputs, log_rough, arrival = emission(
-                    name, self.features, self.rates, np, state, row
-                )
-                row_columns += [*inputs, log_rough, time[some] - arrival]
-            return [*row_columns, sensor[some], datum[some], weight[some]]
+                light = emission(name, self.features, self.rates, np, state, row)
+                given = given_inputs(self.rates, np, light, datum[some], known)
+                row_columns += [*light.inputs, *given, light.log_rough, time[some] - light.arrival]
+            return [*row_columns, *entries[len(state) :], sensor[some], datum[some], weight[some]]
 
         return as_rows(columns, len(owner))
 

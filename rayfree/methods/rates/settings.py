@@ -34,4 +34,9 @@ class RateSettings(Settings):
     power: Annotated[float, Field(gt=0, le=1)] | Auto = added(AUTO)
     """For rates: the power that the likelihood is raised to. `auto` measures it by number of hits,
     and gives 1 where hits are independent."""
+    given_charge: bool | Auto = added(AUTO)
+    """For rates: learn each sensor's first time given its charge, and not every photon's time.
+    `auto` does so for a line, and where a sensor gives one hit for all its photons."""
+    burst_knee: PositiveFloat | Auto = added(AUTO)
+    """For a line: above about so many photons, a sensor's charge counts by its logarithm."""
     pulses: PulseSettings = added(PulseSettings())

@@ -7,16 +7,20 @@ import numpy as np
 from rayfree.choices import Chooser
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
+from rayfree.errors import InputError
 from rayfree.methods.rates.rows import core_pulses
 from rayfree.methods.rates.settings import RateSettings
-from rayfree.methods.sample import Sample, peak_width
+from rayfree.methods.sample import Sample, origin_of_light, peak_width
+from rayfree.model.hit_sort import HitSort
+from rayfree.model.nuisances import Nuisance
 from rayfree.model.pulses import Pulses
-from rayfree.model.rates import Rates
-from rayfree.parameters.state import State
+from rayfree.model.rates import Bursts, Rates
+from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.settings import AUTO
 
 LARGE_DETECTOR = 500  # sensors; beyond, summing the dark ones in groups pays
 LEAST_NOISE = 1e-7  # hits per sensor and event
+BURST_KNEE = 3.0  # photons
 EARLY_SHARE = 0.08  # of the window, in which noise is counted
 
 
@@ -50,7 +54,13 @@ def surveyed_rates(
     least, few = np.quantile(counts, [0.002, 0.12])
     sure_from = int(min(few, 1.5 * least + 1)) if least >= 2 else 0
     why = f"99.8% of the events have {least:.0f} pulses or more"
+    bursts = _bursts(sample, detector, settings, chooser)
+    if bursts:
+        sure_from = 0
+        why = "a source with bursts is learned as the trigger leaves it"
     threshold = chooser.settle("train.trigger", settings.trigger, sure_from, why)
+    first_hits = first_hits or HitSort.of(events).form == "one"
+    given_charge = _given_charge(bool(bursts), first_hits, settings, chooser)
     return Rates(
         attenuation=attenuation,
         window=window,
@@ -59,6 +69,9 @@ def surveyed_rates(
         first_hits=first_hits,
         threshold=threshold,
         core=core,
+        given_charge=given_charge,
+        bursts=bursts,
+        nuisances=nuisances_in(events, sample.hypothesis),
     )
 
 
@@ -70,6 +83,8 @@ def reasons_for_rates(
     least = counts.min()
     has_edge = least >= 5 and (counts <= least + 1).mean() > 0.004 and (counts == least).sum() > 10
     holds = {
+        "a line": rates.bursts is not None,
+        "nuisances": bool(rates.nuisances),
         "noise": rates.noise * detector.on.sum() > 0.05,
         "pulses": rates.pulses != Pulses(),
         "first hits": rates.first_hits,
@@ -78,6 +93,51 @@ def reasons_for_rates(
         "many sensors": detector.on.sum() > LARGE_DETECTOR,
     }
     return [reason for reason in holds if holds[reason]]
+
+
+def nuisances_in(events: Events, hypothesis: Hypothesis) -> tuple[Nuisance, ...]:
+    """With their ranges among these events."""
+    nuisances = []
+    for name, values in hypothesis.nuisances_of(events.columns, len(events)).items():
+        nominal = hypothesis.nuisances[name]
+        low = float(values.min())
+        high = float(values.max())
+        if not (low < high and np.isfinite(high - low)):
+            raise InputError(
+                f"hypothesis.nuisances: {name} should vary, and be finite. It is {high:g}."
+            )
+        if not low - (high - low) <= nominal <= high + (high - low) or low > 0 >= nominal:
+            raise InputError(
+                f"hypothesis.nuisances: {name} is {low:.3g} to {high:.3g}, far from its nominal "
+                f"value, {nominal:g}. Give that, as {{{name}: VALUE}}."
+            )
+        nuisances.append(
+            Nuisance(name=name, nominal=nominal, low=min(low, nominal), high=max(high, nominal))
+        )
+    return tuple(nuisances)
+
+
+def _bursts(
+    sample: Sample, detector: Detector, settings: RateSettings, chooser: Chooser
+) -> Bursts | None:
+    if not sample.hypothesis.light_source.passage():
+        return None
+    why = "no one burst can then outweigh the rest of the line"
+    knee = chooser.settle("train.burst_knee", settings.burst_knee, BURST_KNEE, why)
+    return Bursts(knee=knee, reach=2.5 * max(detector.gap, detector.pitch))
+
+
+def _given_charge(
+    has_bursts: bool, first_hits: bool, settings: RateSettings, chooser: Chooser
+) -> bool:
+    usual = (False, "each pulse has its own time")
+    if first_hits:
+        usual = (True, "a sensor gives one hit for all its photons")
+    if has_bursts:
+        if not settings.given_charge:
+            raise InputError("train.given_charge cannot be false for a line.")
+        usual = (True, "the source shines in bursts")
+    return chooser.settle("train.given_charge", settings.given_charge, *usual)
 
 
 def _window(events: Events) -> float:
@@ -121,18 +181,18 @@ def _pulses(events: Events, settings: RateSettings, chooser: Chooser) -> Pulses:
 
 
 def _attenuation(sample: Sample, detector: Detector, noise: float, reach: float) -> float:
-    """The λ with which e^(−d/λ) / d² follows the light, out to where it drowns in the noise."""
+    """The λ with which e^(−d/λ) / d², or for a line / d, follows the light, out to where it drowns
+    in the noise."""
     on = detector.position[detector.on]
     radius = 0.1 * detector.pitch
-    vertices = State(sample.states).vertex[: 2_000_000 // len(on) + 1]
-    pairs, edges = np.histogram(np.linalg.norm(vertices[:, None] - on, axis=2), 100)
-    pairs = pairs * len(sample.events) / len(vertices)
+    states = sample.states[: 2_000_000 // len(on) + 1]
+    pairs, edges = np.histogram(origin_of_light(sample.hypothesis, states[:, None], on)[0], 100)
+    pairs = pairs * len(sample.events) / len(states)
     distance = (edges[1:] + edges[:-1]) / 2
     light = np.histogram(sample.distance, edges)[0] - noise * pairs
     clear = (light > noise * pairs + 20) & (pairs > 0) & (distance > np.median(sample.distance) / 2)
     if clear.sum() < 3:
         return reach + detector.pitch
-    slope = np.polyfit(
-        distance[clear], np.log(light[clear] / pairs[clear] * (distance[clear] + radius) ** 2), 1
-    )[0]
+    spreading = (distance[clear] + radius) ** (1 if sample.hypothesis.light_source.passage() else 2)
+    slope = np.polyfit(distance[clear], np.log(light[clear] / pairs[clear] * spreading), 1)[0]
     return float(1 / np.clip(-slope, 0.3 / (reach + detector.pitch), 1 / detector.pitch))

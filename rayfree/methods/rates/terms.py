@@ -8,12 +8,22 @@ from typing import Any, NamedTuple
 
 from rayfree.backends.interface import Backend, Layers, Net, Row, RowSum, charge_of
 from rayfree.likelihood.trained import MakeBackend, each_particle
-from rayfree.methods.rates.light import emission, log_time_density
+from rayfree.methods.rates.context import CONTEXT_SIZE, SPREAD
+from rayfree.methods.rates.light import (
+    OF_OWN_PULSES,
+    Emission,
+    emission,
+    given_inputs,
+    log_spread_density,
+    log_time_density,
+)
 from rayfree.model.folder import Model
 from rayfree.model.rates import Rates
 from rayfree.sources.vectors import Array, Vector
 
-BLUR, LATER, NOISE, LOG_GAIN, TRAITS = range(5)  # the fields of `Row.more`
+BLUR, LATER, NOISE, LOG_GAIN, TRAITS = range(
+    5
+)  # the fields of `Row.more`; nuisances and a context end it
 BUNCH = 6  # hits of one sensor that may share a row, and so its geometry and its nets
 
 
@@ -23,7 +33,7 @@ class Expected(NamedTuple):
     emitter: str
     inputs: list[Array]  # of its nets
     charge: Array  # Λ
-    arrival: Array  # of its direct light, ns
+    emission: Emission
 
 
 class Sums(NamedTuple):
@@ -33,6 +43,7 @@ class Sums(NamedTuple):
     bunch: Backend  # of rows that each hold several hits
     charge: Backend
     total: Backend  # Σ Λ, for rows with no charge
+    spread: Backend  # of each sensor's later pulses, for a source with bursts
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +62,26 @@ class RateTerms:
     @cached_property
     def nets(self) -> dict[tuple[str, str], Layers]:
         every_emitter = self.model.metadata.hypothesis.light_source.emitters()
-        names = [(net, emitter) for net in ("hit", "charge") for emitter in every_emitter]
+        kinds = ("hit", "charge", "spread") if self.rates.bursts else ("hit", "charge")
+        names = [(net, emitter) for net in kinds for emitter in every_emitter]
         return {name: self.model.layers(*name) for name in names}
+
+    @property
+    def _traits_end(self) -> int:
+        return NOISE + self.model.weights["sensors"].shape[1]
+
+    @property
+    def _context_start(self) -> int:
+        return self._traits_end + len(self.rates.nuisances)
+
+    def nuisances(self, row: Row) -> list[Array]:
+        """The last inputs of every net."""
+        return list(row.more[self._traits_end : self._context_start])
 
     def compiled(self, backend: MakeBackend) -> Sums:
         widest = max(len(bias) for layers in self.nets.values() for _, bias in layers)
         state_size = self.model.metadata.hypothesis.state_size * self.particles
-        fields = NOISE + self.model.weights["sensors"].shape[1]
+        fields = self._context_start + CONTEXT_SIZE * bool(self.rates.bursts)
         dispersion = float(self.model.weights["dispersion"][0])
         row_sum = partial(RowSum, state_size=state_size, widest_layer=widest, more_fields=fields)
         return Sums(
@@ -65,6 +89,7 @@ class RateTerms:
             bunch=backend(row_sum(self._log_densities, more_fields=fields + 2 * BUNCH)),
             charge=backend(row_sum(self.log_charge, poisson=True, dispersion=dispersion)),
             total=backend(row_sum(self.log_charge, poisson=True)),
+            spread=backend(row_sum(self._log_spread_density)),
         )
 
     def expected(self, xp: Any, net: Net, state: Vector, row: Row) -> list[Expected]:
@@ -73,12 +98,35 @@ class RateTerms:
         for particle in each_particle(state, self.particles):
             for emitter in self.emitters:
                 rough = emission(emitter, features, self.rates, xp, particle, row, row.more[BLUR])
-                inputs = [*rough.inputs, *row.more[TRAITS:]]
+                inputs = [*rough.inputs, *row.more[TRAITS : self._traits_end]]
                 log_rough = rough.log_rough + row.more[LOG_GAIN]
-                correction = net(self.nets["charge", emitter], inputs)[0]
+                correction = net(self.nets["charge", emitter], inputs + self.nuisances(row))[0]
                 charge = charge_of(xp, correction + log_rough)
-                lights.append(Expected(emitter, inputs, charge, rough.arrival))
+                lights.append(Expected(emitter, inputs, charge, rough))
         return lights
+
+    def hit_inputs(self, xp: Any, light: Expected, row: Row) -> list[Array]:
+        context = row.more[self._context_start :]
+        return [
+            *light.inputs,
+            *given_inputs(self.rates, xp, light.emission, row.more[LATER], context),
+        ]
+
+    def _log_spread_density(self, xp: Any, net: Net, state: Vector, row: Row) -> Array:
+        """Each emitter has its say by its share of the light."""
+        spread = row.more[self._context_start + SPREAD]
+        lights = self.expected(xp, net, state, row)
+        total = weighted = 0.0
+        for light in lights:
+            inputs = self.hit_inputs(xp, light, row)[:-OF_OWN_PULSES] + self.nuisances(row)
+            log_density = log_spread_density(
+                xp, net(self.nets["spread", light.emitter], inputs), spread
+            )
+            if len(lights) == 1:
+                return log_density
+            total = total + light.charge
+            weighted = weighted + light.charge * log_density
+        return weighted / total
 
     def log_charge(self, xp: Any, net: Net, state: Vector, row: Row) -> Array:
         """ln Λ_s, noise included."""
@@ -101,11 +149,17 @@ class RateTerms:
     def _at_times(self, xp: Any, net: Net, state: Vector, row: Row, times: Vector) -> list[Array]:
         features = self.model.metadata.features
         lights = self.expected(xp, net, state, row)
-        shapes = [net(self.nets["hit", light.emitter], light.inputs) for light in lights]
+        shapes = [
+            net(
+                self.nets["hit", light.emitter],
+                self.hit_inputs(xp, light, row) + self.nuisances(row),
+            )
+            for light in lights
+        ]
         logs = []
         for time in times:
             delayed = [
-                (light.charge, shape, time - light.arrival)
+                (light.charge, shape, time - light.emission.arrival)
                 for light, shape in zip(lights, shapes, strict=True)
             ]
             noise = row.more[NOISE]

@@ -38,15 +38,16 @@ def with_prior_before_trigger(model: Model, store: EventStore) -> Model:
     def efficiency(of: RateLikelihood, states: np.ndarray) -> np.ndarray:
         return gammainc(rates.threshold, of.total(states, summed) * len(core) / len(summed)) + 1e-3
 
+    learn = partial(Prior.learn, finely=bool(metadata.hidden_kinds))
     if not metadata.classes:
-        prior = Prior.learn(states, metadata.region, hypothesis, partial(efficiency, likelihood))
+        prior = learn(states, metadata.region, hypothesis, partial(efficiency, likelihood))
         return replace(model, metadata=metadata.model_copy(update={"prior": prior}))
     priors = []
     counts = []
     for number, one in enumerate(metadata.classes):
         ours = states[hypothesis.class_of(states) == number]
         passes = partial(efficiency, likelihood.of_class(number))
-        priors.append(Prior.learn(ours, one.region, hypothesis, passes) if len(ours) else one.prior)
+        priors.append(learn(ours, one.region, hypothesis, passes) if len(ours) else one.prior)
         passed = priors[-1].log_integral(one.region, hypothesis, passes) - priors[-1].log_integral(
             one.region, hypothesis
         )

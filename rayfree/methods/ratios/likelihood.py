@@ -28,6 +28,7 @@ from rayfree.likelihood.groups import Tree, grouped_rows
 from rayfree.likelihood.interface import Guide
 from rayfree.likelihood.placement import Placement
 from rayfree.likelihood.rows import ChargeRows, sensor_rows, ungrouped_rows
+from rayfree.likelihood.saturation import censored, is_saturated
 from rayfree.likelihood.trained import (
     LearnedBatch,
     MakeBackend,
@@ -40,6 +41,7 @@ from rayfree.methods.ratios.inputs import INPUTS, has_offset
 from rayfree.methods.ratios.nearness import Nearness
 from rayfree.model.features import Features
 from rayfree.model.folder import Model
+from rayfree.parameters.hypothesis import OVERALL_NOISE
 from rayfree.sources.vectors import Array, Vector
 
 RowFunction = Callable[[Any, Net, Vector, Row], Array]
@@ -102,17 +104,19 @@ class RatioLikelihood(TrainedLikelihood):
         rows, sensor, counts = self.charge_rows(events)
         gain = self.detector.each(self.sensors.gain)[sensor]
         owner = owners(counts)
+        is_full = is_saturated(self, rows[:, DATUM])
         rows[:, DATUM] /= gain  # e Λ − N ln Λ = e (Λ − N / e · ln Λ)
-        rows[:, INFORMATION_WEIGHT] = rows[:, WEIGHT] = rows[:, WEIGHT] * gain
-        return [
-            (
-                backend,
-                Blocks.of(
-                    rows[ours[sensor]], np.bincount(owner[ours[sensor]], minlength=len(events))
-                ),
-            )
-            for ours, backend in self.parts["charge"]
-        ]
+        rows[:, INFORMATION_WEIGHT] = rows[:, WEIGHT] = rows[:, WEIGHT] * np.where(is_full, 1, gain)
+
+        def blocks(mask: np.ndarray) -> Blocks:
+            return Blocks.of(rows[mask], np.bincount(owner[mask], minlength=len(events)))
+
+        sums = []
+        for ours, backend in self.parts["charge"]:
+            sums.append((backend, blocks(ours[sensor] & ~is_full)))
+            if is_full.any():
+                sums.append((censored(self.make_backend, backend), blocks(ours[sensor] & is_full)))
+        return sums
 
     def charge_rows(self, events: Events) -> ChargeRows:
         lit = events.by_sensor()[0]
@@ -137,13 +141,13 @@ def _expects_charges(features: Features) -> bool:
 
 def _placed(features: Features, detector: Detector, placement: Placement) -> Sensors:
     refusal = "the conditions give {}, which this model cannot follow. Use `train.method: rates`."
-    if np.isfinite(detector.noise_rate).any():
+    if np.isfinite(detector.noise_rate).any() or detector.nuisances.get(OVERALL_NOISE, 1) != 1:
         raise InputError(refusal.format("noise rates"))
-    if np.any(detector.efficiency != 1) and not _expects_charges(features):
+    if np.any(detector.light_factor != 1) and not _expects_charges(features):
         raise InputError(refusal.format("efficiencies"))
     rows = sensor_rows(detector, np.arange(len(detector)), 0, 1)
     tree = Tree.of(detector) if placement.dark_groups else None
-    return Sensors(detector, rows, tree, np.zeros(len(detector)), detector.efficiency)
+    return Sensors(detector, rows, tree, np.zeros(len(detector)), detector.light_factor)
 
 
 def _compiled(

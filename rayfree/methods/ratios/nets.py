@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -91,6 +93,11 @@ class RatioNets(Trainable):
             ]
             losses.append(sum(parts[1:], parts[0]) / len(rows))
         return torch.stack(losses)
+
+    def load(self, weights: Mapping[str, np.ndarray], only_nuisances: bool) -> None:
+        for name, module in self.named_modules():
+            if isinstance(module, Perceptron):
+                module.load(weights, f"{name}.")
 
     def export(self, name: str) -> dict[str, np.ndarray]:
         return {

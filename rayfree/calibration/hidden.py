@@ -1,0 +1,162 @@
+"""Learning hidden parameters: which ones a simulation needs, and each event's values of them.
+
+Nets that are trained at the truth see the light blurred by its shifts. Fits with them find those
+shifts roughly, nets that are trained there are sharper, and so on (stochastic
+expectation–maximisation).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rayfree.calibration.shifts import Peaks, Shifter
+from rayfree.data.events import Events, held_out, runs
+from rayfree.inference.estimators import Maximum, laplace_evidences
+from rayfree.inference.fitter import Fitter
+from rayfree.inference.hidden import summaries_of
+from rayfree.inference.residuals import residuals_of
+from rayfree.inference.search import guide_modes
+from rayfree.likelihood.prepared import prepare
+from rayfree.methods.hidden.class_net import Residuals
+from rayfree.methods.hidden.class_training import trained_class_net
+from rayfree.methods.hidden.density import inputs_of
+from rayfree.methods.hidden.nets import Examples, trained_weights
+from rayfree.methods.learned import learned_likelihood
+from rayfree.methods.rates.likelihood import RateLikelihood
+from rayfree.methods.rates.losses import profiles_of
+from rayfree.model.folder import Model
+from rayfree.model.hidden import Hidden, HiddenKind
+from rayfree.model.metadata import Metadata
+from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.parameters.prior import Prior
+from rayfree.parameters.region import Region
+from rayfree.parameters.shifts import PARAMETERS
+from rayfree.parameters.state import State
+from rayfree.training.pilot import Pilot
+
+ROUNDS = 4
+DRAWS = 4  # of each event's light, on which the net of q is trained
+TESTED_EVENTS = 3000
+PILOT_EVENTS = 16_000
+LEAST_EXCESS = 1.5  # of shifts over their errors; smaller ones are left to wider intervals
+
+
+class Light(NamedTuple):
+    """Of the training events."""
+
+    kinds: tuple[HiddenKind, ...]
+    draws: np.ndarray  # (events, DRAWS, state_size)
+
+
+def possible_kinds(metadata: Metadata) -> tuple[HiddenKind, ...]:
+    """Those whose parameters all vary. A line is where its light is."""
+    hypothesis = metadata.hypothesis
+    free = set(hypothesis.parameters) - set(metadata.region.constants)
+    kinds: tuple[HiddenKind, ...] = ("vertex", "direction", "energy")
+    if hypothesis.light_source.passage():
+        kinds = ("energy",)
+    return tuple(kind for kind in kinds if free >= set(PARAMETERS[kind]))
+
+
+def excesses(model: Model, events: Events) -> dict[HiddenKind, float]:
+    """For each possible kind: its shifts over their errors, in the class that has the largest."""
+    kinds = possible_kinds(model.metadata)
+    events = events.take(np.arange(min(len(events), TESTED_EVENTS)))
+    shifter = Shifter(RateLikelihood.as_trained(model), kinds)
+    peaks = shifter.peaks(events)
+    hypothesis = model.metadata.hypothesis
+    number = hypothesis.class_of(hypothesis.states(events.truth))
+    of_classes = [peaks.take(number == one) for one in np.unique(number)]
+    return {kind: max(shifter.excess(own, kind) for own in of_classes) for kind in kinds}
+
+
+def light_of(
+    pilot: Pilot, model: Model, events: Events, kinds: tuple[HiddenKind, ...], seed: int
+) -> Light:
+    """`model` is the pilot's, as trained at the truth."""
+    rng = np.random.default_rng(seed)
+    hypothesis = model.metadata.hypothesis
+    some = events.take(np.arange(min(len(events), PILOT_EVENTS)))
+    peaks: Peaks | None = None
+    for _ in range(ROUNDS - 1):
+        shifter = Shifter(RateLikelihood.as_trained(model), kinds)
+        peaks = shifter.peaks(some, peaks.shift if peaks else None)
+        model = pilot.trained_on(
+            at_light(some, hypothesis, shifter.draws(some, peaks, 1, rng)[:, 0])
+        )
+    shifter = Shifter(RateLikelihood.as_trained(model), kinds)
+    start = np.zeros((len(events), len(shifter.entries)))
+    start[: len(some)] = peaks.shift if peaks else 0
+    return Light(kinds, shifter.draws(events, shifter.peaks(events, start), DRAWS, rng))
+
+
+def at_light(events: Events, hypothesis: Hypothesis, light: np.ndarray) -> Events:
+    """With these states of the light in place of their truth."""
+    return replace(events, truth=events.truth | hypothesis.values(light))
+
+
+def with_hidden(model: Model, events: Events, light: Light, seed: int) -> Model:
+    """A model that was trained at the light, with the net that leads back to the particle."""
+    metadata = model.metadata
+    hypothesis = metadata.hypothesis
+    likelihood = RateLikelihood.as_trained(model)
+    prepared = prepare(events, likelihood).events
+    profiles = None
+    if likelihood.rates.bursts:
+        profiles = profiles_of(likelihood, prepared, light.draws[:, 0])
+    particle = hypothesis.states(events.truth).repeat(DRAWS, axis=0)
+    draws = light.draws.reshape(particle.shape)
+    examples = Examples(
+        inputs_of(metadata, draws, summaries_of(prepared, profiles).repeat(DRAWS, axis=0)),
+        draws,
+        particle,
+        held_out(events.event_id, metadata.validation_share).repeat(DRAWS),
+    )
+    hidden = _described(light.kinds, draws, particle, hypothesis)
+    weights = model.weights | trained_weights(hidden, examples, len(events), seed)
+    return replace(model, metadata=metadata.model_copy(update={"hidden": hidden}), weights=weights)
+
+
+def with_class_net(model: Model, events: Events, seed: int) -> Model:
+    """With the net that takes a second look at maxima, trained on those of these events."""
+    metadata = model.metadata
+    fitter = Fitter(learned_likelihood(model))
+    events = events.take(
+        ~held_out(events.event_id, metadata.validation_share) & (fitter.screen(events) == "ok")
+    )
+    batches = []
+    for rows in runs(events.n_hits, 200_000, 512):
+        prepared = prepare(events.take(rows), fitter.likelihood)
+        fits = Maximum().fits(fitter.searches, prepared, guide_modes(fitter.searches, prepared))
+        batches.append(
+            residuals_of(fitter.searches, fits, laplace_evidences(fitter.searches, fits))
+        )
+    residuals = Residuals(*map(np.concatenate, zip(*batches, strict=True)))
+    number = metadata.hypothesis.class_of(metadata.hypothesis.states(events.truth)).astype(np.int64)
+    weights = trained_class_net(residuals, number, len(metadata.classes), seed)
+    # The offsets so far were for evidences before the trigger.
+    classes = tuple(one.model_copy(update={"offset": 0.0}) for one in metadata.classes)
+    metadata = metadata.model_copy(update={"classes": classes})
+    note = f"classes: told apart by a second look at the maxima, learned on {len(events):,} events"
+    return replace(model, metadata=metadata.noting(note), weights=model.weights | weights)
+
+
+def _described(
+    kinds: Sequence[HiddenKind], light: np.ndarray, particle: np.ndarray, hypothesis: Hypothesis
+) -> Hidden:
+    shift = State(abs(particle - light))
+    log_energy = State(particle).log_energy
+    return Hidden(
+        kinds=tuple(kinds),
+        length=shift.vertex.mean() + 1e-9,
+        time=shift.time.mean() + 1e-9,
+        log_energy=shift.log_energy.mean() + 1e-9,
+        log_energy_range=(log_energy.min() - 1e-3, log_energy.max() + 1e-3),
+        prior=Prior.learn(
+            particle[::DRAWS], Region.around(particle[::DRAWS], hypothesis), hypothesis
+        ),
+    )

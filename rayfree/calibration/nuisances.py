@@ -1,0 +1,133 @@
+"""Measuring nuisances on events without truth, by indirect inference.
+
+The events are fitted at nominal, and their mean symptoms are compared with those of simulated
+events of known nuisances. A fit's bias and the trigger act on both alike, so neither biases the
+result.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rayfree.calibration.symptoms import Maxima, symptoms_of
+from rayfree.calibration.usual import LOG_ENERGY, Excess, excess_of, nuisances_of, with_log_energy
+from rayfree.inference.checks import rows_by_class
+from rayfree.inference.fitter import Fitter
+from rayfree.likelihood.prepared import prepare
+from rayfree.likelihood.trained import TrainedLikelihood
+from rayfree.model.usual import Usual
+from rayfree.parameters.hypothesis import OVERALL_EFFICIENCY, OVERALL_NOISE
+
+ROUNDS = 4
+LEAST_NOISE = 0.5  # hits in an event, from which the noise is measured
+PRIOR_WIDTH = 2.0  # of a scaled nuisance: half of its trained range
+DEGENERATE = 0.35  # an error above this share of that width is mostly the prior's
+SIGMAS = 3.0  # by which the noise must differ, for the events to be fitted again
+
+
+class Measured(NamedTuple):
+    """Of one run."""
+
+    values: dict[str, float]
+    errors: dict[str, float]
+    notes: list[str]  # on what the events leave open
+
+
+def measured_nuisances(
+    fitter: Fitter, usual: Usual, maxima: Maxima, same_spectrum: bool
+) -> Measured:
+    """The fitter has every nuisance at nominal, and `maxima` are its own."""
+    regression = usual.same_spectrum if same_spectrum else usual.any_spectrum
+
+    def excess_at(overall: dict[str, float]) -> Excess:
+        there = fitter.on(fitter.likelihood.detector.with_nuisances(overall))
+        moved = refitted(there, maxima) if overall else maxima
+        table = with_log_energy(symptoms_of(there, moved, usual.bins), moved)
+        return excess_of(there, regression, table, moved.states)
+
+    measured = Measured({}, {}, [])
+    excess = excess_at({})
+    assert isinstance(fitter.likelihood, TrainedLikelihood)
+    if fitter.likelihood.sensors.noise.sum() > LEAST_NOISE:
+        overall: dict[str, float] = {}
+        for _ in range(ROUNDS):
+            factor = 1 + excess.mean["noise hits"] / excess.usual["noise hits"]
+            error = np.sqrt(excess.covariance.loc["noise hits", "noise hits"] * max(factor, 1))
+            error /= excess.usual["noise hits"]
+            if abs(factor - overall.get(OVERALL_NOISE, 1)) < SIGMAS * error + 0.05:
+                break
+            overall = {OVERALL_NOISE: max(factor, 1e-3)}
+            excess = excess_at(overall)
+        measured.values[OVERALL_NOISE] = max(factor, 1e-3)
+        measured.errors[OVERALL_NOISE] = error
+
+    if nuisances_of(fitter):
+        _add_learned(measured, fitter, excess, same_spectrum)
+    elif same_spectrum and "energy" in fitter.free:
+        # The efficiency at which the fitted energies have the simulation's mean.
+        efficiency = 1.0
+        for _ in range(ROUNDS):
+            efficiency *= np.exp(excess.mean[LOG_ENERGY])
+            excess = excess_at(measured.values | {OVERALL_EFFICIENCY: efficiency})
+        measured.values[OVERALL_EFFICIENCY] = efficiency
+        measured.errors[OVERALL_EFFICIENCY] = efficiency * np.sqrt(
+            excess.covariance.loc[LOG_ENERGY, LOG_ENERGY]
+        )
+    else:
+        measured.notes.append(
+            "the overall efficiency is degenerate with the energy scale, and is not measured. If "
+            "the events have the simulation's spectrum, pass --simulated-spectrum."
+        )
+    return measured
+
+
+def _add_learned(measured: Measured, fitter: Fitter, excess: Excess, same_spectrum: bool) -> None:
+    """By generalised least squares, with the trained range as a weak prior."""
+    names = [
+        name for name in excess.mean.index if name.startswith("score of") or name == LOG_ENERGY
+    ]
+    response = excess.response.loc[names].to_numpy()
+    weighted = response.T @ np.linalg.pinv(excess.covariance.loc[names, names].to_numpy(), 1e-9)
+    covariance = np.linalg.inv(weighted @ response + np.eye(len(weighted)) / PRIOR_WIDTH**2)
+    scaled = covariance @ weighted @ excess.mean[names].to_numpy()
+    for one, value, error in zip(
+        nuisances_of(fitter), scaled, np.sqrt(covariance.diagonal()), strict=True
+    ):
+        measured.values[one.name] = float(np.clip(one.unscaled(value), one.low, one.high))
+        measured.errors[one.name] = (
+            float(one.unscaled(value + error) - one.unscaled(value - error)) / 2
+        )
+        if measured.values[one.name] in (one.low, one.high):
+            measured.notes.append(
+                f"{one.name} lies at the end of its trained range, and may be beyond."
+            )
+        if error > DEGENERATE * PRIOR_WIDTH:
+            cure = (
+                ""
+                if same_spectrum
+                else " If they have the simulation's spectrum, pass --simulated-spectrum."
+            )
+            measured.notes.append(
+                f"the events hardly fix {one.name}: it is degenerate with the energy scale, or "
+                f"with another nuisance.{cure}"
+            )
+
+
+def refitted(fitter: Fitter, maxima: Maxima) -> Maxima:
+    """Moved to this fitter's peaks nearby."""
+    states = maxima.states.copy()
+    for search, rows in rows_by_class(fitter.searches, states):
+        prepared = prepare(maxima.events.take(rows), search.likelihood)
+        near = search.peak_near(
+            prepared, fitter.hypothesis.later(states[rows], -prepared.time_zero)
+        )
+        states[rows] = fitter.hypothesis.later(near.best.state, prepared.time_zero)
+    return Maxima(maxima.events, states)
+
+
+def at_nominal(fitter: Fitter) -> Fitter:
+    """Under the same conditions, with no nuisance changed."""
+    return fitter.on(replace(fitter.likelihood.detector, nuisances={}))

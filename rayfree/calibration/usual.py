@@ -1,0 +1,98 @@
+"""Measuring the symptoms of simulated events, and how far those of data lie from them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rayfree.calibration.symptoms import Maxima, bins_of, covariates_of, symptoms_of
+from rayfree.inference.fitter import Fitter
+from rayfree.likelihood.trained import TrainedLikelihood
+from rayfree.model.nuisances import Nuisance, scaled_values
+from rayfree.model.usual import Regression, Usual
+from rayfree.parameters.state import State
+
+SPAN_LEVEL = 0.98
+LOG_ENERGY = "ln energy"
+
+
+class Excess(NamedTuple):
+    """Of some events' mean symptoms over the usual ones, with every nuisance at nominal."""
+
+    mean: pd.Series
+    covariance: pd.DataFrame
+    usual: pd.Series  # the mean that was expected
+    response: pd.DataFrame  # (symptoms, nuisances) of the mean to each one's scaled value
+
+    @property
+    def sigmas(self) -> pd.Series:
+        return self.mean / np.sqrt(np.diag(self.covariance) + 1e-30)
+
+
+def nuisances_of(fitter: Fitter) -> tuple[Nuisance, ...]:
+    """Those that the model learned."""
+    assert isinstance(fitter.likelihood, TrainedLikelihood)
+    rates = fitter.likelihood.model.metadata.rates
+    return rates.nuisances if rates else ()
+
+
+def measured_usual(fitter: Fitter, maxima: Maxima) -> Usual:
+    """From simulated events, fitted at nominal."""
+    events = maxima.events
+    bins = bins_of(fitter, maxima)
+    table = with_log_energy(symptoms_of(fitter, maxima, bins), maxima)
+    values = fitter.hypothesis.nuisances_of(events.columns, len(events))
+    known = np.column_stack(
+        [np.ones(len(events)), scaled_values(nuisances_of(fitter), values, len(events))]
+    )
+    symptoms = table.drop(columns=["span", "hits"])
+    return Usual(
+        events=len(events),
+        bins=bins,
+        span=float(table["span"].quantile(SPAN_LEVEL)),
+        any_spectrum=_regression(
+            np.hstack([known, covariates_of(fitter, maxima.states)]),
+            symptoms.drop(columns=LOG_ENERGY),
+        ),
+        same_spectrum=_regression(known, symptoms),
+    )
+
+
+def with_log_energy(table: pd.DataFrame, maxima: Maxima) -> pd.DataFrame:
+    """It is a symptom only where the spectrum is known."""
+    return table.assign(**{LOG_ENERGY: State(maxima.states).log_energy})
+
+
+def _regression(known: np.ndarray, symptoms: pd.DataFrame) -> Regression:
+    uncertainty = np.linalg.pinv(known.T @ known, 1e-10)
+    slopes = uncertainty @ known.T @ symptoms.to_numpy()
+    scatter = np.cov(symptoms.to_numpy() - known @ slopes, rowvar=False)
+    return Regression(
+        names=tuple(symptoms),
+        slopes=slopes.tolist(),
+        scatter=scatter.tolist(),
+        uncertainty=uncertainty.tolist(),
+    )
+
+
+def excess_of(
+    fitter: Fitter, regression: Regression, table: pd.DataFrame, states: np.ndarray
+) -> Excess:
+    """`table` has the symptoms of events with these maxima."""
+    names = list(regression.names)
+    nuisances = [one.name for one in nuisances_of(fitter)]
+    slopes = np.array(regression.slopes)
+    known = np.concatenate(
+        [[1], np.zeros(len(nuisances)), covariates_of(fitter, states).mean(axis=0)]
+    )
+    known = known[: len(slopes)]
+    usual = pd.Series(known @ slopes, names)
+    share = 1 / len(table) + known @ np.array(regression.uncertainty) @ known
+    return Excess(
+        mean=table[names].mean() - usual,
+        covariance=pd.DataFrame(share * np.array(regression.scatter), names, names),
+        usual=usual,
+        response=pd.DataFrame(slopes[1 : 1 + len(nuisances)].T, names, nuisances),
+    )

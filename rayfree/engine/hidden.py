@@ -1,0 +1,131 @@
+"""The step of training that finds where events really shine, and stores them with that as truth."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import safetensors.numpy
+from upath import UPath
+
+from rayfree.calibration import hidden
+from rayfree.calibration.hidden import LEAST_EXCESS, Light
+from rayfree.data.events import Events, runs
+from rayfree.data.store import EventStore, write_manifest, write_part
+from rayfree.data.truth import labelled
+from rayfree.engine.session import Session
+from rayfree.errors import InputError
+from rayfree.io.outputs import claim
+from rayfree.io.storage import write_whole
+from rayfree.model.folder import Model
+from rayfree.model.metadata import Metadata
+from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.settings import AUTO
+from rayfree.training.pilot import Pilot
+from rayfree.training.plan import Plan
+from rayfree.training.settings import TrainSettings
+
+SETTING = "train.hidden"
+MOST_EVENTS = 100_000
+CLASS_NET_EVENTS = 30_000
+MOST_HITS = 20_000_000
+LEAST_EVENTS = 1000
+LEAST_STEPS = 2000  # of the whole training; a shorter one is a trial
+PILOT_STEPS = 1200
+EVENTS_PER_PART = 8192
+
+
+@dataclass(frozen=True)
+class HiddenStage:
+    """It keeps its work in `scratch`, so that a resumed run goes on with the same events."""
+
+    session: Session
+    store: EventStore
+    scratch: UPath
+
+    def decided(self, plan: Plan, settings: TrainSettings) -> Metadata:
+        """The plan's metadata with this choice.
+
+        If it is for some kinds, `light_store` then exists.
+        """
+        metadata = plan.metadata
+        given = settings.hidden
+        possible = hidden.possible_kinds(metadata) if metadata.rates else ()
+        for kind in set(() if given == AUTO else given) - set(possible):
+            raise InputError(
+                f"{SETTING}: the {kind} cannot be hidden. That needs `train.method: rates`, all of "
+                "its parameters to vary, and for any but the energy, a source that is no line."
+            )
+        if not metadata.rates:
+            return metadata
+        if metadata.rates.nuisances:
+            if given and given != AUTO:
+                raise InputError(f"{SETTING} cannot be used with hypothesis.nuisances.")
+            return metadata.choosing(SETTING, given, (), "they would take up what the nuisances do")
+        is_small = plan.steps < LEAST_STEPS or len(self.store) < LEAST_EVENTS
+        if not possible or not given or (given == AUTO and is_small):
+            why = f"a test needs {LEAST_EVENTS:,} events and {LEAST_STEPS:,} steps"
+            return metadata.choosing(SETTING, given, (), why if possible else "nothing could be")
+
+        events = self._events(metadata.hypothesis, hidden.PILOT_EVENTS)
+        pilot = Pilot(plan, min(PILOT_STEPS, max(plan.steps // 4, 1)))
+        model = pilot.trained_on(events)
+        excesses = hidden.excesses(model, events)
+        needed = tuple(kind for kind, excess in excesses.items() if excess > LEAST_EXCESS)
+        figures = ", ".join(f"{excess:.2f} in {kind}" for kind, excess in excesses.items())
+        why = (
+            f"the light's shifts from the truth, over their errors, are {figures}; "
+            f"{LEAST_EXCESS} is needed"
+        )
+        metadata = metadata.choosing(SETTING, given, needed, why)
+        if kinds := metadata.hidden_kinds:
+            self.session.say(f"train: finding the light's own {', '.join(kinds)}.")
+            events = self._events(metadata.hypothesis, MOST_EVENTS)
+            self._keep(events, hidden.light_of(pilot, model, events, kinds, plan.seed), metadata)
+            if len(self.store) > 1.05 * len(events):
+                metadata = metadata.noting(
+                    f"with hidden parameters, {len(events):,} events are trained on"
+                )
+        return metadata
+
+    def light_store(self, metadata: Metadata) -> EventStore:
+        """The events that a likelihood with this metadata is trained on."""
+        return EventStore(self.scratch / "events") if metadata.hidden_kinds else self.store
+
+    def with_particles(self, model: Model, seed: int) -> Model:
+        """With the net that leads from the light to the particle, if they differ."""
+        if not (kinds := model.metadata.hidden_kinds):
+            return model
+        draws = safetensors.numpy.load((self.scratch / "draws.safetensors").read_bytes())["draws"]
+        events = self._events(model.metadata.hypothesis, MOST_EVENTS)
+        return hidden.with_hidden(model, events, Light(kinds, draws), seed)
+
+    def with_class_net(self, model: Model, seed: int) -> Model:
+        """Where hidden parameters could take up what tells the classes apart."""
+        metadata = model.metadata
+        if "vertex" not in metadata.hidden_kinds or not metadata.classes:
+            return model
+        self.session.say("train: learning to tell the classes apart.")
+        return hidden.with_class_net(
+            model, self._events(metadata.hypothesis, CLASS_NET_EVENTS), seed
+        )
+
+    def _events(self, hypothesis: Hypothesis, count: int) -> Events:
+        events = labelled(self.store.head(count, hits=MOST_HITS * count / MOST_EVENTS), hypothesis)
+        events = events.keep_hits(self.store.detector.on[events.sensor] & (events.charge > 0))
+        return events.take(events.n_hits > 0).sorted()
+
+    def _keep(self, events: Events, light: Light, metadata: Metadata) -> None:
+        hypothesis = metadata.hypothesis
+        events = hidden.at_light(events, hypothesis, light.draws[:, 0])
+        events = replace(events, columns={})
+        about = {"first_hits": True} if self.store.first_hits else {}
+        with claim(self.scratch / "events", "event store", {}, True, True) as output:
+            parts = runs(np.ones(len(events), int), EVENTS_PER_PART, EVENTS_PER_PART)
+            receipts = [
+                write_part(output.work, f"{number:05d}", events.take(rows), **about)
+                for number, rows in enumerate(parts)
+            ]
+            write_manifest(output.work, self.store.detector, receipts)
+        draws = safetensors.numpy.save({"draws": np.ascontiguousarray(light.draws)})
+        write_whole(self.scratch / "draws.safetensors", draws)

@@ -1,0 +1,62 @@
+"""The term that holds a line's vertex near its closest point to the centre.
+
+The light is the same wherever the vertex slides along the line, so without this term a fit would
+have no maximum. It is a Gaussian in that slide, and changes nothing else of the posterior.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rayfree.backends.interface import Derivatives
+from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.parameters.state import State
+
+WIDTH = 0.01  # of the passage's radius
+
+
+class Anchor(NamedTuple):
+    """−log L = ½ (s / width)², where s is how far the vertex lies beyond the closest point."""
+
+    hypothesis: Hypothesis
+    centre: tuple[float, float, float]  # m
+    width: float  # m
+
+    @classmethod
+    def of(cls, hypothesis: Hypothesis) -> Anchor | None:
+        passage = hypothesis.light_source.passage()
+        return passage and cls(hypothesis, passage.centre, WIDTH * passage.radius)
+
+    def nll(self, states: np.ndarray) -> np.ndarray:
+        """Of states (k, state_size), or of several particles' laid end to end."""
+        return 0.5 * (self._pulls(self._each(states)) ** 2).sum(axis=1)
+
+    def add_derivatives(self, states: np.ndarray, total: Derivatives) -> None:
+        each = self._each(states)
+        pulls = self._pulls(each)
+        slope = np.zeros(each.shape)
+        State(slope).vertex = State(each).direction
+        State(slope).direction = State(each).vertex - self.centre
+        slope *= self.hypothesis.slides(each)[..., None] / self.width
+        total.nll[:] += 0.5 * (pulls**2).sum(axis=1)
+        total.gradient[:] += (pulls[..., None] * slope).reshape(states.shape)
+        size = each.shape[2]
+        for number in range(each.shape[1]):
+            own = slice(number * size, (number + 1) * size)
+            total.information[:, own, own] += slope[:, number, :, None] * slope[:, number, None]
+
+    def pinning(self, states: np.ndarray) -> np.ndarray:
+        """Information that leaves no slide at all, which the closest point's errors do not have."""
+        total = Derivatives.zeros(*states.shape)
+        self._replace(width=self.width / 100).add_derivatives(states, total)
+        return total.information
+
+    def _each(self, states: np.ndarray) -> np.ndarray:
+        size = self.hypothesis.state_size
+        return states.reshape(len(states), states.shape[1] // size, size)
+
+    def _pulls(self, states: np.ndarray) -> np.ndarray:
+        beyond = ((State(states).vertex - self.centre) * State(states).direction).sum(axis=-1)
+        return beyond * self.hypothesis.slides(states) / self.width

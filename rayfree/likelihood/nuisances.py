@@ -1,0 +1,112 @@
+"""Nuisance parameters in a fit: which values a model can take, and the average over their prior."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from pydantic import PositiveFloat
+from scipy.special import ndtr, ndtri
+
+from rayfree.backends.interface import Derivatives
+from rayfree.errors import InputError, suggestion
+from rayfree.likelihood.interface import BatchLikelihood
+from rayfree.model.metadata import Metadata
+from rayfree.parameters.hypothesis import OVERALL
+from rayfree.settings import Range, Settings
+
+POINTS = 13  # at which a prior is sampled
+LATTICE_STEP = 5
+OVERALL_RANGE = (1e-3, 1e3)
+SLACK = 0.05  # of a trained range, by which a value may lie outside it
+
+
+class Normal(Settings):
+    """A Gaussian prior, which is cut to the trained range."""
+
+    mean: float
+    sigma: PositiveFloat
+
+
+Given = Mapping[str, Range | Normal]  # a value or a uniform prior, as a range; or a Gaussian one
+
+
+def ranges_of(metadata: Metadata) -> dict[str, tuple[float, float]]:
+    """Within which each nuisance of a model may lie."""
+    ranges = dict.fromkeys(OVERALL, OVERALL_RANGE)
+    for one in metadata.rates.nuisances if metadata.rates else ():
+        slack = SLACK * (one.high - one.low)
+        ranges[one.name] = (
+            max(one.low - slack, one.low / 2) if one.low > 0 else one.low - slack,
+            one.high + slack,
+        )
+    return ranges
+
+
+def check_values(metadata: Metadata, values: Mapping[str, float]) -> None:
+    """Refuses a nuisance that the model does not have, or a value that it never saw."""
+    ranges = ranges_of(metadata)
+    for name, value in values.items():
+        if name not in ranges:
+            raise InputError(f'the model has no nuisance "{name}". {suggestion(name, ranges)}')
+        low, high = ranges[name]
+        if not low <= value <= high:
+            raise InputError(
+                f"{name} cannot be {value:g}: the model holds from {low:.3g} to {high:.3g}."
+            )
+
+
+def middles(given: Given) -> dict[str, float]:
+    """Where maxima are sought."""
+    return {
+        name: one.mean if isinstance(one, Normal) else sum(one) / 2 for name, one in given.items()
+    }
+
+
+def marginalised(given: Given) -> list[str]:
+    """The names of those that have a prior, and not a value."""
+    return [name for name, one in given.items() if isinstance(one, Normal) or one[0] < one[1]]
+
+
+def points_of(metadata: Metadata, given: Given) -> list[dict[str, float]]:
+    """Equally likely values of the marginalised ones, on a lattice that covers each prior
+    evenly."""
+    names = marginalised(given)
+    ranges = ranges_of(metadata)
+    points: list[dict[str, float]] = [{} for _ in range(POINTS * bool(names))]
+    for number, name in enumerate(names):
+        step = pow(LATTICE_STEP, number % 2, POINTS) * (1 + number // 2)
+        share = ((np.arange(POINTS) * step + number) % POINTS + 0.5) / POINTS
+        prior = given[name]
+        if isinstance(prior, Normal):
+            low, high = ndtr((np.array(ranges[name]) - prior.mean) / prior.sigma)
+            values = prior.mean + prior.sigma * ndtri(low + (high - low) * share)
+        else:
+            for end in prior:
+                check_values(metadata, {name: end})
+            values = prior[0] + (prior[1] - prior[0]) * share
+        for point, value in zip(points, values.tolist(), strict=True):
+            point[name] = value
+    return points
+
+
+class OverNuisances:
+    """Each hypothesis gets one of several likelihoods, as if by chance.
+
+    Importance sampling with it thus gives the posterior under their mean, at no more calls.
+    """
+
+    def __init__(self, batches: Sequence[BatchLikelihood]) -> None:
+        self.batches = batches
+
+    def terms(self, event: np.ndarray, states: np.ndarray) -> dict[str, np.ndarray]:
+        picked = (abs(states).sum(axis=1) * 1e6 % len(self.batches)).astype(int)
+        terms: dict[str, np.ndarray] = {}
+        for number, batch in enumerate(self.batches):
+            rows = np.flatnonzero(picked == number)
+            for name, values in batch.terms(event[rows], states[rows]).items():
+                terms.setdefault(name, np.zeros(len(event)))[rows] = values
+        return terms
+
+    def derivatives(self, event: np.ndarray, states: np.ndarray) -> Derivatives:
+        raise TypeError("a likelihood that is picked by chance has no derivatives")

@@ -1,0 +1,35 @@
+"""What fits of a model's own simulation look like, for data to be compared with."""
+
+from rayfree.settings import Settings
+
+NO_USUAL = (
+    "the model has no record of what its simulation looks like. A model gets one when it is "
+    "calibrated: train it again, or go on from it with `rayfree train --from`."
+)
+Matrix = tuple[tuple[float, ...], ...]
+
+
+class Regression(Settings):
+    """Symptoms, as linear functions of some numbers of each event."""
+
+    names: tuple[str, ...]  # of the symptoms
+    slopes: Matrix  # (1 + nuisances + covariates, symptoms)
+    scatter: Matrix  # (symptoms, symptoms): the covariance about that
+    uncertainty: Matrix  # the slopes' covariance, for a symptom of unit scatter
+
+
+class Bins(Settings):
+    """The inner edges, in m."""
+
+    distance: tuple[float, ...]
+    depth: tuple[float, ...]
+
+
+class Usual(Settings):
+    """Measured at the maxima of simulated events."""
+
+    events: int
+    bins: Bins
+    span: float  # ns, within which the sensors' first hits of 98% of the events lie
+    any_spectrum: Regression  # given each event's fitted energy and place
+    same_spectrum: Regression  # of events drawn as the simulated ones were

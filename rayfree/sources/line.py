@@ -1,0 +1,138 @@
+"""A line: a muon that crosses the detector, and loses energy in bursts on its way."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pydantic import PositiveFloat
+
+from rayfree.sources.line_fit import line_starts
+from rayfree.sources.source import Passage, Scalar, Source, Values
+from rayfree.sources.vectors import Array, dot, less, towards
+from rayfree.sources.view import Light, Particle, View
+
+MUON_SPEED = 0.299792458  # m/ns
+ENDLESS = 1e5  # m
+ENTERS = Scalar("enters", low=0.0, high=1.0, default=1.0)
+LENGTH = Scalar("length", default=ENDLESS, unit="m")
+LIGHT_BY_ENERGY = 0.6  # the power of the energy with which the rough law rises
+END_ROUNDING = 20  # in `softening`s: over that, the light of an end fades
+
+
+class Line(Source):
+    """The vertex is where the muon comes closest to `centre`, and the time is when it does.
+
+    Two more parameters are fitted if the job lists them. A muon whose `enters` is 0 starts at its
+    vertex. It stops `length` beyond its vertex.
+    """
+
+    own = (ENTERS, LENGTH)
+    emitter_names = ("muon",)
+
+    centre: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    """In m. Training takes the middle of the sensors, unless the job gives it."""
+    radius: PositiveFloat = 1000.0
+    """Of the sphere about `centre` in which losses count, in m. Training takes one about all
+    sensors, unless the job gives it."""
+    steady_loss: PositiveFloat = 0.26
+    """a of the mean loss a + b·E, in GeV/m. It sets the scale of fitted losses where the truth has
+    no column `deposited`."""
+    radiative_loss: PositiveFloat = 3.6e-4
+    """b of that law, per m."""
+
+    def parameters(self) -> tuple[str, ...]:
+        return self.fitted
+
+    def passage(self) -> Passage:
+        return Passage(self.centre, self.radius, self.steady_loss, self.radiative_loss)
+
+    def slides(self, particle: Particle) -> Array:
+        return particle.own["enters"]
+
+    def ends(self, particle: Particle) -> tuple[np.ndarray, np.ndarray]:
+        """Within the sphere."""
+        to_middle = dot(towards(particle.vertex, self.centre), particle.direction)
+        across = less(towards(particle.vertex, self.centre), to_middle, particle.direction)
+        half_chord = np.sqrt(np.maximum(self.radius**2 - dot(across, across), 0))
+        start = np.where(particle.own["enters"] > 0.5, to_middle - half_chord, 0.0)
+        stop = np.minimum(to_middle + half_chord, particle.own["length"])
+        return start, np.maximum(stop, start)
+
+    def read_truth(self, truth: Values, columns: Values) -> dict[str, np.ndarray]:
+        """The truth may give any point on the line of a muon that enters."""
+        truth = dict(truth)
+        if not {"x", "y", "z", "azimuth", "zenith"} <= set(truth):
+            return truth
+        travel = _travel(truth)
+        to_centre = towards([truth[axis] for axis in "xyz"], self.centre)
+        ahead = dot(to_centre, travel) * (truth.get("enters", 1.0) > 0.5)
+        ahead = np.where(abs(ahead) > 1e-9, ahead, 0.0)
+        for axis, part in zip("xyz", travel, strict=True):
+            truth[axis] = truth[axis] + ahead * part
+        if "t" in truth:
+            truth["t"] = truth["t"] + ahead / MUON_SPEED
+        if "length" in truth:
+            # All that stop beyond the sphere are alike.
+            farthest = self.radius * np.where(truth.get("enters", 1.0) > 0.5, 1, 2)
+            truth["length"] = np.clip(truth["length"] - ahead, -self.radius, farthest)
+        return truth
+
+    def emitters(self, held: Mapping[str, float] | None = None) -> tuple[str, ...]:
+        if held and held.get("enters") == 0 and held.get("length") == 0:
+            return ()
+        return self.emitter_names
+
+    def light(self, emitter: str, view: View) -> Light:
+        """The rough law is Λ ∝ E^0.6 · e^(−d / attenuation) / d, at the distance d from it."""
+        xp = view.xp
+        particle = view.particle
+        direction = particle.direction
+        start = -ENDLESS * particle.own["enters"]
+        stop = xp.maximum(particle.own["length"], start)
+
+        impact = view.norm(less(view.offset, view.along, direction))
+        on_cone = view.along - impact * view.scales.cherenkov_cotangent
+        emitted = xp.minimum(xp.maximum(on_cone, start), stop)
+        way = less(view.offset, emitted, direction)
+        nearest = xp.minimum(xp.maximum(view.along, start), stop)
+        closest = view.norm(less(view.offset, nearest, direction))
+
+        fading = 1 / (END_ROUNDING * view.scales.softening + impact)
+        after_start = xp.tanh((on_cone - start) * fading)
+        before_stop = xp.tanh((stop - on_cone) * fading)
+        log_lit_share = xp.log(xp.clip((stop - start) * fading, 1e-6, 1.0))
+        log_rough = LIGHT_BY_ENERGY * particle.log_energy + log_lit_share
+        log_rough = log_rough - view.log(closest) - closest * (1 / view.scales.attenuation)
+        return Light(
+            inputs=[particle.log_energy, closest, view.log(closest), after_start, before_stop],
+            log_rough=log_rough,
+            origin=less(particle.vertex, -emitted, direction),
+            fired=particle.time + emitted * (1 / MUON_SPEED),
+            way=way,
+            distance=view.norm(way),
+            knows_vertex=False,
+        )
+
+    def starts(self, place: np.ndarray, time: np.ndarray, light_speed: float) -> Values:
+        return self.read_truth(line_starts(place, time, light_speed, MUON_SPEED), {})
+
+    def errors(self, usual: Values, fit: Values, truth: Values) -> dict[str, np.ndarray]:
+        """A line's `vertex` error is its distance from the true line, at its own vertex."""
+        errors = dict(usual)
+        if {"x", "y", "z", "azimuth", "zenith"} <= set(truth):
+            apart = towards([truth[axis] for axis in "xyz"], [fit[axis] for axis in "xyz"])
+            along = dot(apart, _travel(truth)) * (truth.get("enters", 1.0) > 0.5)
+            errors["vertex"] = np.sqrt(np.maximum(dot(apart, apart) - along**2, 0))
+        return errors
+
+    def picture(self, particle: Particle) -> np.ndarray:
+        ends = self.ends(particle)
+        return np.array([less(particle.vertex, -end, particle.direction) for end in ends])
+
+
+def _travel(angles: Values) -> list[Any]:
+    across = np.sin(angles["zenith"])
+    azimuth = angles["azimuth"]
+    return [-across * np.cos(azimuth), -across * np.sin(azimuth), -np.cos(angles["zenith"])]

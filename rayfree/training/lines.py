@@ -1,0 +1,86 @@
+"""Seeing from the truth and the light that events are lines, and placing those in the detector."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rayfree.data.events import Events
+from rayfree.data.store import EventStore
+from rayfree.data.truth import labelled
+from rayfree.methods.sample import USUAL_LIGHT_SPEED, origin_of_light
+from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.parameters.state import State
+from rayfree.settings import AUTO
+from rayfree.sources.source import COMMON
+
+LINE = "line"
+EVENTS = 400
+LEAST_LIT_LENGTH = 0.2  # of the detector's size, over which a typical line's prompt light spreads
+MARGIN = 1.05  # of the sphere in which losses count, over the one about the sensors
+
+
+def resolved_hypothesis(store: EventStore, given: Hypothesis) -> tuple[Hypothesis, str]:
+    """With a line where the job leaves the source open and one fits; and if so, why."""
+    why = ""
+    if given.source == AUTO and set(store.truth) >= set(COMMON) and _has_usual_parameters(given):
+        line = _placed(
+            store, Hypothesis(source=LINE, classes=given.classes, nuisances=given.nuisances)
+        )
+        if why := _why_a_line(store, given, line):
+            return line, why
+    return _placed(store, given), why
+
+
+def _has_usual_parameters(hypothesis: Hypothesis) -> bool:
+    return hypothesis.model_copy(update={"classes": None, "nuisances": {}}) == Hypothesis()
+
+
+def _placed(store: EventStore, hypothesis: Hypothesis) -> Hypothesis:
+    """A line's centre and radius are the detector's, unless the job gives them."""
+    names = hypothesis.source if isinstance(hypothesis.source, tuple) else (hypothesis.source,)
+    if LINE not in names:
+        return hypothesis
+    given = hypothesis.source_options
+    own = given if hypothesis.source == LINE else given.get(LINE, {})
+    position = store.detector.position
+    centre = own.get(
+        "centre", ((position.min(axis=0) + position.max(axis=0)) / 2).round(3).tolist()
+    )
+    radius = MARGIN * np.linalg.norm(position - np.array(centre, float), axis=1).max()
+    own = {"centre": centre, "radius": round(float(radius) + 1e-3, 3), **own}
+    options = own if hypothesis.source == LINE else {**given, LINE: own}
+    return hypothesis.model_copy(update={"source_options": options})
+
+
+def _why_a_line(store: EventStore, usual: Hypothesis, line: Hypothesis) -> str:
+    """Empty if the events are no lines, or if the usual source can describe them."""
+    events = store.head(EVENTS, hits=500_000)
+    size = np.ptp(store.detector.position, axis=0).max()
+    truth = events.with_truth(usual).truth
+    if set(truth) >= set(usual.parameters):
+        lengths = usual.lengths(usual.states(truth))
+        if not (lengths > 3 * size).mean() > 0.5:
+            return ""
+    if not set(events.with_truth(line).truth) >= set(line.truth_names):
+        return ""
+    length = _lit_length(labelled(events, line), store.detector.position, line, store.detector.gap)
+    if length < LEAST_LIT_LENGTH * size:
+        return ""
+    return (
+        f"prompt light comes from {length:,.0f} m of the true line, in a detector of {size:,.0f} m"
+    )
+
+
+def _lit_length(events: Events, position: np.ndarray, line: Hypothesis, gap: float) -> float:
+    """The median, over the events, of the stretch that holds 80% of their near and prompt hits."""
+    states = line.states(events.truth)[events.owner]
+    place = position[events.sensor]
+    distance, fired = origin_of_light(line, states, place)
+    delay = (events.time - fired) * USUAL_LIGHT_SPEED - distance
+    along = ((place - State(states).vertex) * State(states).direction).sum(axis=1)
+    is_prompt = (abs(delay) < 2 * gap) & (distance < 2 * gap)
+    lengths = [0.0]
+    for ours in np.split(np.where(is_prompt, along, np.nan), events.offsets[1:-1]):
+        prompt = ours[np.isfinite(ours)]
+        lengths.append(np.ptp(np.quantile(prompt, [0.1, 0.9])) if len(prompt) > 3 else 0.0)
+    return float(np.median(lengths))

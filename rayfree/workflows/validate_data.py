@@ -1,0 +1,76 @@
+"""`validate` on events without truth: whether they are like the simulation."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+
+import numpy as np
+from upath import UPath
+
+from rayfree.analysis.verdict import DataVerdict
+from rayfree.calibration.likeness import likeness_of
+from rayfree.data.store import EventStore
+from rayfree.engine.likelihoods import LikelihoodChoice
+from rayfree.engine.maxima import maxima_in
+from rayfree.engine.reconstruct import reconstruct
+from rayfree.engine.session import Session
+from rayfree.errors import InputError
+from rayfree.inference.settings import ReconstructSettings
+from rayfree.io.outputs import Overwrite
+from rayfree.io.storage import write_json
+from rayfree.model.usual import NO_USUAL
+from rayfree.plots.likeness import likeness_sections
+from rayfree.plots.page import Section, write_page
+
+EVENTS = 20_000
+MIN_EVENTS = 100
+
+
+def validate_data(
+    session: Session,
+    store: EventStore,
+    choice: LikelihoodChoice,
+    settings: ReconstructSettings,
+    folder: UPath,
+    limit: int | None,
+    overwrite: Overwrite,
+) -> DataVerdict:
+    """Writes the page and the verdict into `folder`."""
+    usual = choice.model and choice.model.metadata.usual
+    if not usual:
+        raise InputError(f"{store.path} cannot be validated on: it has no truth, and {NO_USUAL}")
+    if min(len(store), limit or EVENTS) < MIN_EVENTS:
+        raise InputError(f"validation needs {MIN_EVENTS} events or more.")
+    changes = {"estimator": "mle", "goodness": False, "of_light": True, "robust": False}
+    settings = settings.model_copy(update=changes)
+    fitter = choice.for_events(store).fitter(
+        store.detector, settings.model_copy(update={"gpus": 0})
+    )
+    results = reconstruct(
+        session, store, choice, settings, folder / "results", overwrite, None, limit or EVENTS
+    )
+    maxima = maxima_in(results, store, fitter.hypothesis)
+    maxima = maxima._replace(events=fitter.usable(maxima.events))
+    if conditions := fitter.conditions:  # of the run with the most events
+        run = conditions.runs_of(maxima.events.columns, len(maxima.events))
+        largest = int(np.bincount(run, minlength=1).argmax())
+        if (run != largest).any():
+            session.say(
+                f"note: only {conditions.label(largest)} is compared, as it has the most events."
+            )
+        maxima = maxima.take(run == largest)
+        fitter = fitter.in_run(largest)
+    if len(maxima.events) < MIN_EVENTS:
+        raise InputError(
+            f"validation needs {MIN_EVENTS} events or more that can be fitted, and has "
+            f"{len(maxima.events)}."
+        )
+    likeness = likeness_of(fitter, usual, maxima)
+    verdict = DataVerdict(len(maxima.events), {}, {}, likeness.faults)
+    sections = [Section("Verdict", str(verdict)), *likeness_sections(likeness, usual.bins)]
+    write_page(folder / "report.html", "Events against the simulation", sections)
+    symptoms = likeness.excess.sigmas.round(2).to_dict()
+    write_json(
+        folder / "verdict.json", {"passed": verdict.passed, **asdict(verdict), "symptoms": symptoms}
+    )
+    return verdict
