@@ -17,6 +17,7 @@ from rayfree.data.store import EventStore
 from rayfree.parameters.angles import ANGLES, travel_direction
 from rayfree.sources.settings import USUAL_PARAMETERS
 from rayfree.sources.vectors import VACUUM_LIGHT_SPEED
+from rayfree.training.lines import REVERSED
 
 EVENTS = 3000
 HITS = 1_500_000
@@ -208,11 +209,7 @@ class _Light:
         level = (along[0] + along[1]) / np.sqrt(2)
         upright = along[2]
         if sum(along) / np.sqrt(3) < -SIGMAS and max(level, upright) < 3:
-            return [
-                "The light runs against the true direction, so its angles are reversed: rayfree's "
-                "say where a particle came from. For angles of travel, import with --unit "
-                "direction=going_to; if you did, leave it out."
-            ]
+            return [REVERSED]
         if min(level, upright) < -SIGMAS:
             if level < upright:
                 wrong = "azimuth is turned by π (for NuBench, use --option turn_azimuth=true)"

@@ -13,7 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from rayfree.calibration.symptoms import Maxima, symptoms_of
-from rayfree.calibration.usual import LOG_ENERGY, Excess, excess_of, nuisances_of, with_log_energy
+from rayfree.calibration.usual import (
+    LIGHT,
+    LOG_ENERGY,
+    Excess,
+    excess_of,
+    nuisances_of,
+    with_log_energy,
+)
 from rayfree.inference.checks import rows_by_class
 from rayfree.inference.fitter import Fitter
 from rayfree.likelihood.prepared import prepare
@@ -67,15 +74,9 @@ def measured_nuisances(
     if nuisances_of(fitter):
         _add_learned(measured, fitter, excess, same_spectrum)
     elif same_spectrum and "energy" in fitter.free:
-        # The efficiency at which the fitted energies have the simulation's mean.
-        efficiency = 1.0
-        for _ in range(ROUNDS):
-            efficiency *= np.exp(excess.mean[LOG_ENERGY])
-            excess = excess_at(measured.values | {OVERALL_EFFICIENCY: efficiency})
-        measured.values[OVERALL_EFFICIENCY] = efficiency
-        measured.errors[OVERALL_EFFICIENCY] = efficiency * np.sqrt(
-            excess.covariance.loc[LOG_ENERGY, LOG_ENERGY]
-        )
+        error = np.sqrt(excess.covariance.loc[LIGHT, LIGHT]) / excess.usual[LIGHT]
+        measured.values[OVERALL_EFFICIENCY] = 1 + excess.mean[LIGHT] / excess.usual[LIGHT]
+        measured.errors[OVERALL_EFFICIENCY] = error
     else:
         measured.notes.append(
             "the overall efficiency is degenerate with the energy scale, and is not measured. If "

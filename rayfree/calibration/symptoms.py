@@ -30,7 +30,7 @@ EVENTS_AT_ONCE = 1000
 HITS_AT_ONCE = 500_000
 LATE = 5  # widths of the prompt peak, after a sensor's first hit
 NUISANCE_STEP = 0.3  # in the nets' input
-SUMS = ("noise hits", "late hits", "hits", "span")  # the columns that are no scores
+SUMS = ("noise hits", "late hits", "hits", "span", "light")  # the columns that are no scores
 
 
 class Maxima(NamedTuple):
@@ -155,7 +155,14 @@ def _of_charges(
     more = rows[:, WEIGHT] * light_share * ((rows[:, DATUM] - mean) / (1 + mean / 3)).clip(max=5)
     distance = origin_of_light(likelihood.hypothesis, states[owner], rows[:, :3])[0]
     scores = _by_bin("charge by distance", bins.distance, distance, owner, more, len(events))
-    return scores | _by_bin("charge by depth", bins.depth, rows[:, 2], owner, more, len(events))
+    scores |= _by_bin("charge by depth", bins.depth, rows[:, 2], owner, more, len(events))
+    # The fitted energy, as it would be if its range had no ends.
+    seen, expected = (
+        np.bincount(owner, rows[:, WEIGHT] * light_share * charge / (1 + mean / 10), len(events))
+        for charge in (rows[:, DATUM], mean)
+    )
+    log_energy = State(states).log_energy - likelihood.model.metadata.region.typical[0]
+    return scores | {"light": np.exp(log_energy) * seen / (expected + 1e-9)}
 
 
 def _of_nuisances(

@@ -16,6 +16,9 @@ from rayfree.parameters.state import State
 
 SPAN_LEVEL = 0.98
 LOG_ENERGY = "ln energy"
+LIGHT = "light"
+OF_SPECTRUM = [LOG_ENERGY, LIGHT]  # symptoms only where the spectrum is known
+MARGIN = 0.02  # in ln E
 
 
 class Excess(NamedTuple):
@@ -48,20 +51,29 @@ def measured_usual(fitter: Fitter, maxima: Maxima) -> Usual:
         [np.ones(len(events)), scaled_values(nuisances_of(fitter), values, len(events))]
     )
     symptoms = table.drop(columns=["span", "hits"])
+    inside = _is_inside(fitter, maxima.states)
     return Usual(
         events=len(events),
         bins=bins,
         span=float(table["span"].quantile(SPAN_LEVEL)),
         any_spectrum=_regression(
-            np.hstack([known, covariates_of(fitter, maxima.states)]),
-            symptoms.drop(columns=LOG_ENERGY),
+            np.hstack([known, covariates_of(fitter, maxima.states)])[inside],
+            symptoms.drop(columns=OF_SPECTRUM, errors="ignore")[inside],
         ),
         same_spectrum=_regression(known, symptoms),
     )
 
 
+def _is_inside(fitter: Fitter, states: np.ndarray) -> np.ndarray:
+    """A fit at an end of the energy's range shows the spectrum, and not just the detector."""
+    region = fitter.likelihood.domain.region
+    log_energy = State(states).log_energy
+    is_inside = (log_energy > region.low[0] + MARGIN) & (log_energy < region.high[0] - MARGIN)
+    return is_inside if is_inside.mean() > 0.2 else np.ones(len(states), bool)
+
+
 def with_log_energy(table: pd.DataFrame, maxima: Maxima) -> pd.DataFrame:
-    """It is a symptom only where the spectrum is known."""
+    """Beside the events' other symptoms."""
     return table.assign(**{LOG_ENERGY: State(maxima.states).log_energy})
 
 
@@ -82,6 +94,9 @@ def excess_of(
 ) -> Excess:
     """`table` has the symptoms of events with these maxima."""
     names = list(regression.names)
+    if LOG_ENERGY not in names:
+        table = table[_is_inside(fitter, states)]
+        states = states[_is_inside(fitter, states)]
     nuisances = [one.name for one in nuisances_of(fitter)]
     slopes = np.array(regression.slopes)
     known = np.concatenate(

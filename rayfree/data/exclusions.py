@@ -37,6 +37,8 @@ class Exclusions:
             for sensor, start, end in zip(
                 self.sensor[rows], self.start[rows], self.end[rows], strict=True
             ):
+                if np.isinf(start) and np.isinf(end):
+                    continue  # the fit leaves that sensor out
                 is_inside = (start <= events.time[hits]) & (events.time[hits] <= end)
                 is_kept[hits] &= ~(
                     is_inside & ((events.sensor[hits] == sensor) | (sensor == EVERY_SENSOR))

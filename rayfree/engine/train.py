@@ -28,9 +28,10 @@ from rayfree.io.storage import PathLike, locate, remove
 from rayfree.methods.rates.power import with_power
 from rayfree.methods.rates.trigger import with_prior_before_trigger
 from rayfree.model.folder import Model
+from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.settings import AUTO
 from rayfree.training import parents
-from rayfree.training.lines import resolved_hypothesis
+from rayfree.training.lines import line_contradictions, resolved_hypothesis
 from rayfree.training.plan import Plan, ProposalPlan
 from rayfree.training.settings import TrainSettings
 from rayfree.training.truth import check_numeric_column, check_trainable
@@ -71,12 +72,18 @@ def check_training(session: Session, job: Job, store: EventStore) -> float:
     if job.train.weights:
         check_numeric_column(store, job.train.weights, "train.weights")
         weights_in(store, job.train.weights)
-    if job.train.check_physics and (conflicts := contradictions(store, hypothesis.parameters)):
+    if job.train.check_physics and (conflicts := _conflicts(store, hypothesis)):
         raise InputError(
             f"{store.path} cannot be trained on: {' '.join(conflicts)} To train anyway, set "
             f"train.check_physics=false."
         )
     return gpus_per_worker(session, job.train)
+
+
+def _conflicts(store: EventStore, hypothesis: Hypothesis) -> list[str]:
+    if hypothesis.light_source.passage():
+        return line_contradictions(store, hypothesis)
+    return contradictions(store, hypothesis.parameters)
 
 
 def going_on_from(parent: Model, job: Job, store: EventStore) -> Job:

@@ -283,7 +283,7 @@ def estimated_passing_time(events: Events, detector: Detector) -> np.ndarray:
     hits = pd.DataFrame({"event": events.owner, "across": across})
     hits["fired"] = events.time - along / MUON_SPEED - across * slowness
     nearest = hits.sort_values("across", kind="stable").groupby("event").head(10)
-    fired = nearest.groupby("event")["fired"].quantile(0.3)
+    fired = nearest.groupby("event")["fired"].quantile(0.15)
     return fired.reindex(range(len(events)), fill_value=0.0).to_numpy()
 
 

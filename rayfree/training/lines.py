@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
+from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore
 from rayfree.data.truth import labelled
@@ -17,6 +20,11 @@ LINE = "line"
 EVENTS = 400
 LEAST_LIT_LENGTH = 0.2  # of the detector's size, over which a typical line's prompt light spreads
 MARGIN = 1.05  # of the sphere in which losses count, over the one about the sensors
+REVERSED = (
+    "The light runs against the true direction, so its angles are reversed: rayfree's say where a "
+    "particle came from. For angles of travel, import with --unit direction=going_to; if you did, "
+    "leave it out."
+)
 
 
 def resolved_hypothesis(store: EventStore, given: Hypothesis) -> tuple[Hypothesis, str]:
@@ -29,6 +37,28 @@ def resolved_hypothesis(store: EventStore, given: Hypothesis) -> tuple[Hypothesi
         if why := _why_a_line(store, given, line):
             return line, why
     return _placed(store, given), why
+
+
+def line_contradictions(store: EventStore, line: Hypothesis) -> list[str]:
+    """As `contradictions`, whose tests take the true point for where the light begins."""
+    events = store.head(EVENTS, hits=500_000)
+    truth = events.truth
+    backward = {
+        "azimuth": truth.get("azimuth", 0) + np.pi,
+        "zenith": np.pi - truth.get("zenith", 0),
+    }
+    ours, of_reversed = (
+        _prompt_hits(labelled(one, line), store.detector, line)[1].sum()
+        for one in (events, replace(events, truth=truth | backward))
+    )
+    if of_reversed > 1.5 * ours + 100:
+        return [REVERSED]
+    if ours < len(events) / 2 and len(events) >= 100:
+        return [
+            "Hardly any light comes when and where the true lines would give it. Check the true t, "
+            "which is when the muon is at the true point, and the units."
+        ]
+    return []
 
 
 def _has_usual_parameters(hypothesis: Hypothesis) -> bool:
@@ -63,7 +93,7 @@ def _why_a_line(store: EventStore, usual: Hypothesis, line: Hypothesis) -> str:
             return ""
     if not set(events.with_truth(line).truth) >= set(line.truth_names):
         return ""
-    length = _lit_length(labelled(events, line), store.detector.position, line, store.detector.gap)
+    length = _lit_length(labelled(events, line), store.detector, line)
     if length < LEAST_LIT_LENGTH * size:
         return ""
     return (
@@ -71,14 +101,22 @@ def _why_a_line(store: EventStore, usual: Hypothesis, line: Hypothesis) -> str:
     )
 
 
-def _lit_length(events: Events, position: np.ndarray, line: Hypothesis, gap: float) -> float:
-    """The median, over the events, of the stretch that holds 80% of their near and prompt hits."""
+def _prompt_hits(
+    events: Events, detector: Detector, line: Hypothesis
+) -> tuple[np.ndarray, np.ndarray]:
+    """How far along its true line each hit is, in m; and whether it is near to that and in time."""
     states = line.states(events.truth)[events.owner]
-    place = position[events.sensor]
+    place = detector.position[events.sensor]
     distance, fired = origin_of_light(line, states, place)
     delay = (events.time - fired) * USUAL_LIGHT_SPEED - distance
     along = ((place - State(states).vertex) * State(states).direction).sum(axis=1)
-    is_prompt = (abs(delay) < 2 * gap) & (distance < 2 * gap)
+    reach = 2 * max(detector.gap, detector.pitch)
+    return along, (abs(delay) < reach) & (distance < reach)
+
+
+def _lit_length(events: Events, detector: Detector, line: Hypothesis) -> float:
+    """The median, over the events, of the stretch that holds 80% of their prompt hits."""
+    along, is_prompt = _prompt_hits(events, detector, line)
     lengths = [0.0]
     for ours in np.split(np.where(is_prompt, along, np.nan), events.offsets[1:-1]):
         prompt = ours[np.isfinite(ours)]
