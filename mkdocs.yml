@@ -12,11 +12,14 @@ nav:
   - Tutorials:
       - index.md
       - ice.md
+      - muons.md
+      - tank.md
   - How-to guides:
       - your-own-simulation.md
       - fitting.md
       - particles.md
       - conditions.md
+      - systematics.md
       - design.md
       - sweeps.md
       - production.md
@@ -27,7 +30,6 @@ nav:
       - method.md
       - benchmarks.md
       - studies.md
-      - tank.md
       - architecture.md
   - Reference:
       - glossary.md

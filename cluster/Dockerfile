@@ -1,17 +1,19 @@
 # From the top of the checkout:
-#   CPU:  docker build -f cluster/Dockerfile -t rayfree:cpu --build-arg TORCH_INDEX=URL .
-#         with the URL of the CPU builds from PyTorch's install page
-#   CUDA: docker build -f cluster/Dockerfile -t rayfree:cuda .
-#         PyPI's torch brings the CUDA libraries along, and the host gives the driver.
+#   docker build -f cluster/Dockerfile -t rayfree:cpu --build-arg TORCH_INDEX=URL .
+# with the URL of a build of torch from PyTorch's install page. Take the one for CUDA 12.6 for GPUs
+# from the V100 to the H100, and tag it rayfree:cuda. Without the argument you get PyPI's torch,
+# whose CUDA 13 has newer cards but no V100. The host gives the driver.
 FROM python:3.11-slim
 
 # KubeRay's probes use wget. Under the VM launcher, the head starts its workers with ssh and rsync.
-RUN apt-get update && apt-get install -y --no-install-recommends wget openssh-client rsync \
+# Torch needs a compiler for the training step on a GPU.
+RUN apt-get update && apt-get install -y --no-install-recommends wget openssh-client rsync g++ \
     && rm -rf /var/lib/apt/lists/*
 
 COPY constraints.txt /opt/rayfree/
 ARG TORCH_INDEX=
-RUN pip install --no-cache-dir ${TORCH_INDEX:+--index-url "$TORCH_INDEX" --no-deps} -c /opt/rayfree/constraints.txt torch
+# That index also has the CUDA libraries that its torch needs, but not every version that we pin.
+RUN pip install --no-cache-dir ${TORCH_INDEX:+--index-url "$TORCH_INDEX"} "$(grep '^torch==' /opt/rayfree/constraints.txt)"
 
 COPY pyproject.toml README.md LICENSE /opt/rayfree/
 COPY rayfree /opt/rayfree/rayfree

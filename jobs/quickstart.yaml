@@ -7,4 +7,6 @@ simulate:
 
 train: {epochs: 5, steps_per_epoch: 2000, batch_size: 2048}
 
-test: {events: 1000, exact: true}
+reconstruct: {estimator: posterior}
+
+test: {events: 500, exact: true}

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from rayfree.engine.train import compile_fits
+from rayfree.engine.nets import compile_fits
 from rayfree.model.folder import Model
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 import torch
@@ -94,9 +95,10 @@ class TorchBackend:
         x = torch.stack(list(inputs), dim=-1)
         for depth, layer in enumerate(self._layers[id(layers)]):
             # The first layer holds the features' scaling, which half precision would blur.
-            with torch.autocast(
-                self.device.type, torch.bfloat16, self.mixed_precision and depth > 0
-            ):
+            precision: AbstractContextManager[object] = nullcontext()
+            if self.mixed_precision and depth:
+                precision = torch.autocast(self.device.type, torch.bfloat16)
+            with precision:
                 x = torch.nn.functional.linear(torch.nn.functional.silu(x) if depth else x, *layer)
         return list(x.float().unbind(-1))
 

@@ -42,7 +42,8 @@ ROUNDS = 4
 DRAWS = 4  # of each event's light, on which the net of q is trained
 TESTED_EVENTS = 3000
 PILOT_EVENTS = 16_000
-LEAST_EXCESS = 1.5  # of shifts over their errors; smaller ones are left to wider intervals
+LEAST_EXCESS = 1.8  # of shifts over their errors; smaller ones are left to wider intervals
+FURTHER_EXCESS = 1.25  # once one kind is hidden, another costs little
 
 
 class Light(NamedTuple):
@@ -60,6 +61,13 @@ def possible_kinds(metadata: Metadata) -> tuple[HiddenKind, ...]:
     if hypothesis.light_source.passage():
         kinds = ("energy",)
     return tuple(kind for kind in kinds if free >= set(PARAMETERS[kind]))
+
+
+def needed_kinds(excesses: dict[HiddenKind, float]) -> tuple[HiddenKind, ...]:
+    """None, unless some kind's shifts are clearly larger than their errors."""
+    if max(excesses.values()) < LEAST_EXCESS:
+        return ()
+    return tuple(kind for kind, excess in excesses.items() if excess > FURTHER_EXCESS)
 
 
 def excesses(model: Model, events: Events) -> dict[HiddenKind, float]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, stats
 
-from rayfree.calibration.symptoms import Maxima, symptoms_of
+from rayfree.calibration.symptoms import Maxima, stray_hits, symptoms_of
 from rayfree.calibration.usual import SPAN_LEVEL, Excess, excess_of, nuisances_of
 from rayfree.data.events import runs
 from rayfree.inference.fitter import Fitter
@@ -16,12 +16,13 @@ from rayfree.model.nuisances import scaled_values
 from rayfree.model.usual import Usual
 from rayfree.parameters.hypothesis import OVERALL_NOISE
 
-SIGMAS = 4.5  # of one symptom
+SIGMAS = 4.4  # of one symptom
 OPTICS_P_VALUE = 1e-3  # of all their symptoms together
 SENSOR_P_VALUE = 1e-4  # of any sensor
 # A difference that is smaller is no fault, however many events show it.
 HOT = 2.0
 DEAD = 0.25
+STRAY_SHARE = 0.1  # of a sensor's light may come late, as afterpulses do
 WINDOW_TOLERANCE = 0.2
 NOISE_TOLERANCE = 0.1
 LATE_TOLERANCE = 0.15
@@ -57,12 +58,13 @@ def likeness_of(fitter: Fitter, usual: Usual, maxima: Maxima) -> Likeness:
 def _by_sensor(fitter: Fitter, maxima: Maxima) -> pd.DataFrame:
     size = len(fitter.likelihood.detector)
     maxima = maxima.take(np.arange(min(len(maxima.events), PAIRS // size + 1)))
-    sums = np.zeros((3, size))
+    sums = np.zeros((4, size))
     for likelihood, _, prepared, states in maxima.batches(fitter):
         if not likelihood.knows_charges:
             return pd.DataFrame()
         hits = likelihood.counted(prepared.events)
         sums[0] += np.bincount(hits.sensor, hits.charge, size)
+        sums[3] += stray_hits(likelihood, prepared.events, states)
         for rows in runs(np.full(len(states), size), PAIRS_AT_ONCE, len(states)):
             owner = np.arange(len(rows)).repeat(size)
             mean = likelihood.expected(
@@ -72,7 +74,7 @@ def _by_sensor(fitter: Fitter, maxima: Maxima) -> pd.DataFrame:
             # A fit beside a sensor cannot say how much that should have seen.
             sums[2] += (mean + mean**2 * (1 / likelihood.dispersion + 0.3)).sum(axis=0)
     sums *= fitter.likelihood.detector.on
-    return pd.DataFrame(sums.T, columns=["seen", "expected", "variance"])
+    return pd.DataFrame(sums.T, columns=["seen", "expected", "variance", "stray"])
 
 
 def _of_sensors(fitter: Fitter, sensors: pd.DataFrame) -> tuple[list[str], np.ndarray]:
@@ -80,15 +82,17 @@ def _of_sensors(fitter: Fitter, sensors: pd.DataFrame) -> tuple[list[str], np.nd
     is_faulty = np.zeros(len(detector), bool)
     if sensors.empty:
         return [], is_faulty
-    seen, expected, variance = sensors.to_numpy().T
+    seen, expected, variance, stray = sensors.to_numpy().T
     # What all sensors share, such as more noise, is not one sensor's fault.
     ratio = np.median((seen + 1)[detector.on] / (expected + 1)[detector.on])
     spread = np.maximum(variance / (expected + 1e-9), 1)
     limit = SENSOR_P_VALUE / len(detector)
     most = HOT * max(ratio, 1) * expected + 0.5
     least = DEAD * min(ratio, 1) * expected
+    most_stray = 2 * HOT * np.quantile(stray[detector.on], 0.9) + STRAY_SHARE * expected + 0.5
+    is_bright = stats.poisson.sf(seen / spread - 1, most / spread) < limit
     kinds = {
-        "hot": stats.poisson.sf(seen / spread - 1, most / spread) < limit,
+        "hot": is_bright | (stats.poisson.sf(stray - 1, most_stray) < limit),
         "dead": (seen <= least) & (stats.poisson.cdf(seen / spread, 4 * least / spread) < limit),
     }
     faults = []

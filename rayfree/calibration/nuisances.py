@@ -7,7 +7,9 @@ result.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,14 +27,20 @@ from rayfree.inference.checks import rows_by_class
 from rayfree.inference.fitter import Fitter
 from rayfree.likelihood.prepared import prepare
 from rayfree.likelihood.trained import TrainedLikelihood
+from rayfree.model.nuisances import Nuisance
 from rayfree.model.usual import Usual
 from rayfree.parameters.hypothesis import OVERALL_EFFICIENCY, OVERALL_NOISE
 
 ROUNDS = 4
+STEPS = 12
+DAMPING = 0.6
+BEYOND = 0.5  # its trained range, that a scaled nuisance may go; a parabola says little there
 LEAST_NOISE = 0.5  # hits in an event, from which the noise is measured
 PRIOR_WIDTH = 2.0  # of a scaled nuisance: half of its trained range
 DEGENERATE = 0.35  # an error above this share of that width is mostly the prior's
 SIGMAS = 3.0  # by which the noise must differ, for the events to be fitted again
+
+Compare = Callable[[np.ndarray], Excess]  # with the usual events of these scaled nuisances
 
 
 class Measured(NamedTuple):
@@ -49,30 +57,36 @@ def measured_nuisances(
     """The fitter has every nuisance at nominal, and `maxima` are its own."""
     regression = usual.same_spectrum if same_spectrum else usual.any_spectrum
 
-    def excess_at(overall: dict[str, float]) -> Excess:
-        there = fitter.on(fitter.likelihood.detector.with_nuisances(overall))
-        moved = refitted(there, maxima) if overall else maxima
+    def compared_at(noise: float) -> Compare:
+        there = fitter
+        moved = maxima
+        if noise != 1:
+            there = fitter.on(fitter.likelihood.detector.with_nuisances({OVERALL_NOISE: noise}))
+            moved = refitted(there, maxima)
         table = with_log_energy(symptoms_of(there, moved, usual.bins), moved)
-        return excess_of(there, regression, table, moved.states)
+        return partial(excess_of, there, regression, table, moved.states)
 
-    measured = Measured({}, {}, [])
-    excess = excess_at({})
     assert isinstance(fitter.likelihood, TrainedLikelihood)
-    if fitter.likelihood.sensors.noise.sum() > LEAST_NOISE:
-        overall: dict[str, float] = {}
-        for _ in range(ROUNDS):
-            factor = 1 + excess.mean["noise hits"] / excess.usual["noise hits"]
-            error = np.sqrt(excess.covariance.loc["noise hits", "noise hits"] * max(factor, 1))
-            error /= excess.usual["noise hits"]
-            if abs(factor - overall.get(OVERALL_NOISE, 1)) < SIGMAS * error + 0.05:
-                break
-            overall = {OVERALL_NOISE: max(factor, 1e-3)}
-            excess = excess_at(overall)
-        measured.values[OVERALL_NOISE] = max(factor, 1e-3)
+    has_noise = fitter.likelihood.sensors.noise.sum() > LEAST_NOISE
+    measured = Measured({}, {}, [])
+    assumed = 1.0
+    for _ in range(ROUNDS):
+        compare = compared_at(assumed)
+        scaled, covariance = _learned(compare, nuisances_of(fitter))
+        excess = compare(scaled)
+        if not has_noise:
+            break
+        factor = max(1 + excess.mean["noise hits"] / excess.usual["noise hits"], 1e-3)
+        error = np.sqrt(excess.covariance.loc["noise hits", "noise hits"] * max(factor, 1))
+        error /= excess.usual["noise hits"]
+        measured.values[OVERALL_NOISE] = factor
         measured.errors[OVERALL_NOISE] = error
+        if abs(factor - assumed) < SIGMAS * error + 0.05:
+            break
+        assumed = factor
 
     if nuisances_of(fitter):
-        _add_learned(measured, fitter, excess, same_spectrum)
+        _add_learned(measured, fitter, scaled, covariance, same_spectrum)
     elif same_spectrum and "energy" in fitter.free:
         error = np.sqrt(excess.covariance.loc[LIGHT, LIGHT]) / excess.usual[LIGHT]
         measured.values[OVERALL_EFFICIENCY] = 1 + excess.mean[LIGHT] / excess.usual[LIGHT]
@@ -85,15 +99,35 @@ def measured_nuisances(
     return measured
 
 
-def _add_learned(measured: Measured, fitter: Fitter, excess: Excess, same_spectrum: bool) -> None:
-    """By generalised least squares, with the trained range as a weak prior."""
-    names = [
-        name for name in excess.mean.index if name.startswith("score of") or name == LOG_ENERGY
-    ]
-    response = excess.response.loc[names].to_numpy()
-    weighted = response.T @ np.linalg.pinv(excess.covariance.loc[names, names].to_numpy(), 1e-9)
-    covariance = np.linalg.inv(weighted @ response + np.eye(len(weighted)) / PRIOR_WIDTH**2)
-    scaled = covariance @ weighted @ excess.mean[names].to_numpy()
+def _learned(compare: Compare, nuisances: Sequence[Nuisance]) -> tuple[np.ndarray, np.ndarray]:
+    """The scaled values of the model's nuisances, and their covariance.
+
+    By generalised least squares, with the trained range as a weak prior.
+    """
+    count = len(nuisances)
+    least = [one.scaled(one.low) - BEYOND for one in nuisances]
+    most = [one.scaled(one.high) + BEYOND for one in nuisances]
+    scaled = np.zeros(count)
+    prior = np.eye(count) / PRIOR_WIDTH**2
+    covariance = prior
+    for _ in range(STEPS if count else 0):
+        excess = compare(scaled)
+        names = [n for n in excess.mean.index if n.startswith("score of") or n == LOG_ENERGY]
+        response = excess.response.loc[names].to_numpy()
+        weighted = response.T @ np.linalg.pinv(excess.covariance.loc[names, names].to_numpy(), 1e-9)
+        covariance = np.linalg.inv(weighted @ response + prior)
+        step = covariance @ (weighted @ excess.mean[names].to_numpy() - prior @ scaled)
+        scaled = (scaled + DAMPING * step).clip(least, most)
+    return scaled, covariance
+
+
+def _add_learned(
+    measured: Measured,
+    fitter: Fitter,
+    scaled: np.ndarray,
+    covariance: np.ndarray,
+    same_spectrum: bool,
+) -> None:
     for one, value, error in zip(
         nuisances_of(fitter), scaled, np.sqrt(covariance.diagonal()), strict=True
     ):

@@ -85,14 +85,13 @@ def _believed(change: np.ndarray, errors: np.ndarray, information: np.ndarray) -
     pulls = (change / errors) ** 2
     stands_out = pulls > OUTLIER_SIGMAS**2
     weight = information / (information + information.mean(axis=1, keepdims=True) + 1e-30)
-    of_noise = (
-        information * errors**2
-    )  # what a pull² would average if all sensors were as simulated
+    of_noise = information * errors**2  # the mean pull², if all sensors were as simulated
     excess = (weight * (pulls.clip(max=OUTLIER_SIGMAS**2) - of_noise)).sum(axis=1, keepdims=True)
     variance = excess.clip(0) / (
         (weight * of_noise * information).sum(axis=1, keepdims=True) + 1e-30
     )
-    return np.where(stands_out, 1, variance / (variance + errors**2))
+    # That variance is too low where many stand out, so it shrinks only what is mostly noise.
+    return np.where(stands_out, 1, np.minimum(variance / errors**2, 1))
 
 
 def _sums(

@@ -87,6 +87,12 @@ def symptoms_of(fitter: Fitter, maxima: Maxima, bins: Bins) -> pd.DataFrame:
     return pd.concat(frames).sort_index()
 
 
+def stray_hits(likelihood: TrainedLikelihood, events: Events, states: np.ndarray) -> np.ndarray:
+    """Each sensor's number of hits that come when no light of these fits would."""
+    hits, _, _, is_light = _time_scores(likelihood, events, states)
+    return np.bincount(hits.sensor, 1 - is_light, len(likelihood.detector))
+
+
 def _by_bin(
     name: str,
     edges: Sequence[float],

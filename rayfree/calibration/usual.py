@@ -19,10 +19,11 @@ LOG_ENERGY = "ln energy"
 LIGHT = "light"
 OF_SPECTRUM = [LOG_ENERGY, LIGHT]  # symptoms only where the spectrum is known
 MARGIN = 0.02  # in ln E
+DOUBT_OF_CURVATURE = 30.0  # in events; with a few separate sets, it leaves their effect linear
 
 
 class Excess(NamedTuple):
-    """Of some events' mean symptoms over the usual ones, with every nuisance at nominal."""
+    """Of some events' mean symptoms over those that are usual for some values of the nuisances."""
 
     mean: pd.Series
     covariance: pd.DataFrame
@@ -47,9 +48,9 @@ def measured_usual(fitter: Fitter, maxima: Maxima) -> Usual:
     bins = bins_of(fitter, maxima)
     table = with_log_energy(symptoms_of(fitter, maxima, bins), maxima)
     values = fitter.hypothesis.nuisances_of(events.columns, len(events))
-    known = np.column_stack(
-        [np.ones(len(events)), scaled_values(nuisances_of(fitter), values, len(events))]
-    )
+    scaled = scaled_values(nuisances_of(fitter), values, len(events))
+    known = _polynomial(scaled)
+    curved = np.arange(1 + scaled.shape[1], known.shape[1])
     symptoms = table.drop(columns=["span", "hits"])
     inside = _is_inside(fitter, maxima.states)
     return Usual(
@@ -59,8 +60,9 @@ def measured_usual(fitter: Fitter, maxima: Maxima) -> Usual:
         any_spectrum=_regression(
             np.hstack([known, covariates_of(fitter, maxima.states)])[inside],
             symptoms.drop(columns=OF_SPECTRUM, errors="ignore")[inside],
+            curved,
         ),
-        same_spectrum=_regression(known, symptoms),
+        same_spectrum=_regression(known, symptoms, curved),
     )
 
 
@@ -77,8 +79,17 @@ def with_log_energy(table: pd.DataFrame, maxima: Maxima) -> pd.DataFrame:
     return table.assign(**{LOG_ENERGY: State(maxima.states).log_energy})
 
 
-def _regression(known: np.ndarray, symptoms: pd.DataFrame) -> Regression:
-    uncertainty = np.linalg.pinv(known.T @ known, 1e-10)
+def _polynomial(scaled: np.ndarray) -> np.ndarray:
+    """Of the nuisances (n, k): 1, each of them, and the product of each pair."""
+    one, other = np.triu_indices(scaled.shape[1])
+    return np.column_stack([np.ones(len(scaled)), scaled, scaled[:, one] * scaled[:, other]])
+
+
+def _regression(known: np.ndarray, symptoms: pd.DataFrame, curved: np.ndarray) -> Regression:
+    """`curved` are those columns of `known` that are products."""
+    precision = known.T @ known
+    precision[curved, curved] += DOUBT_OF_CURVATURE
+    uncertainty = np.linalg.pinv(precision, 1e-10)
     slopes = uncertainty @ known.T @ symptoms.to_numpy()
     scatter = np.cov(symptoms.to_numpy() - known @ slopes, rowvar=False)
     return Regression(
@@ -90,18 +101,23 @@ def _regression(known: np.ndarray, symptoms: pd.DataFrame) -> Regression:
 
 
 def excess_of(
-    fitter: Fitter, regression: Regression, table: pd.DataFrame, states: np.ndarray
+    fitter: Fitter,
+    regression: Regression,
+    table: pd.DataFrame,
+    states: np.ndarray,
+    scaled: np.ndarray | None = None,
 ) -> Excess:
-    """`table` has the symptoms of events with these maxima."""
+    """`table` has the symptoms of events with these maxima. `scaled` is nominal unless given."""
     names = list(regression.names)
     if LOG_ENERGY not in names:
         table = table[_is_inside(fitter, states)]
         states = states[_is_inside(fitter, states)]
     nuisances = [one.name for one in nuisances_of(fitter)]
     slopes = np.array(regression.slopes)
-    known = np.concatenate(
-        [[1], np.zeros(len(nuisances)), covariates_of(fitter, states).mean(axis=0)]
-    )
+    at = np.zeros((1, len(nuisances))) if scaled is None else scaled[None]
+    known = np.concatenate([_polynomial(at)[0], covariates_of(fitter, states).mean(axis=0)])
+    step = np.eye(len(nuisances)) / 2
+    by_nuisance = _polynomial(at + step) - _polynomial(at - step)  # exact for a parabola
     known = known[: len(slopes)]
     usual = pd.Series(known @ slopes, names)
     share = 1 / len(table) + known @ np.array(regression.uncertainty) @ known
@@ -109,5 +125,5 @@ def excess_of(
         mean=table[names].mean() - usual,
         covariance=pd.DataFrame(share * np.array(regression.scatter), names, names),
         usual=usual,
-        response=pd.DataFrame(slopes[1 : 1 + len(nuisances)].T, names, nuisances),
+        response=pd.DataFrame((by_nuisance @ slopes[: by_nuisance.shape[1]]).T, names, nuisances),
     )

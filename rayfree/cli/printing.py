@@ -1,5 +1,6 @@
 """What commands print to standard output."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -71,3 +72,9 @@ def figures(columns: Mapping[str, Mapping[str, float]]) -> None:
     from rayfree.plots.design import figures_table
 
     table(figures_table(columns, Units(False)))
+
+
+def begun(line: str) -> None:
+    """For someone who watches: the libraries take some seconds to load."""
+    if sys.stderr.isatty():
+        print(line, file=sys.stderr)

@@ -71,7 +71,7 @@ class HiddenStage:
         pilot = Pilot(plan, min(PILOT_STEPS, max(plan.steps // 4, 1)))
         model = pilot.trained_on(events)
         excesses = hidden.excesses(model, events)
-        needed = tuple(kind for kind, excess in excesses.items() if excess > LEAST_EXCESS)
+        needed = hidden.needed_kinds(excesses)
         figures = ", ".join(f"{excess:.2f} in {kind}" for kind, excess in excesses.items())
         why = (
             f"the light's shifts from the truth, over their errors, are {figures}; "

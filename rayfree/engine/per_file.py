@@ -4,9 +4,12 @@ store."""
 from __future__ import annotations
 
 import time
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +17,7 @@ import pyarrow as pa
 from upath import UPath
 
 from rayfree.data.detector import Detector
-from rayfree.data.events import Events
+from rayfree.data.events import Events, runs
 from rayfree.data.store import EventStore
 from rayfree.engine.actors import Worker
 from rayfree.engine.likelihoods import LikelihoodChoice
@@ -35,6 +38,8 @@ from rayfree.readers.settings import ImportSettings
 LITTLE_WORK = {"mle": 8 << 20, "fast": 8 << 20}
 LITTLE_SLOW_WORK = 1 << 20
 BYTES_PER_BLOCK = 2 << 20  # small files are handed out together
+BYTES_PER_GROUP = 1 << 20  # and their events are fitted together
+FILES_PER_GROUP = 5
 
 
 class Task(NamedTuple):
@@ -126,9 +131,13 @@ def reconstruct_each(
         existing = [locate(tasks[n].file) for n in due if stamps[n]]
         session.check_nodes(folder, existing)
     with session.progress("reconstruct", "files", len(tasks), len(tasks) - len(due)) as advance:
-        worker = partial(_file_fitter, production, plan.origin, due_tasks)
+        sizes = np.array([sum(size for size, _ in stamps[n]) for n in due], np.int64)
+        groups = [
+            [due_tasks[n] for n in rows] for rows in runs(sizes, BYTES_PER_GROUP, FILES_PER_GROUP)
+        ]
+        worker = partial(_file_fitter, production, plan.origin, groups)
         blocks = int(due_bytes // BYTES_PER_BLOCK)
-        session.each(worker, range(len(due)), advance, settings.workers, settings.gpus, blocks)
+        session.each(worker, range(len(groups)), advance, settings.workers, settings.gpus, blocks)
 
     fresh = in_threads(lambda task: provenance_of(folder / task.name), due_tasks)
     for n, provenance in zip(due, fresh, strict=True):
@@ -158,27 +167,37 @@ def _remove_drafts(folder: UPath, tasks: Sequence[Task]) -> None:
             remove(folder / name)
 
 
-def _file_fitter(production: Production, origin: dict[str, Any], tasks: Sequence[Task]) -> Worker:
+def _file_fitter(
+    production: Production, origin: dict[str, Any], groups: Sequence[Sequence[Task]]
+) -> Worker:
     fits = _FileFits(production)
 
-    def write(number: int) -> int:
-        task = tasks[number]
+    def write_group(number: int) -> int:
+        group = groups[number]
+        stamps = [task.stamp() for task in group]
+        started = time.perf_counter()
+        tables = fits.together(group)
+        seconds = (time.perf_counter() - started) / len(group)
+        for task, stamp in zip(group, stamps, strict=True):
+            write(task, stamp, tables.get(task), seconds)
+        return len(group)
+
+    def write(task: Task, stamp: list[list[float]], table: pa.Table | None, seconds: float) -> None:
         output = production.folder / task.name
         record = data_set.failure_record(production.folder, task.name)
-        started = time.perf_counter()
-        own = {"input": task.file, "truth": task.truth, "input_stamp": task.stamp()}
+        started = time.perf_counter() - seconds
+        own = {"input": task.file, "truth": task.truth, "input_stamp": stamp}
         try:
-            table = fits.of(task)
+            table = _with_distinct_ids(fits.of(task) if table is None else table)
         except InputError as error:
             write_json(record, {"input": task.file, "cause": error.for_shell})
             if own["input_stamp"]:  # what stands there is of another input or other settings
                 remove(output)
-            return 1
+            return
         write_results(output, table, own | origin, time.perf_counter() - started)
         remove(record)
-        return 1
 
-    return write
+    return write_group
 
 
 class _FileFits:
@@ -198,10 +217,30 @@ class _FileFits:
                 break
         if not tables:
             raise InputError(f"{task.file} has no events to fit.")
-        table = pa.concat_tables(tables, promote_options="permissive")
-        if len(np.unique(table["event_id"])) < len(table):  # as in an import
-            table = table.set_column(0, "event_id", pa.array(np.arange(len(table))))
-        return table
+        return pa.concat_tables(tables, promote_options="permissive")
+
+    def together(self, tasks: Sequence[Task]) -> dict[Task, pa.Table]:
+        """Of those small files whose events can share a batch, which costs less for each.
+
+        A file that is at fault is left out, to fail by itself.
+        """
+        if len(tasks) == 1 or self.production.limit:
+            return {}
+        alike: dict[Any, dict[Task, Events]] = defaultdict(dict)
+        for task in tasks:
+            with suppress(InputError):
+                batches = list(islice(self._batches(task), 2))
+                if len(batches) == 1 and len(batches[0][1]):
+                    fitter, events = batches[0]
+                    alike[fitter, _columns_of(events)][task] = events
+        tables = {}
+        for (fitter, _), files in alike.items():
+            with suppress(InputError):
+                rows = fitter.results(Events.join(list(files.values())))
+                for task, events in files.items():
+                    tables[task] = rows.slice(0, len(events))
+                    rows = rows.slice(len(events))
+        return tables
 
     def _batches(self, task: Task) -> Iterator[tuple[Fitter, Events]]:
         production = self.production
@@ -236,3 +275,19 @@ class _FileFits:
 def _with_source_file(events: Events, file: str) -> Events:
     """Simulated events have none, and in a data set only that tells two with one id apart."""
     return replace(events, columns={"source_file": np.full(len(events), file)} | events.columns)
+
+
+def _columns_of(events: Events) -> tuple[Any, ...]:
+    """Names and types, which must agree for events to be joined unchanged."""
+    types = [
+        (name, "text" if values.dtype.kind == "U" else values.dtype)
+        for name, values in events.columns.items()
+    ]
+    return (*events.truth, *types)
+
+
+def _with_distinct_ids(table: pa.Table) -> pa.Table:
+    """As in an import, events are numbered anew where two have one id."""
+    if len(np.unique(table["event_id"])) == len(table):
+        return table
+    return table.set_column(0, "event_id", pa.array(np.arange(len(table))))

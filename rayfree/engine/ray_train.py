@@ -30,17 +30,62 @@ from rayfree.training.plan import Plan
 BLOCKS_AHEAD = 4  # for each worker
 
 
-def train_on_ray(
-    session: Session, plan: Plan, gpus: float, scratch: UPath, on_epoch: Callable[[Model], None]
-) -> Model:
-    """Checkpoints that an earlier run left in `scratch` are resumed."""
+class RayTraining:
+    """A run that begins at once, beside whatever else runs.
+
+    Checkpoints that an earlier run left in `scratch` are resumed.
+    """
+
+    def __init__(self, session: Session, plan: Plan, gpus: float, scratch: UPath) -> None:
+        self.session = session
+        self.plan = plan
+        self.scratch = scratch
+        self.kept = self._finished_epochs()
+        self.trainer = _trainer(session, plan, gpus, scratch, self.kept)
+        self.failures: list[BaseException] = []
+        self.thread = threading.Thread(target=self._fit, daemon=True)
+        session.enter_context(start.logs_in(session.log_file))
+        session.push(self._wait_if_orphaned)
+        self.thread.start()
+
+    def model(self, on_epoch: Callable[[Model], None] = lambda _: None) -> Model:
+        """Waits for its end, and shows its progress."""
+        shown = self.kept
+        epochs = self.plan.budget.epochs
+        with self.session.progress(self.plan.label, "epochs", epochs, shown) as advance:
+            is_running = True
+            while is_running:
+                self.thread.join(0.5)
+                is_running = self.thread.is_alive()
+                for epoch in range(shown + 1, self._finished_epochs() + 1):
+                    on_epoch(Model.read(self.scratch / f"epoch-{epoch}"))
+                    advance(1)
+                    shown = epoch
+            _raise_failure(self.failures, self.scratch, self.session)
+        return Model.read(self.scratch / f"epoch-{self._finished_epochs()}")
+
+    def _fit(self) -> None:
+        try:
+            self.trainer.fit()
+        except Exception as error:
+            self.failures.append(error)
+
+    def _finished_epochs(self) -> int:
+        record = self.scratch / "finished.json"
+        return read_json(record) if record.exists() else 0
+
+    def _wait_if_orphaned(self, kind: type[BaseException] | None, *_: Any) -> None:
+        """Where another stage failed, it would still write to its folder during the next try."""
+        if kind and issubclass(kind, Exception) and self.thread.is_alive():
+            self.session.say(f"{self.plan.label}: it is finished first, and kept for the next try.")
+            self.thread.join()
+
+
+def _trainer(
+    session: Session, plan: Plan, gpus: float, scratch: UPath, finished_epochs: int
+) -> ray.train.torch.TorchTrainer:
     budget = plan.budget
-
-    def finished_epochs() -> int:
-        return read_json(scratch / "finished.json") if (scratch / "finished.json").exists() else 0
-
-    shown = finished_epochs()
-    first_epoch = min(shown, budget.epochs - 1)
+    first_epoch = min(finished_epochs, budget.epochs - 1)
     makers = int(
         min(max(session.cores() - budget.workers, 1), budget.workers * (16 if gpus else 2))
     )
@@ -51,7 +96,7 @@ def train_on_ray(
         object_store_memory=source.block_bytes * 4 * ahead
     )
     bucket = None if is_local(scratch) else pyarrow.fs.PyFileSystem(_Literal(scratch.fs))
-    trainer = ray.train.torch.TorchTrainer(
+    return ray.train.torch.TorchTrainer(
         _worker_loop,
         train_loop_config={
             "plan": source.plan,
@@ -81,31 +126,6 @@ def train_on_ray(
             callbacks=[_EpochCounter(scratch)],
         ),
     )
-    failures: list[BaseException] = []
-
-    def fit() -> None:
-        try:
-            trainer.fit()
-        except Exception as error:
-            failures.append(error)
-
-    thread = threading.Thread(target=fit, daemon=True)
-    with (
-        start.logs_in(session.log_file),
-        session.progress(plan.label, "epochs", budget.epochs, shown) as advance,
-    ):
-        thread.start()
-        while True:
-            thread.join(0.5)
-            running = thread.is_alive()
-            for epoch in range(shown + 1, finished_epochs() + 1):
-                on_epoch(Model.read(scratch / f"epoch-{epoch}"))
-                advance(1)
-                shown = epoch
-            if not running:
-                break
-        _raise_failure(failures, scratch, session)
-    return Model.read(scratch / f"epoch-{finished_epochs()}")
 
 
 def _raise_failure(failures: list[BaseException], scratch: UPath, session: Session) -> None:

@@ -55,6 +55,7 @@ class Session(ExitStack):
         """Call this before importing Ray's libraries, which read its settings as they load."""
         if not start.is_running():
             make_folder(self.log_folder)
+            self.say("" if self.address else "starting Ray")
             self.push(self._drop_log_of_success)
             self.enter_context(start.started(self.address, self.log_file))
 

@@ -13,9 +13,10 @@ from rayfree.data.store import EventStore
 from rayfree.engine import events
 from rayfree.engine.calibrate import check_calibration
 from rayfree.engine.likelihoods import LikelihoodChoice
+from rayfree.engine.nets import OnEpoch
 from rayfree.engine.reconstruct import check_room, reconstruct
 from rayfree.engine.session import Session
-from rayfree.engine.train import OnEpoch, gpus_per_worker, train, training_recipe
+from rayfree.engine.train import gpus_per_worker, train, training_recipe
 from rayfree.errors import InputError
 from rayfree.io.outputs import Overwrite
 from rayfree.model.folder import Model

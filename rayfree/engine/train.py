@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from upath import UPath
@@ -13,21 +10,19 @@ from upath import UPath
 from rayfree.analysis.conventions import contradictions
 from rayfree.calibration.losses import with_loss_scale
 from rayfree.choices import values_of
-from rayfree.compiled import numba_folder
 from rayfree.config.job import Job
 from rayfree.data.store import EventStore
 from rayfree.engine.calibrate import TooFewFits, calibrated, check_calibration, with_usual
-from rayfree.engine.likelihoods import LikelihoodChoice
+from rayfree.engine.nets import Begun, OnEpoch, begun, has_room_for_two
 from rayfree.engine.session import Session
 from rayfree.engine.weights import weights_in
 from rayfree.errors import InputError
-from rayfree.inference.fitter import Fitter
-from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.outputs import Overwrite, claim, kind_of
 from rayfree.io.storage import PathLike, locate, remove
 from rayfree.methods.rates.power import with_power
 from rayfree.methods.rates.trigger import with_prior_before_trigger
 from rayfree.model.folder import Model
+from rayfree.model.metadata import Metadata
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.settings import AUTO
 from rayfree.training import parents
@@ -39,13 +34,11 @@ from rayfree.training.truth import check_numeric_column, check_trainable
 if TYPE_CHECKING:
     from rayfree.engine.planning import Planner
 
-OnEpoch = Callable[[Model], None]  # gets the best model so far, with the history
-
 
 def training_recipe(job: Job) -> dict[str, Any]:
     """Workers and GPUs are left out, so that a run may resume on other hardware."""
     recipe = job.model_dump(mode="json", include={"seed", "hypothesis", "train"})
-    for key in ("workers", "gpus", "check_physics"):
+    for key in ("workers", "gpus", "compiled", "check_physics"):
         recipe["train"].pop(key, None)
     return recipe
 
@@ -127,15 +120,20 @@ def _fill(planner: Planner, work: UPath, gpus: float, on_epoch: OnEpoch) -> None
     job = planner.job
     store = planner.store
     scratch = planner.scratch
+    proposal = None
     if not Model.is_in(work):  # else an earlier run got as far as calibration
-        _likelihood(planner, gpus, on_epoch).save(work)
+        plan = planner.plan()
+        likelihood = begun(session, plan, gpus, scratch)
+        if not planner.only_nuisances and has_room_for_two(session, plan, gpus):
+            proposal = _begun_proposal(planner, plan.metadata, gpus)
+        _with_measures(planner, likelihood(on_epoch)).save(work)
     model = Model.read(work)
     model = replace(model, metadata=planner.budgeted(model.metadata))
     count = values_of(model.metadata.resolved)["train.calibration_events"]
     if not planner.only_nuisances:
         if not model.metadata.proposal:
-            light = planner.hidden.light_store(model.metadata)
-            model = _with_proposal(session, job, model, light, gpus, scratch / "proposal")
+            proposal = proposal or _begun_proposal(planner, model.metadata, gpus)
+            model = _with_proposal(session, model, proposal and proposal(lambda _: None))
         if not model.metadata.widening:
             model = planner.hidden.with_class_net(model, job.seed)
         if count and not model.metadata.widening:
@@ -148,10 +146,9 @@ def _fill(planner: Planner, work: UPath, gpus: float, on_epoch: OnEpoch) -> None
     remove(scratch)
 
 
-def _likelihood(planner: Planner, gpus: float, on_epoch: OnEpoch) -> Model:
-    """Its nets, and all that is measured with them before any event is fitted."""
+def _with_measures(planner: Planner, model: Model) -> Model:
+    """With all that is measured with its nets before any event is fitted."""
     job = planner.job
-    model = _trained(planner.session, planner.plan(), gpus, planner.scratch, on_epoch)
     if planner.parent and planner.only_nuisances:
         return replace(model, weights=planner.parent.weights | model.weights)
     light = planner.hidden.light_store(model.metadata)
@@ -181,12 +178,17 @@ def _resolved_at(path: UPath, settings: TrainSettings) -> dict[str, Any]:
     return {name: value for name, value in resolved.items() if value is not None}
 
 
-def _with_proposal(
-    session: Session, job: Job, model: Model, store: EventStore, gpus: float, scratch: UPath
-) -> Model:
-    of_likelihood = Plan.of(store, model.metadata, job.train, job.seed)
+def _begun_proposal(planner: Planner, metadata: Metadata, gpus: float) -> Begun | None:
+    """None where the job wants no amortised posterior, or none could serve."""
+    job = planner.job
+    store = planner.hidden.light_store(metadata)
+    of_likelihood = Plan.of(store, metadata, job.train, job.seed)
     plan = ProposalPlan.after(of_likelihood, store, job.train.proposal_tokens)
-    if plan is None:
+    return plan and begun(planner.session, plan, gpus, planner.scratch / "proposal")
+
+
+def _with_proposal(session: Session, model: Model, trained: Model | None) -> Model:
+    if trained is None:
         if not values_of(model.metadata.resolved)["train.proposal_steps"]:
             return model
         note = (
@@ -194,12 +196,15 @@ def _with_proposal(
         )
         session.say(f"note: {note}.")
         return replace(model, metadata=model.metadata.noting(note))
-    if not Model.is_in(scratch / "trained"):
-        _trained(session, plan, gpus, scratch, lambda _: None).save(scratch / "trained")
-    trained = Model.read(scratch / "trained")
     loss = min(row["proposal_validation_loss"] for row in trained.history)
-    note = f"amortised posterior: {plan.steps:,} steps, to a validation loss of {loss:.2f}"
-    metadata = trained.metadata.noting(note)
+    steps = values_of(trained.choices)["train.proposal_steps"]
+    note = f"amortised posterior: {steps:,} steps, to a validation loss of {loss:.2f}"
+    tokens = [one for one in trained.metadata.resolved if one.name == "train.proposal_tokens"]
+    changes = {
+        "proposal": trained.metadata.proposal,
+        "resolved": (*model.metadata.resolved, *tokens),
+    }
+    metadata = model.metadata.model_copy(update=changes).noting(note)
     return replace(model, metadata=metadata, weights=model.weights | trained.weights)
 
 
@@ -214,42 +219,3 @@ def _calibrated(
         note = f"intervals: as they are, since {str(error)[:-1]}"
         session.say(f"note: {note}.")
         return replace(model, metadata=model.metadata.noting(note))
-
-
-def _trained(session: Session, plan: Plan, gpus: float, scratch: UPath, on_epoch: OnEpoch) -> Model:
-    if session.in_process and plan.budget.workers == 1 and not gpus:
-        from rayfree.training.loop import Training, local_epochs
-
-        training = Training(plan)
-        for _ in local_epochs(training):
-            on_epoch(training.model())
-        return training.model()
-    session.start()
-    session.check_nodes(scratch, [plan.root])
-    from rayfree.engine.ray_train import train_on_ray
-
-    def after_epoch(model: Model) -> None:
-        if (
-            len(model.history) == 1 < plan.budget.epochs
-            and not isinstance(plan, ProposalPlan)
-            and not _mark().exists()
-        ):
-            session.ray.remote(num_cpus=0, max_retries=0)(compile_fits).remote(model)
-        on_epoch(model)
-
-    return train_on_ray(session, plan, gpus, scratch, after_epoch)
-
-
-def _mark() -> Path:
-    return numba_folder(Path(inspect.getfile(Fitter))) / "fits-compiled"
-
-
-def compile_fits(model: Model) -> None:
-    """Fills the cache while training leaves a core idle, so that the first fit on a machine need
-    not wait."""
-    _mark().parent.mkdir(parents=True, exist_ok=True)
-    _mark().touch()
-    for estimator in ("mle", "posterior"):
-        LikelihoodChoice(model).fitter(
-            model.detector, ReconstructSettings(estimator=estimator)
-        ).warm_up()

@@ -31,8 +31,9 @@ Record = dict[str, Any]
 
 
 def changed(job: Job, changes: dict[str, Any]) -> Job:
-    """A trial's own job."""
-    return load_job(job, {"sweep": None, **changes})
+    """A trial's own job. It takes a GPU only if asked, or few trials could run at once."""
+    trial = load_job(job, {"sweep": None, **changes})
+    return load_job(trial, {"train.gpus": trial.train.gpus or 0})
 
 
 def by_content(folder: UPath) -> Placer:

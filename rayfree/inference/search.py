@@ -252,7 +252,7 @@ def _prior_change(likelihood: Likelihood, settings: FitSettings) -> PriorChange 
     metadata = likelihood.model.metadata if isinstance(likelihood, TrainedLikelihood) else None
     if metadata and metadata.hidden:
         return None
-    region = likelihood.domain.region
+    region = metadata.region if metadata else likelihood.domain.region  # not a wider search's
     energies = (region.low[0], region.high[0])
     return PriorChange.of(
         settings, likelihood.hypothesis, energies, metadata.weight_by_energy if metadata else None

@@ -13,11 +13,29 @@ from torch import Tensor, nn
 from rayfree.methods.interface import NetShape
 
 
-class Trainable(nn.Module):
+class Layered(nn.Module):
+    """A module with dense layers, whose inner ones may compute in bfloat16."""
+
+    mixed_precision = False
+
+    def inner(self, layer: nn.Module, x: Tensor) -> Tensor:
+        """Inputs, outputs and losses stay in float32, since bfloat16 has but three digits."""
+        if not self.mixed_precision:
+            return layer(x)
+        with torch.autocast(x.device.type, torch.bfloat16):
+            return layer(x).float()
+
+
+class Trainable(Layered):
     """A method's nets. Called on a batch of rows, they give the mean loss of each term."""
 
     parts: ClassVar[tuple[tuple[str, ...], ...]]  # the terms that are kept from one epoch together
     largest_gradient: ClassVar[float | None] = None
+
+    def use_mixed_precision(self) -> None:
+        for module in self.modules():
+            if isinstance(module, Layered):
+                module.mixed_precision = True
 
     def export(self, name: str) -> dict[str, np.ndarray]:
         """The weights of one term, as a model keeps them."""
@@ -28,7 +46,7 @@ class Trainable(nn.Module):
         raise NotImplementedError
 
 
-class Perceptron(nn.Module):
+class Perceptron(Layered):
     """Standardised inputs, dense layers with swish, and linear outputs."""
 
     mean: Tensor
@@ -57,9 +75,10 @@ class Perceptron(nn.Module):
         x = self.layers[0]((x - self.mean) * self.scale)
         if self.by_nuisance is not None and nuisances is not None:
             x = x + nuisances @ self.by_nuisance.T
-        for layer in self.layers[1:]:
-            x = layer(nn.functional.silu(x))
-        return x.float()
+        *inner_layers, last = list(self.layers)[1:]
+        for layer in inner_layers:
+            x = self.inner(layer, nn.functional.silu(x))
+        return last(nn.functional.silu(x))
 
     def export(self) -> dict[str, np.ndarray]:
         """Weights, with the standardisation folded into the first layer."""

@@ -13,6 +13,7 @@ MOST_RESOLVED = 6  # photons; above, a pulse's charge is its own best estimate
 # With a flatter slope, most pulses are of several photons, and only dim events show what one gives.
 LEAST_SLOPE = 2.0
 DIM_SHARE = 0.04
+CLEARLY_LESS = 0.75
 
 
 class Pulses(Settings):
@@ -39,8 +40,10 @@ class Pulses(Settings):
         fitted = _fitted_charges(charge)
         is_dim = events.total_charge <= np.quantile(events.total_charge, DIM_SHARE)
         of_dim = events.charge[is_dim[events.owner] & (events.charge > 0)].astype(float)
-        if fitted["slope"] < LEAST_SLOPE and len(of_dim) >= 1000:
-            fitted = _fitted_charges(of_dim) | {"slope": fitted["slope"]}
+        if len(of_dim) >= 1000:
+            dim = _fitted_charges(of_dim)
+            if fitted["slope"] < LEAST_SLOPE or dim["gain"] < CLEARLY_LESS * fitted["gain"]:
+                fitted = _fitted_charges(charge, dim)
         return cls(**fitted, merge=merge)
 
     def photons(self, charge: np.ndarray) -> np.ndarray:
@@ -72,8 +75,9 @@ def _joint(charge: np.ndarray, gain: float, smear: float, slope: float) -> np.nd
     )
 
 
-def _fitted_charges(charge: np.ndarray) -> dict[str, float]:
-    """By maximum likelihood, on the spectrum above the threshold."""
+def _fitted_charges(charge: np.ndarray, known: dict[str, float] | None = None) -> dict[str, float]:
+    """By maximum likelihood, on the spectrum above the threshold. `known` holds the gain and the
+    smear."""
     from scipy.optimize import minimize
 
     middle = float(np.median(charge))
@@ -86,5 +90,9 @@ def _fitted_charges(charge: np.ndarray) -> dict[str, float]:
         return -float(counts @ np.log(density / density.sum() + 1e-9)) / counts.sum()
 
     limits = [(0.3 * middle, 1.5 * middle), (0.05 * middle, middle), (0, 8)]
-    best = minimize(loss, [middle, 0.3 * middle, 3], method="Nelder-Mead", bounds=limits).x
+    start = [middle, 0.3 * middle, 3]
+    if known:
+        start[:2] = known["gain"], known["smear"]
+        limits[:2] = [(value, value) for value in start[:2]]
+    best = minimize(loss, start, method="Nelder-Mead", bounds=limits).x
     return dict(zip(("gain", "smear", "slope"), map(float, best), strict=True))

@@ -13,7 +13,7 @@ class Regression(Settings):
     """Symptoms, as linear functions of some numbers of each event."""
 
     names: tuple[str, ...]  # of the symptoms
-    slopes: Matrix  # (1 + nuisances + covariates, symptoms)
+    slopes: Matrix  # (1 + nuisances + their products + covariates, symptoms)
     scatter: Matrix  # (symptoms, symptoms): the covariance about that
     uncertainty: Matrix  # the slopes' covariance, for a symptom of unit scatter
 

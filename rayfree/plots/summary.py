@@ -27,6 +27,7 @@ def _sentences(results: Results, exact: Results | None) -> list[str]:
     summary = results.summary()
     said = [f"{results.label}: {_verdict(results, summary['usable_share'])}"]
     said += [f"In its model, {sentence}." for sentence in stages_left_out(results.choices)]
+    said += _sampling(results)
     medians = {name: summary[f"{name}_error"] for name in results.errors()}
     if not medians:
         return said
@@ -82,6 +83,20 @@ def _verdict(results: Results, usable_share: float) -> str:
             "with. `rayfree validate` compares them with the simulation."
         )
     return f"these {count} hold. Every stated error holds the truth about as often as it should."
+
+
+def _sampling(results: Results) -> list[str]:
+    """How many of the sampler's draws count. A few hard events may take most of the time."""
+    if results.about["estimator"] != "posterior" or not {"ess", "efficiency"} <= set(results.rows):
+        return []
+    efficiency = results.rows.get("fit_efficiency", results.rows["efficiency"]).dropna()
+    if efficiency.empty:
+        return []
+    low, median, high = efficiency.quantile([0.1, 0.5, 0.9])
+    return [
+        f"The sampling efficiency, which is the effective samples over the draws, is {median:.0%} "
+        f"in the median event, under {low:.1%} in a tenth, and over {high:.0%} in a tenth."
+    ]
 
 
 def _amount(name: str, value: float, results: Results) -> str:

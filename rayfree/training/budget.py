@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from rayfree.choices import GIVEN, Choice, Chooser, values_of
 from rayfree.methods.interface import Architecture, NetShape
 from rayfree.model.metadata import Metadata
-from rayfree.settings import AUTO
+from rayfree.settings import AUTO, Auto
 from rayfree.training.settings import TrainSettings
 
 CALIBRATION_EVENTS = {"rates": 3000, "ratios": 1000}
@@ -23,7 +23,7 @@ OTHER_GEOMETRY = "the job fits another geometry"
 
 @dataclass(frozen=True)
 class Budget:
-    """All that the training loop reads. Nothing in it is `auto`."""
+    """All that the training loop reads."""
 
     architecture: Architecture
     learning_rate: float
@@ -34,6 +34,7 @@ class Budget:
     batch_size: int
     workers: int
     mixed_precision: bool
+    compiled: bool | Auto = AUTO  # the device decides
 
     @classmethod
     def of(cls, metadata: Metadata, settings: TrainSettings) -> Budget:
@@ -54,6 +55,7 @@ class Budget:
             batch_size=settings.batch_size,
             workers=settings.workers,
             mixed_precision=settings.mixed_precision,
+            compiled=settings.compiled,
         )
 
 

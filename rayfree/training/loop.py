@@ -26,6 +26,8 @@ from rayfree.methods.ratios.nets import RatioNets
 from rayfree.methods.ratios.pairs import PairMaker
 from rayfree.methods.torch_nets import Trainable
 from rayfree.model.folder import Model
+from rayfree.settings import AUTO
+from rayfree.training.compiled_step import CompiledStep, Step
 from rayfree.training.plan import Plan
 
 Block = dict[str, np.ndarray]
@@ -83,8 +85,13 @@ class Training:
         if plan.parent:
             self.nets.load(*plan.parent)
         self.nets.to(self.device)
+        if self.budget.mixed_precision:
+            self.nets.use_mixed_precision()
         self.terms = [name for part in self.nets.parts for name in part]
-        self.module = wrap(self.nets)
+        self.module: Step = wrap(self.nets)
+        is_compiled = self.budget.compiled
+        if self.device.type == "cuda" if is_compiled == AUTO else is_compiled:
+            self.module = CompiledStep(self.module, self.device)
         self.optimiser = torch.optim.Adam(self.nets.parameters(), betas=(0.9, 0.99), fused=True)
         self.validation = plan.validation_block()
         self.history: list[dict[str, float]] = []
@@ -96,6 +103,16 @@ class Training:
             tensors = {name: torch.tensor(rows, device=self.device) for name, rows in block.items()}
             for start in range(0, len(block[self.terms[0]]), size):
                 yield {name: rows[start : start + size] for name, rows in tensors.items()}
+
+    def step(self, batch: dict[str, Tensor]) -> Tensor:
+        """One of Adam's. Gives each term's loss, and never waits for the device."""
+        self.optimiser.zero_grad()
+        losses = self.module(batch)
+        losses.sum().backward()
+        if largest := self.nets.largest_gradient:
+            torch.nn.utils.clip_grad_norm_(self.nets.parameters(), largest, foreach=True)
+        self.optimiser.step()
+        return losses.detach()
 
     @_without_denormals()
     def run_epoch(self, steps: Iterator[dict[str, Tensor]]) -> dict[str, float]:
@@ -109,14 +126,7 @@ class Training:
             self.optimiser.param_groups[0]["lr"] = rate * (
                 1 - taken / budget.steps_per_epoch if stalled else 1
             )
-            with torch.autocast(self.device.type, torch.bfloat16, budget.mixed_precision):
-                losses = self.module(batch)
-            self.optimiser.zero_grad()
-            losses.sum().backward()
-            if largest := self.nets.largest_gradient:
-                torch.nn.utils.clip_grad_norm_(self.nets.parameters(), largest, foreach=True)
-            self.optimiser.step()
-            total += losses.detach()
+            total += self.step(batch)
         if taken < budget.steps_per_epoch:
             raise RunError(f"the pairs ran out after {taken} of {budget.steps_per_epoch} steps.")
         row = {"epoch": len(self.history) + 1.0}

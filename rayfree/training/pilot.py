@@ -31,6 +31,7 @@ class Pilot:
             epochs=1,
             steps_per_epoch=steps,
             workers=1,
+            compiled=False,
             batch_size=BATCH_SIZE,
             schedule="one_cycle",
         )

@@ -102,9 +102,12 @@ class TrainSettings(RateSettings):
     workers: int = Field(default=1, ge=1)
     """Ray Train workers."""
     gpus: float | None = Field(default=None, ge=0)
-    """GPUs for each worker, fractions too. By default one each, if the cluster has that many."""
+    """GPUs for each worker, fractions too. By default one each, if the cluster has that many,
+    but none in a sweep."""
     mixed_precision: bool = False
-    """Train in bfloat16."""
+    """Compute the nets' inner layers in bfloat16."""
+    compiled: bool | Auto = added(AUTO)
+    """Compile the training step with torch. `auto` does so on a GPU."""
 
     @property
     def keys_of_ratios(self) -> list[str]:

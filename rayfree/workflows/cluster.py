@@ -22,6 +22,8 @@ _COMMANDS = (
     "report",
     "export",
     "scan",
+    "skymap",
+    "register",
     "sample",
     "display",
     "calibrate",

@@ -14,7 +14,9 @@ from rayfree.backends.kernel import CompiledBackend
 from rayfree.config.loading import load_job
 from rayfree.data.events import Events
 from rayfree.engine.weights import weighted
+from rayfree.likelihood.placement import PlacementSettings
 from rayfree.likelihood.saturation import censored
+from rayfree.methods.learned import learned_likelihood
 from rayfree.workflows.any_results import loaded_results
 
 pytestmark = pytest.mark.trains
@@ -138,6 +140,8 @@ def test_a_stated_saturation_mends_the_energy(learned, job):
     lit, place = events.by_sensor()
     clipped = replace(events, charge=events.charge * np.minimum(2 / lit.charge, 1)[place])
     usual = fit(learned, events)
-    plain, stated = (fit(learned, clipped, saturation=most) for most in (None, 2))
+    saturating = learned_likelihood(learned.model, settings=PlacementSettings(saturation=2))
+    plain = fit(learned, clipped)
+    stated = fit(saturating, clipped)
     assert log_shift(plain, usual).median() < -0.1 and abs(log_shift(stated, usual).median()) < 0.04
     assert median_errors(stated)[0] < median_errors(plain)[0]

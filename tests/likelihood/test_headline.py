@@ -37,7 +37,12 @@ SIMULATION = load_job(
 JOB = load_job(
     {
         "hypothesis": {"classes": {"column": "IsTrack", "names": ["cascade", "track"]}},
-        "train": {"epochs": 1, "steps_per_epoch": 1200, "batch_size": 2048},
+        "train": {
+            "epochs": 1,
+            "steps_per_epoch": 1200,
+            "batch_size": 2048,
+            "calibration_events": 0,
+        },
     }
 )
 

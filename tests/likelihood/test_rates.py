@@ -40,7 +40,15 @@ SIMULATION = load_job(
 DETECTOR = SIMULATION.build_detector()
 CLASSES = {"classes": {"column": "is_track", "names": ["cascade", "track"]}}
 JOB = load_job(
-    {"hypothesis": CLASSES, "train": {"epochs": 1, "steps_per_epoch": 1200, "batch_size": 2048}}
+    {
+        "hypothesis": CLASSES,
+        "train": {
+            "epochs": 1,
+            "steps_per_epoch": 1200,
+            "batch_size": 2048,
+            "calibration_events": 0,
+        },
+    }
 )
 
 

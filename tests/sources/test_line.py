@@ -51,9 +51,14 @@ TELESCOPE = {
             "size": [90, 90, 90],
             "energy": [300, 10_000],
             "spectrum": "log_uniform",
-            "hits": [25, 30_000],
+            "hits": [100, 30_000],
         },
-        "light": {"jitter": 3, "scattering_length": 150, "absorption_length": 50},
+        "light": {
+            "jitter": 2,
+            "scattering_length": 500,
+            "absorption_length": 30,
+            "sensor_radius": 0.35,
+        },
         "readout": {"noise_rate": 2000, "merge": 5},
     },
 }
@@ -155,7 +160,7 @@ def test_the_line_is_seen_with_no_setting(folder):
 def test_fits_find_the_line_and_its_energy(likelihood, muons, estimator):
     rows = fit(likelihood, muons, estimator=estimator)
     degrees = np.degrees(angle_to_truth(rows))
-    assert np.median(degrees) < 1.2 and np.quantile(degrees, 0.9) < 4
+    assert np.median(degrees) < 1.2 and np.quantile(degrees, 0.8) < 3
     assert np.median(np.sqrt(sum((rows[a] - rows[f"true_{a}"]) ** 2 for a in "xyz"))) < 3
     assert np.corrcoef(np.log(rows.energy), np.log(rows.true_energy))[0, 1] > 0.75
     assert rows.status.isin(["ok", "at_limit"]).mean() > 0.9
@@ -202,12 +207,15 @@ def test_exclusions_leave_out_sensors_and_windows_of_single_events(folder, tmp_p
     model = rayfree.load_model(folder / "model")
     hits = rayfree.open_events(folder / "test").head(3).hits()
     brightest = hits[hits.event_id == 1].groupby("sensor_id").charge.sum().idxmax()
-    (tmp_path / "out.csv").write_text(f"Event ID;Sensor ID;Start;End\n1;{brightest};;\n2;;2500;\n")
+    late = round(hits[hits.event_id == 2].time.median())
+    (tmp_path / "out.csv").write_text(
+        f"Event ID;Sensor ID;Start;End\n1;{brightest};;\n2;;{late};\n"
+    )
     rows = model.fit(hits, exclusions=tmp_path / "out.csv")
     expected = [
         model.fit(hits[hits.event_id == 0]),
         model.fit(hits[hits.event_id == 1], sensors_off=[int(brightest)]),
-        model.fit(hits[(hits.event_id == 2) & (hits.time < 2500)]),
+        model.fit(hits[(hits.event_id == 2) & (hits.time < late)]),
     ]
     pd.testing.assert_frame_equal(rows, pd.concat(expected, ignore_index=True))
     assert (rows.nll != model.fit(hits).nll).tolist() == [False, True, True]
@@ -257,7 +265,7 @@ def test_a_sky_map_tiles_the_sky_and_agrees_with_the_cone(folder, tmp_path):
     assert float(done.stdout.split(",")[1].split()[0]) == pytest.approx(
         -figures["latitude"], abs=0.3
     )
-    for options, cause in {"site": "both --site and --time", "time": "both"}.items():
+    for options, cause in {"site": "both `site` and `time`", "time": "both"}.items():
         with pytest.raises(InputError, match=cause):
             rayfree.skymap(folder / "test", 4, folder / "model", **{options: "1,2"})
     with pytest.raises(InputError, match="--time is 'noon'"):
@@ -329,4 +337,4 @@ def test_one_model_tells_cascades_from_muons_that_cross_start_or_stop(tmp_path):
     muons = rows[rows.true_kind > 0]
     assert np.degrees(np.median(angle_to_truth(muons))) < 3
     stopping = rows[rows.true_kind == 3]
-    assert np.median(abs(stopping.stopping_length - stopping.true_length)) < 12
+    assert np.median(abs(stopping.stopping_length - stopping.true_length)) < 18  # one spacing

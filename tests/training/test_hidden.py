@@ -34,12 +34,12 @@ TANK = {
     },
     "hypothesis": CLASSES,
     "simulate": {
-        "tank": {"concentration": 5, "gammas": 0.5, "pmt_radius": 0.16},
+        "tank": {"concentration": 10, "gammas": 0.6, "pmt_radius": 0.16},
         "readout": {"first_hits": True},
         "source": {
             "shape": "cylinder",
             "size": [0.5, 0.5, 0.5],
-            "energy": [0.001, 0.003],
+            "energy": [0.002, 0.005],
             "hits": [30, 100_000],
         },
     },

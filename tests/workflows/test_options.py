@@ -45,10 +45,21 @@ ACTING = {
     "dark_groups": (True, {}),
     "time_span": (20, {}),
     "backend": ("torch", {}),
+    "saturation": (1, {}),
+    "spectrum": (3, {}),
+    "zenith_flux": ({"zenith": [0, 3.15], "flux": [1, 9]}, POSTERIOR),
+    "prior_function": ("test_options:steep", POSTERIOR),
+    "nuisances": ({"overall_efficiency": 0.8}, {}),
+    "robust": (False, {}),
+    "exclusions": ({"event_id": [0, 1, 2, 3], "start": [20.0] * 4}, {}),
 }
 REFUSED = {"class_priors": {"track": 1}, "workers": 2, "mixed_precision": True}
 # These need another model, a table of runs or a GPU. The tests of those show that they act.
-ELSEWHERE = {"guided", "guide_tolerance", "widen", "run_column", "gpus"}
+ELSEWHERE = {"guided", "guide_tolerance", "widen", "run_column", "gpus", "of_light", "any_hits"}
+
+
+def steep(parameters):
+    return parameters["energy"] ** -3.0
 
 
 @pytest.fixture(scope="module")

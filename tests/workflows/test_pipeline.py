@@ -303,7 +303,7 @@ def test_a_geometry_sweep_trains_once(tmp_path):
 
 def test_reports_show_their_figures_and_keep_markup_as_text(finished_run, tmp_path):
     _, out = finished_run
-    assert len(figures_shown(out / "report.html", tmp_path)) == 8
+    assert len(figures_shown(out / "report.html", tmp_path)) == 10
     assert "&lt;img src=x" in (out / "report.html").read_text()
     shutil.copytree(out / "results", tmp_path / MARKUP)
     overlay = rayfree.report([tmp_path / MARKUP, out / "results_exact"], tmp_path / "both.html")

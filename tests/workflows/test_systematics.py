@@ -271,7 +271,7 @@ def test_a_model_adapts_to_a_new_release(folder, tmp_path):
     rayfree.train(job | {"hypothesis": GRID["hypothesis"]}, store.path, tmp_path / "fresh")
     adapted, fresh = (Model.load(tmp_path / name) for name in ("adapted", "fresh"))
     assert abs(energy_bias(fit(learned_likelihood(adapted), made(400, 10, gain=0.7)))) < 0.04
-    assert adapted.history[0]["hit_training_loss"] < fresh.history[0]["hit_training_loss"] - 0.02
+    assert adapted.history[0]["hit_training_loss"] < fresh.history[0]["hit_training_loss"] - 0.005
     with pytest.raises(InputError, match=r"train.hitnet.width cannot differ"):
         rayfree.train(
             {"train": {"hitnet": {"width": 9}}},

@@ -16,6 +16,7 @@ from rayfree.methods.torch_nets import Trainable
 from rayfree.parameters.state import State
 
 QUIET = ("mix", "recall", "join", "step", "gates", "head")  # layers that start near zero
+PRECISE = ("token", "event", "step", "head")  # layers that take or give places and times
 
 
 class ProposalNet(Trainable):
@@ -51,7 +52,9 @@ class ProposalNet(Trainable):
                 std=(0.3 if name.endswith(QUIET) else 1.2) / math.sqrt(inputs.shape[-1]),
             )
             nn.init.normal_(layer.bias, std=0.3 * (name == "head"))
-        return self.layers[key](inputs).float()
+        if name.endswith(PRECISE):
+            return self.layers[key](inputs)
+        return self.inner(self.layers[key], inputs)
 
     def forward(self, batch: dict[str, Tensor]) -> Tensor:
         """Its mean over the rows.

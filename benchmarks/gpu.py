@@ -1,0 +1,111 @@
+"""A GPU against one core, for agreement and for speed; and the counts that need no GPU.
+
+python benchmarks/gpu.py [--device cuda] [--steps 300]
+
+It simulates events on the sphere, trains on both devices from the same seed, and fits with both.
+It exits with 1 if they disagree.
+"""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import argparse
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from functools import partial
+from itertools import cycle
+
+import numpy as np
+import torch
+from torch.profiler import profile
+
+from rayfree.backends.devices import gpu_fault
+from rayfree.backends.torch_backend import TorchBackend
+from rayfree.config.loading import load_job
+from rayfree.engine.events import simulate
+from rayfree.engine.likelihoods import GPU_BATCH_FACTOR
+from rayfree.engine.session import Session
+from rayfree.inference.fitter import Fitter
+from rayfree.methods.learned import learned_likelihood
+from rayfree.training.loop import Training
+from rayfree.training.plan import Plan
+
+LOSS_TOLERANCE = 0.01
+ERROR_TOLERANCE = 0.1  # of an energy's own error, for nine fits in ten
+COMPILED = ("Torch-Compiled Region", "CompiledFunctionBackward")
+
+
+def calls_in_a_step(training, batch):
+    """Torch's operators and compiled graphs, less those that another of them calls."""
+
+    def is_call(event):
+        return event.name.startswith(("aten::", *COMPILED))
+
+    def is_inner(event):
+        parent = event.cpu_parent
+        return bool(parent) and (is_call(parent) or is_inner(parent))
+
+    with profile() as profiled:
+        training.step(batch)
+    return sum(is_call(event) and not is_inner(event) for event in profiled.events())
+
+
+def trained(plan, blocks, device, compiled):
+    training = Training(replace(plan, budget=replace(plan.budget, compiled=compiled)), device)
+    steps = training.steps_of(cycle(blocks))
+    training.run_epoch(steps)  # any compiling is done in this one
+    row = training.run_epoch(steps)
+    loss = row["hit_validation_loss"] + row["charge_validation_loss"]
+    print(
+        f"training on {device}, {'compiled' if compiled else 'plain'}: "
+        f"{row['examples_per_second']:,.0f} examples/s, to a loss of {loss:.4f}; "
+        f"{calls_in_a_step(training, next(steps))} calls a step"
+    )
+    return training.model(), loss, row["examples_per_second"]
+
+
+def fitted(fitter, events, label):
+    fitter.warm_up()
+    begun = time.perf_counter()
+    rows = fitter.results(events).to_pandas()
+    print(f"maxima {label}: {len(rows) / (time.perf_counter() - begun):,.0f} events/s")
+    return rows
+
+
+def compared(store, job, device):
+    plan = Plan.make(store, job.hypothesis, job.train, 0)
+    plan.block(0, 0)
+    begun = time.perf_counter()
+    blocks = [plan.block(0, index) for index in range(plan.blocks_per_epoch)]
+    feed = 2 * sum(len(block["hit"]) for block in blocks) / (time.perf_counter() - begun)
+    model, loss, rate = trained(plan, blocks, "cpu", False)
+    print(f"one core makes rows {feed / rate:.1f} times as fast as one trains on them")
+    losses_agree = abs(trained(plan, blocks, device, True)[1] / loss - 1) < LOSS_TOLERANCE
+
+    events = store.head(500)
+    ours = fitted(Fitter(learned_likelihood(model)), events, "by the kernel on one core")
+    by_torch = learned_likelihood(model, backend=partial(TorchBackend, device=device))
+    theirs = fitted(Fitter(by_torch, None, GPU_BATCH_FACTOR), events, f"by torch on {device}")
+    apart = np.nanquantile(abs(theirs.energy - ours.energy) / ours.energy_err, 0.9)
+    print(f"nine energies in ten differ by under {apart:.2g} of their error")
+    return losses_agree and apart < ERROR_TOLERANCE
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cuda", help="`cpu` runs the same code without a GPU")
+    parser.add_argument("--steps", type=int, default=300, help="in each of two epochs")
+    given = parser.parse_args()
+    if given.device != "cpu" and (fault := gpu_fault()):
+        parser.error(fault)
+    torch.set_num_threads(1)
+    budget = {"method": "rates", "epochs": 2, "steps_per_epoch": given.steps}
+    job = load_job("quickstart", {"simulate.events": 30_000, "train": budget})
+    with tempfile.TemporaryDirectory() as scratch:
+        store = simulate(Session(in_process=True), job, f"{scratch}/events")
+        agree = compared(store, job, given.device)
+    print("The devices agree." if agree else "The devices DISAGREE.")
+    sys.exit(not agree)

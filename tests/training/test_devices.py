@@ -1,0 +1,99 @@
+"""What can be checked of the GPU's path without one."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from helpers import TINY, at_truth, first
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from rayfree.backends import torch_maths
+from rayfree.backends.torch_backend import TorchBackend
+from rayfree.config.loading import load_job
+from rayfree.engine.trial import changed
+from rayfree.methods.learned import learned_likelihood
+from rayfree.training.compiled_step import CompiledStep
+from rayfree.training.loop import Training
+from rayfree.training.plan import Plan, ProposalPlan
+
+NETS = ["ratios", "rates", "proposal"]
+ELSEWHERE = "meta"  # fake tensors refuse to mix it with the CPU, as they would a GPU
+
+
+def training_of(nets, store, **settings):
+    own = {"method": "ratios"} if nets == "ratios" else {"method": "rates", "proposal_steps": 5}
+    job = load_job(TINY, {f"train.{key}": value for key, value in (own | settings).items()})
+    plan = Plan.make(store, job.hypothesis, job.train, 0)
+    training = Training(ProposalPlan.after(plan, store) if nets == "proposal" else plan)
+    return training, next(training.steps_of(iter([training.validation])))
+
+
+def losses_elsewhere(nets, batch):
+    """With each weight, buffer and row on another device than the CPU."""
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        state = {
+            name: torch.empty(value.shape, dtype=value.dtype, device=ELSEWHERE)
+            for name, value in nets.state_dict().items()
+        }
+        for name, _ in nets.named_parameters():
+            state[name].requires_grad_()
+        rows = {name: torch.empty(value.shape, device=ELSEWHERE) for name, value in batch.items()}
+        losses = torch.func.functional_call(nets, state, rows)
+        losses.sum().backward()
+    return losses
+
+
+@pytest.mark.parametrize("nets", NETS)
+def test_a_step_mixes_no_devices_and_never_waits_for_one(nets, store):
+    training, batch = training_of(nets, store)
+    assert losses_elsewhere(training.nets, batch).device.type == ELSEWHERE
+
+
+def test_a_tensor_that_stays_on_the_cpu_is_caught(store):
+    training, batch = training_of("rates", store)
+    net = training.nets.charge["cascade"]
+    net.scale = net._buffers.pop("scale")  # no buffer now, so it does not move
+    with pytest.raises(RuntimeError, match="devices"):
+        losses_elsewhere(training.nets, batch)
+
+
+@pytest.mark.trains
+def test_a_fit_mixes_no_devices(model, events):
+    likelihood = learned_likelihood(model, backend=partial(TorchBackend, device=ELSEWHERE))
+    batch, rows, states = at_truth(likelihood, first(events, 2))
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        for backend, blocks in (*batch.hit, *batch.charge):
+            ((_, row, state),) = backend._pieces(blocks, rows, states)
+            f = backend.term.function(torch_maths, backend.net, state.unbind(0), row)
+            assert backend.term.loss(torch, f, row)[0].device.type == ELSEWHERE
+
+
+@pytest.mark.parametrize("nets", NETS)
+def test_the_pass_compiles_into_one_graph(nets, store):
+    training, batch = training_of(nets, store)
+    whole = torch.compile(training.nets, fullgraph=True, backend="eager")
+    torch.testing.assert_close(whole(batch), training.nets(batch))
+
+
+def test_without_a_compiler_the_plain_step_serves():
+    step = CompiledStep(lambda batch: batch["x"].sin() + 1, torch.device("cpu"))
+    broken = {"cpp.cxx": ("no-such-compiler",), "force_disable_caches": True}
+    with torch._inductor.config.patch(broken), pytest.warns(match="not compiled"):
+        assert step({"x": torch.zeros(3)}).tolist() == [1, 1, 1]
+
+
+@pytest.mark.parametrize("nets", NETS)
+def test_mixed_precision_does_not_round_the_loss(nets, store):
+    """bfloat16 itself would be off by up to 0.4%."""
+    training, batch = training_of(nets, store)
+    full = training.nets(batch).detach()
+    training.nets.use_mixed_precision()
+    half = training.nets(batch).detach()
+    assert (half != full).any() and (half != half.bfloat16().float()).all()
+    np.testing.assert_allclose(half, full, rtol=1.5e-3)
+
+
+def test_a_sweep_s_trials_take_a_gpu_only_if_asked():
+    assert changed(load_job(TINY), {}).train.gpus == 0
+    assert changed(load_job(TINY), {"train.gpus": 0.25}).train.gpus == 0.25
