@@ -15,22 +15,21 @@ from rayfree.data.detector import Detector
 from rayfree.data.events import Events, runs
 from rayfree.data.exclusions import Exclusions
 from rayfree.errors import InputError
-from rayfree.inference import fast_check, goodness, losses
+from rayfree.inference import fast_check, goodness
 from rayfree.inference.checks import Checker, rows_by_class
 from rayfree.inference.choices import FitChoices
 from rayfree.inference.estimates import AddsColumns, Checks, Columns, Estimates, Estimator, Sampled
-from rayfree.inference.hidden import Unhider, summaries_of
+from rayfree.inference.hidden import summaries_of
 from rayfree.inference.hot_sensors import hot_sensors
+from rayfree.inference.reporter import Reporter
 from rayfree.inference.search import Search, searches_of
 from rayfree.inference.settings import FitSettings
-from rayfree.inference.summary import LEVELS, Weighted, posterior_columns, summarise
+from rayfree.inference.summary import LEVELS, Weighted, posterior_columns
 from rayfree.likelihood.interface import Likelihood, nll_of
 from rayfree.likelihood.prepared import Prepared, prepare
 from rayfree.likelihood.trained import TrainedLikelihood
-from rayfree.methods.rates.likelihood import RateLikelihood
-from rayfree.methods.rates.losses import profiles_of
 from rayfree.model.hit_sort import HitSort
-from rayfree.model.widening import Factors, Widening
+from rayfree.model.widening import Widening
 from rayfree.parameters.state import State
 from rayfree.plugins import ESTIMATORS
 
@@ -79,30 +78,20 @@ class Fitter:
         self.checker = None
         if self.settings.goodness and isinstance(likelihood, TrainedLikelihood):
             self.checker = Checker(likelihood, self.searches)
-        self.unhider = None
-        self.bursts = None
-        if isinstance(likelihood, RateLikelihood):
-            self.bursts = likelihood.rates.bursts
-            self.unhider = Unhider.of(likelihood.model, self.settings)
+        self.reporter = Reporter(likelihood, self.settings, self.choices)
+        self.unhider = self.reporter.unhider
         knows_charges = isinstance(likelihood, TrainedLikelihood) and likelihood.knows_charges
         self.is_robust = (
             self.settings.robust
             and knows_charges
-            and not self.bursts
+            and not self.reporter.bursts
             and self.choices.estimator != "particles"
         )
 
     @property
     def widening(self) -> Widening:
         """A calibrated model's factors for this estimator."""
-        if not (self.settings.widen and isinstance(self.likelihood, TrainedLikelihood)):
-            return Widening()
-        metadata = self.likelihood.model.metadata
-        if metadata.hidden and not self.unhider:  # its factors are the particle's
-            return Widening()
-        if self.is_amortised:
-            return Widening(metadata.fast_widening)
-        return metadata.posterior_widening
+        return self.reporter.widening
 
     @property
     def free(self) -> list[str]:
@@ -249,18 +238,12 @@ class Fitter:
             names += self.asked.columns(self.searches)
         if self.checker and not self.is_amortised:
             names += self.checker.column_names
-        if self.unhider:
-            names += self.unhider.light_columns.values()
-        if self.bursts:
-            names += losses.COLUMNS
+        names += self.reporter.column_names
         if has_truth:
             names.append("true_nll")
         columns = {name: np.full(count, np.nan) for name in names}
-        for name in (
-            "far_hits",
-            "wide_search",
-            *["hot_sensors"] * self.is_robust,
-        ):  # a user's parameter may have such a name
+        counts = ["far_hits", "wide_search", *["hot_sensors"] * self.is_robust]
+        for name in counts:  # a user's parameter may have such a name
             columns.setdefault(name, np.zeros(count, np.int64))
         return columns
 
@@ -290,14 +273,15 @@ class Fitter:
         wide: bool,
         fitted: Columns,
     ) -> None:
-        """Without these sensors. The status and the p-value stay those of the whole event."""
+        """Without these sensors. The status and the checks stay those of the whole event."""
         if len(hot) >= self.likelihood.detector.on.sum():
             return
         fitter = self._without(hot)
+        fitter.checker = None
         rows = rows[fitter.screen(events.take(rows)) == "ok"]
         if len(rows):
             columns = fitter._fit_batch(events.take(rows), has_truth, wide)[1]
-            for name in set(columns) & set(fitted) - set(goodness.COLUMNS):
+            for name in set(columns) & set(fitted):
                 fitted[name][rows] = columns[name]
             fitted["hot_sensors"][rows] = len(hot)
 
@@ -330,11 +314,7 @@ class Fitter:
                 one._replace(states=hypothesis.anchored(one.states)) for one in estimates.samples
             ]
         )
-        if self.unhider:  # the checks below are of the light
-            columns = self._summarised(estimates, None, Factors(), wide, is_last=False)
-        else:
-            factors = self.widening.at(prepared.events.n_hits)
-            columns = self._summarised(estimates, truth, factors, wide)
+        columns = self.reporter.of_light(estimates, prepared, truth, wide)
         states = hypothesis.states(columns)
         status = estimates.status
         if self.is_amortised:
@@ -358,8 +338,8 @@ class Fitter:
             peaks = states if estimates.maxima is None else estimates.maxima
             hot = hot_sensors(self.likelihood, prepared.events, peaks)
 
-        if self.unhider or self.bursts:
-            columns |= self._of_particle(estimates._replace(columns=columns), prepared, truth, wide)
+        light = estimates._replace(columns=columns)
+        columns |= self.reporter.of_particle(light, prepared, truth, wide)
         for name in {"light_t", *(f"t{suffix}" for suffix in LEVELS)} & set(columns):
             columns[name] = columns[name] + prepared.time_zero
         for name, value in self.searches[0].held.items():
@@ -382,55 +362,6 @@ class Fitter:
         if self.unhider and "direction" in self.unhider.hidden.kinds:
             samples = self.unhider.of_posteriors(samples, summaries_of(prepared.events, None))
         return samples[0]
-
-    def _of_particle(
-        self, light: Estimates, prepared: Prepared, truth: np.ndarray | None, wide: bool
-    ) -> Columns:
-        """What follows from a fit of the light: its losses, and the particle that made it."""
-        assert isinstance(self.likelihood, RateLikelihood)
-        columns = {}
-        profiles = None
-        if self.bursts:
-            profiles = profiles_of(
-                self.likelihood, prepared.events, self.hypothesis.states(light.columns)
-            )
-            columns = losses.loss_columns(profiles, self.bursts.usual_loss)
-        if not self.unhider:
-            return columns
-        columns |= {own: light.columns[name] for name, own in self.unhider.light_columns.items()}
-        summaries = summaries_of(prepared.events, profiles)
-        if light.samples:
-            particle = light._replace(samples=self.unhider.of_posteriors(light.samples, summaries))
-            columns |= self.unhider.class_columns(light.columns, particle.samples)
-        else:
-            particle = light._replace(
-                columns=light.columns | self.unhider.of_maxima(light.columns, summaries)
-            )
-        return (
-            self._summarised(particle, truth, self.widening.at(prepared.events.n_hits), wide)
-            | columns
-        )
-
-    def _summarised(
-        self,
-        estimates: Estimates,
-        truth: np.ndarray | None,
-        factors: Factors,
-        wide: bool,
-        is_last: bool = True,
-    ) -> Columns:
-        """The estimator's columns, with intervals and errors that these factors widen."""
-        columns = dict(estimates.columns)
-        if estimates.samples:
-            robust = self.choices.geometric_median[wide]
-            sharp = self.choices.sharp and is_last
-            return columns | summarise(
-                self.hypothesis, estimates.samples, truth, factors, robust, sharp
-            )
-        for name in self.hypothesis.parameters:
-            factor = np.full(len(estimates.status), factors.error(name))
-            columns[f"{name}_err"] = columns.get(f"{name}_err", np.nan) * factor
-        return columns
 
     def _is_out_of_reach(self, states: np.ndarray) -> np.ndarray:
         """Whether some sensor is further from the vertex than any was in training."""

@@ -12,6 +12,7 @@ from rayfree.likelihood.trained import TrainedLikelihood
 LEAST_PHOTONS = 5
 LEAST_RATIO = 3.0  # of seen to expected; the nets may be off by much next to a sensor
 CHANCE = 2e-3  # that any of a sound event's sensors is taken for hot
+DOUBTFUL = 0.25  # the chance of a sensor's charge, below which its times are tested too
 LEAST_SCATTER = 30.0  # as a dispersion: what the expected charge itself may be off by
 MOST_PULSES = 15  # count towards the times' misfit; more would show the nets' own errors
 MOST_LEFT_OUT = 3  # more are no hot sensors, but light that the hypothesis does not describe
@@ -32,7 +33,7 @@ def hot_sensors(
     is_hot = (tail * len(likelihood.detector) < CHANCE) & (lit.charge > LEAST_RATIO * expected)
 
     # A fit can stretch its track to such a sensor, and explain the charge but not the times.
-    doubtful = np.flatnonzero(~is_hot & (tail < 0.5))
+    doubtful = np.flatnonzero(~is_hot & (tail < DOUBTFUL))
     of_time = _time_misfits(likelihood, events, states, lit.owner[doubtful], lit.sensor[doubtful])
     together = ndtr((ndtri(tail[doubtful]) - of_time) / np.sqrt(2))
     is_hot[doubtful] = together * len(likelihood.detector) < CHANCE

@@ -140,14 +140,24 @@ def dark_groups(
     counts = np.zeros(len(offsets) - 1, np.int64)
     nodes = [0][:0]
     dark = [0][:0]
+    leaves = np.flatnonzero(tree.child < 0)
     for event in range(len(counts)):
         sensors = lit[offsets[event] : offsets[event + 1]]
+        budget = DARK_ROWS + min(len(sensors), 3 * DARK_ROWS)
+        if budget >= len(leaves):  # every dark sensor gets a row of its own
+            is_dark = np.ones(len(leaves), np.bool_)
+            is_dark[tree.rank[sensors]] = False
+            for node in leaves:
+                if is_dark[tree.first[node]]:
+                    nodes.append(node)
+                    dark.append(1)
+                    counts[event] += 1
+            continue
         anchors, weights = _anchors(
             position[sensors], time[offsets[event] : offsets[event + 1]], scales
         )
         heap = [(-_error(tree, root, anchors, weights, scales), root) for root in range(tree.roots)]
         heapq.heapify(heap)
-        budget = DARK_ROWS + min(len(sensors), 3 * DARK_ROWS)
         while len(heap) < budget and tree.child[heap[0][1]] >= 0:
             left = tree.child[heapq.heappop(heap)[1]]
             for node in (left, left + 1):
@@ -175,7 +185,10 @@ def _anchors(
     neighbours = np.full(len(place), 1e-3)
     for i in range(len(place)):
         for j in range(i):
-            distance = np.sqrt(((place[i] - place[j]) ** 2).sum())
+            squared = 0.0
+            for axis in range(3):
+                squared += (place[i, axis] - place[j, axis]) ** 2
+            distance = np.sqrt(squared)
             if abs(time[i] - time[j]) < 2 * (distance + 2 * scales[1]) / scales[2]:
                 near = 1 / (1 + (distance / (2 * scales[1])) ** 2) ** 2
                 neighbours[i] += near
