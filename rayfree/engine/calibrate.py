@@ -30,6 +30,7 @@ SHARED_SETTINGS = {
 }
 
 USUAL_EVENTS_EACH = 4  # for each calibration event; maxima are that much quicker
+USUAL_EVENTS = 12_000
 VARIED_EVENTS = 25_000
 
 
@@ -115,7 +116,11 @@ def with_usual(
     scratch: UPath,
 ) -> Model:
     """With the symptoms of its own events, where `count` of them calibrated it."""
-    count = VARIED_EVENTS if model.metadata.hypothesis.nuisances else USUAL_EVENTS_EACH * count
+    count = (
+        VARIED_EVENTS
+        if model.metadata.hypothesis.nuisances
+        else min(USUAL_EVENTS_EACH * count, USUAL_EVENTS)
+    )
     settings = ReconstructSettings(
         goodness=False, of_light=True, robust=False, **fits.model_dump(include=SHARED_SETTINGS)
     )

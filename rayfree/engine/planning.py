@@ -17,7 +17,7 @@ from rayfree.model.folder import Model
 from rayfree.model.metadata import Metadata
 from rayfree.settings import AUTO
 from rayfree.training import parents
-from rayfree.training.budget import stages_left_out, with_budget
+from rayfree.training.budget import most_epochs, stages_left_out, with_budget
 from rayfree.training.lines import LINE, resolved_hypothesis
 from rayfree.training.plan import Parent, Plan
 from rayfree.training.survey import survey, with_region_of
@@ -114,6 +114,12 @@ class Planner:
         metadata = self.hidden.decided(plan, job.train)
         if metadata.hidden_kinds:
             metadata = with_region_of(self.hidden.light_store(metadata), metadata, job.train)
+        epochs = most_epochs(metadata, job.train, store.total("hits"))
+        if epochs < job.train.epochs:
+            metadata = metadata.noting(
+                f"only {epochs} of the epochs are trained, or the nets would learn so few hits by "
+                "heart. A train.patience as large as train.epochs lifts that."
+            )
         for sentence in stages_left_out(metadata.resolved):
             metadata = metadata.noting(sentence)
         return metadata

@@ -14,7 +14,7 @@ from rayfree.likelihood.trained import TrainedLikelihood
 from rayfree.settings import AUTO
 
 # Nearly independent draws from one good proposal need less of a margin.
-EFFECTIVE_SAMPLES = {"guided": 100, "searched": 250, "line": 120}
+EFFECTIVE_SAMPLES = {"guided": 100, "searched": 250, "reweighted": 250, "line": 120}
 # The centre of the light can lead a search only below these.
 WIDEST_GAP = 0.6  # in pitches
 MOST_NOISE = 0.1  # of an event's charge
@@ -63,6 +63,8 @@ class FitChoices:
             estimator = chooser.settle("reconstruct.estimator", AUTO, "posterior", obstacle)
 
         kind = "guided" if guided else "searched"
+        if settings.spectrum is not None or settings.zenith_flux or settings.prior_function:
+            kind = "reweighted"  # the guide knows another prior, and draws less well
         if likelihood.hypothesis.light_source.passage():
             kind = "line"
         effective_samples = chooser.settle(

@@ -12,6 +12,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import gammaincinv, ndtri
 
 from rayfree.inference import mixture, rounds
 from rayfree.inference.mixture import Mixture
@@ -24,6 +25,9 @@ from rayfree.parameters.region import Region
 from rayfree.parameters.state import State
 
 LogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# Each event's numbers are picked by its hits, so that its result depends on those alone. With one
+# stream for all, their errors would not average out over a sample.
+STREAMS = 61
 
 
 def log_posterior(
@@ -60,9 +64,14 @@ def student_numbers(rng: np.random.Generator, count: int, size: int) -> np.ndarr
 
 
 @cache
-def shared_numbers(round_number: int, count: int, size: int) -> np.ndarray:
-    """The same for every event, so that a result depends on the hits alone."""
-    return student_numbers(np.random.default_rng([round_number]), count, size)
+def shared_numbers(stream: int, count: int, size: int) -> np.ndarray:
+    """Student-t numbers (count, size) that cover their density evenly, from Sobol's sequence."""
+    from scipy.stats import qmc  # slow to import
+
+    even = qmc.Sobol(size + 1, seed=stream).random_base2(int(np.ceil(np.log2(count))))[:count]
+    even = even.clip(1e-9, 1 - 1e-9)
+    freedom = mixture.degrees_of_freedom(size)
+    return ndtri(even[:, 1:]) / np.sqrt(2 * gammaincinv(freedom / 2, even[:, :1]) / freedom)
 
 
 class Schedule(NamedTuple):
@@ -78,7 +87,8 @@ class Schedule(NamedTuple):
 class Samples:
     """One event's weighted samples, and the mixture that has adapted to them."""
 
-    def __init__(self, space: Space, first: Mixture, schedule: Schedule) -> None:
+    def __init__(self, space: Space, first: Mixture, schedule: Schedule, stream: int) -> None:
+        self.stream = stream
         self.space = space
         self.mixture = first
         self.schedule = schedule
@@ -110,7 +120,8 @@ class Samples:
             )
         component, counts = rounds.dealt(self.mixture.share, self.draws)
         self.used.append(Mixture(counts, *self.mixture[1:]))
-        numbers = shared_numbers(len(self.used), self.draws, len(self.space.span))
+        stream = (self.stream + len(self.used)) % STREAMS
+        numbers = shared_numbers(stream, self.draws, len(self.space.span))
         return mixture.draw(self.space, self.mixture, component, numbers)
 
     def absorb(self, states: np.ndarray, log_density: np.ndarray) -> None:
@@ -125,11 +136,19 @@ class Sampler:
     """Samples for each event, from its first mixture on."""
 
     def __init__(
-        self, log_density: LogDensity, space: Space, first: Sequence[Mixture], schedule: Schedule
+        self,
+        log_density: LogDensity,
+        space: Space,
+        first: Sequence[Mixture],
+        schedule: Schedule,
+        hits: np.ndarray,
     ) -> None:
         self.log_density = log_density
         self.draws = schedule.draws
-        self.samples = [Samples(space, one, schedule) for one in first]
+        self.samples = [
+            Samples(space, one, schedule, 7 * int(count))
+            for one, count in zip(first, hits, strict=True)
+        ]
 
     def run(self, wanted: np.ndarray) -> None:
         """Go on until each event has its `wanted` effective samples, or its rounds run out."""

@@ -12,6 +12,7 @@ from rayfree.data.detector import Detector
 from rayfree.errors import InputError, suggestion
 from rayfree.inference.choices import FitChoices
 from rayfree.inference.maximiser import Propose, Stage, candidates_at, maximise, polishing
+from rayfree.inference.mixture import Mixture
 from rayfree.inference.priors import ChangedPrior, PriorChange
 from rayfree.inference.sampler import LogDensity, Sampler, Schedule, log_posterior
 from rayfree.inference.seeder import Seeder
@@ -233,15 +234,19 @@ class Search:
         seeder = self._seeder(fit.prepared, effort)
         first = seeder.mixtures_about(fit.best, fit.explored, fit.located, effort, power)
         schedule = Schedule(max(draws, wanted), least_rounds, cooling=cooling)
-        return Sampler(self.log_posterior(self.marginal(fit.prepared)), self.space, first, schedule)
+        return self._sampler(fit.prepared, first, schedule)
 
     def sampler_from(self, prepared: Prepared, modes: Modes) -> Sampler:
         """One that starts on the guide."""
         seeder = self._seeder(prepared, self.settings.effort)
-        draws = max(64, self.choices.effective_samples * 2 // 3)
+        draws = 64 * max(round(self.choices.effective_samples / 100), 1)
         schedule = Schedule(draws, least_rounds=1, inertia=15.0)
         first = seeder.mixtures_of(modes)
-        return Sampler(self.log_posterior(self.marginal(prepared)), self.space, first, schedule)
+        return self._sampler(prepared, first, schedule)
+
+    def _sampler(self, prepared: Prepared, first: Sequence[Mixture], schedule: Schedule) -> Sampler:
+        log_density = self.log_posterior(self.marginal(prepared))
+        return Sampler(log_density, self.space, first, schedule, prepared.events.n_hits)
 
     def _seeder(self, prepared: Prepared, effort: int) -> Seeder:
         return Seeder(self.bind(prepared), prepared, self.starts, self.propose, effort)

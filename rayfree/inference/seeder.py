@@ -13,7 +13,7 @@ from rayfree.compiled import jit
 from rayfree.inference import mixture, rounds
 from rayfree.inference.maximiser import Propose, candidates_at, descend
 from rayfree.inference.mixture import Mixture
-from rayfree.inference.sampler import shared_numbers
+from rayfree.inference.sampler import student_numbers
 from rayfree.inference.starts import Starts
 from rayfree.inference.steps import Candidates
 from rayfree.likelihood.interface import BatchLikelihood, Modes
@@ -138,7 +138,7 @@ class Seeder:
 
 def draws_of(space: Space, modes: Modes, count: int) -> np.ndarray:
     """States (events, count, state_size) from the guide."""
-    numbers = shared_numbers(0, count, len(space.span))
+    numbers = student_numbers(np.random.default_rng([0]), count, len(space.span))
     return _draws(space, modes.centre, modes.root.mT @ modes.root, modes.share.copy(), numbers)
 
 

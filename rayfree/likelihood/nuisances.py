@@ -18,7 +18,7 @@ from rayfree.settings import Range, Settings
 POINTS = 13  # at which a prior is sampled
 LATTICE_STEP = 5
 OVERALL_RANGE = (1e-3, 1e3)
-SLACK = 0.05  # of a trained range, by which a value may lie outside it
+SLACK = 0.1  # of a trained range, by which a value may lie outside it
 
 
 class Normal(Settings):

@@ -30,6 +30,7 @@ class Sample:
     states: np.ndarray
     distance: np.ndarray  # (hits,) m
     flight: np.ndarray  # (hits,) ns since the light left there
+    nuisances: dict[str, np.ndarray]  # the values that each has anywhere in the store
 
     @classmethod
     def of(cls, store: EventStore, hypothesis: Hypothesis, validation_share: float) -> Sample:
@@ -57,7 +58,14 @@ class Sample:
         states = hypothesis.states(events.truth)
         position = store.detector.position[events.sensor]
         distance, fired = origin_of_light(hypothesis, states[events.owner], position)
-        return cls(hypothesis, events, states, distance, events.time - fired)
+        return cls(
+            hypothesis,
+            events,
+            states,
+            distance,
+            events.time - fired,
+            nuisance_values(store, hypothesis),
+        )
 
     def delays(self, light_speed: float) -> np.ndarray:
         """Behind direct light, in ns."""
@@ -86,3 +94,15 @@ def peak_width(delays: np.ndarray) -> float:
     deaf to noise."""
     span = max(len(delays) // 16, 1)
     return float(max(8 * (delays[span:] - delays[:-span]).min(initial=1e3), 0.05))
+
+
+def nuisance_values(store: EventStore, hypothesis: Hypothesis) -> dict[str, np.ndarray]:
+    """The least and the most of each in every part. A few varied files may hide among many."""
+    ends: dict[str, list[float]] = {name: [] for name in hypothesis.nuisances}
+    for number, part in enumerate(store.parts if ends else ()):
+        columns: dict[str, np.ndarray] = {}
+        for name in ends:
+            columns |= store.carried(number, name)
+        for name, values in hypothesis.nuisances_of(columns, part["events"]).items():
+            ends[name] += [values.min(), values.max()] if len(values) else []
+    return {name: np.array(values) for name, values in ends.items()}

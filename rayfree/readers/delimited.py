@@ -22,6 +22,8 @@ _EXACT_FLOATS = (
     else {}
 )
 _SEPARATORS = (",", ";", "\t", "|", r"\s+")
+# A spreadsheet's error, such as #DIV/0! or #N/A, is a cell and no comment.
+_COMMENT = re.compile(r"(?m)^[ \t]*(#(?![A-Z/0]+[!?][,;\t|]|N/A[,;\t|])|```).*$")
 
 
 def plain_name(name: Any) -> str:
@@ -69,10 +71,9 @@ def text_frames(path: UPath, key: str, keys: set[str]) -> Iterator[tuple[pd.Data
                 f"{path}, line {surplus.idxmax()}: has more than the {len(names)} columns of the "
                 f"header."
             )
-        if not body.endswith("\n") and frame.iloc[:, len(names) - 1].isna().tolist()[-2:] == [
-            False,
-            True,
-        ]:
+        lacks_last = frame.iloc[:, len(names) - 1].isna().tolist()
+        # Where earlier rows leave that cell empty too, it is no sign of a cut.
+        if not body.endswith("\n") and lacks_last[-2:] == [False, True] and sum(lacks_last) == 1:
             raise InputError(
                 f"{path}, line {frame.index[-1]}: the file ends in the middle of a row. Is it cut "
                 f"off?"
@@ -90,7 +91,7 @@ def _parsed(
 ) -> pd.DataFrame:
     """`before` is the number of lines above the body."""
     if "#" in body or "```" in body or "\x1a" in body:
-        body = re.sub(r"(?m)^[ \t]*(#|```).*$", "", body.replace("\x1a", ""))
+        body = _COMMENT.sub("", body.replace("\x1a", ""))
     if separator == r"\s+":
         body = re.sub(r"(?m)^[ \t]+", "", body)
     try:

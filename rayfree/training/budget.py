@@ -12,12 +12,14 @@ from rayfree.settings import AUTO, Auto
 from rayfree.training.settings import TrainSettings
 
 CALIBRATION_EVENTS = {"rates": 3000, "ratios": 1000}
+LARGE_STORE = 50_000  # events; its rates get twice as many, which shows how factors follow the hits
 LEAST_TO_CALIBRATE = 1000  # with fewer, the factors would scatter more than most models are off
 LEAST_STEPS = 1000  # of a training that is more than a trial
 LEAST_PROPOSAL_STEPS = 2000
 LEAST_EVENTS = 3000  # in a store, for calibration and for an amortised posterior
 MOST_PROPOSAL_PASSES = 60  # over the events; after more, it knows them by heart
 EVENTS_PER_PROPOSAL_STEP = 128
+MOST_PASSES = 30  # over the hits, for rates that know absolute positions
 OTHER_GEOMETRY = "the job fits another geometry"
 
 
@@ -92,6 +94,17 @@ def with_budget(
     return metadata.model_copy(update={"resolved": chooser.record})
 
 
+def most_epochs(metadata: Metadata, settings: TrainSettings, hits: int) -> int:
+    """Fewer than the job's, where the nets would learn so few hits by heart.
+
+    To stop on the validation loss would come too late, with the learning rate still high.
+    """
+    if not (metadata.rates and metadata.features.absolute) or settings.patience >= settings.epochs:
+        return settings.epochs
+    hits_per_epoch = settings.steps_per_epoch * settings.batch_size / 2
+    return min(settings.epochs, max(round(MOST_PASSES * hits / hits_per_epoch), 1))
+
+
 def stages_left_out(record: Iterable[Choice]) -> list[str]:
     """A sentence for each stage of training that the job did not turn off itself."""
     stages = ("train.proposal_steps", "train.calibration_events")
@@ -122,4 +135,9 @@ def _calibration_events(method: str, settings: TrainSettings, events: int) -> tu
     if spare < LEAST_TO_CALIBRATE:
         count = min(events - spare, CALIBRATION_EVENTS[method])
         return count, f"only {spare:,} can be spared, so training events serve too"
+    if method == "rates" and events >= LARGE_STORE:
+        count = 2 * CALIBRATION_EVENTS[method]
+        return count, f"{spare:,} can be spared" + ", and training events serve too" * (
+            spare < count
+        )
     return min(spare, CALIBRATION_EVENTS[method]), f"{spare:,} can be spared"

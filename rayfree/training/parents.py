@@ -9,7 +9,7 @@ from rayfree.data.store import EventStore
 from rayfree.errors import InputError
 from rayfree.likelihood.placement import is_another_geometry
 from rayfree.methods.rates.survey import nuisances_in
-from rayfree.methods.sample import Sample
+from rayfree.methods.sample import nuisance_values
 from rayfree.model.folder import Model
 from rayfree.model.hit_sort import HitSort
 from rayfree.model.metadata import Metadata
@@ -114,11 +114,10 @@ def with_nuisances_added(parent: Model, store: EventStore, hypothesis: Hypothesi
     """The parent's, whose amortised posterior and calibration still hold."""
     metadata = parent.metadata
     assert metadata.rates
-    sample = Sample.of(store, hypothesis, metadata.validation_share)
     changes = {
         "features": metadata.features.model_copy(update={"hypothesis": hypothesis}),
         "rates": metadata.rates.model_copy(
-            update={"nuisances": nuisances_in(sample.events, hypothesis)}
+            update={"nuisances": nuisances_in(nuisance_values(store, hypothesis), hypothesis)}
         ),
         "first_events": (*metadata.first_events, *store.first_events()),
         "resolved": parent.choices,

@@ -22,7 +22,7 @@ from rayfree.methods.ratios.pairs import PairMaker
 from rayfree.model.metadata import Metadata
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.settings import AUTO, Auto
-from rayfree.training.budget import EVENTS_PER_PROPOSAL_STEP, Budget, with_budget
+from rayfree.training.budget import EVENTS_PER_PROPOSAL_STEP, Budget, most_epochs, with_budget
 from rayfree.training.settings import TrainSettings
 from rayfree.training.survey import survey
 
@@ -64,7 +64,8 @@ class Plan:
     @classmethod
     def of(cls, store: EventStore, metadata: Metadata, settings: TrainSettings, seed: int) -> Plan:
         """`metadata` comes from `with_budget`."""
-        budget = Budget.of(metadata, settings)
+        epochs = most_epochs(metadata, settings, store.total("hits"))
+        budget = replace(Budget.of(metadata, settings), epochs=epochs)
         return cls(store.path, store.parts, store.detector, metadata, budget, seed)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from rayfree.engine.weights import weighted
 from rayfree.likelihood.placement import PlacementSettings
 from rayfree.likelihood.saturation import censored
 from rayfree.methods.learned import learned_likelihood
+from rayfree.readers.priors import read_flux
 from rayfree.workflows.any_results import loaded_results
 
 pytestmark = pytest.mark.trains
@@ -145,3 +146,9 @@ def test_a_stated_saturation_mends_the_energy(learned, job):
     stated = fit(saturating, clipped)
     assert log_shift(plain, usual).median() < -0.1 and abs(log_shift(stated, usual).median()) < 0.04
     assert median_errors(stated)[0] < median_errors(plain)[0]
+
+
+def test_a_spreadsheet_s_error_in_the_first_cell_is_no_comment(tmp_path):
+    (tmp_path / "flux.csv").write_text("energy,flux\n# a comment\n#DIV/0!,5\n1,2\n9,1\n")
+    with pytest.raises(InputError, match="line 3"):
+        read_flux(tmp_path / "flux.csv", "energy")

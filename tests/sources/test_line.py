@@ -32,6 +32,7 @@ from rayfree.methods.learned import learned_likelihood
 from rayfree.model.folder import Model
 from rayfree.parameters.angles import travel_direction
 from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.readers.exclusions import read_exclusions
 from rayfree.simulators.generator import Generator
 from rayfree.sources.line import MUON_SPEED
 from rayfree.training.lines import resolved_hypothesis
@@ -338,3 +339,8 @@ def test_one_model_tells_cascades_from_muons_that_cross_start_or_stop(tmp_path):
     assert np.degrees(np.median(angle_to_truth(muons))) < 3
     stopping = rows[rows.true_kind == 3]
     assert np.median(abs(stopping.stopping_length - stopping.true_length)) < 18  # one spacing
+
+
+def test_exclusions_may_end_on_an_empty_cell_with_no_newline(tmp_path):
+    (tmp_path / "out.csv").write_text("event_id,sensor_id,start,end\n7,3,,\n7,4,1,2\n9,,5,")
+    assert read_exclusions(tmp_path / "out.csv", DETECTOR).end.tolist() == [np.inf, 2, np.inf]

@@ -303,3 +303,13 @@ def test_damaged_weights_are_reported(model_path, tmp_path):
     (tmp_path / "model/weights.safetensors").write_bytes(b"cut")
     with pytest.raises(InputError, match=r"weights\.safetensors is missing or damaged"):
         Model.load(tmp_path / "model")
+
+
+def test_absolute_nets_get_few_passes_over_a_small_sample(store):
+    def epochs(**train):
+        own = {"method": "rates", "features": {"absolute": True}, "epochs": 8, "batch_size": 2000}
+        steps = {"steps_per_epoch": 15 * store.total("hits") // 1000}  # 15 passes in an epoch
+        job = load_job({"train": own | steps | train})
+        return Plan.make(store, job.hypothesis, job.train, 0).budget.epochs
+
+    assert (epochs(), epochs(patience=8), epochs(features={"absolute": False})) == (2, 8, 8)

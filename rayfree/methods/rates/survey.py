@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from rayfree.choices import Chooser
@@ -71,7 +73,7 @@ def surveyed_rates(
         core=core,
         given_charge=given_charge,
         bursts=bursts,
-        nuisances=nuisances_in(events, sample.hypothesis),
+        nuisances=nuisances_in(sample.nuisances, sample.hypothesis),
     )
 
 
@@ -95,10 +97,12 @@ def reasons_for_rates(
     return [reason for reason in holds if holds[reason]]
 
 
-def nuisances_in(events: Events, hypothesis: Hypothesis) -> tuple[Nuisance, ...]:
-    """With their ranges among these events."""
+def nuisances_in(
+    values_of: Mapping[str, np.ndarray], hypothesis: Hypothesis
+) -> tuple[Nuisance, ...]:
+    """With their ranges among these values."""
     nuisances = []
-    for name, values in hypothesis.nuisances_of(events.columns, len(events)).items():
+    for name, values in values_of.items():
         nominal = hypothesis.nuisances[name]
         low = float(values.min())
         high = float(values.max())
