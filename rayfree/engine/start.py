@@ -21,6 +21,7 @@ from rayfree.errors import InputError
 SPARE_CPUS = 2
 OBJECT_STORE_BYTES_PER_CORE = 500 << 20
 LONGEST_FOLDER = 16
+TOKEN = secrets.token_hex(32)  # Ray keeps the first token that it sees for the life of the process
 _HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\x00\x00\x00\x04\x00\x00\x00\x00\x00"
 
 
@@ -63,16 +64,7 @@ def started(address: str | None, log_file: Path) -> Iterator[None]:
         if address:
             _check_reachable(address)
         else:
-            local = {
-                "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
-                "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-            }
-            local |= {
-                "RAYFREE_CACHE": str(cache_folder()),
-                "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN", TOKEN),
-            }
-            # Ray's own default of 15 would starve its workers beside other people's jobs.
-            local["RAY_worker_niceness"] = os.environ.get("RAY_worker_niceness", "0")  # noqa: SIM112
+            local = _private_settings()
             local["RAY_TMPDIR"] = stack.enter_context(_short_temporary_folder())
             stack.enter_context(environment(local))
         stack.enter_context(warnings.catch_warnings())
@@ -107,7 +99,20 @@ def started(address: str | None, log_file: Path) -> Iterator[None]:
         yield
 
 
-TOKEN = secrets.token_hex(32)  # Ray keeps the first token that it sees for the life of the process
+def _private_settings() -> dict[str, str]:
+    """The environment of a private Ray."""
+    defaults = {
+        "RAY_AUTH_TOKEN": TOKEN,
+        # Ray's own default of 15 would starve its workers beside other people's jobs.
+        "RAY_worker_niceness": "0",
+        # Ray warns at four times this many processes, which two trainings need on any machine.
+        "RAY_worker_maximum_startup_concurrency": str(max(cores(), 8)),
+    }
+    return {name: os.environ.get(name, value) for name, value in defaults.items()} | {
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+        "RAYFREE_CACHE": str(cache_folder()),
+    }
 
 
 def _check_reachable(address: str) -> None:
