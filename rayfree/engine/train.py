@@ -184,7 +184,9 @@ def _begun_proposal(planner: Planner, metadata: Metadata, gpus: float) -> Begun 
     store = planner.hidden.light_store(metadata)
     of_likelihood = Plan.of(store, metadata, job.train, job.seed)
     plan = ProposalPlan.after(of_likelihood, store, job.train.proposal_tokens)
-    return plan and begun(planner.session, plan, gpus, planner.scratch / "proposal")
+    if plan is None:
+        return None
+    return begun(planner.session, plan, gpus, planner.scratch / "proposal")
 
 
 def _with_proposal(session: Session, model: Model, trained: Model | None) -> Model:

@@ -147,9 +147,9 @@ def dark_groups(
         if budget >= len(leaves):  # every dark sensor gets a row of its own
             is_dark = np.ones(len(leaves), np.bool_)
             is_dark[tree.rank[sensors]] = False
-            for node in leaves:
-                if is_dark[tree.first[node]]:
-                    nodes.append(node)
+            for leaf in leaves:
+                if is_dark[tree.first[leaf]]:
+                    nodes.append(int(leaf))
                     dark.append(1)
                     counts[event] += 1
             continue

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,7 @@ def line_contradictions(store: EventStore, line: Hypothesis) -> list[str]:
     """As `contradictions`, whose tests take the true point for where the light begins."""
     events = store.head(EVENTS, hits=500_000)
     truth = events.truth
-    backward = {
+    backward: dict[str, Any] = {
         "azimuth": truth.get("azimuth", 0) + np.pi,
         "zenith": np.pi - truth.get("zenith", 0),
     }

@@ -23,7 +23,7 @@ def trained_class_net(
     """The weights, as a model keeps them. `number` is each event's true class."""
     torch.manual_seed(seed)
     tensors = Residuals(*map(torch.from_numpy, residuals))
-    weights = {}
+    weights: dict[str, np.ndarray] = {}
     for member in range(MEMBERS):
         for part, net in _trained(tensors, torch.from_numpy(number), classes).items():
             weights |= {
