@@ -35,7 +35,10 @@ def goodness(
         else:
             charge = 0 * time
         misfits = np.array([time, charge])
-        usual = likelihood.model.metadata.misfits
+        metadata = likelihood.model.metadata
+        usual = metadata.misfits
+        if not usual and metadata.rates and metadata.rates.bursts:
+            misfits[1] = 0  # only calibration can tell how far bursts take charges from Poisson's
         p_value = (usual or ideal_misfits()).p_value(misfits, events.n_hits)
         if usual:  # a fit takes up some of the scatter, so raw ones lie below zero
             time, charge = misfits - usual.centres(events.n_hits)

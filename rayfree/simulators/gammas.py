@@ -20,7 +20,8 @@ PAIR_THRESHOLD = 2 * ELECTRON_MASS
 # The chance of a pair per m of water, at some energies: after NIST's XCOM.
 PAIR_ENERGIES = (PAIR_THRESHOLD, 2.0, 3.0, 4.0, 6.0, 8.0, 10.0, 20.0)
 PAIR_RATES = (0.0, 0.039, 0.113, 0.187, 0.316, 0.421, 0.509, 0.818)
-COSINES = np.linspace(-1, 1, 401)
+COSINE_STEP = 0.005
+COSINES = np.arange(-1, 1, COSINE_STEP) + COSINE_STEP / 2  # the bins' middles
 
 
 def electrons_of(
@@ -33,7 +34,7 @@ def electrons_of(
     while len(gammas):
         energy = 1e3 * np.exp(State(gammas).log_energy)
         by_cosine = _klein_nishina(energy)
-        scattering = ELECTRONS * np.trapezoid(by_cosine, COSINES)
+        scattering = ELECTRONS * by_cosine.sum(axis=1) * COSINE_STEP
         pair = np.interp(energy, PAIR_ENERGIES, PAIR_RATES)
         gammas = _flown(gammas, rng.standard_exponential(len(gammas)) / (scattering + pair))
         makes_pair = rng.random(len(gammas)) * (scattering + pair) < pair

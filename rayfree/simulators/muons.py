@@ -10,6 +10,7 @@ from rayfree.simulators.reference import Optics, emitted_hits
 
 MOST_STEPS = 300  # of steady light, along the sphere's diameter
 LEAST_SHARE = 1e-3  # of its energy, that a muon loses in one burst
+IN_BURSTS = 0.55  # of the radiative loss; the rest goes to pairs, which are many and small
 
 
 def muon_hits(
@@ -46,18 +47,22 @@ def _losses(
 ) -> list[tuple[float, float]]:
     """Each emitter's place along the line, and its photons.
 
-    Bursts take shares v of the energy as dN/dv ∝ 1/v, at the rate that gives the mean loss b·E.
+    Bursts take shares v of the energy as dN/dv ∝ 1/v, at the rate that gives their part of the
+    mean loss b·E. The rest of it is radiated evenly.
     """
     passage = hypothesis.light_source.passage()
     assert passage
     step = max(optics.emitter_spacing, 2 * passage.radius / MOST_STEPS)
-    burst_rate = passage.radiative_loss * -np.log(LEAST_SHARE) / (1 - LEAST_SHARE)  # per m
+    mean_share = (1 - LEAST_SHARE) / -np.log(LEAST_SHARE)
+    burst_rate = IN_BURSTS * passage.radiative_loss / mean_share  # per m
+    to_pairs = (1 - IN_BURSTS) * passage.radiative_loss * step
     places = np.arange(start + step * rng.random(), stop, step)
     emitters = []
     for place, bursts in zip(places, rng.poisson(burst_rate * step, len(places)), strict=True):
         if energy <= 0:
             break
-        radiated = energy * (1 - np.prod(1 - LEAST_SHARE ** rng.random(bursts))) if bursts else 0.0
+        to_bursts = 1 - np.prod(1 - LEAST_SHARE ** rng.random(bursts)) if bursts else 0.0
+        radiated = energy * min(to_pairs + to_bursts, 1)
         emitters.append((place, optics.track_photons * step + optics.cascade_photons * radiated))
         energy -= passage.steady_loss * step + radiated
     return emitters

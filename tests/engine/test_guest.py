@@ -38,7 +38,7 @@ def test_without_a_writable_cache_a_passing_one_serves_and_is_removed(homeless, 
 
 def test_chains_and_their_plot_need_no_writable_home(homeless, tmp_path):
     event = EventStore(RELEASED / "events").head(1).event_id[0]
-    arguments = ["--event", event, "--model", RELEASED / "model", "--samples", 400]
+    arguments = ["--event", event, "--model", RELEASED / "model", "--samples", 1000]
     environment = homeless | {"RAYFREE_CACHE": str(cache_folder())}
     out = tmp_path / "chains.nc"
     done = command("sample", RELEASED / "events", *arguments, "--out", out, env=environment)

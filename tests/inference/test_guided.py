@@ -22,6 +22,7 @@ import rayfree
 from rayfree.backends.torch_backend import TorchBackend
 from rayfree.config.loading import load_job
 from rayfree.data.events import Events
+from rayfree.engine.nets import begun
 from rayfree.engine.session import Session
 from rayfree.engine.train import _with_proposal
 from rayfree.inference import mixture
@@ -46,14 +47,10 @@ def budgeted(model, store):
 
 @pytest.fixture(scope="module")
 def guided_model(budgeted, store, tmp_path_factory):
-    return _with_proposal(
-        Session(in_process=True),
-        JOB,
-        budgeted,
-        store,
-        0,
-        locate(tmp_path_factory.mktemp("proposal")),
-    )
+    session = Session(in_process=True)
+    plan = ProposalPlan.after(Plan.of(store, budgeted.metadata, JOB.train, JOB.seed), store)
+    training = begun(session, plan, 0, locate(tmp_path_factory.mktemp("proposal")))
+    return _with_proposal(session, budgeted, training(lambda _: None))
 
 
 @pytest.fixture(scope="module")

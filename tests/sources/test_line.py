@@ -269,7 +269,7 @@ def test_a_sky_map_tiles_the_sky_and_agrees_with_the_cone(folder, tmp_path):
     for options, cause in {"site": "both `site` and `time`", "time": "both"}.items():
         with pytest.raises(InputError, match=cause):
             rayfree.skymap(folder / "test", 4, folder / "model", **{options: "1,2"})
-    with pytest.raises(InputError, match="--time is 'noon'"):
+    with pytest.raises(InputError, match="`time` is 'noon'"):
         rayfree.skymap(folder / "test", 4, folder / "model", site="1,2", time="noon")
 
 

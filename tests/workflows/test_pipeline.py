@@ -308,7 +308,7 @@ def test_reports_show_their_figures_and_keep_markup_as_text(finished_run, tmp_pa
     shutil.copytree(out / "results", tmp_path / MARKUP)
     overlay = rayfree.report([tmp_path / MARKUP, out / "results_exact"], tmp_path / "both.html")
     assert (
-        len(figures_shown(overlay, tmp_path)) == 6
+        len(figures_shown(overlay, tmp_path)) == 8
         and "results_exact: median" in overlay.read_text()
     )
 
