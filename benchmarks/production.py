@@ -4,6 +4,7 @@ python benchmarks/production.py MODEL [--files 2000] [--only whole shards shard 
 """
 
 import argparse
+import multiprocessing
 import os
 import random
 import subprocess
@@ -78,26 +79,35 @@ def stamps(folder):
     return {file: file.stat().st_mtime_ns for file in Path(folder).glob("*.parquet")}
 
 
-def bare_rate(model):
-    """Events per second on one core, from memory to memory."""
+def one_bare_rate(model, all_ready):
     fitter = Fitter(learned_likelihood(Model.load(model)))
-    fitter.warm_up()
     events = events_of(0, 4000)
+    fitter.results(events.take(np.arange(100)))
+    all_ready.wait()
     begun = time.perf_counter()
     fitter.results(events)
     return len(events) / (time.perf_counter() - begun)
 
 
+def bare_rate(model, count):
+    """Events per second from memory to memory, of so many fitters that run at once."""
+    context = multiprocessing.get_context("spawn")
+    with context.Manager() as manager, context.Pool(count) as pool:
+        return sum(pool.starmap(one_bare_rate, [(model, manager.Barrier(count))] * count, 1))
+
+
 def whole(model, files):
-    before = bare_rate(model)
+    alone = bare_rate(model, 1)
+    before = bare_rate(model, cores())
     command = started(model, "fits")
     seconds, memory = watched(command)
-    bare = cores() * (before + bare_rate(model)) / 2
+    bare = (before + bare_rate(model, cores())) / 2
     rows = pd.read_parquet("fits")
     rate = len(rows) / seconds
     print(f"{len(stamps('fits')):,} outputs, exit code {command.returncode}, in {seconds:.0f} s")
     print(f"{len(rows):,} rows of {rows.event_id.nunique():,} events")
     print(f"{rate:,.0f} events/s: {rate / bare:.0%} of the bare fitter's on {cores()} cores")
+    print(f"those cores together fit {bare / alone:.2f} times as fast as one alone")
     peaks = ", ".join(f"{part.max():.2f}" for part in np.array_split(memory, 4))
     print(f"peak memory in each quarter of the run: {peaks} GB")
 
