@@ -48,21 +48,32 @@ TANK = {
 DETECTOR = load_job(TANK).build_detector()
 
 
+def trained(folder, events, **train):
+    """Its store does not say that it holds first hits."""
+    store = store_of(simulated(TANK, events, seed=0), DETECTOR, folder / "events")
+    job = load_job({"hypothesis": CLASSES, "train": {"epochs": 1, "batch_size": 1024, **train}})
+    return local_model(job, store, folder / "model")
+
+
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    """Its store does not say that it holds first hits."""
+    """With a rough model, which is told what is hidden."""
     folder = tmp_path_factory.mktemp("gammas")
-    train = {"epochs": 1, "steps_per_epoch": 2000, "batch_size": 1024, "calibration_events": "auto"}
-    store = store_of(simulated(TANK, 3000, seed=0), DETECTOR, folder / "events")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(CALIBRATION_EVENTS, "rates", 600)  # for speed; only 150 are held out for it
-        local_model(load_job({"hypothesis": CLASSES, "train": train}), store, folder / "model")
+    trained(folder, 600, steps_per_epoch=400, hidden=["vertex", "energy"])
     return folder
 
 
 @pytest.fixture(scope="module")
-def model(folder):
-    return Model.load(folder / "model")
+def rough(folder):
+    return learned_likelihood(Model.load(folder / "model"))
+
+
+@pytest.fixture(scope="module")
+def model(tmp_path_factory):
+    """Of the smallest store that gets calibrated. It takes minutes."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(CALIBRATION_EVENTS, "rates", 600)  # for speed; only 150 are held out for it
+        return trained(tmp_path_factory.mktemp("small"), 3000, steps_per_epoch=2000)
 
 
 @pytest.fixture(scope="module")
@@ -71,8 +82,8 @@ def events():
 
 
 @pytest.fixture(scope="module")
-def rows(model, events):
-    return fit(learned_likelihood(model), events, estimator="posterior")
+def rough_rows(rough, events):
+    return fit(rough, first(events, 40), estimator="posterior")
 
 
 def test_gammas_fly_as_far_as_nist_says_and_keep_their_energy():
@@ -117,7 +128,7 @@ def test_a_photon_s_charge_is_found_where_most_hits_have_many(events):
     assert Pulses.measure(bright).gain == pytest.approx(0.8, rel=0.04)
 
 
-@pytest.mark.trains
+@pytest.mark.slow
 def test_the_data_decide_and_the_model_says_what_was_left_out(model):
     chosen = values_of(model.choices)
     assert {"vertex", "energy"} <= set(chosen["train.hidden"]) and chosen["train.given_charge"]
@@ -125,8 +136,9 @@ def test_the_data_decide_and_the_model_says_what_was_left_out(model):
     assert any("no amortised posterior" in note for note in model.metadata.notes)
 
 
-@pytest.mark.trains
-def test_intervals_hold_for_the_particle_and_its_light_lies_ahead(rows):
+@pytest.mark.slow
+def test_intervals_hold_for_the_particle_and_its_light_lies_ahead(model, events):
+    rows = fit(learned_likelihood(model), events, estimator="posterior")
     for names in (["x", "y", "z"], ["t"], ["energy"]):
         held = [rows[f"true_{n}"].between(rows[f"{n}_q05"], rows[f"{n}_q95"]) for n in names]
         assert np.mean(held) == pytest.approx(0.9, abs=0.06)
@@ -138,14 +150,10 @@ def test_intervals_hold_for_the_particle_and_its_light_lies_ahead(rows):
     of_electrons, of_gammas = ahead.groupby(rows.true_is_gamma).median()
     # Where the direction is in doubt, Cherenkov light pulls any fit a little way forward.
     assert 0.1 < of_gammas - of_electrons < 0.4 and abs(of_electrons) < of_gammas / 3
-    of_electrons, of_gammas = (
-        (rows.visible_energy / rows.true_energy).groupby(rows.true_is_gamma).quantile(0.1)
-    )
-    assert of_gammas < 0.8 * of_electrons
     assert Outcomes(rows.p_gamma.values, rows.true_is_gamma.values == 1).auc > 0.68
 
 
-@pytest.mark.trains
+@pytest.mark.slow
 def test_a_maximum_s_errors_include_the_hidden_spread(model, events):
     likelihood = learned_likelihood(model)
     particle, light = (fit(likelihood, first(events, 200), of_light=flag) for flag in (False, True))
@@ -155,16 +163,23 @@ def test_a_maximum_s_errors_include_the_hidden_spread(model, events):
 
 
 @pytest.mark.trains
-def test_a_fit_does_not_depend_on_its_batch(model, events, rows):
-    alone = fit(learned_likelihood(model), events.take(np.array([7])), estimator="posterior")
-    for name in ("x", "energy_q95", "p_gamma"):
-        assert alone[name][0] == pytest.approx(rows[name][7], rel=1e-4)
+def test_the_visible_energy_follows_the_light_of_gammas_that_leave(rough, events):
+    gammas = fit(rough, first(events, 200)).query("true_is_gamma == 1")
+    visible, charge = (gammas[name] / gammas.true_energy for name in ("visible_energy", "charge"))
+    assert np.corrcoef(visible, charge)[0, 1] > 0.8 and visible.min() < 0.6
 
 
 @pytest.mark.trains
-def test_a_steeper_spectrum_lowers_the_particle_s_energy(model, events, rows):
-    steep = fit(learned_likelihood(model), first(events, 40), estimator="posterior", spectrum=6)
-    assert (steep.energy_q84 < rows.energy_q84[:40]).mean() > 0.9
+def test_a_fit_does_not_depend_on_its_batch(rough, events, rough_rows):
+    alone = fit(rough, events.take(np.array([7])), estimator="posterior")
+    for name in ("x", "energy_q95", "p_gamma"):
+        assert alone[name][0] == pytest.approx(rough_rows[name][7], rel=1e-4)
+
+
+@pytest.mark.trains
+def test_a_steeper_spectrum_lowers_the_particle_s_energy(rough, events, rough_rows):
+    steep = fit(rough, first(events, 40), estimator="posterior", spectrum=6)
+    assert (steep.energy_q84 < rough_rows.energy_q84).mean() > 0.9
 
 
 @pytest.mark.trains
