@@ -58,9 +58,9 @@ class Faults:
         return self._pulses(event_id, sensor_id, self.rng.uniform(*self.window, len(event_id)))
 
     def _pulses(self, event_id, sensor_id, time) -> pd.DataFrame:
-        """With the charges of lone pulses."""
-        is_alone = ~self.hits.duplicated(["event_id", "sensor_id"], keep=False)
-        charge = self.rng.choice(self.hits.charge[is_alone], len(event_id))
+        """With the charges of single photons. A lone pulse may also be many that merged."""
+        lone = self.hits.drop_duplicates(["event_id", "sensor_id"], keep=False).charge
+        charge = self.rng.choice(lone[lone < 2 * lone.median()], len(event_id))
         columns = {"event_id": event_id, "sensor_id": sensor_id, "time": time, "charge": charge}
         return pd.DataFrame(columns)
 
