@@ -42,7 +42,7 @@ def table_of(given: Given, key: str, what: str, aliases: Sequence[str] = ()) -> 
         frame = pd.DataFrame(given)
         return Table(frame.set_axis(frame.index + 1), f"the table of {what}")
     with damage_reported(require(given)):
-        return Table.read(require(given), key, {}, what, aliases=aliases)
+        return Table.read(require(given), key, None, what, aliases=aliases)
 
 
 def read_conditions(

@@ -31,14 +31,16 @@ def plain_name(name: Any) -> str:
     return re.sub(r"[\s_\-\"'#\ufeff\u200b]+", "", str(name)).lower()
 
 
-def text_frames(path: UPath, key: str, keys: set[str]) -> Iterator[tuple[pd.DataFrame, Mark]]:
+def text_frames(
+    path: UPath, key: str, keys: set[str], remedy: str
+) -> Iterator[tuple[pd.DataFrame, Mark]]:
     """Frames indexed by line number, each with the decimal mark.
 
-    One of `keys` tells the header from a title.
+    One of `keys` tells the header from a title. `remedy` ends the error where no line has one.
     """
     blocks = text_blocks(path)
     text = next(blocks, "")
-    header, separator, names = _find_header(text, path, key, keys)
+    header, separator, names = _find_header(text, path, key, keys, remedy)
     named = [n for n, name in enumerate(names) if name]
     repeated = pd.Index([names[n] for n in named]).duplicated()
     if repeated.any():
@@ -115,7 +117,9 @@ def _parsed(
     return frame.set_axis(frame.index + before)
 
 
-def _find_header(text: str, path: UPath, key: str, keys: set[str]) -> tuple[int, str, list[str]]:
+def _find_header(
+    text: str, path: UPath, key: str, keys: set[str], remedy: str
+) -> tuple[int, str, list[str]]:
     """Of the early lines that name the key, the first of those with the most columns that the next
     row shares."""
     lines = text[:1_000_000].split("\n")[:200]
@@ -143,10 +147,7 @@ def _find_header(text: str, path: UPath, key: str, keys: set[str]) -> tuple[int,
                 )
     if not candidates:
         first = next((line for line in lines if line.strip()), None)
-        if first is None:
-            seen = "It is empty."
-        else:
-            seen = f'It begins "{first[:80]}". Name yours with --map {key}=COLUMN.'
+        seen = "It is empty." if first is None else f'It begins "{first[:80]}". {remedy}'
         raise InputError(f'{path} has no header with a column "{key}". {seen}')
     *_, number, separator_rank, names = max(candidates)
     return -number, _SEPARATORS[-separator_rank], names

@@ -40,7 +40,7 @@ def read_selection(file: PathLike) -> Selection:
             (text := read_text(path, 1 << 30))[:100_000]
         ):
             return Selection(_listed(text, str(path)))
-        table = Table.read(path, "event_id", {}, "", aliases=_COLUMNS)
+        table = Table.read(path, "event_id", None, "", aliases=_COLUMNS)
         named = [column for column in table.frame.columns if not str(column).startswith("__index")]
         column = table.first_of(*_COLUMNS) or (named[0] if len(named) == 1 else "event_id")
         ids = table.ids(column)

@@ -28,7 +28,7 @@ _ROLES = {
 
 class Table:
     """`role` is hits, truth or geometry: a mapping such as `truth.x=vx` holds for that table
-    alone."""
+    alone. The mapping is None for a table that `--map` does not reach."""
 
     def __init__(
         self,
@@ -44,6 +44,7 @@ class Table:
         self.unit = unit
         self.mark = mark
         self.mapping = _for_role(mapping or {}, role)
+        self.can_map = mapping is not None
         self.spellings: dict[str, list[str]] = {}
         for column in frame.columns:
             self.spellings.setdefault(plain_name(column), []).append(column)
@@ -54,7 +55,7 @@ class Table:
         cls,
         path: UPath,
         key: str,
-        mapping: Mapping[str, str],
+        mapping: Mapping[str, str] | None,
         role: str,
         within: str | None = None,
         aliases: Sequence[str] = (),
@@ -74,15 +75,16 @@ class Table:
             raise InputError(f"{path} is a folder, where a table is needed.")
         if (frames := binary_frames(path, suits, within, **parquet_options)) is not None:
             return (cls(frame, str(path), mapping, role) for frame in frames)
-        keys = {key, *aliases, _for_role(mapping, role).get(plain_name(key), key).split(",")[0]}
-        frames_and_marks = text_frames(path, key, {plain_name(name) for name in keys})
+        mapped_key = _for_role(mapping or {}, role).get(plain_name(key), key).split(",")[0]
+        keys = {plain_name(name) for name in (key, *aliases, mapped_key)}
+        frames_and_marks = text_frames(path, key, keys, _remedy(key, mapping is not None))
         return (
             cls(frame, str(path), mapping, role, "line", mark) for frame, mark in frames_and_marks
         )
 
     @classmethod
     def read(
-        cls, path: UPath, key: str, mapping: Mapping[str, str], role: str, **options: Any
+        cls, path: UPath, key: str, mapping: Mapping[str, str] | None, role: str, **options: Any
     ) -> Table:
         first, *rest = cls.chunks(path, key, mapping, role, **options)
         first.frame = pd.concat([table.frame for table in (first, *rest)]) if rest else first.frame
@@ -103,7 +105,8 @@ class Table:
 
     def where(self, rows: np.ndarray) -> Table:
         """With the rows under this mask, which keep their numbers."""
-        return Table(self.frame[rows], self.name, self.mapping, "", self.unit, self.mark)
+        mapping = self.mapping if self.can_map else None
+        return Table(self.frame[rows], self.name, mapping, "", self.unit, self.mark)
 
     def is_filled(self, name: str) -> np.ndarray:
         """Which rows have something in this column, if there is one."""
@@ -123,9 +126,9 @@ class Table:
     def _spelt(self, name: str) -> str | None:
         spellings = self.spellings.get(plain_name(name), [])
         if len(spellings) > 1 and name not in spellings:
+            remedy = f"Say which is {name} with --map." if self.can_map else "Remove one."
             raise InputError(
-                f'{self.name} has the columns "{spellings[0]}" and "{spellings[1]}". Say which is '
-                f"{name} with --map."
+                f'{self.name} has the columns "{spellings[0]}" and "{spellings[1]}". {remedy}'
             )
         if name in spellings:
             return name
@@ -165,8 +168,8 @@ class Table:
         if column is None:
             raise InputError(
                 f'{self.name} has no column "{self.mapping.get(plain_name(name), name)}". '
-                f"It has {', '.join(map(str, self.frame.columns[:30]))}. Name yours with --map "
-                f"{name}=COLUMN."
+                f"It has {', '.join(map(str, self.frame.columns[:30]))}. "
+                + _remedy(name, self.can_map)
             )
         return column
 
@@ -342,6 +345,11 @@ def check_mapping(
                 raise InputError(
                     f'{name}={columns} is mapped, but no table has a column "{column}".'
                 )
+
+
+def _remedy(name: str, can_map: bool) -> str:
+    """What to do about a missing column."""
+    return f"Name yours with --map {name}=COLUMN." if can_map else "Give your column that name."
 
 
 def _for_role(mapping: Mapping[str, str], role: str) -> dict[str, str]:

@@ -70,7 +70,7 @@ def _frame_of(results: AnyResults) -> pd.DataFrame:
         path = locate(results)
         name = str(path)
         with damage_reported(path):
-            table = Table.read(path, "event_id", {}, "results")
+            table = Table.read(path, "event_id", None, "results")
             columns = {column: table.column_labels(column) for column in table.frame}
             for column in _of_numbers(table):
                 if columns[column].dtype.kind not in "iuf":

@@ -2,11 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import everything, first, tables_of
+from upath import UPath
 
 import rayfree
 from rayfree import InputError
 from rayfree.data.store import EventStore
 from rayfree.readers.selection import read_selection
+from rayfree.readers.table import Table
 
 
 @pytest.fixture(scope="module")
@@ -292,3 +294,13 @@ def test_a_mistyped_mapping_is_not_taken_for_an_absent_column(tmp_path, tables):
 def test_lists_of_ids(tmp_path, text):
     (tmp_path / "ids.txt").write_text(text)
     assert read_selection(tmp_path / "ids.txt").ids.tolist() == [3, 5, 8]
+
+
+@pytest.mark.parametrize("text", ["E,flux\n1,2\n", "energy,rate\n1,2\n"])
+@pytest.mark.parametrize("mapping", [{}, None])
+def test_only_a_table_that_can_be_mapped_is_told_to(tmp_path, text, mapping):
+    (tmp_path / "flux.csv").write_text(text)
+    with pytest.raises(InputError) as refusal:
+        table = Table.read(UPath(tmp_path / "flux.csv"), "energy", mapping, "")
+        table.where(np.array([True])).numbers("flux")
+    assert ("Name yours with" in str(refusal.value)) == (mapping is not None)
