@@ -175,7 +175,8 @@ class Results:
 
     @property
     def blocks(self) -> list[Block]:
-        return blocks_of([name for name in self.about["parameters"] if name not in COMMON])
+        scalars = tuple(name for name in self.about["parameters"] if name not in COMMON)
+        return list(blocks_of(scalars))
 
     @property
     def source(self) -> Source:

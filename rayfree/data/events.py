@@ -141,7 +141,9 @@ class Events:
 
 def offsets_of(counts: np.ndarray) -> np.ndarray:
     """Where each of n runs starts, and the last one ends. Shape: (n + 1,)."""
-    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+    offsets = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, dtype=np.int64, out=offsets[1:])
+    return offsets
 
 
 def runs(sizes: np.ndarray, budget: int, most: int) -> list[np.ndarray]:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -228,17 +229,18 @@ class Category(Block):
         return []
 
 
-def blocks_of(scalars: Sequence[str], class_column: str | None = None) -> list[Block]:
+@cache
+def blocks_of(scalars: tuple[str, ...], class_column: str | None = None) -> tuple[Block, ...]:
     """In the order of the state. The common ones are always there, fitted or held."""
     own = [Block((name,), FIRST_SCALAR + number) for number, name in enumerate(scalars)]
-    return [
+    return (
         Position(("x", "y", "z"), VERTEX.start),
         Time(("t",), TIME),
         Direction(ANGLES, DIRECTION.start),
         Energy(("energy",), LOG_ENERGY),
         *own,
         *([Category((class_column,), FIRST_SCALAR + len(own))] if class_column else []),
-    ]
+    )
 
 
 def block_with(name: str, blocks: Sequence[Block]) -> Block:

@@ -153,7 +153,8 @@ class Hypothesis(SourceChoice):
 
     @property
     def blocks(self) -> list[Block]:
-        return blocks_of((*self.own, *self.extras), self.classes.column if self.classes else None)
+        class_column = self.classes.column if self.classes else None
+        return list(blocks_of((*self.own, *self.extras), class_column))
 
     def block(self, name: str) -> Block:
         return block_with(name, self.blocks)
