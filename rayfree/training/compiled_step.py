@@ -21,7 +21,7 @@ class CompiledStep:
         self.compiled: Step | None = torch.compile(plain, mode=mode, dynamic=False)
 
     def __call__(self, batch: dict[str, Tensor]) -> Tensor:
-        if self.compiled:
+        if self.compiled is not None:
             try:
                 torch.compiler.cudagraph_mark_step_begin()
                 return self.compiled(batch)

@@ -1,5 +1,6 @@
 """What can be checked of the GPU's path without one."""
 
+import shutil
 from functools import partial
 
 import numpy as np
@@ -77,10 +78,27 @@ def test_the_pass_compiles_into_one_graph(nets, store):
 
 
 def test_without_a_compiler_the_plain_step_serves():
-    step = CompiledStep(lambda batch: batch["x"].sin() + 1, torch.device("cpu"))
+    class Wave(torch.nn.Module):
+        def forward(self, batch):
+            return batch["x"].sin() + 1
+
+    step = CompiledStep(Wave(), torch.device("cpu"))
     broken = {"cpp.cxx": ("no-such-compiler",), "force_disable_caches": True}
     with torch._inductor.config.patch(broken), pytest.warns(match="not compiled"):
         assert step({"x": torch.zeros(3)}).tolist() == [1, 1, 1]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:the training step is not compiled")
+@pytest.mark.parametrize("nets", NETS)
+def test_compiled_steps_learn_as_plain_ones_do(nets, store):
+    if not shutil.which("g++"):
+        pytest.skip("torch needs g++ to compile for a CPU")
+    losses = {}
+    for compiled in (False, True):
+        training, batch = training_of(nets, store, compiled=compiled)
+        losses[compiled] = torch.stack([training.step(batch) for _ in range(3)])
+    np.testing.assert_allclose(losses[True], losses[False], rtol=1e-3)
 
 
 @pytest.mark.parametrize("nets", NETS)
