@@ -24,6 +24,7 @@ from rayfree.engine.trial import by_content, changed
 from rayfree.io.storage import locate
 from rayfree.parameters.angles import travel_direction
 
+LIGHT_SPEED = 0.2164  # m/ns: the group velocity of the tank's detected light
 PROMPT_CUTS = (0.0, 0.25, 0.5, 1.0, 1.5, 2.5)  # ns; the best on training events is used
 SCALES = {"vertex": 100, "direction": 180 / np.pi, "energy": 100}
 
@@ -194,9 +195,7 @@ def main() -> None:
             stages = Stages(session, job, by_content(folder))
             training = stages.training_events()
             learned = Results.load(folder / trial.results)
-            classical = ClassicalFit(
-                training.head(30_000), training.detector.position, job.train.features.light_speed
-            )
+            classical = ClassicalFit(training.head(30_000), training.detector.position, LIGHT_SPEED)
             events = stages.test_events(training).head(job.test.events)
             theirs = classical.errors(
                 events.take(np.isin(events.event_id, learned.rows["event_id"]))
