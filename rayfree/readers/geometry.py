@@ -38,7 +38,6 @@ def read_geometry(
 ) -> Detector:
     """The format is known by the content. `length_unit`, in m, is that of a plain table."""
     path = require(file)
-    mapping = mapping or {}
     with damage_reported(path):
         head = first_bytes(path)
         if head.startswith(b"\x93NUMPY") and (array := _loaded(path)).dtype.names is None:
@@ -58,9 +57,12 @@ def read_geometry(
         table = Table.read(
             path, "sensor_id", mapping, "geometry", aliases=("dom_x", "sensor_pos_x")
         )
-        check_mapping(
-            {name[9:]: c for name, c in mapping.items() if name.startswith("geometry.")}, [table]
-        )
+        own_mapping = {
+            name.removeprefix("geometry."): column
+            for name, column in (mapping or {}).items()
+            if name.startswith("geometry.")
+        }
+        check_mapping(own_mapping, [table])
         if table.has(*ICECUBE_POSITION) or table.has(*PROMETHEUS_POSITION):
             for sentence in unused_efficiencies(table):
                 note(sentence)

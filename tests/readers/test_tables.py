@@ -7,6 +7,7 @@ from upath import UPath
 import rayfree
 from rayfree import InputError
 from rayfree.data.store import EventStore
+from rayfree.readers.geometry import read_geometry
 from rayfree.readers.selection import read_selection
 from rayfree.readers.table import Table
 
@@ -303,4 +304,12 @@ def test_only_a_table_that_can_be_mapped_is_told_to(tmp_path, text, mapping):
     with pytest.raises(InputError) as refusal:
         table = Table.read(UPath(tmp_path / "flux.csv"), "energy", mapping, "")
         table.where(np.array([True])).numbers("flux")
+    assert ("Name yours with" in str(refusal.value)) == (mapping is not None)
+
+
+@pytest.mark.parametrize("mapping", [{}, None])
+def test_a_geometry_is_told_to_be_mapped_only_where_it_can_be(tmp_path, mapping):
+    (tmp_path / "sensors.csv").write_text("sensor_id,east,y,z\n1,2,3,4\n")
+    with pytest.raises(InputError, match='no column "x"') as refusal:
+        read_geometry(tmp_path / "sensors.csv", mapping)
     assert ("Name yours with" in str(refusal.value)) == (mapping is not None)
