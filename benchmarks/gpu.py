@@ -1,6 +1,6 @@
 """A GPU against one core, for agreement and for speed; and the counts that need no GPU.
 
-python benchmarks/gpu.py [--device cuda] [--steps 300]
+python benchmarks/gpu.py [--device cuda] [--steps 512]
 
 It simulates events on the sphere, trains on both devices from the same seed, and fits with both.
 It exits with 1 if they disagree.
@@ -75,15 +75,25 @@ def fitted(fitter, events, label):
     return rows
 
 
-def compared(store, job, device):
-    plan = Plan.make(store, job.hypothesis, job.train, 0)
+def blocks_of(plan):
+    """An epoch's, and the examples per second with which they were made."""
     plan.block(0, 0)
     begun = time.perf_counter()
     blocks = [plan.block(0, index) for index in range(plan.blocks_per_epoch)]
-    feed = 2 * sum(len(block["hit"]) for block in blocks) / (time.perf_counter() - begun)
-    model, loss, rate = trained(plan, blocks, "cpu", False)
-    print(f"one core makes rows {feed / rate:.1f} times as fast as one trains on them")
-    losses_agree = abs(trained(plan, blocks, device, True)[1] / loss - 1) < LOSS_TOLERANCE
+    return blocks, 2 * sum(len(block["hit"]) for block in blocks) / (time.perf_counter() - begun)
+
+
+def compared(store, job, device):
+    plan = Plan.make(store, job.hypothesis, job.train, 0)
+    for_device = plan.on(gpus=1)
+    whole_rate = blocks_of(plan)[1]
+    picks, picking_rate = blocks_of(for_device)
+    model, loss, rate = trained(for_device, picks, "cpu", False)
+    print(
+        f"against one core's training, one core makes whole rows {whole_rate / rate:.1f} times as "
+        f"fast, and picks them for a device {picking_rate / rate:.1f} times as fast"
+    )
+    losses_agree = abs(trained(for_device, picks, device, True)[1] / loss - 1) < LOSS_TOLERANCE
 
     events = store.head(500)
     ours = fitted(Fitter(learned_likelihood(model)), events, "by the kernel on one core")
@@ -97,7 +107,7 @@ def compared(store, job, device):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cuda", help="`cpu` runs the same code without a GPU")
-    parser.add_argument("--steps", type=int, default=300, help="in each of two epochs")
+    parser.add_argument("--steps", type=int, default=512, help="in each of two epochs")
     given = parser.parse_args()
     if given.device != "cpu" and (fault := gpu_fault()):
         parser.error(fault)

@@ -88,12 +88,10 @@ class Events:
         step = np.diff(cell)
         if ((step > 0) | ((step == 0) & (np.diff(self.time) >= 0))).all():
             return self
-        order = np.argsort(cell, kind="stable")
-        # Only the hits that share a sensor need the slower sort by time.
-        is_shared = np.diff(cell[order]) == 0
-        rows = np.flatnonzero(np.append(is_shared, False) | np.append(False, is_shared))
-        shared = order[rows]
-        order[rows] = shared[np.lexsort((self.time[shared], cell[shared]))]
+        from rayfree.data.order import by_sensor_and_time  # numba is slow to import
+
+        broken_last = np.where(np.isnan(self.time), np.inf, self.time)
+        order = by_sensor_and_time(self.owner, self.sensor, broken_last)
         return replace(
             self, sensor=self.sensor[order], time=self.time[order], charge=self.charge[order]
         )

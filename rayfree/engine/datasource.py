@@ -82,7 +82,7 @@ def pair_dataset(source: PairSource, tasks_at_once: int) -> Dataset:
     )
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=2)  # two trainings may run side by side
 def _plan_behind(reference: Any) -> Plan:
     return ray.get(reference)
 

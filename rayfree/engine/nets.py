@@ -26,6 +26,7 @@ def begun(session: Session, plan: Plan, gpus: float, scratch: UPath) -> Begun:
     kept = scratch / "trained"
     if Model.is_in(kept):
         return lambda _: Model.read(kept)
+    plan = plan.on(gpus)
     if session.in_process and plan.budget.workers == 1 and not gpus:
         return partial(_trained_here, plan)
     session.start()

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 def training_recipe(job: Job) -> dict[str, Any]:
     """Workers and GPUs are left out, so that a run may resume on other hardware."""
     recipe = job.model_dump(mode="json", include={"seed", "hypothesis", "train"})
-    for key in ("workers", "gpus", "compiled", "check_physics"):
+    for key in ("workers", "gpus", "compiled", "rows_on_device", "check_physics"):
         recipe["train"].pop(key, None)
     return recipe
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, offsets_of
+from rayfree.data.order import by_sensor_and_time
 from rayfree.likelihood.interface import BatchLikelihood, Likelihood, Timing
 from rayfree.parameters.hypothesis import Hypothesis
 
@@ -67,7 +67,7 @@ def prepared_for(
     time_zero = median * ("t" in hypothesis.parameters)
     # No digitiser hits that tie.
     time = np.floor((events.time - time_zero[owner]) / grain + 0.5001357) * grain
-    order = _by_sensor_and_time(events.offsets, detector.rank[events.sensor], time)
+    order = by_sensor_and_time(owner, detector.rank[events.sensor], time)
     sensor = events.sensor[order]
     time = time[order]
     first = np.ones(len(order), bool)
@@ -96,15 +96,8 @@ def _median_times(events: Events) -> np.ndarray:
     return median
 
 
-def _in_order(offsets: np.ndarray, key: np.ndarray, kind: Any = None) -> np.ndarray:
+def _in_order(offsets: np.ndarray, key: np.ndarray) -> np.ndarray:
     """Sorts each event's hits alone, which is several times faster than one sort by event and
     key."""
-    parts = [
-        start + key[start:stop].argsort(kind=kind) for start, stop in pairwise(offsets.tolist())
-    ]
+    parts = [start + key[start:stop].argsort() for start, stop in pairwise(offsets.tolist())]
     return np.concatenate(parts) if parts else np.zeros(0, int)
-
-
-def _by_sensor_and_time(offsets: np.ndarray, sensor: np.ndarray, time: np.ndarray) -> np.ndarray:
-    by_time = _in_order(offsets, time)
-    return by_time[_in_order(offsets, sensor[by_time], "stable")]

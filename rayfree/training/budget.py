@@ -37,6 +37,7 @@ class Budget:
     workers: int
     mixed_precision: bool
     compiled: bool | Auto = AUTO  # the device decides
+    rows_on_device: bool | Auto = AUTO
 
     @classmethod
     def of(cls, metadata: Metadata, settings: TrainSettings) -> Budget:
@@ -58,6 +59,7 @@ class Budget:
             workers=settings.workers,
             mixed_precision=settings.mixed_precision,
             compiled=settings.compiled,
+            rows_on_device=settings.rows_on_device,
         )
 
 

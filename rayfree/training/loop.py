@@ -17,6 +17,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from rayfree.backends import torch_maths
 from rayfree.errors import RunError
 from rayfree.methods.amortised.nets import ProposalNet
 from rayfree.methods.amortised.rows import ProposalRows
@@ -52,9 +53,20 @@ def _without_denormals() -> Iterator[None]:
         torch.set_flush_denormal(False)
 
 
+def tensors_of(plan: Plan, block: Block, device: torch.device) -> dict[str, Tensor]:
+    """The block's rows, which the device completes if they are only picked."""
+    tensors = {net: torch.tensor(rows, device=device) for net, rows in block.items()}
+    if not plan.rows_on_device:
+        return tensors
+    return {
+        net: torch.stack(list(plan.maker.completed(torch_maths, net, picked.unbind(1))), 1)
+        for net, picked in tensors.items()
+    }
+
+
 def _untrained(plan: Plan) -> Trainable:
     """The nets that learn from this plan's rows."""
-    sample = {name: torch.from_numpy(rows) for name, rows in plan.block(0, 0).items()}
+    sample = tensors_of(plan, plan.block(0, 0), torch.device("cpu"))
     architecture = plan.budget.architecture
     if isinstance(plan.maker, ProposalRows):
         return ProposalNet(plan.maker, sample)
@@ -100,7 +112,7 @@ class Training:
     def steps_of(self, blocks: Iterator[Block], workers: int = 1) -> Iterator[dict[str, Tensor]]:
         size = self.plan.rows_per_step // workers
         for block in blocks:
-            tensors = {name: torch.tensor(rows, device=self.device) for name, rows in block.items()}
+            tensors = tensors_of(self.plan, block, self.device)
             for start in range(0, len(block[self.terms[0]]), size):
                 yield {name: rows[start : start + size] for name, rows in tensors.items()}
 

@@ -16,7 +16,7 @@ from rayfree.data.events import Events, held_out
 from rayfree.data.store import EventStore, Receipt, read_part
 from rayfree.data.truth import labelled
 from rayfree.methods.amortised.rows import ProposalRows, encoding_of
-from rayfree.methods.interface import RowMaker
+from rayfree.methods.interface import Picked, RowMaker
 from rayfree.methods.rates.rows import RateRows
 from rayfree.methods.ratios.pairs import PairMaker
 from rayfree.model.metadata import Metadata
@@ -27,8 +27,10 @@ from rayfree.training.settings import TrainSettings
 from rayfree.training.survey import survey
 
 ROWS_PER_BLOCK = 1 << 17
+PICKS_PER_BLOCK = 1 << 19  # a device takes more rows from each reading of the store
 VALIDATION_ROWS = 1 << 18
 EVENTS_PER_BLOCK = 16_000
+EVENTS_KEPT = 100_000
 HITS_PER_BLOCK = 4_000_000
 PROPOSAL_STEPS_PER_EPOCH = 2000
 
@@ -51,6 +53,7 @@ class Plan:
     budget: Budget
     seed: int
     parent: Parent | None = field(default=None, kw_only=True)
+    rows_on_device: bool = field(default=False, kw_only=True)  # blocks are then only picked
     label: ClassVar[str] = "train"
 
     @classmethod
@@ -67,6 +70,11 @@ class Plan:
         epochs = most_epochs(metadata, settings, store.total("hits"))
         budget = replace(Budget.of(metadata, settings), epochs=epochs)
         return cls(store.path, store.parts, store.detector, metadata, budget, seed)
+
+    def on(self, gpus: float) -> Plan:
+        """For workers with so many GPUs each."""
+        asked = self.budget.rows_on_device
+        return replace(self, rows_on_device=gpus > 0 if asked == AUTO else bool(asked))
 
     def __getstate__(self) -> dict[str, Any]:
         # One holds machine code, and the other is quickly read again.
@@ -87,7 +95,8 @@ class Plan:
 
     @property
     def steps_per_block(self) -> int:
-        return max(ROWS_PER_BLOCK // self.rows_per_step, 1)
+        rows = PICKS_PER_BLOCK if self.rows_on_device else ROWS_PER_BLOCK
+        return max(rows // self.rows_per_step, 1)
 
     @property
     def steps(self) -> int:
@@ -102,9 +111,8 @@ class Plan:
         steps = min(
             self.steps_per_block, self.budget.steps_per_epoch - index * self.steps_per_block
         )
-        return self._draw(
-            np.random.default_rng([self.seed, 1, epoch, index]), steps * self.rows_per_step, False
-        )
+        rng = np.random.default_rng([self.seed, 1, epoch, index])
+        return self._draw(rng, steps * self.rows_per_step, False)
 
     def validation_block(self) -> dict[str, np.ndarray]:
         rows = int(np.clip(self.budget.steps_per_epoch * self.rows_per_step, 8192, VALIDATION_ROWS))
@@ -115,9 +123,9 @@ class Plan:
 
     @cached_property
     def _whole(self) -> Events | None:
-        """All events, if they fit in one block."""
+        """All events, if they are few enough to keep."""
         events, hits = (sum(part[key] for part in self.parts) for key in ("events", "hits"))
-        if events > EVENTS_PER_BLOCK or hits > HITS_PER_BLOCK:
+        if events > EVENTS_KEPT or hits > HITS_PER_BLOCK:
             return None
         hypothesis = self.metadata.hypothesis
         parts = [labelled(read_part(self.root, part), hypothesis) for part in self.parts]
@@ -126,9 +134,13 @@ class Plan:
     def _draw(
         self, rng: np.random.Generator, count: int, validation: bool
     ) -> dict[str, np.ndarray]:
+        picks = self._pick(rng, count, validation)
+        return self.maker.rows_of(picks, complete=not self.rows_on_device)
+
+    def _pick(self, rng: np.random.Generator, count: int, validation: bool) -> dict[str, Picked]:
         if self.metadata.rates and self._whole:
             use = held_out(self._whole.event_id, self.metadata.validation_share) == validation
-            return self.maker.draw(self._whole, use, count, rng)
+            return self.maker.pick(self._whole, use, count, rng)
         batches: list[Events] = []
         use = np.zeros(0, bool)
         for part in rng.permutation(len(self.parts)):
@@ -144,7 +156,7 @@ class Plan:
             )
             if full and use.sum() > 1:
                 break
-        return self.maker.draw(Events.join(batches), use, count, rng)
+        return self.maker.pick(Events.join(batches), use, count, rng)
 
 
 class ProposalPlan(Plan):
@@ -179,6 +191,10 @@ class ProposalPlan(Plan):
             learning_rate=3e-3,
         )
         return cls(plan.root, plan.parts, plan.detector, metadata, budget, plan.seed)
+
+    def on(self, gpus: float) -> Plan:
+        """Its rows are whole as they are picked."""
+        return self
 
     @cached_property
     def maker(self) -> ProposalRows:

@@ -108,6 +108,8 @@ class TrainSettings(RateSettings):
     """Compute the nets' inner layers in bfloat16."""
     compiled: bool | Auto = added(AUTO)
     """Compile the training step with torch. `auto` does so on a GPU."""
+    rows_on_device: bool | Auto = added(AUTO)
+    """Leave the arithmetic of the training rows to torch. `auto` does so on a GPU."""
 
     @property
     def keys_of_ratios(self) -> list[str]:

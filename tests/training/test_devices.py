@@ -15,17 +15,28 @@ from rayfree.config.loading import load_job
 from rayfree.engine.trial import changed
 from rayfree.methods.learned import learned_likelihood
 from rayfree.training.compiled_step import CompiledStep
-from rayfree.training.loop import Training
+from rayfree.training.loop import Training, tensors_of
 from rayfree.training.plan import Plan, ProposalPlan
 
 NETS = ["ratios", "rates", "proposal"]
+ROWS = [
+    {"method": "rates"},
+    {"method": "ratios"},
+    {"method": "ratios", "shuffle": "hypotheses"},
+    {"method": "ratios", "shuffle": "delays"},
+    {"method": "ratios", "formulation": "all_sensor"},
+]
 ELSEWHERE = "meta"  # fake tensors refuse to mix it with the CPU, as they would a GPU
+
+
+def plan_of(store, **settings):
+    job = load_job(TINY, {f"train.{key}": value for key, value in settings.items()})
+    return Plan.make(store, job.hypothesis, job.train, 0)
 
 
 def training_of(nets, store, **settings):
     own = {"method": "ratios"} if nets == "ratios" else {"method": "rates", "proposal_steps": 5}
-    job = load_job(TINY, {f"train.{key}": value for key, value in (own | settings).items()})
-    plan = Plan.make(store, job.hypothesis, job.train, 0)
+    plan = plan_of(store, **own, **settings)
     training = Training(ProposalPlan.after(plan, store) if nets == "proposal" else plan)
     return training, next(training.steps_of(iter([training.validation])))
 
@@ -49,6 +60,24 @@ def losses_elsewhere(nets, batch):
 def test_a_step_mixes_no_devices_and_never_waits_for_one(nets, store):
     training, batch = training_of(nets, store)
     assert losses_elsewhere(training.nets, batch).device.type == ELSEWHERE
+
+
+@pytest.mark.parametrize("settings", ROWS)
+def test_a_device_completes_the_rows_that_the_host_would(settings, store):
+    plan = plan_of(store, **settings)
+    for_device = plan.on(gpus=1)
+    assert for_device.rows_on_device and not plan.on(gpus=0).rows_on_device
+    picked = for_device.validation_block()
+    completed = tensors_of(for_device, picked, torch.device("cpu"))
+    for net, rows in plan.validation_block().items():
+        np.testing.assert_allclose(completed[net], rows, rtol=1e-3, atol=1e-3)
+    elsewhere = tensors_of(for_device, picked, torch.device(ELSEWHERE))
+    assert {rows.device.type for rows in elsewhere.values()} == {ELSEWHERE}
+
+
+def test_the_setting_says_where_rows_are_completed(store):
+    assert plan_of(store, rows_on_device=True).on(gpus=0).rows_on_device
+    assert not plan_of(store, rows_on_device=False).on(gpus=1).rows_on_device
 
 
 def test_a_tensor_that_stays_on_the_cpu_is_caught(store):

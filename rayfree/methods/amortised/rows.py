@@ -9,6 +9,7 @@ from rayfree.data.events import Events
 from rayfree.likelihood.placement import timing_of
 from rayfree.likelihood.prepared import prepared_for
 from rayfree.methods.amortised.tokens import EVENT_SIZE, TOKEN_SIZE, TURNING, tokens_of
+from rayfree.methods.interface import Picked, RowMaker
 from rayfree.model.encoding import Encoding
 from rayfree.model.metadata import Metadata
 from rayfree.parameters.angles import ANGLES
@@ -56,7 +57,7 @@ def encoding_of(metadata: Metadata, detector: Detector, events: Events) -> Encod
     )
 
 
-class ProposalRows:
+class ProposalRows(RowMaker):
     """A row holds the tokens, the event's own numbers, the true state in the encoding's units, and
     the class."""
 
@@ -76,9 +77,9 @@ class ProposalRows:
             self.encoding.slots
         )
 
-    def draw(
+    def pick(
         self, events: Events, use: np.ndarray, count: int, rng: np.random.Generator
-    ) -> dict[str, np.ndarray]:
+    ) -> dict[str, Picked]:
         encoding = self.encoding
         hypothesis = self.metadata.hypothesis
         lit = (
@@ -112,8 +113,5 @@ class ProposalRows:
                 turned = (vector[..., 0] + 1j * vector[..., 1]) * turn[:, None].astype(np.complex64)
                 vector[..., 0] = turned.real
                 vector[..., 1] = turned.imag
-        return {
-            "proposal": np.column_stack(
-                [tokens.reshape(count, -1), event[:, 0], truth, number]
-            ).astype(np.float32)
-        }
+        parts = (tokens.reshape(count, -1), event[:, 0], truth, number[:, None])
+        return {"proposal": Picked(count, lambda some: [c for part in parts for c in part[some].T])}

@@ -4,7 +4,7 @@ charge."""
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from rayfree.backends.interface import Row
 from rayfree.compiled import vectorised_jit
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
-from rayfree.methods.interface import as_rows
+from rayfree.methods.interface import Picked, RowMaker, split
 from rayfree.methods.rates.context import CONTEXT_SIZE, context_of
 from rayfree.methods.rates.light import emission, given_inputs
 from rayfree.model.features import Features
@@ -20,6 +20,7 @@ from rayfree.model.nuisances import scaled_values
 from rayfree.model.rates import Rates
 from rayfree.parameters.state import State
 from rayfree.resampling import at_even_steps, stratified
+from rayfree.sources.vectors import Vector
 
 BRIGHT = 20.0  # photons; a sensor with more is drawn no more often
 DRAWS_PER_EVENT = (
@@ -45,7 +46,7 @@ class Ready(NamedTuple):
     lit: Events  # with each sensor's charge as ChargeNet expects it
 
 
-class RateRows:
+class RateRows(RowMaker):
     """A row holds each emitter's inputs, given inputs, rough ln Λ and delay; then the nuisances,
     the sensor, a datum and a weight.
 
@@ -71,10 +72,10 @@ class RateRows:
         )
         self._last: tuple[Events, np.ndarray, Ready] | None = None
 
-    def draw(
+    def pick(
         self, events: Events, use: np.ndarray, count: int, rng: np.random.Generator
-    ) -> dict[str, np.ndarray]:
-        """`count` float32 rows for each net. Their weighted mean loss estimates −log L per hit."""
+    ) -> dict[str, Picked]:
+        """`count` rows for each net. Their weighted mean loss estimates −log L per hit."""
         # A small store gives the same events to every block.
         if not (self._last and self._last[0] is events and np.array_equal(self._last[1], use)):
             self._last = events, use, self._ready(events.take(use))
@@ -119,9 +120,9 @@ class RateRows:
             lit = replace(lit, charge=rates.bursts.compressed(lit.charge))
         return Ready(states, hits, chance, context, triggered, lit)
 
-    def _hit_rows(self, ready: Ready, count: int, rng: np.random.Generator) -> np.ndarray:
+    def _hit_rows(self, ready: Ready, count: int, rng: np.random.Generator) -> Picked:
         if not len(ready.chance):
-            return self._rows(ready.states, None, *np.zeros((5, count), int))
+            return self._picked(ready.states, None, *np.zeros((5, count), int))
         hits = ready.hits
         drawn = stratified(ready.chance, count, rng)
         context = None
@@ -129,9 +130,9 @@ class RateRows:
             context = ready.context[drawn] * (rng.random((count, 1)) > WITHOUT_CONTEXT)
         later = (hits.charge[drawn] - 1).clip(0)
         of_hits = (hits.owner[drawn], hits.sensor[drawn], hits.time[drawn], later, np.ones(count))
-        return self._rows(ready.states, context, *of_hits)
+        return self._picked(ready.states, context, *of_hits)
 
-    def _charge_rows(self, ready: Ready, count: int, rng: np.random.Generator) -> np.ndarray:
+    def _charge_rows(self, ready: Ready, count: int, rng: np.random.Generator) -> Picked:
         kept = ready.triggered.copy()
         too_many = rng.permutation(kept.sum())[max(count // DRAWS_PER_EVENT, 1) :]
         kept[np.flatnonzero(kept)[too_many]] = False
@@ -139,7 +140,7 @@ class RateRows:
         owner, sensor, seen, draws = self._pairs(ready.lit.take(kept), states, count, rng)
         hits_per_event = max(ready.chance.sum(dtype=float), 1) / len(kept)
         weight = count / (draws * hits_per_event * kept.sum())
-        return self._rows(states, None, owner, sensor, np.zeros(count), seen, weight)
+        return self._picked(states, None, owner, sensor, np.zeros(count), seen, weight)
 
     def _pairs(
         self, lit: Events, states: np.ndarray, count: int, rng: np.random.Generator
@@ -178,25 +179,35 @@ class RateRows:
         mixed = rng.permutation(count)
         return owner[mixed], sensor[mixed], seen[mixed], draws[mixed]
 
-    def _rows(
-        self, states: np.ndarray, context: np.ndarray | None, *rows: np.ndarray
-    ) -> np.ndarray:
+    def _picked(self, states: np.ndarray, context: np.ndarray | None, *rows: np.ndarray) -> Picked:
         owner, sensor, time, datum, weight = rows
         states = np.ascontiguousarray(states.T, np.float32)
 
         def columns(some: slice) -> list[np.ndarray]:
-            entries = list(states.take(owner[some], axis=1))
-            state = entries[: self.features.hypothesis.state_size]
-            row = Row(*self.sensors.take(sensor[some], axis=1))
-            known = list(context[some].T) if context is not None else [0 * row.x] * CONTEXT_SIZE
-            row_columns = []
-            for name in self.inputs:
-                light = emission(name, self.features, self.rates, np, state, row)
-                given = given_inputs(self.rates, np, light, datum[some], known)
-                row_columns += [*light.inputs, *given, light.log_rough, time[some] - light.arrival]
-            return [*row_columns, *entries[len(state) :], sensor[some], datum[some], weight[some]]
+            return [
+                *states.take(owner[some], axis=1),
+                *self.sensors.take(sensor[some], axis=1),
+                time[some],
+                sensor[some],
+                datum[some],
+                weight[some],
+                *(context[some].T if context is not None else ()),
+            ]
 
-        return as_rows(columns, len(owner))
+        return Picked(len(owner), columns)
+
+    def completed(self, xp: Any, net: str, picked: Vector) -> Vector:
+        sizes = (self.features.hypothesis.state_size, len(self.rates.nuisances), len(self.sensors))
+        state, nuisances, place, rest = split(picked, *sizes)
+        time, sensor, datum, weight, *context = rest
+        row = Row(*place)
+        context = context or [0 * row.x] * CONTEXT_SIZE
+        columns = []
+        for name in self.inputs:
+            light = emission(name, self.features, self.rates, xp, state, row)
+            given = given_inputs(self.rates, xp, light, datum, context)
+            columns += [*light.inputs, *given, light.log_rough, time - light.arrival]
+        return [*columns, *nuisances, sensor, datum, weight]
 
 
 def core_pulses(events: Events, core: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

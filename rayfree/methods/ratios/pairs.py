@@ -11,9 +11,11 @@ from rayfree.backends.interface import Row
 from rayfree.compiled import jit
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
-from rayfree.methods.interface import as_rows
+from rayfree.methods.interface import Picked, RowMaker, split
 from rayfree.methods.ratios.delays import StandInDelays
 from rayfree.methods.ratios.inputs import (
+    INPUTS,
+    MARGINAL_INPUTS,
     charge_inputs,
     has_offset,
     hit_inputs,
@@ -25,6 +27,7 @@ from rayfree.model.features import Features
 from rayfree.model.metadata import Shuffle
 from rayfree.parameters.state import State
 from rayfree.resampling import stratified
+from rayfree.sources.vectors import Vector
 
 SHIFT_IN_TIME_SCALES = 2.5
 
@@ -52,7 +55,7 @@ class Layout(NamedTuple):
         )
 
 
-class PairMaker:
+class PairMaker(RowMaker):
     """Training rows for the classifiers of likelihood ratios."""
 
     def __init__(
@@ -63,12 +66,16 @@ class PairMaker:
         self.shuffle = shuffle
         self.sensors = np.hstack([detector.position, detector.direction]).T.astype(np.float32)
         self.kind = np.searchsorted(detector.kinds, detector.kind)
+        self.state_size = features.hypothesis.state_size + 2 * features.all_sensor
+        self.floats_per_row = sum(
+            2 * layout.relative + layout.marginal + 2 for layout in self.layouts.values()
+        )
 
     @cached_property
     def layouts(self) -> dict[str, Layout]:
         features = self.features
         one = np.ones(1)
-        state = [one] * (features.hypothesis.state_size + 2 * features.all_sensor)
+        state = [one] * self.state_size
         row = Row.of([one] * 7)
         alone = len(marginal_charge_inputs(features, np, row)) if features.charge_is_input else 0
         hit = Layout(
@@ -81,18 +88,15 @@ class PairMaker:
             "charge": Layout(len(charge_inputs(features, np, state, row)), alone),
         }
 
-    @property
-    def floats_per_row(self) -> int:
-        return sum(2 * layout.relative + layout.marginal + 2 for layout in self.layouts.values())
-
     @cached_property
     def _nearness(self) -> Nearness:
         return Nearness(self.features, self.detector)
 
-    def draw(
+    def pick(
         self, events: Events, use: np.ndarray, count: int, rng: np.random.Generator
-    ) -> dict[str, np.ndarray]:
-        """`count` float32 rows for each net, from the events under the mask `use`."""
+    ) -> dict[str, Picked]:
+        """A row is the sensor, the true state, a datum, the weight and the kind; and then the
+        shuffled state, or the stand-in's time and both −ln q."""
         states = self.features.hypothesis.states(events.truth)
         vertex_time = State(states).time.copy()
         if self.features.all_sensor:
@@ -107,6 +111,21 @@ class PairMaker:
             "charge": self._charge_rows(events, charge, states, np.flatnonzero(use), count, rng),
         }
 
+    def completed(self, xp: Any, net: str, picked: Vector) -> Vector:
+        features = self.features
+        place, state, own, other = split(picked, len(self.sensors), self.state_size, 3)
+        datum, weight, kind = own
+        row = Row(*place)._replace(datum=datum)
+        true = INPUTS[net](features, xp, state, row)
+        if self.layouts[net].stand_ins:
+            stand_in, *known = other
+            false = hit_inputs(features, xp, state, row._replace(datum=stand_in))
+            return [*true, *false, *known, weight, kind]
+        if not self.layouts[net].marginal:
+            return [*true, datum, weight, kind]
+        shuffled = INPUTS[net](features, xp, other, row)
+        return [*true, *shuffled, *MARGINAL_INPUTS[net](features, xp, row), weight, kind]
+
     def _hit_rows(
         self,
         events: Events,
@@ -115,7 +134,7 @@ class PairMaker:
         vertex_time: np.ndarray,
         count: int,
         rng: np.random.Generator,
-    ) -> np.ndarray:
+    ) -> Picked:
         features = self.features
         owner, sensor, time = _draw_hits(events, charge, count, rng)
         state = states.take(owner, axis=1)
@@ -132,22 +151,16 @@ class PairMaker:
         weight = (owner[partner] != owner) & charge.any()
 
         def columns(some: slice) -> list[np.ndarray]:
-            row = Row(*self.sensors.take(sensor[some], axis=1))._replace(
-                datum=time[some].astype(np.float32)
-            )
-            true, shuffled = (
-                hit_inputs(features, np, list(s), row)
-                for s in (state[:, some], state.take(partner[some], 1))
-            )
             return [
-                *true,
-                *shuffled,
-                *marginal_hit_inputs(features, np, row),
+                *self.sensors.take(sensor[some], axis=1),
+                *state[:, some],
+                time[some].astype(np.float32),
                 weight[some],
                 self.kind[sensor[some]],
+                *state.take(partner[some], axis=1),
             ]
 
-        return as_rows(columns, count)
+        return Picked(count, columns)
 
     def _delay_rows(
         self,
@@ -157,7 +170,7 @@ class PairMaker:
         vertex_time: np.ndarray,
         count: int,
         rng: np.random.Generator,
-    ) -> np.ndarray:
+    ) -> Picked:
         features = self.features
         owner, sensor, time = _draw_hits(events, charge, count, rng)
         state = states.take(owner, axis=1)
@@ -175,14 +188,11 @@ class PairMaker:
         known = -stand_ins.log_density(delays)
 
         def columns(some: slice) -> list[np.ndarray]:
-            row = Row(*places[:, some])
-            real, false = (
-                hit_inputs(features, np, list(state[:, some]), row._replace(datum=t))
-                for t in times[:, some]
-            )
-            return [*real, *false, *known[:, some], weight[some], self.kind[sensor[some]]]
+            real, stand_in = times[:, some]
+            own = [real, weight[some], self.kind[sensor[some]]]
+            return [*places[:, some], *state[:, some], *own, stand_in, *known[:, some]]
 
-        return as_rows(columns, count)
+        return Picked(count, columns)
 
     def _charge_rows(
         self,
@@ -192,7 +202,7 @@ class PairMaker:
         usable: np.ndarray,
         count: int,
         rng: np.random.Generator,
-    ) -> np.ndarray:
+    ) -> Picked:
         features = self.features
         on = np.flatnonzero(self.detector.on)
         owner = rng.choice(usable, count)
@@ -217,22 +227,16 @@ class PairMaker:
         other = rng.choice(usable, count)
 
         def columns(some: slice) -> list[np.ndarray]:
-            row = Row(*places.take(sensor[some], axis=1))._replace(
-                datum=seen[some].astype(np.float32)
-            )
-            true = charge_inputs(features, np, list(states.take(owner[some], axis=1)), row)
-            if not features.charge_is_input:
-                return [*true, seen[some], weight[some], kind[some]]
-            shuffled = charge_inputs(features, np, list(states.take(other[some], axis=1)), row)
             return [
-                *true,
-                *shuffled,
-                *marginal_charge_inputs(features, np, row),
+                *places.take(sensor[some], axis=1),
+                *states.take(owner[some], axis=1),
+                seen[some].astype(np.float32),
                 weight[some],
                 kind[some],
+                *(states.take(other[some], axis=1) if features.charge_is_input else ()),
             ]
 
-        return as_rows(columns, count)
+        return Picked(count, columns)
 
 
 def _draw_hits(
