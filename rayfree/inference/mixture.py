@@ -17,6 +17,7 @@ from rayfree.methods.amortised import network
 from rayfree.parameters.coordinates import Space, local_matrix, move, steps_to, tangents
 
 LEAST_SHARE = 0.15  # of all draws is spread evenly, so that no mode is given up
+PEAK_SHARE = 0.5  # of the next round's draws, for a peak that has just been found
 
 
 class Mixture(NamedTuple):
@@ -58,6 +59,15 @@ def around(
             precision[i, i] += least / space.span[i] ** 2
         put(scale[m], cholesky(_gram(_inverse(cholesky(precision)).T.copy(), np.ones(size))))
     return Mixture(share, states.copy(), frame, scale)
+
+
+def with_peak(mixture: Mixture, peak: Mixture) -> Mixture:
+    """With the one component of `peak` in place of the weakest."""
+    kept = np.argsort(mixture.share)[1:]
+    others = Mixture(*(part[kept] for part in mixture))
+    joined = Mixture(*map(np.concatenate, zip(others, peak, strict=True)))
+    share = np.append((1 - PEAK_SHARE) * others.share / others.share.sum(), PEAK_SHARE)
+    return joined._replace(share=share)
 
 
 @jit

@@ -2,7 +2,8 @@
 
 A mixture starts on the modes that the fit found. Each round draws from it, weighs every sample so
 far against all the mixtures so far, and moves the mixture towards those weights. Modes get their
-true shares with no chain having to cross between them.
+true shares with no chain having to cross between them. Where few samples carry all the weight, they
+say little of the peak's shape, so the mixture gets Laplace's approximation there.
 """
 
 from __future__ import annotations
@@ -25,9 +26,13 @@ from rayfree.parameters.region import Region
 from rayfree.parameters.state import State
 
 LogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# From events and a state of each, to Laplace's approximation at the nearest peak.
+Climb = Callable[[np.ndarray, np.ndarray], list[Mixture]]
 # Each event's numbers are picked by its hits, so that its result depends on those alone. With one
 # stream for all, their errors would not average out over a sample.
 STREAMS = 61
+CLIMBS_AFTER = (1, 4, 12)  # so many rounds,
+POOR_EFFICIENCY = 0.08  # if the effective samples for each draw are fewer
 
 
 def log_posterior(
@@ -105,19 +110,34 @@ class Samples:
         log_weights = self.drawn.log_density - np.log(self.drawn.proposal)
         return float(np.logaddexp.reduce(log_weights)) - mixture.log_constant(self.space)
 
+    @property
+    def best_state(self) -> np.ndarray:
+        """The likeliest sample."""
+        if not self.effective:
+            return self.mixture.centre[0]
+        return self.drawn.states[:, self.drawn.log_density.argmax()]
+
+    @property
+    def should_climb(self) -> bool:
+        done = len(self.used)
+        return done in CLIMBS_AFTER and 0 < self.effective < POOR_EFFICIENCY * done * self.draws
+
     def go_on(self, wanted: float) -> bool:
         """Whether another round is due, for so many effective samples."""
         if len(self.used) >= self.schedule.most_rounds:
             return False
         return len(self.used) < self.schedule.least_rounds or self.effective < wanted
 
-    def propose(self) -> np.ndarray:
+    def propose(self, peak: Mixture | None = None) -> np.ndarray:
+        """The next round's states. A `peak` joins the mixture."""
         if self.effective:
             power = self.cooling[len(self.used)] if len(self.used) < len(self.cooling) else 1.0
             samples, weights = rounds.to_adapt_to(self.drawn, power)
             self.mixture = mixture.adapted(
                 self.space, self.mixture, samples, weights, self.schedule.inertia
             )
+        if peak:
+            self.mixture = mixture.with_peak(self.mixture, peak)
         component, counts = rounds.dealt(self.mixture.share, self.draws)
         self.used.append(Mixture(counts, *self.mixture[1:]))
         stream = (self.stream + len(self.used)) % STREAMS
@@ -142,8 +162,10 @@ class Sampler:
         first: Sequence[Mixture],
         schedule: Schedule,
         hits: np.ndarray,
+        climb: Climb | None = None,
     ) -> None:
         self.log_density = log_density
+        self.climb = climb
         self.draws = schedule.draws
         self.samples = [
             Samples(space, one, schedule, 7 * int(count))
@@ -156,7 +178,8 @@ class Sampler:
             events = [n for n, samples in enumerate(self.samples) if samples.go_on(wanted[n])]
             if not events:
                 return
-            states = np.stack([self.samples[event].propose() for event in events])
+            peaks = self._peaks(events)
+            states = np.stack([self.samples[event].propose(peaks.get(event)) for event in events])
             values = self.log_density(
                 np.repeat(events, self.draws), states.reshape(-1, states.shape[2])
             )
@@ -164,6 +187,14 @@ class Sampler:
                 events, states, values.reshape(-1, self.draws), strict=True
             ):
                 self.samples[event].absorb(drawn, value)
+
+    def _peaks(self, events: Sequence[int]) -> dict[int, Mixture]:
+        """Of those events whose sampling goes badly."""
+        poor = [event for event in events if self.samples[event].should_climb]
+        if not (self.climb and poor):
+            return {}
+        starts = np.array([self.samples[event].best_state for event in poor])
+        return dict(zip(poor, self.climb(np.array(poor), starts), strict=True))
 
     def effective(self) -> np.ndarray:
         return np.array([samples.effective for samples in self.samples])
@@ -184,11 +215,7 @@ class Sampler:
 
     def best_states(self) -> np.ndarray:
         """Each event's likeliest sample."""
-        states = [samples.mixture.centre[0] for samples in self.samples]
-        for event, samples in enumerate(self.samples):
-            if samples.effective:
-                states[event] = samples.drawn.states[:, samples.drawn.log_density.argmax()]
-        return np.array(states)
+        return np.array([samples.best_state for samples in self.samples])
 
     def drawn(self) -> np.ndarray:
         """How many hypotheses each event has cost."""

@@ -14,7 +14,7 @@ from rayfree.inference.choices import FitChoices
 from rayfree.inference.maximiser import Propose, Stage, candidates_at, maximise, polishing
 from rayfree.inference.mixture import Mixture
 from rayfree.inference.priors import ChangedPrior, PriorChange
-from rayfree.inference.sampler import LogDensity, Sampler, Schedule, log_posterior
+from rayfree.inference.sampler import Climb, LogDensity, Sampler, Schedule, log_posterior
 from rayfree.inference.seeder import Seeder
 from rayfree.inference.settings import FitSettings
 from rayfree.inference.starts import Starts
@@ -242,11 +242,17 @@ class Search:
         draws = 64 * max(round(self.choices.effective_samples / 100), 1)
         schedule = Schedule(draws, least_rounds=1, inertia=15.0)
         first = seeder.mixtures_of(modes)
-        return self._sampler(prepared, first, schedule)
+        return self._sampler(prepared, first, schedule, seeder.peaks_near)
 
-    def _sampler(self, prepared: Prepared, first: Sequence[Mixture], schedule: Schedule) -> Sampler:
+    def _sampler(
+        self,
+        prepared: Prepared,
+        first: Sequence[Mixture],
+        schedule: Schedule,
+        climb: Climb | None = None,
+    ) -> Sampler:
         log_density = self.log_posterior(self.marginal(prepared))
-        return Sampler(log_density, self.space, first, schedule, prepared.events.n_hits)
+        return Sampler(log_density, self.space, first, schedule, prepared.events.n_hits, climb)
 
     def _seeder(self, prepared: Prepared, effort: int) -> Seeder:
         return Seeder(self.bind(prepared), prepared, self.starts, self.propose, effort)

@@ -32,6 +32,9 @@ MODES = 6  # components of a sampler's first mixture, on the best candidates
 COMPACT_MODES = 6  # further components, on nearly point-like sources in all directions
 NEARLY_A_POINT = 0.9
 GUIDE_WIDENING = 1.1  # a proposal that is too wide costs little, and one that is too narrow much
+LEAST_PRECISION = 6.0  # of a component at a peak, over the region's half-width squared
+CLIMBING_STEPS = 8
+NEAR_THE_PEAK = 0.3  # in −log L
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,9 @@ class Seeder:
             share = np.exp(np.nan_to_num(own.nll.min() - own.nll) * power / 3) + 0.5
             precision = power * np.nan_to_num(own.information)
             mixtures.append(
-                mixture.around(self.space, own.state, precision, share / share.sum(), 6.0)
+                mixture.around(
+                    self.space, own.state, precision, share / share.sum(), LEAST_PRECISION
+                )
             )
         return mixtures
 
@@ -109,6 +114,16 @@ class Seeder:
         share = 0.94 * modes.share + 0.06 / modes.share.shape[1]
         events = zip(modes.centre, precision, share, strict=True)
         return [mixture.around(self.space, *event, 0.5) for event in events]
+
+    def peaks_near(self, events: np.ndarray, states: np.ndarray) -> list[Mixture]:
+        """For these events, Laplace's approximation about where a climb from these states ends."""
+        starts = candidates_at(self.batch, self.starts.inside(states)[:, None], events=events)
+        peaks = descend(self.batch, self.propose, starts, CLIMBING_STEPS, NEAR_THE_PEAK)
+        precisions = np.nan_to_num(peaks.information)
+        return [
+            mixture.around(self.space, state[None], precision[None], np.ones(1), LEAST_PRECISION)
+            for state, precision in zip(peaks.state, precisions, strict=True)
+        ]
 
     def _fanned(self, located: Candidates, count: int, compactness: float) -> Candidates:
         return candidates_at(self.batch, self.starts.fan(located.best(1).state, count, compactness))

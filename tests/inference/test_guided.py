@@ -99,6 +99,19 @@ def test_guided_posteriors_are_the_searched_ones(guiding, events):
     assert ours.efficiency.median() > searched.efficiency.median()
 
 
+def test_a_guide_that_is_far_too_wide_is_helped_by_a_climb(guiding, events):
+    search = Fitter(guiding).searches[0]
+    prepared = prepare(first(events, 30), guiding)
+    (modes,) = guide_modes([search], prepared)
+    blurred = modes._replace(root=modes.root / 8)
+    climbing, plain, sharp = (search.sampler_from(prepared, m) for m in (blurred, blurred, modes))
+    plain.climb = None
+    for sampler in (climbing, plain, sharp):
+        sampler.run(np.full(30, 100))
+    assert climbing.drawn().sum() < 0.8 * plain.drawn().sum()
+    assert np.median(abs(climbing.log_integrals() - sharp.log_integrals())) < 0.25
+
+
 def test_guided_maxima_are_as_good_and_more_effort_never_loses(guiding, events):
     some = first(events, 200)
     ours = fit(guiding, some)
