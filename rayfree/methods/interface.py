@@ -35,7 +35,7 @@ class Architecture:
 class Picked(NamedTuple):
     """What was drawn for one net: hypotheses, sensors and data, but not yet the net's inputs."""
 
-    count: int
+    size: int  # rows
     columns: Callable[[slice], list[np.ndarray]]  # of some of the rows
 
 
@@ -72,8 +72,8 @@ class RowMaker(ABC):
             own = picked.columns(some)
             return self.completed(np, net, own) if complete else own
 
-        rows = np.empty((picked.count, len(columns(slice(0)))), np.float32)
-        for start in range(0, picked.count, ROWS_AT_ONCE):
+        rows = np.empty((picked.size, len(columns(slice(0)))), np.float32)
+        for start in range(0, picked.size, ROWS_AT_ONCE):
             some = slice(start, start + ROWS_AT_ONCE)
             rows[some] = np.array(columns(some), np.float32).T
         return rows

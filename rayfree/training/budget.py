@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rayfree.choices import GIVEN, Choice, Chooser, values_of
 from rayfree.methods.interface import Architecture, NetShape
@@ -20,6 +20,7 @@ LEAST_EVENTS = 3000  # in a store, for calibration and for an amortised posterio
 MOST_PROPOSAL_PASSES = 60  # over the events; after more, it knows them by heart
 EVENTS_PER_PROPOSAL_STEP = 128
 MOST_PASSES = 30  # over the hits, for rates that know absolute positions
+MOST_BATCH_FACTOR = 4  # the loss grows with it, slowly at first
 OTHER_GEOMETRY = "the job fits another geometry"
 
 
@@ -38,6 +39,7 @@ class Budget:
     mixed_precision: bool
     compiled: bool | Auto = AUTO  # the device decides
     rows_on_device: bool | Auto = AUTO
+    scale_batch: bool | Auto = False
 
     @classmethod
     def of(cls, metadata: Metadata, settings: TrainSettings) -> Budget:
@@ -48,6 +50,9 @@ class Budget:
             chargenet=NetShape(chosen["train.chargenet.depth"], chosen["train.chargenet.width"]),
             noise_is_known=settings.noise_rate != AUTO,
         )
+        scale_batch = settings.scale_batch
+        if scale_batch == AUTO and settings.batch_size != TrainSettings().batch_size:
+            scale_batch = False
         return cls(
             architecture=architecture,
             learning_rate=chosen["train.learning_rate"],
@@ -60,6 +65,18 @@ class Budget:
             mixed_precision=settings.mixed_precision,
             compiled=settings.compiled,
             rows_on_device=settings.rows_on_device,
+            scale_batch=scale_batch,
+        )
+
+    def for_all_workers(self) -> Budget:
+        """The same examples in fewer and larger steps, so that no device is left half idle."""
+        factor = min(self.workers, MOST_BATCH_FACTOR, self.steps_per_epoch)
+        return replace(
+            self,
+            batch_size=self.batch_size * factor,
+            steps_per_epoch=self.steps_per_epoch // factor,
+            learning_rate=self.learning_rate * factor**0.5,
+            scale_batch=False,
         )
 
 

@@ -73,8 +73,19 @@ class Plan:
 
     def on(self, gpus: float) -> Plan:
         """For workers with so many GPUs each."""
-        asked = self.budget.rows_on_device
-        return replace(self, rows_on_device=gpus > 0 if asked == AUTO else bool(asked))
+
+        def is_wanted(asked: bool | Auto) -> bool:
+            return gpus > 0 if asked == AUTO else bool(asked)
+
+        plan = replace(self, rows_on_device=is_wanted(self.budget.rows_on_device))
+        if self.budget.workers == 1 or not is_wanted(self.budget.scale_batch):
+            return plan
+        budget = self.budget.for_all_workers()
+        note = (
+            f"for {budget.workers} workers, an epoch has {budget.steps_per_epoch:,} steps of "
+            f"{budget.batch_size:,} examples, at a learning rate of {budget.learning_rate:.2g}"
+        )
+        return replace(plan, budget=budget, metadata=self.metadata.noting(note))
 
     def __getstate__(self) -> dict[str, Any]:
         # One holds machine code, and the other is quickly read again.

@@ -110,6 +110,9 @@ class TrainSettings(RateSettings):
     """Compile the training step with torch. `auto` does so on a GPU."""
     rows_on_device: bool | Auto = added(AUTO)
     """Leave the arithmetic of the training rows to torch. `auto` does so on a GPU."""
+    scale_batch: bool | Auto = added(AUTO)
+    """Multiply the batch by the number of workers, up to four, with that many times fewer steps and
+    its root times the learning rate. `auto` does so on GPUs, for the default `batch_size`."""
 
     @property
     def keys_of_ratios(self) -> list[str]:

@@ -80,6 +80,26 @@ def test_the_setting_says_where_rows_are_completed(store):
     assert not plan_of(store, rows_on_device=False).on(gpus=1).rows_on_device
 
 
+@pytest.mark.parametrize(
+    ("settings", "gpus", "expected"),
+    [
+        ({"workers": 4}, 1, (16384, 1000, 0.02)),
+        ({"workers": 16}, 1, (16384, 1000, 0.02)),
+        ({"workers": 4, "scale_batch": True}, 0, (16384, 1000, 0.02)),
+        ({"workers": 1}, 1, (4096, 4000, 0.01)),
+        ({"workers": 4}, 0, (4096, 4000, 0.01)),
+        ({"workers": 4, "scale_batch": False}, 1, (4096, 4000, 0.01)),
+        ({"workers": 4, "batch_size": 512}, 1, (512, 4000, 0.01)),
+    ],
+)
+def test_the_batch_grows_with_the_gpus_unless_it_is_given(settings, gpus, expected, store):
+    usual = {"batch_size": 4096, "steps_per_epoch": 4000, "learning_rate": 0.01}
+    plan = plan_of(store, **usual | settings).on(gpus)
+    budget = plan.budget
+    assert (budget.batch_size, budget.steps_per_epoch, budget.learning_rate) == expected
+    assert any("16,384 examples" in note for note in plan.metadata.notes) == (expected[0] > 4096)
+
+
 def test_a_tensor_that_stays_on_the_cpu_is_caught(store):
     training, batch = training_of("rates", store)
     net = training.nets.charge["cascade"]
