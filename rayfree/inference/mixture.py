@@ -7,6 +7,7 @@ seam.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -61,13 +62,17 @@ def around(
     return Mixture(share, states.copy(), frame, scale)
 
 
+def joined(mixtures: Sequence[Mixture]) -> Mixture:
+    """All their components, each with the share that it had."""
+    return Mixture(*map(np.concatenate, zip(*mixtures, strict=True)))
+
+
 def with_peak(mixture: Mixture, peak: Mixture) -> Mixture:
     """With the one component of `peak` in place of the weakest."""
     kept = np.argsort(mixture.share)[1:]
     others = Mixture(*(part[kept] for part in mixture))
-    joined = Mixture(*map(np.concatenate, zip(others, peak, strict=True)))
     share = np.append((1 - PEAK_SHARE) * others.share / others.share.sum(), PEAK_SHARE)
-    return joined._replace(share=share)
+    return joined([others, peak])._replace(share=share)
 
 
 @jit

@@ -145,7 +145,7 @@ class Samples:
         return mixture.draw(self.space, self.mixture, component, numbers)
 
     def absorb(self, states: np.ndarray, log_density: np.ndarray) -> None:
-        every = Mixture(*map(np.concatenate, zip(*self.used, strict=True)))
+        every = mixture.joined(self.used)
         self.drawn = rounds.Drawn(
             *rounds.absorbed(self.space, self.drawn, self.used[-1], every, states, log_density)
         )

@@ -58,13 +58,15 @@ class RowMaker(ABC):
         return picked
 
     def draw(
-        self, events: Events, use: np.ndarray, count: int, rng: np.random.Generator
+        self,
+        events: Events,
+        use: np.ndarray,
+        count: int,
+        rng: np.random.Generator,
+        complete: bool = True,
     ) -> dict[str, np.ndarray]:
-        """Both steps: `count` float32 rows for each net."""
-        return self.rows_of(self.pick(events, use, count, rng))
-
-    def rows_of(self, picks: dict[str, Picked], complete: bool = True) -> dict[str, np.ndarray]:
-        """Each net's float32 rows (count, columns)."""
+        """Each net's float32 rows (count, columns). Unless `complete`, they are only picked."""
+        picks = self.pick(events, use, count, rng)
         return {net: self._rows(net, picked, complete) for net, picked in picks.items()}
 
     def _rows(self, net: str, picked: Picked, complete: bool) -> np.ndarray:

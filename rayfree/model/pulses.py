@@ -26,9 +26,9 @@ class Pulses(Settings):
 
     @classmethod
     def measure(cls, events: Events) -> Pulses:
-        order = np.lexsort((events.time, events.sensor, events.owner))
-        same = (np.diff(events.owner[order]) == 0) & (np.diff(events.sensor[order]) == 0)
-        gaps = np.diff(events.time[order])[same]
+        in_order = events.sorted()
+        same = (np.diff(in_order.owner) == 0) & (np.diff(in_order.sensor) == 0)
+        gaps = np.diff(in_order.time)[same]
         merge = 0.0
         if len(gaps) >= 1000 and (events.charge > 1.5).any():
             shortest, short = np.quantile(gaps, [0.005, 0.05])

@@ -76,7 +76,6 @@ class Budget:
             batch_size=self.batch_size * factor,
             steps_per_epoch=self.steps_per_epoch // factor,
             learning_rate=self.learning_rate * factor**0.5,
-            scale_batch=False,
         )
 
 

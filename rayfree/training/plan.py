@@ -16,7 +16,7 @@ from rayfree.data.events import Events, held_out
 from rayfree.data.store import EventStore, Receipt, read_part
 from rayfree.data.truth import labelled
 from rayfree.methods.amortised.rows import ProposalRows, encoding_of
-from rayfree.methods.interface import Picked, RowMaker
+from rayfree.methods.interface import RowMaker
 from rayfree.methods.rates.rows import RateRows
 from rayfree.methods.ratios.pairs import PairMaker
 from rayfree.model.metadata import Metadata
@@ -145,13 +145,10 @@ class Plan:
     def _draw(
         self, rng: np.random.Generator, count: int, validation: bool
     ) -> dict[str, np.ndarray]:
-        picks = self._pick(rng, count, validation)
-        return self.maker.rows_of(picks, complete=not self.rows_on_device)
-
-    def _pick(self, rng: np.random.Generator, count: int, validation: bool) -> dict[str, Picked]:
+        complete = not self.rows_on_device
         if self.metadata.rates and self._whole:
             use = held_out(self._whole.event_id, self.metadata.validation_share) == validation
-            return self.maker.pick(self._whole, use, count, rng)
+            return self.maker.draw(self._whole, use, count, rng, complete)
         batches: list[Events] = []
         use = np.zeros(0, bool)
         for part in rng.permutation(len(self.parts)):
@@ -167,7 +164,7 @@ class Plan:
             )
             if full and use.sum() > 1:
                 break
-        return self.maker.pick(Events.join(batches), use, count, rng)
+        return self.maker.draw(Events.join(batches), use, count, rng, complete)
 
 
 class ProposalPlan(Plan):

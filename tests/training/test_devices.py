@@ -92,7 +92,7 @@ def test_the_setting_says_where_rows_are_completed(store):
         ({"workers": 4, "batch_size": 512}, 1, (512, 4000, 0.01)),
     ],
 )
-def test_the_batch_grows_with_the_gpus_unless_it_is_given(settings, gpus, expected, store):
+def test_a_batch_of_the_default_size_grows_with_the_gpus(settings, gpus, expected, store):
     usual = {"batch_size": 4096, "steps_per_epoch": 4000, "learning_rate": 0.01}
     plan = plan_of(store, **usual | settings).on(gpus)
     budget = plan.budget
