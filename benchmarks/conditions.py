@@ -61,7 +61,7 @@ def sway(geometry, folder):
 def errors(model, detector, events, **settings):
     rows = (
         LikelihoodChoice(Model.load(model))
-        .fitter(detector, ReconstructSettings(**settings))
+        .fitter(detector, ReconstructSettings(estimator="mle", **settings))
         .results(events)
         .to_pandas()
     )
@@ -123,7 +123,7 @@ def calibrate(model, folder):
 def p_values(model, store, delay="0"):
     model = Model.load(model)
     store = EventStore(store)
-    fitter = LikelihoodChoice(model).fitter(store.detector, ReconstructSettings())
+    fitter = LikelihoodChoice(model).fitter(store.detector, ReconstructSettings(estimator="mle"))
     events = store.head(1500, model.metadata.for_tests)
     found = fitter.results(events)["p_value"].to_numpy()
     print(

@@ -8,6 +8,8 @@ It exits with 1 if they disagree.
 
 import os
 
+from rayfree.inference.settings import FitSettings
+
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import argparse
@@ -36,6 +38,7 @@ from rayfree.training.plan import Plan
 LOSS_TOLERANCE = 0.01
 ERROR_TOLERANCE = 0.1  # of an energy's own error, for nine fits in ten
 COMPILED = ("Torch-Compiled Region", "CompiledFunctionBackward")
+MAXIMA = FitSettings(estimator="mle")
 
 
 def calls_in_a_step(training, batch):
@@ -96,9 +99,9 @@ def compared(store, job, device):
     losses_agree = abs(trained(for_device, picks, device, True)[1] / loss - 1) < LOSS_TOLERANCE
 
     events = store.head(500)
-    ours = fitted(Fitter(learned_likelihood(model)), events, "by the kernel on one core")
+    ours = fitted(Fitter(learned_likelihood(model), MAXIMA), events, "by the kernel on one core")
     by_torch = learned_likelihood(model, backend=partial(TorchBackend, device=device))
-    theirs = fitted(Fitter(by_torch, None, GPU_BATCH_FACTOR), events, f"by torch on {device}")
+    theirs = fitted(Fitter(by_torch, MAXIMA, GPU_BATCH_FACTOR), events, f"by torch on {device}")
     apart = np.nanquantile(abs(theirs.energy - ours.energy) / ours.energy_err, 0.9)
     print(f"nine energies in ten differ by under {apart:.2g} of their error")
     return losses_agree and apart < ERROR_TOLERANCE

@@ -14,6 +14,8 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from rayfree.inference.settings import FitSettings
+
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
@@ -58,6 +60,7 @@ def write_files(numbers, broken=()):
 
 def started(model, out, *options, files="data/*", program=RAYFREE):
     arguments = ["reconstruct", files, "--per-file", "--geometry", "sensors.csv", "--model", model]
+    arguments += ["--estimator", "mle"]
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     return psutil.Popen([*program, *arguments, "--out", out, *options], **quiet)
 
@@ -80,7 +83,7 @@ def stamps(folder):
 
 
 def one_bare_rate(model, all_ready):
-    fitter = Fitter(learned_likelihood(Model.load(model)))
+    fitter = Fitter(learned_likelihood(Model.load(model)), FitSettings(estimator="mle"))
     events = events_of(0, 4000)
     fitter.results(events.take(np.arange(100)))
     all_ready.wait()

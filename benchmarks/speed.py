@@ -83,9 +83,9 @@ class Benchmark:
     def job(self):
         return load_job(self.run / "job.json")
 
-    def fitter(self, **settings: object) -> Fitter:
+    def fitter(self, estimator: str = "mle", **settings: object) -> Fitter:
         fitter = LikelihoodChoice(self.model).fitter(
-            self.store.detector, ReconstructSettings(**settings)
+            self.store.detector, ReconstructSettings(estimator=estimator, **settings)
         )
         fitter.warm_up()
         return fitter
@@ -255,7 +255,8 @@ class Benchmark:
             detector = surrounded(self.store.detector, count)
             try:
                 fitter = Fitter(
-                    learned_likelihood(self.model, detector), ReconstructSettings(guided=False)
+                    learned_likelihood(self.model, detector),
+                    ReconstructSettings(estimator="mle", guided=False),
                 )
             except InputError as error:
                 print(f"not timed: {error}")
@@ -275,7 +276,7 @@ class Benchmark:
             self.session,
             store,
             LikelihoodChoice(self.model),
-            ReconstructSettings(workers=1),
+            ReconstructSettings(estimator="mle", workers=1),
             self.scratch / "out",
             limit=count,
         )

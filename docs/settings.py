@@ -24,9 +24,7 @@ from `--job` or `--set`.
 A key that is left out has its default. The value `auto` leaves the choice to the data, and
 `rayfree info` then shows [what was chosen, and why](method.md#choices).
 
-Where an override rules out a value that the job file has for `test.exact`, `test.source`,
-`test.detector`, `test.showcase`, `train.method` or `train.calibration_events`, that value is left
-out with a warning. An override that the command does not read gets a warning too.
+A key that cannot act is refused, and so is an override that the command does not read.
 """
 
 

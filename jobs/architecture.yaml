@@ -8,6 +8,8 @@ simulate:
 
 train: {epochs: 4, steps_per_epoch: 1500}
 
+reconstruct: {estimator: mle}  # as in the paper
+
 test: {events: 2000}
 
 sweep:

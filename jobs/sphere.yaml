@@ -7,4 +7,6 @@ simulate:
 
 train: {epochs: 6, steps_per_epoch: 4000}
 
+reconstruct: {estimator: mle}  # as in the paper
+
 test: {events: 2000, exact: true}

@@ -11,4 +11,6 @@ train:
   steps_per_epoch: 4000
   batch_size: 2048
 
+reconstruct: {estimator: mle}  # as in the paper
+
 test: {events: 2000, exact: true}

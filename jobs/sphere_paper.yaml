@@ -15,4 +15,6 @@ train:
   epochs: 10
   steps_per_epoch: 40000  # about one true and one shuffled pair for each training hit
 
+reconstruct: {estimator: mle}  # as in the paper
+
 test: {events: 2000, exact: true}

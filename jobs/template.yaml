@@ -29,7 +29,7 @@ train:
   steps_per_epoch: 2000
 
 reconstruct:
-  estimator: mle              # or posterior, fast, particles
+  estimator: posterior        # or mle, fast, particles
 
 test:
   events: 1000                # fitted for the report

@@ -16,6 +16,8 @@ train:
   batch_size: 2048
   calibration_events: 2000
 
+reconstruct: {estimator: mle}  # as in the paper
+
 test:
   events: 8000
   # Y-90 above 1.5 MeV, 30 cm above the centre: at the centre, any fit that shrinks inward would look good.

@@ -6,6 +6,7 @@ import inspect
 import os
 import re
 import shutil
+import stat
 import sys
 import tempfile
 from collections.abc import Callable
@@ -17,31 +18,74 @@ from typing import Any
 import llvmlite.binding as llvm
 import numba
 
+from rayfree.errors import warn_once
+
 _ROOT = Path(__file__).parent
 _IMPORT = re.compile(r"(?m)^\s*from (rayfree[\w.]*) import (\([^)]*\)|.*)")
 
 
 @cache
 def cache_folder() -> Path:
-    """A writable folder outside the install: $RAYFREE_CACHE, or the user's cache.
+    """Returns a folder that this user can write, and no other.
 
-    Where that is read-only, a copy of it serves until this process ends.
+    Compiled code is loaded from it, so whoever can write there can run code as this user. It lies
+    in $RAYFREE_CACHE, or else in the user's cache. Where that is read-only, a copy of it serves
+    until this process ends.
     """
-    home_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = Path(os.environ.get("RAYFREE_CACHE") or Path(home_cache, "rayfree"))
+    home_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "rayfree")
+    asked = os.environ.get("RAYFREE_CACHE")
+    folder = _own_folder_in(Path(asked)) if asked else None
+    if asked and not folder:
+        warn_once(
+            f"RAYFREE_CACHE is not used: {asked} has no room for a folder that only you can write. "
+            "A folder for several users needs `chmod 1777`, and should belong to root."
+        )
+    folder = folder or _own_folder_in(home_cache)
+    if folder and _is_writable(folder):
+        return folder
+    copy = Path(tempfile.mkdtemp(prefix="rayfree-cache-"))
+    atexit.register(_discard, copy, os.getpid())
+    if folder:
+        with suppress(OSError):
+            shutil.copytree(folder / cpu_key(), copy / cpu_key(), copy_function=shutil.copyfile)
+    return copy
+
+
+def _own_folder_in(parent: Path) -> Path | None:
+    """Returns `parent` if it is private, or else a private folder in it, if one can be had."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        parent.mkdir(mode=0o755, parents=True, exist_ok=True)
+        parent = parent.resolve()
+        if _is_private(parent):
+            return parent
+        folder = parent / f"user-{os.getuid()}"
+        folder.mkdir(mode=0o700, exist_ok=True)
+        return folder if _is_private(folder) else None
+    except OSError:
+        return None
+
+
+def _is_private(folder: Path) -> bool:
+    """Whether no other user can enter this folder, or put another in its place."""
+    own = folder.lstat()
+    if own.st_uid != os.getuid() or own.st_mode & 0o077 or not stat.S_ISDIR(own.st_mode):
+        return False
+    parent = folder.parent.stat()
+    if parent.st_uid not in (0, os.getuid()) or _lets_others_rename(parent, 0o022):
+        return False
+    return not any(_lets_others_rename(above.stat(), 0o002) for above in folder.parents)
+
+
+def _lets_others_rename(folder: os.stat_result, write_bits: int) -> bool:
+    return bool(folder.st_mode & write_bits) and not folder.st_mode & stat.S_ISVTX
+
+
+def _is_writable(folder: Path) -> bool:
+    try:
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:
-        copy = Path(tempfile.mkdtemp(prefix="rayfree-cache-"))
-        atexit.register(_discard, copy, os.getpid())
-        for file in folder.glob(f"{cpu_key()}/**/*"):
-            with suppress(OSError):  # a folder, or what we may not read
-                content = file.read_bytes()
-                (copy / file.relative_to(folder)).parent.mkdir(parents=True, exist_ok=True)
-                (copy / file.relative_to(folder)).write_bytes(content)
-        return copy
-    return folder
+        return False
+    return True
 
 
 def _discard(folder: Path, owner: int) -> None:
@@ -103,7 +147,7 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def compile_function(function: Callable[..., Any]) -> Any:
         # numba picks the cache's place as it decorates; other libraries keep their own.
         previous = numba.config.CACHE_DIR
-        numba.config.CACHE_DIR = previous or str(numba_folder(Path(inspect.getfile(function))))
+        numba.config.CACHE_DIR = str(numba_folder(Path(inspect.getfile(function))))
         try:
             return numba.njit(
                 cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options

@@ -12,7 +12,6 @@ from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
-    Field,
     ValidationError,
     field_validator,
 )
@@ -42,8 +41,6 @@ class Settings(BaseModel):
         allow_inf_nan=False,
         use_attribute_docstrings=True,
         validate_default=True,
-        validate_by_name=True,  # an alias is the key that a released file has
-        serialize_by_alias=True,
     )
 
     @field_validator("*", mode="before")
@@ -80,14 +77,6 @@ def _options_of(annotation: Any) -> list[Any]:
     if get_origin(annotation) in (Union, UnionType):
         return [option for inner in get_args(annotation) for option in _options_of(inner)]
     return [annotation]
-
-
-def added(default: Any, **limits: Any) -> Any:
-    """A field that the first release lacked.
-
-    At its default it is not written, so older outputs still match.
-    """
-    return Field(default=default, exclude_if=lambda value: value == default, **limits)
 
 
 def _both_ends(value: Any) -> Any:
@@ -137,7 +126,11 @@ def validated(kind: type[S], values: Mapping[str, Any], where: str) -> S:
     try:
         return kind.model_validate(values)
     except ValidationError as errors:
-        error = max(errors.errors(), key=lambda e: e["type"] == "extra_forbidden")
+        # Of a union's branches, a list is not the one that was meant if none was given.
+        error = max(
+            errors.errors(),
+            key=lambda e: (e["type"] == "extra_forbidden", e["type"] != "list_type"),
+        )
     # Among the keys, pydantic also names the branch of a union that it tried.
     branch = re.compile(r".*[\[(].*|(constrained-)?(int|float|bool|str)")
     steps = [str(step) for step in error["loc"] if not branch.fullmatch(str(step))]

@@ -20,10 +20,11 @@ from rayfree.config.loading import load_job
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore, write_manifest, write_part
 from rayfree.engine.events import simulate
+from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.session import Session
 from rayfree.engine.train import train
 from rayfree.inference.fitter import Fitter
-from rayfree.inference.settings import FitSettings
+from rayfree.inference.settings import FitSettings, ReconstructSettings
 from rayfree.io.outputs import claim
 from rayfree.likelihood.interface import nll_of
 from rayfree.likelihood.placement import PlacementSettings
@@ -69,8 +70,10 @@ def first(events, count):
     return events.take(np.arange(count))
 
 
-def fit(likelihood, events, **settings):
-    return Fitter(likelihood, FitSettings(**settings)).results(events).to_pandas()
+def fit(likelihood, events, estimator="mle", **settings):
+    return (
+        Fitter(likelihood, FitSettings(estimator=estimator, **settings)).results(events).to_pandas()
+    )
 
 
 def angle_to_truth(rows):
@@ -313,3 +316,19 @@ def assert_library_is_the_likelihood(folder, events, scratch):
         np.testing.assert_allclose(gradient, slopes, rtol=5e-3, atol=5e-3)
     unknown = np.array([ids.max() + 1])
     assert not library.rayfree_event_new(size(1), unknown.ctypes, arrays[1], None, size(0), None)
+
+
+def assert_gaps_keep_the_energy(model, events):
+    """The last third of the light is excluded."""
+    delay = events.time - events.truth["t"][events.owner]
+    start = np.quantile(delay[(delay > 0) & (delay < 400)], 2 / 3)
+    table = pd.DataFrame({"event_id": events.event_id, "start": events.truth["t"] + start})
+    whole, cut = (
+        LikelihoodChoice(model)
+        .fitter(model.detector, ReconstructSettings(estimator="mle", exclusions=exclusions))
+        .results(events)
+        .to_pandas()
+        for exclusions in (None, table)
+    )
+    assert cut.n_hits.sum() < 0.75 * whole.n_hits.sum()
+    assert (cut.energy / whole.energy).median() == pytest.approx(1, abs=0.03)

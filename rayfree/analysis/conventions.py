@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from rayfree.analysis.file_truth import files_of_other_truth
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore
@@ -47,6 +48,8 @@ def contradictions(store: EventStore, parameters: Sequence[str] = USUAL_PARAMETE
             f"Neighbouring sensors are {detector.pitch:,.0f} m apart, so lengths are not in "
             f"metres. {_LENGTHS}"
         ]
+    if mixed_up := files_of_other_truth(store):
+        return mixed_up
     names = [name for name in store.truth if name in parameters]
     events = _sample(store, names)
     if len(events) < LEAST_EVENTS or not set("xyz") <= set(names):

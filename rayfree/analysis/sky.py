@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -29,20 +31,24 @@ class Site(NamedTuple):
     north: float = 90.0  # the azimuth of geographic north, in the detector's axes
 
 
-def equatorial(vectors: np.ndarray, site: Site, time: Time) -> np.ndarray:
-    """Unit vectors (n, 3) in the detector's axes, in those of the ICRS.
-
-    It uses the tables of the Earth's rotation that came with astropy, and fetches none.
-    """
-    x, y, z = vectors.T
-    bearing = np.radians(site.north) - np.arctan2(y, x)
-    place = coordinates.EarthLocation.from_geodetic(site.longitude, site.latitude)
+@contextmanager
+def offline() -> Iterator[None]:
+    """Has astropy use the tables of the Earth's rotation that came with it, and fetch none."""
     with (
         data.conf.set_temp("allow_internet", False),
         iers.conf.set_temp("auto_download", False),
         iers.conf.set_temp("auto_max_age", None),
         iers.conf.set_temp("iers_degraded_accuracy", "ignore"),
     ):
+        yield
+
+
+def equatorial(vectors: np.ndarray, site: Site, time: Time) -> np.ndarray:
+    """Unit vectors (n, 3) in the detector's axes, in those of the ICRS."""
+    x, y, z = vectors.T
+    bearing = np.radians(site.north) - np.arctan2(y, x)
+    place = coordinates.EarthLocation.from_geodetic(site.longitude, site.latitude)
+    with offline():
         local = coordinates.AltAz(
             az=bearing * units.rad,
             alt=np.arctan2(z, np.hypot(x, y)) * units.rad,

@@ -72,7 +72,7 @@ def _compiled_sums(likelihood: TrainedLikelihood, folder: Path, native: bool) ->
     machine = target.create_target_machine(*cpu, opt=3, reloc="pic", codemodel="default")
     sums = []
     for term, parts in likelihood.parts.items():
-        for number, (sensors, backend) in enumerate(parts):
+        for number, (sensors, backend, _) in enumerate(parts):
             symbol = f"rayfree_{term}_sum_{number}"
             tile = CompiledBackend(backend.term, cpu).tile
             kernel = Kernel(backend.term, tile, derivatives=True)

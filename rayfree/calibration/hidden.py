@@ -20,6 +20,7 @@ from rayfree.inference.fitter import Fitter
 from rayfree.inference.hidden import summaries_of
 from rayfree.inference.residuals import residuals_of
 from rayfree.inference.search import guide_modes
+from rayfree.inference.settings import FitSettings
 from rayfree.likelihood.prepared import prepare
 from rayfree.methods.hidden.class_net import Residuals
 from rayfree.methods.hidden.class_training import trained_class_net
@@ -132,7 +133,7 @@ def with_hidden(model: Model, events: Events, light: Light, seed: int) -> Model:
 def with_class_net(model: Model, events: Events, seed: int) -> Model:
     """With the net that takes a second look at maxima, trained on those of these events."""
     metadata = model.metadata
-    fitter = Fitter(learned_likelihood(model))
+    fitter = Fitter(learned_likelihood(model), FitSettings(estimator="mle"))
     events = events.take(
         ~held_out(events.event_id, metadata.validation_share) & (fitter.screen(events) == "ok")
     )

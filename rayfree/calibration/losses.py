@@ -26,7 +26,7 @@ def with_loss_scale(model: Model, store: EventStore) -> Model:
     passage = hypothesis.light_source.passage()
     if not (metadata.rates and metadata.rates.bursts and passage):
         return model
-    events = labelled(store.head(EVENTS, hits=2e6), hypothesis)
+    events = labelled(store.sample(EVENTS, hits=2e6), hypothesis)
     likelihood = RateLikelihood.as_trained(model)
     states = hypothesis.states(events.truth)
     profiles = profiles_of(likelihood, prepare(events, likelihood).events, states)

@@ -8,14 +8,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from rayfree.calibration.intervals import measured_widening, needed_factor, optimism
+from rayfree.calibration.intervals import measured_calibration
 from rayfree.calibration.odds import fitted_odds
+from rayfree.inference.gaussian import raw_misses
+from rayfree.model.calibration import miss_at_rank
 from rayfree.model.folder import Model
 from rayfree.model.misfits import Misfits
 
 MISFITS = ["time_misfit", "charge_misfit"]
-FALSELY_OUTSIDE = 0.012  # of sound events may be flagged as outside the training
-LEAST_OUTSIDE_EVIDENCE = 2.0
+FALSELY_OUTSIDE = 0.008  # of sound events may be flagged as outside the training
 LEAST_FOR_ODDS = 100
 
 
@@ -41,38 +42,43 @@ def with_odds(model: Model, rows: pd.DataFrame) -> Model:
     return replace(model, metadata=metadata.model_copy(update={"classes": corrected}))
 
 
-def with_intervals(model: Model, rows: pd.DataFrame, names: Sequence[str]) -> Model:
-    """So that the intervals of these parameters hold, and p-values are flat."""
-    ranks = {name: rows[f"{name}_rank"].to_numpy() for name in names}
-    is_held_out = model.metadata.for_calibration(rows["event_id"].to_numpy())
-    further = optimism(ranks, is_held_out)
-    widening = measured_widening(ranks, rows["n_hits"].to_numpy(), further)
+def with_intervals(
+    model: Model, estimator: str, rows: pd.DataFrame, names: Sequence[str], samples: int = 0
+) -> Model:
+    """So that this estimator's intervals of these parameters hold.
+
+    The `rows` are its raw fits, and posteriors among them have so many effective `samples`.
+    """
+    metadata = model.metadata
+    if estimator == "mle":
+        values = {name: rows[name].to_numpy() for name in rows.select_dtypes("number")}
+        truth = {name: values[f"true_{name}"] for name in metadata.hypothesis.parameters}
+        of_maxima = raw_misses(metadata.hypothesis, values, truth)
+        misses = {name: of_maxima[name] for name in names}
+    else:
+        misses = {name: miss_at_rank(name, rows[f"{name}_rank"].to_numpy()) for name in names}
+    table = measured_calibration(misses, rows["n_hits"].to_numpy(), samples)
+    factors = table.factors.values()
+    metadata = metadata.noting(
+        f"intervals of {estimator}: widened by {min(factors):.2f} to {max(factors):.2f}, on "
+        f"{len(rows):,} events"
+    )
+    calibration = metadata.calibration | {estimator: table}
+    return replace(model, metadata=metadata.model_copy(update={"calibration": calibration}))
+
+
+def with_checks(model: Model, rows: pd.DataFrame) -> Model:
+    """So that p-values are flat, and few sound events are flagged. The `rows` are posteriors."""
     tested = rows.dropna(subset=MISFITS)
     changes = {
-        "widening": widening.average,
-        "widening_hits": widening.hits,
-        "widening_by_hits": widening.by_hits,
-        "widening_tails": widening.tails,
         "misfits": Misfits.measure(tested[MISFITS].to_numpy().T, tested["n_hits"].to_numpy()),
         "outside_evidence": _usual_outside_evidence(rows),
     }
-    factors = f"{min(widening.average.values()):.2f} to {max(widening.average.values()):.2f}"
-    metadata = model.metadata.noting(f"intervals: widened by {factors}, on {len(rows):,} events")
-    if not is_held_out.all():
-        note = f"intervals: {further:.2f} of that is for the {is_held_out.sum():,} held-out events"
-        metadata = metadata.noting(note)
-    return replace(model, metadata=metadata.model_copy(update=changes))
+    return replace(model, metadata=model.metadata.model_copy(update=changes))
 
 
 def _usual_outside_evidence(rows: pd.DataFrame) -> float:
     """Nets are free to err outside their training, so each model measures what that leads to."""
     evidence = rows["outside_evidence"].fillna(-np.inf)
     exceeded = np.quantile(evidence, 1 - FALSELY_OUTSIDE, method="higher")
-    return round(float(max(exceeded, LEAST_OUTSIDE_EVIDENCE)), 3)
-
-
-def with_fast_intervals(model: Model, rows: pd.DataFrame, names: Sequence[str]) -> Model:
-    """So that the intervals of the amortised posterior hold."""
-    ranks = {name: rows[f"{name}_rank"].dropna().to_numpy() for name in names}
-    factors = {name: round(needed_factor(name, ranks[name]), 3) for name in names}
-    return replace(model, metadata=model.metadata.model_copy(update={"fast_widening": factors}))
+    return round(float(max(exceeded, 0)), 3)

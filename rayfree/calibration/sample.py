@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from rayfree.data.events import draw_order
 from rayfree.data.store import EventStore, read_array
 from rayfree.errors import spelling_in
 from rayfree.model.metadata import Metadata
@@ -93,7 +94,7 @@ def _effective(weights: np.ndarray | pd.Series) -> int:
 
 
 def _events(store: EventStore, metadata: Metadata) -> pd.DataFrame:
-    """Each one's `event_id`, `weight`, and whether it `is_nominal`."""
+    """Each event's `event_id` and `weight`, and whether it `is_nominal`, in a random order."""
     hypothesis = metadata.hypothesis
     frames = []
     for number, part in enumerate(store.parts):
@@ -110,4 +111,5 @@ def _events(store: EventStore, metadata: Metadata) -> pd.DataFrame:
             "weight": 1.0 * weight,
         }
         frames.append(pd.DataFrame(frame))
-    return pd.concat(frames, ignore_index=True)
+    events = pd.concat(frames, ignore_index=True)
+    return events.iloc[draw_order(events["event_id"].to_numpy())]

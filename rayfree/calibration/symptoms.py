@@ -156,7 +156,7 @@ def _of_charges(
 ) -> dict[str, np.ndarray]:
     rows, sensor, counts = charge_rows = likelihood.charge_rows(events)
     owner = owners(counts)
-    mean = np.exp(log_expected(likelihood, charge_rows, states).clip(-60, 25))
+    mean = np.exp(log_expected(likelihood, charge_rows, states, events).clip(-60, 25))
     light_share = (1 - likelihood.sensors.noise[sensor] / mean).clip(0)
     more = rows[:, WEIGHT] * light_share * ((rows[:, DATUM] - mean) / (1 + mean / 3)).clip(max=5)
     distance = origin_of_light(likelihood.hypothesis, states[owner], rows[:, :3])[0]

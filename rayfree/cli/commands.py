@@ -352,7 +352,10 @@ def skymap(
     model: Model,
     out: Annotated[str, Option(help="A FITS file; the picture goes beside it.")] = "skymap.fits",
     site: Annotated[
-        str | None, Option(metavar="LAT,LON[,NORTH]", help="The detector's, in degrees.")
+        str | None, Option(metavar="LAT,LON", help="The detector's, in degrees.")
+    ] = None,
+    north: Annotated[
+        float | None, Option(help="The azimuth of north in the detector's axes, if not 90 degrees.")
     ] = None,
     time: Annotated[
         str | None, Option(help="The event's, in UTC. With --site, the map is equatorial.")
@@ -363,7 +366,16 @@ def skymap(
 ) -> None:
     """Map where one event came from, as multi-order HEALPix."""
     figures = rayfree.skymap(
-        events, event, model, out, site=site, time=time, job=job, set=set or (), **options
+        events,
+        event,
+        model,
+        out,
+        site=site,
+        north=north,
+        time=time,
+        job=job,
+        set=set or (),
+        **options,
     )
     print(
         f"{figures['frame']} direction: {figures['longitude']:.3f}, {figures['latitude']:.3f} deg\n"

@@ -14,7 +14,7 @@ from rayfree.inference.settings import ReconstructSettings
 from rayfree.layouts.settings import DesignSettings
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.readers.settings import ImportSettings
-from rayfree.settings import Settings, added
+from rayfree.settings import Settings
 from rayfree.simulators.settings import SimulateSettings, SourceSettings
 from rayfree.training.settings import TrainSettings
 
@@ -30,7 +30,7 @@ class TrialEvents(Settings):
     detector: DetectorSettings | None = None
     """Another geometry. A model that is not portable is then trained on this detector and
     source."""
-    source_as_prior: bool = added(False)
+    source_as_prior: bool = False
     """In another geometry, fit within the region and prior of the test source, and not in a box
     about the sensors."""
     inputs: ImportSettings | None = None
@@ -44,15 +44,28 @@ class TrialEvents(Settings):
     """Also simulate one event with these parameters, and show it up close."""
 
 
+TUNE_SPELLINGS = {"loguniform": "log_uniform", "lower": "low", "upper": "high"}
+
+
 class Distribution(Settings):
     """A range for Optuna to draw from."""
 
     distribution: Literal["uniform", "log_uniform", "integer"]
-    """Between `low` and `high`, both included."""
+    """Between `low` and `high`, both included. Ray Tune's `loguniform`, `lower` and `upper` mean
+    the same."""
     low: float
     """The least value."""
     high: float
     """The greatest."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _in_our_spelling(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        ours = {TUNE_SPELLINGS.get(key, key): value for key, value in values.items()}
+        name = str(ours.get("distribution"))
+        return ours | {"distribution": TUNE_SPELLINGS.get(name, name)}
 
     @model_validator(mode="after")
     def _has_room(self) -> Distribution:
@@ -127,7 +140,7 @@ class Job(Settings):
     test: TrialEvents = TrialEvents()
     reconstruct: ReconstructSettings = ReconstructSettings()
     sweep: SweepSettings | None = None
-    design: DesignSettings | None = added(None)
+    design: DesignSettings | None = None
 
     @model_validator(mode="wrap")
     @classmethod

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 import os
 import re
 from collections.abc import Mapping, Sequence
-from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -21,24 +19,14 @@ from rayfree.config.overrides import (
     paths_in,
     plain_key,
     with_overrides,
-    without,
 )
-from rayfree.errors import InputError, suggestion, warn_once
+from rayfree.errors import InputError, suggestion
 from rayfree.io.storage import PathLike, locate
 from rayfree.io.text import read_text
-from rayfree.settings import AUTO, validated
+from rayfree.settings import Settings, section_type, validated
 
 MAX_JOB_BYTES = 1 << 20
 MAX_VALUES = 200_000
-# A job's own value for one of these gives way where an override rules it out.
-_YIELDING = (
-    "test.exact",
-    "train.method",
-    "train.calibration_events",
-    "test.showcase",
-    "test.source",
-    "test.detector",
-)
 _PATH_KEYS = {
     "simulate": ("conditions",),
     "reconstruct": ("conditions", "exclusions", "spectrum", "zenith_flux"),
@@ -90,11 +78,13 @@ def load_job(job: AnyJob, overrides: Overrides = ()) -> Job:
         where = str(job)
         values = {"name": path.stem, **_read(path, str(job))}
         _anchor(values, path.parent)
-    values, loaded = _overridden(values, parsed(overrides), where)
+    values = with_overrides(values, parsed(overrides))
+    loaded = _validated(values, where)
     for keys, choices in loaded.sweep.over.items() if loaded.sweep else ():
         ends = (choices.low, choices.high) if isinstance(choices, Distribution) else choices
         for value in ends:
-            _overridden({**values, "sweep": None}, {keys: value}, f"{where}, in its sweep")
+            trial = with_overrides({**values, "sweep": None}, {keys: value})
+            _validated(trial, f"{where}, in its sweep")
     return loaded
 
 
@@ -111,44 +101,6 @@ def _validated(values: dict[str, Any], where: str) -> Job:
     if "simulate" in values and values["simulate"] is None and not values.get("inputs"):
         values["simulate"] = {}  # the bare heading asks for the defaults
     return validated(Job, values, where)
-
-
-def _overridden(
-    own: dict[str, Any], overrides: Mapping[str, Any], where: str
-) -> tuple[dict[str, Any], Job]:
-    """The job's values under the overrides, less the fewest of its own that they rule out."""
-    values = with_overrides(own, overrides)
-    if overrides and not _is_sound(values, own) and _is_sound(own, own):
-        touched = [".".join(path) + "." for path in paths_in(overrides)]
-        free = [key for key in _YIELDING if without(values, (key,)) != values]
-        free = [key for key in free if not any(_overlap(f"{key}.", name) for name in touched)]
-        subsets = (keys for size in range(len(free)) for keys in combinations(free, size + 1))
-        for keys in subsets:
-            if _is_sound(without(values, keys), own):
-                warn_once(
-                    f"{', '.join(keys)} of {where} cannot go with your settings, and is left out."
-                )
-                values = without(values, keys)
-                break
-    return values, _validated(values, where)
-
-
-def _overlap(one: str, other: str) -> bool:
-    return one.startswith(other) or other.startswith(one)
-
-
-def _is_sound(values: dict[str, Any], own: dict[str, Any]) -> bool:
-    """Whether it is a valid job that has the events which it sets aside for calibration."""
-    try:
-        job = _validated(copy.deepcopy(values), "")
-    except InputError:
-        return False
-    wanted = job.train.calibration_events
-    if wanted in (AUTO, 0):
-        return True
-    if job.simulate:
-        return int(wanted) <= job.simulate.events * job.train.validation_share / 2
-    return not own.get("simulate")  # a number that suits the simulator says nothing of files
 
 
 def assignments(texts: Sequence[str], flag: str) -> dict[str, str]:
@@ -220,14 +172,25 @@ def _without_title(text: str, where: str) -> str:
     if not title:
         return text
     line = title[2].split("#")[0].strip()
-    key = re.split(r"[\s=.]", line)[0].lower()
+    key = re.split(r"[\s=.]", line)[0]
     is_assignment = re.fullmatch(r"[\w.-]+\s*=\s*\S+", line)
-    sets_known_key = key in Job.model_fields and re.match(r"[\w.]+(\s*=|\s+\d+$)", line)
+    # "Detector study" is a title, and "estimator posterior" or "Seed 5" is not.
+    value = r"\S+" if key.islower() else r"\d+"
+    sets_known_key = key.lower() in _every_key(Job) and re.match(rf"[\w.]+(\s*=|\s+{value}$)", line)
     is_bare_section = line in Job.model_fields
     if is_assignment or sets_known_key or is_bare_section:
         number = title[1].count("\n") + 1
         raise InputError(f'{where}, line {number}: "{line}" should be written as `key: value`.')
     return title[1] + "\n" + text[title.end() :]
+
+
+def _every_key(section: type[Settings]) -> set[str]:
+    """The names of a section's settings, and of those in the sections below it."""
+    keys = set(section.model_fields)
+    for field in section.model_fields.values():
+        if inner := section_type(field.annotation):
+            keys |= _every_key(inner)
+    return keys
 
 
 def _plain_keys(value: Any, where: str, budget: list[int], parents: Sequence[str] = ()) -> Any:

@@ -57,16 +57,3 @@ def with_overrides(values: dict[str, Any], overrides: Mapping[str, Any]) -> dict
                 del section[twin]
             section[last] = copy.deepcopy(value)
     return values
-
-
-def without(values: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
-    """A copy of a job's values, in which these dotted names are left out."""
-    values = copy.deepcopy(values)
-    for key in keys:
-        *parents, last = key.split(".")
-        section: Any = values
-        for parent in parents:
-            section = section.get(parent) if isinstance(section, dict) else None
-        if isinstance(section, dict):
-            section.pop(last, None)
-    return values

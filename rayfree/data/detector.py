@@ -12,9 +12,11 @@ from pydantic import Field, model_validator
 
 from rayfree.errors import InputError
 from rayfree.parameters.hypothesis import OVERALL_EFFICIENCY
-from rayfree.settings import Settings, added
+from rayfree.settings import Settings
 
 GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
+PLAIN_KIND = "sensor"
+VARIANT = "@"  # joins a kind to its relative efficiency, as in 20@1.35
 MAX_SENSORS = 1_000_000
 SAME_PLACE = 1e-3  # m
 SWAY = 0.04  # of its size: a detector whose sensors moved less is still the same one
@@ -50,7 +52,7 @@ class Detector:
             ids=np.arange(count) if ids is None else np.asarray(ids),
             position=position,
             direction=direction / np.where((length > 0) & (abs(length - 1) > 1e-12), length, 1),
-            kind=np.full(count, "sensor") if kind is None else np.asarray(kind).astype(str),
+            kind=np.full(count, PLAIN_KIND) if kind is None else np.asarray(kind).astype(str),
             on=np.ones(count, bool) if on is None else np.asarray(on, dtype=bool),
         )
 
@@ -66,8 +68,13 @@ class Detector:
         return self.kind == kind if kind in self.kind else np.char.lower(self.kind) == kind.lower()
 
     def spelt_as(self, kinds: Sequence[str]) -> Detector:
-        """With its kinds in the letter case that a model has them in."""
-        spelt = self.kind
+        """With its kinds in the letter case that a model has them in.
+
+        A model that was trained without a variant of a kind took those sensors for the kind itself.
+        """
+        spelt = np.where(
+            np.isin(self.kind, kinds), self.kind, np.char.partition(self.kind, VARIANT)[:, 0]
+        )
         for kind in set(kinds) - set(self.kind):
             spelt = np.where(self.is_of(kind), kind, spelt)
         return self if (spelt == self.kind).all() else replace(self, kind=spelt)
@@ -235,7 +242,7 @@ class DetectorSettings(Settings):
     """Of a cylinder, in m."""
     top_coverage: float = Field(default=0.4, gt=0, le=1)
     """Sensors per area at a cylinder's top, as a share of those at its bottom."""
-    caps: Literal["sunflower", "rings"] = added("sunflower")
+    caps: Literal["sunflower", "rings"] = "sunflower"
     """The pattern on a cylinder's ends. `rings` keep neighbours apart, which tightly packed PMTs
     need."""
     file: str | None = None

@@ -9,7 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from rayfree.errors import InputError
 from rayfree.parameters.hypothesis import Hypothesis
+
+MOST_HITS = 20_000_000  # of one event
+EVERY_SENSOR = -1
+GAP = np.dtype([("sensor", "i4"), ("start", "f8"), ("end", "f8")])  # a row of the detector; ns
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +29,8 @@ class Events:
     truth: dict[str, np.ndarray] = field(default_factory=dict)  # (events,) float64 each
     # (events,) each, carried through to results.
     columns: dict[str, np.ndarray] = field(default_factory=dict)
+    # (events,) arrays of `GAP`: the times in which no hit could be recorded. They are not stored.
+    gaps: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.event_id)
@@ -41,6 +48,19 @@ class Events:
     def total_charge(self) -> np.ndarray:
         return np.bincount(self.owner, self.charge, len(self)).astype(float)
 
+    @cached_property
+    def has_gaps(self) -> bool:
+        return self.gaps is not None and any(map(len, self.gaps))
+
+    def first_and_last(self) -> tuple[np.ndarray, np.ndarray]:
+        """The times of each event's earliest and latest hit; 0 for one that has none."""
+        first, last = np.zeros((2, len(self)))
+        is_lit = self.n_hits > 0
+        starts = self.offsets[:-1][is_lit]
+        first[is_lit] = np.minimum.reduceat(self.time, starts)
+        last[is_lit] = np.maximum.reduceat(self.time, starts)
+        return first, last
+
     def take(self, rows: np.ndarray) -> Events:
         """The events at these rows, or under this mask."""
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
@@ -55,6 +75,7 @@ class Events:
             self.charge[hits],
             {name: values[rows] for name, values in self.truth.items()},
             {name: values[rows] for name, values in self.columns.items()},
+            None if self.gaps is None else self.gaps[rows],
         )
 
     def keep_hits(self, mask: np.ndarray) -> Events:
@@ -137,6 +158,11 @@ class Events:
         )
 
 
+def gaps_of_each(gaps: Sequence[np.ndarray]) -> np.ndarray:
+    """The field `Events.gaps`, from each event's own."""
+    return np.fromiter(gaps, object, len(gaps))
+
+
 def offsets_of(counts: np.ndarray) -> np.ndarray:
     """Where each of n runs starts, and the last one ends. Shape: (n + 1,)."""
     offsets = np.zeros(len(counts) + 1, np.int64)
@@ -170,6 +196,28 @@ def held_out(event_id: np.ndarray, share: float) -> np.ndarray:
     return (mixed >> np.uint64(40)) < share * 2**24
 
 
+def draw_order(event_id: np.ndarray) -> np.ndarray:
+    """Rows in an order that is as good as random, and independent of `held_out`."""
+    return np.argsort(scrambled(event_id.astype(np.uint64)), kind="stable")
+
+
+def scrambled(words: np.ndarray) -> np.ndarray:
+    """A hash of each uint64, in which every bit depends on all of its bits (SplitMix64)."""
+    words = words + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        words = (words ^ (words >> np.uint64(shift))) * np.uint64(factor)
+    return words ^ (words >> np.uint64(31))
+
+
 def owners(counts: np.ndarray) -> np.ndarray:
     """The run that each item is in. Shape: (Σ counts,)."""
     return np.repeat(np.arange(len(counts)), counts)
+
+
+def check_event_size(n_hits: np.ndarray, file: object) -> None:
+    """Refuses a file with an event that is too large to hold in memory."""
+    if np.max(n_hits, initial=0) > MOST_HITS:
+        raise InputError(
+            f"{file} has an event of over {MOST_HITS:,} hits, which is the limit. Does the column "
+            "of event ids tell its events apart?"
+        )

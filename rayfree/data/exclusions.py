@@ -1,54 +1,136 @@
-"""Sensors and time windows that are left out of single events."""
+"""Sensors and times that are left out of single events."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
-from rayfree.data.events import Events
+from rayfree.data.events import EVERY_SENSOR, GAP, Events, gaps_of_each
+from rayfree.errors import InputError, spelling_in
 
-EVERY_SENSOR = -1
+Columns = Mapping[str, np.ndarray]
+# The columns of a table that say which event a row is for. It has one of the first two.
+KEYS = ("event_id", "source_event_id", "source_file", "run")
 
 
 @dataclass(frozen=True, eq=False)
 class Exclusions:
-    """Each (rows,), sorted by event. A row with neither end leaves its sensor out whole."""
+    """A table of gaps in the record of single events, and the gaps that all events have.
 
-    event_id: np.ndarray  # as the event's own file has it
-    sensor: np.ndarray  # a row of the detector, or EVERY_SENSOR
-    start: np.ndarray  # ns, or −∞
-    end: np.ndarray  # ns, or ∞
+    A gap with neither end leaves its sensor out whole.
+    """
 
-    def rows_of(self, events: Events) -> list[slice]:
-        """For each event."""
-        ids = events.columns.get("source_event_id", events.event_id)
-        known = self.event_id
-        if (ids.dtype.kind == "U") != (known.dtype.kind == "U"):
-            ids = ids.astype(known.dtype.kind) if known.dtype.kind == "U" else events.event_id
-        starts, stops = (np.searchsorted(known, ids, side).tolist() for side in ("left", "right"))
-        return list(map(slice, starts, stops))
+    name: str = ""  # of the table, for errors
+    keys: Mapping[str, np.ndarray] = field(default_factory=dict)  # (rows,) text, for some of KEYS
+    gaps: np.ndarray = field(default_factory=lambda: np.zeros(0, GAP))  # (rows,)
+    window: tuple[float, float] | None = None  # ns; no event has a record outside it
 
-    def without_windows(self, events: Events) -> Events:
-        """With the hits in their windows dropped."""
+    @property
+    def has_times(self) -> bool:
+        """Whether any gap is shorter than the event."""
+        return bool(self.window) or not _is_whole(self.gaps).all()
+
+    @property
+    def has_shared_times(self) -> bool:
+        """Whether any gap is one of all sensors at once."""
+        return bool(self.window) or bool((self.gaps["sensor"] == EVERY_SENSOR).any())
+
+    def of_whole_sensors(self) -> Exclusions:
+        """The same table, with each sensor that it names left out for all of its event."""
+        gaps = self.gaps.copy()
+        gaps["start"] = -np.inf
+        gaps["end"] = np.inf
+        return replace(self, gaps=gaps)
+
+    def applied_to(self, events: Events) -> Events:
+        """The events with their gaps in time, and without the hits that lie in those."""
+        outside = []
+        if self.window:
+            first, last = np.nextafter(self.window, [-np.inf, np.inf])
+            outside = [(EVERY_SENSOR, -np.inf, first), (EVERY_SENSOR, last, np.inf)]
+        shared = np.array(outside, GAP)
+        own = [np.append(shared, gaps[~_is_whole(gaps)]) for gaps in self._gaps_of(events)]
         is_kept = np.ones(len(events.time), bool)
-        for event, rows in enumerate(self.rows_of(events)):
+        for event, gaps in enumerate(own):
             hits = slice(*events.offsets[event : event + 2])
-            for sensor, start, end in zip(
-                self.sensor[rows], self.start[rows], self.end[rows], strict=True
-            ):
-                if np.isinf(start) and np.isinf(end):
-                    continue  # the fit leaves that sensor out
+            for sensor, start, end in gaps.tolist():
                 is_inside = (start <= events.time[hits]) & (events.time[hits] <= end)
-                is_kept[hits] &= ~(
-                    is_inside & ((events.sensor[hits] == sensor) | (sensor == EVERY_SENSOR))
-                )
-        return events.keep_hits(is_kept)
+                is_its = (events.sensor[hits] == sensor) | (sensor == EVERY_SENSOR)
+                is_kept[hits] &= ~(is_inside & is_its)
+        return replace(events.keep_hits(is_kept), gaps=gaps_of_each(own))
 
     def sensors_off(self, events: Events) -> list[tuple[int, ...]]:
         """For each event, the detector's rows that are left out whole."""
-        is_whole = np.isinf(self.start) & np.isinf(self.end)
         return [
-            tuple(np.unique(self.sensor[rows][is_whole[rows]]).tolist())
-            for rows in self.rows_of(events)
+            tuple(np.unique(gaps["sensor"][_is_whole(gaps)]).tolist())
+            for gaps in self._gaps_of(events)
         ]
+
+    def may_be_for(self, file: str) -> bool:
+        """Whether a row could be for an event of this file."""
+        names = np.unique(self.keys.get("source_file", [file]))
+        return any(file == name or file.endswith(f"/{name}") for name in names)
+
+    def check(self, batches: Iterable[Columns], where: str) -> None:
+        """Refuses a table that is for none of these events, or that has a row for several.
+
+        Each batch has the `event_id` and the carried columns of some of them.
+        """
+        if not len(self.gaps):
+            return
+        events_of_row = np.zeros(len(self.gaps), int)
+        for columns in batches:
+            events_of_row += np.bincount(self._matches(columns)["row"], minlength=len(self.gaps))
+        ids = self.keys.get("source_event_id", self.keys.get("event_id", np.zeros(0)))
+        if not events_of_row.any():
+            raise InputError(
+                f"{self.name} has exclusions for none of the events of {where}. Its first is for "
+                f"the event {ids[0]}."
+            )
+        if (is_ambiguous := events_of_row > 1).any():
+            raise InputError(
+                f"the event {ids[is_ambiguous.argmax()]} in {self.name} is ambiguous: several "
+                f"events of {where} have that id. Name each by its source_event_id, with its "
+                "source_file or its run."
+            )
+
+    def _gaps_of(self, events: Events) -> list[np.ndarray]:
+        own = [self.gaps[:0]] * len(events)
+        if len(self.gaps):
+            matches = self._matches({**events.columns, "event_id": events.event_id})
+            for event, rows in matches.groupby("event")["row"]:
+                own[event] = self.gaps[rows.to_numpy()]
+        return own
+
+    def _matches(self, columns: Columns) -> pd.DataFrame:
+        """Each pair of a `row` of the table and an `event` that it names.
+
+        An `event_id` may be the one of the results, or that of the event's own file.
+        """
+        of_source = columns.get("source_event_id", columns["event_id"])
+        spellings = [of_source]
+        ids = self.keys.get("source_event_id")
+        if ids is None:
+            ids = self.keys["event_id"]
+            spellings.append(columns["event_id"])
+        rows = pd.DataFrame({"id": ids}).reset_index(names="row")
+        events = pd.concat(pd.DataFrame({"id": one.astype(str)}) for one in spellings)
+        pairs = rows.merge(events.reset_index(names="event"))[["row", "event"]].drop_duplicates()
+        for key in {"source_file", "run"} & set(self.keys):
+            column = spelling_in(columns, key)
+            if column not in columns:
+                raise InputError(f"{self.name} names events by {key}, which they do not carry.")
+            theirs = columns[column][pairs["event"]].astype(str)
+            ours = self.keys[key][pairs["row"]]
+            is_same = theirs == ours
+            if key == "source_file":  # which may be named without its folders
+                is_same |= np.char.endswith(theirs, np.char.add("/", ours))
+            pairs = pairs[is_same]
+        return pairs
+
+
+def _is_whole(gaps: np.ndarray) -> np.ndarray:
+    return np.isinf(gaps["start"]) & np.isinf(gaps["end"])

@@ -5,6 +5,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from upath import UPath
 from zarr.codecs import BloscCodec
 
 from rayfree.data.detector import Detector
-from rayfree.data.events import Events
+from rayfree.data.events import Events, draw_order
 from rayfree.errors import InputError, spelling_in
 from rayfree.io.outputs import FORMAT_VERSIONS, read_label
 from rayfree.io.storage import (
@@ -29,11 +30,14 @@ from rayfree.io.storage import (
 from rayfree.parameters.hypothesis import Hypothesis
 
 CHUNK_ROWS = 1 << 18
-FEW_EVENTS = 400
+FEW_EVENTS = 400  # a sample has at least so many, however bright they are
+SAMPLED_PARTS = 64
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 _COMPRESSOR = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
 _BASIC = ("event_id", "offsets", "sensor", "time", "charge")
 
 Receipt = dict[str, Any]
+Selection = Callable[[np.ndarray], np.ndarray]  # from event ids to a mask
 
 
 def write_part(root: UPath, name: str, events: Events, **notes: Any) -> Receipt:
@@ -228,22 +232,53 @@ class EventStore:
     def total(self, key: str) -> Any:
         return sum(part[key] for part in self.parts)
 
-    def head(
-        self, count: int, select: Callable[..., np.ndarray] | None = None, hits: float = np.inf
-    ) -> Events:
-        """The first events among those whose ids `select` picks.
-
-        Past `hits` and a few events, no more is read.
-        """
+    def head(self, count: int) -> Events:
+        """The first events. They need not be typical, so measure nothing on them."""
         batches: list[Events] = []
         for batch in self:
-            rows = np.flatnonzero(select(batch.event_id)) if select else np.arange(len(batch))
-            batches.append(batch.take(rows[:count]))
-            count = count - len(rows)
-            hits = hits - len(batches[-1].time)
-            if count <= 0 or (hits <= 0 and sum(map(len, batches)) >= FEW_EVENTS):
+            batches.append(batch.take(np.arange(min(len(batch), count))))
+            count -= len(batch)
+            if count <= 0:
                 break
         return Events.join(batches)
+
+    def sample(self, count: int, select: Selection | None = None, hits: float = np.inf) -> Events:
+        """Up to `count` events from all over the store, among those whose ids `select` picks.
+
+        They have about `hits` hits or fewer. Their order is random, so the first are a sample too.
+        """
+        affordable = hits * len(self) / max(self.total("hits"), 1)
+        drawn = self._drawn_rows(int(min(count, max(affordable, FEW_EVENTS))), select)
+        events = Events.join([self.part(number).take(rows) for number, rows in drawn.items()])
+        return events.take(draw_order(events.event_id))
+
+    def sampling(self, count: int, select: Selection | None = None) -> Selection:
+        """The selection of those events that `sample` gives."""
+        drawn = self._drawn_rows(count, select)
+        ids = [self.event_ids(number)[rows] for number, rows in drawn.items()]
+        return partial(np.isin, test_elements=np.concatenate(ids))
+
+    def event_ids(self, number: int) -> np.ndarray:
+        """The ids in one part."""
+        return read_array(self.path, self.parts[number], "event_id")
+
+    def _drawn_rows(self, count: int, select: Selection | None) -> dict[int, np.ndarray]:
+        """The rows of a sample, by their part. Of very many parts, only some are opened."""
+        # Steps of the golden ratio spread any number of parts evenly over the store.
+        spread = np.arange(len(self.parts)) * GOLDEN_RATIO % 1
+        candidates = []
+        found = 0
+        for number in np.argsort(np.argsort(spread)).tolist():
+            ids = self.event_ids(number)
+            rows = np.flatnonzero(select(ids)) if select else np.arange(len(ids))
+            candidates.append((np.full(len(rows), number), rows, ids[rows]))
+            found += len(rows)
+            if found >= count and len(candidates) >= SAMPLED_PARTS:
+                break
+        part, row, event_id = map(np.concatenate, zip(*candidates, strict=True))
+        drawn = np.sort(draw_order(event_id)[:count])
+        numbers = np.unique(part[drawn]).tolist() or [0]
+        return {number: row[drawn[part[drawn] == number]] for number in numbers}
 
     def first_events(self) -> tuple[str, ...]:
         """A fingerprint of the id and truth of each of the first events."""

@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from typing import Any
 
 from upath import UPath
 
 from rayfree.analysis.results import Results
-from rayfree.calibration.model import with_fast_intervals, with_intervals, with_odds
+from rayfree.calibration.model import with_checks, with_intervals, with_odds
 from rayfree.calibration.sample import CalibrationSample
 from rayfree.calibration.usual import measured_usual
-from rayfree.data.store import EventStore
+from rayfree.choices import values_of
+from rayfree.data.store import EventStore, Selection
 from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.maxima import maxima_in
 from rayfree.engine.reconstruct import reconstruct
 from rayfree.engine.session import Session
-from rayfree.errors import InputError
+from rayfree.errors import InputError, spelling_in
 from rayfree.inference.settings import ReconstructSettings
+from rayfree.model.calibration import DIRECTION
 from rayfree.model.folder import Model
 from rayfree.parameters.angles import ANGLES
 from rayfree.settings import AUTO
@@ -26,11 +28,10 @@ from rayfree.training.settings import MIN_CALIBRATION_EVENTS, TrainSettings
 # Calibration uses the search and the sampler that the job's own fits will have.
 SHARED_SETTINGS = {
     *("effort", "guided", "max_steps", "effective_samples", "min_charge"),
-    *("wide_search", "point_estimate", "dark_groups", "time_span", "workers", "gpus"),
+    *("wide_search", "point_estimate", "dark_groups", "time_span"),
 }
-
-USUAL_EVENTS_EACH = 4  # for each calibration event; maxima are that much quicker
-USUAL_EVENTS = 12_000
+MAXIMA_EACH = 4  # for each posterior, since they are that much quicker
+MOST_MAXIMA = 12_000
 VARIED_EVENTS = 25_000
 
 
@@ -49,90 +50,87 @@ def check_calibration(events: int, settings: TrainSettings) -> None:
         )
 
 
-def calibrated(
-    session: Session,
-    model: Model,
-    store: EventStore,
-    count: int,
-    fits: ReconstructSettings,
-    scratch: UPath,
-) -> Model:
-    """On `count` events, with no parameter held and no term added."""
-    settings = ReconstructSettings(
-        estimator="posterior", **fits.model_dump(include=SHARED_SETTINGS)
-    )
-    sample = CalibrationSample.of(store, model.metadata, count)
-    settings = settings.model_copy(update={"nuisances": sample.nuisances})
-    fit = partial(reconstruct, session, store, settings=settings)
-    if model.metadata.classes:
-        # Their odds shape the posteriors, so a quarter of the events settles those first.
-        early = fit(
-            choice=LikelihoodChoice(model), out=scratch / "odds", select=sample.first(count // 4)
+@dataclass(frozen=True)
+class Calibrator:
+    """Fits events of the training store, with no parameter held and no term added."""
+
+    session: Session
+    store: EventStore
+    fits: ReconstructSettings  # the job's
+    scratch: UPath
+
+    def with_posteriors(self, model: Model, count: int) -> Model:
+        """Calibrates the classes' odds, the posterior's intervals and the checks."""
+        sample = CalibrationSample.of(self.store, model.metadata, count)
+        settings = self._settings(estimator="posterior", nuisances=sample.nuisances)
+        if model.metadata.classes:
+            # Their odds shape the posteriors, so a quarter of the events settles those first.
+            early = self._fitted(model, settings, "odds", sample.first(count // 4))
+            model = with_odds(model, sample.evened(Results.load(early).rows))
+        results = Results.load(self._fitted(model, settings, "posterior", sample.first(count)))
+        rows = sample.evened(results.rows)
+        if model.metadata.classes:
+            model = with_odds(model, rows)
+        names = _calibrated_names(results)
+        rows = rows.dropna(subset=[f"{name}_rank" for name in names])
+        if len(rows) < MIN_CALIBRATION_EVENTS / 2:
+            raise TooFewFits(
+                f"only {len(rows)} of the {count:,} train.calibration_events can be fitted."
+            )
+        samples = values_of(results.choices)["reconstruct.effective_samples"]
+        return with_checks(with_intervals(model, "posterior", rows, names, samples), rows)
+
+    def with_maxima(self, model: Model, count: int) -> Model:
+        """Calibrates the intervals of maxima, where `count` events did those of posteriors."""
+        count = min(MAXIMA_EACH * count, MOST_MAXIMA)
+        sample = CalibrationSample.of(self.store, model.metadata, count)
+        settings = self._settings(estimator="mle", goodness=False)
+        results = Results.load(self._fitted(model, settings, "mle", sample.first(count)))
+        return with_intervals(model, "mle", sample.evened(results.rows), _calibrated_names(results))
+
+    def with_fast(self, model: Model, count: int) -> Model:
+        """Calibrates the amortised posterior. It knows its training events, so none serves."""
+        settings = self._settings(estimator="fast", guided=True, goodness=False)
+        unseen = self.store.sampling(count, model.metadata.for_calibration)
+        results = Results.load(self._fitted(model, settings, "fast", unseen))
+        weights = model.metadata.weights and spelling_in(self.store.columns, model.metadata.weights)
+        rows = results.weighted_by(weights).resampled(len(results.rows)).rows
+        return with_intervals(model, "fast", rows, _calibrated_names(results))
+
+    def with_usual(self, model: Model, count: int) -> Model:
+        """Measures what fits of the model's own events look like, for data to be compared with."""
+        count = min(MAXIMA_EACH * count, MOST_MAXIMA)
+        if model.metadata.hypothesis.nuisances:
+            count = VARIED_EVENTS
+        settings = self._settings(estimator="mle", goodness=False, of_light=True)
+        select = CalibrationSample.for_usual(self.store, model.metadata, count).first(count)
+        results = self._fitted(model, settings, "usual", select)
+        choice = LikelihoodChoice(model).for_events(self.store)
+        fitter = choice.fitter(self.store.detector, settings.model_copy(update={"gpus": 0}))
+        maxima = maxima_in(results, self.store, fitter.hypothesis)
+        if len(maxima.events) < MIN_CALIBRATION_EVENTS:
+            return model
+        usual = measured_usual(fitter, maxima)
+        return replace(model, metadata=model.metadata.model_copy(update={"usual": usual}))
+
+    def _settings(self, **changes: Any) -> ReconstructSettings:
+        shared = self.fits.model_dump(include={*SHARED_SETTINGS, "workers", "gpus"})
+        values = shared | {"widen": False, "any_hits": True} | changes
+        return ReconstructSettings.model_validate(values)
+
+    def _fitted(
+        self, model: Model, settings: ReconstructSettings, name: str, select: Selection
+    ) -> UPath:
+        # The maxima of ratios, and the amortised posterior, are not worth an actor's start.
+        is_quick = settings.estimator == "fast" or not (settings.is_sampled or model.metadata.rates)
+        session = Session(in_process=True) if is_quick else self.session
+        choice = LikelihoodChoice(model)
+        return reconstruct(
+            session, self.store, choice, settings, self.scratch / name, False, select
         )
-        model = with_odds(model, sample.evened(Results.load(early).rows))
-    results = Results.load(
-        fit(choice=LikelihoodChoice(model), out=scratch / "intervals", select=sample.first(count))
-    )
-    rows = sample.evened(results.rows)
-    if model.metadata.classes:
-        model = with_odds(model, rows)
+
+
+def _calibrated_names(results: Results) -> list[str]:
+    """The free parameters, and the cone if an angle is among them."""
     names = results.known
-    if set(ANGLES) & set(names):
-        names.append("direction")
-    rows = rows.dropna(subset=[f"{name}_rank" for name in names])
-    if len(rows) < MIN_CALIBRATION_EVENTS / 2:
-        raise TooFewFits(
-            f"only {len(rows)} of the {count:,} train.calibration_events can be fitted."
-        )
-    model = with_intervals(model, rows, names)
-    if not model.metadata.proposal:
-        return model
-
-    changes = {"estimator": "fast", "guided": True, "goodness": False, "nuisances": {}}
-    here = Session(in_process=True)  # not worth an actor's start
-    # That net does know its training events, so only held-out ones serve.
-    unseen = model.metadata.for_calibration
-    out = reconstruct(
-        here,
-        store,
-        LikelihoodChoice(model),
-        settings.model_copy(update=changes),
-        scratch / "fast",
-        False,
-        unseen,
-        count,
-    )
-    return with_fast_intervals(
-        model, Results.load(out).weighted_by(sample.column).resampled().rows, names
-    )
-
-
-def with_usual(
-    session: Session,
-    model: Model,
-    store: EventStore,
-    count: int,
-    fits: ReconstructSettings,
-    scratch: UPath,
-) -> Model:
-    """With the symptoms of its own events, where `count` of them calibrated it."""
-    count = (
-        VARIED_EVENTS
-        if model.metadata.hypothesis.nuisances
-        else min(USUAL_EVENTS_EACH * count, USUAL_EVENTS)
-    )
-    settings = ReconstructSettings(
-        goodness=False, of_light=True, robust=False, **fits.model_dump(include=SHARED_SETTINGS)
-    )
-    choice = LikelihoodChoice(model)
-    select = CalibrationSample.for_usual(store, model.metadata, count).first(count)
-    runner = session if model.metadata.rates else Session(in_process=True)  # ratios are quick
-    results = reconstruct(runner, store, choice, settings, scratch, False, select)
-    fitter = choice.for_events(store).fitter(
-        store.detector, settings.model_copy(update={"gpus": 0})
-    )
-    maxima = maxima_in(results, store, fitter.hypothesis)
-    if len(maxima.events) < MIN_CALIBRATION_EVENTS:
-        return model
-    usual = measured_usual(fitter, maxima)
-    return replace(model, metadata=model.metadata.model_copy(update={"usual": usual}))
+    return [*names, DIRECTION] if set(ANGLES) & set(names) else names

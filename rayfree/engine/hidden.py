@@ -111,7 +111,9 @@ class HiddenStage:
         )
 
     def _events(self, hypothesis: Hypothesis, count: int) -> Events:
-        events = labelled(self.store.head(count, hits=MOST_HITS * count / MOST_EVENTS), hypothesis)
+        events = labelled(
+            self.store.sample(count, hits=MOST_HITS * count / MOST_EVENTS), hypothesis
+        )
         events = events.keep_hits(self.store.detector.on[events.sensor] & (events.charge > 0))
         return events.take(events.n_hits > 0).sorted()
 

@@ -9,6 +9,7 @@ from typing import Any
 from rayfree.backends.devices import gpu_fault
 from rayfree.config.job import Job
 from rayfree.data.detector import Detector
+from rayfree.data.exclusions import Exclusions
 from rayfree.data.store import EventStore
 from rayfree.errors import InputError
 from rayfree.inference.fitter import Fitter
@@ -18,6 +19,7 @@ from rayfree.likelihood.nuisances import middles
 from rayfree.likelihood.placement import Placement
 from rayfree.methods.learned import learned_likelihood
 from rayfree.model.folder import Model
+from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.readers.conditions import read_conditions
 from rayfree.readers.exclusions import read_exclusions
 from rayfree.simulators.exact import ExactLikelihood
@@ -71,6 +73,13 @@ class LikelihoodChoice:
             model = model.for_first_hits()
         return replace(self, model=model, first_hits=first_hits)
 
+    @property
+    def hypothesis(self) -> Hypothesis:
+        if self.exact:
+            return self.exact.hypothesis
+        assert self.model
+        return self.model.metadata.hypothesis
+
     def own_detector(self) -> Detector:
         """That of the model's training, or of the job's simulator."""
         if self.model:
@@ -101,7 +110,7 @@ class LikelihoodChoice:
             likelihood = likelihood.within(
                 replace(likelihood.domain, region=own.region, prior=own.prior)
             )
-        exclusions = read_exclusions(settings.exclusions, detector) if settings.exclusions else None
+        exclusions = _exclusions(likelihood, settings)
         batch_factor = GPU_BATCH_FACTOR if settings.gpus else 1
         fitter = Fitter(likelihood, settings, batch_factor, conditions, exclusions=exclusions)
         for run in set(conditions.samples()) if conditions else ():
@@ -130,3 +139,30 @@ class LikelihoodChoice:
             mixed_precision=settings.mixed_precision,
         )
         return learned_likelihood(self.model, detector, backend, settings)
+
+
+def _exclusions(likelihood: Likelihood, settings: ReconstructSettings) -> Exclusions | None:
+    """What the settings leave out of single events, in a form that the likelihood can follow."""
+    if not (settings.exclusions or settings.window):
+        return None
+    exclusions = Exclusions()
+    if settings.exclusions:
+        exclusions = read_exclusions(settings.exclusions, likelihood.detector)
+    exclusions = replace(exclusions, window=settings.window)
+    if not exclusions.has_times:
+        return exclusions
+    setting = "reconstruct.window" if settings.window else "reconstruct.exclusions"
+    if settings.estimator == "fast":
+        raise InputError(
+            f"{setting} leaves out times, and the estimator `fast` knows only whole events. Use "
+            "`posterior`."
+        )
+    if likelihood.follows_gaps:
+        return exclusions
+    if exclusions.has_shared_times:
+        raise InputError(
+            f"{setting} leaves out times of all sensors, and this model cannot tell how much light "
+            "they hold. That needs one that expects each sensor's photons one by one, with no "
+            "hidden parameters. Train on events with the same window, or leave these events out."
+        )
+    return exclusions.of_whole_sensors()

@@ -4,8 +4,8 @@ store."""
 from __future__ import annotations
 
 import time
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -18,20 +18,25 @@ from upath import UPath
 
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, runs
+from rayfree.data.exclusions import Exclusions
 from rayfree.data.store import EventStore
 from rayfree.engine.actors import Worker
+from rayfree.engine.admission import origin_of
+from rayfree.engine.file_tasks import Task
 from rayfree.engine.likelihoods import LikelihoodChoice
-from rayfree.engine.reconstruct import about_of, notes_on, resolved_settings
+from rayfree.engine.reconstruct import about_of, deciding_settings, notes_on
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
 from rayfree.inference.fitter import Fitter
+from rayfree.inference.sample_check import check_sample
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io import data_set
+from rayfree.io.data_set_columns import unify_columns
 from rayfree.io.outputs import FORMAT_VERSIONS, kind_of
 from rayfree.io.result_files import Provenance, provenance_of, write_results
 from rayfree.io.storage import digest, in_threads, locate, read_json, remove, require, write_json
 from rayfree.readers.geometry import read_geometry
-from rayfree.readers.importer import Importer, stamp_of
+from rayfree.readers.importer import Importer
 from rayfree.readers.settings import ImportSettings
 
 # Bytes of input; less is fitted sooner than Ray could start.
@@ -42,19 +47,14 @@ BYTES_PER_GROUP = 1 << 20  # and their events are fitted together
 FILES_PER_GROUP = 5
 
 
-class Task(NamedTuple):
-    """One input."""
+class OpenFile(NamedTuple):
+    """An input whose events are yet to be read."""
 
-    file: str
-    truth: str | None
-    name: str  # of its output, below the data set's folder
-
-    def stamp(self) -> list[list[float]]:
-        """The size and the time of change of its files; nothing if one is not there."""
-        try:
-            return [list(stamp_of(locate(file))) for file in (self.file, self.truth) if file]
-        except OSError:
-            return []
+    detector: Detector
+    first_hits: bool
+    hits_asked: str | None
+    notes: Iterable[str]  # they grow as its batches are read
+    batches: Iterator[Events]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +78,18 @@ class Production:
     def fitter(self, detector: Detector, first_hits: bool) -> Fitter:
         return self.choice.for_hits(first_hits).fitter(detector, self.settings)
 
+    def opened(self, task: Task) -> OpenFile:
+        if kind_of(require(task.file)) == "event store":
+            store = EventStore(task.file)
+            parts = (_with_source_file(part, task.file) for part in store)
+            return OpenFile(store.detector, store.first_hits, store.hits_asked, store.notes, parts)
+        files = {"files": (task.file,), "truth": (task.truth,) if task.truth else ()}
+        reading = self.reading.model_copy(update=files)
+        importer = Importer.plan(reading, False, self.geometry)
+        notes: Counter[str] = Counter()
+        batches = importer.streamed(self.shares_truth, notes)
+        return OpenFile(importer.detector, reading.first_hits, reading.hits, notes, batches)
+
 
 class Plan(NamedTuple):
     """A production that has passed its checks."""
@@ -88,20 +100,33 @@ class Plan(NamedTuple):
     notes: list[str]
 
     @classmethod
-    def of(cls, production: Production) -> Plan:
+    def of(cls, production: Production, tasks: Sequence[Task]) -> Plan:
         """Refuses what would fail for every file."""
         choice = production.choice
         reading = production.reading
         detector = production.geometry or choice.own_detector()
         on_cpu = production.settings.model_copy(update={"gpus": 0, "backend": "compiled"})
         fitter = choice.for_hits(reading.first_hits).fitter(detector, on_cpu)
+        if fitter.exclusions:
+            fitter.exclusions.check(_keys_in(production, tasks, fitter.exclusions), "these files")
         inputs = reading.model_dump(mode="json", exclude={"files", "truth"}, exclude_defaults=True)
         for key in {"geometry", "select"} & set(inputs):
             inputs[key] = digest(require(inputs[key]).read_bytes())
-        origin = choice.recipe | {"settings": resolved_settings(fitter, production.settings)}
+        origin = choice.recipe | {"settings": deciding_settings(production.settings)}
         origin |= {"inputs": inputs, "limit": production.limit}
         origin["recipe"] = digest([origin, FORMAT_VERSIONS["results"]])
         return cls(production, origin, about_of(fitter, choice, 0), list(notes_on(fitter, choice)))
+
+
+def _keys_in(
+    production: Production, tasks: Sequence[Task], exclusions: Exclusions
+) -> Iterator[dict[str, np.ndarray]]:
+    """Yields what names the events, of each file that the exclusions may be for."""
+    for task in tasks:
+        if exclusions.may_be_for(task.file) or locate(task.file).is_dir():
+            with suppress(InputError):  # a broken file fails by itself
+                for events in production.opened(task).batches:
+                    yield {**events.columns, "event_id": events.event_id}
 
 
 def reconstruct_each(
@@ -115,23 +140,21 @@ def reconstruct_each(
         session.say(f"note: {note}")
     write_json(folder / "_about.json", plan.about)
 
-    stamps = in_threads(Task.stamp, tasks)
     outcomes = in_threads(lambda task: provenance_of(folder / task.name), tasks)
-    is_current = in_threads(
-        lambda n: _is_current(plan, tasks[n], stamps[n], outcomes[n]), range(len(tasks))
-    )
-    due = [n for n in range(len(tasks)) if overwrite or not is_current[n]]
+    due = [
+        n for n in range(len(tasks)) if overwrite or not _is_current(plan, tasks[n], outcomes[n])
+    ]
     due_tasks = [tasks[n] for n in due]
     _remove_drafts(folder, due_tasks)
-    due_bytes = sum(size for n in due for size, _ in stamps[n][:1])
+    due_bytes = sum(task.size for task in due_tasks)
     is_little = due_bytes < LITTLE_WORK.get(settings.estimator, LITTLE_SLOW_WORK)
     workers = 1 if len(due) == 1 or (is_little and not settings.workers) else settings.workers
     session.work_alone_if(workers, settings.gpus)
     if due:
-        existing = [locate(tasks[n].file) for n in due if stamps[n]]
+        existing = [locate(task.file) for task in due_tasks if task.content]
         session.check_nodes(folder, existing)
     with session.progress("reconstruct", "files", len(tasks), len(tasks) - len(due)) as advance:
-        sizes = np.array([sum(size for size, _ in stamps[n]) for n in due], np.int64)
+        sizes = np.array([task.size for task in due_tasks], np.int64)
         groups = [
             [due_tasks[n] for n in rows] for rows in runs(sizes, BYTES_PER_GROUP, FILES_PER_GROUP)
         ]
@@ -142,6 +165,9 @@ def reconstruct_each(
     fresh = in_threads(lambda task: provenance_of(folder / task.name), due_tasks)
     for n, provenance in zip(due, fresh, strict=True):
         outcomes[n] = provenance
+    unify_columns(
+        folder, [folder / task.name for task, made in zip(tasks, outcomes, strict=True) if made]
+    )
     failed = {}
     done = []
     for task, provenance in zip(tasks, outcomes, strict=True):
@@ -152,9 +178,10 @@ def reconstruct_each(
     return {"files_kept": len(tasks) - len(due)} | data_set.summary_of(done, failed)
 
 
-def _is_current(plan: Plan, task: Task, stamp: list[list[float]], provenance: Provenance) -> bool:
+def _is_current(plan: Plan, task: Task, provenance: Provenance) -> bool:
+    made_from = provenance.get("content"), provenance.get("truth_content")
     # An input that was moved to tape since is no reason to drop its results.
-    is_same_input = provenance.get("input_stamp") == stamp or not locate(task.file).exists()
+    is_same_input = made_from == (task.content, task.truth_content) or not task.content
     return is_same_input and provenance.get("recipe") == plan.origin["recipe"]
 
 
@@ -174,24 +201,24 @@ def _file_fitter(
 
     def write_group(number: int) -> int:
         group = groups[number]
-        stamps = [task.stamp() for task in group]
         started = time.perf_counter()
         tables = fits.together(group)
         seconds = (time.perf_counter() - started) / len(group)
-        for task, stamp in zip(group, stamps, strict=True):
-            write(task, stamp, tables.get(task), seconds)
+        for task in group:
+            write(task, tables.get(task), seconds)
         return len(group)
 
-    def write(task: Task, stamp: list[list[float]], table: pa.Table | None, seconds: float) -> None:
+    def write(task: Task, table: pa.Table | None, seconds: float) -> None:
         output = production.folder / task.name
         record = data_set.failure_record(production.folder, task.name)
         started = time.perf_counter() - seconds
-        own = {"input": task.file, "truth": task.truth, "input_stamp": stamp}
+        own = {"input": task.file, "truth": task.truth}
+        own |= {"content": task.content, "truth_content": task.truth_content}
         try:
             table = _with_distinct_ids(fits.of(task) if table is None else table)
         except InputError as error:
             write_json(record, {"input": task.file, "cause": error.for_shell})
-            if own["input_stamp"]:  # what stands there is of another input or other settings
+            if task.content:  # what stands there is of another input or other settings
                 remove(output)
             return
         write_results(output, table, own | origin, time.perf_counter() - started)
@@ -243,22 +270,11 @@ class _FileFits:
         return tables
 
     def _batches(self, task: Task) -> Iterator[tuple[Fitter, Events]]:
-        production = self.production
-        batches: Iterator[Events]
-        if kind_of(require(task.file)) == "event store":
-            store = EventStore(task.file)
-            fitter = self._fitter(store.detector, store.first_hits)
-            asked = store.hits_asked
-            batches = (_with_source_file(part, task.file) for part in store)
-        else:
-            files = {"files": (task.file,), "truth": (task.truth,) if task.truth else ()}
-            reading = production.reading.model_copy(update=files)
-            importer = Importer.plan(reading, False, production.geometry)
-            fitter = self._fitter(importer.detector, reading.first_hits)
-            asked = reading.hits
-            batches = importer.streamed(production.shares_truth)
-        for events in batches:
-            fitter.check_hits(events, task.file, asked)
+        file = self.production.opened(task)
+        fitter = self._fitter(file.detector, file.first_hits)
+        for number, events in enumerate(file.batches):
+            if not number:
+                check_sample(fitter, events, origin_of(task.file, file.hits_asked, file.notes))
             yield fitter, events
 
     def _fitter(self, detector: Detector, first_hits: bool) -> Fitter:

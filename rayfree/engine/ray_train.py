@@ -20,6 +20,7 @@ from upath import UPath
 from rayfree.engine import start
 from rayfree.engine.actors import RETRIES
 from rayfree.engine.datasource import PairSource, as_block, pair_dataset
+from rayfree.engine.rendezvous import OnOneMachine
 from rayfree.engine.session import Session
 from rayfree.errors import InputError, RunError
 from rayfree.io.storage import is_local, locate, read_json, remove, write_json
@@ -96,6 +97,7 @@ def _trainer(
         object_store_memory=source.block_bytes * 4 * ahead
     )
     bucket = None if is_local(scratch) else pyarrow.fs.PyFileSystem(_Literal(scratch.fs))
+    is_on_one_machine = budget.workers == 1 or not session.address
     return ray.train.torch.TorchTrainer(
         _worker_loop,
         train_loop_config={
@@ -112,7 +114,7 @@ def _trainer(
             resources_per_worker={"CPU": 1} | ({"GPU": gpus} if gpus else {}),
         ),
         # NCCL refuses two ranks on one GPU.
-        torch_config=ray.train.torch.TorchConfig(
+        torch_config=(OnOneMachine if is_on_one_machine else ray.train.torch.TorchConfig)(
             backend="gloo" if gpus < 1 else "nccl", timeout_s=300
         ),
         run_config=ray.train.RunConfig(

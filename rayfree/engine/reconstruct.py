@@ -4,32 +4,29 @@ or doubled."""
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import lru_cache, partial
 from itertools import groupby
 from typing import Any
 
 import numpy as np
-import pyarrow.parquet as pq
 from upath import UPath
 
-from rayfree.data.store import EventStore, read_array, read_part
+from rayfree.data.store import EventStore, Selection, read_array, read_part
 from rayfree.engine.actors import Worker
+from rayfree.engine.admission import admit_store
 from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.outputs import Overwrite, claim
-from rayfree.io.result_files import schema_of, write_results
+from rayfree.io.result_files import write_results
 from rayfree.io.storage import (
     PathLike,
     digest,
-    in_threads,
     locate,
     names_in,
-    read_json,
-    remove,
     write_json,
     write_whole,
 )
@@ -43,7 +40,6 @@ PIECE_SIZES = {
     "fast": (4096, 16384),
 }
 
-Selection = Callable[[np.ndarray], np.ndarray]  # event ids to a mask
 Piece = tuple[int, range | np.ndarray]  # a part of the store, and rows of it
 
 
@@ -76,13 +72,12 @@ def reconstruct(
         store.detector, settings.model_copy(update={"gpus": 0, "backend": "compiled"})
     )
     pieces = _pieces(store, settings, select, limit)
-    fitter.check_hits(store.part(pieces[0][0]), name or str(store.path), store.hits_asked)
     total = sum(len(rows) for _, rows in pieces)
     chosen: int | str = total
     if select:
         chosen = digest([[part, np.asarray(rows).tolist()] for part, rows in pieces])
     recipe = {"events": store.fingerprint, "selected": chosen, **choice.recipe}
-    recipe["reconstruct"] = resolved_settings(fitter, settings)
+    recipe["reconstruct"] = deciding_settings(settings)
     if conditions := fitter.conditions:
         for part, own in groupby(pieces, key=lambda piece: piece[0]):
             rows = np.concatenate([rows for _, rows in own]) if limit or select else slice(None)
@@ -91,19 +86,17 @@ def reconstruct(
                 for name, values in store.carried(part, conditions.column).items()
             }
             conditions.runs_of(columns or dict.fromkeys(store.columns, np.zeros(0)), 0)
+    admit_store(fitter, store, name, select)
     for note in notes_on(fitter, choice):
         session.say(f"note: {note}")
     origin = {"input": name or str(store.path), **choice.recipe, "settings": recipe["reconstruct"]}
-    is_whole = partial(_is_whole, len(pieces), total)
+    is_whole = partial(_is_whole, len(pieces))
     with claim(out, "results", recipe, overwrite, session.in_process, is_whole=is_whole) as output:
         if output.mends:
             for part_name in _part_names(output.path):
                 write_whole(output.work / part_name, (output.path / part_name).read_bytes())
         if not output.done:
-            present = _kept(
-                output.work,
-                fitter.results(store.part(pieces[0][0]).take(np.arange(0))).column_names,
-            )
+            present = set(_part_names(output.work))
             missing = [number for number in range(len(pieces)) if _file_name(number) not in present]
             files = [locate(table) for table in settings.tables.values() if isinstance(table, str)]
             session.check_nodes(output.work, [store.path, *files])
@@ -114,16 +107,13 @@ def reconstruct(
                 )
                 session.each(worker, missing, advance, settings.workers, settings.gpus)
             write_json(output.work / "_about.json", about_of(fitter, choice, total))
-            remove(output.work / "_columns.json")
     return locate(out)
 
 
-def resolved_settings(fitter: Fitter, settings: ReconstructSettings) -> dict[str, Any]:
-    """Those that decide the rows, with each table known by its content."""
-    resolved = settings.model_dump(mode="json", exclude={"workers", "gpus", "backend"})
-    resolved["effective_samples"] = fitter.choices.effective_samples
-    resolved["prior"] = "flat" if fitter.choices.flat_prior else "training"
-    return resolved | {key: fingerprint_of(table) for key, table in settings.tables.items()}
+def deciding_settings(settings: ReconstructSettings) -> dict[str, Any]:
+    """The settings that decide the rows, with each table known by its content."""
+    values = settings.model_dump(mode="json", exclude={"workers", "gpus", "backend"})
+    return values | {key: fingerprint_of(table) for key, table in settings.tables.items()}
 
 
 def about_of(fitter: Fitter, choice: LikelihoodChoice, events: int) -> dict[str, Any]:
@@ -146,7 +136,6 @@ def about_of(fitter: Fitter, choice: LikelihoodChoice, events: int) -> dict[str,
 
 def notes_on(fitter: Fitter, choice: LikelihoodChoice) -> Iterator[str]:
     """What the user would otherwise not know of."""
-    yield from fitter.settings.idle_keys(fitter.hypothesis.classes is not None)
     if fitter.unhider and (held := sorted(set(fitter.unhider.names) & set(fitter.settings.fix))):
         yield f"this model has hidden parameters, so it is the light's {held[0]} that is held."
     for one in fitter.choices.record:
@@ -160,37 +149,8 @@ def _part_names(folder: UPath) -> list[str]:
     return [name for name in names_in(folder) if name.startswith("part-")]
 
 
-def _is_whole(pieces: int, events: int, folder: UPath) -> bool:
-    """Another release may have cut the same events into other pieces."""
-
-    def rows_in(name: str) -> int:
-        with (folder / name).open("rb") as file:
-            return pq.read_metadata(file).num_rows
-
-    names = _part_names(folder)
-    has_all_rows = len(names) == pieces or sum(in_threads(rows_in, names)) == events
-    return has_all_rows and (folder / "_about.json").exists()
-
-
-def _kept(folder: UPath, columns: list[str]) -> set[str]:
-    """The files that an earlier run finished.
-
-    Any that another release wrote with other columns are done again.
-    """
-
-    def has_ours(name: str) -> bool:
-        return schema_of(folder / name).names == columns
-
-    names = _part_names(folder)
-    known = folder / "_columns.json"
-    if not (known.exists() and read_json(known) == columns):
-        stale = {
-            name for name, ours in zip(names, in_threads(has_ours, names), strict=True) if not ours
-        }
-        in_threads(lambda name: remove(folder / name), stale)
-        names = [name for name in names if name not in stale]
-        write_json(known, columns)
-    return set(names)
+def _is_whole(pieces: int, folder: UPath) -> bool:
+    return len(_part_names(folder)) == pieces and (folder / "_about.json").exists()
 
 
 def _file_name(number: int) -> str:

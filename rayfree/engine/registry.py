@@ -18,6 +18,7 @@ from rayfree.errors import InputError
 from rayfree.io.storage import digest, locate
 
 PREFIX = "models:/"
+LATEST = "latest"
 NAME = r"[\w.\- ]+"
 
 
@@ -61,32 +62,42 @@ def registered(folder: UPath, fingerprint: str, name: str, alias: str | None) ->
             name, source, run.id, {"fingerprint": fingerprint}
         ).version
         if alias:
-            client.set_registered_model_alias(name, alias, version)
+            try:
+                client.set_registered_model_alias(name, alias, version)
+            except Exception:  # a version that was refused must not become the latest
+                client.delete_model_version(name, version)
+                raise
     return f"{PREFIX}{name}@{alias}" if alias else f"{PREFIX}{name}/{version}"
 
 
 def fetched(uri: str) -> UPath:
     """A folder in the cache. An alias is looked up every time, since it may have moved."""
-    parts = re.fullmatch(rf"{PREFIX}({NAME})(?:@({NAME})|/(\d+))", uri)
+    import mlflow
+
+    parts = re.fullmatch(rf"{PREFIX}({NAME})(?:@({NAME})|/(\d+|(?i:{LATEST})))", uri)
     if not parts:
-        raise InputError(f"{uri} should be {PREFIX}NAME@ALIAS or {PREFIX}NAME/VERSION.")
+        raise InputError(
+            f"{uri} should be {PREFIX}NAME@ALIAS, {PREFIX}NAME/VERSION or {PREFIX}NAME/{LATEST}."
+        )
     name, alias, number = parts.groups()
     with _client(f"{uri} cannot be loaded") as client:
-        version = (
-            client.get_model_version_by_alias(name, alias)
-            if alias
-            else client.get_model_version(name, number)
-        )
-        folder = (
-            cache_folder()
-            / "models"
-            / digest([version.run_id, version.source, version.creation_timestamp])
-        )
+        if (alias or number).lower() == LATEST:
+            versions = client.get_registered_model(name).latest_versions
+            if not versions:
+                raise InputError(f"{uri} cannot be loaded: {name} has no version.")
+            version = max(versions, key=lambda one: int(one.version))
+        elif alias:
+            version = client.get_model_version_by_alias(name, alias)
+        else:
+            version = client.get_model_version(name, number)
+        # The source of a copied version is another version, and no folder.
+        source = client.get_model_version_download_uri(name, version.version)
+        folder = cache_folder() / "models" / digest([source, version.creation_timestamp])
         if not folder.exists():
             folder.parent.mkdir(exist_ok=True)
             with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
-                copy = client.download_artifacts(
-                    version.run_id, version.source.rsplit("/", 1)[-1], scratch
+                copy = mlflow.artifacts.download_artifacts(
+                    source, dst_path=f"{scratch}/model", tracking_uri=client.tracking_uri
                 )
                 with suppress(OSError):  # another job was quicker
                     Path(copy).rename(folder)

@@ -89,10 +89,8 @@ class Stages:
     def results(self, store: EventStore, choice: LikelihoodChoice) -> UPath:
         job = self.job
         select = None
-        limit = None
         if choice.model and not (job.simulate or job.test.inputs):
-            select = choice.model.metadata.for_tests
-            limit = job.test.events
+            select = store.sampling(job.test.events, choice.model.metadata.for_tests)
         if job.test.source_as_prior and job.simulate:
             choice = replace(choice, source=job.test.source or job.simulate.source)
         name = "results_exact" if choice.exact else "results"
@@ -100,7 +98,7 @@ class Stages:
             name, [store.fingerprint, choice.recipe, job.reconstruct.model_dump(), job.test.events]
         )
         return reconstruct(
-            self.session, store, choice, job.reconstruct, out, self.overwrite, select, limit
+            self.session, store, choice, job.reconstruct, out, self.overwrite, select
         )
 
     def _simulated(self, name: str, job: Job, stream: int) -> EventStore:

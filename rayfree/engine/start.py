@@ -111,6 +111,7 @@ def _private_settings() -> dict[str, str]:
     return {name: os.environ.get(name, value) for name, value in defaults.items()} | {
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+        "NCCL_SOCKET_IFNAME": "=lo",
         "RAYFREE_CACHE": str(cache_folder()),
     }
 

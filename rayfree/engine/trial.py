@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -101,13 +102,12 @@ def _mean_log_error(metrics: dict[str, float]) -> float:
 
 
 def _contrast(model: Model, store: EventStore, job: Job) -> float:
-    events = store.head(int(CONTRAST_EVENTS / model.metadata.validation_share))
+    is_held_out = partial(held_out, share=model.metadata.validation_share)
+    events = store.sample(CONTRAST_EVENTS, is_held_out)
     fitter = LikelihoodChoice(model).fitter(
         store.detector, job.reconstruct.model_copy(update={"gpus": 0, "fix": {}})
     )
-    return contrast_loss(
-        fitter, events.take(held_out(events.event_id, model.metadata.validation_share))
-    )
+    return contrast_loss(fitter, events)
 
 
 def _measure(stages: Stages, model: Model, store: EventStore, record: Record) -> dict[str, float]:

@@ -21,7 +21,6 @@ from rayfree.parameters.prior import Curve
 BINS = 24
 EVENTS_PER_BIN = 100
 LEAST_SCATTER = 0.1  # of the rest, below which the events stay as they are
-MOST_COPIES = 10
 
 
 class Weighted(NamedTuple):
@@ -71,9 +70,7 @@ def weighted(
         if not output.done:
             receipts = []
             for number, (events, rest) in enumerate(zip(store, rests, strict=True)):
-                copies = (
-                    (rest / every.mean() + rng.random(len(rest))).clip(max=MOST_COPIES).astype(int)
-                )
+                copies = (rest / every.mean() + rng.random(len(rest))).astype(int)
                 # Copies keep their id, so all of them are held out or none.
                 drawn = events.take(np.arange(len(events)).repeat(copies))
                 receipts += (

@@ -30,7 +30,7 @@ def metropolis(
     space = search.space
     size = len(search.space.span)
     fit = search.maximise(prepare(event, search.likelihood))
-    log_posterior = search.log_posterior(fit.batch)
+    log_posterior = search.log_posterior(search.marginal(fit.prepared))
     sampler = search.sampler(fit, 2000)
     sampler.run(np.array([2000]))
     (adapted,) = sampler.samples

@@ -20,6 +20,7 @@ WIDEST_GAP = 0.6  # in pitches
 MOST_NOISE = 0.1  # of an event's charge
 LEAST_P_VALUE = {"calibrated": 1e-4, "uncalibrated": 1e-10}
 UNMEASURED_OUTSIDE_EVIDENCE = 6.0
+LEAST_OUTSIDE_EVIDENCE = 3.0  # that flags a fit; with less, its intervals reach outside
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,7 @@ class FitChoices:
             likelihood.placement.record if isinstance(likelihood, TrainedLikelihood) else ()
         )
 
-        prior = ("training", "the simulation's own distribution")
-        if settings.energy_index:
-            prior = ("flat", "the job gives an energy_index")
-        flat_prior = chooser.settle("reconstruct.prior", settings.prior, *prior) == "flat"
-
+        flat_prior = settings.prior == "flat"
         obstacle = _obstacle_to_guide(likelihood, settings)
         guided = not obstacle
         if is_learned:
@@ -97,7 +94,7 @@ class FitChoices:
 
         least_p_value = 0.0
         most_outside = np.inf
-        if isinstance(likelihood, TrainedLikelihood) and settings.goodness and settings.flags:
+        if isinstance(likelihood, TrainedLikelihood) and settings.goodness:
             least_p_value, most_outside = _limits_of_belief(chooser, likelihood, settings)
         return cls(
             estimator=estimator,
@@ -127,7 +124,8 @@ def _limits_of_belief(
     )
     usual = (UNMEASURED_OUTSIDE_EVIDENCE, "the model has not measured it")
     if metadata.outside_evidence is not None:
-        usual = (metadata.outside_evidence, "few of the calibration events have more")
+        least = max(metadata.outside_evidence, LEAST_OUTSIDE_EVIDENCE)
+        usual = (least, "few of the calibration events have more")
     most_outside = chooser.settle(
         "reconstruct.most_outside_evidence", settings.most_outside_evidence, *usual
     )

@@ -12,7 +12,7 @@ import numpy as np
 
 from rayfree.inference.estimates import Estimates, by_class, class_columns, class_probabilities
 from rayfree.inference.maximiser import FINE, log_width
-from rayfree.inference.residuals import has_second_look, residuals_of, second_look
+from rayfree.inference.residuals import classifier_evidence, residuals_of
 from rayfree.inference.sampler import Sampler, log_posterior
 from rayfree.inference.search import Fit, Search, guide_modes
 from rayfree.inference.summary import Weighted
@@ -66,7 +66,7 @@ class Maximum(Settings):
             return of_classes[0]
         evidence = _evidence_at(searches, fits)
         best = _best_class(fits)
-        if has_second_look(searches):
+        if searches[0].odds.by_classifier:
             best = class_probabilities(searches, evidence).argmax(axis=0)
         status = np.choose(best, [one.status for one in of_classes])
         columns = {}
@@ -109,7 +109,7 @@ class Posterior(Settings):
             search.sampler_from(prepared, own) for search, own in zip(searches, modes, strict=True)
         ]
         peaks: Sequence[Fit]
-        if has_second_look(searches):
+        if searches[0].odds.by_classifier:
             peaks = Maximum().fits(searches, prepared, modes)
             evidence = _sample_by(searches, samplers, _evidence_at(searches, peaks))
         else:
@@ -137,7 +137,7 @@ class Posterior(Settings):
             else:
                 samplers.append(None)
                 evidence[number] = laplace_evidence(search, fit)
-        if has_second_look(searches):
+        if searches[0].odds.by_classifier:
             evidence = _sample_by(searches, samplers, _evidence_at(searches, fits))
         else:
             evidence = _sample(searches, samplers, evidence)
@@ -157,8 +157,8 @@ def laplace_evidences(searches: Sequence[Search], fits: Sequence[Fit]) -> np.nda
 def _evidence_at(searches: Sequence[Search], fits: Sequence[Fit]) -> np.ndarray:
     """As far as the maxima tell."""
     evidence = laplace_evidences(searches, fits)
-    if has_second_look(searches):
-        return second_look(searches, residuals_of(searches, fits, evidence))
+    if searches[0].odds.by_classifier:
+        return classifier_evidence(searches, residuals_of(searches, fits, evidence))
     return evidence
 
 

@@ -6,14 +6,13 @@ gets one call of the likelihood, and the few that look doubtful after that get a
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from rayfree.data.events import Events
-from rayfree.inference.checks import BEYOND_THE_WALL, Checker, rows_by_class
+from rayfree.inference.checks import Checker, Judgement, rows_by_class
 from rayfree.inference.estimates import Columns
-from rayfree.inference.goodness import time_misfit
+from rayfree.inference.goodness import time_checks
+from rayfree.inference.rivals import may_be_outside
 from rayfree.inference.search import Search
 from rayfree.inference.steps import Candidates
 from rayfree.likelihood.prepared import Prepared
@@ -27,32 +26,27 @@ DOUBTFUL_MISFIT = 2.8  # of the times of a few of its hits
 DOUBTFUL_GAIN = 20.0  # in −log L, of its hits' times over those of noise
 LONE_FOR = 3.0  # widths of the prompt peak, from its first hit to the next
 FEW_HITS = 12
+BEYOND_THE_WALL = 1.05  # of the way from the centre; no sound event is put there
 FURTHEST_PEAK = 3.5  # in the estimate's errors; one that is further from the maximum is `poor_fit`
 
 
-class Checked(NamedTuple):
-    """(events,) each."""
-
-    nll: np.ndarray
-    status: np.ndarray
-
-
-def checked(checker: Checker, prepared: Prepared, states: np.ndarray, columns: Columns) -> Checked:
-    """`states` are the events' estimates, and `columns` has their errors."""
+def judgement(
+    checker: Checker, prepared: Prepared, states: np.ndarray, columns: Columns
+) -> Judgement:
+    """Checks the events' estimates `states`, whose errors are in `columns`."""
     nll = np.full(len(states), np.nan)
     status = np.full(len(states), "not_converged", object)
+    to_rival = np.zeros(states.shape)
     for search, rows in rows_by_class(checker.searches, states):
         estimates = Candidates.at(search.bind(prepared), rows, states[rows])
         nll[rows] = estimates.nll
         status[rows] = "ok"
-        if not search.settings.flags:
-            continue
         is_beyond = search.starts.volume.gauge(State(states[rows]).vertex) > BEYOND_THE_WALL
         status[rows[is_beyond]] = "outside_training"
         is_doubtful = is_beyond | _is_doubtful(checker, search, prepared, estimates, columns)
-        has_stray = _has_lone_first_hit(prepared.events, search)[rows] & (
-            not _expects_noise(search)
-        )
+        is_doubtful |= may_be_outside(search, checker.wider[search], prepared, estimates)
+        has_stray = _has_lone_first_hit(prepared.events, search)[rows]
+        has_stray &= not _expects_noise(search)
         is_doubtful |= has_stray
         if len(rows := rows[is_doubtful]):
             some = prepared.take(rows)
@@ -63,8 +57,8 @@ def checked(checker: Checker, prepared: Prepared, states: np.ndarray, columns: C
             peaks = best.state
             is_far = _errors_away(search, peaks, columns, rows) > FURTHEST_PEAK
             status[rows[is_far & (status[rows] == "ok")]] = "poor_fit"
-            status[rows] = checker.flagged(status[rows], checker.columns(some, peaks))
-    return Checked(nll, status)
+            status[rows], _, to_rival[rows] = checker.judgement(some, peaks, status[rows])
+    return Judgement(status, {"nll": nll}, to_rival)
 
 
 def _errors_away(
@@ -101,7 +95,7 @@ def _is_doubtful(
         pull = -estimates.gradient[:, slot] / np.sqrt(estimates.information[:, slot, slot] + 1e-12)
         is_doubtful |= pull > DOUBTFUL_PULL
     few = _thinned(prepared.events.take(rows))
-    return is_doubtful | ~(time_misfit(likelihood, few, estimates.state) < DOUBTFUL_MISFIT)
+    return is_doubtful | ~(time_checks(likelihood, few, estimates.state).misfit < DOUBTFUL_MISFIT)
 
 
 def _expects_noise(search: Search) -> bool:

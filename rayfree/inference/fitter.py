@@ -16,20 +16,20 @@ from rayfree.data.events import Events, runs
 from rayfree.data.exclusions import Exclusions
 from rayfree.errors import InputError
 from rayfree.inference import fast_check, goodness
-from rayfree.inference.checks import Checker, rows_by_class
+from rayfree.inference.checks import Checker, Judgement, rows_by_class
 from rayfree.inference.choices import FitChoices
 from rayfree.inference.estimates import AddsColumns, Checks, Columns, Estimates, Estimator, Sampled
 from rayfree.inference.hidden import summaries_of
 from rayfree.inference.hot_sensors import hot_sensors
+from rayfree.inference.outside_intervals import reaching_outside
 from rayfree.inference.reporter import Reporter
+from rayfree.inference.screening import screened
 from rayfree.inference.search import Search, searches_of
 from rayfree.inference.settings import FitSettings
-from rayfree.inference.summary import LEVELS, Weighted, posterior_columns
+from rayfree.inference.summary import LEVELS, Weighted, interval_columns
 from rayfree.likelihood.interface import Likelihood, nll_of
 from rayfree.likelihood.prepared import Prepared, prepare
 from rayfree.likelihood.trained import TrainedLikelihood
-from rayfree.model.hit_sort import HitSort
-from rayfree.model.widening import Widening
 from rayfree.parameters.state import State
 from rayfree.plugins import ESTIMATORS
 
@@ -37,10 +37,9 @@ ROWS_PER_BATCH = 1_000_000  # hits plus sensors
 EVENTS_PER_BATCH = 512
 SAMPLED_EVENTS_PER_BATCH = 64
 # A carried column that has one of these names keeps it, and ours gets the prefix `fit_`.
-YIELDING_COLUMNS = ("efficiency", "wide_search", *goodness.COLUMNS)
+YIELDING_COLUMNS = ("efficiency", "wide_search", "calibrated", *goodness.COLUMNS)
 RUNS_KEPT = 32
-EVENTS_FOR_SORT = 200
-MAX_TIME_SPAN = 1e9  # ns; an event that lasts longer has a broken clock
+TRUSTED = ("ok", "at_limit")  # the statuses that an analysis keeps
 
 
 class Fitter:
@@ -78,20 +77,14 @@ class Fitter:
         self.checker = None
         if self.settings.goodness and isinstance(likelihood, TrainedLikelihood):
             self.checker = Checker(likelihood, self.searches)
-        self.reporter = Reporter(likelihood, self.settings, self.choices)
+        self.reporter = Reporter(likelihood, self.settings, self.searches[0])
         self.unhider = self.reporter.unhider
-        knows_charges = isinstance(likelihood, TrainedLikelihood) and likelihood.knows_charges
-        self.is_robust = (
-            self.settings.robust
-            and knows_charges
+        self.finds_hot_sensors = (
+            self.checker is not None
+            and self.checker.likelihood.knows_charges
             and not self.reporter.bursts
             and self.choices.estimator != "particles"
         )
-
-    @property
-    def widening(self) -> Widening:
-        """A calibrated model's factors for this estimator."""
-        return self.reporter.widening
 
     @property
     def free(self) -> list[str]:
@@ -134,8 +127,8 @@ class Fitter:
         return fitter._without(sensors_off)
 
     def usable(self, events: Events) -> Events:
-        """Without the hits that the exclusions leave out."""
-        return self.exclusions.without_windows(events) if self.exclusions else events
+        """The events with the gaps that the exclusions give them, and without the hits in those."""
+        return self.exclusions.applied_to(events) if self.exclusions else events
 
     def _with_searches(self, searches: Sequence[Search]) -> Fitter:
         return Fitter(self.likelihood, self.settings, self.batch_factor, None, searches)
@@ -169,18 +162,7 @@ class Fitter:
 
     def screen(self, events: Events) -> np.ndarray:
         """The status of each event that cannot be fitted, and "ok" for the rest."""
-        status = np.full(len(events), "ok", object)
-        on = self.likelihood.detector.on[events.sensor]
-        with np.errstate(invalid="ignore"):
-            charge = np.bincount(events.owner, events.charge * on, len(events))
-            status[charge < self.settings.min_charge - 1e-6] = "too_few_hits"
-            since_first = abs(events.time - events.time[events.offsets[events.owner]])
-            sound = (
-                (since_first < MAX_TIME_SPAN) & (events.charge >= 0) & np.isfinite(events.charge)
-            )
-        status[events.owner[~sound]] = "bad_input"
-        status[events.n_hits > self.settings.max_hits] = "too_many_hits"
-        return status
+        return screened(events, self.likelihood, self.settings)
 
     def warm_up(self) -> None:
         """Load or compile the machine code now, so that no event's time includes that."""
@@ -212,28 +194,30 @@ class Fitter:
             columns[f"input_{name}" if name in columns else name] = values
         return pa.table(columns)
 
-    def _results_by_key(self, events: Events) -> pa.Table:
+    def _groups(self, events: Events) -> dict[tuple[int, tuple[int, ...]], list[int]]:
+        """The rows of the events that share a run, and the sensors that they leave out."""
         rows_of = defaultdict(list)
         for row, key in enumerate(self._keys(events)):
             rows_of[key].append(row)
+        return rows_of
+
+    def largest_group(self, events: Events) -> tuple[Fitter, Events]:
+        """Those of the events that most often share their conditions, and the fitter for them."""
+        if not (self.conditions or self.exclusions):
+            return self, events
+        key, rows = max(self._groups(events).items(), key=lambda group: len(group[1]))
+        return self._for_key(*key), events.take(np.array(rows))
+
+    def _results_by_key(self, events: Events) -> pa.Table:
+        rows_of = self._groups(events)
         tables = [
             self._for_key(*key).results(events.take(np.array(rows)))
             for key, rows in rows_of.items()
         ]
         return pa.concat_tables(tables).take(np.argsort(np.concatenate(list(rows_of.values()))))
 
-    def check_hits(self, events: Events, where: str, asked: str | None = None) -> None:
-        """Refuses hits of another sort than the model knows. `asked` is the import's `hits`."""
-        if isinstance(self.likelihood, TrainedLikelihood) and not self.settings.any_hits:
-            some = events.take(np.arange(min(len(events), EVENTS_FOR_SORT)))
-            self.likelihood.model.metadata.hit_sort.check(HitSort.of(some, asked), where)
-
     def _empty_columns(self, count: int, has_truth: bool) -> Columns:
-        names = ["nll"]
-        if self.sampled:
-            names += posterior_columns(self.hypothesis, has_truth)
-        else:
-            names += [name + end for name in self.hypothesis.parameters for end in ("", "_err")]
+        names = ["nll", *interval_columns(self.hypothesis, has_truth)]
         if isinstance(self.asked, AddsColumns):
             names += self.asked.columns(self.searches)
         if self.checker and not self.is_amortised:
@@ -242,7 +226,12 @@ class Fitter:
         if has_truth:
             names.append("true_nll")
         columns = {name: np.full(count, np.nan) for name in names}
-        counts = ["far_hits", "wide_search", *["hot_sensors"] * self.is_robust]
+        counts = [
+            "far_hits",
+            "wide_search",
+            "calibrated",
+            *["hot_sensors"] * self.finds_hot_sensors,
+        ]
         for name in counts:  # a user's parameter may have such a name
             columns.setdefault(name, np.zeros(count, np.int64))
         return columns
@@ -262,7 +251,7 @@ class Fitter:
                 fitted[name][rows] = columns[name]
             for sensors in set(hot) - {()}:
                 again = rows[[own == sensors for own in hot]]
-                self._fit_again(events, again, sensors, has_truth, wide, fitted)
+                self._fit_again(events, again, sensors, has_truth, wide, status, fitted)
 
     def _fit_again(
         self,
@@ -271,16 +260,20 @@ class Fitter:
         hot: tuple[int, ...],
         has_truth: bool,
         wide: bool,
+        status: np.ndarray,
         fitted: Columns,
     ) -> None:
-        """Without these sensors. The status and the checks stay those of the whole event."""
+        """Fits these events without their hot sensors. The checks stay those of the whole event."""
         if len(hot) >= self.likelihood.detector.on.sum():
             return
         fitter = self._without(hot)
         fitter.checker = None
+        fitter.finds_hot_sensors = False
         rows = rows[fitter.screen(events.take(rows)) == "ok"]
         if len(rows):
-            columns = fitter._fit_batch(events.take(rows), has_truth, wide)[1]
+            of_refit, columns, _ = fitter._fit_batch(events.take(rows), has_truth, wide)
+            is_trusted = np.isin(status[rows], TRUSTED)
+            status[rows[is_trusted]] = of_refit[is_trusted]
             for name in set(columns) & set(fitted):
                 fitted[name][rows] = columns[name]
             fitted["hot_sensors"][rows] = len(hot)
@@ -316,30 +309,20 @@ class Fitter:
         )
         columns = self.reporter.of_light(estimates, prepared, truth, wide)
         states = hypothesis.states(columns)
-        status = estimates.status
-        if self.is_amortised:
-            if self.checker:
-                columns["nll"], status = fast_check.checked(self.checker, prepared, states, columns)
-        else:
-            columns["nll"] = self._nll(prepared, states)
-            status[~np.isfinite(columns["nll"]) & (status != "not_mixed")] = "not_converged"
-            if truth is not None:
-                columns["true_nll"] = self._nll(prepared, truth)
-            if self.checker:
-                peaks = states if estimates.maxima is None else estimates.maxima
-                checks = self.checker.columns(prepared, peaks)
-                status = self.checker.flagged(status, checks)
-                columns = checks | columns
-            if self.checker and self.sampled:
-                status[self.checker.is_guided_outside(prepared, peaks, status)] = "outside_training"
+        peaks = states if estimates.maxima is None else estimates.maxima
+        status, checks, to_rival = self._judgement(prepared, estimates.status, columns, peaks)
+        columns = checks | columns
+        if truth is not None and not self.is_amortised:
+            columns["true_nll"] = self._nll(prepared, truth)
         status[self._is_out_of_reach(states)] = "outside_training"
         hot: list[tuple[int, ...]] = []
-        if self.is_robust and isinstance(self.likelihood, TrainedLikelihood):
-            peaks = states if estimates.maxima is None else estimates.maxima
-            hot = hot_sensors(self.likelihood, prepared.events, peaks)
+        if self.finds_hot_sensors and self.checker:
+            hot = hot_sensors(self.checker.likelihood, prepared.events, peaks)
 
         light = estimates._replace(columns=columns)
         columns |= self.reporter.of_particle(light, prepared, truth, wide)
+        columns |= reaching_outside(hypothesis, columns, to_rival)
+        status[self.reporter.is_ruled_out(columns)] = "outside_prior"
         for name in {"light_t", *(f"t{suffix}" for suffix in LEVELS)} & set(columns):
             columns[name] = columns[name] + prepared.time_zero
         for name, value in self.searches[0].held.items():
@@ -349,7 +332,23 @@ class Fitter:
         status[too_dim] = "too_few_hits"
         columns = {name: np.where(too_dim, np.nan, values) for name, values in columns.items()}
         counts = {"far_hits": prepared.far_hits, "wide_search": np.full(len(events), int(wide))}
+        counts["calibrated"] = np.full(len(events), int(self.reporter.is_calibrated))
         return status, counts | columns, hot
+
+    def _judgement(
+        self, prepared: Prepared, status: np.ndarray, columns: Columns, peaks: np.ndarray
+    ) -> Judgement:
+        """The estimator's `status` after the checks, whose columns include `nll`."""
+        states = self.hypothesis.states(columns)
+        unchecked = Judgement(status, {}, np.zeros(states.shape))
+        if self.is_amortised and self.checker:
+            return fast_check.judgement(self.checker, prepared, states, columns)
+        if self.is_amortised:
+            return unchecked
+        nll = self._nll(prepared, states)
+        status[~np.isfinite(nll) & (status != "not_mixed")] = "not_converged"
+        judgement = self.checker.judgement(prepared, peaks, status) if self.checker else unchecked
+        return judgement._replace(columns=judgement.columns | {"nll": nll})
 
     def posterior_of(self, event: Events) -> Weighted:
         """Samples of one event's direction and other parameters, before any widening."""

@@ -8,6 +8,7 @@ sensors' charges, given their sum.
 from __future__ import annotations
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaln, xlogy
@@ -15,21 +16,24 @@ from scipy.special import gammaln, xlogy
 from rayfree.backends.interface import DATUM, WEIGHT, Blocks
 from rayfree.data.events import Events, owners
 from rayfree.likelihood.arrivals import delay_nodes, first_light
+from rayfree.likelihood.live_time import LEAST_SHARE, Gaps
 from rayfree.likelihood.rows import ChargeRows
 from rayfree.likelihood.saturation import is_saturated
 from rayfree.likelihood.trained import TrainedLikelihood
 from rayfree.model.misfits import ideal_misfits
 
 COLUMNS = ("p_value", "time_misfit", "charge_misfit")
+CLEARLY_CUT_OFF = 14.0  # missing hits; one sound event in a million has so many
+TAIL_ERROR = 0.02  # of an event's hits: so many may be missing because the nets are off
 LOG_MEANS = np.linspace(-16, 5, 169)
 
 
 def goodness(
     likelihood: TrainedLikelihood, events: Events, states: np.ndarray
-) -> dict[str, np.ndarray]:
-    """The `COLUMNS` of prepared events at their maxima."""
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The `COLUMNS` of prepared events at their maxima, and whether each is clearly cut off."""
     with np.errstate(all="ignore"):
-        time = time_misfit(likelihood, events, states)
+        time, missing = time_checks(likelihood, events, states)
         if likelihood.knows_charges:
             charge = _charge_misfit(likelihood, events, states)
         else:
@@ -42,21 +46,64 @@ def goodness(
         p_value = (usual or ideal_misfits()).p_value(misfits, events.n_hits)
         if usual:  # a fit takes up some of the scatter, so raw ones lie below zero
             time, charge = misfits - usual.centres(events.n_hits)
-    return dict(zip(COLUMNS, (p_value, time, charge), strict=True))
+    columns = dict(zip(COLUMNS, (p_value, time, charge), strict=True))
+    return columns, missing > CLEARLY_CUT_OFF
 
 
-def time_misfit(likelihood: TrainedLikelihood, events: Events, states: np.ndarray) -> np.ndarray:
-    """(E[Σ ln p] − Σ ln p(t)) / √Var[Σ ln p], with sums over an event's hits."""
+class Arrivals(NamedTuple):
+    """When each lit sensor's hits are expected, as a histogram over `delay_nodes`."""
+
+    times: np.ndarray  # (lit sensors, nodes) ns
+    widths: np.ndarray  # (lit sensors, nodes) of each cell's live time, ns
+    logs: np.ndarray  # (lit sensors, nodes) ln p(t), up to a constant of the sensor
+    has_noise: bool  # whether the first node stands for the times of noise alone
+
+    @property
+    def light(self) -> np.ndarray:
+        """The part of `mass` that is not noise."""
+        above_noise = -np.expm1((self.logs[:, :1] - self.logs).clip(max=0))
+        return self.mass * above_noise if self.has_noise else self.mass
+
+    @property
+    def mass(self) -> np.ndarray:
+        """Each cell's share of its sensor's hits, up to a factor of the sensor."""
+        return np.exp(self.logs - self.logs.max(axis=1, keepdims=True)) * self.widths
+
+
+def arrivals_of(
+    likelihood: TrainedLikelihood, hits: Events, rows: np.ndarray, states: np.ndarray
+) -> Arrivals:
+    """`hits` and their `rows` come from the likelihood's `timed`."""
     metadata = likelihood.model.metadata
-    hits, rows = likelihood.timed(events)
     lit, place = hits.by_sensor()
     first_hits = np.searchsorted(place, np.arange(len(lit.time)))
     delays, widths = delay_nodes(metadata)
     position = likelihood.detector.position[lit.sensor]
-    nodes = first_light(np, metadata, states[lit.owner], position)[:, None] + delays
+    times = first_light(np, metadata, states[lit.owner], position)[:, None] + delays
+    logs = likelihood.outputs("hit", states, lit.owner, lit.sensor, times, rows[first_hits])
+    live = np.ones(times.shape)
+    if hits.has_gaps:
+        gaps = Gaps.of(list(likelihood.gap_fields(lit, lit.sensor, lit.n_hits).T[..., None]))
+        live -= gaps.share_of(np, times - widths / 2, times + widths / 2)
+    return Arrivals(times, widths * live.clip(LEAST_SHARE), logs, metadata.rates is not None)
 
-    logs = likelihood.outputs("hit", states, lit.owner, lit.sensor, nodes, rows[first_hits])
-    mass = np.exp(logs - logs.max(axis=1, keepdims=True)) * widths
+
+class TimeChecks(NamedTuple):
+    """How well each event's times suit its state."""
+
+    misfit: np.ndarray  # (E[Σ ln p] − Σ ln p(t)) / √Var[Σ ln p], with sums over its hits
+    # The hits of light that are expected before its first hit, or else after its last. Unless the
+    # readout cut them off, either number exceeds n with the chance e⁻ⁿ at most.
+    missing: np.ndarray
+
+
+def time_checks(likelihood: TrainedLikelihood, events: Events, states: np.ndarray) -> TimeChecks:
+    """The checks of prepared events at these states."""
+    hits, rows = likelihood.timed(events)
+    lit, place = hits.by_sensor()
+    arrivals = arrivals_of(likelihood, hits, rows, states)
+    logs = arrivals.logs
+    mass = arrivals.mass
     mean = np.einsum("nk,nk->n", mass, logs) / mass.sum(axis=1)
     variance = np.einsum("nk,nk->n", mass, (logs - mean[:, None]) ** 2) / mass.sum(axis=1)
 
@@ -67,7 +114,21 @@ def time_misfit(likelihood: TrainedLikelihood, events: Events, states: np.ndarra
     seen = np.minimum(seen, logs.max(axis=1)[place])
     shortfall = np.bincount(hits.owner, hits.charge * (mean[place] - seen), len(hits))
     total_variance = np.bincount(hits.owner, hits.charge * variance[place], len(hits))
-    return shortfall / np.sqrt(total_variance + 0.5)
+    misfit = shortfall / np.sqrt(total_variance + 0.5)
+    return TimeChecks(misfit, _missing_hits(events, lit, arrivals))
+
+
+def _missing_hits(events: Events, lit: Events, arrivals: Arrivals) -> np.ndarray:
+    """Each hit that is seen stands for as many unseen ones as the odds of their times say."""
+    first, last = (time[lit.owner, None] for time in events.first_and_last())
+    light = arrivals.light
+    total = arrivals.mass.sum(axis=1)
+    missing = np.zeros(len(events))
+    for is_outside in (arrivals.times < first, arrivals.times > last):
+        unseen = (light * is_outside).sum(axis=1)
+        odds = unseen / np.maximum(total - unseen, unseen / 3)
+        missing = np.maximum(missing, np.bincount(lit.owner, lit.charge * odds, len(events)))
+    return missing - TAIL_ERROR * lit.total_charge
 
 
 def _deviance(seen: np.ndarray, mean: np.ndarray) -> np.ndarray:
@@ -87,13 +148,17 @@ def _moments() -> np.ndarray:
 
 
 def log_expected(
-    likelihood: TrainedLikelihood, charge_rows: ChargeRows, states: np.ndarray
+    likelihood: TrainedLikelihood, charge_rows: ChargeRows, states: np.ndarray, events: Events
 ) -> np.ndarray:
-    """ln Λ of each of these rows, at its event's state."""
+    """ln Λ of each of the `events`' charge rows, in its live time and at its event's state."""
     rows, sensor, counts = charge_rows
     owner = owners(counts)
     log_mean = np.log(likelihood.detector.each(likelihood.sensors.gain)[sensor])
-    for sensors, backend in likelihood.parts["charge"]:
+    if events.has_gaps:
+        rows = np.hstack([rows, likelihood.gap_fields(events, sensor, counts)])
+    for part in likelihood.parts["charge"]:
+        sensors = part.sensors
+        backend = likelihood.live_sums(part, rows).charge if events.has_gaps else part.backend
         ours = np.bincount(owner[sensors[sensor]], minlength=len(counts))
         values = backend.values(Blocks.of(rows[sensors[sensor]], ours), states)
         log_mean[sensors[sensor]] += values.ravel()[Blocks.places(ours)]
@@ -104,7 +169,7 @@ def _charge_misfit(likelihood: TrainedLikelihood, events: Events, states: np.nda
     charge_rows = likelihood.charge_rows(events)
     rows = charge_rows.rows
     owner = owners(charge_rows.counts)
-    log_mean = log_expected(likelihood, charge_rows, states)
+    log_mean = log_expected(likelihood, charge_rows, states, events)
     mean = np.exp(log_mean.clip(-60, 25))
     charge = rows[:, DATUM]
     charge = np.where(is_saturated(likelihood, charge), np.maximum(charge, mean), charge)

@@ -21,9 +21,9 @@ from rayfree.inference.settings import FitSettings
 from rayfree.inference.summary import Weighted, summarise
 from rayfree.methods.hidden.density import drawn, inputs_of
 from rayfree.methods.rates.losses import Profiles
+from rayfree.model.calibration import Reach
 from rayfree.model.folder import Model
 from rayfree.model.hidden import Hidden
-from rayfree.model.widening import Factors
 from rayfree.parameters.shifts import PARAMETERS
 from rayfree.resampling import at_even_steps
 
@@ -93,7 +93,7 @@ class Unhider:
         hypothesis = self.model.metadata.hypothesis
         states = hypothesis.states(light)[:, None]
         spread = summarise(
-            hypothesis, self._drawn(states, summaries, PARTICLES_OF_MAXIMUM), None, Factors()
+            hypothesis, self._drawn(states, summaries, PARTICLES_OF_MAXIMUM), None, Reach()
         )
         columns = {}
         for name in self.names:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import betainc, ndtr, ndtri
 
 from rayfree.data.events import Events, offsets_of
-from rayfree.inference.goodness import time_misfit
+from rayfree.inference.goodness import time_checks
 from rayfree.likelihood.trained import TrainedLikelihood
 
 LEAST_PHOTONS = 5
@@ -62,5 +62,5 @@ def _time_misfits(
         hits = events.keep_hits(np.isin(cells, wanted[tested]))
         each = Events(tested, offsets_of(pulses[tested]), hits.sensor, hits.time, hits.charge)
         with np.errstate(all="ignore"):
-            misfits[tested] = time_misfit(likelihood, each, states[owner[tested]])
+            misfits[tested] = time_checks(likelihood, each, states[owner[tested]]).misfit
     return misfits * np.sqrt(np.minimum(MOST_PULSES / pulses, 1))

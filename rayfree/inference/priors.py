@@ -16,7 +16,9 @@ from rayfree.parameters.prior import Curve, Prior
 from rayfree.parameters.region import Region
 from rayfree.readers.priors import read_flux
 
-LEAST_FLUX = 1e-15  # of a table's largest
+RULED_OUT = -200.0  # ln of a flux of 0, over the largest; being finite, it lets a fit find its way
+KNOTS = 400  # at which a table is interpolated, beside its own rows
+ENERGY_MARGIN = 4.0  # in ln E, by which a spectrum is followed beyond the trained range
 SLACK = 0.03  # in ln E and in rad, by which a table may fall short of the trained range
 
 
@@ -44,13 +46,9 @@ class PriorChange:
         if settings.spectrum is not None:
             curves.append(_energy_curve(settings.spectrum, energies))
         if settings.zenith_flux:
-            zenith, flux = read_flux(settings.zenith_flux, "zenith")
-            if zenith[0] > SLACK or zenith[-1] < np.pi - SLACK:
-                raise InputError("reconstruct.zenith_flux should run from 0 to π, in radians.")
-            fine = np.union1d(zenith, np.linspace(zenith[0], zenith[-1], 181)).clip(max=np.pi)
-            curves.append(Curve.in_zenith(fine, _logarithm(np.interp(fine, zenith, flux))))
+            curves.append(_zenith_curve(settings.zenith_flux))
         function = _function(settings.prior_function) if settings.prior_function else None
-        if settings.spectrum is not None or settings.energy_index or settings.prior == "flat":
+        if settings.spectrum is not None or settings.prior == "flat":
             by_weights = None
         return (
             cls(hypothesis, tuple(curves), function, by_weights)
@@ -82,6 +80,13 @@ class PriorChange:
         """ln of the user's own factors alone."""
         total = sum((curve.at(states) for curve in self.curves), np.zeros(states.shape[:-1]))
         return total + self._of_function(states) if self.function else total
+
+    def rules_out(self, states: np.ndarray) -> np.ndarray:
+        """Whether the user's prior is zero at each of these states."""
+        factors = [curve.at(states) for curve in self.curves if RULED_OUT in curve.values]
+        if self.function:
+            factors.append(self._of_function(states))
+        return np.any([np.zeros(len(states)), *(log <= RULED_OUT for log in factors)], axis=0)
 
     def log_ratio(self, states: np.ndarray) -> np.ndarray:
         total = (
@@ -128,24 +133,59 @@ class ChangedPrior:
         return total - self.change.log_users(states) if self.without_users else total
 
 
-def _logarithm(flux: np.ndarray) -> np.ndarray:
-    return np.log(np.maximum(flux / flux.max(), LEAST_FLUX))
+def _logarithm(flux: np.ndarray, largest: float) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return np.log(flux / largest).clip(RULED_OUT)
 
 
 def _energy_curve(spectrum: Any, energies: tuple[float, float]) -> Curve:
-    """Per ln E. A table is interpolated as a power law from row to row."""
+    """The spectrum per ln E, from an index or a table."""
     if isinstance(spectrum, float):
         ends = np.add(energies, [-10, 10])
         return Curve.in_energy(ends, (1 - spectrum) * (ends - np.mean(energies)))
     energy, flux = read_flux(spectrum, "energy")
-    slack = SLACK * (1 + energies[1] - energies[0])
-    if np.log(energy[0]) > energies[0] + slack or np.log(energy[-1]) < energies[1] - slack:
-        low, high = np.exp(energies)
+    low, high = np.exp(energies)
+    slack = np.exp(SLACK * (1 + energies[1] - energies[0]))
+    if energy[0] > low * slack or energy[-1] < high / slack:
         raise InputError(
             f"reconstruct.spectrum runs from {energy[0]:g} to {energy[-1]:g} GeV, and should cover "
             f"the model's {low:.3g} to {high:.3g}."
         )
-    return Curve.in_energy(np.log(energy), _logarithm(flux * energy))
+    margin = np.exp(ENERGY_MARGIN)
+    knots = np.union1d(energy, [*np.geomspace(low, high, KNOTS), low / margin, high * margin])
+    knots = knots[(knots >= low / margin) & (knots <= high * margin)]
+    per_log_energy = knots * _interpolated_flux(knots, energy, flux)
+    largest = per_log_energy[(knots >= low) & (knots <= high)].max()
+    if not largest:
+        raise InputError(f"reconstruct.spectrum has no flux from {low:.3g} to {high:.3g} GeV.")
+    return Curve.in_energy(np.log(knots), _logarithm(per_log_energy, largest))
+
+
+def _interpolated_flux(at: np.ndarray, energy: np.ndarray, flux: np.ndarray) -> np.ndarray:
+    """A power law from row to row; or a straight line, where either row has a 0."""
+    is_positive = (energy > 0) & (flux > 0)
+    straight = np.interp(at, energy, flux)
+    if not is_positive.any():
+        return straight
+    logs = np.log(energy[is_positive]), np.log(flux[is_positive])
+    power_law = np.exp(np.interp(np.log(at), *logs))
+    return np.where(np.interp(at, energy, is_positive) == 1, power_law, straight)
+
+
+def _zenith_curve(table: Any) -> Curve:
+    """The flux per solid angle. The rows may be the centres of bins, whose outer ones reach the
+    poles."""
+    zenith, flux = read_flux(table, "zenith")
+    cosine = np.cos(zenith)
+    to_poles = np.array([1 - cosine[0], 1 + cosine[-1]])
+    outer_steps = -np.diff(cosine)[[0, -1]]
+    if (to_poles > 0.6 * outer_steps + SLACK**2).any():
+        raise InputError(
+            f"reconstruct.zenith_flux runs from {zenith[0]:.3g} to {zenith[-1]:.3g}, and should "
+            "cover 0 to π, in radians."
+        )
+    knots = np.union1d(zenith.clip(max=np.pi), np.linspace(0, np.pi, KNOTS))
+    return Curve.in_zenith(knots, _logarithm(np.interp(knots, zenith, flux), flux.max()))
 
 
 def _function(name: str) -> Callable[..., Any]:

@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from rayfree.inference import losses
-from rayfree.inference.choices import FitChoices
 from rayfree.inference.estimates import Columns, Estimates
+from rayfree.inference.gaussian import summarise_maxima
 from rayfree.inference.hidden import Unhider, summaries_of
+from rayfree.inference.priors import ChangedPrior
+from rayfree.inference.search import Search
 from rayfree.inference.settings import FitSettings
 from rayfree.inference.summary import summarise
 from rayfree.likelihood.interface import Likelihood
@@ -15,17 +17,19 @@ from rayfree.likelihood.prepared import Prepared
 from rayfree.likelihood.trained import TrainedLikelihood
 from rayfree.methods.rates.likelihood import RateLikelihood
 from rayfree.methods.rates.losses import profiles_of
-from rayfree.model.widening import Factors, Widening
+from rayfree.model.calibration import Calibration, Reach
+from rayfree.settings import AUTO
 
 
 class Reporter:
     """The truth, where it is given, serves only for its rank in each posterior."""
 
-    def __init__(self, likelihood: Likelihood, settings: FitSettings, choices: FitChoices) -> None:
+    def __init__(self, likelihood: Likelihood, settings: FitSettings, search: Search) -> None:
         self.likelihood = likelihood
         self.hypothesis = likelihood.hypothesis
         self.settings = settings
-        self.choices = choices
+        self.choices = search.choices
+        self.prior_change = search.prior.change if isinstance(search.prior, ChangedPrior) else None
         self.unhider = None
         self.bursts = None
         if isinstance(likelihood, RateLikelihood):
@@ -33,16 +37,33 @@ class Reporter:
             self.unhider = Unhider.of(likelihood.model, settings)
 
     @property
-    def widening(self) -> Widening:
-        """A calibrated model's factors for this estimator."""
+    def calibration(self) -> Calibration | None:
+        """The model's table for this estimator, if the fits are to be read through one."""
         if not (self.settings.widen and isinstance(self.likelihood, TrainedLikelihood)):
-            return Widening()
+            return None
         metadata = self.likelihood.model.metadata
-        if metadata.hidden and not self.unhider:  # its factors are the particle's
-            return Widening()
-        if self.choices.estimator == "fast":
-            return Widening(metadata.fast_widening)
-        return metadata.posterior_widening
+        if metadata.hidden and not self.unhider:  # its tables are the particle's
+            return None
+        estimator = self.choices.estimator
+        return metadata.calibration.get("mle" if estimator == "particles" else estimator)
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether these fits are made as those were on which the calibration was measured."""
+        table = self.calibration
+        settings = self.settings
+        if not table or table.is_borrowed or not isinstance(self.likelihood, TrainedLikelihood):
+            return False
+        is_elsewhere = self.likelihood.placement.elsewhere or settings.region == "detector"
+        is_constrained = settings.fix or settings.terms or settings.changes_prior
+        has_other_samples = settings.effective_samples not in (AUTO, table.effective_samples)
+        return not (is_elsewhere or is_constrained or has_other_samples)
+
+    def is_ruled_out(self, columns: Columns) -> np.ndarray:
+        """Whether the user's prior is zero at each event's estimate."""
+        states = self.hypothesis.states(columns)
+        change = self.unhider.change if self.unhider else self.prior_change
+        return change.rules_out(states) if change else np.zeros(len(states), bool)
 
     @property
     def column_names(self) -> list[str]:
@@ -54,8 +75,10 @@ class Reporter:
         self, estimates: Estimates, prepared: Prepared, truth: np.ndarray | None, wide: bool
     ) -> Columns:
         """These are the final ones, unless the model has hidden parameters."""
+        if self.unhider and not estimates.samples:
+            return estimates.columns
         if self.unhider:
-            return self._summarised(estimates, None, Factors(), wide, False)
+            return self._summarised(estimates, None, Reach(), wide, False)
         return self._final(estimates, prepared, truth, wide)
 
     def of_particle(
@@ -84,24 +107,25 @@ class Reporter:
     def _final(
         self, estimates: Estimates, prepared: Prepared, truth: np.ndarray | None, wide: bool
     ) -> Columns:
-        factors = self.widening.at(prepared.events.n_hits)
-        return self._summarised(estimates, truth, factors, wide, self.choices.sharp)
+        table = self.calibration
+        reach = table.at(prepared.events.n_hits) if table else Reach()
+        return self._summarised(estimates, truth, reach, wide, self.choices.sharp)
 
     def _summarised(
         self,
         estimates: Estimates,
         truth: np.ndarray | None,
-        factors: Factors,
+        reach: Reach,
         wide: bool,
         sharp: bool,
     ) -> Columns:
-        """The estimator's columns, with intervals and errors that these factors widen."""
+        """The estimator's columns, with intervals and errors that reach so far."""
         columns = dict(estimates.columns)
         if estimates.samples:
             robust = self.choices.geometric_median[wide]
             samples = estimates.samples
-            return columns | summarise(self.hypothesis, samples, truth, factors, robust, sharp)
-        for name in self.hypothesis.parameters:
-            factor = np.full(len(estimates.status), factors.error(name))
-            columns[f"{name}_err"] = columns.get(f"{name}_err", np.nan) * factor
-        return columns
+            return columns | summarise(self.hypothesis, samples, truth, reach, robust, sharp)
+        unknown = np.full(len(estimates.status), np.nan)
+        raw = {f"{name}_err": unknown for name in self.hypothesis.parameters} | columns
+        true_values = None if truth is None else self.hypothesis.values(truth)
+        return columns | summarise_maxima(self.hypothesis, raw, true_values, reach)

@@ -1,4 +1,4 @@
-"""The classes' evidence from a second look at their maxima, for a model that has a net for it."""
+"""The classes' evidence from a classifier, which looks at the residuals of their maxima."""
 
 from __future__ import annotations
 
@@ -22,19 +22,7 @@ MOST_TOKENS = 256
 EVENTS_AT_ONCE = 16  # so that the layers stay in the cache
 
 
-def has_second_look(searches: Sequence[Search]) -> bool:
-    """It holds for fits of all classes, with nothing held or added."""
-    likelihood = searches[0].likelihood
-    if (
-        not isinstance(likelihood, TrainedLikelihood)
-        or "class.0.event.0.bias" not in likelihood.model.weights
-    ):
-        return False
-    is_plain = not (searches[0].settings.fix or searches[0].terms)
-    return is_plain and len(searches) == len(likelihood.model.metadata.classes)
-
-
-def second_look(searches: Sequence[Search], residuals: Residuals) -> np.ndarray:
+def classifier_evidence(searches: Sequence[Search], residuals: Residuals) -> np.ndarray:
     """Log-evidences (classes, events), up to a constant of the event."""
     likelihood = searches[0].likelihood
     assert isinstance(likelihood, TrainedLikelihood)
@@ -128,7 +116,7 @@ def _sensor_features(likelihood: TrainedLikelihood, fit: Fit) -> tuple[np.ndarra
     dark = charge_rows.rows[is_dark]
     mean = np.append(
         likelihood.expected(states, hits.owner, hits.sensor),
-        np.exp(log_expected(likelihood, charge_rows, states)[is_dark].clip(max=20)),
+        np.exp(log_expected(likelihood, charge_rows, states, events)[is_dark].clip(max=20)),
     )
     seen = np.append(hits.charge + rows[:, FIELDS + LATER], np.zeros(len(dark)))
     excess = ((seen - mean) / np.sqrt(mean + 0.3)).clip(-4, 4)

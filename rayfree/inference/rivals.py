@@ -7,14 +7,16 @@ function here gives the log of a Bayes factor, by Laplace's approximation.
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from rayfree.inference.maximiser import Stage, candidates_at, descend, log_width, maximise
 from rayfree.inference.search import Search
-from rayfree.inference.steps import Candidates
-from rayfree.likelihood.interface import Likelihood, nll_of
+from rayfree.inference.steps import Candidates, best_rows
+from rayfree.likelihood.interface import BatchLikelihood, Likelihood, nll_of
 from rayfree.likelihood.prepared import Prepared
+from rayfree.likelihood.trained import TrainedLikelihood
 from rayfree.parameters.coordinates import LIMIT_TOLERANCE, excesses
 from rayfree.parameters.region import Region
 from rayfree.parameters.state import State
@@ -24,6 +26,7 @@ ENERGY_ROOM = np.log(30)  # that it has to either side
 DISTANCES = (1.2, 1.5, 1.8)  # of the starts from the centre, over that of the trained wall
 BRIGHTER = (0.0, 0.7, 1.4)  # in ln E: a source that is further off must be brighter
 EARLIER = 0.6  # of the light's time for the way by which a start has moved
+HOPELESS = 20.0  # in −log L: a start that is so far behind the fit leads to no rival
 ROUGHLY = 0.05  # in −log L
 NO_LIGHT = 1e-15  # an efficiency at which only noise is left
 CLEAR_SIGNAL = 60.0  # in −log L; no prior is so wide that it could outweigh this gain over noise
@@ -47,24 +50,83 @@ def _wider(region: Region) -> Region:
     return region.model_copy(update=changes)
 
 
-def outside_evidence(
-    search: Search, wider: Search, prepared: Prepared, rows: np.ndarray, peaks: np.ndarray
-) -> np.ndarray:
-    """ln (Z outside / Z inside) of the events in `rows`, whose maxima are `peaks`.
+class Outside(NamedTuple):
+    """The best source beyond the trained region, for each of some events."""
 
-    It is −∞ where no peak outside is found.
+    evidence: np.ndarray  # ln (Z outside / Z inside); −∞ where no peak outside is found
+    state: np.ndarray  # (events, state_size) of that peak, moved out by one of its errors
+    energy_pull: np.ndarray  # how many errors the fit's own peak lies beyond the trained energies
+
+
+def outside(
+    search: Search,
+    wider: Search,
+    prepared: Prepared,
+    rows: np.ndarray,
+    peaks: np.ndarray,
+    is_doubtful: np.ndarray,
+) -> Outside:
+    """Frees the maxima `peaks` of the events in `rows` from the limits, and seeks other peaks.
+
+    Those are sought from promising starts, and from all starts of an event that `is_doubtful`.
     """
     batch = search.bind(prepared)
     inside = Candidates.at(batch, rows, peaks)
     starts = _starts_outside(search, wider, peaks)
-    far = maximise(batch, wider.propose, candidates_at(batch, starts, 2, rows), [Stage(2, 3)])
-    outside = far.best(1).join(inside.take(np.arange(len(rows))))
-    descend(batch, wider.propose, outside, 12, ROUGHLY, bfgs=True)
+    is_sought = is_doubtful | _is_promising(batch, inside, starts)
+    found = inside.take(np.arange(len(rows)))
+    if is_sought.any():
+        far = candidates_at(batch, starts[is_sought], 2, rows[is_sought])
+        found = found.join(maximise(batch, wider.propose, far, [Stage(2, 3)]).best(1))
+    descend(batch, wider.propose, found, 12, ROUGHLY, bfgs=True)
 
-    is_outside = excesses(search.space, outside.state) > 10 * LIMIT_TOLERANCE
-    evidence = np.where(is_outside, log_width(wider.space, outside) - outside.nll, -np.inf)
-    best = np.fmax(*evidence.reshape(2, len(rows)))
-    return best - (log_width(search.space, inside) - inside.nll + _log_prior(search, peaks))
+    is_outside = excesses(search.space, found.state) > 10 * LIMIT_TOLERANCE
+    log_evidence = np.where(is_outside, log_width(wider.space, found) - found.nll, -np.inf)
+    best = best_rows(found.event, -np.nan_to_num(log_evidence, nan=-np.inf), 1)
+    of_inside = log_width(search.space, inside) - inside.nll + _log_prior(search, peaks)
+    freed = found.take(np.arange(len(rows)))
+    far_side = _far_side(wider, found.take(best), peaks)
+    return Outside(log_evidence[best] - of_inside, far_side, _energy_pull(wider, freed))
+
+
+def _far_side(wider: Search, rivals: Candidates, peaks: np.ndarray) -> np.ndarray:
+    """Each rival's state, with its vertex one error further from the fit's.
+
+    Outside the sensors, a brighter source that is further off gives much the same light.
+    """
+    errors = wider.space.errors(wider.hypothesis, wider.free, rivals.state, rivals.information)
+    error = np.sqrt(sum((errors[axis] ** 2 for axis in "xyz" if axis in errors), np.zeros(1)))
+    step = State(rivals.state).vertex - State(peaks).vertex
+    distance = np.linalg.norm(step, axis=1, keepdims=True)
+    states = rivals.state.copy()
+    State(states).vertex += step * np.nan_to_num(error[:, None] / distance.clip(1e-9)).clip(max=3)
+    return states
+
+
+def may_be_outside(search: Search, wider: Search, prepared: Prepared, at: Candidates) -> np.ndarray:
+    """Whether a source beyond the wall might explain each event as well as these states do."""
+    return _is_promising(search.bind(prepared), at, _starts_outside(search, wider, at.state))
+
+
+def _is_promising(batch: BatchLikelihood, inside: Candidates, starts: np.ndarray) -> np.ndarray:
+    event = inside.event.repeat(starts.shape[1])
+    nll = nll_of(batch, event, starts.reshape(len(event), -1)).reshape(starts.shape[:2])
+    return np.fmin.reduce(nll, axis=1) < inside.nll + HOPELESS
+
+
+def _energy_pull(wider: Search, peaks: Candidates) -> np.ndarray:
+    likelihood = wider.likelihood
+    assert isinstance(likelihood, TrainedLikelihood)
+    low, high = likelihood.model.log_energy_range
+    log_energy = State(peaks.state).log_energy
+    beyond = np.maximum(low - log_energy, log_energy - high)
+    rows = np.flatnonzero(beyond > 0)
+    pull = np.zeros(len(beyond))
+    if len(rows) and "energy" in wider.free:
+        states = peaks.state[rows]
+        errors = wider.space.errors(wider.hypothesis, wider.free, states, peaks.information[rows])
+        pull[rows] = beyond[rows] * np.exp(log_energy[rows]) / errors["energy"]
+    return pull
 
 
 def _log_prior(search: Search, states: np.ndarray) -> np.ndarray:

@@ -52,11 +52,6 @@ class Fit:
     located: Candidates  # the search's earlier candidates, on which a sampler starts
     explored: Candidates
 
-    @property
-    def bound(self) -> BatchLikelihood:
-        """The released name of `batch`."""
-        return self.batch
-
 
 @dataclass(frozen=True)
 class ClassOdds:
@@ -67,6 +62,7 @@ class ClassOdds:
     reweighting: float = 1.0  # its prior share, over its share of the training events
     sharpness: float = 1.0  # of `tempered`
     compression: float = 0.0
+    by_classifier: bool = False  # whose log-odds then stand in for the evidences
 
     @classmethod
     def of(cls, number: int, trained: ClassPrior, share: float) -> ClassOdds:
@@ -110,7 +106,7 @@ class Search:
         starts = Starts.of(likelihood, space, held, odds.number)
         prior = likelihood.domain.prior
         if choices.flat_prior:
-            prior = Prior.power_law(region, settings.energy_index)
+            prior = Prior.power_law(region, 0)
         integral = cache(partial(prior.log_integral, region, hypothesis))
         terms = settings.made_terms()
         changed: Prior | ChangedPrior = prior
@@ -293,13 +289,21 @@ def searches_of(likelihood: Likelihood, settings: FitSettings, choices: FitChoic
     if not classes:
         return [Search.of(likelihood, settings, choices)]
     searches = []
+    has_classifier = isinstance(likelihood, TrainedLikelihood) and likelihood.model.has_classifier
+    # It knows only free fits of all classes.
+    has_all = not settings.class_priors or all(map(settings.class_priors.get, names))
+    classifier_holds = has_all and not (settings.fix or settings.terms)
     refusal = InputError("reconstruct.class_priors leaves no class.")
     for number, one in enumerate(classes):
         share = settings.class_priors.get(one.name, 0.0) if settings.class_priors else one.share
         if not share:
             continue
+        odds = ClassOdds.of(number, one, share)
+        if has_classifier and classifier_holds:
+            odds = replace(odds, by_classifier=True)
+        elif has_classifier:  # the measured constants are its own, and do not suit the evidences
+            odds = ClassOdds(number, share, odds.reweighting)
         try:
-            odds = ClassOdds.of(number, one, share)
             searches.append(Search.of(likelihood.of_class(number), settings, choices, odds))
         except InputError as error:  # a fixed parameter rules the class out
             refusal = error

@@ -1,16 +1,16 @@
 """The settings of reconstruction."""
 
-from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from rayfree.data.events import MOST_HITS
 from rayfree.errors import InputError
 from rayfree.likelihood.nuisances import Normal, marginalised
 from rayfree.likelihood.placement import PlacementSettings
 from rayfree.likelihood.terms import Term
 from rayfree.plugins import ESTIMATORS, TERMS
-from rayfree.settings import AUTO, Auto, Range, TableOrPath, added
+from rayfree.settings import AUTO, Auto, Range, TableOrPath
 
 
 def _named(function: Any) -> Any:
@@ -31,14 +31,14 @@ def _number_or_table(value: Any) -> Any:
 class FitSettings(PlacementSettings):
     """How events are fitted, on whatever hardware."""
 
-    estimator: Annotated[str, AfterValidator(ESTIMATORS.plain)] = "mle"
-    """`mle` for the likelihood's maximum, `posterior` for medians and intervals, `fast` for those
-    of the amortised posterior alone, `particles` for several in one event, or a plugin."""
-    options: dict[str, Any] = added({})
+    estimator: Annotated[str, AfterValidator(ESTIMATORS.plain)] = "posterior"
+    """`posterior` for medians and intervals, `mle` for the likelihood's maximum, `fast` for the
+    amortised posterior alone, `particles` for several in one event, or a plugin."""
+    options: dict[str, Any] = Field(default_factory=dict)
     """The settings of the estimator `particles`, or of a plugin."""
-    terms: tuple[dict[str, Any], ...] = added(())
+    terms: tuple[dict[str, Any], ...] = ()
     """Plugins to add to −log L, each as `{use: NAME}` with its own settings beside that."""
-    class_priors: dict[str, Annotated[float, Field(ge=0)]] = added({})
+    class_priors: dict[str, Annotated[float, Field(ge=0)]] = Field(default_factory=dict)
     """Each class's relative frequency, in place of the training sample's. A class that is not named
     is ruled out."""
     fix: dict[str, float] = Field(default_factory=dict)
@@ -46,22 +46,22 @@ class FitSettings(PlacementSettings):
     effort: int = Field(default=1, ge=1, le=50)
     """Multiplies the number of starting points, and so the time. Above 1, a guided maximum gets the
     full search too."""
-    guided: bool = added(True)
+    guided: bool = True
     """Start from the model's amortised posterior, where it has one. Otherwise every event gets the
     full search."""
-    guide_tolerance: float = added(0.02, ge=0)
+    guide_tolerance: float = Field(default=0.02, ge=0)
     """The amortised posterior is not used once the sensors differ from the training's by this
     share, counting those that are off and changes of efficiency or noise."""
-    wide_search: bool | Auto = added(AUTO)
+    wide_search: bool | Auto = AUTO
     """Also start from near single hits, and expect far modes. `auto` does so for rates in over 320
     sensors, where they leave gaps or an event has much noise. The column `wide_search` tells."""
-    point_estimate: Literal["auto", "median", "geometric_median", "sharp"] = added(AUTO)
+    point_estimate: Literal["auto", "median", "geometric_median", "sharp"] = AUTO
     """Of a posterior's vertex and direction. `median` is each coordinate's, with the mean
     direction. `auto` takes `geometric_median` wherever the search is wide; and for classes with
     hidden parameters `sharp`, with which every parameter leans to the narrowest peak."""
-    widen: bool = added(True)
-    """Apply the model's calibration factors to intervals and errors."""
-    of_light: bool = added(False)
+    widen: bool = True
+    """Read intervals and errors through the model's calibration."""
+    of_light: bool = False
     """For a model with hidden parameters: give those of the light, and not of the particle."""
     max_steps: int = Field(default=100, ge=0)
     """Of the last stage of a fit. One that needs more is `not_converged`."""
@@ -69,59 +69,48 @@ class FitSettings(PlacementSettings):
     """The posterior is sampled until it has this many. With under a fifth of them it is
     `not_mixed`. `auto` is 100 for a guided fit under its own prior, 120 for a line, and otherwise
     250."""
-    prior: Literal["auto", "training", "flat"] = AUTO
-    """The `training` distribution, or `flat` within the trained region. Both are flat in time.
-    `auto` is `training`, unless the job gives an `energy_index`."""
-    energy_index: float = 0.0
-    """Under the flat prior, dN/dE falls as energy to the minus this."""
-    spectrum: Annotated[float | TableOrPath, BeforeValidator(_number_or_table)] = added(None)
+    prior: Literal["training", "flat"] = "training"
+    """The `training` distribution, or `flat` within the trained region. Both are flat in time."""
+    spectrum: Annotated[float | TableOrPath, BeforeValidator(_number_or_table)] = None
     """The prior in energy, in place of the simulation's: the index of dN/dE ∝ E^−index, or a table
     with the columns `energy` in GeV and `flux` per GeV."""
-    zenith_flux: TableOrPath = added(None)
+    zenith_flux: TableOrPath = None
     """The prior in zenith: a table with the columns `zenith` in rad and `flux` per solid angle."""
-    prior_function: Annotated[str | None, BeforeValidator(_named)] = added(None)
+    prior_function: Annotated[str | None, BeforeValidator(_named)] = None
     """A function, as `module:name`, by which the prior is multiplied. It gets arrays of the
     parameters by name, time aside."""
-    nuisances: dict[str, Range | Normal] = added({})
+    nuisances: dict[str, Range | Normal] = Field(default_factory=dict)
     """For each nuisance: a value to hold it at; or a prior to marginalise it under, as `[low,
     high]` or `{mean: …, sigma: …}`. Every model has `overall_efficiency` and `overall_noise`."""
-    robust: bool = added(True)
-    """Fit an event again without any sensor that has far more charge than the fit can explain."""
     min_charge: float = Field(default=3.0, gt=0)
     """An event with fewer photo-electrons is `too_few_hits`."""
-    max_hits: int = Field(default=2_000_000, ge=1, le=20_000_000)
+    max_hits: int = Field(default=2_000_000, ge=1, le=MOST_HITS)
     """An event with more is `too_many_hits`."""
     sensors_off: tuple[int | str, ...] = ()
     """Ids of sensors to leave out of the likelihood."""
-    exclusions: TableOrPath = added(None)
+    exclusions: TableOrPath = None
     """A table of the sensors or time windows to leave out of single events, or in Python a
     frame."""
-    any_hits: bool = added(False)
-    """Go on though the hits are of another sort than the model was trained on."""
-    conditions: TableOrPath = added(None)
+    window: Range | None = None
+    """The first and the last time at which hits were recorded, in ns on the hits' own clock. Give
+    it where the readout is shorter than in the training events."""
+    any_hits: bool = False
+    """Fit a sample though its hits are grossly unlike those that the model was trained on."""
+    conditions: TableOrPath = None
     """A table of how the sensors differ from run to run, or in Python a frame. A job's simulated
     test events are made under it too."""
-    run_column: str | None = added(None)
+    run_column: str | None = None
     """The events' carried column that this table is keyed by. By default `run`, or for `start`,
     `event_time`."""
-    goodness: bool = added(True)
-    """Check each fit against its event, and give it a `p_value`. `fast` gets a quicker check."""
-    flags: bool = added(True)
-    """With `goodness`, give the statuses `poor_fit`, `outside_training` and `noise`."""
-    least_p_value: Annotated[float, Field(ge=0, lt=1)] | Auto = added(AUTO)
+    goodness: bool = True
+    """Check each fit against its event. That gives it a `p_value`, finds hot sensors, and gives the
+    statuses `poor_fit`, `outside_training` and `noise`. `fast` gets a quicker check."""
+    least_p_value: Annotated[float, Field(ge=0, lt=1)] | Auto = AUTO
     """A fit with less is `poor_fit`. `auto` is 1e-4, or 1e-10 for a model that is not
     calibrated."""
-    most_outside_evidence: float | Auto = added(AUTO)
+    most_outside_evidence: float | Auto = AUTO
     """A fit with more `outside_evidence` is `outside_training`. `auto` is what few of the model's
     calibration events exceed."""
-
-    @model_validator(mode="after")
-    def _each_key_acts(self) -> Self:
-        if self.energy_index and self.prior == "training":
-            raise ValueError("energy_index shapes the flat prior, so it needs `prior: flat`")
-        if self.energy_index and self.spectrum is not None:
-            raise ValueError("give `spectrum` or `energy_index`, and not both")
-        return self
 
     @property
     def tables(self) -> dict[str, Any]:
@@ -135,21 +124,36 @@ class FitSettings(PlacementSettings):
             tables["spectrum"] = self.spectrum
         return {key: table for key, table in tables.items() if table}
 
-    def idle_keys(self, has_classes: bool) -> Iterator[str]:
-        """A sentence for each key that is set, and that cannot change these fits."""
+    def refuse_idle_keys(self, has_classes: bool) -> None:
+        """Refuses a key that is set, and that cannot change these fits."""
         given = self.model_dump(exclude_defaults=True)
         idle: list[str] = []
-        if self.estimator in ("mle", "particles"):
+        if not self.is_sampled:
             idle = ["effective_samples", "point_estimate"]
         if self.estimator == "mle" and not has_classes:
-            idle += ["prior", "energy_index"]
-        for key in idle:
-            if key in given:
-                yield f"reconstruct.{key} is for posteriors, and has no effect on {self.estimator}."
-        if self.estimator in ("mle", "particles") and (names := marginalised(self.nuisances)):
-            yield f"a maximum cannot marginalise {names[0]}, and holds it at its prior's middle."
+            idle += ["prior"]
+        for key in set(idle) & set(given):
+            raise InputError(
+                f"reconstruct.{key} is for posteriors, and has no effect on {self.estimator}."
+            )
+        if not self.is_sampled and (names := marginalised(self.nuisances)):
+            raise InputError(
+                f"a maximum cannot marginalise {names[0]}. Give it one value, or use the estimator "
+                "`posterior`."
+            )
         if self.run_column and not self.conditions:
-            yield "reconstruct.run_column has no effect without reconstruct.conditions."
+            raise InputError("reconstruct.run_column has no effect without reconstruct.conditions.")
+
+    @property
+    def changes_prior(self) -> bool:
+        """Whether the prior of the parameters is another than that of the training events."""
+        has_factor = self.spectrum is not None or self.zenith_flux or self.prior_function
+        return bool(has_factor) or self.prior == "flat"
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the estimator may give a posterior, as any but our maximisers may."""
+        return self.estimator not in ("mle", "particles")
 
     def check_plugins(self) -> None:
         ESTIMATORS.make(self.estimator, self.options)

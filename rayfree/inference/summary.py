@@ -1,4 +1,4 @@
-"""Medians, intervals and cones of weighted samples."""
+"""Estimates, calibrated intervals and cones of weighted samples."""
 
 from __future__ import annotations
 
@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from rayfree.compiled import jit
-from rayfree.data.events import offsets_of, owners
-from rayfree.model.widening import Factors
+from rayfree.data.events import offsets_of, owners, scrambled
+from rayfree.model.calibration import DIRECTION, Reach, miss_at_rank, rank_at_miss
 from rayfree.parameters.angles import ANGLES
 from rayfree.parameters.blocks import Samples
 from rayfree.parameters.hypothesis import Hypothesis
 
 LEVELS = {"_q05": 0.05, "_q16": 0.16, "": 0.5, "_q84": 0.84, "_q95": 0.95}
 CONES = {"direction_r68": 0.68, "direction_r90": 0.90}
+LEAST_RANK = 1e-6  # of a truth that lies beyond all samples
 
 
 class Weighted(NamedTuple):
@@ -41,8 +42,8 @@ class Weighted(NamedTuple):
         return cls(states, weights / weights.sum(), 1 / variance if variance else np.inf)
 
 
-def posterior_columns(hypothesis: Hypothesis, with_truth: bool) -> list[str]:
-    """The names of all that `summarise` can give."""
+def interval_columns(hypothesis: Hypothesis, with_truth: bool) -> list[str]:
+    """The names of all that `summarise` and `summarise_maxima` can give."""
     suffixes = [*LEVELS, "_err", *(["_rank"] if with_truth else [])]
     if hypothesis.has_direction:
         cones = [*CONES, *(["direction_rank"] if with_truth else [])]
@@ -55,7 +56,7 @@ def summarise(
     hypothesis: Hypothesis,
     posteriors: Sequence[Weighted],
     true_states: np.ndarray | None,
-    widening: Factors,
+    reach: Reach,
     robust: bool = False,
     sharp: bool = False,
 ) -> dict[str, np.ndarray]:
@@ -73,7 +74,7 @@ def summarise(
     blocks = hypothesis.blocks
     shown = list(hypothesis.parameters)
     if hypothesis.has_direction:
-        shown.append("direction")
+        shown.append(DIRECTION)
     middle: dict[str, np.ndarray] = {}
     for block in blocks:
         middle |= block.sharp_centre(samples) if sharp else block.centre(samples, robust)
@@ -94,33 +95,36 @@ def summarise(
     )
     truth = None if true_states is None else coordinates(true_states, events)
     for n, name in enumerate(shown):
-        if name == "direction":
+        if name == DIRECTION:
             levels = CONES
         else:
             levels = {name + suffix: level for suffix, level in LEVELS.items()}
-        read_at = np.array(
-            [np.broadcast_to(widening.level(name, level), len(events)) for level in levels.values()]
-        )
+        raw_ranks = (rank_at_miss(name, reach.raw_miss(name, rank)) for rank in levels.values())
+        read_at = np.array([np.broadcast_to(rank, len(events)) for rank in raw_ranks])
         summary |= zip(levels, _quantiles(values[n], order[n], samples, read_at), strict=True)
-        if name != "direction":
+        if name != DIRECTION:
             summary[f"{name}_err"] = (summary[f"{name}_q84"] - summary[f"{name}_q16"]) / 2
-        if truth is not None:
+        if truth is not None and true_states is not None:
             # Where a class holds a parameter, the truth ties with many samples, and takes a random
             # place among them.
             true = truth[n][owner]
-            luck = (abs(truth[0]) * 1e4 % 1)[owner]
-            below = np.bincount(
-                owner, weights * np.where(values[n] == true, luck, values[n] < true)
-            )
-            summary[f"{name}_rank"] = np.where(
-                np.isfinite(truth[n]), widening.rank(name, below), np.nan
-            )
+            place_among_ties = _as_if_random(true_states)[owner]
+            is_below = np.where(values[n] == true, place_among_ties, values[n] < true)
+            below = np.bincount(owner, weights * is_below).clip(LEAST_RANK, 1 - LEAST_RANK)
+            rank = reach.rank(name, miss_at_rank(name, below))
+            summary[f"{name}_rank"] = np.where(np.isfinite(truth[n]), rank, np.nan)
     turning = np.all([summary.get(f"{name}_err", 0 * events) > 1e-12 for name in ANGLES], axis=0)
     return summary | {
         n: np.where(turning | (n not in ANGLES), v, summary[n])
         for n, v in middle.items()
         if n in summary
     }
+
+
+def _as_if_random(states: np.ndarray) -> np.ndarray:
+    """A number from 0 to 1 for each state, which depends on that state alone."""
+    words = np.ascontiguousarray(states, float).view(np.uint64).sum(axis=1)
+    return scrambled(words) / 2.0**64
 
 
 @jit

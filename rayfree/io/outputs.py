@@ -2,7 +2,7 @@
 
 import json
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
@@ -12,7 +12,7 @@ from upath import UPath
 
 from rayfree.errors import InputError
 from rayfree.io.locks import locked
-from rayfree.io.recipes import changes_since
+from rayfree.io.recipes import changes_between
 from rayfree.io.storage import (
     PathLike,
     digest,
@@ -30,8 +30,8 @@ from rayfree.version import __version__
 LABEL = "_rayfree.json"
 FORMAT_VERSIONS = {
     "event store": 1,
-    "model": 5,
-    "results": 3,
+    "model": 6,
+    "results": 4,
     "data set": 1,
     "run": 1,
     "validation": 2,
@@ -91,15 +91,13 @@ def claim(
     overwrite: Overwrite = False,
     wait: bool = False,
     settings: Any = None,
-    resolved: Mapping[str, Any] | None = None,
     is_whole: Callable[[UPath], bool] = lambda _: True,
 ) -> Iterator[Output]:
     """Hold `out` for one command. `recipe` is everything that decides the content.
 
     The work folder replaces `out` when the block ends without an error. A folder of other outputs,
     each of which is claimed in turn, is built in place. An overwrite that was cut short goes on if
-    its recipe and `settings` come again. `resolved` has, by dotted name, the values that the data
-    chose for what is finished at `out`. A finished output that fails `is_whole` is made again.
+    its recipe and `settings` come again. A finished output that fails `is_whole` is made again.
     """
     path = locate(out)
     recipe = json.loads(json.dumps(recipe))
@@ -118,9 +116,7 @@ def claim(
         else:
             token = mark + uuid.uuid4().hex if overwrite else ""
         replaced = bool(token) and not in_place and _token_of(path, kind, recipe) == token
-        finished = replaced or (
-            _matches(path, kind, recipe, bool(token), resolved) and not in_place
-        )
+        finished = replaced or (_matches(path, kind, recipe, bool(token)) and not in_place)
         if finished and is_whole(path):
             yield Output(path, path, done=True)
             return
@@ -169,7 +165,6 @@ def _matches(
     kind: str,
     recipe: dict[str, Any],
     overwrite: bool,
-    resolved: Mapping[str, Any] | None = None,
 ) -> bool:
     """Whether to keep what is at `path`. Refuses where going on would lose something."""
     if not path.exists() or (path.is_dir() and all(map(is_trace, path.iterdir()))):
@@ -184,7 +179,7 @@ def _matches(
         )
     if overwrite:
         return False
-    changes = changes_since(read_label(path, kind), recipe, resolved or {})
+    changes = changes_between(read_label(path, kind)["recipe"], recipe)
     if changes:
         raise InputError(
             f"{path} was made from other inputs or settings: {'; '.join(changes[:8])}. "

@@ -36,8 +36,12 @@ def write_results(path: UPath, table: pa.Table, origin: Mapping[str, Any], secon
         "seconds": str(seconds),
         PROVENANCE: json.dumps(provenance),
     }
+    write_table(path, table.replace_schema_metadata(metadata))
+
+
+def write_table(path: UPath, table: pa.Table) -> None:
+    """Writes results with the metadata that they have, whole or not at all."""
     sink = pa.BufferOutputStream()
-    table = table.replace_schema_metadata(metadata)
     pq.write_table(table, sink, compression="zstd", use_dictionary=["status", "source_file"])
     write_whole(path, sink.getvalue().to_pybytes())
 

@@ -15,6 +15,7 @@ from upath import UPath
 from rayfree.errors import InputError
 
 BLOCK = 16 << 20  # characters
+LONGEST_LINE = 1_000_000  # characters
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _ZSTD = b"\x28\xb5\x2f\xfd"
 _OTHER_FORMATS = {
@@ -103,7 +104,13 @@ def text_blocks(path: UPath) -> Iterator[str]:
     with _unpacked(path) as file:
         text = io.TextIOWrapper(file, encoding, errors="replace")
         while block := text.read(BLOCK):
-            yield (block + text.readline()).replace("\xa0", " ")
+            rest = text.readline(LONGEST_LINE)
+            if len(rest) == LONGEST_LINE or (len(block) == BLOCK and "\n" not in block):
+                raise InputError(
+                    f"{path} has a line of over {LONGEST_LINE:,} characters, which is the limit. "
+                    "A table has a row on each line."
+                )
+            yield (block + rest).replace("\xa0", " ")
 
 
 def read_text(path: UPath, most: int = 4 * BLOCK) -> str:

@@ -109,13 +109,13 @@ def information(likelihood: TrainedLikelihood, states: np.ndarray) -> tuple[np.n
     logs = likelihood.outputs("hit", states, owner, sensor, nodes, hit_rows)
     weights = (weights * stands_for.ravel())[:, None] * softmax(logs + np.log(widths), axis=1)
     total = Derivatives.zeros(*states.shape)
-    for ours, backend in likelihood.parts["hit"]:
+    for ours, backend, _ in likelihood.parts["hit"]:
         rows = hit_rows[ours[sensor], :, None].repeat(NODES, axis=2)
         rows[:, DATUM] = nodes[ours[sensor]]
         rows[:, INFORMATION_WEIGHT] = weights[ours[sensor]]
         offsets = offsets_of(np.bincount(owner[ours[sensor]], minlength=len(states)))
         backend.add_derivatives(Blocks(rows, offsets), events, states, total)
-    for ours, backend in likelihood.parts["charge"]:
+    for ours, backend, _ in likelihood.parts["charge"]:
         backend.add_derivatives(
             Blocks.of(likelihood.sensors.rows[on[ours[on]]], np.array([ours[on].sum()])),
             0 * events,

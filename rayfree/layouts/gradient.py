@@ -59,7 +59,7 @@ class Objective:
         row = Row.of([field.expand(datum.shape) for field in fields])
         f = torch.zeros(datum.shape)
         entries = state.requires_grad_().unbind(0)
-        for ours, backend in self.likelihood.parts[term]:
+        for ours, backend, _ in self.likelihood.parts[term]:
             assert isinstance(backend, TorchBackend)
             f = (
                 f

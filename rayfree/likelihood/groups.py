@@ -16,6 +16,7 @@ from rayfree.backends.interface import DATUM, WEIGHT
 from rayfree.compiled import jit
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, owners
+from rayfree.likelihood.live_time import with_gapped_sensors
 from rayfree.likelihood.rows import ChargeRows
 
 DARK_ROWS = 160  # and one more for each lit sensor, up to four times as many
@@ -69,6 +70,8 @@ def grouped_rows(
 
     `blur` is the field for a group's spread, and `noise` and the next are averaged.
     """
+    lit = with_gapped_sensors(lit)
+    lit = lit.keep_hits(tree.rank[lit.sensor] >= 0)  # those that are on
     counts, nodes, sizes = dark_groups(
         tree, sensors[:, :3].astype(float), lit.offsets, lit.sensor, lit.time, scales
     )

@@ -98,6 +98,10 @@ class Likelihood(Protocol):
     def rows_per_event(self) -> int:
         """Beside its hits, for the size of a batch."""
 
+    @property
+    def follows_gaps(self) -> bool:
+        """Whether it can leave out the light that comes in the gaps of an event's record."""
+
     def __hash__(self) -> int:
         """By identity, so that what is compiled for it can be kept."""
 

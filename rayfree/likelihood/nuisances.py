@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 
 import numpy as np
 from pydantic import PositiveFloat
@@ -12,12 +13,11 @@ from rayfree.backends.interface import Derivatives
 from rayfree.errors import InputError, suggestion
 from rayfree.likelihood.interface import BatchLikelihood
 from rayfree.model.metadata import Metadata
-from rayfree.parameters.hypothesis import OVERALL
+from rayfree.parameters.hypothesis import MOST_EFFICIENCY, OVERALL_EFFICIENCY, OVERALL_NOISE
 from rayfree.settings import Range, Settings
 
-POINTS = 13  # at which a prior is sampled
-LATTICE_STEP = 5
-OVERALL_RANGE = (1e-3, 1e3)
+POINTS = 16  # at which a prior is sampled
+OVERALL_RANGES = {OVERALL_EFFICIENCY: (1e-3, MOST_EFFICIENCY), OVERALL_NOISE: (1e-3, 1e3)}
 SLACK = 0.1  # of a trained range, by which a value may lie outside it
 
 
@@ -33,7 +33,7 @@ Given = Mapping[str, Range | Normal]  # a value or a uniform prior, as a range; 
 
 def ranges_of(metadata: Metadata) -> dict[str, tuple[float, float]]:
     """Within which each nuisance of a model may lie."""
-    ranges = dict.fromkeys(OVERALL, OVERALL_RANGE)
+    ranges = dict(OVERALL_RANGES)
     for one in metadata.rates.nuisances if metadata.rates else ():
         slack = SLACK * (one.high - one.low)
         ranges[one.name] = (
@@ -69,16 +69,15 @@ def marginalised(given: Given) -> list[str]:
 
 
 def points_of(metadata: Metadata, given: Given) -> list[dict[str, float]]:
-    """Equally likely values of the marginalised ones, on a lattice that covers each prior
-    evenly."""
+    """Equally likely values of the marginalised ones, which cover their joint prior evenly."""
     names = marginalised(given)
     ranges = ranges_of(metadata)
     points: list[dict[str, float]] = [{} for _ in range(POINTS * bool(names))]
-    for number, name in enumerate(names):
-        step = pow(LATTICE_STEP, number % 2, POINTS) * (1 + number // 2)
-        share = ((np.arange(POINTS) * step + number) % POINTS + 0.5) / POINTS
+    for name, share in zip(names, _even_shares(len(names)), strict=True):
         prior = given[name]
         if isinstance(prior, Normal):
+            # So few points would miss the tails, and with them a part of the variance.
+            share = ndtr(ndtri(share) / ndtri(share).std())
             low, high = ndtr((np.array(ranges[name]) - prior.mean) / prior.sigma)
             values = prior.mean + prior.sigma * ndtri(low + (high - low) * share)
         else:
@@ -88,6 +87,18 @@ def points_of(metadata: Metadata, given: Given) -> list[dict[str, float]]:
         for point, value in zip(points, values.tolist(), strict=True):
             point[name] = value
     return points
+
+
+@cache
+def _even_shares(count: int) -> np.ndarray:
+    """(count, POINTS): orders of the same even steps from 0 to 1, which are hardly correlated."""
+    steps = (np.arange(POINTS) + 0.5) / POINTS
+    orders = np.random.default_rng(0).permuted(np.tile(steps, (5000, 1)), axis=1)
+    chosen = orders[: min(count, 1)]
+    while len(chosen) < count:
+        correlation = abs(ndtri(orders) @ ndtri(chosen).T).max(axis=1)
+        chosen = np.vstack([chosen, orders[correlation.argmin()]])
+    return chosen
 
 
 class OverNuisances:

@@ -18,7 +18,7 @@ from rayfree.model.metadata import Metadata
 from rayfree.parameters.prior import Prior
 from rayfree.parameters.region import Region
 from rayfree.parameters.shape import Shape
-from rayfree.settings import AUTO, Auto, Settings, added
+from rayfree.settings import AUTO, Auto, Settings
 
 MANY_SENSORS = 2 * DARK_ROWS
 
@@ -26,16 +26,16 @@ MANY_SENSORS = 2 * DARK_ROWS
 class PlacementSettings(Settings):
     """The keys of `reconstruct` that shape the likelihood itself."""
 
-    region: Literal["auto", "trained", "detector"] = added(AUTO)
+    region: Literal["auto", "trained", "detector"] = AUTO
     """Where fits may go: the `trained` region with its prior, or a box about the `detector` with
     a flat one. `auto` takes the box in a geometry that the model was not trained in."""
-    dark_groups: bool | Auto = added(AUTO)
+    dark_groups: bool | Auto = AUTO
     """Sum dark sensors far from the light in groups. `auto` does so for rates, and for per-sensor
     ratios in over 320 sensors."""
-    time_span: PositiveFloat | Auto = added(AUTO)
+    time_span: PositiveFloat | Auto = AUTO
     """Hits further than this from an event's median hit are left out, in ns. `auto` takes the
     most by which two hits of a training event could differ."""
-    saturation: PositiveFloat | None = added(None)
+    saturation: PositiveFloat | None = None
     """The most charge that a sensor reports in an event, in photo-electrons. One that has so much
     is taken to have seen at least that."""
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from rayfree.data.detector import Detector
-from rayfree.data.events import Events, offsets_of
+from rayfree.data.events import Events, gaps_of_each, offsets_of
 from rayfree.data.order import by_sensor_and_time
 from rayfree.likelihood.interface import BatchLikelihood, Likelihood, Timing
 from rayfree.parameters.hypothesis import Hypothesis
@@ -81,8 +81,19 @@ def prepared_for(
         charge,
         {},
         columns,
+        _gaps_since(events, time_zero),
     )
     return Prepared(merged, time_zero, far_hits)
+
+
+def _gaps_since(events: Events, time_zero: np.ndarray) -> np.ndarray | None:
+    if events.gaps is None:
+        return None
+    shifted = [gaps.copy() for gaps in events.gaps]
+    for gaps, zero in zip(shifted, time_zero, strict=True):
+        gaps["start"] -= zero
+        gaps["end"] -= zero
+    return gaps_of_each(shifted)
 
 
 def _median_times(events: Events) -> np.ndarray:

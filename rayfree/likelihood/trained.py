@@ -21,9 +21,11 @@ from rayfree.backends.interface import (
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, offsets_of
 from rayfree.errors import InputError
+from rayfree.likelihood import live_time
 from rayfree.likelihood.anchor import Anchor
 from rayfree.likelihood.groups import DARK_ROWS, Tree
 from rayfree.likelihood.interface import Domain, Guide, Timing
+from rayfree.likelihood.live_time import LiveShare
 from rayfree.likelihood.nuisances import check_values
 from rayfree.likelihood.placement import Placement, is_another_geometry
 from rayfree.likelihood.rows import ChargeRows
@@ -40,6 +42,7 @@ class Part(NamedTuple):
 
     sensors: np.ndarray  # (sensors,) bool
     backend: Backend
+    live_share: LiveShare | None = None  # of the charge term, where it can follow gaps
 
 
 class StateExtension(Protocol):
@@ -103,6 +106,28 @@ class TrainedLikelihood(ABC):
     @abstractmethod
     def knows_charges(self) -> bool:
         """Whether f of the charge term is a sensor's ln Λ."""
+
+    @property
+    def has_first_hits(self) -> bool:
+        """Whether a hit is its sensor's first time, with the charge of all its photons."""
+        rates = self.model.metadata.rates
+        return rates is not None and rates.first_hits
+
+    @property
+    def follows_gaps(self) -> bool:
+        return all(part.live_share for part in self.parts["charge"])
+
+    def gap_fields(self, events: Events, sensor: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """The gaps of these sensors, of which each prepared event has `counts`."""
+        rates = self.model.metadata.rates
+        window = rates.window if rates else np.inf
+        return live_time.gap_fields(events, self.detector, sensor, counts, window)
+
+    def live_sums(self, part: Part, rows: np.ndarray) -> live_time.LiveSums:
+        """For a part of the charge term, and rows like these, which end in their gaps."""
+        assert part.live_share
+        fields = rows.shape[1] - self.sensors.rows.shape[1]
+        return live_time.live_sums(self.make_backend, part.backend, part.live_share, fields)
 
     @abstractmethod
     def counted(self, events: Events) -> Events:
@@ -193,7 +218,7 @@ class TrainedLikelihood(ABC):
         states = self.extension.extend(states) if self.extension else states
         datum = np.broadcast_to(datum, (len(owner), np.shape(datum)[-1]))
         net_outputs = np.zeros(datum.shape)
-        for sensors, backend in self.parts[term]:
+        for sensors, backend, _ in self.parts[term]:
             ours = sensors[sensor]
             counts = np.bincount(owner[ours], minlength=len(states))
             if datum.shape[1] == BLOCK_WIDTH:  # a block for each sensor
@@ -252,10 +277,9 @@ class LearnedBatch:
         return terms | {"anchor": self.anchor.nll(states)} if self.anchor else terms
 
     def derivatives(self, event: np.ndarray, states: np.ndarray) -> Derivatives:
+        jacobian = None
         if self.extension:
-            (states, jacobian) = self.extension.extend_with_jacobian(states)
-        else:
-            (states, jacobian) = (states, None)
+            states, jacobian = self.extension.extend_with_jacobian(states)
         total = Derivatives.zeros(*states.shape)
         for backend, blocks in self.hit + self.charge:
             backend.add_derivatives(blocks, event, states, total)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import safetensors.numpy
+from pydantic_core import to_json
 from upath import UPath
 
 from rayfree.backends.interface import Layers
@@ -15,9 +17,12 @@ from rayfree.data.detector import Detector
 from rayfree.errors import InputError
 from rayfree.io.outputs import read_label
 from rayfree.io.storage import PathLike, digest, locate, read_json, write_json, write_whole
-from rayfree.model.hit_sort import HitSort
 from rayfree.model.metadata import Metadata
+from rayfree.model.upgrade import upgraded
 from rayfree.plugins import SOURCES
+from rayfree.settings import AUTO
+
+RARE = 0.01  # of the events
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,26 +45,29 @@ class Model:
 
     @property
     def choices(self) -> tuple[Choice, ...]:
-        """The record of its training. A model of format 3 or older has what its content shows."""
+        """The record of what its training left to the data."""
+        return self.metadata.resolved
+
+    @property
+    def has_classifier(self) -> bool:
+        return any(name.startswith("class.") for name in self.weights)
+
+    @cached_property
+    def log_energy_range(self) -> tuple[float, float]:
+        """The ln E of light that the training events' particles give.
+
+        Light with an energy of its own has no sharp limits. Its range is that of the particles, or
+        that of nearly all of its prior where this is wider.
+        """
         metadata = self.metadata
-        if metadata.resolved:
-            return metadata.resolved
-        features = metadata.features
-        values: dict[str, Any] = {"method": "rates" if metadata.rates else "ratios"}
-        for name in ("absolute", "light_speed", "time_scale", "softening"):
-            values[f"features.{name}"] = getattr(features, name)
-        if not metadata.rates:
-            values["formulation"] = "all_sensor" if features.all_sensor else "per_sensor"
-            values["shuffle"] = metadata.shuffle
-            values["chargenet.loss"] = "classifier" if features.charge_is_input else "poisson"
-        for net in ("hit", "charge"):
-            layers = self.layers(
-                net, metadata.hypothesis.light_source.emitters()[0] if metadata.rates else 0
-            )
-            values[f"{net}net.depth"] = len(layers) - 1
-            values[f"{net}net.width"] = len(layers[0][1])
-        why = "as the model has it"
-        return tuple(Choice(name=f"train.{key}", value=values[key], why=why) for key in values)
+        region = metadata.region
+        if not (metadata.hidden and "energy" in metadata.hidden.kinds):
+            return region.low[0], region.high[0]
+        low, high = metadata.prior.log_energy_quantiles(
+            [RARE, 1 - RARE], region, metadata.hypothesis
+        )
+        least, most = metadata.hidden.log_energy_range
+        return min(low, least), max(high, most)
 
     def for_first_hits(self) -> Model:
         """The same rates, for events that hold only each sensor's first time and total charge."""
@@ -74,12 +82,17 @@ class Model:
             "rates": rates.model_copy(update={"first_hits": True}),
             "proposal": None,
             "misfits": None,
-            "hit_sort": HitSort(),
+            "hit_sort": self.metadata.hit_sort.model_copy(update={"form": "", "name": ""}),
+            "calibration": {
+                estimator: table.model_copy(update={"is_borrowed": True})
+                for estimator, table in self.metadata.calibration.items()
+            },
         }
         return replace(self, metadata=self.metadata.model_copy(update=changes))
 
-    @property
+    @cached_property
     def fingerprint(self) -> str:
+        """The name by which results know this model. A saved model keeps the one that it got."""
         return digest(
             safetensors.numpy.save(self.weights) + self.metadata.model_dump_json().encode()
         )
@@ -112,13 +125,17 @@ class Model:
             if digest(weights) != content.pop("weights_checksum"):
                 raise InputError(f"{file} is missing or damaged: its checksum is wrong.")
             history = content.pop("history")
-            content.pop("fingerprint", None)  # it is there for people, and follows from the rest
+            content.pop("fingerprint", None)
+            fingerprint = digest(weights + to_json(content))
             source = content["features"]["hypothesis"].get("source", [])
-            for name in [source] if isinstance(source, str) else source:
+            for name in {*([source] if isinstance(source, str) else source)} - {AUTO}:
                 SOURCES.check_saved(name, str(folder))
                 SOURCES.load(name)
             detector = Detector.of(**read_json(folder / "detector.json"))
-            return cls(Metadata(**content), detector, safetensors.numpy.load(weights), history)
+            arrays = safetensors.numpy.load(weights)
+            model = cls(Metadata(**upgraded(content, arrays)), detector, arrays, history)
+            vars(model)["fingerprint"] = fingerprint
+            return model
         except InputError:
             raise
         except (KeyError, TypeError, ValueError) as error:

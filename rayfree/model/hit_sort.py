@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import re
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from rayfree.data.events import Events
-from rayfree.errors import InputError
 from rayfree.settings import Settings
 
 LEAST_HITS = 100  # that must show a form
+RARELY = 0.01  # of the hits
+LEAST_SINGLE = 0.4  # share of single photons, in an event whose hits show their charge
 FORMS = {
     "one": "one hit for all of a sensor's photons",
     "several": "a hit for each photon or pulse",
@@ -19,29 +20,69 @@ FORMS = {
 
 
 class HitSort(Settings):
-    """Either part is empty where the events do not tell."""
+    """Each part is empty or 0 where the events do not tell."""
 
     form: Literal["", "one", "several"] = ""
     name: Literal["", "triggered", "digitised"] = ""  # as the import was asked for them
+    has_charges: bool = False  # whether a hit's charge may be other than 1
+    dim_charge: float = 0.0  # p.e.: the lower quartile of the charges of single photons
 
     @classmethod
-    def of(cls, events: Events, asked: str | None = None) -> HitSort:
+    def of(cls, events: Events, sensors: int, asked: str | None = None) -> HitSort:
+        """The sort of these hits, in a detector with so many sensors on."""
         name = re.sub(r"^digit(i[sz]ed)?$", "digitised", (asked or "").strip().lower())
-        values = {"name": name if name in ("triggered", "digitised") else "", "form": _form(events)}
+        form = form_of(events)
+        values = {
+            "form": form,
+            "name": name if name in ("triggered", "digitised") else "",
+            "has_charges": bool(np.mean(events.charge != 1) > RARELY),
+            "dim_charge": dim_charge(events, sensors, form == "one").value,
+        }
         return cls.model_validate(values)
 
-    def check(self, other: HitSort, where: str) -> None:
-        """Refuses the `other` events' hits, if both are known and differ."""
+    def conflict_with(self, other: HitSort) -> str:
+        """How the `other` events' hits differ in form or in name; empty if that is not known."""
         for ours, theirs in ((self.form, other.form), (self.name, other.name)):
             if ours and theirs and ours != theirs:
-                raise InputError(
-                    f"the model was trained on {FORMS.get(ours, f'{ours} hits')}, and {where} has "
+                return (
+                    f"it was trained on {FORMS.get(ours, f'{ours} hits')}, and these events have "
                     f"{FORMS.get(theirs, f'{theirs} hits')}. Import the same sort, with --hits or "
-                    "--first-hits. To go on anyway, set reconstruct.any_hits=true."
+                    "--first-hits."
                 )
+        return ""
 
 
-def _form(events: Events) -> str:
+class DimCharge(NamedTuple):
+    """The lower quartile of the charges of single photons."""
+
+    value: float  # p.e.; 0 where the events have too few single photons
+    photons: float  # how many it is measured on
+
+
+def dim_charge(events: Events, sensors: int, is_one_hit: bool) -> DimCharge:
+    """Measures it on each sensor's last pulse, which is one photon however bright the event is.
+
+    Where a sensor has one hit for all its photons, the share of the sensors that are lit gives
+    their Poisson mean, and so the share of the hits that are single photons.
+    """
+    events = events.keep_hits(np.isfinite(events.time + events.charge) & (events.charge > 0))
+    events = events.sorted()
+    lit, place = events.by_sensor()
+    last_time = events.time[np.cumsum(np.bincount(place)) - 1]
+    charge = np.bincount(place, events.charge * (events.time == last_time[place]))
+    single = np.ones(len(charge))
+    if is_one_hit:
+        occupancy = (lit.n_hits / (sensors + 1))[lit.owner].clip(max=0.999)
+        single = -np.log1p(-occupancy) * (1 - occupancy) / occupancy
+    is_used = single > LEAST_SINGLE
+    if not is_used.any():
+        return DimCharge(0.0, 0.0)
+    quartile = np.quantile(charge[is_used], 0.25 * single[is_used].mean())
+    return DimCharge(float(quartile), float(single[is_used].sum()))
+
+
+def form_of(events: Events) -> str:
+    """A key of `FORMS`; or empty, if the events have too few hits to show either."""
     if len(events.time) < LEAST_HITS:
         return ""
     cells = events.owner * (int(events.sensor.max()) + 1) + events.sensor

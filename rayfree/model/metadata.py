@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import Any, Literal
 
 import numpy as np
+from pydantic import Field
 
 from rayfree.choices import Choice, Chooser, values_of
 from rayfree.data.events import held_out
+from rayfree.model.calibration import Calibration
 from rayfree.model.encoding import Encoding
 from rayfree.model.features import Features
 from rayfree.model.hidden import Hidden, HiddenKind
@@ -15,11 +17,10 @@ from rayfree.model.hit_sort import HitSort
 from rayfree.model.misfits import Misfits
 from rayfree.model.rates import Rates
 from rayfree.model.usual import Usual
-from rayfree.model.widening import Widening
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.prior import ClassPrior, Curve, Prior
 from rayfree.parameters.region import Region
-from rayfree.settings import Settings, added
+from rayfree.settings import Settings
 
 ALL_KINDS = "all"
 
@@ -36,31 +37,24 @@ class Metadata(Settings):
     kinds: tuple[str, ...]
     validation_share: float
     store_fingerprint: str
-    shuffle: Shuffle = added("hypotheses")
-    # Of each parameter's intervals; empty unless the model is calibrated.
-    widening: dict[str, float] = added({})
-    widening_hits: tuple[float, ...] = added(())  # where it depends on the event: numbers of hits,
-    # And each parameter's factor at those.
-    widening_by_hits: dict[str, tuple[float, ...]] = added({})
-    widening_tails: dict[str, float] = added({})  # how each factor grows with the interval's level
-    widening_tail: float = added(1.0)  # for parameters without their own
-    rates: Rates | None = added(None)  # if it learned rates, and not likelihood ratios
-    slim: bool = added(False)  # if its features are so few that a small ChargeNet was chosen
-    classes: tuple[ClassPrior, ...] = added(())
-    proposal: Encoding | None = added(None)  # if it has an amortised posterior
-    fast_widening: dict[str, float] = added({})  # of its intervals
-    outside_evidence: float | None = added(None)  # that few calibration events exceed
-    misfits: Misfits | None = added(None)  # measured with the widening
-    hidden: Hidden | None = added(None)  # if the light does not quite follow the particle
-    hit_sort: HitSort = added(HitSort())
-    usual: Usual | None = added(None)  # what fits of its own simulation look like
-    parent: str | None = added(None)  # the fingerprint of the model that it went on from
-    weights: str | None = added(None)  # the column of its training events' weights,
-    weight_by_energy: Curve | None = added(None)  # and ln of their mean, which multiplies the prior
+    shuffle: Shuffle = "hypotheses"
+    calibration: dict[str, Calibration] = Field(default_factory=dict)  # by estimator
+    rates: Rates | None = None  # if it learned rates, and not likelihood ratios
+    slim: bool = False  # if its features are so few that a small ChargeNet was chosen
+    classes: tuple[ClassPrior, ...] = ()
+    proposal: Encoding | None = None  # if it has an amortised posterior
+    outside_evidence: float | None = None  # that few calibration events exceed
+    misfits: Misfits | None = None  # of the calibration events
+    hidden: Hidden | None = None  # if the light does not quite follow the particle
+    hit_sort: HitSort = HitSort()
+    usual: Usual | None = None  # what fits of its own simulation look like
+    parent: str | None = None  # the fingerprint of the model that it went on from
+    weights: str | None = None  # the column of its training events' weights,
+    weight_by_energy: Curve | None = None  # and ln of their mean, which multiplies the prior
     # Of the training store, by which another store shows that it shares them.
-    first_events: tuple[str, ...] = added(())
-    notes: tuple[str, ...] = added((), alias="choices")  # what else a user should know, in words
-    resolved: tuple[Choice, ...] = added(())  # what the job left to the data
+    first_events: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # what else a user should know, in words
+    resolved: tuple[Choice, ...] = ()  # what the job left to the data
 
     @property
     def hypothesis(self) -> Hypothesis:
@@ -76,10 +70,9 @@ class Metadata(Settings):
         return tuple(values_of(self.resolved).get("train.hidden", ()))
 
     @property
-    def posterior_widening(self) -> Widening:
-        """The factors on the intervals of the likelihood's own estimates."""
-        tails = dict.fromkeys(self.widening, self.widening_tail) | self.widening_tails
-        return Widening(self.widening, self.widening_hits, self.widening_by_hits, tails)
+    def widening(self) -> dict[str, float]:
+        """The factor on each parameter's 68% posterior interval; empty if it is not calibrated."""
+        return self.calibration["posterior"].factors if "posterior" in self.calibration else {}
 
     def noting(self, note: str) -> Metadata:
         return self.model_copy(update={"notes": (*self.notes, note)})
@@ -98,7 +91,8 @@ class Metadata(Settings):
 
     def for_tests(self, event_id: np.ndarray) -> np.ndarray:
         """The training store's events that were neither trained nor calibrated on."""
-        return held_out(event_id, self.validation_share / (2 if self.widening or self.rates else 1))
+        is_shared = self.calibration or self.rates
+        return held_out(event_id, self.validation_share / (2 if is_shared else 1))
 
     def not_for_tests(self, event_id: np.ndarray) -> np.ndarray:
         """Those on which a small store is calibrated: the training events too."""

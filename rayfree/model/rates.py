@@ -9,7 +9,7 @@ import numpy as np
 from rayfree.data.events import Events
 from rayfree.model.nuisances import Nuisance
 from rayfree.model.pulses import Pulses
-from rayfree.settings import Settings, added
+from rayfree.settings import Settings
 
 
 class Bursts(Settings):
@@ -42,9 +42,9 @@ class Rates(Settings):
     power_hits: tuple[float, ...] = ()  # numbers of hits,
     # And the power that the likelihood of such an event is raised to.
     powers: tuple[float, ...] = ()
-    given_charge: bool = added(False)  # HitNet learns a sensor's first time, given its charge
-    bursts: Bursts | None = added(None)
-    nuisances: tuple[Nuisance, ...] = added(())
+    given_charge: bool = False  # HitNet learns a sensor's first time, given its charge
+    bursts: Bursts | None = None
+    nuisances: tuple[Nuisance, ...] = ()
 
     def photons(self, events: Events) -> Events:
         """With each pulse's number of photons as its charge."""

@@ -15,7 +15,7 @@ from rayfree.parameters.angles import ANGLES
 from rayfree.parameters.blocks import Block, block_with, blocks_of
 from rayfree.parameters.layout import DIRECTION, FIRST_SCALAR, TIME, VERTEX
 from rayfree.parameters.state import State
-from rayfree.settings import Settings, added
+from rayfree.settings import Settings
 from rayfree.sources.settings import SourceChoice
 from rayfree.sources.source import COMMON
 from rayfree.sources.vectors import Vector
@@ -46,6 +46,7 @@ _COMMON_DEFAULTS = dict.fromkeys(COMMON, 0.0) | {"energy": 1.0}
 
 # Factors on every sensor's light and noise, which a model needs no training for.
 OVERALL_EFFICIENCY = "overall_efficiency"
+MOST_EFFICIENCY = 5.0  # a larger factor on the light can only be meant in percent
 OVERALL_NOISE = "overall_noise"
 OVERALL = (OVERALL_EFFICIENCY, OVERALL_NOISE)
 CONDITION_COLUMNS = ("run", "start", "sensor_id", "on", "time_offset", "efficiency", "noise_rate")
@@ -94,8 +95,10 @@ class Classes(Settings):
 class Hypothesis(SourceChoice):
     """What describes an event."""
 
-    classes: Classes | None = added(None)
-    nuisances: Annotated[dict[str, float], BeforeValidator(_with_nominal_values)] = added({})
+    classes: Classes | None = None
+    nuisances: Annotated[dict[str, float], BeforeValidator(_with_nominal_values)] = Field(
+        default_factory=dict
+    )
     """Columns of the truth that describe the detector and not the event, each with its nominal
     value; or a list of those whose nominal value is 1. An event without one counts as nominal."""
 

@@ -9,7 +9,7 @@ import numpy as np
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.layout import DIRECTION, LOG_ENERGY, TIME, VERTEX
 from rayfree.parameters.region import Region
-from rayfree.settings import Settings, added
+from rayfree.settings import Settings
 
 _RADIUS = -1
 SLOW_DRAWS = 40_000
@@ -110,6 +110,16 @@ class Prior(Settings):
         )
         return sum(parts, np.zeros(states.shape[:-1]))
 
+    def log_energy_quantiles(
+        self, levels: list[float], region: Region, hypothesis: Hypothesis
+    ) -> list[float]:
+        """The ln E below which these shares of the prior lie, by Monte Carlo."""
+        like = region.typical_state(0, np.pi)[None]
+        uniform = region.draw(np.random.default_rng(1), SLOW_DRAWS, like, hypothesis)
+        weights = np.exp(self.log_density(uniform, region))
+        energies = uniform[:, LOG_ENERGY]
+        return np.quantile(energies, levels, weights=weights, method="inverted_cdf").tolist()
+
     def log_integral(
         self, region: Region, hypothesis: Hypothesis, efficiency: Efficiency | None = None
     ) -> float:
@@ -134,7 +144,7 @@ class ClassPrior(Settings):
     share: float
     offset: float = 0.0  # its log-odds are offset + `tempered` ln evidence + ln share
     sharpness: float = 1.0
-    compression: float = added(0.0, alias="doubt")
+    compression: float = 0.0
     region: Region
     prior: Prior
 

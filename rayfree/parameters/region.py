@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from pydantic import Field
 
 from rayfree.parameters.angles import ANGLES, travel_direction
 from rayfree.parameters.hypothesis import Hypothesis
@@ -16,7 +15,7 @@ class Region(Settings):
     """Shapes about the vertices and about the source's far ends, and a range for each scalar."""
 
     vertex: Shape
-    far_end: Shape | None = Field(alias="track_end")
+    far_end: Shape | None
     low: tuple[float, ...]  # of ln E and the scalars after it
     high: tuple[float, ...]
     typical: tuple[float, ...]  # their medians
@@ -39,7 +38,7 @@ class Region(Settings):
         is_extended = hypothesis.lengths(states).max() > 0
         return cls(
             vertex=Shape.around(states[:, VERTEX], shape),
-            track_end=Shape.around(hypothesis.far_ends(states)) if is_extended else None,
+            far_end=Shape.around(hypothesis.far_ends(states)) if is_extended else None,
             low=tuple(low),
             high=tuple(high),
             typical=tuple(np.median(scalars, axis=0)),

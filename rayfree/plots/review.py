@@ -29,7 +29,7 @@ def review_sections(results: list[Results], sets: Sequence[str]) -> list[Section
 
 
 def _ranks(results: Results) -> dict[str, np.ndarray]:
-    """A maximum's errors are read as Gaussian."""
+    """Results before format 4 have no ranks of maxima, whose errors are then Gaussian."""
     if f"{results.known[0]}_rank" in results.rows:
         return truth_ranks(results)
     pulls = {name: results.pull(name) for name in results.known}

@@ -71,8 +71,8 @@ def _verdict(results: Results, usable_share: float) -> str:
         )
         if results.about["estimator"] == "mle" and len(faults) == 1:
             cure = (
-                "An error from the curvature sees neither limits nor other modes: use "
-                "`--estimator posterior`."
+                "A maximum's errors hold only once they are calibrated: train the model again, "
+                "or use `--estimator posterior`."
             )
     count = f"{results.statuses.total():,} fits"
     if faults:

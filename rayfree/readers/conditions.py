@@ -14,7 +14,7 @@ from rayfree.data.detector import Detector
 from rayfree.data.events import offsets_of
 from rayfree.errors import InputError, suggestion
 from rayfree.io.storage import PathLike, digest, require
-from rayfree.parameters.hypothesis import OVERALL
+from rayfree.parameters.hypothesis import MOST_EFFICIENCY, OVERALL
 from rayfree.readers.delimited import plain_name
 from rayfree.readers.geometry import switches
 from rayfree.readers.reading import damage_reported
@@ -82,6 +82,12 @@ def read_conditions(
         },
         **{f"has an infinite {name}": np.isinf(numbers) for name, numbers in values.items()},
     }
+    if "efficiency" in values:
+        fault = (
+            f"has an efficiency over {MOST_EFFICIENCY:g}. That is a factor on the simulated one, "
+            "and 1 for 100%"
+        )
+        faults[fault] = values["efficiency"] > MOST_EFFICIENCY
     size = max(np.ptp(detector.position, axis=0).max(), 1.0)
     for name, usual in zip(POSITION, detector.position[sensor].T, strict=True):
         far = abs(values.get(name, usual) - usual) > FURTHEST * size

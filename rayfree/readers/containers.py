@@ -19,7 +19,7 @@ from upath import UPath
 
 from rayfree.errors import InputError
 from rayfree.io.text import first_bytes
-from rayfree.readers.nested import unwrapped
+from rayfree.readers.nested import rows_per_batch, unwrapped
 
 CHUNK_ROWS = 1 << 19
 HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -164,7 +164,7 @@ def _parquet(path: UPath, **options: Any) -> Frames:
         if options:
             batches = iter([pq.read_table(handle, **options)])
         else:
-            batches = file.iter_batches(CHUNK_ROWS)
+            batches = file.iter_batches(rows_per_batch(file, path, CHUNK_ROWS))
         yield from _with_ranges(batches, file.schema_arrow)
 
 

@@ -6,21 +6,25 @@ import numpy as np
 from upath import UPath
 
 from rayfree.data.detector import Detector
-from rayfree.data.exclusions import EVERY_SENSOR, Exclusions
+from rayfree.data.events import EVERY_SENSOR, GAP
+from rayfree.data.exclusions import KEYS, Exclusions
 from rayfree.errors import InputError
 from rayfree.readers.conditions import Given, refuse_unknown_columns, table_of
 from rayfree.readers.reading import damage_reported
 from rayfree.readers.table import Table
 
-COLUMNS = ("event_id", "sensor_id", "start", "end")
+COLUMNS = (*KEYS, "sensor_id", "start", "end")
 
 
 def read_exclusions(given: Given, detector: Detector) -> Exclusions:
     """An empty `sensor_id` stands for every sensor, and an empty `start` or `end` for no limit."""
-    table = table_of(given, "event_id", "exclusions")
+    table = table_of(given, "event_id", "exclusions", ("source_event_id",))
     with damage_reported(UPath(table.name)):
         refuse_unknown_columns(table, COLUMNS, "column of exclusions")
-        event_id = table.ids("event_id")
+        named = [key for key in KEYS if table.has(key)]
+        if not table.has("source_event_id"):
+            named = ["event_id", *named]
+        keys = {key: table.ids(key).astype(str) for key in named}
         start = _limit(table, "start", -np.inf)
         end = _limit(table, "end", np.inf)
         sensor = np.full(len(table), EVERY_SENSOR)
@@ -35,8 +39,8 @@ def read_exclusions(given: Given, detector: Detector) -> Exclusions:
     for fault, rows in faults.items():
         if rows.any():
             raise InputError(f"{table.place(rows.argmax())} {fault}.")
-    order = np.argsort(event_id, kind="stable")
-    return Exclusions(event_id[order], sensor[order], start[order], end[order])
+    gaps = np.fromiter(zip(sensor, start, end, strict=True), GAP, len(table))
+    return Exclusions(table.name, keys, gaps)
 
 
 def _limit(table: Table, name: str, none: float) -> np.ndarray:

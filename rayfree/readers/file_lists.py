@@ -11,7 +11,8 @@ from typing import NamedTuple
 from upath import UPath
 
 from rayfree.errors import InputError
-from rayfree.io.storage import digest, locate, matching, require
+from rayfree.io.contents import quick_digest
+from rayfree.io.storage import digest, is_local, locate, matching, require
 from rayfree.io.text import read_text
 
 _WILDCARD = re.compile(r"[*?\[]")
@@ -51,6 +52,34 @@ def listed(names: Sequence[str]) -> Listed:
     common = takewhile(lambda names: len(set(names)) == 1, levels)
     root = "/".join(names[0] for names in common).removesuffix("/")
     return Listed(list(dict.fromkeys(files)), root or "/")
+
+
+def expand(names: Sequence[str]) -> list[UPath]:
+    """As `listed`, for a command that needs every file, and each only once."""
+    paths: list[UPath] = []
+    for entry in (entry for name in names for entry in _entries_of(name)):
+        path = locate(entry)
+        if path.exists() or not _WILDCARD.search(entry):
+            paths.append(require(entry))
+        elif matches := matching(path):
+            paths += matches
+        else:
+            raise InputError(f"{entry}: no file matches.")
+    if names and not paths:
+        raise InputError(f"{', '.join(names)} names no file.")
+    seen: dict[UPath, UPath] = {}
+    for path in paths:
+        target = path.resolve() if is_local(path) else path
+        if target in seen:
+            again = "" if seen[target] == path else f", once as {seen[target]}"
+            raise InputError(f"{path} is named twice{again}.")
+        seen[target] = path
+    return paths
+
+
+def has_pattern(names: Sequence[str]) -> bool:
+    """Whether a pattern, and not the user, puts some of these files in their order."""
+    return any(_WILDCARD.search(name) and not locate(name).exists() for name in names)
 
 
 def _entries_of(name: str) -> list[str]:
@@ -100,6 +129,12 @@ class Shard:
             raise InputError(f'--shard is "{text}", and should be I/N, with I from 0 to N − 1.')
         return cls(int(match[1]) % int(match[2]), int(match[2]))
 
-    def has(self, name: str) -> bool:
-        """It goes by the name alone, so that files which arrive later move no other."""
-        return int(digest(name), 16) % self.count == self.number
+    def has(self, file: str) -> bool:
+        """It goes by the file's content, so that no other file or name can move it."""
+        if self.count == 1:
+            return True
+        try:
+            key = quick_digest(locate(file))
+        except OSError:  # one shard reports that it cannot be read
+            key = digest(locate(file).name)
+        return int(key, 16) % self.count == self.number

@@ -63,8 +63,12 @@ def _plain(values: Any) -> Any:
     return values.to_numpy() if isinstance(values, pd.Series) else values
 
 
-def events_in(hits: InMemory, detector: Detector, carry: Iterable[str] = ()) -> Events:
-    """In the order of their runs and ids, with those columns of `carry` that the table has.
+def events_in(
+    hits: InMemory, detector: Detector, carry: Iterable[str] = ()
+) -> tuple[Events, list[str]]:
+    """The events, and the notes on their reading.
+
+    They are in the order of their runs and ids, with those columns of `carry` that the table has.
 
     Ids that are text are counted from 0, and carried as `source_event_id`.
     """
@@ -72,7 +76,7 @@ def events_in(hits: InMemory, detector: Detector, carry: Iterable[str] = ()) -> 
     if not len(frame):
         nothing = np.zeros(0, np.int32)
         offsets = np.zeros(1, np.int64)
-        return Events(offsets[:0], offsets, nothing, np.zeros(0), np.zeros(0, np.float32))
+        return Events(offsets[:0], offsets, nothing, np.zeros(0), np.zeros(0, np.float32)), []
     table = Table(frame, NAME)
     run_columns = run_columns_of(table)
     hit_keys = event_keys(table, "event_id", run_columns)
@@ -87,8 +91,8 @@ def events_in(hits: InMemory, detector: Detector, carry: Iterable[str] = ()) -> 
     read_hits = Hits(owner, table.ids("sensor_id"), table.times("time"), charge, table.place)
     reading = Reading(UPath(NAME), ImportSettings(files=(NAME,)), detector, strict=False)
     events = reading.events(ids, read_hits, {}, {})
+    reading.note_unread(table)
     if ids.dtype.kind == "U":
-        return replace(
-            events, event_id=np.arange(len(ids)), columns={"source_event_id": ids, **columns}
-        )
-    return replace(events, columns=columns)
+        events = replace(events, event_id=np.arange(len(ids)))
+        columns = {"source_event_id": ids, **columns}
+    return replace(events, columns=columns), list(reading.notes)

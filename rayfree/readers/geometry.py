@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from upath import UPath
 
-from rayfree.data.detector import MAX_SENSORS, Detector
+from rayfree.data.detector import MAX_SENSORS, PLAIN_KIND, VARIANT, Detector
 from rayfree.errors import InputError
 from rayfree.io.storage import PathLike, require
 from rayfree.io.text import first_bytes, read_text
@@ -27,6 +27,7 @@ PROMETHEUS_POSITION = ("sensor_pos_x", "sensor_pos_y", "sensor_pos_z")
 KM3NET_POSITION = ("pos_x", "pos_y", "pos_z")
 FACINGS = (("pmt_dir_x", "pmt_dir_y", "pmt_dir_z"), ("dir_x", "dir_y", "dir_z"))
 FIRST_UPGRADE_STRING = 87
+RDE_STEP = 0.15  # in ln rde; IceCube's two efficiencies, 1 and 1.35, are two steps apart
 _MODULES = re.compile(r"(?im)^\W*#+\s*modules\s*#+.*$")
 
 
@@ -91,9 +92,9 @@ def _one_spelling(kinds: np.ndarray) -> np.ndarray:
 
 
 def unused_efficiencies(table: Table) -> Iterator[str]:
-    """A sentence for each of GraphNeT's columns that tells sensors of one kind apart."""
+    """Yields a sentence if GraphNeT's `pmt_area` tells sensors of one kind apart."""
     kind = table.labels("dom_type") if table.has("dom_type") else np.zeros(len(table))
-    for name in filter(table.has, ("rde", "pmt_area")):
+    for name in filter(table.has, ["pmt_area"]):
         values = pd.Series(table.numbers(name))
         if values.where(values > 0).groupby(kind).nunique().max() > 1:
             yield (
@@ -135,8 +136,19 @@ def graphnet_sensors(table: Table) -> Detector:
         table.vectors(*graphnet_position(table) or ICECUBE_POSITION),
         icecube_ids(table) if table.has(*ICECUBE_KEYS) else np.arange(len(table)),
         table.vectors(*facing) if facing else None,
-        table.ids("dom_type") if table.has("dom_type") else None,
+        _graphnet_kinds(table),
     )
+
+
+def _graphnet_kinds(table: Table) -> np.ndarray | None:
+    """Each `dom_type`, with a kind of its own for sensors of another relative efficiency `rde`."""
+    kinds = table.ids("dom_type").astype(str) if table.has("dom_type") else None
+    if not table.has("rde"):
+        return kinds
+    rde = table.numbers("rde")
+    steps = np.round(np.log(np.where(rde > 0, rde, 1)) / RDE_STEP)
+    variants = [f"{VARIANT}{np.exp(step * RDE_STEP):.2f}" if step else "" for step in steps]
+    return np.char.add(PLAIN_KIND if kinds is None else kinds, variants)
 
 
 def _loaded(path: UPath) -> Any:

@@ -1,5 +1,4 @@
-"""GraphNeT's SQLite files and both of its Parquet layouts, from IceCube, Prometheus, NuBench or
-KM3NeT."""
+"""GraphNeT's SQLite, LMDB and Parquet forms, from IceCube, Prometheus, NuBench or KM3NeT."""
 
 from __future__ import annotations
 
@@ -20,7 +19,7 @@ from rayfree.data.events import Events
 from rayfree.errors import InputError, suggestion
 from rayfree.io.storage import is_local
 from rayfree.io.text import first_bytes
-from rayfree.readers import nested
+from rayfree.readers import graphnet_lmdb, nested
 from rayfree.readers.containers import CHUNK_ROWS
 from rayfree.readers.detx import photons_of
 from rayfree.readers.geometry import (
@@ -62,7 +61,7 @@ class GraphNet(Reader):
 
     def recognises(self, path: UPath) -> bool:
         if path.is_dir():
-            return bool(_table_files(path))
+            return graphnet_lmdb.is_lmdb(path) or bool(_table_files(path))
         return first_bytes(path).startswith(_SQLITE) or bool(nested.structs_of(path))
 
     def sensors(
@@ -86,6 +85,7 @@ class GraphNet(Reader):
                         *(graphnet_position(pulses) or ()),
                         *chain(*FACINGS),
                         "dom_type",
+                        "rde",
                     }
                     seen = pd.concat([seen, pulses.frame.filter(wanted)]).drop_duplicates(keys)
         if not len(seen):
@@ -158,7 +158,10 @@ def _hits(reading: Reading, pulses: Table) -> Hits:
         )
     if charge is None and pulses.has("tot"):
         charge = photons_of(pulses.numbers("tot"))
-    return Hits(pulses.ids("event_no"), sensor_id, time, charge, pulses.place)
+    event_no = pulses.ids("event_no")
+    if charge is None:
+        reading.note_unread(pulses)
+    return Hits(event_no, sensor_id, time, charge, pulses.place)
 
 
 def _table_files(path: UPath) -> dict[str, dict[str, UPath]]:
@@ -180,7 +183,9 @@ def _table_files(path: UPath) -> dict[str, dict[str, UPath]]:
 
 
 def _columns_of(path: UPath) -> Mapping[str, Sequence[str]]:
-    """Of each table."""
+    """Returns the names of each table's columns."""
+    if graphnet_lmdb.is_lmdb(path):
+        return graphnet_lmdb.columns_in(path)
     if path.is_dir():
         firsts = {name: next(iter(files.values())) for name, files in _table_files(path).items()}
         return {name: nested.schema_of(file).names for name, file in firsts.items()}
@@ -234,11 +239,19 @@ def _choose(path: UPath, settings: ImportSettings) -> dict[str, list[str]]:
 
 
 def _tables(path: UPath, settings: ImportSettings, role: Role) -> Iterator[Table]:
+    if graphnet_lmdb.is_lmdb(path):
+        return _records(path, settings, role)
     if path.is_dir():
         return _chunks(path, settings, role)
     if first_bytes(path).startswith(_SQLITE):
         return _database(path, settings, role)
     return _rows(path, settings, role)
+
+
+def _records(path: UPath, settings: ImportSettings, role: Role) -> Iterator[Table]:
+    for table in _choose(path, settings)[role]:
+        for frame in graphnet_lmdb.frames_of(path, table):
+            yield Table(frame, f"{path}, table {table}", settings.map, role)
 
 
 def _chunks(path: UPath, settings: ImportSettings, role: Role) -> Iterator[Table]:

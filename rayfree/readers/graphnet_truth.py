@@ -121,7 +121,7 @@ def truth_of(
     if particle == "muon":
         truth = _muon(reading, table, truth, columns)
     elif producer in (None, "true_pos_x") and truth:
-        truth = reading.without_muon_vertices(truth, _optional(table, "pid", "true_pdgid"))
+        truth = reading.without_cosmic_vertices(truth, _optional(table, "pid", "true_pdgid"))
     if not truth and not mapped:
         reading.note(
             "The truth table has none of the columns that GraphNeT writes. Name yours with --map."
@@ -138,20 +138,39 @@ def _muon(reading: Reading, table: Table, truth: Columns, columns: Columns) -> C
     """The truth of a muon from the atmosphere, or of the one that a neutrino made."""
     if not truth:
         return truth
-    muon = muon_of_neutrino(truth)
+    pdg = columns.get("pid", _optional(table, "pid"))
+    current = _optional(table, "interaction_type", "interaction", "is_cc_flag")
+    muon = muon_of_neutrino(truth, pdg, current)
     own_angles = (
         ("muon_azimuth", "muon_zenith"),
         ("primary_lepton_1_direction_phi", "primary_lepton_1_direction_theta"),
     )
     names = next((names for names in own_angles if table.has(*names)), None)
     if names:
-        muon |= only(from_going_to(*map(table.numbers, names)), muon["energy"] > 0)
+        muon |= _own_direction(reading, muon, *(_known(table, name) for name in names))
         reading.note("GraphNeT: the truth is the muon's own, where it was made.")
     else:
         reading.note("GraphNeT: a neutrino's muon gets its direction, as the file has no other.")
-    is_muon = abs(_optional(table, "pid", "true_pdgid")) == MUON
+    is_muon = abs(pdg) == MUON
     itself = truth | {"energy": columns.get("primary_energy", np.nan)}
     return {name: np.where(is_muon, itself[name], values) for name, values in muon.items()}
+
+
+def _own_direction(
+    reading: Reading, neutrino: Columns, azimuth: np.ndarray, zenith: np.ndarray
+) -> Columns:
+    """The came-from angles of each neutrino's muon, from those of its travel.
+
+    NuBench's files may have the muon's azimuth turned by π. A muon goes on forwards, which tells.
+    """
+    own = from_going_to(azimuth, zenith)
+    sines = np.sin(own["zenith"]) * np.sin(neutrino["zenith"])
+    if np.nansum(sines * np.cos(own["azimuth"] - neutrino["azimuth"])) < 0:
+        reading.note(
+            "GraphNeT: the muon's azimuth is turned by π from its neutrino's, and is mended."
+        )
+        own = from_going_to(azimuth + np.pi, zenith)
+    return only(own, np.isfinite(neutrino["zenith"]))
 
 
 def _read(table: Table, names: dict[str, str]) -> Columns:
@@ -182,10 +201,8 @@ def _icecube(reading: Reading, table: Table, elasticity: Elasticity) -> tuple[Co
     reading.note(
         "GraphNeT, IceCube: −1 is read as missing; energy is energy_track plus energy_cascade."
     )
-    truth = _read(
-        table, {axis: f"position_{axis}" for axis in "xyz"} | {name: name for name in ANGLES}
-    )
-    truth = padded(truth, ICECUBE_PADDING)
+    names = {axis: f"position_{axis}" for axis in "xyz"} | {name: name for name in ANGLES}
+    truth = padded(_read(table, names | {"t": "interaction_time"}), ICECUBE_PADDING)
     pid = _known(table, "pid")
     current = _known(table, "interaction_type")
     energy = _known(table, "energy")
@@ -203,8 +220,12 @@ def _icecube(reading: Reading, table: Table, elasticity: Elasticity) -> tuple[Co
             "missing.",
             whole.sum(),
         )
-        reading.note_taus(pid, current)
         truth |= deposited(track, np.where(whole, bjorken_y * energy, cascade))
+        lacks = np.isnan(track + cascade)
+        reading.note_taus(pid[~lacks], current[~lacks])
+        rest = reading.of_neutrino(pid[lacks], current[lacks], energy[lacks], bjorken_y[lacks])
+        for name, values in rest.items():
+            truth[name][lacks] = values
     elif table.has("energy", "pid", "interaction_type"):
         truth |= reading.of_neutrino(pid, current, energy, bjorken_y)
     columns = {"primary_energy": energy} if table.has("energy") else {}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -52,6 +52,8 @@ class HdfWriter(Reader):
     """The table that holds the truth, or `none`. By default the one with `cascade_*` labels or a
     simulation's name."""
 
+    maps_hits: ClassVar[bool] = False
+
     def recognises(self, path: UPath) -> bool:
         if not path.is_file() or not first_bytes(path).startswith(HDF5):
             return False
@@ -63,7 +65,7 @@ class HdfWriter(Reader):
             tables = _tables(file)
             pulses = _pulse_tables(reading, tables)
             truth = self._truth_table(reading, tables)
-            if reading.settings.map and not truth:
+            if reading.settings.map_of_truth and not truth:
                 raise InputError(
                     f"--map names columns of the truth, and none of {reading.path} is read."
                 )
@@ -219,7 +221,7 @@ def _truth(
     reading: Reading, count: int, owner: np.ndarray, rows: np.ndarray
 ) -> tuple[Columns, Columns]:
     names = rows.dtype.names or ()
-    mapping = reading.settings.map
+    mapping = reading.settings.map_of_truth
     for column in {*mapping.values(), *reading.settings.carry} - set(names):
         raise InputError(
             f'{reading.path}: the truth has no column "{column}". {suggestion(column, names)}'
@@ -263,7 +265,7 @@ def _truth(
             )
             if "length" in names and set(_PARTICLE) <= set(truth):
                 truth = at_interaction(truth, columns["pdg"], first("length"))
-        truth = reading.without_muon_vertices(truth, columns["pdg"])
+        truth = reading.without_cosmic_vertices(truth, columns["pdg"])
     for name, column in (mapping | {name: name for name in reading.settings.carry}).items():
         (truth if name in STANDARD and name in mapping else columns)[name] = first(column)
     return truth, columns

@@ -150,7 +150,7 @@ def _truth(reading: Reading, keys: dict[str, Arrays], rows: np.ndarray) -> tuple
             track,
             (primary["energy"] - track - np.bincount(owner, energy * leaves, len(rows))).clip(0),
         )
-    truth = reading.without_muon_vertices(truth, primary["pdg_encoding"] * known)
+    truth = reading.without_cosmic_vertices(truth, primary["pdg_encoding"] * known)
     columns = {
         "primary_energy": np.array(primary["energy"]),
         "pdg": primary["pdg_encoding"].astype(np.int64),

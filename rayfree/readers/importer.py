@@ -21,55 +21,30 @@ from rayfree.data.store import (
     write_part,
 )
 from rayfree.errors import InputError, suggestion, warn_once
+from rayfree.io.contents import content_digest
 from rayfree.io.outputs import kind_of
 from rayfree.io.storage import (
     digest,
     in_threads,
     locate,
-    matching,
     names_in,
     read_json,
     remove,
-    require,
     write_json,
 )
 from rayfree.plugins import READERS
 from rayfree.readers import plain
 from rayfree.readers.delimited import plain_name
+from rayfree.readers.file_lists import expand, has_pattern
 from rayfree.readers.geometry import read_geometry
 from rayfree.readers.nested import EVENTS_PER_BATCH
+from rayfree.readers.pairing import truths_for
 from rayfree.readers.plugin_reading import PluginReading
 from rayfree.readers.reading import Reading, damage_reported
 from rayfree.readers.selection import read_selection
 from rayfree.readers.settings import ImportSettings, Units, flag_of
 
 HITS_PER_PART = 2_000_000
-
-
-def expand(patterns: Sequence[str]) -> list[UPath]:
-    """Paths and patterns, as paths that exist."""
-    paths: list[UPath] = []
-    for pattern in patterns:
-        path = locate(pattern)
-        if path.exists() or not any(mark in pattern for mark in "*?["):
-            paths.append(require(pattern))
-        elif matches := matching(path):
-            paths += matches
-        else:
-            raise InputError(f"{pattern}: no file matches.")
-    for path, count in Counter(paths).items():
-        if count > 1:
-            raise InputError(f"{path} is named twice.")
-    return paths
-
-
-def stamp_of(path: UPath) -> tuple[int, float]:
-    """The size of a file or folder in bytes, and the time of its last change."""
-    files = [file for file in path.rglob("*") if file.is_file()] if path.is_dir() else [path]
-    stats = [file.stat() for file in files]
-    is_named_by_content = path.protocol == "memory"
-    changed = 0.0 if is_named_by_content else max((stat.st_mtime for stat in stats), default=0.0)
-    return sum(stat.st_size for stat in stats), changed
 
 
 def recognise(path: UPath) -> str:
@@ -87,9 +62,7 @@ def recognise(path: UPath) -> str:
             if name in READERS.ours:
                 raise
             warn_once(f'the reader "{name}" is left out: {error}')
-    raise InputError(
-        f"{path} is a folder, but neither an event store, nor GraphNeT's Parquet, nor i3cols."
-    )
+    raise InputError(f"{path} is a folder, but neither an event store, nor GraphNeT's, nor i3cols.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,11 +96,9 @@ class Importer:
                 raise InputError(
                     f"{path} is in the format {formats[-1]}, and {paths[0]} in {formats[0]}."
                 )
-        if len(truths) not in (0, 1, len(paths)):
-            raise InputError(
-                f"there are {len(truths)} truth tables for {len(paths)} files: give one, or one "
-                f"for each."
-            )
+        are_listed = not has_pattern([*settings.files, *settings.truth])
+        paired = truths_for(list(map(str, paths)), list(map(str, truths)), are_listed)
+        truths = list(map(locate, paired))
         reader = READERS.make(formats[0], settings.options)
         if not reader.takes_units and (
             truths
@@ -138,6 +109,11 @@ class Importer:
             )
         for key in filter(settings.gives, reader.unused):
             raise InputError(f"{flag_of(key)} means nothing in the format {formats[0]}.")
+        for name in settings.map_of_hits if not reader.maps_hits else ():
+            raise InputError(
+                f"--map {name} cannot act: in the format {formats[0]}, the hits and the events' "
+                "ids have fixed names. Only the truth, and geometry.NAME, can be mapped."
+            )
         notes: list[str] = []
         if settings.geometry and given is None:
             length = settings.units.factor("length")
@@ -149,18 +125,14 @@ class Importer:
 
     @property
     def recipe(self) -> dict[str, Any]:
-        """Inputs are known by name, size and time of change."""
+        """Inputs are known by their content. Their names count too, since events carry them."""
         geometry = [locate(file) for file in (self.settings.geometry, self.settings.select) if file]
-        stamps = {}
-        in_order = []
-        for path in [*self.paths, *self.truths, *geometry]:
-            size, changed = stamp_of(path)
-            stamps[str(path)] = [size, int(changed)]
-            in_order.append([str(path), changed])
+        paths = [*self.paths, *self.truths, *geometry]
+        contents = in_threads(content_digest, paths)
         return {
             "import": self.settings.model_dump(mode="json", exclude={"files", "truth", "geometry"}),
-            "files": stamps,
-            "inputs": digest([len(self.paths), len(self.truths), in_order]),
+            "files": dict(zip(map(str, paths), contents, strict=True)),
+            "inputs": digest([len(self.paths), len(self.truths), contents]),
         }
 
     @property
@@ -223,12 +195,19 @@ class Importer:
         write_json(root / "_pieces" / f"{piece}.json", {"parts": receipts, "notes": reading.notes})
         return sum(receipt["events"] for receipt in receipts)
 
-    def streamed(self, shares_truth: bool) -> Iterator[Events]:
-        """The events of its one file, a batch at a time. Nothing is stored."""
+    def streamed(self, shares_truth: bool, notes: Counter[str]) -> Iterator[Events]:
+        """Yields the events of its one file, a batch at a time, and adds to the `notes`."""
         (path,) = self.paths
         truth = self.truths[0] if self.truths else None
         reading = PluginReading(
-            path, self.settings, self.detector, self.strict, truth, shares_truth, self.selected
+            path,
+            self.settings,
+            self.detector,
+            self.strict,
+            truth,
+            shares_truth,
+            self.selected,
+            notes,
         )
         for events in _regrouped(self._read(reading, 0), path):
             self._check_carried(events, path)

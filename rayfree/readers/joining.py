@@ -6,14 +6,16 @@ Only one chunk of hits is in memory; the rest waits on disk.
 from __future__ import annotations
 
 import tempfile
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from upath import UPath
 
-from rayfree.data.events import Events, runs
+from rayfree.data.events import Events, check_event_size, runs
 from rayfree.errors import InputError
 from rayfree.readers.containers import CHUNK_ROWS
 from rayfree.readers.reading import Hits, Reading
@@ -146,7 +148,7 @@ def joined(
         ids = source_ids(keys, len(run_columns))
         of_hits = dict(zip(run_columns, key_parts(keys), strict=False))
         of_hits |= per_event(carried, keys, str(reading.path))
-        for events, hits in _merged(files, keys):
+        for events, hits in _merged(files, keys, reading.path):
             if distinct:
                 count = len(hits)
                 hits = hits[np.sort(np.unique(hits, return_index=True)[1])]
@@ -213,6 +215,7 @@ def _spilled(
     carried = []
     seen = []
     count = 0
+    hits_of_large: Counter[Any] = Counter()
     for hits in chunks:
         if not len(hits.owner):
             continue
@@ -220,6 +223,10 @@ def _spilled(
         rows = np.empty(len(hits.owner), _HIT)
         rows["sensor"], rows["time"], rows["charge"] = reading.checked(hits, place)
         keys, rows["event"] = np.unique(hits.owner, return_inverse=True)
+        sizes = np.bincount(rows["event"])
+        is_large = sizes > len(rows) / 100  # only such an event can outgrow the limit soon
+        hits_of_large.update(dict(zip(keys[is_large].tolist(), sizes[is_large], strict=True)))
+        check_event_size(np.array([hits_of_large[key] for key in keys[is_large]]), reading.path)
         files.append(folder / str(len(files)))
         rows.tofile(files[-1])
         np.save(files[-1].with_suffix(".npy"), keys)
@@ -234,7 +241,9 @@ def _spilled(
     return files, all_keys, carried
 
 
-def _merged(files: Sequence[Path], keys: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _merged(
+    files: Sequence[Path], keys: np.ndarray, source: UPath
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Runs of events, as places among `keys`, each with its hits in the order that they were
     read."""
     counts = np.zeros(len(keys), np.int64)
@@ -245,6 +254,7 @@ def _merged(files: Sequence[Path], keys: np.ndarray) -> Iterator[tuple[np.ndarra
         counts[places] += np.bincount(rows["event"])
         rows["event"] = places[rows["event"]]
         rows[np.argsort(rows["event"], kind="stable")].tofile(file)
+    check_event_size(counts, source)
     batches = runs(counts, CHUNK_ROWS, CHUNK_ROWS // 8)
     edges = [*(batch[0] for batch in batches), len(keys)]
     cuts = np.array([np.searchsorted(np.fromfile(file, _HIT)["event"], edges) for file in files])

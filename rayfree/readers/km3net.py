@@ -32,10 +32,12 @@ from rayfree.readers.truth import (
     leading_muons,
     only,
 )
+from rayfree.sources.line import MUON_SPEED
 
 EVENTS_PER_BATCH = 256  # an event has thousands of noise hits
 FRAME = 1e8  # ns
 PRIMARY = 100  # the status of the incoming neutrino
+PROPAGATED = -1001  # of a muon where it was made, if it shines only from further on
 
 
 class Km3net(Reader):
@@ -52,6 +54,7 @@ class Km3net(Reader):
     """Whose truth to take: that of the interaction, or of the most energetic `muon`, for a line."""
 
     unused: ClassVar[tuple[str, ...]] = ("units.charge",)
+    maps_hits: ClassVar[bool] = False
 
     def recognises(self, path: UPath) -> bool:
         trees = trees_of(path)
@@ -120,7 +123,7 @@ class Km3net(Reader):
                 columns |= {
                     name: batch.flat(name) for name in ("run_id", "frame_index", *settings.carry)
                 }
-                for name, branch in settings.map.items():
+                for name, branch in settings.map_of_truth.items():
                     (truth if name in STANDARD else columns)[name] = batch.flat(branch)
                 yield reading.events(batch.flat("id").astype(np.int64), hits, truth, columns)
 
@@ -175,12 +178,21 @@ def _muons(reading: Reading, batch: _Batch) -> tuple[Columns, Columns]:
     counts = batch.counts("mc_trks.type")
     if not counts.any():
         return {}, {}
-    reading.note("KM3NeT: the truth is that of the most energetic muon, with came-from angles.")
+    reading.note("KM3NeT: the truth is that of the most energetic muon, where it begins to shine.")
     owner = owners(counts)
     own = dict(zip("xyz", batch.vectors("mc_trks.pos").T, strict=True))
     own["t"] = batch.flat("mc_trks.t") + _time_zero(batch)[owner]
     own |= from_travel(batch.vectors("mc_trks.dir")) | {"energy": batch.flat("mc_trks.E")}
-    return leading_muons(owner, batch.flat("mc_trks.type"), own, len(counts)), {}
+    pdg = batch.flat("mc_trks.type")
+    is_propagated = np.zeros(len(pdg), bool)
+    if batch.has("mc_trks.status"):
+        is_propagated = batch.flat("mc_trks.status") == PROPAGATED
+    made = leading_muons(owner, pdg * is_propagated, own, len(counts))
+    shining = leading_muons(owner, pdg * ~is_propagated, own, len(counts))
+    # The copy that shines has its own place and energy, but still the time of the vertex.
+    flown = np.linalg.norm([shining[axis] - made[axis] for axis in "xyz"], axis=0)
+    arrival = made["t"] + flown / MUON_SPEED
+    return shining | {"t": np.where(shining["t"] <= made["t"], arrival, shining["t"])}, {}
 
 
 def _truth(reading: Reading, batch: _Batch) -> tuple[Columns, Columns]:

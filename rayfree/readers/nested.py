@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from upath import UPath
 
-from rayfree.data.events import owners
+from rayfree.data.events import MOST_HITS, check_event_size, owners
 from rayfree.errors import InputError
 from rayfree.io.text import first_bytes
 
@@ -56,13 +56,30 @@ def structs_of(path: UPath) -> dict[str, list[str]]:
     return {}
 
 
+def rows_per_batch(file: pq.ParquetFile, path: UPath, most: int) -> int:
+    """Returns how many rows can be read at once, and refuses a row whose lists are too long."""
+    for number in range(file.num_row_groups):
+        group = file.metadata.row_group(number)
+        longest = max(map(group.column, range(group.num_columns)), key=lambda one: one.num_values)
+        if longest.num_values <= max(MOST_HITS, group.num_rows):
+            continue
+        check_event_size(np.array(longest.num_values / group.num_rows), path)
+        most = min(most, max(MOST_HITS * group.num_rows // longest.num_values, 1))
+        # One column shows the lengths, at a fraction of the memory that all would take.
+        for batch in file.iter_batches(most, [number], [longest.path_in_schema]):
+            values = unwrapped(batch.column(0))
+            while pa.types.is_struct(values.type):
+                values = values.field(0)
+            check_event_size(pc.list_value_length(values).fill_null(0).to_numpy(), path)
+    return most
+
+
 def batches(path: UPath) -> Iterator[tuple[int, pa.RecordBatch]]:
     """With the number of the first row of each."""
-    with path.open("rb") as file:
+    with path.open("rb") as handle:
+        file = pq.ParquetFile(handle, buffer_size=1 << 20, pre_buffer=False)
         first = 0
-        for batch in pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False).iter_batches(
-            EVENTS_PER_BATCH
-        ):
+        for batch in file.iter_batches(rows_per_batch(file, path, EVENTS_PER_BATCH)):
             yield (
                 first,
                 pa.record_batch(

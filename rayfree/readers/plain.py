@@ -14,7 +14,7 @@ import pandas as pd
 from upath import UPath
 
 from rayfree.data.events import Events
-from rayfree.errors import InputError, warn_once
+from rayfree.errors import InputError
 from rayfree.io.storage import require
 from rayfree.io.text import encoding_of, first_bytes
 from rayfree.parameters.angles import ANGLES
@@ -98,10 +98,9 @@ def _hit_tables(reading: Reading, path: UPath) -> Iterator[Table]:
 def _flagged(reading: Reading, table: Table, flags: Sequence[str]) -> Table:
     """In a file of one table, `hits` names columns: a hit is kept if one of them says yes."""
     if not table.has(*flags):
-        sentence = f"--hits picks nothing, since the table has no column {' and '.join(flags)}."
-        reading.note(sentence.replace("{}", "()"))
-        warn_once(f"{table.name}: {sentence}")
-        return table
+        raise InputError(
+            f"{table.name} has no column {' and '.join(flags)} by which --hits could pick hits."
+        )
     is_kept = np.any([switches(table, name=flag) for flag in flags], axis=0)
     reading.note("--hits leaves out {} hits.", (~is_kept).sum())
     table.frame = table.frame[is_kept]
@@ -202,10 +201,7 @@ def _hits(
                 f"{table.name}: an event_id stands in several values of {name}, which the truth "
                 f"lacks. Add {name} to the truth, or import each run with its own."
             )
-    if unread := table.unread():
-        reading.note(
-            f"Columns of the hits that were not read: {', '.join(unread)}.".replace("{}", "()")
-        )
+    reading.note_unread(table)
     if charge is None:
         reading.note("The hits have no charge column, so each has charge 1.")
     return Hits(keys, sensor_id, time, charge, table.place, columns)

@@ -38,6 +38,7 @@ class Prometheus(Reader):
     """Whose truth to take: that of the interaction, or of the most energetic `muon`, for a line."""
 
     unused: ClassVar[tuple[str, ...]] = ("units.charge",)
+    maps_hits: ClassVar[bool] = False
 
     def recognises(self, path: UPath) -> bool:
         return "initial_state_energy" in nested.structs_of(path).get("mc_truth", ())
@@ -94,9 +95,9 @@ def _read(reading: Reading, particle: TrueParticle) -> Iterator[Events]:
         sensor_id = hits.ids("sensor")
         reading.check_positions(sensor_id, hits.vectors(*PROMETHEUS_POSITION))
         table = Table.of_arrow(
-            nested.scalars(batch["mc_truth"]), str(path), settings.map, "truth", first
+            nested.scalars(batch["mc_truth"]), str(path), settings.map_of_truth, "truth", first
         )
-        check_mapping(settings.map, [table])
+        check_mapping(settings.map_of_truth, [table])
         parent, products = nested.exploded(batch["mc_truth"], path, first, "final_state_")
         names = {
             name: name if table.is_mapped(name) else f"initial_state_{name}"
@@ -122,7 +123,7 @@ def _read(reading: Reading, particle: TrueParticle) -> Iterator[Events]:
         truth |= {
             name: table.numbers(name)
             for name in truth
-            if name in settings.map and name not in names
+            if name in settings.map_of_truth and name not in names
         }
         columns = {
             "primary_energy": table.numbers("initial_state_energy"),
@@ -130,7 +131,7 @@ def _read(reading: Reading, particle: TrueParticle) -> Iterator[Events]:
         }
         columns |= {
             name: table.labels(name)
-            for name in (*settings.carry, *settings.map)
+            for name in (*settings.carry, *settings.map_of_truth)
             if name not in truth
         }
         yield reading.events(

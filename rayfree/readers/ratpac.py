@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from upath import UPath
@@ -51,6 +51,8 @@ class RatPac(Reader):
     hits, or else looks in the file's macro."""
     flagged_hits: Literal["drop", "keep"] = "drop"
     """What becomes of digitised hits that RAT-PAC's hit cleaning has flagged."""
+
+    maps_hits: ClassVar[bool] = False
 
     def recognises(self, path: UPath) -> bool:
         return is_root(path)
@@ -164,6 +166,16 @@ class _Rows:
         ]
 
     def scalar(self, name: str) -> np.ndarray:
+        """Returns a value for each event, from its own row or from the tree `meta` of its run."""
+        meta = self.tree.file.root_directory["meta"]
+        if name not in self.tree and name in meta:
+            values = np.unique(flat(meta[name].array()))
+            if len(values) != 1:
+                raise InputError(
+                    f"{self.reading.path} has several values of {name} in its tree `meta`, which "
+                    "does not say which events have each. Import each run alone."
+                )
+            return values.repeat(self.first.sum())
         return self._first_of(self.branch(name))[self.first]
 
     def events(self, first_id: Any, electronics: Electronics | None) -> Events:
@@ -171,7 +183,9 @@ class _Rows:
         settings = self.reading.settings
         count = int(self.first.sum())
         names = _BRANCHES | {
-            name: branch for name, branch in settings.map.items() if name in (*STANDARD, *_BRANCHES)
+            name: branch
+            for name, branch in settings.map_of_truth.items()
+            if name in (*STANDARD, *_BRANCHES)
         }
         truth = {}
         for n, b in names.items():
@@ -194,7 +208,9 @@ class _Rows:
         columns = {name: self.scalar(name) for name in ("mcpdg", "evid") if name in self.tree}
         columns |= {name: self.scalar(name) for name in settings.carry}
         columns |= {
-            name: self.scalar(branch) for name, branch in settings.map.items() if name not in names
+            name: self.scalar(branch)
+            for name, branch in settings.map_of_truth.items()
+            if name not in names
         }
         if "mcid" in self.tree:
             ids = self.scalar("mcid").astype(np.int64)

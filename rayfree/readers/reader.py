@@ -20,6 +20,7 @@ class Reader(Settings):
     """
 
     takes_units: ClassVar[bool] = False  # whether `inputs.units` and `inputs.truth` apply
+    maps_hits: ClassVar[bool] = True  # whether `inputs.map` may name the columns of its hits
     unused: ClassVar[tuple[str, ...]] = ()  # keys of `inputs` that mean nothing in this format
 
     def recognises(self, path: UPath) -> bool:

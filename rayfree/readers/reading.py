@@ -14,15 +14,17 @@ import pandas as pd
 from upath import UPath
 
 from rayfree.data.detector import Detector
-from rayfree.data.events import Events, offsets_of
+from rayfree.data.events import Events, check_event_size, offsets_of
 from rayfree.errors import InputError
 from rayfree.parameters.angles import ANGLES, travel_direction
 from rayfree.readers.settings import ImportSettings
-from rayfree.readers.table import check_clock
+from rayfree.readers.table import Table, check_clock
 from rayfree.readers.truth import (
     CHARGED_CURRENT,
+    LEAST_NUCLEUS,
     MUON,
     NEUTRAL_CURRENT,
+    NUCLEONS,
     TAU_NEUTRINO,
     Columns,
     impossible,
@@ -33,6 +35,7 @@ from rayfree.readers.truth import (
 from rayfree.sources.line import MUON_SPEED
 
 ESTIMATE_LIGHT_SPEED = 0.2308  # m/ns
+UNREAD_COLUMNS = "Columns of the hits that were not read:"
 SAME_PLACE = 0.05  # m; between a sensor's places in a file and in the geometry
 _LIKE_A_DIRECTION = re.compile(
     r"(?i).*(theta|phi|zen|azi|dir|elev|polar|momentum).*|(.*_)?([pud][xyz]|[pu]_[xyz]|[uvw]|ra|dec)"
@@ -69,6 +72,10 @@ class Reading:
     def note(self, sentence: str, count: Any = None) -> None:
         if count is None or count:
             self.notes[sentence] += int(count or 0)
+
+    def note_unread(self, hits: Table) -> None:
+        if unread := hits.unread():
+            self.note(f"{UNREAD_COLUMNS} {', '.join(unread)}.".replace("{}", "()"))
 
     def checked(
         self, hits: Hits, place: Callable[[Any], str]
@@ -136,16 +143,16 @@ class Reading:
             ((abs(pdg) == TAU_NEUTRINO) & (current == CHARGED_CURRENT)).sum(),
         )
 
-    def without_muon_vertices(self, truth: Columns, pdg: np.ndarray) -> Columns:
-        """Of a muon from the atmosphere, only the direction is that of the light."""
-        is_muon = abs(pdg) == MUON
+    def without_cosmic_vertices(self, truth: Columns, pdg: np.ndarray) -> Columns:
+        """Of a cosmic ray or its muon, only the direction is that of the light."""
+        is_cosmic = np.isin(abs(pdg), (MUON, *NUCLEONS)) | (abs(pdg) >= LEAST_NUCLEUS)
         self.note(
-            "{} events are atmospheric muons, whose position is no vertex, so they lack one. "
-            "To fit them as lines, use --option particle=muon.",
-            is_muon.sum(),
+            "{} events are atmospheric muons or cosmic rays, whose position is no vertex, so they "
+            "lack one. To fit muons as lines, use --option particle=muon.",
+            is_cosmic.sum(),
         )
         of_vertex = {name: values for name, values in truth.items() if name not in ANGLES}
-        return truth | only(of_vertex, ~is_muon)
+        return truth | only(of_vertex, ~is_cosmic)
 
     def note_primaries(self, count: Any, taken: str) -> None:
         """`taken` says what the truth of an event with several primaries is."""
@@ -159,6 +166,7 @@ class Reading:
 
     def events(self, source_id: np.ndarray, hits: Hits, truth: Columns, columns: Columns) -> Events:
         """Truth is in m, ns, GeV and came-from radians."""
+        check_event_size(np.bincount(hits.owner), self.path)
         sensor, time, charge = self.checked(
             hits, hits.place or (lambda hit: f"{self.path}, event {source_id[hits.owner[hit]]}")
         )
@@ -206,13 +214,14 @@ class Reading:
                 len(events.time) - len(firsts.time),
             )
             events = firsts
-        if self.settings.estimate_time and "t" not in truth and {"x", "y", "z"} <= set(truth):
+        has_time = "t" in truth and not np.isnan(truth["t"]).all()
+        if self.settings.estimate_time and not has_time and {"x", "y", "z"} <= set(truth):
             is_line = str(self.settings.options.get("particle")).strip().lower() == "muon"
             estimate = estimated_passing_time if is_line else estimated_vertex_time
             truth["t"] = estimate(events, self.detector)
             self.note("The true vertex time is estimated from the hits.")
         elif self.settings.estimate_time:
-            why = "has a vertex time" if "t" in truth else "has no vertex"
+            why = "has a vertex time" if has_time else "has no vertex"
             self.note(f"--estimate-time is not used, since the truth {why}.")
         return events
 

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from rayfree.plugins import READERS
-from rayfree.settings import Settings, added
+from rayfree.settings import Settings
 
 Names = Annotated[
     tuple[str, ...], BeforeValidator(lambda value: (value,) if isinstance(value, str) else value)
@@ -34,7 +34,7 @@ class Units(Settings):
     """Of the truth."""
     angle: Literal["rad", "deg"] = "rad"
     """Of the truth."""
-    azimuth: Literal["rad", "deg"] | None = added(None)
+    azimuth: Literal["rad", "deg"] | None = None
     """Where it differs from `angle`."""
     direction: Literal["auto", "came_from", "going_to"] = "auto"
     """What a direction points to. With `auto`, azimuth and zenith point to where the particle came
@@ -51,28 +51,28 @@ class ImportSettings(Settings):
     """Your own files."""
 
     files: Names = Field(min_length=1)
-    """Paths, URLs or patterns such as `mc/*.root`."""
+    """Paths, URLs, patterns such as `mc/*.root`, or a list of those as `@files.txt`."""
     format: Annotated[str, AfterValidator(READERS.plain)] | None = None
     """A reader's name, or `module:name`. Recognised from the content unless given."""
-    options: dict[str, Any] = added({})
+    options: dict[str, Any] = Field(default_factory=dict)
     """The reader's own settings."""
     geometry: str | None = None
     """A table of sensors, a Prometheus `.geo`, a KM3NeT `.detx`, a GraphNeT table,
     an i3cols `.npy` or a WatChMaL `.npz`."""
     truth: Names = ()
-    """For plain tables: one truth table, or one for each file."""
+    """For plain tables: one truth table, or one for each file, paired by their names."""
     map: dict[str, str] = Field(default_factory=dict)
     """Our name for a column, and yours. `event_id` and `sensor_id` may join several, as
     `string,om`."""
     units: Units = Units()
     hits: str | None = None
     """Which hits to read: `true`, `triggered` or `digitised` for RAT-PAC; `all` or `triggered` for
-    KM3NeT; where a file has several tables of hits, the name of one, or several as `A,B`; in a
-    plain table, a column of 0 and 1."""
-    first_hits: bool = added(False)
+    KM3NeT; where a file has several tables of hits, the name of one, or several as `A,B`; a
+    type of PMT for WatChMaL; in a plain table, a column of 0 and 1."""
+    first_hits: bool = False
     """A hit is only its sensor's first time, with the total charge. It is then fitted as the first
     of so many."""
-    select: str | None = added(None)
+    select: str | None = None
     """A file of the source's event ids to keep."""
     carry: Names = ()
     """More per-event columns to carry to the results. A plain truth table's are all carried, and a
@@ -80,6 +80,18 @@ class ImportSettings(Settings):
     estimate_time: bool = False
     """Where the truth has no vertex time, take the median of hit time less the light's way from the
     true vertex."""
+
+    @property
+    def map_of_truth(self) -> dict[str, str]:
+        """The `map`, for a format in which only the truth's names can differ."""
+        own = {name: self.map[name] for name in self.map if not name.startswith("geometry.")}
+        return {name.removeprefix("truth."): column for name, column in own.items()}
+
+    @property
+    def map_of_hits(self) -> list[str]:
+        """The names in `map` that are of the hits, or that join them to their events."""
+        own = ("event_id", "sensor_id", "time", "charge")
+        return [name for name in self.map_of_truth if name in own or name.startswith("hits.")]
 
     def gives(self, key: str) -> bool:
         """Whether a key, such as `units.charge`, asks for anything."""

@@ -17,7 +17,10 @@ TrueParticle = Literal["primary", "muon"]  # whose truth a reader takes
 STANDARD = USUAL_PARAMETERS  # what a store keeps as truth; all else is carried
 NEUTRINOS = (12, 14, 16)
 MUON = 13
+MUON_NEUTRINO = 14
 TAU_NEUTRINO = 16
+NUCLEONS = (2212, 2112)
+LEAST_NUCLEUS = 1_000_000_000  # PDG codes from here on
 CHARGED_CURRENT = 1
 NEUTRAL_CURRENT = 2
 _NINES = [10**digits - 1 for digits in range(3, 10)] + [999.9, 9999.9, 999.99, 9999.99, 99_999.9]
@@ -72,12 +75,17 @@ def leading_muons(owner: np.ndarray, pdg: np.ndarray, particles: Columns, count:
     return {name: np.append(values, np.nan)[row] for name, values in particles.items()}
 
 
-def muon_of_neutrino(truth: Columns) -> Columns:
-    """The track of an interaction's truth, in the neutrino's direction. NaN where there is none."""
+def muon_of_neutrino(truth: Columns, pdg: np.ndarray, current: np.ndarray) -> Columns:
+    """The muon of an interaction's truth, in the neutrino's direction. NaN where there is none.
+
+    A muon neutrino's charged current makes one, even where its energy is not known.
+    """
     muon = dict(truth)
-    unknown = np.nan * next(iter(truth.values()))
+    unknown = np.full(len(pdg), np.nan)
     energy = muon.get("energy", unknown) * (1 - muon.pop("inelasticity", unknown))
-    return only(muon | {"energy": energy}, energy > 0)
+    has_track = (energy > 0) & (abs(pdg) != TAU_NEUTRINO)
+    is_made = (abs(pdg) == MUON_NEUTRINO) & (current == CHARGED_CURRENT)
+    return only(muon | {"energy": energy}, has_track | is_made)
 
 
 def only(truth: Columns, known: np.ndarray) -> Columns:

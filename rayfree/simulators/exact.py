@@ -9,8 +9,9 @@ import numpy as np
 from rayfree.backends.interface import Derivatives
 from rayfree.compiled import vectorised_jit
 from rayfree.data.detector import Detector
-from rayfree.data.events import Events
+from rayfree.data.events import Events, offsets_of
 from rayfree.likelihood.interface import Domain, Timing
+from rayfree.likelihood.live_time import gap_fields
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.state import direction_of, log_energy_of, on_track, time_of, vertex_of
 from rayfree.simulators.pandel import PandelTable, pandel, pandel_table, survival_table
@@ -25,10 +26,31 @@ from rayfree.simulators.reference import (
 from rayfree.simulators.settings import SimulateSettings
 from rayfree.simulators.source import domain_of
 
+MOST_TRACK_ENERGY = 1e6  # GeV; each metre of a track is an emitter
+
 
 class _Noise(NamedTuple):
     rate: np.ndarray  # of each sensor, per ns
     charge: np.ndarray  # expected at each sensor
+
+
+class _GapEnds(NamedTuple):
+    """Each end of each sensor's gaps, for all events."""
+
+    offsets: np.ndarray  # (events + 1,)
+    sensor: np.ndarray
+    time: np.ndarray  # ns; a start and its end follow each other
+
+    @classmethod
+    def of(cls, events: Events, detector: Detector) -> _GapEnds:
+        on = np.flatnonzero(detector.on).astype(np.int32)
+        if not events.has_gaps:
+            return cls(np.zeros(len(events) + 1, np.int64), on[:0], np.zeros(0))
+        sensor = np.tile(on, len(events))
+        ends = gap_fields(events, detector, sensor, np.full(len(events), len(on)), np.inf)[:, 1:]
+        is_used = (ends[:, ::2] < ends[:, 1::2]).repeat(2, axis=1)
+        offsets = offsets_of(is_used.reshape(len(events), -1).sum(axis=1))
+        return cls(offsets, sensor[np.nonzero(is_used)[0]], ends[is_used].astype(float))
 
 
 class ExactLikelihood:
@@ -59,9 +81,7 @@ class ExactLikelihood:
         self.timing = Timing(light.photon_speed, 1.25 * light.jitter, grain=2.0**-10, span=np.inf)
         self.optics = Optics.of(light, detector, hypothesis)
         self.table = pandel_table(light.pandel_rate, light.jitter)
-        self.survival = self.table
-        if self.first_hits:
-            self.survival = survival_table(light.pandel_rate, light.jitter)
+        self.follows_gaps = not self.first_hits
         readout = settings.readout
         rate = np.nan_to_num(detector.each(detector.noise_rate), nan=readout.noise_rate) * 1e-9
         self.noise = _Noise(rate, rate * readout.window * detector.on + 1e-300)
@@ -91,13 +111,18 @@ class ExactBatch:
     """The exact likelihood with its events."""
 
     def __init__(self, likelihood: ExactLikelihood, events: Events) -> None:
+        survival = likelihood.table  # a stand-in, where none is read
+        if likelihood.first_hits or events.has_gaps:
+            light = likelihood.settings.made_simulator()
+            survival = survival_table(light.pandel_rate, light.jitter)
         self.model = (
             likelihood.optics,
             likelihood.table,
-            likelihood.survival,
+            survival,
             likelihood.noise,
             likelihood.all_sensor,
             likelihood.first_hits,
+            _GapEnds.of(events, likelihood.detector),
         )
         self.hits = events.offsets, events.sensor, events.time, events.charge
 
@@ -124,6 +149,7 @@ def _evaluate(
     noise: _Noise,
     all_sensor: bool,
     first_hits: bool,
+    gaps: _GapEnds,
     offsets: np.ndarray,
     sensor: np.ndarray,
     time: np.ndarray,
@@ -138,7 +164,8 @@ def _evaluate(
     terms = np.zeros((2, len(event)))
     for k, state in enumerate(states):
         particles = state.copy().reshape(-1, STANDARD_SIZE)
-        if not (np.isfinite(state).all() and log_energy_of(particles.T).max() < 12):
+        track_energy = np.exp(log_energy_of(particles.T)) * (1 - inelasticity_of(particles.T))
+        if not (np.isfinite(state).all() and track_energy.max() < MOST_TRACK_ENERGY):
             terms[:, k] = np.nan
             continue
         hits = slice(offsets[event[k]], offsets[event[k] + 1])
@@ -156,7 +183,14 @@ def _evaluate(
                 )
         rate, rate_slopes = _rates(optics, table, particles, at, time[hits], wanted)
         floored = rate + noise.rate[at] + optics.density_floor * expected[at]  # Λ_s · p_s(t)
-        total = expected.sum()
+        ends = slice(gaps.offsets[event[k]], gaps.offsets[event[k] + 1])
+        live = expected
+        live_slopes = slopes
+        if ends.stop > ends.start:
+            live, live_slopes = _outside_gaps(
+                optics, survival, particles, gaps.sensor[ends], gaps.time[ends], expected, slopes
+            )
+        total = live.sum()
         later = (weight - 1) * first_hits
         # Behind a first hit, each later photon has the chance of coming after it, in place of a
         # density.
@@ -167,15 +201,15 @@ def _evaluate(
             left += 0.5 * noise.charge[at] + 1e-6 * expected[at]
         terms[1, k] = total
         for h in range(len(at)):
-            normaliser = total if all_sensor else expected[at[h]]
+            normaliser = total if all_sensor else live[at[h]]
             terms[0, k] -= weight[h] * np.log(floored[h] / normaliser)
             terms[0, k] -= later[h] * np.log(left[h] / floored[h]) if first_hits else 0.0
             terms[1, k] -= weight[h] * np.log(normaliser)
         if not wanted:
             continue
-        relative = slopes / expected
+        relative = live_slopes / live
         for i in range(len(state)):
-            gradient[k, i] = slopes[i].sum()
+            gradient[k, i] = live_slopes[i].sum()
             for h in range(len(at)):
                 score = (rate_slopes[i, h] + optics.density_floor * slopes[i, at[h]]) / floored[h]
                 if first_hits:  # the mean score of the hit's photons
@@ -189,7 +223,7 @@ def _evaluate(
             for j in range(i + 1):
                 product = 0.0
                 for s in range(len(expected)):
-                    product += slopes[i, s] * relative[j, s]
+                    product += live_slopes[i, s] * relative[j, s]
                 for h in range(len(at)):
                     product += (
                         weight[h]
@@ -199,6 +233,29 @@ def _evaluate(
                     )
                 information[k, i, j] = information[k, j, i] = product
     return terms
+
+
+@vectorised_jit
+def _outside_gaps(
+    optics: Optics,
+    survival: PandelTable,
+    particles: np.ndarray,
+    sensor: np.ndarray,
+    time: np.ndarray,
+    expected: np.ndarray,
+    slopes: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each sensor's Λ and its slopes, less the light between the starts and ends of its gaps."""
+    wanted = slopes.shape[1] > 0
+    later, later_slopes = _rates(optics, survival, particles, sensor, time, wanted)
+    live = expected.copy()
+    live_slopes = slopes.copy()
+    for end, row in enumerate(sensor):
+        sign = 1.0 if end % 2 else -1.0
+        live[row] += sign * later[end]
+        for i in range(len(slopes) if wanted else 0):
+            live_slopes[i, row] += sign * later_slopes[i, end]
+    return np.maximum(live, 1e-6 * expected), live_slopes
 
 
 @vectorised_jit

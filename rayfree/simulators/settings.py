@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, model_validator
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.shape import Shape
 from rayfree.plugins import SIMULATORS
-from rayfree.settings import Range, Settings, TableOrPath, added
+from rayfree.settings import Range, Settings, TableOrPath
 
 GAMMA_COLUMN = "is_gamma"
 
@@ -63,7 +63,7 @@ class ReadoutSettings(Settings):
     before the vertex."""
     merge: float = Field(default=0.0, ge=0)
     """Hits on a sensor within this many ns of a pulse's first hit join that pulse."""
-    first_hits: bool = added(False)
+    first_hits: bool = False
     """Keep only each sensor's first time, with its total charge."""
 
 
@@ -112,12 +112,12 @@ class SourceSettings(Settings):
     """Within `energy`. `y90` is the beta spectrum of yttrium-90."""
     inelasticity: Range = (0, 1)
     """Uniform."""
-    ranges: dict[str, Range] = added({})
+    ranges: dict[str, Range] = Field(default_factory=dict)
     """For each of a plugin source's own parameters, the range that it is drawn from uniformly."""
     hits: Range = (3, 1000)
     """Redraw an event whose number of hits, noise aside, is not within these."""
 
-    particles: ParticleSettings | None = added(None)
+    particles: ParticleSettings | None = None
 
     @property
     def volume(self) -> Shape:
@@ -147,7 +147,7 @@ class TankSettings(Settings):
 
     concentration: float = Field(default=5.0, ge=0, le=20)
     """Scintillator by mass, in percent."""
-    gammas: float = added(0.0, ge=0, le=1)
+    gammas: float = Field(default=0.0, ge=0, le=1)
     """The share of the particles that are gammas, and not electrons. Events carry `is_gamma`."""
     light_yield: float | None = Field(default=None, ge=0)
     """Scintillation photons per MeV."""
@@ -192,13 +192,13 @@ class SimulateSettings(Settings):
     light: LightSettings = LightSettings()
     tank: TankSettings | None = None
     """If given, photons are tracked through a scintillator tank, and `light` is not used."""
-    simulator: Annotated[str, AfterValidator(SIMULATORS.plain)] | None = added(None)
+    simulator: Annotated[str, AfterValidator(SIMULATORS.plain)] | None = None
     """A plugin that makes the hits, in place of `light` and `tank`. `learned` draws them from a
     model's rates."""
-    options: dict[str, Any] = added({})
+    options: dict[str, Any] = Field(default_factory=dict)
     """Its own settings."""
     readout: ReadoutSettings = ReadoutSettings()
-    conditions: TableOrPath = added(None)
+    conditions: TableOrPath = None
     """A table of runs, as for `reconstruct.conditions`. Each event is made in one of them, and
     carries it."""
     events_per_part: int = Field(default=8192, ge=1, le=1_000_000)

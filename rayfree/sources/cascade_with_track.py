@@ -72,10 +72,10 @@ class CascadeWithTrack(Point):
     def first_light(self, view: View) -> Array:
         xp = view.xp
         squared = dot(view.offset, view.offset)
-        impact = xp.sqrt((squared - view.along**2).clip(1e-6))
+        impact = xp.sqrt(xp.maximum(squared - view.along**2, 1e-6))
         on_cone = view.along - impact * view.scales.cherenkov_cotangent
-        emitted = xp.minimum(on_cone.clip(0), self.length(xp, view.particle))
-        flown = xp.sqrt((squared - 2 * view.along * emitted + emitted**2).clip(1e-6))
+        emitted = xp.minimum(xp.maximum(on_cone, 0.0), self.length(xp, view.particle))
+        flown = xp.sqrt(xp.maximum(squared - 2 * view.along * emitted + emitted**2, 1e-6))
         return view.particle.time + emitted / VACUUM_LIGHT_SPEED + flown / view.scales.light_speed
 
     def light_centre(self, particle: Particle) -> np.ndarray:

@@ -41,7 +41,7 @@ class Point(Source):
         return view.light_from_vertex(view.particle.log_energy + xp.log(share + 1e-3))
 
     def first_light(self, view: View) -> Array:
-        distance = view.xp.sqrt(dot(view.offset, view.offset).clip(1e-6))
+        distance = view.xp.sqrt(view.xp.maximum(dot(view.offset, view.offset), 1e-6))
         return view.particle.time + distance / view.scales.light_speed
 
     def particle_inputs(self, xp: Any, particle: Particle) -> list[Array]:

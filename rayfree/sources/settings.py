@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field
 
 from rayfree.errors import InputError, suggestion
 from rayfree.plugins import SOURCES
-from rayfree.settings import AUTO, Settings, added
+from rayfree.settings import AUTO, Settings
 from rayfree.sources.cascade_with_track import TRACK_LENGTH, CascadeWithTrack
 from rayfree.sources.line import Line
 from rayfree.sources.point import Point
@@ -32,11 +32,11 @@ def _default_parameters(earlier: dict[str, Any]) -> tuple[str, ...]:
 class SourceChoice(Settings):
     """The part of a hypothesis that says what made the light."""
 
-    source: SourceName | Annotated[tuple[SourceName, ...], Field(min_length=1)] = added(AUTO)
+    source: SourceName | Annotated[tuple[SourceName, ...], Field(min_length=1)] = AUTO
     """What made the light: `point`, `cascade_with_track`, `line`, a plugin, or a list of sources
     whose light adds up. `auto` is a cascade with a track, or a point where that has no length, or a
     line where the events show one."""
-    source_options: dict[str, Any] = added({})
+    source_options: dict[str, Any] = Field(default_factory=dict)
     """The source's own settings. For a list of sources, put each one's under its name."""
     parameters: tuple[str, ...] = Field(default_factory=_default_parameters, min_length=1)
     """What is fitted; by default, all that the source has. Leave out `inelasticity` for a

@@ -42,7 +42,7 @@ def resolved_hypothesis(store: EventStore, given: Hypothesis) -> tuple[Hypothesi
 
 def line_contradictions(store: EventStore, line: Hypothesis) -> list[str]:
     """As `contradictions`, whose tests take the true point for where the light begins."""
-    events = store.head(EVENTS, hits=500_000)
+    events = store.sample(EVENTS, hits=500_000)
     truth = events.truth
     backward: dict[str, Any] = {
         "azimuth": truth.get("azimuth", 0) + np.pi,
@@ -85,7 +85,7 @@ def _placed(store: EventStore, hypothesis: Hypothesis) -> Hypothesis:
 
 def _why_a_line(store: EventStore, usual: Hypothesis, line: Hypothesis) -> str:
     """Empty if the events are no lines, or if the usual source can describe them."""
-    events = store.head(EVENTS, hits=500_000)
+    events = store.sample(EVENTS, hits=500_000)
     size = np.ptp(store.detector.position, axis=0).max()
     truth = events.with_truth(usual).truth
     if set(truth) >= set(usual.parameters):

@@ -67,7 +67,9 @@ def inherited_hypothesis(parent: Model, store: EventStore, given: Hypothesis) ->
             raise InputError(
                 "--from: nuisances can only be added to a model of rates without hidden parameters."
             )
-        parent.metadata.hit_sort.check(HitSort.of(store.head(200)), str(store.path))
+        theirs = HitSort.of(store.sample(200), detector.on.sum())
+        if conflict := parent.metadata.hit_sort.conflict_with(theirs):
+            raise InputError(f"--from: {store.path} does not suit the model: {conflict}")
     return hypothesis
 
 
@@ -81,8 +83,6 @@ def inherited_settings(
 ) -> TrainSettings:
     """The job's, with the parent's choices of all that shapes the nets."""
     chosen = values_of(parent.choices)
-    if rates := parent.metadata.rates:  # older models have no record of these
-        chosen |= {"train.attenuation": rates.attenuation, "train.given_charge": rates.given_charge}
     values: dict[str, Any] = given.model_dump(exclude_unset=True)
     for key in INHERITED:
         *parents, last = key.split(".")

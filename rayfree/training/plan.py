@@ -179,7 +179,7 @@ class ProposalPlan(Plan):
         steps = values_of(metadata.resolved)["train.proposal_steps"]
         if not steps:
             return None
-        events = labelled(store.head(4000, hits=1e6), metadata.hypothesis)
+        events = labelled(store.sample(4000, hits=1e6), metadata.hypothesis)
         encoding = encoding_of(metadata, store.detector, events) if len(events) else None
         if encoding is None:
             return None

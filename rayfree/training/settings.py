@@ -6,7 +6,7 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 
 from rayfree.methods.rates.settings import RateSettings
 from rayfree.model.hidden import HiddenKind
-from rayfree.settings import AUTO, Auto, Settings, added
+from rayfree.settings import AUTO, Auto, Settings
 
 MIN_CALIBRATION_EVENTS = 200
 LEAST_STEPS_FOR_SLIM = 20_000
@@ -51,18 +51,18 @@ class FeatureSettings(Settings):
 class TrainSettings(RateSettings):
     """What is `auto` here is decided by the events. `rayfree info MODEL` lists each choice."""
 
-    method: Literal["auto", "rates", "ratios"] = added(AUTO)
+    method: Literal["auto", "rates", "ratios"] = AUTO
     """What the nets learn: normalised rates, or the paper's likelihood ratios. `auto` lets the
     events decide, unless the job sets a key that only one method has."""
     formulation: Literal["auto", "per_sensor", "all_sensor"] = AUTO
     """For ratios: how the likelihood is split into a hit term and a charge term. `auto` is
     `per_sensor`."""
-    shuffle: Literal["auto", "hypotheses", "delays"] = added(AUTO)
+    shuffle: Literal["auto", "hypotheses", "delays"] = AUTO
     """For ratios: what HitNet's false pairs have wrong. `auto` is `hypotheses`. `delays` suits
     bright events, and needs `per_sensor`."""
-    region_shape: Literal["auto", "box", "cylinder", "sphere"] = added(AUTO)
+    region_shape: Literal["auto", "box", "cylinder", "sphere"] = AUTO
     """Of the volume that fitted vertices stay in. `auto` takes the smallest about the true ones."""
-    hidden: tuple[HiddenKind, ...] | Auto = added(AUTO)
+    hidden: tuple[HiddenKind, ...] | Auto = AUTO
     """For rates: which of `vertex`, `direction` and `energy` the light has of its own, as a gamma's
     has. `auto` takes those in which it lies further from the truth than its errors allow."""
     hitnet: NetSettings = NetSettings()
@@ -70,7 +70,7 @@ class TrainSettings(RateSettings):
     features: FeatureSettings = FeatureSettings()
     epochs: int = Field(default=10, ge=1)
     """The most. Each ends in a validation and a checkpoint."""
-    patience: int = added(3, ge=1)
+    patience: int = Field(default=3, ge=1)
     """After this many epochs without a gain, one last epoch anneals the learning rate, and training
     stops."""
     steps_per_epoch: int = Field(default=4000, ge=1)
@@ -81,23 +81,23 @@ class TrainSettings(RateSettings):
     """Adam's; the peak, under `one_cycle`. `auto` is 0.01 for rates and 0.005 for ratios."""
     schedule: Literal["one_cycle", "constant"] = "one_cycle"
     """How the learning rate moves."""
-    weights: str | None = added(None)
+    weights: str | None = None
     """The column of the events' weights. They shape the prior, the nets and the calibration."""
     validation_share: float = Field(default=0.1, gt=0, lt=1)
     """Share of the events that is never trained on."""
-    calibration_events: Annotated[int, Field(ge=0, le=50_000)] | Auto = added(AUTO)
+    calibration_events: Annotated[int, Field(ge=0, le=50_000)] | Auto = AUTO
     """Scale all intervals until they hold on this many held-out events: 200 or more, or 0 to leave
     them as they are. `auto` takes up to 1,000 for ratios and 3,000 for rates, or 6,000 from a store
     of 50,000. It needs a store of 3,000. Where too few are held out, training events serve too."""
-    proposal_steps: NonNegativeInt | Auto = added(AUTO)
+    proposal_steps: NonNegativeInt | Auto = AUTO
     """Of 128 events each, for the amortised posterior that guides fits; 0 for none. `auto` takes
     one for each 10,000 examples of the likelihood's training (30,000 with a slim ChargeNet), if
     that makes 2,000 steps and there are 3,000 events. It stops at 60 passes over the events, or
     2,000 steps."""
-    proposal_tokens: Annotated[int, Field(ge=4, le=512)] | Auto = added(AUTO)
+    proposal_tokens: Annotated[int, Field(ge=4, le=512)] | Auto = AUTO
     """The most lit sensors that the amortised posterior sees. `auto` takes 16 to 48, as the events
     have them."""
-    check_physics: bool = added(True)
+    check_physics: bool = True
     """Refuse events whose truth clearly contradicts their light."""
     workers: int = Field(default=1, ge=1)
     """Ray Train workers."""
@@ -106,11 +106,11 @@ class TrainSettings(RateSettings):
     but none in a sweep."""
     mixed_precision: bool = False
     """Compute the nets' inner layers in bfloat16."""
-    compiled: bool | Auto = added(AUTO)
+    compiled: bool | Auto = AUTO
     """Compile the training step with torch. `auto` does so on a GPU."""
-    rows_on_device: bool | Auto = added(AUTO)
+    rows_on_device: bool | Auto = AUTO
     """Leave the arithmetic of the training rows to torch. `auto` does so on a GPU."""
-    scale_batch: bool | Auto = added(AUTO)
+    scale_batch: bool | Auto = AUTO
     """Multiply the batch by the number of workers, up to four, with that many times fewer steps and
     its root times the learning rate. `auto` does so on GPUs, for the default `batch_size`."""
 
@@ -127,7 +127,7 @@ class TrainSettings(RateSettings):
     @property
     def keys_of_rates(self) -> list[str]:
         """Those that the job sets, and that only rates have."""
-        given = self.model_dump(include=set(RateSettings.model_fields))
+        given = self.model_dump(include=set(RateSettings.model_fields), exclude_defaults=True)
         return [f"train.{key}" for key in given if key not in KEYS_FOR_EITHER_METHOD]
 
     @property

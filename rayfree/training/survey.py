@@ -12,7 +12,7 @@ from rayfree.methods.rates.survey import reasons_for_rates, surveyed_rates
 from rayfree.methods.ratios.pairs import SHIFT_IN_TIME_SCALES
 from rayfree.methods.sample import USUAL_LIGHT_SPEED, USUAL_SOFTENING, Sample, peak_width
 from rayfree.model.features import Features
-from rayfree.model.hit_sort import HitSort
+from rayfree.model.hit_sort import HitSort, form_of
 from rayfree.model.metadata import Metadata
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.prior import ClassPrior, Prior
@@ -72,7 +72,7 @@ def survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -
         validation_share=settings.validation_share,
         store_fingerprint=store.fingerprint,
         first_events=store.first_events(),
-        hit_sort=HitSort.of(sample.events, store.hits_asked),
+        hit_sort=HitSort.of(sample.events, detector.on.sum(), store.hits_asked),
         shuffle="delays" if settings.shuffle == "delays" else "hypotheses",
         rates=rates if by_rates else None,
         slim=is_plain and settings.allows_slim_chargenet,
@@ -189,7 +189,7 @@ def _light_speed(sample: Sample) -> tuple[float, str]:
 def _agreed_speed(sample: Sample) -> float | None:
     """For first photons, which have hardly scattered. Where flights are short, their peak widens
     little at a wrong speed, so a parabola finds the best."""
-    if HitSort.of(sample.events).form != "one":
+    if form_of(sample.events) != "one":
         return None
     speeds = np.linspace(0.19, 0.25, 13)
     best = []

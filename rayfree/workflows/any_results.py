@@ -109,8 +109,10 @@ def _inferred(frame: pd.DataFrame, label: str) -> dict[str, Any]:
     estimator = "mle"
     if "particles" in frame:
         estimator = "particles"
-    elif f"{parameters[0]}_q16" in frame:
-        estimator = "posterior" if "ess" in frame else "fast"
+    elif "ess" in frame:
+        estimator = "posterior"
+    elif f"{parameters[0]}_q16" in frame and "true_nll" not in frame and "p_value" not in frame:
+        estimator = "fast"
     # The column of the class stands just before those of the classes' probabilities.
     probabilities = [name for name in columns if name.startswith("p_") and name != "p_value"]
     classes = None

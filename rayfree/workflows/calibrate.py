@@ -15,6 +15,7 @@ from rayfree.calibration.symptoms import Maxima
 from rayfree.config.loading import AnyJob, Overrides
 from rayfree.data.conditions import DIRECTION, POSITION
 from rayfree.data.detector import Detector
+from rayfree.data.events import draw_order
 from rayfree.data.store import EventStore, read_array
 from rayfree.engine.maxima import maxima_in
 from rayfree.engine.progress import console
@@ -117,8 +118,8 @@ def _by_run(store: EventStore, fitter: Fitter, limit: int) -> pd.DataFrame:
             run = conditions.runs_of(carried, len(ids))
         else:
             run = next(iter(carried.values()), np.zeros(len(ids), int))
-        frames.append(pd.DataFrame({"event_id": ids, "run": run}).groupby("run").head(limit))
-    chosen = pd.concat(frames).groupby("run").head(limit)
+        frames.append(_drawn(pd.DataFrame({"event_id": ids, "run": run}), limit))
+    chosen = _drawn(pd.concat(frames), limit)
     counts = chosen["run"].value_counts()
     if not len(counts) or counts.min() < LEAST_EVENTS:
         smallest = counts.idxmin() if len(counts) else 0
@@ -130,6 +131,11 @@ def _by_run(store: EventStore, fitter: Fitter, limit: int) -> pd.DataFrame:
             f"{counts.get(smallest, 0)}{where}."
         )
     return chosen
+
+
+def _drawn(events: pd.DataFrame, limit: int) -> pd.DataFrame:
+    """An even sample of up to `limit` events from each run."""
+    return events.iloc[draw_order(events["event_id"].to_numpy())].groupby("run").head(limit)
 
 
 def _of_run(

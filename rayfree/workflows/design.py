@@ -45,7 +45,7 @@ from rayfree.workflows.inputs import (
     model_at,
     model_folder,
     name_of,
-    warn_of_idle,
+    refuse_idle,
 )
 
 EVENTS = 3000
@@ -90,7 +90,7 @@ def forecast(
     loaded = load_job({} if job is None else job, set)
     page = None if out is None else output_file(out, (".html", ".htm"), "forecast.html")
     check_portable(trained)
-    warn_of_idle(
+    refuse_idle(
         set, "forecast", ("seed", "simulate", "test.source", "design", "reconstruct.min_charge")
     )
     detector = trained.detector

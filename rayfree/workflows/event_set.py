@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rayfree.data.events import Events
-from rayfree.data.store import EventStore, write_manifest, write_part
+from rayfree.data.store import EventStore, Selection, write_manifest, write_part
 from rayfree.errors import InputError
 from rayfree.io.outputs import claim
 from rayfree.io.storage import PathLike, digest
@@ -41,6 +42,13 @@ class EventSet:
 
     def _holding(self, batches: list[Events]) -> EventSet:
         return EventSet(self._store, lambda: batches, sum(map(len, batches)), self._keep)
+
+    def _selection(self) -> Selection | None:
+        """Which of the store's events these are; None for all."""
+        if len(self) == len(self._store):
+            return None
+        ids = np.concatenate([batch.event_id for batch in self._batches()])
+        return partial(np.isin, test_elements=ids)
 
     def head(self, count: int) -> EventSet:
         """The first `count` events."""

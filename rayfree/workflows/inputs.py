@@ -19,7 +19,7 @@ from rayfree.engine.events import import_files
 from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.registry import fetched, is_registered
 from rayfree.engine.session import Session
-from rayfree.errors import InputError, suggestion, warn_once
+from rayfree.errors import InputError, suggestion
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.outputs import kind_of
 from rayfree.io.storage import PathLike, digest, locate, require
@@ -181,17 +181,14 @@ def model_at(model: AnyModel) -> Model:
     return model._model if isinstance(model, LoadedModel) else Model.load(model_folder(model))
 
 
-def warn_of_idle(overrides: Overrides, command: str, sections: Sequence[str]) -> None:
-    """Says which overrides lie outside the `sections` that a command reads.
-
-    They are no error, since a script may hand the same ones to every stage.
-    """
+def refuse_idle(overrides: Overrides, command: str, sections: Sequence[str]) -> None:
+    """Refuses an override that lies outside the `sections` that a command reads."""
     for path in paths_in(parsed(overrides)):
         key = ".".join(path)
         if not any(
             f"{key}.".startswith(f"{name}.") or name.startswith(f"{key}.") for name in sections
         ):
-            warn_once(f"{key} has no effect on {command}.")
+            raise InputError(f"{key} has no effect on {command}. Leave it out.")
 
 
 def choose(
@@ -201,7 +198,7 @@ def choose(
     not None."""
     loaded = load_job({} if job is None else job, overrides)
     changes = {name: value for name, value in changes.items() if value is not None}
-    _warn_of_unread(overrides, loaded, changes, reads_simulator=job is not None)
+    _refuse_unread(overrides, loaded, changes, reads_simulator=job is not None)
     if changes.get("estimator", loaded.reconstruct.estimator) != loaded.reconstruct.estimator:
         changes["options"] = {}  # those of another estimator
     if "fix" in changes:
@@ -221,14 +218,14 @@ def choose(
     return LikelihoodChoice(exact=loaded), settings, loaded
 
 
-def _warn_of_unread(
+def _refuse_unread(
     overrides: Overrides, job: Job, changes: Mapping[str, Any], reads_simulator: bool
 ) -> None:
     of_simulator = ("seed", "detector", "hypothesis", "simulate", "train.formulation")
-    warn_of_idle(overrides, "a fit", ("reconstruct", *(of_simulator if reads_simulator else ())))
+    refuse_idle(overrides, "a fit", ("reconstruct", *(of_simulator if reads_simulator else ())))
     settings = job.reconstruct
     for name, asked in (("estimator", settings.estimator), ("goodness", settings.goodness)):
         if ["reconstruct", name] in paths_in(parsed(overrides)) and changes.get(
             name, asked
         ) != asked:
-            warn_once(f"reconstruct.{name} has no effect here, where it is {changes[name]}.")
+            raise InputError(f"reconstruct.{name} has no effect here, where it is {changes[name]}.")

@@ -16,10 +16,12 @@ from upath import UPath
 
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
+from rayfree.engine.admission import admit_events, admit_store, origin_of
 from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.session import Session
-from rayfree.errors import InputError, warn_once
+from rayfree.errors import InputError
 from rayfree.inference.fitter import RUNS_KEPT, Fitter
+from rayfree.inference.sample_check import Origin
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.model.folder import Model
 from rayfree.readers.arrays import one_event, sensor_ids
@@ -38,7 +40,7 @@ from rayfree.workflows.inputs import (
     store_of,
 )
 
-DEFAULTS = ReconstructSettings()
+MAXIMUM = ReconstructSettings(estimator="mle")
 
 
 class TrainedModel(LoadedModel):
@@ -72,21 +74,19 @@ class TrainedModel(LoadedModel):
             [0.0, 0.0, 0.0]
         """
         chosen = self._checked(settings)
+        batches: Iterable[Events]
         if is_in_memory(events):
             detector = self._model.detector
-            carried = (chosen.run_column or "event_time",)
-            batches: Iterable[Events] = [events_in(events, detector, carried)]
-            first_hits = False
+            table, notes = events_in(events, detector, (chosen.run_column or "event_time",))
+            batches = [table]
+            fitter = self._fitter_for(detector, False, chosen)
+            admit_events(fitter, table, origin_of("this table", None, notes))
         else:
             opened = open_events(events)
-            detector = opened.detector
             batches = opened._batches()
-            first_hits = opened._store.first_hits
-        fitter = self._fitter_for(detector, first_hits, chosen)
-        frames = []
-        for batch in batches:
-            fitter.check_hits(batch, "this table")
-            frames.append(fitter.results(batch).to_pandas())
+            fitter = self._fitter_for(opened.detector, opened._store.first_hits, chosen)
+            admit_store(fitter, opened._store, select=opened._selection())
+        frames = [fitter.results(batch).to_pandas() for batch in batches]
         return pd.concat(frames, ignore_index=True)
 
     def posterior(self, events: AnyEvents, **settings: Any) -> pd.DataFrame:
@@ -138,19 +138,17 @@ class TrainedModel(LoadedModel):
         off = sensor_ids(sensors_off, "sensors_off")
         chosen = chosen.model_copy(update={"sensors_off": tuple(off.tolist())})
         fitter = self._fitter_for(detector, False, chosen)
-        if self._model.metadata.hit_sort.form == "one":  # one event can show only the other form
-            fitter.check_hits(event, "this event")
+        admit_events(fitter, event, Origin("this event"))
         row = fitter.results(event).to_pydict()
         return {name: values[0] for name, values in row.items() if name != "event_id"}
 
     def _checked(self, settings: dict[str, Any]) -> ReconstructSettings:
         if not settings:
-            return DEFAULTS
-        chosen = validated(ReconstructSettings, settings, "reconstruct")
+            return MAXIMUM
+        chosen = validated(ReconstructSettings, {"estimator": "mle"} | settings, "reconstruct")
         if (chosen.workers or 1) > 1:
             raise InputError("a model object fits in this process. For workers, use `reconstruct`.")
-        for sentence in chosen.idle_keys(self._model.metadata.hypothesis.classes is not None):
-            warn_once(sentence)
+        chosen.refuse_idle_keys(self._model.metadata.hypothesis.classes is not None)
         return chosen
 
     def _fitter_for(

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 from upath import UPath
 
+from rayfree.engine.file_tasks import Task, identified
 from rayfree.engine.likelihoods import LikelihoodChoice
-from rayfree.engine.per_file import Plan, Production, Task, reconstruct_each
+from rayfree.engine.per_file import Plan, Production, reconstruct_each
 from rayfree.engine.progress import console
 from rayfree.engine.reconstruct import check_room
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io import data_set
-from rayfree.io.storage import locate, write_json
-from rayfree.readers.file_lists import Shard, listed
-from rayfree.readers.importer import expand
+from rayfree.io.storage import in_threads, locate, write_json
+from rayfree.readers.file_lists import Shard, expand, has_pattern, listed
+from rayfree.readers.pairing import truths_for
 from rayfree.readers.settings import ImportSettings
 from rayfree.settings import validated
 from rayfree.workflows.inputs import given_options, texts
@@ -47,7 +49,8 @@ def reconstruct_files(
     if limit is not None and limit < 1:
         raise InputError(f"--limit is {limit}, and should be 1 or more.")
     options = given_options(options)
-    truths = [str(path) for path in expand(_paths(options.pop("truth", None)))]
+    truth_names = _paths(options.pop("truth", None))
+    truths = [str(path) for path in expand(truth_names)]
     for key in {"geometry", "select"} & set(options):
         options[key] = str(locate(options[key]))
     reading = validated(ImportSettings, {"files": _paths(files), **options}, "import")
@@ -58,26 +61,25 @@ def reconstruct_files(
     names = [name for name in names if name not in others]
     if not names:
         raise InputError(f"{reading.files[0]} names no file of hits outside {folder}.")
-    if len(truths) not in (0, 1, len(names)):
-        raise InputError(
-            f"there are {len(truths)} truth tables for {len(names)} files: give one, or one for "
-            f"each."
-        )
+    truths = truths_for(names, truths, not has_pattern([*reading.files, *truth_names]))
 
     session.work_alone_if(settings.workers, settings.gpus)
     settings = check_room(session, settings)
     shares_truth = len(truths) == 1 < len(names)
-    plan = Plan.of(Production(choice, settings, reading, shares_truth, limit, folder))
-    root = data_set.opened_for_writing(folder, root)
     tasks = [
-        Task(name, truths[n % len(truths)] if truths else None, data_set.output_name(name, root))
-        for n, name in enumerate(names)
+        Task(name, truths[n % len(truths)] if truths else None, "") for n, name in enumerate(names)
     ]
+    plan = Plan.of(Production(choice, settings, reading, shares_truth, limit, folder), tasks)
+    root = data_set.opened_for_writing(folder, root)
+    tasks = [task._replace(name=data_set.output_name(task.file, root)) for task in tasks]
     name, count = Counter(task.name for task in tasks).most_common(1)[0]
     if count > 1:
         raise InputError(f"{count} of the files would have the same output, {name}. Rename one.")
 
-    ours = [task for task in tasks if shard.has(task.name)]
+    share = list(compress(tasks, in_threads(shard.has, names)))
+    ours = identified(folder, share, tasks)
+    if len(ours) < len(share):
+        session.say(f"note: {len(share) - len(ours):,} files are copies of others, and count once.")
     summary = reconstruct_each(session, plan, ours, overwrite)
     write_json(summary_file(folder, shard), summary)
     for cause in list(summary["failed"].values())[:MOST_WARNINGS]:

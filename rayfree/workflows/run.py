@@ -71,7 +71,7 @@ def run(
                 remove(folder / "results_exact")
             write_json(folder / "job.json", settings)
             verdict, *sections = overview(results)
-            unseen = store.head(
+            unseen = store.sample(
                 LIGHT_EVENTS,
                 model.metadata.for_tests if store is training_events else None,
                 LIGHT_HITS,

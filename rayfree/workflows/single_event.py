@@ -16,6 +16,7 @@ from rayfree.analysis.units import Units
 from rayfree.config.loading import AnyJob, Overrides, load_job
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore
+from rayfree.engine.admission import admit_store
 from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.session import Session
 from rayfree.engine.start import environment
@@ -24,6 +25,7 @@ from rayfree.inference import scan as scans
 from rayfree.inference.chains import metropolis
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.function import EventLikelihood
+from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.spreadsheets import csv_of
 from rayfree.io.storage import PathLike, output_file, write_whole
 from rayfree.parameters.angles import mean_azimuth, unwrapped
@@ -63,10 +65,14 @@ def _fitters(
         if loaded.hypothesis != choice.model.metadata.hypothesis:
             raise InputError(f"the job {loaded.name} has another hypothesis than the model.")
         choices.append(LikelihoodChoice(choice.model, loaded))
-    return {
-        choice.label: choice.for_events(store).fitter(store.detector, settings)
-        for choice in choices
-    }
+    return {choice.label: _fitter(choice, store, settings) for choice in choices}
+
+
+def _fitter(choice: LikelihoodChoice, store: EventStore, settings: ReconstructSettings) -> Fitter:
+    """For one of this store's events. The others show how its hits are recorded."""
+    fitter = choice.for_events(store).fitter(store.detector, settings)
+    admit_store(fitter, store, "the sample of this event")
+    return fitter
 
 
 def truth_of(event: Events) -> dict[str, float]:
@@ -124,7 +130,7 @@ def likelihood_of(
     """
     store, one_event = event_in(events, event, options, model)
     choice, settings, _ = choose(model, job, set, estimator="mle")
-    return EventLikelihood(choice.for_events(store).fitter(store.detector, settings), one_event)
+    return EventLikelihood(_fitter(choice, store, settings), one_event)
 
 
 def sample(
@@ -252,7 +258,7 @@ def display(
     units = Units.for_energies(np.array([truth.get("energy", np.nan)]))
     if model is not None:
         choice, settings, _ = choose(model, job, set, estimator="mle")
-        fitter = choice.for_events(store).fitter(store.detector, settings)
+        fitter = _fitter(choice, store, settings)
         hypothesis = fitter.hypothesis
         units = _units(fitter)
         tracks = {"fit": EventLikelihood(fitter, one_event).best}

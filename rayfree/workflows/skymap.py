@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Sequence
 from datetime import UTC, datetime
 from importlib.util import find_spec
 from typing import Any
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from rayfree.config.loading import AnyJob, Overrides
+from rayfree.engine.admission import admit_store
 from rayfree.errors import InputError, warn_once
 from rayfree.inference.directions import directions_of
 from rayfree.io.storage import PathLike, output_file, write_whole
@@ -19,7 +19,7 @@ from rayfree.parameters.angles import ANGLES, travel_direction
 from rayfree.plots.sky import LEVELS, sky_figure
 from rayfree.plots.style import encoded
 from rayfree.version import __version__
-from rayfree.workflows.inputs import AnyEvents, AnyModel, choose
+from rayfree.workflows.inputs import AnyEvents, AnyModel, choose, name_of
 from rayfree.workflows.single_event import event_in
 
 AXES = {"local": ("azimuth", "elevation"), "equatorial": ("right ascension", "declination")}
@@ -31,7 +31,8 @@ def skymap(
     model: AnyModel,
     out: PathLike | None = None,
     *,
-    site: str | Sequence[float] | None = None,
+    site: Any = None,
+    north: float | None = None,
     time: Any = None,
     job: AnyJob | None = None,
     set: Overrides = (),
@@ -44,10 +45,13 @@ def skymap(
     smallest region that holds it.
 
     Args:
-        site: The detector's latitude and eastern longitude in degrees; then the azimuth of north in
-            its axes, if that is not 90. With `time`, it makes the map equatorial. Otherwise the
-            map's longitude is the azimuth, and its latitude is 90° less the zenith.
-        time: Of the event, in UTC: an ISO date, a `datetime` or a modified Julian date.
+        site: The detector's latitude and eastern longitude in degrees, or astropy's
+            `EarthLocation`. With `time`, it makes the map equatorial. Otherwise the map's
+            longitude is the azimuth, and its latitude is 90° less the zenith.
+        north: The azimuth of geographic north in the detector's axes, in degrees, if that is not
+            90.
+        time: Of the event, in UTC: an ISO date, a `datetime` or a modified Julian date. An
+            astropy `Time` may be in any scale.
     """
     if not (find_spec("astropy") and find_spec("astropy_healpix")):
         raise InputError("a sky map needs astropy. Install it with `pip install 'rayfree[sky]'`.")
@@ -55,13 +59,15 @@ def skymap(
 
     if (site is None) != (time is None):
         raise InputError("an equatorial map needs both --site and --time.")
-    place = None if site is None else sky.Site(*_site(site))
+    if north is not None and (site is None or not abs(north) <= 360):
+        raise InputError("--north is an azimuth from -360 to 360 degrees, and needs --site.")
+    place = None if site is None else sky.Site(*_site(site), 90.0 if north is None else north)
     moment = None if time is None else _moment(time)
     path = output_file(out, (".fits",), "skymap.fits") if out else None
     store, one_event = event_in(events, event, options, model)
     choice, settings, _ = choose(model, job, set, estimator="posterior")
     fitter = choice.for_events(store).fitter(store.detector, settings)
-    fitter.check_hits(one_event, f"event {event}", store.hits_asked)
+    admit_store(fitter, store, name_of(events))
     samples, weights, row = directions_of(fitter, one_event)
     if row["status"] != "ok":
         warn_once(f"event {event} has the status {row['status']}, so its map may not hold.")
@@ -94,22 +100,33 @@ def skymap(
     return figures | ({} if truth is None else {"truth_level": float(sky_map.level_at(truth))})
 
 
-def _site(site: str | Sequence[float]) -> list[float]:
+def _site(site: Any) -> tuple[float, float]:
+    from astropy.coordinates import EarthLocation
+
+    if isinstance(site, EarthLocation):
+        return float(site.lat.deg), float(site.lon.deg)
     parts = re.split(r"[,;\s]+", site.replace("−", "-").strip()) if isinstance(site, str) else site
     try:
         numbers = [float(str(part).rstrip("°")) for part in parts]
-    except ValueError:
+    except (TypeError, ValueError):
         numbers = []
-    if len(numbers) not in (2, 3) or not (abs(numbers[0]) <= 90 and np.isfinite(numbers).all()):
+    if len(numbers) == 3:
+        raise InputError(
+            f"--site is {site!r}, whose third number is ambiguous. A height is not needed, so "
+            "leave it out. Give the azimuth of north with --north."
+        )
+    if len(numbers) != 2 or not (abs(numbers[0]) <= 90 and np.isfinite(numbers).all()):
         raise InputError(
             f"--site is {site!r}. It should be a latitude from -90 to 90 and an eastern longitude, "
             "in degrees, such as 36.27,16.1."
         )
-    return numbers
+    return numbers[0], numbers[1]
 
 
 def _moment(time: Any) -> Any:
     from astropy.time import Time
+
+    from rayfree.analysis import sky
 
     text = str(time).strip()
     try:
@@ -118,7 +135,8 @@ def _moment(time: Any) -> Any:
             if re.fullmatch(r"\d{5}(\.\d*)?", text):
                 return Time(float(text), format="mjd", scale="utc")
             if isinstance(time, Time):
-                return time
+                with sky.offline():
+                    return time.utc
             moment = datetime.fromisoformat(re.sub(r"(?i)\s*(utc|z)$", "", text))
             return Time(moment.astimezone(UTC) if moment.tzinfo else moment)
     except ValueError:
@@ -141,6 +159,7 @@ def _header(event: int, figures: dict[str, Any], moment: Any) -> dict[str, Any]:
     }
     if moment is None:
         return header | {
+            "COORDSYS": "LOCAL",
             "FRAME": "local",
             "COMMENT": "Longitude is azimuth, and latitude is 90 - zenith.",
         }
@@ -149,4 +168,5 @@ def _header(event: int, figures: dict[str, Any], moment: Any) -> dict[str, Any]:
         "FRAME": "icrs",
         "MJD-OBS": moment.mjd,
         "DATE-OBS": moment.isot,
+        "TIMESYS": "UTC",
     }

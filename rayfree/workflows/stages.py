@@ -40,8 +40,8 @@ from rayfree.workflows.inputs import (
     is_store,
     model_at,
     name_of,
+    refuse_idle,
     store_of,
-    warn_of_idle,
 )
 from rayfree.workflows.per_file import reconstruct_files
 
@@ -72,7 +72,7 @@ def simulate(
     }
     loaded = load_job(job, set)
     loaded.simulator  # noqa: B018 - refuses a job that has none
-    warn_of_idle(set, "simulate", ("seed", "detector", "hypothesis", "simulate", "inputs", "sweep"))
+    refuse_idle(set, "simulate", ("seed", "detector", "hypothesis", "simulate", "inputs", "sweep"))
     if workers is not None and workers < 1:
         raise InputError(f"--workers is {workers}, and should be 1 or more.")
     with Session(address, locate(out).parent) as session:
@@ -135,7 +135,7 @@ def train(
     loaded = load_job(job, set)
     start = None if parent is None else model_at(parent)
     folder = locate(out)
-    warn_of_idle(
+    refuse_idle(
         set, "train", ("name", "seed", "hypothesis", "train", "reconstruct", "test.detector")
     )
     if not isinstance(events, EventSet) and not is_store(events):
@@ -205,6 +205,7 @@ def reconstruct(
         [4, 7]
     """
     choice, settings, _ = choose(model, job, set, estimator=estimator, workers=workers, fix=fix)
+    settings.refuse_idle_keys(choice.hypothesis.classes is not None)
     folder = locate(out)
     if per_file or shard is not None:
         options["select"] = select

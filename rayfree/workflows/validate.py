@@ -12,11 +12,11 @@ from rayfree.analysis.verdict import Verdict, judge
 from rayfree.config.job import Job
 from rayfree.config.loading import AnyJob, Overrides, load_job
 from rayfree.data.events import Events
-from rayfree.data.store import EventStore
+from rayfree.data.store import EventStore, Selection
 from rayfree.data.truth import labelled
 from rayfree.engine.events import TRAINING_EVENTS
 from rayfree.engine.progress import console
-from rayfree.engine.reconstruct import Selection, reconstruct
+from rayfree.engine.reconstruct import reconstruct
 from rayfree.engine.session import Session
 from rayfree.engine.tracking import tracked
 from rayfree.errors import InputError, spelling_in
@@ -91,7 +91,7 @@ def validate(
         whole = events._store if isinstance(events, EventSet) else store
         if trained and _shares_events(model, trained, whole):
             select = trained.metadata.for_tests
-        sample = labelled(store.head(EVENTS_FOR_NETS, select, HITS_FOR_NETS), fitter.hypothesis)
+        sample = labelled(store.sample(EVENTS_FOR_NETS, select, HITS_FOR_NETS), fitter.hypothesis)
         usable = min(int((fitter.screen(sample) == "ok").sum()), limit)
         if usable < MIN_EVENTS:
             if select:
@@ -111,8 +111,7 @@ def validate(
                     settings,
                     folder / "results",
                     output.overwrite,
-                    select,
-                    limit,
+                    store.sampling(limit, select),
                 ),
                 estimator,
             )

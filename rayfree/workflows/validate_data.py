@@ -41,14 +41,13 @@ def validate_data(
         raise InputError(f"{store.path} cannot be validated on: it has no truth, and {NO_USUAL}")
     if min(len(store), limit or EVENTS) < MIN_EVENTS:
         raise InputError(f"validation needs {MIN_EVENTS} events or more.")
-    changes = {"estimator": "mle", "goodness": False, "of_light": True, "robust": False}
+    changes = {"estimator": "mle", "goodness": False, "of_light": True, "any_hits": True}
     settings = settings.model_copy(update=changes)
     fitter = choice.for_events(store).fitter(
         store.detector, settings.model_copy(update={"gpus": 0})
     )
-    results = reconstruct(
-        session, store, choice, settings, folder / "results", overwrite, None, limit or EVENTS
-    )
+    select = store.sampling(limit or EVENTS)
+    results = reconstruct(session, store, choice, settings, folder / "results", overwrite, select)
     maxima = maxima_in(results, store, fitter.hypothesis)
     maxima = maxima._replace(events=fitter.usable(maxima.events))
     if conditions := fitter.conditions:  # of the run with the most events

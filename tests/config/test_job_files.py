@@ -120,3 +120,16 @@ def test_help_imports_nothing_heavy():
         and "typer" in imported
         and not imported & {"numpy", "torch", "ray", "mlflow"}
     )
+
+
+def test_a_range_may_have_ray_tunes_spelling():
+    def over(**values):
+        job = load_job(
+            {"simulate": {}, "sweep": {"trials": 2, "over": {"train.learning_rate": values}}}
+        )
+        return job.sweep.over
+
+    ours = over(distribution="log_uniform", low=1e-3, high=1e-2)
+    assert over(distribution="loguniform", lower=1e-3, upper=1e-2) == ours
+    with pytest.raises(InputError, match="'uniform', 'log_uniform' or 'integer'"):
+        over(distribution="randint", low=1, high=3)

@@ -8,39 +8,23 @@ from rayfree.config.loading import load_job
 FILES = ["simulate=null", "detector={}", "inputs.files=hits.csv"]
 
 
-@pytest.mark.parametrize(
-    ("recipe", "overrides"),
-    [
-        ("quickstart", FILES),
-        (
-            "quickstart",
-            [
-                "simulate.tank={}",
-                "simulate.source.energy=[0.001, 0.002]",
-                "hypothesis.parameters=[x, y, z, t, azimuth, zenith, energy]",
-            ],
-        ),
-        ("geometry", ["train.formulation=all_sensor"]),
-        ("geometry", ["train.shuffle=delays"]),
-        ("geometry", ["train.chargenet.loss=classifier"]),
-        ("sunflower", ["simulate.events=3000"]),
-        ("sunflower", FILES),
-    ],
-)
-def test_a_recipes_own_key_yields(recipe, overrides):
-    job = load_job(recipe, overrides)
-    assert job.has_exact == job.test.exact
-    assert job.train.method == job.train.calibration_events == "auto"
-
-
-def test_a_key_that_the_user_sets_does_not_yield():
-    assert load_job("geometry", ["train.epochs=2"]).train.method == "rates"
+def test_a_recipes_key_that_cannot_act_is_refused():
     with pytest.raises(InputError, match="needs the reference simulator"):
-        load_job("quickstart", [*FILES, "test.exact=true"])
+        load_job("quickstart", FILES)
+    assert not load_job("quickstart", [*FILES, "test.exact=false"]).has_exact
 
 
 @pytest.mark.parametrize(
-    "line", ["seed = 5", "Seed=5  # mine", "seed 5", "train.epochs = 3", "sead = 5", "train"]
+    "line",
+    [
+        "seed = 5",
+        "Seed=5  # mine",
+        "seed 5",
+        "train.epochs = 3",
+        "sead = 5",
+        "train",
+        "estimator posterior",
+    ],
 )
 def test_a_first_line_without_a_colon_is_no_title_if_it_is_a_setting(tmp_path, line):
     (tmp_path / "job.yaml").write_text(f"\n{line}\ntest: {{events: 5}}\n")

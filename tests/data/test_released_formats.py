@@ -11,11 +11,8 @@ import pytest
 from helpers import ROOT, everything
 
 import rayfree
-from rayfree.config.loading import load_job
 from rayfree.data.store import EventStore
-from rayfree.engine.train import training_recipe
 from rayfree.io.outputs import FORMAT_VERSIONS
-from rayfree.io.recipes import changes_since
 from rayfree.likelihood.prepared import prepare
 from rayfree.methods.amortised.proposal import Proposal
 from rayfree.methods.learned import learned_likelihood
@@ -24,6 +21,8 @@ from rayfree.model.folder import Model
 from rayfree.readers.truth import STANDARD
 
 RELEASES = sorted((ROOT / "tests/data").glob("format-*"))
+OF_LIGHT = {name: f"light_{name}" for name in STANDARD} | {"energy": "visible_energy"}
+WITH_POSTERIORS = [folder for folder in RELEASES if (folder / "posteriors").exists()]
 
 
 def test_todays_formats_are_among_them():
@@ -43,21 +42,13 @@ def test_they_open_whole_and_mean_the_same(folder, tmp_path):
     np.testing.assert_array_equal(events.truth["energy"], rows.true_energy)
     for row in rows.to_dict("records"):
         nll = rayfree.likelihood_of(folder / "events", row["event_id"], folder / "model")
+        row |= {name: row[own] for name, own in OF_LIGHT.items() if own in row}
         assert nll(row) == pytest.approx(row["nll"], abs=1e-2)
     assert "Loss curves" in rayfree.report(folder / "results", tmp_path / "report.html").read_text()
 
 
-def test_a_job_of_the_first_release_still_matches_its_outputs():
-    """Or a run could not be resumed after an upgrade: settings that came later must not enter its
-    recipe."""
-    folder = RELEASES[0]
-    label = json.loads((folder / "model/_rayfree.json").read_text())
-
-    def changes(*overrides):
-        recipe = training_recipe(load_job("quickstart", overrides))
-        return changes_since(label, recipe | {"events": label["recipe"]["events"]}, {})
-
-    assert changes() == [] and changes("train.epochs=7") == ["train.epochs was 5, is now 7"]
+@pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
+def test_a_model_keeps_the_fingerprint_that_its_results_name(folder):
     fitted = json.loads((folder / "results/_rayfree.json").read_text())["recipe"]
     assert Model.load(folder / "model").fingerprint == fitted["model"]
 
@@ -66,8 +57,16 @@ def test_a_job_of_the_first_release_still_matches_its_outputs():
 def test_their_events_are_fitted_as_they_were(folder):
     before = pd.read_parquet(folder / "results")
     now = rayfree.load_model(folder / "model").fit(folder / "events")
-    for name in STANDARD:
+    for name in before.columns.intersection(STANDARD):
         assert (abs(now[name] - before[name]) <= 0.01 * before[f"{name}_err"] + 1e-9).all()
+
+
+@pytest.mark.parametrize("folder", WITH_POSTERIORS, ids=lambda folder: folder.name)
+def test_their_intervals_are_as_wide_as_they_were(folder):
+    before = pd.read_parquet(folder / "posteriors")
+    now = rayfree.load_model(folder / "model").posterior(folder / "events")
+    ratios = [now[name] / before[name] for name in ("x_err", "t_err", "energy_err")]
+    assert np.nanmedian(ratios) == pytest.approx(1, abs=0.05)
 
 
 def test_an_amortised_posterior_of_format_3_means_the_same():

@@ -1,3 +1,4 @@
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -5,75 +6,62 @@ import pytest
 from helpers import ROOT, first, local_model, local_store, store_of
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.special import ndtr
 
 from rayfree import InputError
-from rayfree.calibration.intervals import measured_widening, needed_factor
+from rayfree.calibration.intervals import measured_calibration
 from rayfree.config.loading import load_job
 from rayfree.data.events import Events
+from rayfree.engine.calibrate import Calibrator
 from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.methods.learned import learned_likelihood
+from rayfree.model.calibration import Calibration, nominal_misses
 from rayfree.model.folder import Model
-from rayfree.model.widening import Factors
+from rayfree.model.upgrade import upgraded
 from rayfree.simulators.generator import Generator
 
 
 @pytest.mark.parametrize("factor", [0.7, 1, 1.5])
 def test_the_factor_of_a_gaussian_that_is_too_narrow_is_found(factor):
     miss = factor * np.random.default_rng(0).standard_normal((2, 20_000))
-    assert needed_factor("x", ndtr(miss[0])) == pytest.approx(factor, rel=0.02)
-    assert needed_factor("direction", -np.expm1(-(miss**2).sum(axis=0) / 2)) == pytest.approx(
-        factor, rel=0.02
-    )
+    table = measured_calibration({"x": miss[0], "direction": np.hypot(*miss)}, np.ones(20_000))
+    assert table.factors == pytest.approx({"x": factor, "direction": factor}, rel=0.02)
 
 
 @given(
     st.sampled_from(["x", "direction"]),
-    st.floats(0.02, 0.98),
+    st.floats(0.002, 0.998),
     st.floats(0.5, 2),
     st.floats(0.8, 1.3),
 )
-def test_a_rank_undoes_widening(name, level, factor, tail):
-    factors = Factors({name: factor}, {name: tail})
-    assert factors.rank(name, factors.level(name, level)) == pytest.approx(level)
+def test_a_rank_is_the_inverse_of_an_intervals_end(name, level, factor, tail):
+    misses = {name: [(factor * nominal_misses(name) ** tail).tolist()]}
+    reach = Calibration(hits=[1], misses=misses).at(np.ones(1))
+    assert reach.rank(name, reach.raw_miss(name, level)) == pytest.approx(level)
 
 
 def test_heavy_tails_and_a_trend_with_brightness_are_mended():
     rng = np.random.default_rng(0)
-    hits = rng.choice([20, 50, 200], 30_000)
-    ranks = {
-        name: ndtr(rng.standard_t(4, len(hits)) * np.where(hits > 100, 1.2, 0.9)) for name in "xy"
+    hits = rng.choice([20, 200], 30_000)
+    misses = {
+        "x": rng.standard_t(3, len(hits)) * np.where(hits > 100, 1.2, 0.9),
+        "energy": 1.2 * rng.standard_normal(len(hits)),
     }
-    found = measured_widening(ranks, hits)
-    for count in (20, 200):
-        mended = found.at(count).rank("x", ranks["x"][hits == count])
-        assert [np.mean(abs(mended - 0.5) < p / 2) for p in (0.68, 0.9)] == pytest.approx(
-            [0.68, 0.9], abs=0.012
-        )
+    reach = measured_calibration(misses, hits).at(hits)
+    for name, raw in misses.items():
+        for count in (20, 200):
+            ranks = reach.rank(name, raw)[hits == count]
+            held = [np.mean(abs(ranks - 0.5) < level / 2) for level in (0.68, 0.9)]
+            assert held == pytest.approx([0.68, 0.9], abs=0.012)
 
 
-def test_one_parameters_heavy_tails_do_not_narrow_anothers_core():
-    rng = np.random.default_rng(0)
-    ranks = {
-        "x": ndtr(rng.standard_t(3, 30_000)),
-        "energy": ndtr(1.2 * rng.standard_normal(30_000)),
-    }
-    found = measured_widening(ranks, np.full(30_000, 50)).at(50)
-    for name, raw in ranks.items():
-        held = [np.mean(abs(found.rank(name, raw) - 0.5) < p / 2) for p in (0.68, 0.9)]
-        assert held == pytest.approx([0.68, 0.9], abs=0.012)
-
-
-def test_a_released_models_one_tail_serves_every_parameter():
-    model = Model.load(ROOT / "tests/data/format-3/model")
-    metadata = model.metadata.model_copy(
-        update={"widening": {"x": 1.2, "t": 1.1}, "widening_tail": 1.3}
-    )
-    fitter = LikelihoodChoice(replace(model, metadata=metadata)).fitter(
-        model.detector, ReconstructSettings()
-    )
-    assert fitter.widening.tails == {"x": 1.3, "t": 1.3}
+def test_the_factors_of_format_3_become_a_table():
+    folder = ROOT / "tests/data/format-3/model"
+    content = json.loads((folder / "model.json").read_text())
+    content |= {"widening": {"x": 1.2, "t": 1.1}, "widening_tail": 1.0}
+    tables = upgraded(content, Model.load(folder).weights)["calibration"]
+    assert Calibration(**tables["posterior"]).factors == {"x": 1.2, "t": 1.1}
+    assert tables["mle"]["is_borrowed"]
 
 
 @pytest.fixture(scope="module")
@@ -91,17 +79,13 @@ def doubled(tmp_path_factory):
 
 def test_calibration_mends_hits_that_are_not_independent(doubled):
     job, store, model = doubled
-    assert model.metadata.widening == pytest.approx({"x": 2**0.5, "y": 2**0.5}, rel=0.1)
+    factors = model.metadata.calibration["posterior"].factors
+    assert factors == pytest.approx({"x": 2**0.5, "y": 2**0.5}, rel=0.1)
     events = Generator(job.simulate, store.detector, job.hypothesis).generate(
         600, np.random.default_rng(1)
     )[0]
     events = replace(events, charge=2 * events.charge)
-    raw = replace(
-        model,
-        metadata=model.metadata.model_copy(
-            update={"widening": {}, "widening_by_hits": {}, "widening_tails": {}}
-        ),
-    )
+    raw = replace(model, metadata=model.metadata.model_copy(update={"calibration": {}}))
 
     def fits(model, estimator, events):
         settings = ReconstructSettings(estimator=estimator)
@@ -114,8 +98,21 @@ def test_calibration_mends_hits_that_are_not_independent(doubled):
     assert narrow.true_x.between(narrow.x_q16, narrow.x_q84).mean() < 0.58
     assert (held == rows.x_rank.between(0.16, 0.84)).mean() > 0.99
     np.testing.assert_allclose(rows.x[:300], narrow.x)
-    wide, narrow = (fits(m, "mle", first(events, 5)).x_err for m in (model, raw))
-    np.testing.assert_allclose(wide / narrow, 2**0.5, rtol=0.15)
+    assert rows.calibrated.all() and not narrow.calibrated.any()
+
+    maxima = fits(model, "mle", events)
+    for level, (low, high) in {0.68: ("q16", "q84"), 0.9: ("q05", "q95")}.items():
+        held = maxima.true_x.between(maxima[f"x_{low}"], maxima[f"x_{high}"])
+        assert held.mean() == pytest.approx(level, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "change", [{"fix": {"x": 0}}, {"effective_samples": 999}, {"prior": "flat"}]
+)
+def test_a_result_says_when_it_is_outside_what_was_calibrated(doubled, change):
+    _, store, model = doubled
+    fitter = LikelihoodChoice(model).fitter(store.detector, ReconstructSettings(**change))
+    assert not fitter.results(store.head(3)).to_pandas().calibrated.any()
 
 
 def test_no_event_serves_both_calibration_and_tests(doubled):
@@ -137,13 +134,13 @@ def test_a_run_that_died_while_calibrating_does_not_train_again(doubled, tmp_pat
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("rayfree.engine.train.calibrated", die)
+        patch.setattr(Calibrator, "with_maxima", die)
         local_model(job, store, tmp_path / "model")
-    before = Model.read(tmp_path / "model.partial")
+    before = Model.read(tmp_path / "model.partial/_training/stages/posteriors")
+    monkeypatch.setattr(Calibrator, "with_posteriors", die)
     after = local_model(job, store, tmp_path / "model")
-    assert (
-        after.history == before.history and after.metadata.widening and not before.metadata.widening
-    )
+    assert after.history == before.history
+    assert set(after.metadata.calibration) - set(before.metadata.calibration) >= {"mle"}
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ import shutil
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 from helpers import ROOT, first, fit, local_store, mlflow_runs
 from upath import UPath
@@ -13,9 +12,10 @@ import rayfree
 from rayfree import InputError
 from rayfree.config.loading import load_job
 from rayfree.data.store import EventStore, write_manifest, write_part
-from rayfree.engine import calibrate
+from rayfree.engine.calibrate import Calibrator
 from rayfree.engine.session import Session
 from rayfree.engine.tracking import tracked
+from rayfree.engine.train import training_recipe
 from rayfree.engine.trial import changed
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.outputs import claim
@@ -24,12 +24,29 @@ from rayfree.training.survey import survey
 pytestmark = pytest.mark.usefixtures("in_process")
 
 
-def test_results_that_an_older_release_began_get_one_set_of_columns(tmp_path):
+def test_results_that_were_begun_otherwise_are_not_completed(tmp_path):
     old = ROOT / "tests/data/format-1"
     shutil.copytree(old / "results", tmp_path / "out.partial")
-    assert "far_hits" not in pd.read_parquet(old / "results")
-    rows = pd.read_parquet(rayfree.reconstruct(old / "events", old / "model", tmp_path / "out"))
-    assert (rows.far_hits == 0).all() and len(rows) == len(EventStore(old / "events"))
+    with pytest.raises(InputError, match="overwrite"):
+        rayfree.reconstruct(old / "events", old / "model", tmp_path / "out")
+
+
+def test_commands_give_posteriors_unless_asked_otherwise(tmp_path):
+    old = ROOT / "tests/data/format-1"
+    out = rayfree.reconstruct(old / "events", old / "model", tmp_path / "out")
+    assert rayfree.info(out)["recipe"]["reconstruct"]["estimator"] == "posterior"
+
+
+@pytest.mark.parametrize(
+    "change", [{"test.detector": {"layout": "grid"}}, {"reconstruct.effort": 2}]
+)
+def test_all_that_shapes_a_model_is_in_its_recipe(job, change):
+    assert training_recipe(load_job(job, change)) != training_recipe(job)
+
+
+def test_a_sample_is_drawn_from_the_whole_store(store):
+    ids = store.sample(2000).event_id
+    assert len(ids) == 2000 and (ids > len(store) / 2).mean() == pytest.approx(0.5, abs=0.05)
 
 
 def test_a_deleted_experiment_does_not_stop_tracking(tmp_path, tracking_uri, monkeypatch):
@@ -89,8 +106,9 @@ def test_the_least_charge_counts_only_hits_that_are_used(learned, events):
 
 def test_calibration_searches_as_the_jobs_fits_will(model, store, tmp_path):
     settings = ReconstructSettings(effort=2, effective_samples=20, fix={"x": 0})
-    calibrate.calibrated(Session(in_process=True), model, store, 100, settings, UPath(tmp_path))
-    used = rayfree.info(tmp_path / "intervals")["recipe"]["reconstruct"]
+    calibrator = Calibrator(Session(in_process=True), store, settings, UPath(tmp_path))
+    calibrator.with_posteriors(model, 110)
+    used = rayfree.info(tmp_path / "posterior")["recipe"]["reconstruct"]
     assert (used["effort"], used["fix"]) == (2, {})
 
 

@@ -16,6 +16,7 @@ from rayfree.data.detector import Detector
 from rayfree.data.events import Events, offsets_of
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.function import EventLikelihood
+from rayfree.inference.settings import FitSettings
 from rayfree.methods.learned import learned_likelihood
 from rayfree.parameters.angles import came_from_angles, travel_direction
 from rayfree.readers.truth import STANDARD
@@ -258,7 +259,9 @@ def test_iminuit_finds_our_minimum(request, events, which):
     likelihood = request.getfixturevalue(which)
     rows = fit(likelihood, first(events, 40))
     row = rows[rows.status == "ok"].sort_values("zenith_err").iloc[0]
-    function = EventLikelihood(Fitter(likelihood), events.take(np.array([row.name])))
+    function = EventLikelihood(
+        Fitter(likelihood, FitSettings(estimator="mle")), events.take(np.array([row.name]))
+    )
     minuit = Minuit(
         function,
         **{name: row[name] + 0.3 * row[f"{name}_err"] for name in STANDARD},

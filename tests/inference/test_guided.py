@@ -24,7 +24,6 @@ from rayfree.config.loading import load_job
 from rayfree.data.events import Events
 from rayfree.engine.nets import begun
 from rayfree.engine.session import Session
-from rayfree.engine.train import _with_proposal
 from rayfree.inference import mixture
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.search import Search, guide_modes
@@ -50,7 +49,9 @@ def guided_model(budgeted, store, tmp_path_factory):
     session = Session(in_process=True)
     plan = ProposalPlan.after(Plan.of(store, budgeted.metadata, JOB.train, JOB.seed), store)
     training = begun(session, plan, 0, locate(tmp_path_factory.mktemp("proposal")))
-    return _with_proposal(session, budgeted, training(lambda _: None))
+    trained = training(lambda _: None)
+    metadata = budgeted.metadata.model_copy(update={"proposal": trained.metadata.proposal})
+    return replace(budgeted, metadata=metadata, weights=budgeted.weights | trained.weights)
 
 
 @pytest.fixture(scope="module")

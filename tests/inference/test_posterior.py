@@ -79,7 +79,7 @@ def test_the_prior_is_the_training_distribution(model):
 
 def test_a_steeper_prior_lowers_the_energy(exact, events):
     flat, steep = (
-        fit(exact, first(events, 10), estimator="posterior", prior="flat", energy_index=n)
+        fit(exact, first(events, 10), estimator="posterior", prior="flat", spectrum=n)
         for n in (0, 6)
     )
     assert (steep.energy < flat.energy).all()

@@ -38,9 +38,10 @@ def some(job):
 
 @pytest.mark.parametrize("estimator", ["posterior", "mle"])
 def test_a_power_law_shifts_ln_e_by_its_slope_times_the_variance(learned, some, estimator):
-    usual = fit(learned, some, estimator=estimator, effective_samples=1000)
+    samples = {"effective_samples": 1000} if estimator == "posterior" else {}
+    usual = fit(learned, some, estimator, **samples)
     variance = (usual.energy_err / usual.energy) ** 2
-    rows = fit(learned, some, estimator=estimator, effective_samples=1000, spectrum=3)
+    rows = fit(learned, some, estimator, spectrum=3, **samples)
     # The simulation's prior is E⁰, and a plain maximum is as under E⁻¹.
     slope = {"posterior": -3, "mle": -2}[estimator]
     assert np.median(log_shift(rows, usual) / variance) == pytest.approx(slope, rel=0.3)
@@ -56,6 +57,46 @@ def test_an_index_a_table_and_a_function_agree(learned, some, tmp_path):
         abs(log_shift(fit(learned, some, prior_function=steep, **settings), by_index).mean())
         < 0.012
     )
+
+
+@pytest.mark.parametrize("energy", [np.logspace(-1, 9, 101), np.linspace(0, 14, 281)])
+def test_rows_far_from_the_events_have_no_say(learned, some, energy):
+    table = {"energy": energy, "flux": energy.clip(0.01) ** -3.7}
+    rows = fit(learned, some, spectrum=table)
+    np.testing.assert_allclose(rows.energy, fit(learned, some, spectrum=3.7).energy, rtol=0.01)
+
+
+def test_a_spectrum_falls_evenly_to_its_endpoint(learned, some):
+    coarse, fine = (
+        fit(learned, some, spectrum={"energy": energy, "flux": 12.1 - energy}).energy
+        for energy in (np.array([0.9, 3, 6, 12.1]), np.linspace(0.9, 12.1, 400))
+    )
+    np.testing.assert_allclose(coarse, fine, rtol=0.05)
+
+
+@pytest.mark.parametrize("estimator", ["mle", "posterior", "fast"])
+def test_no_sound_fit_lies_where_the_prior_is_zero(learned, some, estimator):
+    table = {"energy": [0.9, 9.99, 10, 12.1], "flux": [0, 0, 1, 1]}
+    rows = fit(learned, some, estimator, spectrum=table)
+    assert not (rows.status.isin(["ok", "at_limit"]) & (rows.energy < 9.5)).any()
+
+
+def test_a_flux_may_come_in_bins_of_the_zeniths_cosine(learned, some):
+    cosine = np.linspace(0.95, -0.95, 20)
+    by_cosine, by_angle = (
+        fit(learned, some, zenith_flux=axis | {"flux": 2 + cosine}).zenith
+        for axis in ({"cos_zenith": cosine}, {"zenith": np.arccos(cosine)})
+    )
+    np.testing.assert_allclose(by_cosine, by_angle, atol=1e-3)
+
+
+def test_a_rare_heavy_weight_counts_in_full(job, detector, tmp_path):
+    events = simulated(job, 6000)
+    is_rare = np.arange(6000) % 100 == 0
+    columns = {"weight": np.where(is_rare, 99.0, 1)}
+    store = store_of(replace(events, columns=columns), detector, tmp_path / "events")
+    drawn = weighted(store, job.hypothesis, "weight", store.path.parent / "drawn", 0).store
+    assert (drawn.head(10**6).columns["weight"] > 1).mean() == pytest.approx(0.5, abs=0.1)
 
 
 def test_a_table_in_zenith_keeps_the_posterior_where_there_is_flux(learned, some):

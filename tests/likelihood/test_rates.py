@@ -4,7 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import assert_same_sums, at_truth, first, fit, local_model, median_errors, store_of
+from helpers import (
+    assert_gaps_keep_the_energy,
+    assert_same_sums,
+    at_truth,
+    first,
+    fit,
+    local_model,
+    median_errors,
+    store_of,
+)
 
 import rayfree
 from rayfree import InputError
@@ -95,6 +104,10 @@ def test_the_density_of_the_light_integrates_to_one(rates, fresh):
     for sensor in (0, 62, 100):
         density = rates.density(state.repeat(len(times), 0), np.full(len(times), sensor), times)
         assert 0.5 * density.sum() == pytest.approx(1, abs=0.03)
+
+
+def test_the_energy_is_kept_without_a_third_of_the_light(model, fresh):
+    assert_gaps_keep_the_energy(model, first(fresh, 150))
 
 
 def test_kernel_equals_torch(model, rates, fresh):

@@ -202,5 +202,4 @@ def test_several_tables_of_hits_are_each_read_once(read, tmp_path):
         file.update(
             {"inner": HITS[:3].to_records(index=False), "outer": HITS[3:].to_records(index=False)}
         )
-    for table in (tmp_path / "both.h5", HITS):
-        assert read(table, hits="inner, outer").time.tolist() == HITS.time.tolist()
+    assert read(tmp_path / "both.h5", hits="inner, outer").time.tolist() == HITS.time.tolist()

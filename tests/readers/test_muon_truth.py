@@ -60,7 +60,8 @@ def test_a_neutrino_s_muon_has_its_track_s_energy_and_its_own_direction(
         1, abs=0.02
     )
     assert 0.9 < np.median(cosines(primary, muon)) < 1
-    np.testing.assert_allclose(muon[["x", "y", "z", "t"]], primary[["x", "y", "z", "t"]], atol=1e-2)
+    flown = np.linalg.norm(muon[["x", "y", "z"]] - primary[["x", "y", "z"]], axis=1)
+    np.testing.assert_allclose(muon.t - primary.t, flown / 0.29979, atol=0.1)
 
 
 def test_a_missing_time_is_estimated_along_the_line():

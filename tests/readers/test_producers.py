@@ -1,11 +1,14 @@
 """Small files in each producer's format, with the fields that could be misread without a word."""
 
+import gzip
 import json
 import sqlite3
 from contextlib import closing
 
 import awkward as ak
 import h5py
+import lmdb
+import msgpack
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -101,9 +104,11 @@ def test_a_truth_table_of_another_name_is_read_or_named():
 
 
 def test_efficiencies_and_flags_that_are_not_used_are_named():
-    flagged = pulses().assign(rde=[1, 1, 1, 1.35, 1.35, 1.35], is_saturated_dom=[1, 0, 0, -1, 0, 1])
+    flagged = pulses().assign(
+        pmt_area=[1, 1, 1, 1.35, 1.35, 1.35], is_saturated_dom=[1, 0, 0, -1, 0, 1]
+    )
     _, notes = imported(database(pulses=flagged))
-    assert "differ in rde" in notes and "2 pulses are flagged as is_saturated_dom" in notes
+    assert "differ in pmt_area" in notes and "2 pulses are flagged as is_saturated_dom" in notes
 
 
 def test_graphnets_own_prometheus_keeps_its_clock_and_its_dark_events():
@@ -138,6 +143,78 @@ def test_rows_that_are_still_in_sqlites_log_are_read():
         assert len(imported("events.db")[0].time) == 6
 
 
+def test_energies_of_minus_one_follow_from_the_neutrinos():
+    truth = icecube_truth(energy_track=[-1.0, -1, 60], energy_cascade=[-1.0, -1, 40], elasticity=Y)
+    events, _ = imported(database(truth=truth, pulses=pulses()))
+    np.testing.assert_allclose(events.truth["energy"], [100, 10, 100])
+    np.testing.assert_allclose(events.truth["inelasticity"], [0.25, 1, 0.4])
+
+
+def test_cosmic_rays_have_no_vertex_and_an_interaction_has_its_time():
+    truth = icecube_truth(pid=[2212, 1000260560, 14], interaction_time=[1.0, 2, 9.5])
+    events, _ = imported(database(truth=truth, pulses=pulses()))
+    np.testing.assert_array_equal(events.truth["x"], [np.nan, np.nan, 6])
+    assert events.truth["t"][2] == 9.5
+
+
+def test_a_time_that_is_all_padding_is_estimated():
+    file = database(truth=icecube_truth(interaction_time=-1.0), pulses=pulses())
+    assert np.isfinite(imported(file, estimate_time=True)[0].truth["t"]).all()
+
+
+def test_more_efficient_sensors_are_a_kind_of_their_own():
+    rde = np.array([1, 1.35, 1.01, np.nan])[np.ravel(SENSORS)]
+    imported(database(truth=icecube_truth(), pulses=pulses().assign(rde=rde, dom_type=20)))
+    detector = EventStore("store").detector
+    assert detector.kind.tolist() == ["20", "20@1.35", "20", "20"]
+    assert detector.spelt_as(["20"]).kinds == ["20"]
+
+
+def test_only_a_muon_neutrinos_charged_current_makes_a_muon():
+    truth = icecube_truth(pid=[16, 14, 14], energy_track=[75.0, 0, -1])
+    events, _ = imported(database(truth=truth, pulses=pulses()), options={"particle": "muon"})
+    np.testing.assert_array_equal(events.truth["x"], [np.nan, np.nan, 6])
+    assert np.isnan(events.truth["energy"]).all() and events.truth["zenith"][2] == 2
+
+
+@pytest.mark.parametrize("turn", [0, np.pi])
+def test_nubenchs_muon_goes_the_way_of_its_neutrino(turn):
+    initial = {"x": 1.0, "y": 2.0, "z": 3.0, "energy": 50.0, "type": 14, "zenith": 1, "azimuth": 1}
+    truth = pd.DataFrame({"event_no": range(3), "interaction": [1, 2, 1], "bjorken_x": 0.1})
+    truth = truth.assign(**{f"initial_state_{name}": value for name, value in initial.items()})
+    truth = truth.assign(muon_zenith=[1.1, -1, 0.9], muon_azimuth=[1.1 + turn, -1, 0.9 + turn])
+    file = database(mc_truth=truth, photons=pulses("t", "sensor_pos_"))
+    events, _ = imported(file, options={"particle": "muon"})
+    np.testing.assert_allclose(events.truth["azimuth"], np.array([1.1, np.nan, 0.9]) + np.pi)
+
+
+def lmdb_folder(method, encode):
+    with lmdb.open("events.lmdb") as folder, folder.begin(write=True) as records:
+        records.put(b"__meta_serialization__", method.encode())
+        for number in range(3):
+            tables = {"truth": icecube_truth(), "pulses": pulses()}
+            own = {name: t[t.event_no == number].to_dict("list") for name, t in tables.items()}
+            records.put(str(number).encode(), encode(own))
+    return "events.lmdb"
+
+
+@pytest.mark.parametrize(
+    ("method", "encode"),
+    [("json", lambda own: json.dumps(own).encode()), ("msgpack", msgpack.packb)],
+)
+def test_lmdb_gives_what_sqlite_does(method, encode, monkeypatch):
+    monkeypatch.setattr("rayfree.readers.graphnet_lmdb.EVENTS_PER_FRAME", 2)
+    expected, _ = imported(database(truth=icecube_truth(), pulses=pulses()))
+    events, _ = imported(lmdb_folder(method, encode))
+    np.testing.assert_array_equal(events.time, expected.time)
+    np.testing.assert_equal(events.truth, expected.truth)
+
+
+def test_lmdbs_pickles_are_never_opened():
+    with pytest.raises(InputError, match="pickle, which could run code"):
+        imported(lmdb_folder("pickle", lambda _: b"not opened"))
+
+
 # RAT-PAC
 
 
@@ -158,6 +235,16 @@ def test_only_ratpacs_own_padding_is_padding():
     truth = imported(ntuple(**TRUE_HITS, **places))[0].truth
     np.testing.assert_allclose(truth["x"], [np.nan, -9.999, 0.005])
     assert truth["z"][2] == -0.999
+
+
+def test_a_map_acts_on_ratpacs_truth_and_is_refused_for_its_hits():
+    file = ntuple({"runId": [7001]}, edep=[4e3, 5e3, 6e3], **TRUE_HITS)
+    events, _ = imported(file, map={"truth.energy": "edep"}, carry="runId")
+    assert events.truth["energy"].tolist() == [4, 5, 6]
+    assert events.columns["runId"].tolist() == [7001] * 3
+    for name in ("event_id", "time", "hits.charge"):
+        with pytest.raises(InputError, match=f"{name} cannot act"):
+            imported(file, map={name: "edep"})
 
 
 def test_several_primaries_are_named():
@@ -224,6 +311,16 @@ def test_km3net(detx):
     assert events.time.tolist() == [14.5, 22.5, 38.5] and events.truth["t"].tolist() == [5] * 3
     np.testing.assert_allclose(events.truth["energy"], [50, 5, 50])
     np.testing.assert_allclose(events.truth["zenith"], np.pi)
+
+
+def test_km3nets_muon_is_the_copy_that_shines(detx):
+    tracks = {"type": [14, 13, 13], "status": [100, -1001, 1], "E": [50.0, 40, 22], "t": [0.0] * 3}
+    tracks |= {f"{vector}.{axis}": [0.0] * 3 for vector in ("pos", "dir") for axis in "xy"}
+    tracks |= {"pos.z": [0.0, 0, 90], "dir.z": [1.0] * 3}
+    tree = km3net_events() | {f"mc_trks.{name}": ak.Array([v] * 3) for name, v in tracks.items()}
+    truth = imported(root_file(E=tree), geometry=detx, options={"particle": "muon"})[0].truth
+    assert (truth["energy"][0], truth["z"][0]) == (22, 90)
+    assert truth["t"][0] == pytest.approx(5 + 90 / 0.29979, abs=0.1)
 
 
 def test_a_km3net_online_file_is_named(detx):
@@ -320,7 +417,8 @@ def test_hits_are_picked_by_a_column_of_a_plain_table():
     file = plain_hits(triggered=["yes", "no"] * 3)
     events, _ = imported(file, geometry=geometry(), hits="triggered")
     assert events.time.tolist() == [11.5, 22.5, 31.5]
-    assert "--hits picks nothing" in imported(file, geometry=geometry(), hits="cleaned")[1]
+    with pytest.raises(InputError, match="no column cleaned"):
+        imported(file, geometry=geometry(), hits="cleaned")
 
 
 def test_a_column_of_the_hits_is_carried():
@@ -375,3 +473,60 @@ def test_another_request_does_not_keep_the_old_store(change):
     rayfree.import_(**files)
     with pytest.raises(InputError, match="overwrite=True"):
         rayfree.import_(**files, **change)
+
+
+# WatChMaL
+
+
+def watchmal(suffixes=("",), **more):
+    hits = {
+        "event_hits_index": [0, 2, 4],
+        "hit_pmt": np.ravel(SENSORS),
+        "hit_time": np.ravel(TIMES),
+    }
+    with h5py.File("digits.h5", "w") as file:
+        file.update({name + suffix: hits[name] for name in hits for suffix in suffixes} | more)
+    np.savez("tubes.npz", tube_no=[1, 2, 3, 4], position=100 * PLACES)
+    return "digits.h5"
+
+
+@pytest.mark.parametrize(
+    ("layout", "chosen", "count"),
+    [({"hit_pmt_type": [0, 0, 1, 1, 0, 1]}, "0", 3), ({"suffixes": ("_20", "_3")}, "20", 6)],
+)
+def test_one_of_two_types_of_pmt_must_be_named(layout, chosen, count):
+    with pytest.raises(InputError, match="types of PMT"):
+        imported(watchmal(**layout), geometry="tubes.npz")
+    assert len(imported("digits.h5", geometry="tubes.npz", hits=chosen)[0].time) == count
+
+
+def test_a_neutral_pion_has_an_energy():
+    events, notes = imported(
+        watchmal(labels=[3, 1, 9], energies=[[600.0]] * 3), geometry="tubes.npz"
+    )
+    np.testing.assert_allclose(events.truth["energy"], [0.465, 0.5995, np.nan], atol=1e-3)
+    assert "1 events lack a kinetic energy" in notes
+
+
+# Limits
+
+
+def test_a_line_past_the_limit_is_refused():
+    with gzip.open("hits.csv.gz", "wt", compresslevel=1) as file:
+        file.write("event_id,sensor_id,time\n" + "1" * 20_000_000)
+    with pytest.raises(InputError, match="line of over 1,000,000 characters"):
+        imported("hits.csv.gz", geometry=geometry())
+
+
+@pytest.mark.parametrize("is_nested", [False, True])
+def test_an_event_past_the_limit_is_refused(is_nested, monkeypatch):
+    for module in ("data.events", "readers.nested"):
+        monkeypatch.setattr(f"rayfree.{module}.MOST_HITS", 50)
+    hits = {"sensor_id": [1] * 60, "t": [1.0] * 60, "q": [1.0] * 60}
+    if is_nested:
+        photons = [hits, {name: values[:1] for name, values in hits.items()}]
+        pq.write_table(pa.table({"photons": photons}), "hits.parquet")
+    else:
+        pd.DataFrame(hits).assign(event_id=0, time=1.0).to_parquet("hits.parquet")
+    with pytest.raises(InputError, match="event of over 50 hits"):
+        imported("hits.parquet", geometry=geometry(), format="freedom" if is_nested else None)

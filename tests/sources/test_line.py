@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from astropy.coordinates import EarthLocation
 from astropy.table import Table
 from astropy.time import Time
 from helpers import (
@@ -266,6 +267,15 @@ def test_a_sky_map_tiles_the_sky_and_agrees_with_the_cone(folder, tmp_path):
     assert float(done.stdout.split(",")[1].split()[0]) == pytest.approx(
         -figures["latitude"], abs=0.3
     )
+    assert pixels.meta["COORDSYS"] == "LOCAL"
+    pole = EarthLocation.from_geodetic(0, -90, 2835)
+    atomic = Time("2024-03-01T12:00:37", scale="tai")
+    rayfree.skymap(
+        folder / "test", 4, folder / "model", tmp_path / "t.fits", site=pole, time=atomic
+    )
+    assert Table.read(tmp_path / "t.fits").meta["DATE-OBS"].startswith("2024-03-01T12:00:00")
+    with pytest.raises(InputError, match="third number"):
+        rayfree.skymap(folder / "test", 4, folder / "model", site="1,2,150", time=atomic)
     for options, cause in {"site": "both `site` and `time`", "time": "both"}.items():
         with pytest.raises(InputError, match=cause):
             rayfree.skymap(folder / "test", 4, folder / "model", **{options: "1,2"})
@@ -343,4 +353,8 @@ def test_one_model_tells_cascades_from_muons_that_cross_start_or_stop(tmp_path):
 
 def test_exclusions_may_end_on_an_empty_cell_with_no_newline(tmp_path):
     (tmp_path / "out.csv").write_text("event_id,sensor_id,start,end\n7,3,,\n7,4,1,2\n9,,5,")
-    assert read_exclusions(tmp_path / "out.csv", DETECTOR).end.tolist() == [np.inf, 2, np.inf]
+    assert read_exclusions(tmp_path / "out.csv", DETECTOR).gaps["end"].tolist() == [
+        np.inf,
+        2,
+        np.inf,
+    ]

@@ -83,6 +83,7 @@ def test_a_table_as_people_save_it(line, tmp_path, content, encoding):
         ("7,3,", "7,4,", "line 3: sensor 4 is there a second time"),
         ("7,3,", "7,33,", "sensor 33 is not in"),
         ("0.75", "-1", "negative efficiency"),
+        ("0.75", "100", "efficiency"),
         ("0.5,", "135,", "position in m and not a shift"),
         ("2.5", "late", 'time_offset is "late"'),
     ],

@@ -12,7 +12,6 @@ from typer.testing import CliRunner
 import rayfree
 from rayfree import InputError
 from rayfree.cli.commands import app
-from rayfree.errors import warn_once
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.readers.settings import ImportSettings, Units
 from rayfree.workflows.cluster import _COMMANDS
@@ -32,13 +31,11 @@ ACTING = {
     "max_steps": (0, {}),
     "effective_samples": (900, POSTERIOR),
     "prior": ("flat", POSTERIOR),
-    "energy_index": (2, POSTERIOR),
     "min_charge": (1000, {}),
     "max_hits": (5, {}),
     "sensors_off": (list(range(40)), {}),
     "conditions": (LATE, {}),
     "goodness": (False, {}),
-    "flags": (False, {}),
     "least_p_value": (0.999, {}),
     "most_outside_evidence": (-1e6, POSTERIOR),
     "region": ("detector", {}),
@@ -50,7 +47,7 @@ ACTING = {
     "zenith_flux": ({"zenith": [0, 3.15], "flux": [1, 9]}, POSTERIOR),
     "prior_function": ("test_options:steep", POSTERIOR),
     "nuisances": ({"overall_efficiency": 0.8}, {}),
-    "robust": (False, {}),
+    "window": ([-50, 20], {}),
     "exclusions": ({"event_id": [0, 1, 2, 3], "start": [20.0] * 4}, {}),
 }
 REFUSED = {"class_priors": {"track": 1}, "workers": 2, "mixed_precision": True}
@@ -88,13 +85,16 @@ def test_a_key_of_a_fit_is_refused(loaded, some, key):
         loaded.fit(some, **{key: REFUSED[key]})
 
 
-def test_a_setting_that_a_command_does_not_read_is_named(loaded, some, capsys):
-    warn_once.cache_clear()
-    loaded.fit(some, energy_index=2, run_column="fill")
-    rayfree.likelihood_of(some, 0, loaded, set=["train.epochs=3", "reconstruct.estimator=fast"])
-    said = capsys.readouterr().err
-    for key in ("energy_index", "run_column", "train.epochs", "reconstruct.estimator"):
-        assert any(key in line and "no effect" in line for line in said.splitlines()), key
+@pytest.mark.parametrize("idle", [{"run_column": "fill"}, {"effective_samples": 500}])
+def test_a_key_that_cannot_change_a_maximum_is_refused(loaded, some, idle):
+    with pytest.raises(InputError, match="no effect"):
+        loaded.fit(some, **idle)
+
+
+@pytest.mark.parametrize("override", ["train.epochs=3", "reconstruct.estimator=fast"])
+def test_a_setting_that_a_command_does_not_read_is_refused(loaded, some, override):
+    with pytest.raises(InputError, match=override.split("=")[0]):
+        rayfree.likelihood_of(some, 0, loaded, set=[override])
 
 
 UNITS = {"length": "cm", "time": "ps", "energy": "mev", "angle": "deg", "azimuth": "deg"}

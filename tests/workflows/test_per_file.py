@@ -34,7 +34,7 @@ def four_files(events, detector, tmp_path, monkeypatch):
 
 
 def run(files="data/*", model=MODEL, out="fits", workers=1, **options):
-    options |= {"geometry": "sensors.csv"}
+    options = {"geometry": "sensors.csv", "estimator": "mle"} | options
     return rayfree.reconstruct(files, model, out, per_file=True, workers=workers, **options)
 
 
@@ -164,6 +164,74 @@ def test_a_folder_of_other_things_is_left_alone():
         run("data/run0.csv", out=MODEL.parent)
 
 
+def test_a_file_is_fitted_once_by_whatever_way_it_is_reached(tmp_path):
+    folder = run()
+    (tmp_path / "link").symlink_to(tmp_path / "data")
+    assert redone_by(folder, files="link/*") == []
+    assert redone_by(folder, files=["data/*", "link/*"]) == []
+    (tmp_path / "data").rename(tmp_path / "moved")
+    assert redone_by(folder, files="moved/*") == []
+    pd.read_csv("moved/run1.csv").query("event_id > 5").to_csv("moved/run1.csv", index=False)
+    assert redone_by(folder, files="moved/*") == ["run1.csv.parquet"]
+    assert len(pd.read_parquet(folder)) == 19
+
+
+def test_a_new_file_under_an_old_name_loses_no_event(tmp_path):
+    (tmp_path / "data/run3.csv").rename(tmp_path / "later.csv")
+    run()
+    (tmp_path / "data/run0.csv").rename(tmp_path / "data/run7.csv")
+    (tmp_path / "later.csv").rename(tmp_path / "data/run0.csv")
+    assert sorted(pd.read_parquet(run()).event_id) == list(range(20))
+
+
+def test_shards_that_see_one_folder_under_several_names_give_the_whole(tmp_path):
+    for number in range(3):
+        (tmp_path / f"view{number}").symlink_to(tmp_path / "data")
+        run(f"view{number}/*", shard=f"{number}/3")
+    assert sorted(pd.read_parquet("fits").event_id) == list(range(20))
+
+
+def test_a_file_of_the_same_size_and_time_is_told_by_its_content(tmp_path):
+    folder = run()
+    file = tmp_path / "data/run1.csv"
+    before = file.stat()
+    file.write_text(file.read_text().replace("\n5,", "\n4,"))
+    os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert file.stat().st_size == before.st_size and redone_by(folder) == ["run1.csv.parquet"]
+
+
+@pytest.mark.parametrize(("odd", "value"), [(0, "x"), (3, "x"), (3, 0.5)])
+def test_a_column_of_several_types_leaves_one_table(odd, value):
+    values = [value if number == odd else number for number in range(4)]
+    for number, tag in enumerate(values):
+        file = f"data/run{number}.csv"
+        pd.read_csv(file).assign(tag=tag).to_csv(file, index=False)
+        run(file, carry="tag")
+    found = pd.read_parquet("fits").tag[::5].tolist()
+    assert found == (list(map(str, values)) if value == "x" else values)
+    assert len(pd.read_csv(rayfree.export("fits", "all.csv"))) == 20
+
+
+def test_exclusions_are_checked_against_all_files():
+    pd.read_csv("data/run1.csv").eval("event_id = event_id - 5").to_csv(
+        "data/run1.csv", index=False
+    )
+    for event, cause in {2: "ambiguous", 77: "none of the events"}.items():
+        with pytest.raises(rayfree.InputError, match=cause):
+            run(set={"reconstruct.exclusions": {"event_id": [event], "sensor_id": [3]}})
+    whole = pd.read_parquet(run(out="whole"))
+    lit = pd.read_csv("data/run1.csv").query("event_id == 2").sensor_id.iloc[0]
+    table = {"source_event_id": [2], "source_file": ["run1.csv"], "sensor_id": [int(lit)]}
+    rows = pd.read_parquet(run(set={"reconstruct.exclusions": table}))
+    assert np.flatnonzero(rows.n_hits < whole.n_hits).tolist() == [7]
+
+
+def test_a_file_in_another_unit_fails_by_itself():
+    pd.read_csv("data/run2.csv").eval("time = time / 1000").to_csv("data/run2.csv", index=False)
+    ((file, cause),) = rayfree.info(run())["failed"].items()
+    assert file.endswith("run2.csv") and "should be in ns" in cause
+
+
 class TestProperties:
     @pytest.fixture
     def four_files(self):
@@ -172,5 +240,5 @@ class TestProperties:
     @given(st.text("ab_.=%/", min_size=1), st.integers(1, 20))
     def test_one_shard_has_each_file_and_pandas_sees_its_output(self, name, count):
         output = output_name(f"/data/{name}", "/data")
-        assert sum(Shard(number, count).has(output) for number in range(count)) == 1
+        assert sum(Shard(number, count).has(f"/data/{name}") for number in range(count)) == 1
         assert "=" not in output and "/_" not in f"/{output}"

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import h5py
+import mlflow
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,6 +24,7 @@ from rayfree.backends.torch_backend import TorchBackend
 from rayfree.config.loading import load_job
 from rayfree.data.events import Events
 from rayfree.engine.session import Session
+from rayfree.likelihood.nuisances import Normal, points_of
 from rayfree.methods.learned import learned_likelihood
 from rayfree.model.folder import Model
 
@@ -153,6 +156,29 @@ def test_marginalising_widens_the_energy_by_the_prior_s_width(folder, tmp_path):
     assert np.sqrt(width(overall_efficiency={"mean": 1, "sigma": 0.1}) - held) == pytest.approx(
         0.1, rel=0.3
     )
+
+
+def test_the_points_of_independent_priors_are_independent_and_as_wide(folder):
+    metadata = Model.load(folder / "varied").metadata
+    prior = Normal(mean=1, sigma=0.05)
+    names = ("gain", "overall_efficiency", "overall_noise")
+    points = pd.DataFrame(points_of(metadata, dict.fromkeys(names, prior)))
+    assert abs(points.corr() - np.eye(3)).max(axis=None) < 0.05
+    np.testing.assert_allclose(points.std(ddof=0), 0.05, rtol=0.02)
+
+
+def test_chains_marginalise_too(folder, tmp_path):
+    events = store_of(made(1, 4, source__energy=[5, 6]), DETECTOR, tmp_path / "events")
+
+    def width(**nuisances):
+        changes = {"reconstruct.nuisances": nuisances}
+        rayfree.sample(
+            events.path, 0, folder / "varied", tmp_path / "s.nc", samples=8000, set=changes
+        )
+        with h5py.File(tmp_path / "s.nc") as file:
+            return np.log(file["posterior/energy"][:]).std()
+
+    assert width(overall_efficiency=[0.5, 1.5]) > 1.3 * width()
 
 
 @pytest.mark.parametrize(
@@ -323,3 +349,11 @@ def test_a_registered_model_loads_by_its_alias(folder, tmp_path, monkeypatch):
     assert rayfree.load_model("models:/grid/1").parameters == ("x", "y", "z", "t", "energy")
     with pytest.raises(InputError, match="models:/grid@worst cannot be loaded"):
         rayfree.load_model("models:/grid@worst")
+
+    with pytest.raises(InputError, match="latest"):
+        rayfree.register(folder / "nominal", "grid", alias="latest")
+    mlflow.MlflowClient(f"sqlite:///{tmp_path}/mlflow.db").copy_model_version(
+        "models:/grid/1", "kept"
+    )
+    for uri, name in {"models:/grid/latest": "varied", "models:/kept/1": "nominal"}.items():
+        assert rayfree.info(uri)["fingerprint"] == Model.load(folder / name).fingerprint

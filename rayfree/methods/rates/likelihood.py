@@ -27,13 +27,14 @@ from rayfree.backends.interface import (
 )
 from rayfree.backends.kernel import CompiledBackend
 from rayfree.data.detector import Detector
-from rayfree.data.events import Events, offsets_of, owners
+from rayfree.data.events import Events, offsets_of
 from rayfree.likelihood.anchor import Anchor
+from rayfree.likelihood.charge_term import charge_sums, live_density_sums
 from rayfree.likelihood.groups import Tree, grouped_rows
 from rayfree.likelihood.interface import Guide
 from rayfree.likelihood.placement import Placement, PlacementSettings
 from rayfree.likelihood.rows import ChargeRows, sensor_rows, ungrouped_rows
-from rayfree.likelihood.saturation import censored, is_saturated
+from rayfree.likelihood.saturation import is_saturated
 from rayfree.likelihood.trained import LearnedBatch, MakeBackend, Part, Sensors, TrainedLikelihood
 from rayfree.methods.rates.context import CONTEXT_SIZE, HAS_LATER, context_of
 from rayfree.methods.rates.light import mixture_draw
@@ -72,7 +73,7 @@ class RateLikelihood(TrainedLikelihood):
             sensors=_placed(detector, model, placement),
             guide=guide,
             make_backend=backend,
-            parts=_parts(sums, detector),
+            parts=_parts(terms, sums, detector),
             extension=None,
             terms=terms,
             sums=sums,
@@ -112,7 +113,7 @@ class RateLikelihood(TrainedLikelihood):
 
     def _with_terms(self, terms: RateTerms) -> RateLikelihood:
         sums = terms.compiled(self.make_backend)
-        return replace(self, terms=terms, sums=sums, parts=_parts(sums, self.detector))
+        return replace(self, terms=terms, sums=sums, parts=_parts(terms, sums, self.detector))
 
     def density(self, states: np.ndarray, sensor: np.ndarray, time: np.ndarray) -> np.ndarray:
         """p_s(t) per ns, for each state (n, state_size) and its sensor and time (n,)."""
@@ -203,25 +204,13 @@ class RateLikelihood(TrainedLikelihood):
         return LearnedBatch(hit, charge, anchor=Anchor.of(self.hypothesis) if with_charge else None)
 
     def _charge_sums(self, events: Events) -> list[tuple[Backend, Blocks]]:
-        blocks = self._charge_term(events)[1]
-        if not self.placement.saturation:
+        plain, blocks = self._charge_term(events)
+        if not (self.placement.saturation or events.has_gaps):
             return [(self.sums.charge, blocks)]
-        rows, _, counts = self.charge_rows(events)
+        rows = plain.rows.copy()
+        rows[:, WEIGHT] *= self.rates.power(events.n_hits).repeat(plain.counts)
         is_full = is_saturated(self, rows[:, DATUM])
-        owner = owners(counts)
-        rows = rows.copy()
-        rows[:, WEIGHT] *= self.rates.power(events.n_hits)[owner]
-        backends = {False: self.sums.charge, True: censored(self.make_backend, self.sums.charge)}
-        return [
-            (
-                backend,
-                Blocks.of(
-                    rows[is_full == full],
-                    np.bincount(owner[is_full == full], minlength=len(events)),
-                ),
-            )
-            for full, backend in backends.items()
-        ]
+        return charge_sums(self, events, plain._replace(rows=rows), is_full)
 
     def _first_times(self, events: Events) -> list[tuple[Backend, Blocks]]:
         lit, rows = self.timed(events)
@@ -249,7 +238,7 @@ class RateLikelihood(TrainedLikelihood):
         if bunched.any():
             bunches = self._bunch_rows(events.keep_hits(bunched), hit_weight[bunched])
             hit.append((self.sums.bunch, bunches))
-        return hit
+        return hit + live_density_sums(self, replace(lit, charge=lit.charge * sensor_weight))
 
     def _hit_rows(self, hits: Events, weight: np.ndarray) -> Blocks:
         rows = self.sensors.rows[hits.sensor]
@@ -338,6 +327,11 @@ def _placed(detector: Detector, model: Model, placement: Placement) -> Sensors:
     return Sensors(detector, rows, Tree.of(detector) if placement.dark_groups else None, noise)
 
 
-def _parts(sums: Sums, detector: Detector) -> dict[str, list[Part]]:
+def _parts(terms: RateTerms, sums: Sums, detector: Detector) -> dict[str, list[Part]]:
     everywhere = np.ones(len(detector), bool)
-    return {"hit": [Part(everywhere, sums.hit)], "charge": [Part(everywhere, sums.charge)]}
+    # A gap does not thin out hits that each stand for all of a sensor's photons. And the net that
+    # leads from the light to the particle knows only whole events.
+    rates = terms.rates
+    is_whole = rates.first_hits or rates.given_charge or terms.model.metadata.hidden
+    charge = Part(everywhere, sums.charge, None if is_whole else terms.live_share)
+    return {"hit": [Part(everywhere, sums.hit)], "charge": [charge]}

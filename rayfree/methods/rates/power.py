@@ -53,7 +53,7 @@ def _measured(model: Model, store: EventStore) -> tuple[tuple[float, ...], tuple
         and len(store) * metadata.validation_share / 2 < 1.2 * LEAST_EVENTS
     ):
         select = metadata.not_for_tests
-    events = labelled(store.head(EVENTS, select, HITS), hypothesis)
+    events = labelled(store.sample(EVENTS, select, HITS), hypothesis)
     events = events.take(events.n_hits > 2)
     if len(events) < LEAST_EVENTS:
         return (), ()

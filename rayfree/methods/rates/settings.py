@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 
-from rayfree.settings import AUTO, Auto, Settings, added
+from rayfree.settings import AUTO, Auto, Settings
 
 
 class PulseSettings(Settings):
@@ -21,22 +21,22 @@ class PulseSettings(Settings):
 class RateSettings(Settings):
     """Each is measured on the training events where it is `auto`."""
 
-    noise_rate: NonNegativeFloat | Auto = added(AUTO)
+    noise_rate: NonNegativeFloat | Auto = AUTO
     """For rates: each sensor's dark noise, in Hz. `auto` learns it for each kind and sensor."""
-    window: PositiveFloat | Auto = added(AUTO)
+    window: PositiveFloat | Auto = AUTO
     """For rates: the length of the readout window, in ns."""
-    attenuation: PositiveFloat | Auto = added(AUTO)
+    attenuation: PositiveFloat | Auto = AUTO
     """For rates: the length over which the rough law of charge falls by e, in m."""
-    trigger: NonNegativeInt | Auto = added(AUTO)
+    trigger: NonNegativeInt | Auto = AUTO
     """For rates: the number of pulses from which an event is sure to trigger; 0 for no trigger."""
-    trigger_sensors: Literal["auto", "all", "bright"] = added(AUTO)
+    trigger_sensors: Literal["auto", "all", "bright"] = AUTO
     """For rates: whose pulses count towards that. `bright` sensors see more light than noise."""
-    power: Annotated[float, Field(gt=0, le=1)] | Auto = added(AUTO)
+    power: Annotated[float, Field(gt=0, le=1)] | Auto = AUTO
     """For rates: the power that the likelihood is raised to. `auto` measures it by number of hits,
     and gives 1 where hits are independent."""
-    given_charge: bool | Auto = added(AUTO)
+    given_charge: bool | Auto = AUTO
     """For rates: learn each sensor's first time given its charge, and not every photon's time.
     `auto` does so for a line, and where a sensor gives one hit for all its photons."""
-    burst_knee: PositiveFloat | Auto = added(AUTO)
+    burst_knee: PositiveFloat | Auto = AUTO
     """For a line: above about so many photons, a sensor's charge counts by its logarithm."""
-    pulses: PulseSettings = added(PulseSettings())
+    pulses: PulseSettings = PulseSettings()

@@ -13,7 +13,7 @@ from rayfree.errors import InputError
 from rayfree.methods.rates.rows import core_pulses
 from rayfree.methods.rates.settings import RateSettings
 from rayfree.methods.sample import Sample, origin_of_light, peak_width
-from rayfree.model.hit_sort import HitSort
+from rayfree.model.hit_sort import form_of
 from rayfree.model.nuisances import Nuisance
 from rayfree.model.pulses import Pulses
 from rayfree.model.rates import Bursts, Rates
@@ -61,7 +61,7 @@ def surveyed_rates(
         sure_from = 0
         why = "a source with bursts is learned as the trigger leaves it"
     threshold = chooser.settle("train.trigger", settings.trigger, sure_from, why)
-    first_hits = first_hits or HitSort.of(events).form == "one"
+    first_hits = first_hits or form_of(events) == "one"
     given_charge = _given_charge(bool(bursts), first_hits, settings, chooser)
     return Rates(
         attenuation=attenuation,

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 from rayfree.backends.interface import Backend, Layers, Net, Row, RowSum, charge_of
+from rayfree.likelihood.live_time import Gaps
 from rayfree.likelihood.trained import MakeBackend, each_particle
 from rayfree.methods.rates.context import CONTEXT_SIZE, SPREAD
 from rayfree.methods.rates.light import (
@@ -16,14 +17,14 @@ from rayfree.methods.rates.light import (
     given_inputs,
     log_spread_density,
     log_time_density,
+    mixture,
 )
 from rayfree.model.folder import Model
 from rayfree.model.rates import Rates
 from rayfree.sources.vectors import Array, Vector
 
-BLUR, LATER, NOISE, LOG_GAIN, TRAITS = range(
-    5
-)  # the fields of `Row.more`; nuisances and a context end it
+# The fields of `Row.more`. Nuisances and a context end it.
+BLUR, LATER, NOISE, LOG_GAIN, TRAITS = range(5)
 BUNCH = 6  # hits of one sensor that may share a row, and so its geometry and its nets
 
 
@@ -132,6 +133,23 @@ class RateTerms:
         """ln Λ_s, noise included."""
         charges = [light.charge for light in self.expected(xp, net, state, row)]
         return xp.log(sum(charges, row.more[NOISE] + 1e-20))
+
+    def live_share(self, xp: Any, net: Net, state: Vector, row: Row, gaps: Gaps) -> Array:
+        """The share of a sensor's light and noise that comes outside its gaps."""
+        per_scale = 1 / self.model.metadata.features.time_scale
+        total = row.more[NOISE] + 1e-20
+        live = gaps.noise_share * total
+        for light in self.expected(xp, net, state, row):
+            inputs = self.hit_inputs(xp, light, row) + self.nuisances(row)
+            shape = net(self.nets["hit", light.emitter], inputs)
+            share = 1.0
+            for sign, times in ((-1, gaps.starts), (1, gaps.ends)):
+                for time in times:
+                    u = xp.arcsinh((time - light.emission.arrival) * per_scale)
+                    share = share + sign * mixture(xp, shape, u, with_survival=True)[1]
+            total = total + light.charge
+            live = live + light.charge * share
+        return live / total
 
     def log_density(self, xp: Any, net: Net, state: Vector, row: Row) -> Array:
         """ln p_s(t), per ns."""

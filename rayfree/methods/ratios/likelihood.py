@@ -5,6 +5,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,13 +23,16 @@ from rayfree.backends.interface import (
     charge_of,
 )
 from rayfree.data.detector import Detector
-from rayfree.data.events import Events, owners
+from rayfree.data.events import Events
 from rayfree.errors import InputError
+from rayfree.likelihood.arrivals import delay_nodes
+from rayfree.likelihood.charge_term import charge_sums, live_density_sums
 from rayfree.likelihood.groups import Tree, grouped_rows
 from rayfree.likelihood.interface import Guide
+from rayfree.likelihood.live_time import Gaps, LiveShare
 from rayfree.likelihood.placement import Placement
 from rayfree.likelihood.rows import ChargeRows, sensor_rows, ungrouped_rows
-from rayfree.likelihood.saturation import censored, is_saturated
+from rayfree.likelihood.saturation import is_saturated
 from rayfree.likelihood.trained import (
     LearnedBatch,
     MakeBackend,
@@ -81,7 +85,7 @@ class RatioLikelihood(TrainedLikelihood):
 
     def bind(self, events: Events, with_charge: bool = True) -> LearnedBatch:
         hit = []
-        for sensors, backend in self.parts["hit"]:
+        for sensors, backend, _ in self.parts["hit"]:
             ours = events.keep_hits(sensors[events.sensor])
             hit.append(
                 (
@@ -91,6 +95,8 @@ class RatioLikelihood(TrainedLikelihood):
                     ),
                 )
             )
+        if events.has_gaps:
+            hit += live_density_sums(self, events.by_sensor()[0])
         return LearnedBatch(hit, self._charge_sums(events) if with_charge else [], self.extension)
 
     def _charge_sums(self, events: Events) -> list[tuple[Backend, Blocks]]:
@@ -103,20 +109,11 @@ class RatioLikelihood(TrainedLikelihood):
             ]
         rows, sensor, counts = self.charge_rows(events)
         gain = self.detector.each(self.sensors.gain)[sensor]
-        owner = owners(counts)
         is_full = is_saturated(self, rows[:, DATUM])
         rows[:, DATUM] /= gain  # e Λ − N ln Λ = e (Λ − N / e · ln Λ)
         rows[:, INFORMATION_WEIGHT] = rows[:, WEIGHT] = rows[:, WEIGHT] * np.where(is_full, 1, gain)
 
-        def blocks(mask: np.ndarray) -> Blocks:
-            return Blocks.of(rows[mask], np.bincount(owner[mask], minlength=len(events)))
-
-        sums = []
-        for ours, backend in self.parts["charge"]:
-            sums.append((backend, blocks(ours[sensor] & ~is_full)))
-            if is_full.any():
-                sums.append((censored(self.make_backend, backend), blocks(ours[sensor] & is_full)))
-        return sums
+        return charge_sums(self, events, ChargeRows(rows, sensor, counts), is_full)
 
     def charge_rows(self, events: Events) -> ChargeRows:
         lit = events.by_sensor()[0]
@@ -166,7 +163,10 @@ def _compiled(
             if particles > 1:
                 function = _of_several(model, term, kind, particles)
             row_sum = RowSum(function, state_size, poisson, widest_layer=width)
-            own_parts.append(Part(placement.kind_number % kinds == kind, backend(row_sum)))
+            share = None
+            if term == "charge" and _expects_charges(features):
+                share = _live_share(model, kind, particles)
+            own_parts.append(Part(placement.kind_number % kinds == kind, backend(row_sum), share))
     return parts
 
 
@@ -197,3 +197,29 @@ def _of_several(model: Model, term: str, kind: int, particles: int) -> RowFuncti
         return xp.log(mixed / total if term == "hit" else total)
 
     return logit
+
+
+def _live_share(model: Model, kind: int, particles: int) -> LiveShare:
+    """A ratio has no integral in closed form, so it is summed over cells of delay."""
+    features = model.metadata.features
+    log_ratio = _logit(model, "hit", kind)
+    log_charge = _logit(model, "charge", kind)
+    delays, widths = delay_nodes(model.metadata)
+    edges = delays[0] - widths[0] / 2 + np.append(0, np.cumsum(widths))
+
+    def share(xp: Any, net: Net, state: Vector, row: Row, gaps: Gaps) -> Array:
+        total = lost = 1e-30
+        for particle in each_particle(state, particles):
+            first = features.hypothesis.light_source.first_light(features.view(xp, particle, row))
+            mass = in_gaps = 1e-30
+            for delay, (early, late) in zip(delays.tolist(), pairwise(edges.tolist()), strict=True):
+                log_density = log_ratio(xp, net, particle, row._replace(datum=first + delay))
+                cell = charge_of(xp, log_density) * (late - early)
+                mass = cell + mass
+                in_gaps = cell * gaps.share_of(xp, first + early, first + late) + in_gaps
+            light = charge_of(xp, log_charge(xp, net, particle, row))
+            total = light + total
+            lost = light * in_gaps / mass + lost
+        return 1 - lost / total
+
+    return share

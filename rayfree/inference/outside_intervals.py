@@ -1,0 +1,45 @@
+"""Intervals of an event whose light could as well have come from outside the trained region.
+
+Such an interval reaches from the fit to that other source. Its near end moves in, so that it holds
+as many sources inside as before: the 68% interval then starts at the 32% quantile.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtri
+
+from rayfree.inference.estimates import Columns
+from rayfree.parameters.hypothesis import Hypothesis
+
+PARAMETERS = ("x", "y", "z", "t", "energy")
+INTERVALS = {0.68: ("_q16", "_q84"), 0.9: ("_q05", "_q95")}
+FAR = 4.0  # errors, in quadrature; a rival that is nearer is within the intervals' own reach
+
+
+def reaching_outside(hypothesis: Hypothesis, columns: Columns, to_rival: np.ndarray) -> Columns:
+    """The columns that change, where `to_rival` (events, state_size) leads to such a source."""
+    changed: Columns = {}
+    if not to_rival.any():
+        return changed
+    names = [name for name in PARAMETERS if name in hypothesis.parameters]
+    steps = {name: to_rival[:, hypothesis.slot(name)] for name in names}
+    if "energy" in steps:
+        steps["energy"] = columns["energy"] * np.expm1(steps["energy"])
+    with np.errstate(all="ignore"):
+        pulls = [step / columns[f"{name}_err"] for name, step in steps.items()]
+    is_far = np.nansum(np.square(pulls), axis=0) > FAR**2
+    for name, step in steps.items():
+        centre = columns[name]
+        for level, suffixes in INTERVALS.items():
+            one_sided = ndtri(level) / ndtri((1 + level) / 2)
+            for side, suffix in zip((-1, 1), suffixes, strict=True):
+                end = columns[name + suffix]
+                reaching = end + step
+                if name == "energy":
+                    reaching = end * (1 + step / centre)
+                moved = np.where(side * step > 0, reaching, centre + one_sided * (end - centre))
+                changed[name + suffix] = np.where(is_far, moved, end)
+        half_width = (changed[f"{name}_q84"] - changed[f"{name}_q16"]) / 2
+        changed[f"{name}_err"] = np.where(is_far, half_width, columns[f"{name}_err"])
+    return changed

@@ -1,0 +1,105 @@
+"""Bringing model.json of an earlier format up to today's. No other code knows those formats."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rayfree.model.calibration import nominal_misses
+from rayfree.sources.settings import SourceChoice
+
+Content = dict[str, Any]
+
+# Up to format 5, a factor s and a tail a gave the reach s · m₀ · (m / m₀)^a for the nominal one m.
+PIVOT = 0.78  # the level at which that is m₀
+LOWER_QUARTILE = -0.6745  # of a Gaussian, in σ
+
+
+def upgraded(content: Content, weights: Mapping[str, np.ndarray]) -> Content:
+    """The metadata of any format, as format 6 has it."""
+    if "calibration" in content:
+        return content
+    content = dict(content)
+    content["notes"] = content.pop("choices", [])
+    content["region"] = _region(content["region"])
+    content["classes"] = [_class_prior(one) for one in content.get("classes", [])]
+    content["resolved"] = _record(content, weights)
+    content["hit_sort"] = content.get("hit_sort", {}) | _charges(content)
+    content["calibration"] = _calibrations(content)
+    return {key: value for key, value in content.items() if "widening" not in key}
+
+
+def _region(region: Content) -> Content:
+    renamed = {key: value for key, value in region.items() if key != "track_end"}
+    return renamed | {"far_end": region["track_end"]}
+
+
+def _class_prior(one: Content) -> Content:
+    renamed = {key: value for key, value in one.items() if key != "doubt"}
+    return renamed | {"compression": one.get("doubt", 0.0), "region": _region(one["region"])}
+
+
+def _record(content: Content, weights: Mapping[str, np.ndarray]) -> list[Content]:
+    """The record of choices, completed with what the model's content shows."""
+    features = content["features"]
+    rates = content.get("rates")
+    values: dict[str, Any] = {"method": "rates" if rates else "ratios"}
+    for name in ("absolute", "light_speed", "time_scale", "softening"):
+        values[f"features.{name}"] = features[name]
+    first_net: str | int = 0
+    if rates:
+        values["attenuation"] = rates["attenuation"]
+        values["given_charge"] = rates.get("given_charge", False)
+        source = {k: v for k, v in features["hypothesis"].items() if k in SourceChoice.model_fields}
+        first_net = SourceChoice(**source).light_source.emitters()[0]
+    else:
+        values["formulation"] = "all_sensor" if features["all_sensor"] else "per_sensor"
+        values["shuffle"] = content.get("shuffle", "hypotheses")
+        values["chargenet.loss"] = "classifier" if features["charge_is_input"] else "poisson"
+    for net in ("hit", "charge"):
+        prefix = f"{net}.{first_net}.relative."
+        values[f"{net}net.depth"] = sum(name.startswith(prefix) for name in weights) // 2 - 1
+        values[f"{net}net.width"] = len(weights[f"{prefix}0.bias"])
+    record = {choice["name"]: choice for choice in content.get("resolved", [])}
+    for key, value in values.items():
+        name = f"train.{key}"
+        record.setdefault(name, {"name": name, "value": value, "why": "as the model has it"})
+    return list(record.values())
+
+
+def _charges(content: Content) -> Content:
+    """What the training events' charges were like, as far as the model shows it."""
+    rates = content.get("rates")
+    if not rates:
+        return {} if content["features"]["charge_is_input"] else {"dim_charge": 1.0}
+    pulses = rates["pulses"]
+    return {
+        "has_charges": bool(pulses["smear"] or pulses["merge"] or rates["first_hits"]),
+        "dim_charge": pulses["gain"] + LOWER_QUARTILE * pulses["smear"],
+    }
+
+
+def _calibrations(content: Content) -> Content:
+    """The tables that give the same 68% and 90% intervals as the factors did."""
+    calibrations = {}
+    if factors := content.get("widening"):
+        hits = content.get("widening_hits") or [1.0]
+        tails = content.get("widening_tails", {})
+        misses = {}
+        for name, factor in factors.items():
+            by_hits = content.get("widening_by_hits", {}).get(name, [factor] * len(hits))
+            tail = tails.get(name, content.get("widening_tail", 1.0))
+            misses[name] = [_reach(name, one, tail) for one in by_hits]
+        calibrations["posterior"] = {"hits": hits, "misses": misses}
+        calibrations["mle"] = calibrations["posterior"] | {"is_borrowed": True}
+    if factors := content.get("fast_widening"):
+        misses = {name: [_reach(name, factor, 1.0)] for name, factor in factors.items()}
+        calibrations["fast"] = {"hits": [1.0], "misses": misses}
+    return calibrations
+
+
+def _reach(name: str, factor: float, tail: float) -> list[float]:
+    pivot = nominal_misses(name, np.array(PIVOT))
+    return (factor * pivot * (nominal_misses(name) / pivot) ** tail).tolist()
