@@ -7,7 +7,9 @@ from __future__ import annotations
 
 import shutil
 import tempfile
+from collections.abc import Callable
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 import ray
@@ -39,11 +41,14 @@ class _ThroughAFile(Backend):
             "world_size": workers,
             "timeout": timedelta(seconds=backend_config.timeout_s),
         }
-        join = torch.distributed.init_process_group
-        ray.get(
-            [worker_group.execute_single_async(n, join, rank=n, **options) for n in range(workers)]
-        )
+        join = partial(torch.distributed.init_process_group, **options)
+        ranks = range(workers)
+        ray.get([worker_group.execute_single_async(n, _as_rank, join, n) for n in ranks])
 
     def on_shutdown(self, worker_group: Any, backend_config: Any) -> None:
         if self.folder:
             shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def _as_rank(join: Callable[..., None], rank: int) -> None:
+    join(rank=rank)

@@ -321,7 +321,8 @@ class Fitter:
 
         light = estimates._replace(columns=columns)
         columns |= self.reporter.of_particle(light, prepared, truth, wide)
-        columns |= reaching_outside(hypothesis, columns, to_rival)
+        if self.settings.widen:
+            columns |= reaching_outside(hypothesis, columns, to_rival, truth)
         status[self.reporter.is_ruled_out(columns)] = "outside_prior"
         for name in {"light_t", *(f"t{suffix}" for suffix in LEVELS)} & set(columns):
             columns[name] = columns[name] + prepared.time_zero

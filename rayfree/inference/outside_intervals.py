@@ -7,9 +7,10 @@ as many sources inside as before: the 68% interval then starts at the 32% quanti
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from rayfree.inference.estimates import Columns
+from rayfree.inference.summary import LEVELS
 from rayfree.parameters.hypothesis import Hypothesis
 
 PARAMETERS = ("x", "y", "z", "t", "energy")
@@ -17,8 +18,13 @@ INTERVALS = {0.68: ("_q16", "_q84"), 0.9: ("_q05", "_q95")}
 FAR = 4.0  # errors, in quadrature; a rival that is nearer is within the intervals' own reach
 
 
-def reaching_outside(hypothesis: Hypothesis, columns: Columns, to_rival: np.ndarray) -> Columns:
-    """The columns that change, where `to_rival` (events, state_size) leads to such a source."""
+def reaching_outside(
+    hypothesis: Hypothesis, columns: Columns, to_rival: np.ndarray, truth: np.ndarray | None
+) -> Columns:
+    """Returns the columns that change, where `to_rival` leads to such a source.
+
+    That and the `truth` are (events, state_size). The truth serves only for its ranks.
+    """
     changed: Columns = {}
     if not to_rival.any():
         return changed
@@ -42,4 +48,17 @@ def reaching_outside(hypothesis: Hypothesis, columns: Columns, to_rival: np.ndar
                 changed[name + suffix] = np.where(is_far, moved, end)
         half_width = (changed[f"{name}_q84"] - changed[f"{name}_q16"]) / 2
         changed[f"{name}_err"] = np.where(is_far, half_width, columns[f"{name}_err"])
+        if truth is not None and f"{name}_rank" in columns:
+            rank = _rank(columns | changed, name, hypothesis.values(truth)[name])
+            changed[f"{name}_rank"] = np.where(is_far, rank, columns[f"{name}_rank"])
     return changed
+
+
+def _rank(columns: Columns, name: str, true_value: np.ndarray) -> np.ndarray:
+    """Returns the mass below each true value, as if it were Gaussian between the quantiles."""
+    ends = np.column_stack([columns[name + suffix] for suffix in LEVELS])
+    sigmas = ndtri(list(LEVELS.values()))
+    piece = (true_value[:, None] > ends[:, 1:-1]).sum(axis=1)
+    low, high = (ends[np.arange(len(ends)), piece + step] for step in (0, 1))
+    with np.errstate(all="ignore"):
+        return ndtr(sigmas[piece] + np.diff(sigmas)[piece] * (true_value - low) / (high - low))

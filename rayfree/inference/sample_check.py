@@ -21,6 +21,7 @@ from rayfree.inference.fitter import Fitter
 from rayfree.inference.goodness import time_checks
 from rayfree.inference.screening import has_hits_twice
 from rayfree.inference.search import guide_modes
+from rayfree.likelihood.placement import timing_of
 from rayfree.likelihood.prepared import Prepared, prepare
 from rayfree.likelihood.trained import TrainedLikelihood
 from rayfree.model.hit_sort import HitSort, dim_charge
@@ -84,14 +85,14 @@ def _of_sort(likelihood: TrainedLikelihood, events: Events, origin: Origin) -> I
     ours = HitSort.of(events, sensors, origin.hits_asked)
     if has_hits_twice(events, likelihood).mean() > 0.5:
         yield "every hit is there twice. Was a table joined or appended to itself?"
+    if conflict := trained.conflict_with(ours):
+        yield conflict
     if trained.has_charges and (events.charge == 1).all() and len(events.time) >= LEAST_HITS:
         unread = f" These columns were not read: {origin.unread}." if origin.unread else ""
         yield (
             f"it was trained on hits with charges, and these have none.{unread} Call that column "
             "charge, or name it with --map charge=COLUMN."
         )
-    if conflict := trained.conflict_with(ours):
-        yield conflict
 
 
 def _of_gain(likelihood: TrainedLikelihood, events: Events) -> Iterator[str]:
@@ -110,7 +111,7 @@ def _of_gain(likelihood: TrainedLikelihood, events: Events) -> Iterator[str]:
 
 
 def _of_times(likelihood: TrainedLikelihood, events: Events) -> Iterator[str]:
-    timing = likelihood.timing
+    timing = timing_of(likelihood.model.metadata)
     lit = events.sorted().by_sensor()[0]
     lit = lit.take(lit.n_hits >= 4)
     if len(lit.time) - len(lit) < LEAST_HITS:

@@ -189,10 +189,11 @@ def _muons(reading: Reading, batch: _Batch) -> tuple[Columns, Columns]:
         is_propagated = batch.flat("mc_trks.status") == PROPAGATED
     made = leading_muons(owner, pdg * is_propagated, own, len(counts))
     shining = leading_muons(owner, pdg * ~is_propagated, own, len(counts))
-    # The copy that shines has its own place and energy, but still the time of the vertex.
+    # The copy that shines has its own place and energy, but hardly any time of flight.
     flown = np.linalg.norm([shining[axis] - made[axis] for axis in "xyz"], axis=0)
     arrival = made["t"] + flown / MUON_SPEED
-    return shining | {"t": np.where(shining["t"] <= made["t"], arrival, shining["t"])}, {}
+    lacks_flight = shining["t"] < (made["t"] + arrival) / 2
+    return shining | {"t": np.where(lacks_flight, arrival, shining["t"])}, {}
 
 
 def _truth(reading: Reading, batch: _Batch) -> tuple[Columns, Columns]:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import tempfile
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -43,16 +44,17 @@ MAX_SAMPLES = 10_000_000
 PICTURES = (".png", ".pdf", ".svg")
 
 
+@contextmanager
 def event_in(
     events: AnyEvents, event: int, options: Mapping[str, Any], model: AnyModel | None
-) -> tuple[EventStore, Events]:
-    """The one with this id, and the store that it is in."""
+) -> Iterator[tuple[EventStore, Events]]:
+    """Gives the store that this event is in, which may last only for the block, and the event."""
     trained = None
     if is_in_memory(events) and model is not None and model != "exact":
         trained = model_at(model)
     with Session(in_process=True) as session:
         store = store_of(session, events, options, model=trained)
-        return store, store.event(event)
+        yield store, store.event(event)
 
 
 def _fitters(
@@ -128,9 +130,9 @@ def likelihood_of(
         >>> list(nll.named_terms(nll.best))
         ['hit', 'charge']
     """
-    store, one_event = event_in(events, event, options, model)
     choice, settings, _ = choose(model, job, set, estimator="mle")
-    return EventLikelihood(_fitter(choice, store, settings), one_event)
+    with event_in(events, event, options, model) as (store, one_event):
+        return EventLikelihood(_fitter(choice, store, settings), one_event)
 
 
 def sample(
@@ -154,8 +156,8 @@ def sample(
     if not 1000 <= samples <= MAX_SAMPLES or seed < 0:
         raise InputError(f"--samples should be 1,000 to {MAX_SAMPLES:,}, and --seed not negative.")
     path = output_file(out, (".nc",), "samples.nc")
-    store, one_event = event_in(events, event, options, model)
-    fitters = _fitters(store, model, job, set, fix)
+    with event_in(events, event, options, model) as (store, one_event):
+        fitters = _fitters(store, model, job, set, fix)
     chains = {label: sampled(fitter, one_event, samples, seed) for label, fitter in fitters.items()}
     summaries = {}
     with warnings.catch_warnings(), tempfile.TemporaryDirectory() as scratch:
@@ -213,8 +215,8 @@ def scan(
     for text in [parameters] if isinstance(parameters, str) else parameters:
         for name in text.split(","):
             names.append(name.strip().lower())
-    store, one_event = event_in(events, event, options, model)
-    fitters = _fitters(store, model, job, set, fix)
+    with event_in(events, event, options, model) as (store, one_event):
+        fitters = _fitters(store, model, job, set, fix)
     first = next(iter(fitters.values()))
     axes = scans.scan_axes(
         first, one_event, names, points or (21 if profile and len(names) > 1 else 81), sigmas
@@ -247,7 +249,11 @@ def display(
     """Draw one event in its detector, with its true track, and the fitted one if a model is
     given."""
     path = output_file(out, PICTURES, "display.png") if out else None
-    store, one_event = event_in(events, event, options, model)
+    with event_in(events, event, options, model) as (store, one_event):
+        fitter = None
+        if model is not None:
+            choice, settings, _ = choose(model, job, set, estimator="mle")
+            fitter = _fitter(choice, store, settings)
     truth = truth_of(one_event)
     tracks = {}
     known = tuple(name for name in USUAL_PARAMETERS if name in truth)
@@ -256,9 +262,7 @@ def display(
         hypothesis = load_job({} if job is None else job, set).hypothesis
         truth = truth_of(one_event.with_truth(hypothesis))
     units = Units.for_energies(np.array([truth.get("energy", np.nan)]))
-    if model is not None:
-        choice, settings, _ = choose(model, job, set, estimator="mle")
-        fitter = _fitter(choice, store, settings)
+    if fitter:
         hypothesis = fitter.hypothesis
         units = _units(fitter)
         tracks = {"fit": EventLikelihood(fitter, one_event).best}

@@ -64,10 +64,10 @@ def skymap(
     place = None if site is None else sky.Site(*_site(site), 90.0 if north is None else north)
     moment = None if time is None else _moment(time)
     path = output_file(out, (".fits",), "skymap.fits") if out else None
-    store, one_event = event_in(events, event, options, model)
     choice, settings, _ = choose(model, job, set, estimator="posterior")
-    fitter = choice.for_events(store).fitter(store.detector, settings)
-    admit_store(fitter, store, name_of(events))
+    with event_in(events, event, options, model) as (store, one_event):
+        fitter = choice.for_events(store).fitter(store.detector, settings)
+        admit_store(fitter, store, name_of(events))
     samples, weights, row = directions_of(fitter, one_event)
     if row["status"] != "ok":
         warn_once(f"event {event} has the status {row['status']}, so its map may not hold.")

@@ -25,7 +25,7 @@ def test_sources_outside_the_trained_volume_are_flagged_and_those_inside_are_not
     radius = np.linalg.norm([wide.truth[axis] for axis in "xyz"], axis=0)
     outside, inside = (
         fit(learned, some, estimator="posterior", most_outside_evidence=4.5, effective_samples=50)
-        for some in (first(wide.take(radius > 12), 100), first(events, 200))
+        for some in (first(wide.take(radius > 12), 100), events)
     )
     assert (outside.status == "outside_training").mean() > 0.55
     assert (inside.status != "ok").mean() < 0.03

@@ -36,7 +36,7 @@ from rayfree.training.budget import with_budget
 from rayfree.training.loop import Training
 from rayfree.training.plan import Plan, ProposalPlan
 
-JOB = load_job(SPHERE, {"train.proposal_steps": 450})
+JOB = load_job(SPHERE, {"train.proposal_steps": 600})
 
 
 @pytest.fixture(scope="module")
@@ -102,13 +102,13 @@ def test_guided_posteriors_are_the_searched_ones(guiding, events):
 
 def test_a_guide_that_is_far_too_wide_is_helped_by_a_climb(guiding, events):
     search = Fitter(guiding).searches[0]
-    prepared = prepare(first(events, 30), guiding)
+    prepared = prepare(first(events, 90), guiding)
     (modes,) = guide_modes([search], prepared)
     blurred = modes._replace(root=modes.root / 8)
     climbing, plain, sharp = (search.sampler_from(prepared, m) for m in (blurred, blurred, modes))
     plain.climb = None
     for sampler in (climbing, plain, sharp):
-        sampler.run(np.full(30, 100))
+        sampler.run(np.full(90, 100))
     assert climbing.drawn().sum() < 0.8 * plain.drawn().sum()
     assert np.median(abs(climbing.log_integrals() - sharp.log_integrals())) < 0.25
 

@@ -157,10 +157,10 @@ def test_a_hot_sensor_is_left_out_and_no_sound_one_is(learned, job):
     noise = pure_noise(150, 10, 1, 300)
     with_hot = Events.overlaid([events, replace(noise, sensor=noise.sensor + 40)])
     usual = fit(learned, events)
-    robust, plain = (fit(learned, with_hot, robust=flag) for flag in (True, False))
+    robust, plain = (fit(learned, with_hot, goodness=flag) for flag in (True, False))
     assert usual.hot_sensors.mean() < 0.02 and robust.hot_sensors.mean() > 0.75
     assert abs(log_shift(robust, usual).median()) < 0.01 and log_shift(plain, usual).median() > 0.06
-    np.testing.assert_array_equal(robust.p_value, plain.p_value)
+    assert robust.p_value.median() < 0.01  # it is that of the whole event
 
 
 def test_a_saturated_sensor_s_term_is_the_poisson_tail():

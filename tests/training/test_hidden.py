@@ -189,8 +189,10 @@ def test_hits_of_another_sort_are_refused_unless_told(folder, tmp_path, in_proce
     with pytest.raises(InputError, match=r"one hit for all of a sensor's photons.*any_hits"):
         rayfree.reconstruct(store.path, folder / "model", tmp_path / "fits")
     assert len(rayfree.load_model(folder / "model").fit(store.path, any_hits=True)) == 5
-    with pytest.raises(InputError, match="trained on digitised hits"):
-        HitSort.of(photons, "Digitized").check(HitSort.of(photons, "triggered"), "the file")
+    trained, other = (
+        HitSort.of(photons, len(DETECTOR), name) for name in ("Digitized", "triggered")
+    )
+    assert "trained on digitised hits" in trained.conflict_with(other)
 
 
 @pytest.mark.trains

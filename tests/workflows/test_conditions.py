@@ -131,7 +131,9 @@ def test_each_event_is_fitted_in_its_own_run(model_path, learned, events, detect
         simulated(pd.concat(tables), 300, detector, tmp_path), detector, tmp_path / "events"
     )
     told = {"reconstruct.conditions": str(tmp_path / "true.csv")}
-    rows = pd.read_parquet(rayfree.reconstruct(store.path, model_path, tmp_path / "fits", set=told))
+    rows = pd.read_parquet(
+        rayfree.reconstruct(store.path, model_path, tmp_path / "fits", estimator="mle", set=told)
+    )
     usual = median_errors(fit(learned, first(events, 300)))
     assert rows.event_id.tolist() == store.head(300).event_id.tolist()
     assert (

@@ -73,7 +73,7 @@ def test_a_broken_file_is_recorded_and_the_rest_go_on(tmp_path, events, detector
     (tmp_path / "data/late.parquet").write_bytes(late.to_parquet()[:-200])
     (tmp_path / "data/empty.csv").touch()
     arguments = ["reconstruct", "data/*", "--model", MODEL, "--out", "fits", "--per-file"]
-    done = command(*arguments, "--geometry", "sensors.csv", "--workers", 1)
+    done = command(*arguments, "--geometry", "sensors.csv", "--workers", 1, "--estimator", "mle")
     assert done.returncode == 4 and "Traceback" not in done.stderr
     assert "late.parquet" in done.stderr and "core hours" in done.stdout
     summary = rayfree.info("fits")
@@ -223,7 +223,7 @@ def test_exclusions_are_checked_against_all_files():
     lit = pd.read_csv("data/run1.csv").query("event_id == 2").sensor_id.iloc[0]
     table = {"source_event_id": [2], "source_file": ["run1.csv"], "sensor_id": [int(lit)]}
     rows = pd.read_parquet(run(set={"reconstruct.exclusions": table}))
-    assert np.flatnonzero(rows.n_hits < whole.n_hits).tolist() == [7]
+    assert np.flatnonzero(rows.nll != whole.nll).tolist() == [7]
 
 
 def test_a_file_in_another_unit_fails_by_itself():

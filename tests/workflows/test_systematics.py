@@ -1,5 +1,6 @@
 """Data that differ from the simulation: nuisances, their measurement, and the verdict on them."""
 
+import os
 from dataclasses import replace
 
 import h5py
@@ -191,7 +192,14 @@ def test_chains_marginalise_too(folder, tmp_path):
 )
 def test_a_value_that_the_model_never_saw_is_refused(folder, shifted, tmp_path, nuisances, cause):
     with pytest.raises(InputError, match=cause):
-        fits(folder, "varied", first(shifted, 1), tmp_path / "events", nuisances=nuisances)
+        fits(
+            folder,
+            "varied",
+            first(shifted, 1),
+            tmp_path / "events",
+            estimator="posterior",
+            nuisances=nuisances,
+        )
 
 
 def test_calibrate_measures_them_and_says_what_is_degenerate(folder, shifted, tmp_path, capfd):
@@ -264,11 +272,14 @@ def test_the_command_exits_with_3_and_reconstruct_warns(folder, tmp_path, capfd)
         1,
     )
     assert done.returncode == 3 and "the noise rate" in done.stdout
-    rayfree.reconstruct(events, folder / "nominal", tmp_path / "fits")
+    rayfree.reconstruct(events, folder / "nominal", tmp_path / "fits", estimator="mle")
     assert "p-values are under" in capfd.readouterr().err
     sound = pd.read_parquet(
         rayfree.reconstruct(
-            data(made(500, 7), tmp_path / "sound"), folder / "nominal", tmp_path / "more"
+            data(made(500, 7), tmp_path / "sound"),
+            folder / "nominal",
+            tmp_path / "more",
+            estimator="mle",
         )
     )
     assert "p-values" not in capfd.readouterr().err
@@ -350,10 +361,9 @@ def test_a_registered_model_loads_by_its_alias(folder, tmp_path, monkeypatch):
     with pytest.raises(InputError, match="models:/grid@worst cannot be loaded"):
         rayfree.load_model("models:/grid@worst")
 
+    uri = os.environ["MLFLOW_TRACKING_URI"]
     with pytest.raises(InputError, match="latest"):
         rayfree.register(folder / "nominal", "grid", alias="latest")
-    mlflow.MlflowClient(f"sqlite:///{tmp_path}/mlflow.db").copy_model_version(
-        "models:/grid/1", "kept"
-    )
-    for uri, name in {"models:/grid/latest": "varied", "models:/kept/1": "nominal"}.items():
-        assert rayfree.info(uri)["fingerprint"] == Model.load(folder / name).fingerprint
+    mlflow.MlflowClient(uri, uri).copy_model_version("models:/grid/1", "kept")
+    for address, name in {"models:/grid/latest": "varied", "models:/kept/1": "nominal"}.items():
+        assert rayfree.info(address)["fingerprint"] == Model.load(folder / name).fingerprint
