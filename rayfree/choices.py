@@ -42,7 +42,7 @@ class Chooser:
         return self.measure(name, given, lambda: (value, why))
 
     def measure(self, name: str, given: T | Auto, decide: Callable[[], tuple[T, str]]) -> T:
-        """As `settle`, for a value and a reason that take work to find."""
+        """Acts as `settle`, for a value and a reason that take work to find."""
         choice: tuple[Any, str] = decide() if given == AUTO else (given, GIVEN)
         value, why = choice
         self._choices[name] = Choice(name=name, value=value, why=why)

@@ -138,7 +138,10 @@ def sources_of(file: Path) -> list[Path]:
 
 @cache
 def numba_folder(file: Path) -> Path:
-    """For the code of one file. numba notices a change to that, but not to what it imports."""
+    """Returns the cache's folder for the code of one file.
+
+    numba notices a change to that, but not to what it imports.
+    """
     texts = [_text_and_imports(source)[0] for source in sources_of(file)]
     return cache_folder() / cpu_key() / "numba" / _short_hash("".join(texts))
 

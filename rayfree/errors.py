@@ -69,5 +69,5 @@ def spelling_in(known: Iterable[str], name: str) -> str:
 
 @cache
 def warn_once(message: str) -> None:
-    """On standard error, once in a process."""
+    """Prints a warning on standard error, once in a process."""
     print(f"warning: {message}", file=sys.stderr)

@@ -139,8 +139,6 @@ def validated(kind: type[S], values: Mapping[str, Any], where: str) -> S:
         for step in steps[:-1]:
             if step in kind.model_fields:
                 kind = section_type(kind.model_fields[step].annotation) or kind
-            else:
-                kind = kind
         raise InputError(
             f"{where}: {key} is not a setting. {suggestion(steps[-1], kind.model_fields)}"
         )

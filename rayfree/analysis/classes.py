@@ -13,7 +13,7 @@ BINS = 10
 
 
 class Outcomes(NamedTuple):
-    """Of one class, over the events whose true class is known."""
+    """It holds the outcomes of one class, over the events whose true class is known."""
 
     probability: np.ndarray
     is_true: np.ndarray
@@ -32,8 +32,7 @@ class Outcomes(NamedTuple):
         return np.cumsum(~ours) / (~ours).sum(), np.cumsum(ours) / ours.sum()
 
     def reliability(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each bin of probability: its mean, the share of the class, and the number of
-        events."""
+        """Returns each bin's mean probability, its share of the class, and its number of events."""
         index = (self.probability * BINS).astype(int).clip(0, BINS - 1)
         count = np.bincount(index)
         stated, seen = (np.bincount(index, values)[count > 0] / count[count > 0] for values in self)
@@ -53,7 +52,10 @@ class Outcomes(NamedTuple):
 
 
 def outcomes(results: Results) -> dict[str, Outcomes]:
-    """For each class that the truth has both with and without. Of two classes, the second alone."""
+    """Returns the outcomes for each class that some true events have and others lack.
+
+    Of two classes, the second alone.
+    """
     classes = results.about.get("classes")
     if not classes or f"true_{classes['column']}" not in results.rows:
         return {}

@@ -107,8 +107,8 @@ class _Light:
         )
 
     def _prompt(self, vertex: np.ndarray) -> np.ndarray:
-        """For each event, how much light comes soon after direct light from this vertex would, and
-        near it."""
+        """Returns how much of each event's light comes near this vertex, and soon after direct
+        light would."""
         owner = self.events.owner
         distance = np.linalg.norm(self.place - vertex[self.events.owner], axis=1)
         if "t" in self.truth:

@@ -77,7 +77,7 @@ def _check_whole(path: PathLike, rows: int, about: dict[str, Any]) -> None:
 
 
 def result_files(path: PathLike) -> list[UPath]:
-    """Of a result folder or a data set."""
+    """Lists the Parquet files of a result folder or a data set."""
     return _contents(path)[1]
 
 
@@ -152,7 +152,8 @@ class Results:
         return replace(self, weights=weights)
 
     def resampled(self, count: int | None = None) -> Results:
-        """Without weights: each row is there about as often as its weight says."""
+        """Returns results without weights, in which each row is there about as often as its
+        weight says."""
         if self.weights is None:
             return self
         effective = self.weights.sum() ** 2 / (self.weights**2).sum()
@@ -161,7 +162,8 @@ class Results:
         return replace(self, rows=rows, weights=None, repeats=count / effective)
 
     def quantiles(self, values: np.ndarray, levels: Any, rows: Any = True) -> Any:
-        """Of a value of each row, weighted, among those of the mask `rows` that have one."""
+        """Returns the weighted quantiles of a value, among the rows of the mask `rows` that have
+        one."""
         rows = rows & np.isfinite(values) & (True if self.weights is None else self.weights > 0)
         if not rows.any():
             return np.full(np.shape(levels), np.nan)
@@ -180,7 +182,7 @@ class Results:
 
     @property
     def source(self) -> Source:
-        """That of the fits; or a plain one, where its plugin is not installed here."""
+        """Returns the source of the fits, or a plain one where its plugin is not installed here."""
         named = self.about.get("source", {})
         try:
             for name in np.atleast_1d(named.get("source", [])).tolist():
@@ -258,7 +260,7 @@ def error_scale(name: str, units: Units) -> tuple[float, str]:
 
 
 def resolution_table(results: list[Results]) -> list[list[str]]:
-    """With a header row."""
+    """Returns the resolutions as text, with a header row."""
     units = results[0].units
     errors = [result.errors() for result in results]
     table = [

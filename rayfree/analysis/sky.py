@@ -92,11 +92,11 @@ class SkyMap:
 
     @property
     def levels(self) -> np.ndarray:
-        """For each pixel, the probability of the smallest region that holds it."""
+        """Returns, for each pixel, the probability of the smallest region that holds it."""
         return np.cumsum(self.density * _areas(self.order))
 
     def area(self, level: float) -> float:
-        """Of the smallest region of this probability, in square degrees."""
+        """Returns the area of the smallest region of this probability, in square degrees."""
         return float(np.interp(level, self.levels, np.cumsum(_areas(self.order))) * SQUARE_DEGREES)
 
     def level_at(self, vectors: np.ndarray) -> np.ndarray:
@@ -107,7 +107,8 @@ class SkyMap:
         return self.levels[by_start[np.searchsorted(starts[by_start], finest, "right") - 1]]
 
     def fits(self, header: dict[str, Any]) -> bytes:
-        """As the IVOA's multi-order maps, with the columns that gravitational-wave alerts have."""
+        """Returns a FITS file laid out as the IVOA's multi-order maps, with the columns that
+        gravitational-wave alerts have."""
         columns = {
             "UNIQ": healpix.level_ipix_to_uniq(self.order, self.pixel),
             "PROBDENSITY": self.density / units.sr,

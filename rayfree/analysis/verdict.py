@@ -47,7 +47,7 @@ class Verdict:
 
 
 class DataVerdict(Verdict):
-    """On events without truth, which have no coverage and no bias."""
+    """It is the verdict on events without truth, which have no coverage and no bias."""
 
     def __str__(self) -> str:
         if self.faults:
@@ -110,8 +110,8 @@ def errors_that_fail(results: Results) -> dict[str, float]:
 def bias_by_hits(
     posterior: Results, name: str, groups: int
 ) -> list[tuple[np.ndarray, float, float]]:
-    """For groups of events with rising numbers of hits: those numbers, the bias, and its sampling
-    error."""
+    """Returns the numbers of hits, the bias and its sampling error, for groups of events with
+    ever more hits."""
     hits = posterior.rows["n_hits"].to_numpy()
     residual = posterior.residual(name)
     order = np.argsort(hits, kind="stable")

@@ -109,7 +109,7 @@ class Blocks(NamedTuple):
 
     @classmethod
     def of(cls, rows: np.ndarray, counts: np.ndarray) -> Blocks:
-        """From rows (n, fields), of which each event in turn has `counts`."""
+        """Makes blocks from rows (n, fields), of which each event in turn has `counts`."""
         width = BLOCK_WIDTH
         offsets = offsets_of(-(-counts // width))
         place = cls.places(counts)
@@ -130,7 +130,7 @@ class Backend(Protocol):
     term: RowSum
 
     def __hash__(self) -> int:
-        """By identity, so that sums which derive from it can be kept."""
+        """Hashes by identity, so that sums which derive from it can be kept."""
 
     def values(self, blocks: Blocks, states: np.ndarray) -> np.ndarray:
         """Each row's own f (blocks, width), at its event's state."""

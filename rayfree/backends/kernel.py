@@ -242,7 +242,7 @@ class Kernel:
         return self._at(self.packed, INDEX(sum(map(len, self._weights[:-1]))))
 
     def _padded(self, values: np.ndarray) -> np.ndarray:
-        """With zeros for the units that fill the last tile."""
+        """Returns the values with zeros for the units that fill the last tile."""
         missing = math.prod(self._tiling(len(values))) - len(values)
         return np.concatenate([values, np.zeros((missing, *values.shape[1:]))])
 

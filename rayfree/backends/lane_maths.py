@@ -112,17 +112,17 @@ def _sine(x: Lanes, turns_ahead: float) -> Any:
 
 
 def sin(x: Lanes) -> Lanes:
-    """Of an angle in rad."""
+    """Returns the sine of an angle in rad."""
     return Lanes(x.writer, _sine(x, 0.0), [(x, lambda: _sine(x, 0.25))])
 
 
 def cos(x: Lanes) -> Lanes:
-    """Of an angle in rad."""
+    """Returns the cosine of an angle in rad."""
     return Lanes(x.writer, _sine(x, 0.25), [(x, lambda: _sine(x, 0.5))])
 
 
 def arctan(x: Lanes) -> Lanes:
-    """In rad. Beyond 1, it is π/2 − arctan(1/x)."""
+    """Returns the angle in rad. Beyond 1, it is π/2 − arctan(1/x)."""
     w = x.writer
     sign = w.where(x.code, "<", 0.0, -1.0, 1.0)
     size = w.mul(sign, x.code)
@@ -133,5 +133,5 @@ def arctan(x: Lanes) -> Lanes:
 
 
 def arccos(x: Lanes) -> Lanes:
-    """In rad."""
+    """Returns the angle in rad."""
     return 2.0 * arctan(sqrt((1.0 - x) / (1.0 + x) + 1e-20))

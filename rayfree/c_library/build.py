@@ -51,7 +51,7 @@ def build(likelihood: TrainedLikelihood, folder: Path, native: bool) -> None:
     compiler = c_compiler()
     if likelihood.extension:
         raise InputError("all-sensor nets cannot be exported. Train per-sensor nets, or rates.")
-    if likelihood.hypothesis.light_source.passage():
+    if likelihood.hypothesis.light_source.crossing():
         raise InputError(
             "a model of lines cannot be exported. Call it from Python, by `fit_event`."
         )
@@ -116,5 +116,5 @@ def _write_c(likelihood: TrainedLikelihood, sums: list[Sum], folder: Path) -> No
 
 
 def _numbers(values: Any) -> str:
-    """As C reads them back exactly."""
+    """Spells the values as C reads them back exactly."""
     return ",\n".join(repr(value * 1) for value in np.ravel(values).tolist())

@@ -48,18 +48,21 @@ FURTHER_EXCESS = 1.25  # once one kind is hidden, another costs little
 
 
 class Light(NamedTuple):
-    """Of the training events."""
+    """It holds the light's own parameters of the training events."""
 
     kinds: tuple[HiddenKind, ...]
     draws: np.ndarray  # (events, DRAWS, state_size)
 
 
 def possible_kinds(metadata: Metadata) -> tuple[HiddenKind, ...]:
-    """Those whose parameters all vary. A line is where its light is."""
+    """Returns the kinds of hidden parameter whose entries all vary.
+
+    A line is where its light is.
+    """
     hypothesis = metadata.hypothesis
     free = set(hypothesis.parameters) - set(metadata.region.constants)
     kinds: tuple[HiddenKind, ...] = ("vertex", "direction", "energy")
-    if hypothesis.light_source.passage():
+    if hypothesis.light_source.crossing():
         kinds = ("energy",)
     return tuple(kind for kind in kinds if free >= set(PARAMETERS[kind]))
 
@@ -72,7 +75,7 @@ def needed_kinds(excesses: dict[HiddenKind, float]) -> tuple[HiddenKind, ...]:
 
 
 def excesses(model: Model, events: Events) -> dict[HiddenKind, float]:
-    """For each possible kind: its shifts over their errors, in the class that has the largest."""
+    """Returns each possible kind's shifts over their errors, in the class that has the largest."""
     kinds = possible_kinds(model.metadata)
     events = events.take(np.arange(min(len(events), TESTED_EVENTS)))
     shifter = Shifter(RateLikelihood.as_trained(model), kinds)
@@ -104,7 +107,7 @@ def light_of(
 
 
 def at_light(events: Events, hypothesis: Hypothesis, light: np.ndarray) -> Events:
-    """With these states of the light in place of their truth."""
+    """Returns the events with these states of the light in place of their truth."""
     return replace(events, truth=events.truth | hypothesis.values(light))
 
 
@@ -131,7 +134,7 @@ def with_hidden(model: Model, events: Events, light: Light, seed: int) -> Model:
 
 
 def with_class_net(model: Model, events: Events, seed: int) -> Model:
-    """With the net that takes a second look at maxima, trained on those of these events."""
+    """Adds the classifier of maxima, trained on those of these events."""
     metadata = model.metadata
     fitter = Fitter(learned_likelihood(model), FitSettings(estimator="mle"))
     events = events.take(
@@ -150,7 +153,7 @@ def with_class_net(model: Model, events: Events, seed: int) -> Model:
     # The offsets so far were for evidences before the trigger.
     classes = tuple(one.model_copy(update={"offset": 0.0}) for one in metadata.classes)
     metadata = metadata.model_copy(update={"classes": classes})
-    note = f"classes: told apart by a second look at the maxima, learned on {len(events):,} events"
+    note = f"classes: told apart by a classifier of the maxima, learned on {len(events):,} events"
     return replace(model, metadata=metadata.noting(note), weights=model.weights | weights)
 
 

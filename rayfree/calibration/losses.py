@@ -20,11 +20,12 @@ COLUMN = "deposited"
 
 
 def with_loss_scale(model: Model, store: EventStore) -> Model:
-    """By the truth's deposited energies, or else so that the mean loss follows the source's law."""
+    """Scales a line's losses by the truth's deposited energies, or else so that the mean loss
+    follows the source's law."""
     metadata = model.metadata
     hypothesis = metadata.hypothesis
-    passage = hypothesis.light_source.passage()
-    if not (metadata.rates and metadata.rates.bursts and passage):
+    crossing = hypothesis.light_source.crossing()
+    if not (metadata.rates and metadata.rates.bursts and crossing):
         return model
     events = labelled(store.sample(EVENTS, hits=2e6), hypothesis)
     likelihood = RateLikelihood.as_trained(model)
@@ -38,7 +39,7 @@ def with_loss_scale(model: Model, store: EventStore) -> Model:
         usual_loss = np.median(true[is_known] / profiles.light_length[is_known])
         why = f"the truth's column {COLUMN}"
     else:
-        law = passage.steady_loss + passage.radiative_loss * np.exp(State(states).log_energy)
+        law = crossing.steady_loss + crossing.radiative_loss * np.exp(State(states).log_energy)
         exposure = profiles.exposure[is_seen]
         usual_loss = (
             exposure.sum() / (exposure * (profiles.brightness / law[:, None])[is_seen]).sum()

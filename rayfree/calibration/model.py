@@ -21,14 +21,14 @@ LEAST_FOR_ODDS = 100
 
 
 def with_odds(model: Model, rows: pd.DataFrame) -> Model:
-    """So that the classes' probabilities hold."""
+    """Corrects the model so that the classes' probabilities hold."""
     metadata = model.metadata
     classes = metadata.hypothesis.classes
     assert classes
     rows = rows.dropna(subset=[f"true_{classes.column}"])
     is_held_out = metadata.for_calibration(rows["event_id"].to_numpy())
     if metadata.hidden and is_held_out.sum() >= LEAST_FOR_ODDS:
-        rows = rows[is_held_out]  # a second look is too sure of the events that it learned on
+        rows = rows[is_held_out]  # the classifier is too sure of the events that it learned on
     odds = fitted_odds(
         rows[[f"{name}_log_evidence" for name in classes.names]].to_numpy(),
         rows[f"true_{classes.column}"].to_numpy(int),
@@ -45,7 +45,7 @@ def with_odds(model: Model, rows: pd.DataFrame) -> Model:
 def with_intervals(
     model: Model, estimator: str, rows: pd.DataFrame, names: Sequence[str], samples: int = 0
 ) -> Model:
-    """So that this estimator's intervals of these parameters hold.
+    """Calibrates the model so that this estimator's intervals of these parameters hold.
 
     The `rows` are its raw fits, and posteriors among them have so many effective `samples`.
     """
@@ -68,7 +68,10 @@ def with_intervals(
 
 
 def with_checks(model: Model, rows: pd.DataFrame) -> Model:
-    """So that p-values are flat, and few sound events are flagged. The `rows` are posteriors."""
+    """Calibrates the checks so that p-values are flat, and few sound events are flagged.
+
+    The `rows` are posteriors.
+    """
     tested = rows.dropna(subset=MISFITS)
     changes = {
         "misfits": Misfits.measure(tested[MISFITS].to_numpy().T, tested["n_hits"].to_numpy()),

@@ -1,6 +1,6 @@
 """Measuring nuisances on events without truth, by indirect inference.
 
-The events are fitted at nominal, and their mean symptoms are compared with those of simulated
+The events are fitted at nominal, and their mean statistics are compared with those of simulated
 events of known nuisances. A fit's bias and the trigger act on both alike, so neither biases the
 result.
 """
@@ -14,8 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayfree.calibration.symptoms import Maxima, symptoms_of
-from rayfree.calibration.usual import (
+from rayfree.calibration.reference import (
     LIGHT,
     LOG_ENERGY,
     Excess,
@@ -23,12 +22,13 @@ from rayfree.calibration.usual import (
     nuisances_of,
     with_log_energy,
 )
+from rayfree.calibration.summary_statistics import Maxima, statistics_of
 from rayfree.inference.checks import rows_by_class
 from rayfree.inference.fitter import Fitter
 from rayfree.likelihood.prepared import prepare
 from rayfree.likelihood.trained import TrainedLikelihood
 from rayfree.model.nuisances import Nuisance
-from rayfree.model.usual import Usual
+from rayfree.model.reference import Reference
 from rayfree.parameters.hypothesis import OVERALL_EFFICIENCY, OVERALL_NOISE
 
 ROUNDS = 4
@@ -40,11 +40,11 @@ PRIOR_WIDTH = 2.0  # of a scaled nuisance: half of its trained range
 DEGENERATE = 0.35  # an error above this share of that width is mostly the prior's
 SIGMAS = 3.0  # by which the noise must differ, for the events to be fitted again
 
-Compare = Callable[[np.ndarray], Excess]  # with the usual events of these scaled nuisances
+Compare = Callable[[np.ndarray], Excess]  # with the reference events of these scaled nuisances
 
 
 class Measured(NamedTuple):
-    """Of one run."""
+    """It holds the measured nuisances of one run."""
 
     values: dict[str, float]
     errors: dict[str, float]
@@ -52,10 +52,10 @@ class Measured(NamedTuple):
 
 
 def measured_nuisances(
-    fitter: Fitter, usual: Usual, maxima: Maxima, same_spectrum: bool
+    fitter: Fitter, reference: Reference, maxima: Maxima, same_spectrum: bool
 ) -> Measured:
     """The fitter has every nuisance at nominal, and `maxima` are its own."""
-    regression = usual.same_spectrum if same_spectrum else usual.any_spectrum
+    regression = reference.same_spectrum if same_spectrum else reference.any_spectrum
 
     def compared_at(noise: float) -> Compare:
         there = fitter
@@ -63,7 +63,7 @@ def measured_nuisances(
         if noise != 1:
             there = fitter.on(fitter.likelihood.detector.with_nuisances({OVERALL_NOISE: noise}))
             moved = refitted(there, maxima)
-        table = with_log_energy(symptoms_of(there, moved, usual.bins), moved)
+        table = with_log_energy(statistics_of(there, moved, reference.bins), moved)
         return partial(excess_of, there, regression, table, moved.states)
 
     assert isinstance(fitter.likelihood, TrainedLikelihood)
@@ -76,9 +76,9 @@ def measured_nuisances(
         excess = compare(scaled)
         if not has_noise:
             break
-        factor = max(1 + excess.mean["noise hits"] / excess.usual["noise hits"], 1e-3)
+        factor = max(1 + excess.mean["noise hits"] / excess.expected["noise hits"], 1e-3)
         error = np.sqrt(excess.covariance.loc["noise hits", "noise hits"] * max(factor, 1))
-        error /= excess.usual["noise hits"]
+        error /= excess.expected["noise hits"]
         measured.values[OVERALL_NOISE] = factor
         measured.errors[OVERALL_NOISE] = error
         if abs(factor - assumed) < SIGMAS * error + 0.05:
@@ -88,8 +88,8 @@ def measured_nuisances(
     if nuisances_of(fitter):
         _add_learned(measured, fitter, scaled, covariance, same_spectrum)
     elif same_spectrum and "energy" in fitter.free:
-        error = np.sqrt(excess.covariance.loc[LIGHT, LIGHT]) / excess.usual[LIGHT]
-        measured.values[OVERALL_EFFICIENCY] = 1 + excess.mean[LIGHT] / excess.usual[LIGHT]
+        error = np.sqrt(excess.covariance.loc[LIGHT, LIGHT]) / excess.expected[LIGHT]
+        measured.values[OVERALL_EFFICIENCY] = 1 + excess.mean[LIGHT] / excess.expected[LIGHT]
         measured.errors[OVERALL_EFFICIENCY] = error
     else:
         measured.notes.append(

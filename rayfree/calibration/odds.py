@@ -22,7 +22,8 @@ class Odds(NamedTuple):
 
 
 def fitted_odds(evidence: np.ndarray, true: np.ndarray, shares: np.ndarray) -> Odds:
-    """From log-evidences (events, classes), and each event's true class."""
+    """Fits the correction of the odds from log-evidences (events, classes), and each event's
+    true class."""
 
     def odds_at(values: np.ndarray) -> Odds:
         sharpness, factor = np.exp(values[:2]).tolist()

@@ -18,8 +18,8 @@ from rayfree.resampling import at_even_steps
 
 @dataclass(frozen=True, eq=False)
 class CalibrationSample:
-    """Of weighted events, the light ones are drawn by their weight, and all heavy ones are
-    taken."""
+    """It is a sample of events in which light ones are drawn by their weight, and all heavy ones
+    are taken."""
 
     event_id: np.ndarray
     nuisances: dict[str, tuple[float, float]]  # the ranges to marginalise them over, if they vary
@@ -49,8 +49,9 @@ class CalibrationSample:
         )
 
     @classmethod
-    def for_usual(cls, store: EventStore, metadata: Metadata, count: int) -> CalibrationSample:
-        """Those with varied nuisances come first, since they show what each does."""
+    def for_reference(cls, store: EventStore, metadata: Metadata, count: int) -> CalibrationSample:
+        """Returns a sample in which events with varied nuisances come first, since they show
+        what each does."""
         events = _events(store, metadata)
         events = events[metadata.not_for_tests(events["event_id"].to_numpy())]
         if not metadata.weights:
@@ -81,8 +82,7 @@ class CalibrationSample:
         return partial(np.isin, test_elements=self.event_id[:count])
 
     def evened(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """Of these rows of results, as many as they are worth, each drawn by the weight that it
-        still has."""
+        """Draws as many of these rows as they are worth, each by the weight that it still has."""
         if not self.column:
             return rows
         weights = np.maximum(rows[self.column].to_numpy(float), self.heavy_from)

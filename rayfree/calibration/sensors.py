@@ -31,7 +31,7 @@ PAIRS_AT_ONCE = 1_000_000  # of event and sensor
 
 
 class SensorFit(NamedTuple):
-    """Of one run."""
+    """It holds the fitted offsets and efficiencies of one run."""
 
     detector: Detector  # with the offsets and efficiencies
     errors: np.ndarray  # (2, sensors) of the offset in ns, and of the efficiency as a share

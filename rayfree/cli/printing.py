@@ -6,7 +6,7 @@ from typing import Any
 
 
 def table(rows: Sequence[Sequence[str]]) -> None:
-    """With the first column to the left, and the others to the right."""
+    """Prints a table with the first column to the left, and the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for first, *rest in rows:
         print(
@@ -44,7 +44,7 @@ def _text(value: Any) -> str:
 
 
 def resolutions(paths: Mapping[str, Any]) -> None:
-    """Of those of these result folders that exist."""
+    """Prints the resolutions of those of these result folders that exist."""
     from rayfree.analysis.results import Results, resolution_table
 
     results = [Results.load(path, label) for label, path in paths.items() if path.exists()]
@@ -67,7 +67,7 @@ def production(folder: Any, shard: str | None) -> int:
 
 
 def figures(columns: Mapping[str, Mapping[str, float]]) -> None:
-    """Of forecasts and their checks, side by side."""
+    """Prints the figures of forecasts and their checks, side by side."""
     from rayfree.analysis.units import Units
     from rayfree.plots.design import figures_table
 
@@ -75,6 +75,6 @@ def figures(columns: Mapping[str, Mapping[str, float]]) -> None:
 
 
 def begun(line: str) -> None:
-    """For someone who watches: the libraries take some seconds to load."""
+    """Prints a line for someone who watches, since the libraries take some seconds to load."""
     if sys.stderr.isatty():
         print(line, file=sys.stderr)

@@ -184,7 +184,7 @@ class Job(Settings):
     @property
     def has_exact(self) -> bool:
         is_reference = self.simulate is not None and self.simulate.simulator_name == "reference"
-        return is_reference and not self.hypothesis.light_source.passage()
+        return is_reference and not self.hypothesis.light_source.crossing()
 
     @property
     def simulator(self) -> SimulateSettings:

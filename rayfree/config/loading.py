@@ -60,7 +60,7 @@ def job_file(job: PathLike) -> UPath:
 
 
 def load_job(job: AnyJob, overrides: Overrides = ()) -> Job:
-    """From a file, a recipe's name, or a mapping.
+    """Loads a job from a file, a recipe's name, or a mapping.
 
     Relative paths in a file count from its folder.
     """
@@ -194,7 +194,10 @@ def _every_key(section: type[Settings]) -> set[str]:
 
 
 def _plain_keys(value: Any, where: str, budget: list[int], parents: Sequence[str] = ()) -> Any:
-    """With settings' names in their one spelling. Users' own names stay as they are."""
+    """Returns the value with settings' names in their one spelling.
+
+    Users' own names stay as they are.
+    """
     budget[0] -= 1
     if budget[0] < 0:
         raise InputError(f"{where} has over {MAX_VALUES:,} values.")

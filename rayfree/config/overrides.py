@@ -37,7 +37,7 @@ def path_of(key: str) -> list[str]:
 
 
 def paths_in(overrides: Mapping[str, Any]) -> list[list[str]]:
-    """Of every key that they set. A key `a.b,c.d` sets both."""
+    """Returns the path of every key that they set. A key `a.b,c.d` sets both."""
     return [path_of(key) for keys in overrides for key in keys.split(",")]
 
 

@@ -68,7 +68,7 @@ class Detector:
         return self.kind == kind if kind in self.kind else np.char.lower(self.kind) == kind.lower()
 
     def spelt_as(self, kinds: Sequence[str]) -> Detector:
-        """With its kinds in the letter case that a model has them in.
+        """Returns the detector with its kinds in the letter case that a model has them in.
 
         A model that was trained without a variant of a kind took those sensors for the kind itself.
         """
@@ -131,7 +131,8 @@ class Detector:
         )
 
     def nearest(self, other: Detector) -> np.ndarray:
-        """For each sensor of `other`, the row of ours that is most like it in place and facing."""
+        """Returns, for each sensor of `other`, the row of ours that is most like it in place and
+        facing."""
         from scipy.spatial import KDTree
 
         ours, theirs = (np.hstack([d.position, d.direction]) for d in (self, other))
@@ -185,7 +186,8 @@ class Detector:
 
     @property
     def light_factor(self) -> Any:
-        """On each sensor's light: its own efficiency, times the overall one."""
+        """Returns the factor on each sensor's light, which is its own efficiency times the
+        overall one."""
         return self.efficiency * self.nuisances.get(OVERALL_EFFICIENCY, 1.0)
 
     def with_nuisances(self, values: Mapping[str, float]) -> Detector:

@@ -104,7 +104,7 @@ class Events:
         ), place
 
     def sorted(self) -> Events:
-        """With each event's hits sorted by sensor and then time."""
+        """Returns these events with each event's hits sorted by sensor and then time."""
         cell = self.owner * (int(self.sensor.max(initial=0)) + 1) + self.sensor
         step = np.diff(cell)
         if ((step > 0) | ((step == 0) & (np.diff(self.time) >= 0))).all():

@@ -63,7 +63,7 @@ class Exclusions:
         return replace(events.keep_hits(is_kept), gaps=gaps_of_each(own))
 
     def sensors_off(self, events: Events) -> list[tuple[int, ...]]:
-        """For each event, the detector's rows that are left out whole."""
+        """Returns, for each event, the detector's rows that are left out whole."""
         return [
             tuple(np.unique(gaps["sensor"][_is_whole(gaps)]).tolist())
             for gaps in self._gaps_of(events)

@@ -88,13 +88,13 @@ def replace_array(root: UPath, receipt: Receipt, key: str, values: np.ndarray) -
 
 
 def finished_part(root: UPath, name: str) -> Receipt | None:
-    """Its receipt, if the part is whole."""
+    """Returns a part's receipt, if the part is whole."""
     path = root / "parts" / name / "zarr.json"
     return (read_json(path).get("attributes") or None) if path.exists() else None
 
 
 def finished_parts(root: UPath, names: Sequence[str]) -> list[Receipt | None]:
-    """As `finished_part`, with one listing to spare the parts that were never begun."""
+    """Acts as `finished_part`, with one listing to spare the parts that were never begun."""
     begun = set(names_in(root / "parts"))
     return in_threads(lambda name: finished_part(root, name) if name in begun else None, names)
 

@@ -21,7 +21,7 @@ def completed(
 
 
 def labelled(events: Events, hypothesis: Hypothesis) -> Events:
-    """Those of the events that have their whole truth."""
+    """Returns the events that have their whole truth."""
     events = events.with_truth(hypothesis)
     truth, is_whole = completed(events.truth, hypothesis)
     events = replace(events, truth=truth)

@@ -26,14 +26,14 @@ def admit_store(
 
 
 def admit_events(fitter: Fitter, events: Events, origin: Origin) -> None:
-    """As `admit_store`, for events in memory."""
+    """Acts as `admit_store`, for events in memory."""
     if fitter.exclusions:
         fitter.exclusions.check([{**events.columns, "event_id": events.event_id}], origin.name)
     check_sample(fitter, events, origin)
 
 
 def origin_of(name: str, hits_asked: str | None, notes: Iterable[str]) -> Origin:
-    """With the columns that an import's notes say were not read."""
+    """Describes a sample, with the columns that an import's notes say were not read."""
     unread = [note for note in notes if note.startswith(UNREAD_COLUMNS)]
     listed = ", ".join(note.removeprefix(UNREAD_COLUMNS).strip(" .") for note in unread)
     return Origin(name, hits_asked, listed)

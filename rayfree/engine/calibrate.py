@@ -9,8 +9,8 @@ from upath import UPath
 
 from rayfree.analysis.results import Results
 from rayfree.calibration.model import with_checks, with_intervals, with_odds
+from rayfree.calibration.reference import measured_reference
 from rayfree.calibration.sample import CalibrationSample
-from rayfree.calibration.usual import measured_usual
 from rayfree.choices import values_of
 from rayfree.data.store import EventStore, Selection
 from rayfree.engine.likelihoods import LikelihoodChoice
@@ -97,21 +97,21 @@ class Calibrator:
         rows = results.weighted_by(weights).resampled(len(results.rows)).rows
         return with_intervals(model, "fast", rows, _calibrated_names(results))
 
-    def with_usual(self, model: Model, count: int) -> Model:
+    def with_reference(self, model: Model, count: int) -> Model:
         """Measures what fits of the model's own events look like, for data to be compared with."""
         count = min(MAXIMA_EACH * count, MOST_MAXIMA)
         if model.metadata.hypothesis.nuisances:
             count = VARIED_EVENTS
         settings = self._settings(estimator="mle", goodness=False, of_light=True)
-        select = CalibrationSample.for_usual(self.store, model.metadata, count).first(count)
-        results = self._fitted(model, settings, "usual", select)
+        select = CalibrationSample.for_reference(self.store, model.metadata, count).first(count)
+        results = self._fitted(model, settings, "reference", select)
         choice = LikelihoodChoice(model).for_events(self.store)
         fitter = choice.fitter(self.store.detector, settings.model_copy(update={"gpus": 0}))
         maxima = maxima_in(results, self.store, fitter.hypothesis)
         if len(maxima.events) < MIN_CALIBRATION_EVENTS:
             return model
-        usual = measured_usual(fitter, maxima)
-        return replace(model, metadata=model.metadata.model_copy(update={"usual": usual}))
+        reference = measured_reference(fitter, maxima)
+        return replace(model, metadata=model.metadata.model_copy(update={"reference": reference}))
 
     def _settings(self, **changes: Any) -> ReconstructSettings:
         shared = self.fits.model_dump(include={*SHARED_SETTINGS, "workers", "gpus"})

@@ -23,7 +23,7 @@ def cores() -> int:
 
 
 def quotas(membership: Path, root: Path) -> Iterator[int]:
-    """Of this process's control groups and of all above them, in whole cores."""
+    """Yields the quotas of this process's control groups and of all above them, in whole cores."""
     lines = membership.read_text().splitlines() if membership.exists() else []
     for line in lines:
         _, controllers, name = line.split(":", 2)

@@ -93,7 +93,8 @@ class HiddenStage:
         return EventStore(self.scratch / "events") if metadata.hidden_kinds else self.store
 
     def with_particles(self, model: Model, seed: int) -> Model:
-        """With the net that leads from the light to the particle, if they differ."""
+        """Returns the model with the net that leads from the light to the particle, if they
+        differ."""
         if not (kinds := model.metadata.hidden_kinds):
             return model
         draws = safetensors.numpy.load((self.scratch / "draws.safetensors").read_bytes())["draws"]

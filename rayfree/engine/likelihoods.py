@@ -64,7 +64,8 @@ class LikelihoodChoice:
         return {"model": self.model and self.model.fingerprint, "exact": exact, **source}
 
     def for_events(self, store: EventStore) -> LikelihoodChoice:
-        """With the likelihood of first hits, if those are what the store holds."""
+        """Returns the choice with the likelihood of first hits, if those are what the store
+        holds."""
         return self.for_hits(store.first_hits)
 
     def for_hits(self, first_hits: bool) -> LikelihoodChoice:
@@ -81,7 +82,7 @@ class LikelihoodChoice:
         return self.model.metadata.hypothesis
 
     def own_detector(self) -> Detector:
-        """That of the model's training, or of the job's simulator."""
+        """Returns the detector of the model's training, or of the job's simulator."""
         if self.model:
             return self.model.detector
         assert self.exact

@@ -7,7 +7,7 @@ import pandas as pd
 from upath import UPath
 
 from rayfree.analysis.results import result_tables
-from rayfree.calibration.symptoms import Maxima
+from rayfree.calibration.summary_statistics import Maxima
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore, read_array
 from rayfree.parameters.hypothesis import Hypothesis

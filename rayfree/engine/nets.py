@@ -22,7 +22,7 @@ Begun = Callable[[OnEpoch], Model]  # sees a training through to its end
 
 
 def begun(session: Session, plan: Plan, gpus: float, scratch: UPath) -> Begun:
-    """On Ray, the training runs from now on."""
+    """Begins a training, which on Ray runs from now on."""
     kept = scratch / "trained"
     if Model.is_in(kept):
         return lambda _: Model.read(kept)

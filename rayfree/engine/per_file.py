@@ -247,7 +247,8 @@ class _FileFits:
         return pa.concat_tables(tables, promote_options="permissive")
 
     def together(self, tasks: Sequence[Task]) -> dict[Task, pa.Table]:
-        """Of those small files whose events can share a batch, which costs less for each.
+        """Returns the results of those small files whose events can share a batch, which costs less
+        for each.
 
         A file that is at fault is left out, to fail by itself.
         """
@@ -303,7 +304,7 @@ def _columns_of(events: Events) -> tuple[Any, ...]:
 
 
 def _with_distinct_ids(table: pa.Table) -> pa.Table:
-    """As in an import, events are numbered anew where two have one id."""
+    """Numbers the events anew where two have one id, as an import does."""
     if len(np.unique(table["event_id"])) == len(table):
         return table
     return table.set_column(0, "event_id", pa.array(np.arange(len(table))))

@@ -57,7 +57,7 @@ class Planner:
         return HiddenStage(self.session, store, self.scratch / "hidden")
 
     def budgeted(self, metadata: Metadata) -> Metadata:
-        """With the length of each stage."""
+        """Returns the metadata with the length of each stage."""
         budgeted = with_budget(
             metadata, self.job.train, len(self.store), self.job.test.detector is not None
         )

@@ -136,7 +136,9 @@ def about_of(fitter: Fitter, choice: LikelihoodChoice, events: int) -> dict[str,
 
 def notes_on(fitter: Fitter, choice: LikelihoodChoice) -> Iterator[str]:
     """What the user would otherwise not know of."""
-    if fitter.unhider and (held := sorted(set(fitter.unhider.names) & set(fitter.settings.fix))):
+    if fitter.particle_posterior and (
+        held := sorted(set(fitter.particle_posterior.names) & set(fitter.settings.fix))
+    ):
         yield f"this model has hidden parameters, so it is the light's {held[0]} that is held."
     for one in fitter.choices.record:
         if one.name == "reconstruct.region" and one.value == "detector" and not choice.source:

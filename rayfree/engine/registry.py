@@ -29,7 +29,8 @@ def is_registered(model: Any) -> bool:
 
 @contextmanager
 def _client(what: str) -> Iterator[Any]:
-    """On the server MLFLOW_TRACKING_URI, or else in mlflow.db in the working folder."""
+    """Gives MLflow's client on the server MLFLOW_TRACKING_URI, or else in mlflow.db in the
+    working folder."""
     import mlflow
 
     uri = os.environ.get("MLFLOW_TRACKING_URI")

@@ -65,7 +65,7 @@ def check_training(session: Session, job: Job, store: EventStore) -> float:
 
 
 def _conflicts(store: EventStore, hypothesis: Hypothesis) -> list[str]:
-    if hypothesis.light_source.passage():
+    if hypothesis.light_source.crossing():
         return files_of_other_truth(store) or line_contradictions(store, hypothesis)
     return contradictions(store, hypothesis.parameters)
 

@@ -145,7 +145,7 @@ class TrainingStages:
     def _with_reference(self, model: Model) -> Model:
         if not (model.metadata.calibration or model.metadata.hypothesis.nuisances):
             return model
-        return self._calibrator.with_usual(model, _calibration_events(model))
+        return self._calibrator.with_reference(model, _calibration_events(model))
 
     def _with_note(self, model: Model, note: str) -> Model:
         self.planner.session.say(f"note: {note}.")

@@ -31,7 +31,7 @@ class Weighted(NamedTuple):
 
 
 def weights_in(store: EventStore, column: str) -> list[np.ndarray]:
-    """Those of each part."""
+    """Returns the weights of each part."""
     weights = [
         next(iter(store.carried(n, column).values())).astype(float) for n in range(len(store.parts))
     ]

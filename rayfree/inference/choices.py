@@ -62,7 +62,7 @@ class FitChoices:
         kind = "guided" if guided else "searched"
         if settings.spectrum is not None or settings.zenith_flux or settings.prior_function:
             kind = "reweighted"  # the guide knows another prior, and draws less well
-        if likelihood.hypothesis.light_source.passage():
+        if likelihood.hypothesis.light_source.crossing():
             kind = "line"
         effective_samples = chooser.settle(
             "reconstruct.effective_samples",
@@ -138,7 +138,7 @@ def _obstacle_to_guide(likelihood: Likelihood, settings: FitSettings) -> str:
         return "the job says so"
     if not likelihood.guide or not isinstance(likelihood, TrainedLikelihood):
         return "the model has no amortised posterior for this detector"
-    if likelihood.hypothesis.light_source.passage() and settings.estimator != "fast":
+    if likelihood.hypothesis.light_source.crossing() and settings.estimator != "fast":
         return "a line's posterior is far narrower than the amortised one"
     if settings.fix or settings.terms:
         return "the amortised posterior knows nothing of held parameters, or of a user's terms"

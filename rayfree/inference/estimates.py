@@ -17,7 +17,7 @@ Columns = dict[str, np.ndarray]
 
 
 class Estimates(NamedTuple):
-    """Of a batch of events. Times count from each event's `time_zero`."""
+    """It holds the estimates of a batch of events. Times count from each event's `time_zero`."""
 
     status: np.ndarray  # (events,) text
     # (events,) each: the parameters, their `_err`, and any that `columns` of the estimator names.
@@ -27,7 +27,7 @@ class Estimates(NamedTuple):
     maxima: np.ndarray | None = None  # (events, state_size), where those are not the estimates
 
     def with_rows(self, rows: np.ndarray, other: Estimates) -> Estimates:
-        """With those of `other` in place of these rows."""
+        """Returns these estimates, with those of `other` in place of these rows."""
         samples = list(self.samples)
         for row, replacement in zip(rows, other.samples, strict=False):
             samples[row] = replacement

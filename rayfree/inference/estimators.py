@@ -155,7 +155,7 @@ def laplace_evidences(searches: Sequence[Search], fits: Sequence[Fit]) -> np.nda
 
 
 def _evidence_at(searches: Sequence[Search], fits: Sequence[Fit]) -> np.ndarray:
-    """As far as the maxima tell."""
+    """Returns the classes' evidences, as far as the maxima tell."""
     evidence = laplace_evidences(searches, fits)
     if searches[0].odds.by_classifier:
         return classifier_evidence(searches, residuals_of(searches, fits, evidence))
@@ -201,7 +201,7 @@ def _sample(
 def _sample_by(
     searches: Sequence[Search], samplers: Sequence[Sampler | None], evidence: np.ndarray
 ) -> np.ndarray:
-    """As `_sample`, where the evidence is known beforehand."""
+    """Acts as `_sample`, where the evidence is known beforehand."""
     shares = class_probabilities(searches, evidence)
     for number, sampler in enumerate(samplers):
         if sampler:

@@ -110,7 +110,7 @@ def _has_lone_first_hit(events: Events, search: Search) -> np.ndarray:
 
 
 def _thinned(events: Events) -> Events:
-    """With at most `FEW_HITS` of each event's hits, evenly picked."""
+    """Returns the events with at most `FEW_HITS` of each event's hits, evenly picked."""
     place = np.arange(len(events.time)) - events.offsets[events.owner]
     stride = -(-events.n_hits // FEW_HITS)
     return events.keep_hits(place % stride[events.owner] == 0)

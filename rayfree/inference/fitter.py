@@ -78,7 +78,7 @@ class Fitter:
         if self.settings.goodness and isinstance(likelihood, TrainedLikelihood):
             self.checker = Checker(likelihood, self.searches)
         self.reporter = Reporter(likelihood, self.settings, self.searches[0])
-        self.unhider = self.reporter.unhider
+        self.particle_posterior = self.reporter.particle_posterior
         self.finds_hot_sensors = (
             self.checker is not None
             and self.checker.likelihood.knows_charges
@@ -97,7 +97,7 @@ class Fitter:
         )
 
     def on(self, detector: Detector) -> Fitter:
-        """For the same sensors under other conditions."""
+        """Returns a fitter for the same sensors under other conditions."""
         likelihood = self.likelihood.on(detector)
         choices = FitChoices.of(likelihood, self.settings)
         searches = [search.on(detector, choices) for search in self.searches]
@@ -108,7 +108,7 @@ class Fitter:
         return self.on(self.conditions.detector(run))
 
     def _without(self, sensors: tuple[int, ...]) -> Fitter:
-        """With these rows of the detector off."""
+        """Returns a fitter with these rows of the detector off."""
         detector = self.likelihood.detector
         return self.on(detector.without(detector.ids[list(sensors)].tolist())) if sensors else self
 
@@ -134,13 +134,13 @@ class Fitter:
         return Fitter(self.likelihood, self.settings, self.batch_factor, None, searches)
 
     def under_conditions_of(self, event: Events) -> Fitter:
-        """For the run of one event, and without the sensors that it leaves out."""
+        """Returns a fitter for the run of one event, and without the sensors that it leaves out."""
         if self.conditions or self.exclusions:
             return self._for_key(*self._keys(event)[0])
         return self
 
     def for_event(self, event: Events) -> Fitter:
-        """For the light of one event alone, in its likeliest class.
+        """Returns a fitter for the light of one event alone, in its likeliest class.
 
         Refuses an event that cannot be fitted.
         """
@@ -202,7 +202,7 @@ class Fitter:
         return rows_of
 
     def largest_group(self, events: Events) -> tuple[Fitter, Events]:
-        """Those of the events that most often share their conditions, and the fitter for them."""
+        """Returns the events that most often share their conditions, and the fitter for them."""
         if not (self.conditions or self.exclusions):
             return self, events
         key, rows = max(self._groups(events).items(), key=lambda group: len(group[1]))
@@ -359,8 +359,10 @@ class Fitter:
             for search in self.searches
         ]
         samples = Estimates(*self.estimator.estimate(searches, prepared)).samples
-        if self.unhider and "direction" in self.unhider.hidden.kinds:
-            samples = self.unhider.of_posteriors(samples, summaries_of(prepared.events, None))
+        if self.particle_posterior and "direction" in self.particle_posterior.hidden.kinds:
+            samples = self.particle_posterior.of_posteriors(
+                samples, summaries_of(prepared.events, None)
+            )
         return samples[0]
 
     def _is_out_of_reach(self, states: np.ndarray) -> np.ndarray:

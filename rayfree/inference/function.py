@@ -88,8 +88,6 @@ class EventLikelihood:
         named: dict[str, Any] = dict(zip(self.parameters, np.atleast_2d(table).T, strict=True))
         if self._hypothesis.classes:
             named |= {self._hypothesis.classes.column: self._search.number}
-        else:
-            named |= {}
         return table, self._hypothesis.later(
             self._hypothesis.states(named), -self._prepared.time_zero[0]
         )

@@ -137,8 +137,8 @@ def _deviance(seen: np.ndarray, mean: np.ndarray) -> np.ndarray:
 
 @cache
 def _moments() -> np.ndarray:
-    """At each of `LOG_MEANS`: a Poisson count's mean deviance, its variance, and its covariance
-    with the count."""
+    """Returns a Poisson count's mean deviance, its variance, and its covariance with the count,
+    at each of `LOG_MEANS`."""
     count = np.arange(300)[:, None]
     mean = np.exp(LOG_MEANS)
     chance = np.exp(xlogy(count, mean) - mean - gammaln(count + 1))

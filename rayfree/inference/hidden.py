@@ -39,7 +39,7 @@ def summaries_of(events: Events, profiles: Profiles | None) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Unhider:
+class ParticlePosterior:
     """Draws the particles that a model's light may have come from."""
 
     model: Model
@@ -47,7 +47,7 @@ class Unhider:
     change: PriorChange | None  # of the particles' prior
 
     @classmethod
-    def of(cls, model: Model, settings: FitSettings) -> Unhider | None:
+    def of(cls, model: Model, settings: FitSettings) -> ParticlePosterior | None:
         metadata = model.metadata
         hidden = metadata.hidden
         if not hidden or settings.of_light:
@@ -59,7 +59,7 @@ class Unhider:
 
     @property
     def names(self) -> list[str]:
-        """Of the parameters that differ from the light's."""
+        """Returns the names of the parameters that differ from the light's."""
         return [name for kind in self.hidden.kinds for name in PARAMETERS[kind]]
 
     @property

@@ -21,7 +21,7 @@ MOST_LEFT_OUT = 3  # more are no hot sensors, but light that the hypothesis does
 def hot_sensors(
     likelihood: TrainedLikelihood, events: Events, states: np.ndarray
 ) -> list[tuple[int, ...]]:
-    """For each prepared event at its peak, the rows of those sensors."""
+    """Returns the rows of the hot sensors, for each prepared event at its peak."""
     hot: list[tuple[int, ...]] = [()] * len(events)
     lit = likelihood.counted(events).by_sensor()[0]
     lit = lit.keep_hits((lit.charge >= LEAST_PHOTONS) & np.isfinite(states).all(axis=1)[lit.owner])
@@ -50,7 +50,7 @@ def _time_misfits(
     owner: np.ndarray,
     sensor: np.ndarray,
 ) -> np.ndarray:
-    """Of each of these events' sensors by itself; 0 for one with few pulses."""
+    """Returns the misfit of each of these events' sensors by itself; 0 for one with few pulses."""
     size = len(likelihood.detector)
     cells = events.owner * size + events.sensor
     wanted = owner * size + sensor

@@ -38,7 +38,7 @@ def solve(lower: np.ndarray, vector: np.ndarray, x: np.ndarray) -> None:
 
 @jit
 def dot(a: np.ndarray, b: np.ndarray) -> float:
-    """Of two short vectors."""
+    """Returns the scalar product of two short vectors."""
     total = 0.0
     for i in range(len(a)):
         total += a[i] * b[i]

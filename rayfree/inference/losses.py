@@ -12,7 +12,10 @@ COLUMNS = ("deposited_energy", "loss_start", "loss_step", *LOSSES)
 
 
 def loss_columns(profiles: Profiles, usual_loss: float) -> Columns:
-    """In GeV and m. `usual_loss` is that of a line of the typical brightness, in GeV/m."""
+    """Returns the columns of the losses, in GeV and m.
+
+    `usual_loss` is that of a line of the typical brightness, in GeV/m.
+    """
     losses = (usual_loss or np.nan) * profiles.brightness * profiles.step[:, None]
     values = (losses.sum(axis=1), profiles.start, profiles.step, *losses.T)
     return dict(zip(COLUMNS, values, strict=True))

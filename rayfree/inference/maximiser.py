@@ -44,7 +44,9 @@ def candidates_at(
     keep: int | None = None,
     events: np.ndarray | None = None,
 ) -> Candidates:
-    """From starts (events, n, state_size): all, or each event's likeliest. NaN is no start.
+    """Makes candidates from starts (events, n, state_size): all, or each event's likeliest.
+
+    NaN is no start.
 
     `events` are their rows in the batch, where they are not all of it.
     """
@@ -81,7 +83,10 @@ def descend(
 def maximise(
     batch: BatchLikelihood, propose: Propose, candidates: Candidates, stages: Sequence[Stage]
 ) -> Candidates:
-    """Those that are left after these stages. The given candidates stay as they are."""
+    """Returns the candidates that are left after these stages.
+
+    The given candidates stay as they are.
+    """
     for stage in stages:
         candidates = candidates.best(stage.keep)
         lowest = candidates.nll[np.searchsorted(candidates.event, candidates.event)]

@@ -68,7 +68,7 @@ def joined(mixtures: Sequence[Mixture]) -> Mixture:
 
 
 def with_peak(mixture: Mixture, peak: Mixture) -> Mixture:
-    """With the one component of `peak` in place of the weakest."""
+    """Returns the mixture with the one component of `peak` in place of the weakest."""
     kept = np.argsort(mixture.share)[1:]
     others = Mixture(*(part[kept] for part in mixture))
     share = np.append((1 - PEAK_SHARE) * others.share / others.share.sum(), PEAK_SHARE)

@@ -193,7 +193,7 @@ def _starts(joint: Joint, prepared: Prepared, known: np.ndarray) -> list[np.ndar
 
 
 def _each_particle(joint: Joint, prepared: Prepared, best: Candidates) -> Columns:
-    """From the highest energy down."""
+    """Returns the particles' columns, from the highest energy down."""
     hypothesis = joint.search.hypothesis
     states = best.state.reshape(len(best.state), joint.count, -1)
     states = np.take_along_axis(

@@ -61,8 +61,11 @@ class PriorChange:
         return bool(self.curves or self.function)
 
     def from_prior(self, learned: Prior, region: Region | None = None) -> PriorChange:
-        """With a `region`, the new curves leave the prior's integral as it was, and so a class's
-        share."""
+        """Returns the change from the learned prior.
+
+        With a `region`, the new curves leave the prior's integral as it was, and so a class's
+        share.
+        """
         slots = {curve.slot for curve in self.curves}
         change = replace(
             self, replaced=tuple(curve for curve in learned.curves if curve.slot in slots)
@@ -99,7 +102,8 @@ class PriorChange:
     def nll(
         self, parameters: Mapping[str, np.ndarray], columns: Mapping[str, np.ndarray]
     ) -> np.ndarray:
-        """As a term of −log L, with which a maximum follows the user's factors."""
+        """Returns the change as a term of −log L, with which a maximum follows the user's
+        factors."""
         return -self.log_users(self.hypothesis.states(parameters))
 
     def _of_function(self, states: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from rayfree.inference import losses
 from rayfree.inference.estimates import Columns, Estimates
 from rayfree.inference.gaussian import summarise_maxima
-from rayfree.inference.hidden import Unhider, summaries_of
+from rayfree.inference.hidden import ParticlePosterior, summaries_of
 from rayfree.inference.priors import ChangedPrior
 from rayfree.inference.search import Search
 from rayfree.inference.settings import FitSettings
@@ -30,11 +30,11 @@ class Reporter:
         self.settings = settings
         self.choices = search.choices
         self.prior_change = search.prior.change if isinstance(search.prior, ChangedPrior) else None
-        self.unhider = None
+        self.particle_posterior = None
         self.bursts = None
         if isinstance(likelihood, RateLikelihood):
             self.bursts = likelihood.rates.bursts
-            self.unhider = Unhider.of(likelihood.model, settings)
+            self.particle_posterior = ParticlePosterior.of(likelihood.model, settings)
 
     @property
     def calibration(self) -> Calibration | None:
@@ -42,7 +42,7 @@ class Reporter:
         if not (self.settings.widen and isinstance(self.likelihood, TrainedLikelihood)):
             return None
         metadata = self.likelihood.model.metadata
-        if metadata.hidden and not self.unhider:  # its tables are the particle's
+        if metadata.hidden and not self.particle_posterior:  # its tables are the particle's
             return None
         estimator = self.choices.estimator
         return metadata.calibration.get("mle" if estimator == "particles" else estimator)
@@ -62,22 +62,22 @@ class Reporter:
     def is_ruled_out(self, columns: Columns) -> np.ndarray:
         """Whether the user's prior is zero at each event's estimate."""
         states = self.hypothesis.states(columns)
-        change = self.unhider.change if self.unhider else self.prior_change
+        change = self.particle_posterior.change if self.particle_posterior else self.prior_change
         return change.rules_out(states) if change else np.zeros(len(states), bool)
 
     @property
     def column_names(self) -> list[str]:
-        """Those that `of_particle` adds."""
-        of_light = self.unhider.light_columns.values() if self.unhider else ()
+        """Returns the names of the columns that `of_particle` adds."""
+        of_light = self.particle_posterior.light_columns.values() if self.particle_posterior else ()
         return [*of_light, *(losses.COLUMNS if self.bursts else ())]
 
     def of_light(
         self, estimates: Estimates, prepared: Prepared, truth: np.ndarray | None, wide: bool
     ) -> Columns:
         """These are the final ones, unless the model has hidden parameters."""
-        if self.unhider and not estimates.samples:
+        if self.particle_posterior and not estimates.samples:
             return estimates.columns
-        if self.unhider:
+        if self.particle_posterior:
             return self._summarised(estimates, None, Reach(), wide, False)
         return self._final(estimates, prepared, truth, wide)
 
@@ -92,15 +92,19 @@ class Reporter:
             states = self.hypothesis.states(light.columns)
             profiles = profiles_of(self.likelihood, prepared.events, states)
             columns = losses.loss_columns(profiles, self.bursts.usual_loss)
-        if not self.unhider:
+        if not self.particle_posterior:
             return columns
-        columns |= {own: light.columns[name] for name, own in self.unhider.light_columns.items()}
+        columns |= {
+            own: light.columns[name] for name, own in self.particle_posterior.light_columns.items()
+        }
         summaries = summaries_of(prepared.events, profiles)
         if light.samples:
-            particle = light._replace(samples=self.unhider.of_posteriors(light.samples, summaries))
-            columns |= self.unhider.class_columns(light.columns, particle.samples)
+            particle = light._replace(
+                samples=self.particle_posterior.of_posteriors(light.samples, summaries)
+            )
+            columns |= self.particle_posterior.class_columns(light.columns, particle.samples)
         else:
-            maxima = self.unhider.of_maxima(light.columns, summaries)
+            maxima = self.particle_posterior.of_maxima(light.columns, summaries)
             particle = light._replace(columns=light.columns | maxima)
         return self._final(particle, prepared, truth, wide) | columns
 

@@ -49,7 +49,8 @@ def _applied(layers: Layers, x: np.ndarray) -> np.ndarray:
 def residuals_of(
     searches: Sequence[Search], fits: Sequence[Fit], evidence: np.ndarray
 ) -> Residuals:
-    """From each class's maxima, and its Laplace evidences (classes, events)."""
+    """Computes the classifier's inputs from each class's maxima, and its Laplace evidences
+    (classes, events)."""
     likelihood = searches[0].likelihood
     assert isinstance(likelihood, TrainedLikelihood)
     events = fits[0].prepared.events

@@ -130,7 +130,8 @@ def _energy_pull(wider: Search, peaks: Candidates) -> np.ndarray:
 
 
 def _log_prior(search: Search, states: np.ndarray) -> np.ndarray:
-    """That of the training, over its value at a typical hypothesis, which is taken for outside."""
+    """Returns the log of the training's prior, over its value at a typical hypothesis, which is
+    taken for outside."""
     domain = search.likelihood.domain
     usual = domain.prior.log_density(search.starts.typical[None], domain.region)
     return domain.prior.log_density(states, domain.region) - usual

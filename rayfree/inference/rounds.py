@@ -37,8 +37,8 @@ def effective_size(weights: np.ndarray) -> float:
 
 @jit
 def density(space: Space, of: Mixture, samples: np.ndarray) -> np.ndarray:
-    """Of the whole mixture at `samples` (state_size, n), up to the constant of
-    `mixture.densities`."""
+    """Returns the density of the whole mixture at `samples` (state_size, n), up to the constant
+    of `mixture.densities`."""
     return mixture.summed(of.share, mixture.densities(space, of, samples)[0])
 
 

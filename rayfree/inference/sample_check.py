@@ -186,7 +186,8 @@ def _maxima(fitter: Fitter, events: Events) -> tuple[Prepared, np.ndarray, np.nd
 
 
 def _renumbered(events: Events, likelihood: TrainedLikelihood, shift: int) -> Events:
-    """With each hit on the sensor whose id is `shift` places further, among those that are on."""
+    """Returns the events with each hit on the sensor whose id is `shift` places further, among
+    those that are on."""
     detector = likelihood.detector
     on = np.flatnonzero(detector.on)
     by_id = on[np.argsort(detector.ids[on])]

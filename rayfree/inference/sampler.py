@@ -189,7 +189,7 @@ class Sampler:
                 self.samples[event].absorb(drawn, value)
 
     def _peaks(self, events: Sequence[int]) -> dict[int, Mixture]:
-        """Of those events whose sampling goes badly."""
+        """Returns the peaks of those events whose sampling goes badly."""
         poor = [event for event in events if self.samples[event].should_climb]
         if not (self.climb and poor):
             return {}

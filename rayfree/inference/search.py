@@ -152,7 +152,7 @@ class Search:
         return self._with_terms(prepared.batch_of(self.likelihood), prepared)
 
     def marginal(self, prepared: Prepared) -> BatchLikelihood:
-        """As `bind`, but for samples: it averages over the nuisances that have a prior."""
+        """Acts as `bind`, but for samples: it averages over the nuisances that have a prior."""
         if not (variants := self.variants()):
             return self.bind(prepared)
         return self._with_terms(OverNuisances(list(map(prepared.batch_of, variants))), prepared)
@@ -177,7 +177,7 @@ class Search:
         return modes._replace(centre=centre, root=root)
 
     def maximise(self, prepared: Prepared) -> Fit:
-        """From the hits alone."""
+        """Finds each event's maximum from the hits alone."""
         effort = self.settings.effort * (2 if self.wide and not self.starts.slides else 1)
         seeder = self._seeder(prepared, effort)
         batch = seeder.batch
@@ -198,7 +198,10 @@ class Search:
         return Fit(prepared, batch, best, located, explored)
 
     def maximise_from(self, prepared: Prepared, modes: Modes) -> tuple[Fit, np.ndarray]:
-        """From the guide. Also says, for each event, whether the guide was near the peak."""
+        """Finds each event's maximum from the guide.
+
+        Also says, for each event, whether the guide was near the peak.
+        """
         effort = self.settings.effort
         seeder = self._seeder(prepared, effort)
         kept = GUIDED_STARTS[self.wide] * effort

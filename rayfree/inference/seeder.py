@@ -39,7 +39,7 @@ NEAR_THE_PEAK = 0.3  # in −log L
 
 @dataclass(frozen=True)
 class Seeder:
-    """For one class of hypotheses, and one batch of events."""
+    """It gives starting points for one class of hypotheses, and one batch of events."""
 
     batch: BatchLikelihood
     prepared: Prepared
@@ -116,7 +116,8 @@ class Seeder:
         return [mixture.around(self.space, *event, 0.5) for event in events]
 
     def peaks_near(self, events: np.ndarray, states: np.ndarray) -> list[Mixture]:
-        """For these events, Laplace's approximation about where a climb from these states ends."""
+        """Returns Laplace's approximation for these events, about where a climb from these
+        states ends."""
         starts = candidates_at(self.batch, self.starts.inside(states)[:, None], events=events)
         peaks = descend(self.batch, self.propose, starts, CLIMBING_STEPS, NEAR_THE_PEAK)
         precisions = np.nan_to_num(peaks.information)

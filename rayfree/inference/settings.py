@@ -114,7 +114,7 @@ class FitSettings(PlacementSettings):
 
     @property
     def tables(self) -> dict[str, Any]:
-        """Those that are given, by their keys."""
+        """Returns the tables that are given, by their keys."""
         tables: dict[str, Any] = {
             "conditions": self.conditions,
             "exclusions": self.exclusions,
@@ -160,7 +160,7 @@ class FitSettings(PlacementSettings):
         self.made_terms()
 
     def made_terms(self) -> dict[str, Term]:
-        """By the name that each has in a scan."""
+        """Returns the terms, by the name that each has in a scan."""
         made: dict[str, Term] = {}
         for term in self.terms:
             if "use" not in term:

@@ -195,7 +195,7 @@ class Starts:
         State(states).direction = travel_direction(azimuth, zenith)
 
     def _shift(self, states: np.ndarray, sign: int) -> None:
-        """From the vertex to the centre of the light, or back."""
+        """Moves the states from the vertex to the centre of the light, or back."""
         particle = self.hypothesis.particle_at(states)
         lever = sign * self.hypothesis.light_source.light_centre(particle)
         State(states).vertex += self.free.vertex * lever[..., None] * State(states).direction
@@ -238,7 +238,7 @@ def _causal_neighbours(
 def _emission_times(
     place: np.ndarray, time: np.ndarray, states: np.ndarray, speed: float, window: float
 ) -> np.ndarray:
-    """For each vertex, the mean of t_hit − distance / speed in the window that holds the most
+    """Returns each vertex's mean of t_hit − distance / speed, in the window that holds the most
     hits."""
     start_times = np.empty(states.shape[:2])
     emitted = np.empty(SAMPLED_HITS)

@@ -56,12 +56,12 @@ def failure_record(folder: UPath, name: str) -> UPath:
 
 
 def names_under(folder: UPath) -> list[str]:
-    """Of all its files, at any depth."""
+    """Lists the names of all files in a folder, at any depth."""
     return sorted(os.path.relpath(file, folder.path) for file in files_under(folder))
 
 
 def outputs_in(folder: UPath) -> list[UPath]:
-    """Its files of results."""
+    """Lists a data set's files of results."""
     names = (name for name in names_under(folder) if not re.search(r"(^|/)[_.]", name))
     return [folder / name for name in names if name.endswith(".parquet")]
 
@@ -74,7 +74,7 @@ def failures_in(folder: UPath) -> dict[str, str]:
 
 
 def summary_of(done: Sequence[Provenance], failed: Mapping[str, str]) -> dict[str, Any]:
-    """Of some of a data set's files."""
+    """Returns the summary of some of a data set's files."""
     statuses: Counter[str] = Counter()
     for provenance in done:
         statuses.update(provenance.get("statuses", {}))
@@ -90,7 +90,7 @@ def summary_of(done: Sequence[Provenance], failed: Mapping[str, str]) -> dict[st
 
 
 def whole_summary(folder: UPath) -> dict[str, Any]:
-    """Of all that any job has put there."""
+    """Returns the summary of all that any job has put there."""
     return summary_of(in_threads(provenance_of, outputs_in(folder)), failures_in(folder))
 
 

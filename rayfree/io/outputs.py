@@ -146,7 +146,7 @@ def claim(
 
 
 def _token_of(path: UPath, kind: str, recipe: dict[str, Any]) -> str:
-    """Of the overwrite that began this output, if it has this recipe."""
+    """Returns the token of the overwrite that began this output, if it has this recipe."""
     label = read_json(path / LABEL) if kind_of(path) == kind else {}
     return label.get("overwrite", "") if label.get("recipe") == recipe else ""
 

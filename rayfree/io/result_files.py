@@ -47,7 +47,7 @@ def write_table(path: UPath, table: pa.Table) -> None:
 
 
 def schema_of(path: UPath) -> pa.Schema:
-    """With its metadata. No row is read."""
+    """Returns a file's schema with its metadata. No row is read."""
     with path.open("rb") as file:
         return pq.read_schema(file)
 

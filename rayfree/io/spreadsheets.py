@@ -10,7 +10,10 @@ _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def csv_of(frame: pd.DataFrame, header: bool = True) -> bytes:
-    """With an apostrophe before any text that starts like a formula. Numbers are as they are."""
+    """Returns the frame as CSV, with an apostrophe before any text that starts like a formula.
+
+    Numbers are as they are.
+    """
     guarded = frame.rename(columns=_as_text)
     for place, kind in enumerate(frame.dtypes):
         if not pd.api.types.is_numeric_dtype(kind):

@@ -35,12 +35,12 @@ def locate(path: PathLike) -> UPath:
 
 
 def is_local(path: UPath) -> bool:
-    """On a disk, and not in a bucket."""
+    """Says whether a path is on a disk, and not in a bucket."""
     return path.protocol in ("", "file", "local")
 
 
 def require(path: PathLike) -> UPath:
-    """As `locate`, for a path that must exist."""
+    """Acts as `locate`, for a path that must exist."""
     located = locate(path)
     if not located.exists():
         raise InputError(f"{path}: no such file or folder.")
@@ -71,7 +71,7 @@ def matching(pattern: UPath) -> list[UPath]:
 
 
 def make_folder(path: UPath) -> None:
-    """With its parents."""
+    """Makes a folder with its parents."""
     if is_local(path):  # buckets have no folders
         path.mkdir(parents=True, exist_ok=True)
 
@@ -82,19 +82,25 @@ def handed_back(path: PathLike) -> Path | UPath:
 
 
 def in_threads(action: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
-    """For many small requests to a bucket or a network disk, which mostly wait."""
+    """Applies the action in threads, for many small requests to a bucket or a network disk,
+    which mostly wait."""
     with ThreadPoolExecutor(32) as pool:
         return list(pool.map(action, items))
 
 
 def names_in(folder: UPath) -> list[str]:
-    """Sorted. Unlike a pattern, a listing does not care which signs a path has."""
+    """Lists the sorted names in a folder.
+
+    Unlike a pattern, a listing does not care which signs a path has.
+    """
     return sorted(entry.name for entry in folder.iterdir()) if folder.is_dir() else []
 
 
 def files_under(path: UPath) -> list[str]:
-    """As paths of its file system. fsspec's `rm`, `copy` and `get` would take `[`, `*` and `?` for
-    patterns."""
+    """Lists all files below a path, as paths of its file system.
+
+    fsspec's `rm`, `copy` and `get` would take `[`, `*` and `?` for patterns.
+    """
     listing = path.fs.find(path.path, detail=True)
     return [
         name
@@ -128,7 +134,7 @@ def write_whole(path: UPath, content: bytes) -> None:
 
 
 def write_json(path: UPath, content: Any) -> None:
-    """Whole or not at all."""
+    """Writes a JSON file whole or not at all."""
     write_whole(path, json.dumps(content, indent=1).encode())
 
 

@@ -39,7 +39,7 @@ _OTHER_FORMATS = {
 
 
 def first_bytes(path: UPath) -> bytes:
-    """Enough to tell a format by."""
+    """Returns enough of a file to tell its format by."""
     with path.open("rb") as file:
         return file.read(16)
 
@@ -76,7 +76,8 @@ def _unpacked(path: UPath) -> Iterator[Any]:
 
 
 def encoding_of(path: UPath) -> str:
-    """From the byte-order mark, the zero bytes of UTF-16, or whether the start is valid UTF-8."""
+    """Tells the encoding from the byte-order mark, the zero bytes of UTF-16, or whether the
+    start is valid UTF-8."""
     with _unpacked(path) as file:
         head = file.read(1 << 20)
     for magic, what in _OTHER_FORMATS.items():
@@ -99,7 +100,7 @@ def encoding_of(path: UPath) -> str:
 
 
 def text_blocks(path: UPath) -> Iterator[str]:
-    """Whole lines, with Unix line ends."""
+    """Yields blocks of whole lines, with Unix line ends."""
     encoding = encoding_of(path)
     with _unpacked(path) as file:
         text = io.TextIOWrapper(file, encoding, errors="replace")

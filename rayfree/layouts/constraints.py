@@ -76,7 +76,7 @@ class Layouts:
 
     @property
     def scale(self) -> np.ndarray:
-        """Of each number: the size of a large change."""
+        """Returns the size of a large change in each number."""
         return np.array([*self.settings.bounds.size, 1.0]) * ~self.fixed[:, None]
 
     def _extent(self) -> np.ndarray:

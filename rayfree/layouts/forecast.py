@@ -145,7 +145,7 @@ def widening(population: Population) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """Of a sample of a population, in one layout."""
+    """It holds the forecast errors of a sample of a population, in one layout."""
 
     detector: Detector
     states: np.ndarray
@@ -184,8 +184,6 @@ class Forecast:
         }
         if "direction" in misses:
             misses |= {"direction": 2 * np.arctan(misses["direction"] / 2)}
-        else:
-            misses |= {}
         passes = passing(gammainc, photons, population.hits)
         return cls(likelihood.detector, states, passes, misses, population.shape.volume)
 
@@ -205,7 +203,10 @@ class Forecast:
 
 
 def objective(xp: Any, weights: Weights, errors: Mapping[str, Any], effective_volume: Any) -> Any:
-    """From the logarithm of each kind of error. Kinds that the hypothesis lacks are left out."""
+    """Computes the objective from the logarithm of each kind of error.
+
+    Kinds that the hypothesis lacks are left out.
+    """
     weight_of = weights.model_dump()
     terms = [(weight_of[kind], value) for kind, value in errors.items() if kind in weight_of]
     terms.append((weights.effective_volume, -xp.log(effective_volume + 1e-30)))
@@ -214,7 +215,7 @@ def objective(xp: Any, weights: Weights, errors: Mapping[str, Any], effective_vo
 
 
 def objective_of(weights: Weights, summary: Mapping[str, float]) -> float:
-    """Of a forecast's summary, or of the same figures from fits."""
+    """Returns the objective of a forecast's summary, or of the same figures from fits."""
     errors = {
         name.removesuffix("_error"): np.log(value)
         for name, value in summary.items()

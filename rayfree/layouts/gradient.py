@@ -31,7 +31,7 @@ def _gamma(shape: Tensor, x: Tensor) -> Tensor:
 
 
 class Objective:
-    """For the sensors of `detector`, wherever they stand."""
+    """It is the objective for the sensors of `detector`, wherever they stand."""
 
     def __init__(
         self, model: Model, detector: Detector, population: Population, weights: Weights
@@ -69,7 +69,7 @@ class Objective:
         return f, torch.autograd.grad(f.sum(), state, create_graph=True)[0]
 
     def information(self, position: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
-        """As `forecast.information`, from positions (sensors, 3)."""
+        """Acts as `forecast.information`, from positions (sensors, 3)."""
         metadata = self.likelihood.model.metadata
         every = torch.arange(len(position))[None]
         f, score = self._with_score(

@@ -23,7 +23,10 @@ NO_DIRECTION = 1.7  # σ of a stereographic step whose median is that of an isot
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """With a model of several classes, they are of the one with the most parameters."""
+    """It holds the events that a layout is judged on.
+
+    With a model of several classes, they are of the one with the most parameters.
+    """
 
     metadata: Metadata
     draw: Callable[[int, np.random.Generator], np.ndarray]  # states (count, state_size) at t = 0

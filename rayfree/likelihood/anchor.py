@@ -14,7 +14,7 @@ from rayfree.backends.interface import Derivatives
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.state import State
 
-WIDTH = 0.01  # of the passage's radius
+WIDTH = 0.01  # of the crossing's radius
 
 
 class Anchor(NamedTuple):
@@ -26,11 +26,11 @@ class Anchor(NamedTuple):
 
     @classmethod
     def of(cls, hypothesis: Hypothesis) -> Anchor | None:
-        passage = hypothesis.light_source.passage()
-        return passage and cls(hypothesis, passage.centre, WIDTH * passage.radius)
+        crossing = hypothesis.light_source.crossing()
+        return crossing and cls(hypothesis, crossing.centre, WIDTH * crossing.radius)
 
     def nll(self, states: np.ndarray) -> np.ndarray:
-        """Of states (k, state_size), or of several particles' laid end to end."""
+        """Returns the term of states (k, state_size), or of several particles' laid end to end."""
         return 0.5 * (self._pulls(self._each(states)) ** 2).sum(axis=1)
 
     def add_derivatives(self, states: np.ndarray, total: Derivatives) -> None:

@@ -51,7 +51,7 @@ class Tree(NamedTuple):
         return cls(rank, len(sizes), *nodes)
 
     def mean(self, values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        """Of a value of each sensor, over these nodes."""
+        """Returns the mean of a value of each sensor, over these nodes."""
         running = np.cumsum(np.bincount(self.rank + 1, values * (self.rank >= 0)))
         return (running[self.last[nodes]] - running[self.first[nodes]]) / (self.last - self.first)[
             nodes
@@ -91,7 +91,7 @@ def grouped_rows(
 
 @jit
 def _build(
-    position: np.ndarray, order: np.ndarray, ends: np.ndarray, luck: np.ndarray
+    position: np.ndarray, order: np.ndarray, ends: np.ndarray, uniform: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """Sorts `order` in place. A node is cut across its longest side, at its mean."""
     size = 2 * len(order) - len(ends)
@@ -109,7 +109,7 @@ def _build(
         spread[node] = squared.mean()
         child[node] = -1
         member[node] = ours[
-            np.argmin(squared + (spread[node] + 1e-9) * luck[first[node] : last[node]])
+            np.argmin(squared + (spread[node] + 1e-9) * uniform[first[node] : last[node]])
         ]
         if len(ours) > 1:
             along = offset[:, np.argmax((offset**2).sum(axis=0))]
@@ -209,7 +209,8 @@ def _anchors(
 def _error(
     tree: Tree, node: int, anchors: np.ndarray, weights: np.ndarray, scales: np.ndarray
 ) -> float:
-    """Of taking the node whole: its light, times the share by which that varies over it."""
+    """Returns the error of taking the node whole, which is its light times the share by which
+    that varies over it."""
     if tree.child[node] < 0:
         return -1.0
     total = 0.0

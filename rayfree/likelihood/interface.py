@@ -54,10 +54,10 @@ class Guide(Protocol):
     def encoding(self) -> Encoding: ...
 
     def on(self, detector: Detector) -> Guide:
-        """For the same sensors under a run's conditions."""
+        """Returns the guide for the same sensors under a run's conditions."""
 
     def modes(self, events: Events) -> list[Modes]:
-        """For each class. `events` come from `prepare`."""
+        """Returns the modes for each class. `events` come from `prepare`."""
 
 
 class BatchLikelihood(Protocol):
@@ -103,7 +103,7 @@ class Likelihood(Protocol):
         """Whether it can leave out the light that comes in the gaps of an event's record."""
 
     def __hash__(self) -> int:
-        """By identity, so that what is compiled for it can be kept."""
+        """Hashes by identity, so that what is compiled for it can be kept."""
 
     def on(self, detector: Detector) -> Likelihood:
         """The same function, region and prior, for the same sensors under a run's conditions."""
@@ -112,7 +112,10 @@ class Likelihood(Protocol):
         """The same function, with another region and prior."""
 
     def together(self, count: int) -> Likelihood:
-        """Of several particles whose light adds up. It binds to their states laid end to end."""
+        """Returns the likelihood of several particles whose light adds up.
+
+        It binds to their states laid end to end.
+        """
 
     def bind(self, events: Events) -> BatchLikelihood:
         """`events` come from `prepare`."""

@@ -57,7 +57,7 @@ class LiveSums(NamedTuple):
 def live_sums(
     make_backend: Callable[[RowSum], Backend], of_charge: Backend, share: LiveShare, fields: int
 ) -> LiveSums:
-    """From the backend whose f is ln Λ, for rows with so many more `fields`."""
+    """Makes the sums from the backend whose f is ln Λ, for rows with so many more `fields`."""
     plain = of_charge.term
     longer = replace(plain, more_fields=plain.more_fields + fields)
     of_share = partial(_log_share, share, fields)

@@ -108,7 +108,7 @@ class Placement:
 
 
 def timing_of(metadata: Metadata) -> Timing:
-    """That of a model's training events."""
+    """Returns the timing of a model's training events."""
     features = metadata.features
     grain = 2 ** np.floor(np.log2(features.time_scale / 128))
     span = float(np.ptp(features.delay_range)) + metadata.reach / features.light_speed

@@ -49,7 +49,7 @@ def prepare(events: Events, likelihood: Likelihood) -> Prepared:
 def prepared_for(
     events: Events, detector: Detector, hypothesis: Hypothesis, timing: Timing
 ) -> Prepared:
-    """As `prepare`, where there is no likelihood yet."""
+    """Acts as `prepare`, where there is no likelihood yet."""
     grain = timing.grain
     columns = events.with_truth(hypothesis).columns
     events = events.keep_hits(detector.on[events.sensor] & (events.charge > 0))
@@ -97,7 +97,8 @@ def _gaps_since(events: Events, time_zero: np.ndarray) -> np.ndarray | None:
 
 
 def _median_times(events: Events) -> np.ndarray:
-    """By charge, which is summed in integers so that the order of the hits cannot matter."""
+    """Returns each event's median time by charge, which is summed in integers so that the order
+    of the hits cannot matter."""
     by_time = _in_order(events.offsets, events.time)
     lit = events.n_hits > 0
     running = offsets_of(np.ceil(events.charge[by_time].clip(max=1e6) * 1024.0).astype(np.int64))

@@ -17,7 +17,7 @@ ROUNDING = 0.99
 
 
 def is_saturated(likelihood: TrainedLikelihood, counted: np.ndarray) -> np.ndarray:
-    """Of sensors' charges, as the charge term counts them."""
+    """Says which sensors are saturated, from their charges as the charge term counts them."""
     saturation = likelihood.placement.saturation
     if not saturation:
         return np.zeros(len(counted), bool)
@@ -39,7 +39,8 @@ def censored(make_backend: MakeBackend, of_charge: Backend) -> Backend:
 
 
 def _log_at_least(term: RowSum, xp: Any, net: Net, state: Vector, row: Row) -> Array:
-    """By Wilson and Hilferty's cube root, which makes a Poisson count's tail nearly Gaussian."""
+    """Returns the log of the tail by Wilson and Hilferty's cube root, which makes a Poisson
+    count's tail nearly Gaussian."""
     count = xp.clip(row.datum, 1.0, 1e9)
     log_mean = xp.clip(term.function(xp, net, state, row), -30.0, MAX_LOG_CHARGE)
     z = 3 * xp.sqrt(count) * (xp.exp((log_mean - xp.log(count)) / 3) - 1 + 1 / (9 * count))

@@ -124,14 +124,16 @@ class TrainedLikelihood(ABC):
         return live_time.gap_fields(events, self.detector, sensor, counts, window)
 
     def live_sums(self, part: Part, rows: np.ndarray) -> live_time.LiveSums:
-        """For a part of the charge term, and rows like these, which end in their gaps."""
+        """Returns the sums for a part of the charge term, and rows like these, which end in
+        their gaps."""
         assert part.live_share
         fields = rows.shape[1] - self.sensors.rows.shape[1]
         return live_time.live_sums(self.make_backend, part.backend, part.live_share, fields)
 
     @abstractmethod
     def counted(self, events: Events) -> Events:
-        """With the numbers of photons that the hits count as, for their charges."""
+        """Returns the events with the numbers of photons that the hits count as, for their
+        charges."""
 
     def timed(self, events: Events) -> tuple[Events, np.ndarray]:
         """The hits whose times follow the density of the term `hit`, and each one's row for it.
@@ -149,7 +151,7 @@ class TrainedLikelihood(ABC):
 
     @abstractmethod
     def charge_rows(self, events: Events) -> ChargeRows:
-        """Of the charge term."""
+        """Returns the rows of the charge term."""
 
     @abstractmethod
     def bind(self, events: Events, with_charge: bool = True) -> LearnedBatch:

@@ -19,7 +19,7 @@ def learned_likelihood(
     backend: MakeBackend = CompiledBackend,
     settings: PlacementSettings | None = None,
 ) -> TrainedLikelihood:
-    """On the training detector, unless another is given."""
+    """Returns a model's likelihood on the training detector, unless another is given."""
     detector = (detector or model.detector).spelt_as(model.metadata.kinds)
     check_values(model.metadata, detector.nuisances)
     placement = Placement.of(model, detector, settings or PlacementSettings())

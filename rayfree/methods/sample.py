@@ -80,7 +80,7 @@ def origin_of_light(
     That is at the vertex; or for a line, where the Cherenkov cone has its tip.
     """
     source = hypothesis.light_source
-    if not source.passage():
+    if not source.crossing():
         return np.linalg.norm(position - State(states).vertex, axis=-1), State(states).time
     scales = Scales(USUAL_LIGHT_SPEED, USUAL_SOFTENING)
     view = View(np, hypothesis.particle_at(states), list(np.moveaxis(position, -1, 0)), scales)

@@ -77,7 +77,7 @@ class Calibration(Settings):
 
     @property
     def factors(self) -> dict[str, float]:
-        """By how much each 68% interval is widened, on average over the bins."""
+        """Says by how much each 68% interval is widened, on average over the bins."""
         factors = {}
         for name, by_bin in self.misses.items():
             reach = np.mean(by_bin, axis=0) / nominal_misses(name)

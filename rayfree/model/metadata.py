@@ -16,7 +16,7 @@ from rayfree.model.hidden import Hidden, HiddenKind
 from rayfree.model.hit_sort import HitSort
 from rayfree.model.misfits import Misfits
 from rayfree.model.rates import Rates
-from rayfree.model.usual import Usual
+from rayfree.model.reference import Reference
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.prior import ClassPrior, Curve, Prior
 from rayfree.parameters.region import Region
@@ -47,7 +47,7 @@ class Metadata(Settings):
     misfits: Misfits | None = None  # of the calibration events
     hidden: Hidden | None = None  # if the light does not quite follow the particle
     hit_sort: HitSort = HitSort()
-    usual: Usual | None = None  # what fits of its own simulation look like
+    reference: Reference | None = None  # what fits of its own simulation look like
     parent: str | None = None  # the fingerprint of the model that it went on from
     weights: str | None = None  # the column of its training events' weights,
     weight_by_energy: Curve | None = None  # and ln of their mean, which multiplies the prior
@@ -66,7 +66,7 @@ class Metadata(Settings):
 
     @property
     def hidden_kinds(self) -> tuple[HiddenKind, ...]:
-        """Those that training chose, even before it has made `hidden`."""
+        """Returns the kinds that training chose, even before it has made `hidden`."""
         return tuple(values_of(self.resolved).get("train.hidden", ()))
 
     @property
@@ -78,7 +78,7 @@ class Metadata(Settings):
         return self.model_copy(update={"notes": (*self.notes, note)})
 
     def choosing(self, name: str, given: Any, value: Any, why: str) -> Metadata:
-        """With one more entry in the record, as `Chooser.settle` makes it."""
+        """Returns the metadata with one more entry in the record, as `Chooser.settle` makes it."""
         chooser = Chooser(self.resolved)
         chooser.settle(name, given, value, why)
         return self.model_copy(update={"resolved": chooser.record})
@@ -95,7 +95,8 @@ class Metadata(Settings):
         return held_out(event_id, self.validation_share / (2 if is_shared else 1))
 
     def not_for_tests(self, event_id: np.ndarray) -> np.ndarray:
-        """Those on which a small store is calibrated: the training events too."""
+        """Picks the events on which a small store is calibrated, which include the training
+        events."""
         return ~held_out(event_id, self.validation_share / 2)
 
     def kinds_of(self, net: str) -> tuple[str, ...]:

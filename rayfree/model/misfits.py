@@ -24,7 +24,7 @@ class Misfits(Settings):
 
     @classmethod
     def measure(cls, misfits: np.ndarray, hits: np.ndarray) -> Misfits:
-        """From misfits (2, events)."""
+        """Measures their spread from misfits (2, events)."""
         groups = np.array_split(
             np.argsort(hits), int(np.clip(len(hits) // EVENTS_PER_GROUP, 1, MOST_GROUPS))
         )
@@ -65,5 +65,5 @@ class Misfits(Settings):
 
 @cache
 def ideal_misfits() -> Misfits:
-    """For a model that was not calibrated: independent, and standard normal."""
+    """Returns independent, standard normal misfits, for a model that was not calibrated."""
     return Misfits.measure(np.random.default_rng(0).standard_normal((2, 60_000)), np.ones(60_000))

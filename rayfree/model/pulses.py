@@ -61,7 +61,8 @@ class Pulses(Settings):
         )
 
     def undone(self, events: Events, first_hits: bool = False) -> Events:
-        """With each pulse's number of photons as its charge, and their mean time as its time."""
+        """Returns the events with each pulse's number of photons as its charge, and their mean
+        time as its time."""
         photons = self.photons(events.charge).astype(np.float32)
         later = 0.0 if first_hits else self.merge / 2 * (1 - 1 / photons.clip(1))
         return replace(events, charge=photons, time=events.time + later)
@@ -76,8 +77,10 @@ def _joint(charge: np.ndarray, gain: float, smear: float, slope: float) -> np.nd
 
 
 def _fitted_charges(charge: np.ndarray, known: dict[str, float] | None = None) -> dict[str, float]:
-    """By maximum likelihood, on the spectrum above the threshold. `known` holds the gain and the
-    smear."""
+    """Fits the charges by maximum likelihood, on the spectrum above the threshold.
+
+    `known` holds the gain and the smear.
+    """
     from scipy.optimize import minimize
 
     middle = float(np.median(charge))

@@ -47,11 +47,14 @@ class Rates(Settings):
     nuisances: tuple[Nuisance, ...] = ()
 
     def photons(self, events: Events) -> Events:
-        """With each pulse's number of photons as its charge."""
+        """Returns the events with each pulse's number of photons as its charge."""
         return self.pulses.undone(events, self.first_hits or self.given_charge)
 
     def counted(self, events: Events) -> Events:
-        """With the charges that ChargeNet expects. An event's hits must be sorted by sensor."""
+        """Returns the events with the charges that ChargeNet expects.
+
+        An event's hits must be sorted by sensor.
+        """
         events = self.photons(events)
         if not self.bursts:
             return events

@@ -23,6 +23,7 @@ def upgraded(content: Content, weights: Mapping[str, np.ndarray]) -> Content:
         return content
     content = dict(content)
     content["notes"] = content.pop("choices", [])
+    content["reference"] = content.pop("usual", None)
     content["region"] = _region(content["region"])
     content["classes"] = [_class_prior(one) for one in content.get("classes", [])]
     content["resolved"] = _record(content, weights)

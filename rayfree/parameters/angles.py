@@ -31,5 +31,5 @@ def unwrapped(azimuth: Any, centre: Any) -> Any:
 
 
 def mean_azimuth(azimuth: np.ndarray) -> float:
-    """On the circle, within [0, 2π)."""
+    """Returns the mean on the circle, within [0, 2π)."""
     return float(np.angle(np.exp(1j * azimuth).mean()) % (2 * np.pi))

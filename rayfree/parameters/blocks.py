@@ -45,7 +45,7 @@ class Samples(NamedTuple):
 
 @dataclass(frozen=True)
 class Block:
-    """As it stands, a scalar: one number with a range."""
+    """Unless a subclass says otherwise, it is a scalar: one number with a range."""
 
     names: tuple[str, ...]
     first: int  # its first entry of the state
@@ -67,7 +67,7 @@ class Block:
         return region.low[self.first - LOG_ENERGY], region.high[self.first - LOG_ENERGY]
 
     def prior_sides(self, region: Bounds, free: Sequence[str]) -> list[float]:
-        """Of the box that the prior fills, in the measure that its density is in.
+        """Returns the sides of the box that the prior fills, in the measure that its density is in.
 
         A held parameter has none.
         """
@@ -231,7 +231,10 @@ class Category(Block):
 
 @cache
 def blocks_of(scalars: tuple[str, ...], class_column: str | None = None) -> tuple[Block, ...]:
-    """In the order of the state. The common ones are always there, fitted or held."""
+    """Returns the blocks in the order of the state.
+
+    The common ones are always there, fitted or held.
+    """
     own = [Block((name,), FIRST_SCALAR + number) for number, name in enumerate(scalars)]
     return (
         Position(("x", "y", "z"), VERTEX.start),

@@ -154,7 +154,7 @@ def _allowed(name: str, hypothesis: Hypothesis, region: Region) -> tuple[float, 
 
 
 def clipped(space: Space, states: np.ndarray) -> np.ndarray:
-    """With the energy and the scalars after it within their ranges."""
+    """Returns the states with the energy and the scalars after it within their ranges."""
     slots = space.scalars[space.scalars >= LOG_ENERGY]
     states[..., slots] = states[..., slots].clip(space.low[slots], space.high[slots])
     return states
@@ -326,7 +326,7 @@ def constraints(space: Space, state: np.ndarray, excess: np.ndarray, slope: np.n
 
 @jit
 def excesses(space: Space, states: np.ndarray) -> np.ndarray:
-    """For each state, how far it is past its worst limit."""
+    """Returns how far each state is past its worst limit."""
     largest = np.empty(len(states))
     excess = np.empty(limit_count(space))
     no_slope = np.empty((0, 0))
@@ -368,7 +368,7 @@ def steps_to(
 
 @jit
 def clip_scalars(space: Space, state: np.ndarray) -> None:
-    """As `clipped`, for one state in compiled code."""
+    """Acts as `clipped`, for one state in compiled code."""
     for slot in space.scalars:
         if slot >= LOG_ENERGY:
             state[slot] = min(max(state[slot], space.low[slot]), space.high[slot])
@@ -378,7 +378,7 @@ def clip_scalars(space: Space, state: np.ndarray) -> None:
 def gradient_change(
     old: np.ndarray, state: np.ndarray, new: np.ndarray, moved: np.ndarray, change: np.ndarray
 ) -> None:
-    """From the gradient `old` at `state` to `new` at `moved`.
+    """Computes the change from the gradient `old` at `state` to `new` at `moved`.
 
     Only the part along the unit sphere counts.
     """

@@ -169,7 +169,8 @@ class Hypothesis(SourceChoice):
         return tuple(name for name in self.parameters if name not in known)
 
     def of_source_alone(self) -> Hypothesis:
-        """Without classes and without the user's parameters: what a simulator can draw."""
+        """Returns what a simulator can draw, which is the hypothesis without classes and without
+        the user's parameters."""
         parameters = tuple(name for name in self.parameters if name not in self.extras)
         return self.model_copy(update={"classes": None, "parameters": parameters})
 
@@ -184,7 +185,7 @@ class Hypothesis(SourceChoice):
 
     @property
     def truth_columns(self) -> tuple[str, ...]:
-        """Those of `truth_names` that a store may keep among its carried columns."""
+        """Returns those of `truth_names` that a store may keep among its carried columns."""
         return tuple(name for name in self.truth_names if name not in COMMON)
 
     def truth_columns_among(self, columns: Iterable[str]) -> dict[str, str]:
@@ -231,17 +232,18 @@ class Hypothesis(SourceChoice):
         return self.is_extended or any(name in self.parameters for name in ANGLES)
 
     def particle(self, entries: Vector) -> Particle:
-        """From a list with an array for each entry of the state."""
+        """Makes the particle from a list with an array for each entry of the state."""
         state = State(entries, by_entry=True)
         own = dict(zip(self.own, state.scalars, strict=False))
         return Particle(state.vertex, state.time, state.direction, state.log_energy, own)
 
     def particle_at(self, states: Any) -> Particle:
-        """From states (…, state_size), of numpy or of torch."""
+        """Makes the particle from states (…, state_size), of numpy or of torch."""
         return self.particle([states[..., slot] for slot in range(states.shape[-1])])
 
     def user_entries(self, entries: Vector) -> Vector:
-        """Those after the source's: the user's parameters, and then the class."""
+        """Returns the entries after the source's, which are the user's parameters and then the
+        class."""
         return entries[FIRST_SCALAR + len(self.own) :]
 
     def slot(self, name: str) -> int:
@@ -310,7 +312,7 @@ class Hypothesis(SourceChoice):
         return (np.isfinite(states) & (states >= low - 1e-6) & (states <= high + 1e-6)).all(axis=-1)
 
     def lengths(self, states: np.ndarray) -> np.ndarray:
-        """From the vertex to the source's far end, in m."""
+        """Returns the distance from the vertex to the source's far end, in m."""
         return np.asarray(self.light_source.length(np, self.particle_at(states)))
 
     def far_ends(self, states: np.ndarray) -> np.ndarray:
@@ -327,7 +329,7 @@ class Hypothesis(SourceChoice):
 
     def anchored(self, states: np.ndarray) -> np.ndarray:
         """The same states, with the vertex of each that `slides` moved to that closest point."""
-        if not self.light_source.passage():
+        if not self.light_source.crossing():
             return states
         flat = states.reshape(-1, states.shape[-1])
         named: dict[str, Any] = self.held | self.values(flat)

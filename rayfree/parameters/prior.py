@@ -36,7 +36,7 @@ class Curve(Settings):
         return cls(slot=DIRECTION.stop - 1, knots=tuple(-np.cos(zenith)), values=tuple(values))
 
     def at(self, states: np.ndarray) -> np.ndarray:
-        """For a curve in one entry of the state."""
+        """Returns the values for a curve in one entry of the state."""
         return np.interp(states[..., self.slot], self.knots, self.values)
 
 

@@ -50,7 +50,7 @@ class Region(Settings):
         return hypothesis.block(name).limits(name, self)
 
     def typical_state(self, azimuth: float, zenith: float) -> np.ndarray:
-        """In the middle, at time 0."""
+        """Returns a state in the middle, at time 0."""
         return np.array([*self.vertex.centre, 0, *travel_direction(azimuth, zenith), *self.typical])
 
     @property
@@ -60,7 +60,7 @@ class Region(Settings):
     def draw(
         self, rng: np.random.Generator, count: int, like: np.ndarray, hypothesis: Hypothesis
     ) -> np.ndarray:
-        """Those of `count` uniform states that fall inside.
+        """Returns those of `count` uniform states that fall inside.
 
         Directions come from `like` unless both angles vary.
         """
@@ -70,7 +70,7 @@ class Region(Settings):
         if all(name in hypothesis.parameters and name not in self.constants for name in ANGLES):
             directions = rng.normal(size=(count, 3))
             states[:, DIRECTION] = directions / np.linalg.norm(directions, axis=1, keepdims=True)
-        if hypothesis.light_source.passage():
+        if hypothesis.light_source.crossing():
             states = _spread_as_lines(states, self.vertex, rng, hypothesis)
         inside = self.vertex.holds(states[:, VERTEX])
         if self.far_end:

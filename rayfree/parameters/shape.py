@@ -39,7 +39,7 @@ class Shape(Settings):
 
     @property
     def volume(self) -> float:
-        """In the dimensions that it extends in."""
+        """Returns the volume in the dimensions that it extends in."""
         filling = {0: 1, 2: np.pi / 4, 3: np.pi / 6}[sum(self.round)]
         return filling * float(np.prod([2 * half for half in self.half if half > 0]))
 

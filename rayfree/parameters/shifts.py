@@ -19,7 +19,7 @@ PARAMETERS = {"vertex": ("x", "y", "z", "t"), "energy": ("energy",), "direction"
 
 
 def entries_of(kinds: Iterable[str]) -> list[int]:
-    """Of a shift, for these keys of `ENTRIES`."""
+    """Returns the entries of a shift, for these keys of `ENTRIES`."""
     return sorted(entry for kind in kinds for entry in ENTRIES[kind])
 
 

@@ -48,7 +48,7 @@ class State:
 
 @jit
 def vertex_of(state: np.ndarray) -> tuple[Any, Any, Any]:
-    """For compiled code, as are those below.
+    """Returns the vertex. Like the functions below, it is for compiled code.
 
     Of an array (state_size, n), each gives rows that write through.
     """
@@ -63,7 +63,7 @@ def direction_of(state: np.ndarray) -> tuple[Any, Any, Any]:
 
 @jit
 def time_of(state: np.ndarray) -> Any:
-    """In ns."""
+    """Returns the time in ns."""
     return state[TIME]
 
 

@@ -19,7 +19,7 @@ FAR_OFF = 4.0
 
 
 def light_section(check: LightCheck, sensor_ids: np.ndarray) -> Section:
-    """With a table of the sensors that are furthest off."""
+    """Shows the check of the light, with a table of the sensors that are furthest off."""
     kinds = [
         ("charge, observed ÷ expected", check.charge, 1),
         ("delay, observed − expected [ns]", check.delay, 0),

@@ -17,7 +17,7 @@ from rayfree.version import __version__
 
 @dataclass
 class Section:
-    """Its text and cells are escaped."""
+    """It is a part of a page, whose text and cells are escaped."""
 
     title: str
     text: str = ""
@@ -26,7 +26,7 @@ class Section:
 
 
 def write_page(path: UPath, title: str, sections: list[Section]) -> None:
-    """With the figures inside it."""
+    """Writes a page with the figures inside it."""
     template = jinja2.Template(
         Path(__file__).with_name("page.html").read_text("utf-8"), autoescape=True
     )

@@ -21,7 +21,7 @@ LEAST_EVENTS = 30  # of a set
 
 
 def review_sections(results: list[Results], sets: Sequence[str]) -> list[Section]:
-    """Of results with a truth."""
+    """Makes the sections of results with a truth."""
     results = [one.resampled() for one in results if len(one.rows)]
     if not results:
         return []

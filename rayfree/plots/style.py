@@ -13,7 +13,7 @@ PANEL = (3.4, 2.7)  # inches
 
 
 def colour(number: int) -> str:
-    """From a palette that the colour-blind can tell apart."""
+    """Returns a colour from a palette that the colour-blind can tell apart."""
     return COLOURS[number % len(COLOURS)]
 
 

@@ -94,7 +94,7 @@ def _table(trials: pd.DataFrame, swept: list[str], units: Units, best: int | Non
 
 
 def _curves(axis: Any, done: pd.DataFrame, setting: str, column: str, factor: float | None) -> None:
-    """With no `factor`, each curve is divided by its least value."""
+    """Draws the curves. With no `factor`, each is divided by its least value."""
     numeric = done[setting].dtype.kind in "if"
     if numeric:
         x = done[setting]

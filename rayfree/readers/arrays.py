@@ -13,7 +13,7 @@ from rayfree.errors import InputError
 
 
 def sensor_ids(given: Any, name: str) -> np.ndarray:
-    """As whole numbers or as text. `name` is that of the argument."""
+    """Returns the ids as whole numbers or as text. `name` is that of the argument."""
     ids = np.ravel(list(given) if isinstance(given, Set) else given)
     if ids.dtype.kind == "O":
         ids = np.array(ids.tolist())

@@ -32,7 +32,7 @@ Given = PathLike | dict[str, list[Any]]  # a file, or a list for each column
 
 
 def fingerprint_of(given: Given) -> str:
-    """Of its content."""
+    """Returns a fingerprint of a table's content."""
     return digest(given if isinstance(given, dict) else require(given).read_bytes())
 
 

@@ -62,7 +62,7 @@ def arrays_in(path: UPath) -> list[str]:
 
 @contextmanager
 def opened_hdf5(path: UPath) -> Iterator[Any]:
-    """For reading."""
+    """Opens an HDF5 file for reading."""
     import h5py
 
     with suppress(ImportError):
@@ -102,7 +102,10 @@ def hdf5_names(path: UPath) -> list[str]:
 
 
 def frame_of(columns: Any) -> pd.DataFrame:
-    """From a structured array, or arrays by name. Only columns of one value a row are kept."""
+    """Makes a frame from a structured array, or arrays by name.
+
+    Only columns of one value a row are kept.
+    """
     names = columns.dtype.names if isinstance(columns, np.ndarray) else list(columns)
     arrays = {name: np.asarray(columns[name]) for name in names}
     arrays = {name: v[:, 0] if v.ndim == 2 and v.shape[1] == 1 else v for name, v in arrays.items()}
@@ -120,7 +123,8 @@ def frame_of(columns: Any) -> pd.DataFrame:
 
 
 def flat_frame(table: pa.Table | pa.RecordBatch) -> pd.DataFrame:
-    """Whole numbers stay whole beside empty cells, since a float would round the large ones."""
+    """Makes a frame in which whole numbers stay whole beside empty cells, since a float would
+    round the large ones."""
     columns = {name: column for name, column in zip(table.schema.names, table.columns, strict=True)}  # noqa: C416
     columns = {
         name: unwrapped(c.combine_chunks() if isinstance(c, pa.ChunkedArray) else c)
@@ -215,8 +219,6 @@ def _hdf5(path: UPath, suits: Suits, wanted: str | None) -> Frames:
             if isinstance(node, h5py.Dataset):
                 if node.dtype.names and node.ndim:
                     tables |= {name: (len(node), lambda rows, node=node: node[rows])}
-                else:
-                    tables |= {}
             elif "block0_items" in node:
                 tables[name] = (
                     len(node["block0_values"]),
@@ -258,7 +260,7 @@ def _hdf5(path: UPath, suits: Suits, wanted: str | None) -> Frames:
 
 
 def _pandas_columns(group: Any, rows: slice) -> dict[str, np.ndarray]:
-    """Its numbers alone: pandas pickles text."""
+    """Returns a frame's numbers alone, since pandas pickles text."""
     columns: dict[str, np.ndarray] = {}
     for block in (key.removesuffix("_items") for key in group if key.endswith("_items")):
         if group[f"{block}_values"].dtype.kind in "iufb":

@@ -120,8 +120,11 @@ def _parsed(
 def _find_header(
     text: str, path: UPath, key: str, keys: set[str], remedy: str
 ) -> tuple[int, str, list[str]]:
-    """Of the early lines that name the key, the first of those with the most columns that the next
-    row shares."""
+    """Finds the header.
+
+    Of the early lines that name the key, it is the first of those with the most columns that the
+    next row shares.
+    """
     lines = text[:1_000_000].split("\n")[:200]
     candidates = []
 

@@ -55,7 +55,7 @@ def slewing_of(time_over_threshold: np.ndarray) -> np.ndarray:
 
 
 def is_detx(text: str) -> bool:
-    """By its first line that is no comment."""
+    """Tells a .detx by its first line that is no comment."""
     return bool(_START.match(text))
 
 

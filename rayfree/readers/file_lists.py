@@ -28,7 +28,10 @@ class Listed(NamedTuple):
 
 
 def listed(names: Sequence[str]) -> Listed:
-    """From paths, patterns, and lists of those. A path that is not there stays, to fail alone."""
+    """Finds the files from paths, patterns, and lists of those.
+
+    A path that is not there stays, to fail alone.
+    """
     files: list[UPath] = []
     folders = []
     for name in names:
@@ -55,7 +58,7 @@ def listed(names: Sequence[str]) -> Listed:
 
 
 def expand(names: Sequence[str]) -> list[UPath]:
-    """As `listed`, for a command that needs every file, and each only once."""
+    """Acts as `listed`, for a command that needs every file, and each only once."""
     paths: list[UPath] = []
     for entry in (entry for name in names for entry in _entries_of(name)):
         path = locate(entry)
@@ -119,7 +122,10 @@ class Shard:
 
     @classmethod
     def of(cls, text: str | tuple[int, int] | None) -> Shard:
-        """From `I/N`. Shard N is shard 0, so that a batch system may count from 0 or from 1."""
+        """Makes a shard from `I/N`.
+
+        Shard N is shard 0, so that a batch system may count from 0 or from 1.
+        """
         if isinstance(text, tuple):
             text = "/".join(map(str, text))
         match = re.fullmatch(

@@ -39,7 +39,7 @@ def is_in_memory(table: Any) -> TypeIs[InMemory]:
 
 
 def as_frame(table: InMemory, name: str) -> pd.DataFrame:
-    """From a frame, an Arrow table, a record array or a dict of arrays.
+    """Makes a frame from a frame, an Arrow table, a record array or a dict of arrays.
 
     A named index is a column.
     """

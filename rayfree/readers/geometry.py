@@ -104,15 +104,13 @@ def unused_efficiencies(table: Table) -> Iterator[str]:
 
 
 def geometry_table(detector: Detector) -> pd.DataFrame:
-    """As `read_geometry` reads it back."""
+    """Returns the detector as `read_geometry` reads it back."""
     columns = {
         "sensor_id": detector.ids,
         **dict(zip("xyz", detector.position.T.round(4), strict=True)),
     }
     if detector.direction.any():
         columns |= dict(zip(FACINGS[1], detector.direction.T, strict=True))
-    else:
-        columns |= {}
     return pd.DataFrame(columns | {"kind": detector.kind, "on": detector.on.astype(int)})
 
 
@@ -129,7 +127,10 @@ def graphnet_position(table: Table) -> tuple[str, ...] | None:
 
 
 def graphnet_sensors(table: Table) -> Detector:
-    """From a table with a row for each sensor. GraphNeT's own `sensor_id` is only a row number."""
+    """Makes the detector from a table with a row for each sensor.
+
+    GraphNeT's own `sensor_id` is only a row number.
+    """
     facing = next((names for names in FACINGS if table.has(*names)), None)
     return _checked(
         table,
@@ -156,7 +157,7 @@ def _loaded(path: UPath) -> Any:
 
 
 def icecube_ids(table: Table) -> np.ndarray:
-    """From string, module and PMT."""
+    """Makes the ids from string, module and PMT."""
     return compound_ids([table.ids(key) for key in ICECUBE_KEYS], table.name)
 
 

@@ -67,7 +67,7 @@ class GraphNet(Reader):
     def sensors(
         self, paths: Sequence[UPath], settings: ImportSettings, given: Detector | None
     ) -> Detector:
-        """Without a geometry table, those that were hit."""
+        """Returns the detector. Without a geometry table, it has the sensors that were hit."""
         if given:
             return given
         seen = pd.DataFrame()
@@ -309,5 +309,5 @@ def _database(path: UPath, settings: ImportSettings, role: Role) -> Iterator[Tab
 
 
 def quoted(name: str) -> str:
-    """As a name in SQL."""
+    """Quotes the text as a name in SQL."""
     return '"' + name.replace('"', '""') + '"'

@@ -104,7 +104,7 @@ def _read(reading: Reading) -> Iterator[Events]:
 
 
 def _lists(arrays: Arrays, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For a key with a list per event: each item's place among `rows`, and the items."""
+    """Returns each item's place among `rows`, and the items, for a key with a list per event."""
     start, stop = (arrays["index"][rows][end].astype(np.int64) for end in ("start", "stop"))
     counts = (stop - start) * (arrays["valid"][rows] if "valid" in arrays else 1)
     owner = owners(counts)

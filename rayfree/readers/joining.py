@@ -47,7 +47,7 @@ class Truth(NamedTuple):
 
     @classmethod
     def of(cls, pieces: Iterable[tuple[Table, np.ndarray, Columns, Columns]]) -> Truth:
-        """From each chunk's table, keys, truth and carried columns."""
+        """Joins the truth from each chunk's table, keys, truth and carried columns."""
         kept = [((table.name, table.unit, table.frame.index), *rest) for table, *rest in pieces]
         places, keys, values, columns = zip(*kept, strict=True)
         all_keys = np.concatenate(_alike(keys))
@@ -75,7 +75,8 @@ def _alike(arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 
 def run_columns_of(*tables: Table) -> list[str]:
-    """Those that all the tables have: ids may start again in each run."""
+    """Returns the columns of runs that all the tables have, since ids may start again in each
+    run."""
     taken = {column for table in tables for column in table.parts_of("event_id")}
 
     def is_whole(table: Table, name: str) -> bool:
@@ -200,7 +201,7 @@ def per_event(pieces: Sequence[pd.DataFrame], keys: np.ndarray, where: str) -> C
 
 
 def distinct_rows(columns: Columns, keys: np.ndarray) -> pd.DataFrame:
-    """Of the hits' columns, as `per_event` takes them."""
+    """Returns the distinct rows of the hits' columns, as `per_event` takes them."""
     frame = pd.DataFrame(columns, index=keys)
     return frame[
         ~frame.set_axis(range(frame.shape[1]), axis=1).reset_index().duplicated().to_numpy()

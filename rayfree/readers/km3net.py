@@ -170,7 +170,7 @@ class _Batch:
 
 
 def _time_zero(batch: _Batch) -> np.ndarray:
-    """Of each event's simulation, on the clock of its hits."""
+    """Returns the start of each event's simulation, on the clock of its hits."""
     return batch.flat("mc_t") - (batch.flat("frame_index") - 1) * FRAME
 
 

@@ -30,12 +30,12 @@ def _plain(kind: pa.DataType) -> pa.DataType:
 
 
 def unwrapped(column: pa.Array) -> pa.Array:
-    """Without Awkward Array's types."""
+    """Returns the column without Awkward Array's types."""
     return column if column.type == _plain(column.type) else column.view(_plain(column.type))
 
 
 def schema_of(path: UPath) -> pa.Schema:
-    """Without Awkward Array's types."""
+    """Returns a file's schema without Awkward Array's types."""
     with path.open("rb") as file:
         return pa.schema(_plain(pa.struct(pq.read_schema(file))), pq.read_schema(file).metadata)
 
@@ -75,7 +75,7 @@ def rows_per_batch(file: pq.ParquetFile, path: UPath, most: int) -> int:
 
 
 def batches(path: UPath) -> Iterator[tuple[int, pa.RecordBatch]]:
-    """With the number of the first row of each."""
+    """Yields the batches, with the number of the first row of each."""
     with path.open("rb") as handle:
         file = pq.ParquetFile(handle, buffer_size=1 << 20, pre_buffer=False)
         first = 0

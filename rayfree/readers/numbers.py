@@ -21,7 +21,10 @@ def _text(raw: pd.Series) -> pd.Series:
 
 
 def decimal_mark(columns: Iterable[pd.Series]) -> Mark:
-    """From any number that can be read only one way. 1,234 and 1.234 alone do not tell."""
+    """Tells the decimal mark from any number that can be read only one way.
+
+    1,234 and 1.234 alone do not tell.
+    """
     point = False
     for raw in columns:
         if raw.dtype.kind == "f":

@@ -51,7 +51,7 @@ class Prometheus(Reader):
 
 
 def _detector_of(path: UPath) -> Detector:
-    """From the .geo that the file's settings name, if that lies beside it."""
+    """Reads the detector from the .geo that the file's settings name, if that lies beside it."""
     config = json.loads((nested.schema_of(path).metadata or {}).get(b"config_prometheus", "{}"))
     name = str(config.get("detector", {}).get("geo file", "")).rsplit("/", 1)[-1]
     if not name or not (path.parent / name).is_file():
@@ -140,7 +140,7 @@ def _read(reading: Reading, particle: TrueParticle) -> Iterator[Events]:
 
 
 def _muons(event: np.ndarray, products: pa.Table, count: int) -> Columns:
-    """Those that come from the interaction itself, and so start at time 0."""
+    """Returns the muons that come from the interaction itself, and so start at time 0."""
     own = {name: products[f"final_state_{name}"].to_numpy() for name in (*"xyz", *ANGLES, "energy")}
     own |= from_going_to(own["azimuth"], own["zenith"]) | {"t": np.zeros(len(event))}
     is_first = products["final_state_parent"].to_numpy() == 0

@@ -158,7 +158,7 @@ class _Rows:
         return self.tree[name].array(entry_start=self.start, entry_stop=self.stop)
 
     def _first_of(self, values: Any) -> np.ndarray:
-        """Of a list for each row, such as that of the primaries."""
+        """Returns the first of a list for each row, such as that of the primaries."""
         if values.ndim == 1:
             return flat(values)
         return np.append(flat(values), np.nan)[
@@ -235,7 +235,7 @@ class _Rows:
         return Hits(owner[is_kept], sensor[is_kept], time[is_kept])
 
     def _prompt_ends(self) -> np.ndarray:
-        """For each event, the time halfway to its second trigger."""
+        """Returns, for each event, the time halfway to its second trigger."""
         trigger = flat(self.branch("triggerTime"))
         halfway = (trigger + np.roll(trigger, -1)) / 2
         triggers_again = np.append(~self.first[1:], False)

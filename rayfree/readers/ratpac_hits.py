@@ -93,7 +93,7 @@ def _is_filled(tree: Any, *names: str) -> bool:
 
 
 def _chosen_hits(reading: Reading, tree: Any) -> tuple[str, tuple[str, ...]]:
-    """Their kind, and the branches of electronic ones."""
+    """Returns the kind of hits to read, and the branches of electronic ones."""
     present: dict[str, tuple[str, ...]] = {}
     if _is_filled(tree, "mcPEFrontEndTime") or _is_filled(tree, "mcPETime"):
         present["true"] = ()

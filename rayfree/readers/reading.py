@@ -118,13 +118,13 @@ class Reading:
         return {name: np.where(missing[name], np.nan, values) for name, values in truth.items()}
 
     def photo_electrons(self, charge: np.ndarray) -> np.ndarray:
-        """From a file's charges."""
+        """Returns photo-electrons from a file's charges."""
         return charge / (self.settings.units.charge or 1)
 
     def of_neutrino(
         self, pdg: np.ndarray, current: np.ndarray, energy: np.ndarray, bjorken_y: np.ndarray
     ) -> Columns:
-        """As `truth.of_neutrino`, with a note on what it cannot know."""
+        """Acts as `truth.of_neutrino`, with a note on what it cannot know."""
         is_charged = current == CHARGED_CURRENT
         needs_y = (current == NEUTRAL_CURRENT) | (is_charged & (abs(pdg) == 14))
         self.note(
@@ -144,7 +144,8 @@ class Reading:
         )
 
     def without_cosmic_vertices(self, truth: Columns, pdg: np.ndarray) -> Columns:
-        """Of a cosmic ray or its muon, only the direction is that of the light."""
+        """Returns the truth, with only the direction of a cosmic ray or its muon, since the rest
+        is not the light's."""
         is_cosmic = np.isin(abs(pdg), (MUON, *NUCLEONS)) | (abs(pdg) >= LEAST_NUCLEUS)
         self.note(
             "{} events are atmospheric muons or cosmic rays, whose position is no vertex, so they "

@@ -14,13 +14,13 @@ from rayfree.io.text import first_bytes
 
 
 def is_root(path: UPath) -> bool:
-    """By its first bytes."""
+    """Tells a ROOT file by its first bytes."""
     return path.is_file() and first_bytes(path).startswith(b"root\x00")
 
 
 @contextmanager
 def opened(path: UPath) -> Iterator[Any]:
-    """For reading."""
+    """Opens a ROOT file for reading."""
     import uproot
 
     with path.open("rb") as handle, uproot.open(handle, array_cache=None) as file:

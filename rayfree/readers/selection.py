@@ -28,7 +28,7 @@ class Selection(NamedTuple):
 
 
 def read_selection(file: PathLike) -> Selection:
-    """From text, a NumPy array, or a table in any container."""
+    """Reads the ids from text, a NumPy array, or a table in any container."""
     path = require(file)
     with damage_reported(path):
         if first_bytes(path).startswith(b"\x93NUMPY"):

@@ -24,7 +24,7 @@ FACTORS = {
 
 
 class Units(Settings):
-    """Of plain tables. The other formats have their own."""
+    """These are the units of plain tables. The other formats have their own."""
 
     length: Literal["m", "cm", "mm", "km"] = "m"
     """Of sensors and vertices."""

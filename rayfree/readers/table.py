@@ -104,7 +104,7 @@ class Table:
         return f"{self.name}, {self.unit} {self.frame.index[int(row)]}"
 
     def where(self, rows: np.ndarray) -> Table:
-        """With the rows under this mask, which keep their numbers."""
+        """Returns the table with the rows under this mask, which keep their numbers."""
         mapping = self.mapping if self.can_map else None
         return Table(self.frame[rows], self.name, mapping, "", self.unit, self.mark)
 
@@ -198,7 +198,7 @@ class Table:
         return values, bad
 
     def times(self, name: str, factor: float = 1.0) -> np.ndarray:
-        """In ns, from a column in units of `factor` ns."""
+        """Returns times in ns, from a column in units of `factor` ns."""
         values = self.numbers(name)
         kind = self.raw(name).dtype
         check_clock(

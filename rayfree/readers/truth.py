@@ -64,7 +64,8 @@ def of_neutrino(
 
 
 def leading_muons(owner: np.ndarray, pdg: np.ndarray, particles: Columns, count: int) -> Columns:
-    """Of the most energetic muon in each of `count` events, and NaN where there is none.
+    """Returns the values of the most energetic muon in each of `count` events, and NaN where there
+    is none.
 
     `particles` has a row for each particle, and `owner` gives its event.
     """
@@ -89,12 +90,15 @@ def muon_of_neutrino(truth: Columns, pdg: np.ndarray, current: np.ndarray) -> Co
 
 
 def only(truth: Columns, known: np.ndarray) -> Columns:
-    """With NaN wherever it is not `known`."""
+    """Returns the truth with NaN wherever it is not `known`."""
     return {name: np.where(known, values, np.nan) for name, values in truth.items()}
 
 
 def padded(truth: Columns, padding: float) -> Columns:
-    """With NaN for one producer's padding. A vertex is padding only if all its coordinates are."""
+    """Returns the truth with NaN for one producer's padding.
+
+    A vertex is padding only if all its coordinates are.
+    """
     is_padding = {name: values == padding for name, values in truth.items()}
     axes = [axis for axis in _VERTEX if axis in truth]
     whole_vertex = np.all([is_padding[axis] for axis in axes], axis=0)
@@ -103,7 +107,7 @@ def padded(truth: Columns, padding: float) -> Columns:
 
 
 def impossible(truth: Columns) -> Columns:
-    """For each parameter, where it has a value that no file can mean."""
+    """Says, for each parameter, where it has a value that no file can mean."""
     masks = {name: abs(values) > _LARGEST for name, values in truth.items()}
     if "energy" in truth:
         masks["energy"] |= truth["energy"] <= 0
@@ -115,7 +119,7 @@ def impossible(truth: Columns) -> Columns:
 
 
 def placeholders(truth: Columns, far: float) -> Columns:
-    """For a table of unknown origin: where each parameter has −9999 or its like.
+    """Says where each parameter has −9999 or its like, for a table of unknown origin.
 
     One such coordinate beside ordinary ones may be a real place, unless it is beyond `far`.
     """

@@ -41,7 +41,7 @@ class ReferenceSimulator(LightSettings):
 
     def hits(self, request: Request) -> Hits:
         optics = Optics.of(self, request.detector, request.hypothesis)
-        if request.hypothesis.light_source.passage():
+        if request.hypothesis.light_source.crossing():
             return muon_hits(optics, request.hypothesis, request.states, request.most, request.rng)
         return reference_hits(optics, request.states, request.most, request.rng)
 

@@ -262,8 +262,8 @@ def _outside_gaps(
 def _response(
     optics: Optics, dx: float, dy: float, dz: float, fx: float, fy: float, fz: float
 ) -> tuple[float, ...]:
-    """At the offset r from a sensor of unit area that faces f: |r|, the response a, and ∇a = radial
-    r + turning f."""
+    """Returns |r|, the response a, and ∇a = radial r + turning f, at the offset r from a sensor
+    of unit area that faces f."""
     d = np.sqrt(dx * dx + dy * dy + dz * dz + 1e-18)
     inverse = 1 / d
     softened = 1 / (d + optics.sensor_radius)

@@ -50,12 +50,12 @@ def _losses(
     Bursts take shares v of the energy as dN/dv ∝ 1/v, at the rate that gives their part of the
     mean loss b·E. The rest of it is radiated evenly.
     """
-    passage = hypothesis.light_source.passage()
-    assert passage
-    step = max(optics.emitter_spacing, 2 * passage.radius / MOST_STEPS)
+    crossing = hypothesis.light_source.crossing()
+    assert crossing
+    step = max(optics.emitter_spacing, 2 * crossing.radius / MOST_STEPS)
     mean_share = (1 - LEAST_SHARE) / -np.log(LEAST_SHARE)
-    burst_rate = IN_BURSTS * passage.radiative_loss / mean_share  # per m
-    to_pairs = (1 - IN_BURSTS) * passage.radiative_loss * step
+    burst_rate = IN_BURSTS * crossing.radiative_loss / mean_share  # per m
+    to_pairs = (1 - IN_BURSTS) * crossing.radiative_loss * step
     places = np.arange(start + step * rng.random(), stop, step)
     emitters = []
     for place, bursts in zip(places, rng.poisson(burst_rate * step, len(places)), strict=True):
@@ -64,5 +64,5 @@ def _losses(
         to_bursts = 1 - np.prod(1 - LEAST_SHARE ** rng.random(bursts)) if bursts else 0.0
         radiated = energy * min(to_pairs + to_bursts, 1)
         emitters.append((place, optics.track_photons * step + optics.cascade_photons * radiated))
-        energy -= passage.steady_loss * step + radiated
+        energy -= crossing.steady_loss * step + radiated
     return emitters

@@ -54,7 +54,7 @@ class LightSettings(Settings):
 
 
 class ReadoutSettings(Settings):
-    """From photons to recorded hits."""
+    """These settings lead from photons to recorded hits."""
 
     noise_rate: float = Field(default=0.0, ge=0)
     """Dark noise of each sensor, in Hz."""

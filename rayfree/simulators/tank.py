@@ -169,7 +169,7 @@ def _transit_time(tank: Tank, rng: Generator) -> float:
 
 @jit
 def _rayleigh_cosine(rng: Generator) -> float:
-    """From the density 1 + cos², by solving its cubic."""
+    """Draws a cosine from the density 1 + cos², by solving its cubic."""
     return 2 * np.sinh(np.arcsinh(rng.uniform(-2.0, 2.0)) / 3)
 
 

@@ -34,7 +34,7 @@ MEASURED: dict[str, Any] = {
 
 
 def optical_property(settings: TankSettings, name: str) -> Any:
-    """As set, or else linear in concentration, past 10% too.
+    """Returns a property as set, or else linear in concentration, past 10% too.
 
     Lengths are interpolated as their inverses.
     """

@@ -44,7 +44,8 @@ class CascadeWithTrack(Point):
         return self._track_light(view, length)
 
     def _track_light(self, view: View, length: Array) -> Light:
-        """Its rough law is Λ ∝ ∫ ds / d² along the track, absorbed over the least distance."""
+        """Returns the track's light, whose rough law is Λ ∝ ∫ ds / d² along the track, absorbed
+        over the least distance."""
         xp = view.xp
         particle = view.particle
         direction = particle.direction
@@ -89,7 +90,7 @@ class CascadeWithTrack(Point):
         return [log_cascade_energy, log_track_energy, self.length(xp, particle)]
 
     def sensor_inputs(self, view: View) -> tuple[list[Array], list[Array]]:
-        """Of the track's nearest point, and of its end."""
+        """Returns the inputs of the track's nearest point, and of its end."""
         particle = view.particle
         length = self.length(view.xp, particle)
         nearest = smooth_clip(view.xp, view.along, length, (3 * view.scales.softening) ** 2)

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import PositiveFloat
 
 from rayfree.sources.line_fit import line_starts
-from rayfree.sources.source import Passage, Scalar, Source, Values
+from rayfree.sources.source import Crossing, Scalar, Source, Values
 from rayfree.sources.vectors import Array, dot, less, towards
 from rayfree.sources.view import Light, Particle, View
 
@@ -45,8 +45,8 @@ class Line(Source):
     def parameters(self) -> tuple[str, ...]:
         return self.fitted
 
-    def passage(self) -> Passage:
-        return Passage(self.centre, self.radius, self.steady_loss, self.radiative_loss)
+    def crossing(self) -> Crossing:
+        return Crossing(self.centre, self.radius, self.steady_loss, self.radiative_loss)
 
     def slides(self, particle: Particle) -> Array:
         return particle.own["enters"]

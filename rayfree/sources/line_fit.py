@@ -110,7 +110,10 @@ def _normalise(line: np.ndarray) -> None:
 
 @jit
 def _half_length(hits: np.ndarray, line: np.ndarray, tube: float) -> float:
-    """Of the lit part of a line, in m. The line's point moves to the middle of that."""
+    """Returns half the length of the lit part of a line, in m.
+
+    The line's point moves to the middle of that.
+    """
     total = mean = square = 1e-12
     for hit in hits.T:
         along = squared = 0.0

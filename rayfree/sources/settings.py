@@ -50,7 +50,7 @@ class SourceChoice(Settings):
 
     @property
     def source_name(self) -> str | tuple[str, ...]:
-        """With `auto` resolved."""
+        """Returns the source's name, with `auto` resolved."""
         if self.source != AUTO:
             return self.source
         pure_cascade = "inelasticity" not in self.parameters

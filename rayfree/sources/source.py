@@ -57,7 +57,7 @@ class Extent(NamedTuple):
         return self.scale * xp.exp(self.energy_power * particle.log_energy) * share
 
 
-class Passage(NamedTuple):
+class Crossing(NamedTuple):
     """Where the light of a source counts that passes through the detector, and how it loses energy.
 
     Such a source is a line. Its mean loss is steady_loss + radiative_loss · E, in GeV/m.
@@ -95,7 +95,7 @@ class Source(Settings):
     # Parameters and truth
 
     def scalars(self) -> tuple[Scalar, ...]:
-        """Its own parameters."""
+        """Returns the source's own parameters."""
         return self.own
 
     def parameters(self) -> tuple[str, ...]:
@@ -103,7 +103,10 @@ class Source(Settings):
         return (*self.fitted, *(scalar.name for scalar in self.scalars()))
 
     def read_truth(self, truth: Values, columns: Values) -> dict[str, np.ndarray]:
-        """Its true parameters, from a store's truth and carried columns. Twice must be as once."""
+        """Returns the source's true parameters, from a store's truth and carried columns.
+
+        Applying it twice must change nothing more.
+        """
         return dict(truth)
 
     def fill_truth(self, truth: Values, class_number: np.ndarray) -> dict[str, np.ndarray]:
@@ -113,7 +116,7 @@ class Source(Settings):
     # Light
 
     def emitters(self, held: Mapping[str, float] | None = None) -> tuple[str, ...]:
-        """Those that can shine while these parameters are held."""
+        """Returns the emitters that can shine while these parameters are held."""
         return self.emitter_names
 
     def light(self, emitter: str, view: View) -> Light:
@@ -132,11 +135,11 @@ class Source(Settings):
         return None
 
     def length(self, xp: Any, particle: Particle) -> Array:
-        """From the vertex to the far end, in m."""
+        """Returns the distance from the vertex to the far end, in m."""
         extent = self.extent()
         return extent.length(xp, particle) if extent else 0 * particle.log_energy
 
-    def passage(self) -> Passage | None:
+    def crossing(self) -> Crossing | None:
         """None for a source that does not come from outside and shine in bursts."""
         return None
 

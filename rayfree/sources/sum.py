@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 from pydantic import model_validator
 
-from rayfree.sources.source import COMMON, Extent, Passage, Scalar, Source, Values
+from rayfree.sources.source import COMMON, Crossing, Extent, Scalar, Source, Values
 from rayfree.sources.vectors import Array
 from rayfree.sources.view import Light, Particle, View
 
@@ -63,8 +63,8 @@ class Sum(Source):
     def extent(self) -> Extent | None:
         return self._extended().extent()
 
-    def passage(self) -> Passage | None:
-        return self._extended().passage()
+    def crossing(self) -> Crossing | None:
+        return self._extended().crossing()
 
     def slides(self, particle: Particle) -> Array:
         return self._extended().slides(particle)
@@ -83,5 +83,5 @@ class Sum(Source):
 
     def _extended(self) -> Source:
         """The first part that is a line, or has a far end, gives the sum its shape."""
-        extended = (part for part in self.parts if part.passage() or part.extent())
+        extended = (part for part in self.parts if part.crossing() or part.extent())
         return next(extended, self.parts[0])

@@ -28,7 +28,8 @@ class Scales(NamedTuple):
 
     @property
     def cherenkov_cotangent(self) -> float:
-        """Of the angle at which a fast particle's first light leaves its path."""
+        """Returns the cotangent of the angle at which a fast particle's first light leaves its
+        path."""
         cosine = min(self.light_speed / VACUUM_LIGHT_SPEED, 0.95)
         return cosine / math.sqrt(1 - cosine**2)
 

@@ -82,7 +82,10 @@ class Budget:
 def with_budget(
     metadata: Metadata, settings: TrainSettings, events: int, for_another_geometry: bool = False
 ) -> Metadata:
-    """With these choices in its record. `events` is the size of the training store."""
+    """Returns the metadata with these choices in its record.
+
+    `events` is the size of the training store.
+    """
     chooser = Chooser(metadata.resolved)
     method = "rates" if metadata.rates else "ratios"
     why = f"the usual for {method}"

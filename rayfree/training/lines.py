@@ -29,7 +29,10 @@ REVERSED = (
 
 
 def resolved_hypothesis(store: EventStore, given: Hypothesis) -> tuple[Hypothesis, str]:
-    """With a line where the job leaves the source open and one fits; and if so, why."""
+    """Returns the hypothesis, with a line where the job leaves the source open and one fits.
+
+    It also says why.
+    """
     why = ""
     if given.source == AUTO and set(store.truth) >= set(COMMON) and _has_usual_parameters(given):
         line = _placed(
@@ -41,7 +44,7 @@ def resolved_hypothesis(store: EventStore, given: Hypothesis) -> tuple[Hypothesi
 
 
 def line_contradictions(store: EventStore, line: Hypothesis) -> list[str]:
-    """As `contradictions`, whose tests take the true point for where the light begins."""
+    """Acts as `contradictions`, whose tests take the true point for where the light begins."""
     events = store.sample(EVENTS, hits=500_000)
     truth = events.truth
     backward: dict[str, Any] = {

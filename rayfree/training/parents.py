@@ -122,7 +122,7 @@ def with_nuisances_added(parent: Model, store: EventStore, hypothesis: Hypothesi
         "first_events": (*metadata.first_events, *store.first_events()),
         "resolved": parent.choices,
         "parent": parent.fingerprint,
-        "usual": None,
+        "reference": None,
     }
     note = "only the nuisances' weights were trained: at nominal, the model is its parent"
     return metadata.model_copy(update=changes).noting(note)

@@ -72,7 +72,7 @@ class Plan:
         return cls(store.path, store.parts, store.detector, metadata, budget, seed)
 
     def on(self, gpus: float) -> Plan:
-        """For workers with so many GPUs each."""
+        """Returns the plan for workers with so many GPUs each."""
 
         def is_wanted(asked: bool | Auto) -> bool:
             return gpus > 0 if asked == AUTO else bool(asked)
@@ -168,7 +168,7 @@ class Plan:
 
 
 class ProposalPlan(Plan):
-    """For the amortised posterior, whose rows are whole events."""
+    """It is the plan for the amortised posterior, whose rows are whole events."""
 
     label = "amortised posterior"
 
@@ -201,7 +201,7 @@ class ProposalPlan(Plan):
         return cls(plan.root, plan.parts, plan.detector, metadata, budget, plan.seed)
 
     def on(self, gpus: float) -> Plan:
-        """Its rows are whole as they are picked."""
+        """Returns the plan as it is, since its rows are whole as they are picked."""
         return self
 
     @cached_property

@@ -116,7 +116,7 @@ class TrainSettings(RateSettings):
 
     @property
     def keys_of_ratios(self) -> list[str]:
-        """Those that the job sets, and that only ratios have."""
+        """Returns the keys that the job sets, and that only ratios have."""
         values = {
             "train.formulation": self.formulation,
             "train.shuffle": self.shuffle,
@@ -126,7 +126,7 @@ class TrainSettings(RateSettings):
 
     @property
     def keys_of_rates(self) -> list[str]:
-        """Those that the job sets, and that only rates have."""
+        """Returns the keys that the job sets, and that only rates have."""
         given = self.model_dump(include=set(RateSettings.model_fields), exclude_defaults=True)
         return [f"train.{key}" for key in given if key not in KEYS_FOR_EITHER_METHOD]
 

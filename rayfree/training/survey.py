@@ -23,7 +23,10 @@ from rayfree.training.truth import training_states
 
 
 def survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -> Metadata:
-    """From training events alone. Whatever the job leaves at `auto` is measured and recorded."""
+    """Makes a model's metadata from training events alone.
+
+    Whatever the job leaves at `auto` is measured and recorded.
+    """
     detector = store.detector
     states, skipped = training_states(store, hypothesis, settings.validation_share)
     sample = Sample.of(store, hypothesis, settings.validation_share)
@@ -46,7 +49,7 @@ def survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -
     reasons = reasons_for_rates(sample, rates, detector, settings)
     method = chooser.settle("train.method", settings.method, *_method(reasons, settings))
     by_rates = method == "rates"
-    if hypothesis.light_source.passage() and not by_rates:
+    if hypothesis.light_source.crossing() and not by_rates:
         raise InputError("a line can only be fitted with `train.method: rates`.")
     if hypothesis.nuisances and not by_rates:
         raise InputError("hypothesis.nuisances needs `train.method: rates`.")
@@ -83,7 +86,7 @@ def survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -
 
 
 def with_region_of(store: EventStore, metadata: Metadata, settings: TrainSettings) -> Metadata:
-    """With the region and the priors of these events in place of its own."""
+    """Returns the metadata with the region and the priors of these events in place of its own."""
     hypothesis = metadata.hypothesis
     states = training_states(store, hypothesis, settings.validation_share)[0]
     region = Region.around(states, hypothesis, settings.region_shape)
@@ -187,8 +190,11 @@ def _light_speed(sample: Sample) -> tuple[float, str]:
 
 
 def _agreed_speed(sample: Sample) -> float | None:
-    """For first photons, which have hardly scattered. Where flights are short, their peak widens
-    little at a wrong speed, so a parabola finds the best."""
+    """Returns the speed of light for first photons, which have hardly scattered.
+
+    Where flights are short, their peak widens little at a wrong speed, so a parabola finds the
+    best.
+    """
     if form_of(sample.events) != "one":
         return None
     speeds = np.linspace(0.19, 0.25, 13)

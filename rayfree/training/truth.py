@@ -52,7 +52,7 @@ def check_numeric_column(store: EventStore, name: str, key: str) -> None:
 
 
 def check_trainable(store: EventStore, hypothesis: Hypothesis) -> None:
-    """As `check_truth`; also refuses a store that is too small."""
+    """Acts as `check_truth`, and also refuses a store that is too small."""
     check_truth(store, hypothesis, "trained on")
     for name in hypothesis.nuisances:
         check_numeric_column(store, name, "hypothesis.nuisances")

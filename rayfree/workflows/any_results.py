@@ -51,7 +51,10 @@ def provenances_of(results: AnyResults) -> list[Provenance]:
 
 
 def loaded_results(results: AnyResults, label: str) -> Results:
-    """For a report. What a folder records beside its rows is inferred from a table's columns."""
+    """Loads results for a report.
+
+    What a folder records beside its rows is inferred from a table's columns.
+    """
     if not is_in_memory(results) and not locate(results).is_file():
         return Results.load(folder_of(results), label)
     frame = _frame_of(results)

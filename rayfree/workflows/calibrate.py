@@ -11,7 +11,7 @@ import pandas as pd
 
 from rayfree.calibration.nuisances import at_nominal, measured_nuisances, refitted
 from rayfree.calibration.sensors import SensorFit, calibrated_sensors
-from rayfree.calibration.symptoms import Maxima
+from rayfree.calibration.summary_statistics import Maxima
 from rayfree.config.loading import AnyJob, Overrides
 from rayfree.data.conditions import DIRECTION, POSITION
 from rayfree.data.detector import Detector
@@ -27,7 +27,7 @@ from rayfree.io.outputs import discard
 from rayfree.io.spreadsheets import csv_of
 from rayfree.io.storage import PathLike, output_file, refuse_to_replace, remove, write_whole
 from rayfree.likelihood.trained import TrainedLikelihood
-from rayfree.model.usual import NO_USUAL
+from rayfree.model.reference import NO_REFERENCE
 from rayfree.workflows.inputs import AnyEvents, AnyModel, choose, name_of, store_of
 
 LEAST_EVENTS = 100  # of a run
@@ -77,8 +77,8 @@ def calibrate(
                 "calibrate needs a model that expects each sensor's charge: rates, or per-sensor "
                 "Poisson nets."
             )
-        if simulated_spectrum and not fitter.likelihood.model.metadata.usual:
-            raise InputError(f"--simulated-spectrum: {NO_USUAL}")
+        if simulated_spectrum and not fitter.likelihood.model.metadata.reference:
+            raise InputError(f"--simulated-spectrum: {NO_REFERENCE}")
         chosen = _by_run(store, fitter, limit)
         select = partial(np.isin, test_elements=chosen["event_id"].to_numpy())
         results = reconstruct(session, store, choice, settings, fits, overwrite, select)
@@ -152,10 +152,10 @@ def _of_run(
     assert isinstance(fitter.likelihood, TrainedLikelihood)
     nuisances = dict(fitter.likelihood.detector.nuisances)
     errors = {}
-    if usual := fitter.likelihood.model.metadata.usual:
+    if reference := fitter.likelihood.model.metadata.reference:
         nominal = at_nominal(fitter)
         of_nominal = refitted(nominal, maxima) if nuisances else maxima
-        measured = measured_nuisances(nominal, usual, of_nominal, simulated_spectrum)
+        measured = measured_nuisances(nominal, reference, of_nominal, simulated_spectrum)
         for note in measured.notes:
             console.print(f"note: {note}")
         nuisances |= measured.values
@@ -168,7 +168,8 @@ def _of_run(
 
 
 def _columns(sensor_fit: SensorFit, nominal: Detector) -> dict[str, np.ndarray]:
-    """With whatever else differs from the events' own detector, and empty cells for the rest."""
+    """Returns the table's columns, with whatever else differs from the events' own detector, and
+    empty cells for the rest."""
     detector = sensor_fit.detector
     of_offset, of_efficiency = sensor_fit.errors
     columns = {"sensor_id": detector.ids, "time_offset": detector.time_offset.round(4)}
@@ -177,9 +178,11 @@ def _columns(sensor_fit: SensorFit, nominal: Detector) -> dict[str, np.ndarray]:
         "efficiency_err": (of_efficiency * detector.efficiency).round(5),
         "hits": sensor_fit.hits,
     }
-    now, usual = (np.column_stack([one.position, one.direction]).T for one in (detector, nominal))
+    now, reference = (
+        np.column_stack([one.position, one.direction]).T for one in (detector, nominal)
+    )
     columns |= dict(
-        zip(POSITION + DIRECTION, np.where(abs(now - usual) > 1e-9, now, np.nan), strict=True)
+        zip(POSITION + DIRECTION, np.where(abs(now - reference) > 1e-9, now, np.nan), strict=True)
     )
     return columns | {
         "on": detector.on.astype(int),

@@ -212,7 +212,7 @@ def design(
 
 
 def _portable(job: Job) -> Job:
-    """Its model must serve other layouts, and needs no amortised posterior of its own."""
+    """Returns a job whose model serves other layouts, and has no amortised posterior of its own."""
     train = job.train
     given = {
         "train.features.absolute": (train.features.absolute, False),

@@ -89,7 +89,8 @@ class EventSet:
 
 
 def stored(events: EventSet, scratch: Callable[[], PathLike]) -> EventStore:
-    """Their own store if they are all of it; or else a new one, in the folder from `scratch`."""
+    """Returns the events' own store if they are all of it, or else a new one in the folder from
+    `scratch`."""
     whole = events._store
     if len(events) == len(whole):
         return whole

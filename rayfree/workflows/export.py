@@ -95,8 +95,8 @@ def _is_of_model(given: AnyResults, out: PathLike) -> bool:
 
 
 def _alike(tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
-    """With the first one's columns: a folder that two releases wrote may have more in its later
-    files."""
+    """Yields the tables with the first one's columns, since a folder that two releases wrote may
+    have more in its later files."""
     first = next(tables).replace_schema_metadata()
     yield first
     yield from (table.select(first.column_names).cast(first.schema) for table in tables)

@@ -20,7 +20,8 @@ from rayfree.readers.graphnet import quoted
 def write_sqlite(
     tables: Iterator[pa.Table], path: UPath, name: str, overwrite: bool, provenance: str
 ) -> None:
-    """In one transaction, so the user's file gains the whole table or stays as it was."""
+    """Writes the table in one transaction, so the user's file gains the whole table or stays as
+    it was."""
     if not is_local(path):
         raise InputError(f"{path}: SQLite cannot write to a bucket.")
     existed = path.exists()

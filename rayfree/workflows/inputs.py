@@ -64,7 +64,7 @@ def importer_of(
     strict: bool = True,
     detector: Detector | None = None,
 ) -> Importer:
-    """From a command's options, of which the empty ones are left out.
+    """Plans an import from a command's options, of which the empty ones are left out.
 
     Tables in memory last as long as `holder`. Hits in memory are on `detector`, unless the options
     have a geometry.
@@ -106,7 +106,7 @@ def as_file(holder: ExitStack, table: InMemory, name: str) -> str:
 
 
 def given_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that are not empty."""
+    """Returns the options that are not empty."""
 
     def is_given(value: Any) -> bool:
         return len(value) > 0 if is_in_memory(value) else bool(value)
@@ -125,7 +125,7 @@ def refuse_file_options(options: Mapping[str, Any], why: str) -> None:
 
 
 def is_store(path: AnyEvents) -> bool:
-    """Or is meant to be one."""
+    """Says whether a path is an event store, or is meant to be one."""
     if isinstance(path, EventSet) or is_in_memory(path):
         return False
     located = locate(path)
@@ -134,7 +134,7 @@ def is_store(path: AnyEvents) -> bool:
 
 
 def name_of(given: AnyEvents | AnyModel) -> str:
-    """For a message or a record."""
+    """Names the input for a message or a record."""
     if isinstance(given, LoadedModel):
         return str(given._folder)
     if isinstance(given, EventSet):
@@ -177,7 +177,7 @@ def model_folder(model: AnyModel) -> UPath:
 
 
 def model_at(model: AnyModel) -> Model:
-    """That of an object, of a model folder, or of a run's folder."""
+    """Returns the model of an object, of a model folder, or of a run's folder."""
     return model._model if isinstance(model, LoadedModel) else Model.load(model_folder(model))
 
 

@@ -90,8 +90,8 @@ class TrainedModel(LoadedModel):
         return pd.concat(frames, ignore_index=True)
 
     def posterior(self, events: AnyEvents, **settings: Any) -> pd.DataFrame:
-        """As `fit`, but each row has the posterior's estimates, quantiles and cones, in m, ns, GeV
-        and rad.
+        """Acts as `fit`, but each row has the posterior's estimates, quantiles and cones, in m, ns,
+        GeV and rad.
 
         Examples:
             >>> hits = rayfree.open_events("out/quickstart/test_events").head(2).hits()

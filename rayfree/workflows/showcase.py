@@ -32,7 +32,7 @@ POINTS = 101
 
 
 def fitted_event(results: Results, store: EventStore, hypothesis: Hypothesis) -> list[Section]:
-    """Of the first events, one that is brighter than four in five."""
+    """Shows one of the first events, which is brighter than four in five."""
     rows = results.rows.head(200).sort_values("n_hits")
     if not len(rows):
         return []
@@ -74,7 +74,7 @@ def light_sections(source: LikelihoodChoice, store: EventStore, events: Events) 
 
 
 def up_close_sections(stages: Stages, model: Model, store: EventStore) -> list[Section]:
-    """Those that `test.up_close` and `test.showcase` ask for."""
+    """Makes the sections that `test.up_close` and `test.showcase` ask for."""
     job = stages.job
     if not (job.test.up_close or job.test.showcase):
         return []

@@ -71,7 +71,10 @@ def _fitters(
 
 
 def _fitter(choice: LikelihoodChoice, store: EventStore, settings: ReconstructSettings) -> Fitter:
-    """For one of this store's events. The others show how its hits are recorded."""
+    """Returns a fitter for one of this store's events.
+
+    The others show how its hits are recorded.
+    """
     fitter = choice.for_events(store).fitter(store.detector, settings)
     admit_store(fitter, store, "the sample of this event")
     return fitter

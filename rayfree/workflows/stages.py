@@ -256,7 +256,8 @@ def _selection(select: Any) -> Selection | None:
 
 
 def _selected_ids(store: EventStore, chosen: Selection, name: str) -> np.ndarray:
-    """In the store's own ids, which differ from the source's where an import renumbered them."""
+    """Returns the selection in the store's own ids, which differ from the source's where an
+    import renumbered them."""
     wanted = np.unique(chosen.ids)
     renumbered = chosen.of_source and "source_event_id" in store.columns
     key = f"column_{store.columns.index('source_event_id')}" if renumbered else "event_id"

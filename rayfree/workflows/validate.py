@@ -173,7 +173,8 @@ def _recorded(events: AnyEvents) -> str:
 
 
 def _shares_events(path: AnyModel, model: Model, store: EventStore) -> bool:
-    """With the training store, as one simulated from the same seed does, whatever its size."""
+    """Says whether the store shares events with the training store, as one simulated from the
+    same seed does, whatever its size."""
     metadata = model.metadata
     recipe = store.label["recipe"]
     if metadata.first_events:
@@ -188,7 +189,7 @@ def _shares_events(path: AnyModel, model: Model, store: EventStore) -> bool:
 def _reweightings(
     model: Model, store: EventStore, sample: Events, job: Job
 ) -> list[dict[str, checks.Reweighting]]:
-    """At the truth of a dim, a middling and a bright stored event."""
+    """Checks the reweighting at the truth of a dim, a middling and a bright stored event."""
     hypothesis = model.metadata.hypothesis
     rng = np.random.default_rng(job.seed)
     generator = Generator(job.simulator, store.detector, hypothesis)

@@ -8,7 +8,7 @@ import numpy as np
 from upath import UPath
 
 from rayfree.analysis.verdict import DataVerdict
-from rayfree.calibration.likeness import likeness_of
+from rayfree.calibration.agreement import agreement_of
 from rayfree.data.store import EventStore
 from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.maxima import maxima_in
@@ -18,8 +18,8 @@ from rayfree.errors import InputError
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.outputs import Overwrite
 from rayfree.io.storage import write_json
-from rayfree.model.usual import NO_USUAL
-from rayfree.plots.likeness import likeness_sections
+from rayfree.model.reference import NO_REFERENCE
+from rayfree.plots.agreement import agreement_sections
 from rayfree.plots.page import Section, write_page
 
 EVENTS = 20_000
@@ -36,9 +36,11 @@ def validate_data(
     overwrite: Overwrite,
 ) -> DataVerdict:
     """Writes the page and the verdict into `folder`."""
-    usual = choice.model and choice.model.metadata.usual
-    if not usual:
-        raise InputError(f"{store.path} cannot be validated on: it has no truth, and {NO_USUAL}")
+    reference = choice.model and choice.model.metadata.reference
+    if not reference:
+        raise InputError(
+            f"{store.path} cannot be validated on: it has no truth, and {NO_REFERENCE}"
+        )
     if min(len(store), limit or EVENTS) < MIN_EVENTS:
         raise InputError(f"validation needs {MIN_EVENTS} events or more.")
     changes = {"estimator": "mle", "goodness": False, "of_light": True, "any_hits": True}
@@ -64,12 +66,13 @@ def validate_data(
             f"validation needs {MIN_EVENTS} events or more that can be fitted, and has "
             f"{len(maxima.events)}."
         )
-    likeness = likeness_of(fitter, usual, maxima)
-    verdict = DataVerdict(len(maxima.events), {}, {}, likeness.faults)
-    sections = [Section("Verdict", str(verdict)), *likeness_sections(likeness, usual.bins)]
+    agreement = agreement_of(fitter, reference, maxima)
+    verdict = DataVerdict(len(maxima.events), {}, {}, agreement.faults)
+    sections = [Section("Verdict", str(verdict)), *agreement_sections(agreement, reference.bins)]
     write_page(folder / "report.html", "Events against the simulation", sections)
-    symptoms = likeness.excess.sigmas.round(2).to_dict()
+    statistics = agreement.excess.sigmas.round(2).to_dict()
     write_json(
-        folder / "verdict.json", {"passed": verdict.passed, **asdict(verdict), "symptoms": symptoms}
+        folder / "verdict.json",
+        {"passed": verdict.passed, **asdict(verdict), "statistics": statistics},
     )
     return verdict

@@ -64,6 +64,7 @@ def test_both_backends_give_the_same_fits(model, learned, events):
     compiled = fit(learned, first(events, 30))
     plain = fit(learned_likelihood(model, backend=TorchBackend), first(events, 30))
     assert (abs(compiled.nll - plain.nll) < 0.01).mean() >= 0.9
+    assert abs(compiled.nll - plain.nll).max() < 1  # the rest are on a peak of much the same height
     assert np.median(abs(compiled.x - plain.x) / compiled.x_err) < 0.01
 
 

@@ -237,7 +237,7 @@ def test_the_report_the_display_and_the_forecast_know_lines(folder, likelihood, 
     assert "Losses along the line" in rayfree.report(rows, tmp_path / "page.html").read_text()
     figure = rayfree.display(folder / "test", 0, model=folder / "model")
     ends = np.array(figure.axes[0].lines[0].get_data_3d()).T
-    centre = likelihood.hypothesis.light_source.passage()
+    centre = likelihood.hypothesis.light_source.crossing()
     np.testing.assert_allclose(np.linalg.norm(ends - centre.centre, axis=1), centre.radius)
     expected = rayfree.forecast(folder / "model", events=200)["direction_error"]
     assert 0.4 < expected / np.median(angle_to_truth(rows)) < 2

@@ -41,7 +41,6 @@ ACTING = {
     "region": ("detector", {}),
     "dark_groups": (True, {}),
     "time_span": (20, {}),
-    "backend": ("torch", {}),
     "saturation": (1, {}),
     "spectrum": (3, {}),
     "zenith_flux": ({"zenith": [0, 3.15], "flux": [1, 9]}, POSTERIOR),
@@ -51,8 +50,17 @@ ACTING = {
     "exclusions": ({"event_id": [0, 1, 2, 3], "start": [20.0] * 4}, {}),
 }
 REFUSED = {"class_priors": {"track": 1}, "workers": 2, "mixed_precision": True}
-# These need another model, a table of runs or a GPU. The tests of those show that they act.
-ELSEWHERE = {"guided", "guide_tolerance", "widen", "run_column", "gpus", "of_light", "any_hits"}
+# These need another model, a table of runs or torch. The tests of those show that they act.
+ELSEWHERE = {
+    "backend",
+    "guided",
+    "guide_tolerance",
+    "widen",
+    "run_column",
+    "gpus",
+    "of_light",
+    "any_hits",
+}
 
 
 def steep(parameters):
@@ -76,7 +84,9 @@ def test_no_key_of_a_fit_is_left_out():
 @pytest.mark.parametrize("key", ACTING)
 def test_a_key_of_a_fit_acts(loaded, some, key):
     value, others = ACTING[key]
-    assert not loaded.fit(some, **others, **{key: value}).equals(loaded.fit(some, **others))
+    changed = loaded.fit(some, **others, **{key: value})
+    with pytest.raises(AssertionError):  # they differ by more than rounding
+        pd.testing.assert_frame_equal(changed, loaded.fit(some, **others), rtol=1e-3)
 
 
 @pytest.mark.parametrize("key", REFUSED)

@@ -57,7 +57,7 @@ class ProposalNet(Trainable):
         return self.inner(self.layers[key], inputs)
 
     def forward(self, batch: dict[str, Tensor]) -> Tensor:
-        """Its mean over the rows.
+        """Returns the loss, as its mean over the rows.
 
         In training, each round's miss is added, which gives the early rounds a lead.
         """
@@ -89,7 +89,8 @@ class ProposalNet(Trainable):
     def _log_density(
         self, head: Head, scalars: Tensor, direction: Tensor, varies: Tensor
     ) -> Tensor:
-        """Of each component, (rows, components), up to a constant of the class."""
+        """Returns the log-density of each component, (rows, components), up to a constant of the
+        class."""
         varies = varies[:, None]
         residual = scalars[:, None] - head.mean
         size = varies.sum(-1) + 2 * self.encoding.turns

@@ -97,7 +97,7 @@ def _sizes(scalars: int) -> list[int]:
 
 
 def head_of(xp: Any, numbers: Array, guess: Array, scalars: int) -> Head:
-    """From the head's numbers (events, classes, n) and the last guess.
+    """Makes the head from the head's numbers (events, classes, n) and the last guess.
 
     `mean` is relative to that guess.
     """

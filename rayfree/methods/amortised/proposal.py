@@ -32,7 +32,7 @@ class Proposal:
     def of(
         cls, encoding: Encoding, weights: Mapping[str, np.ndarray], detector: Detector
     ) -> Proposal:
-        """From all of a model's weights."""
+        """Makes the proposal from all of a model's weights."""
         own = {
             name.removeprefix(PREFIX): values.T.copy()
             for name, values in weights.items()
@@ -49,7 +49,7 @@ class Proposal:
         return outputs
 
     def modes(self, events: Events) -> list[Modes]:
-        """For each class. `events` are prepared."""
+        """Returns the modes for each class. `events` are prepared."""
         encoding = self.encoding
         slots = list(self.encoding.slots)
         unit = np.array(self.encoding.unit)

@@ -22,7 +22,10 @@ UNTURNED = 0.25  # of the training events stay as they are
 
 
 def encoding_of(metadata: Metadata, detector: Detector, events: Events) -> Encoding | None:
-    """From events with their truth. None for a hypothesis that the net's head cannot describe."""
+    """Measures the encoding from events with their truth.
+
+    None for a hypothesis that the net's head cannot describe.
+    """
     hypothesis = metadata.hypothesis
     region = metadata.region
     features = metadata.features

@@ -28,7 +28,7 @@ WITNESSES = 192  # lit sensors among which each one's neighbours are sought
 
 
 class Tokens(NamedTuple):
-    """Of a batch of events."""
+    """It holds the tokens of a batch of events."""
 
     tokens: np.ndarray  # (events, tokens, TOKEN_SIZE) float32
     event: np.ndarray  # (events, 1, EVENT_SIZE) float32

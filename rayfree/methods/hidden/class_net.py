@@ -18,7 +18,7 @@ MEMBERS = 2  # nets, whose log-odds are averaged
 
 
 class Residuals(NamedTuple):
-    """Of some events, at the maximum of the first class."""
+    """It holds the residuals of some events, at the maximum of the first class."""
 
     sensors: Any  # (events, tokens, features)
     way: Any  # (events, tokens, 3) unit vectors from the vertex

@@ -38,7 +38,7 @@ class Components(NamedTuple):
 
 
 def components_of(xp: Any, hidden: Hidden, outputs: Any) -> Components:
-    """From the net's outputs (n, COMPONENTS · NUMBERS)."""
+    """Makes the components from the net's outputs (n, COMPONENTS · NUMBERS)."""
     numbers = outputs.reshape(len(outputs), COMPONENTS, NUMBERS)
     widths = xp.exp(5 * xp.tanh(numbers[..., 7:] / 5))
     return Components(
@@ -65,7 +65,7 @@ def inputs_of(metadata: Metadata, light: np.ndarray, summaries: np.ndarray) -> n
         is_of_class = hypothesis.class_of(light)[:, None] == range(len(hypothesis.classes.names))
         own = np.column_stack([own[:, :-1], is_of_class])
     columns = [State(light).log_energy, own, summaries]
-    if not hypothesis.light_source.passage():
+    if not hypothesis.light_source.crossing():
         place = (State(light).vertex - volume.centre) / max(*volume.half, 1e-9)
         direction = State(light).direction
         columns += [place, place**2, direction, (place * direction).sum(axis=1)]

@@ -34,7 +34,7 @@ class Examples(NamedTuple):
 def trained_weights(
     hidden: Hidden, examples: Examples, events: int, seed: int
 ) -> dict[str, np.ndarray]:
-    """As a model keeps them."""
+    """Trains the net, and returns its weights as a model keeps them."""
     torch.manual_seed(seed)
     inputs = torch.tensor(examples.inputs)
     light = torch.tensor(examples.light - _clock(examples.particle), dtype=torch.float32)

@@ -40,8 +40,8 @@ def context_of(
 
 @vectorised_jit
 def _neighbours(offsets: np.ndarray, places: np.ndarray, charge: np.ndarray) -> np.ndarray:
-    """For each lit sensor: ln of the others' charge near it and further off; the way to the
-    latter."""
+    """Returns, for each lit sensor, ln of the others' charge near it and further off, and the
+    way to the latter."""
     summary = np.empty((len(charge), 5), np.float32)
     one = np.float32(1)
     for event in range(len(offsets) - 1):

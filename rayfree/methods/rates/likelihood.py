@@ -81,7 +81,7 @@ class RateLikelihood(TrainedLikelihood):
 
     @classmethod
     def as_trained(cls, model: Model) -> RateLikelihood:
-        """On its own detector."""
+        """Returns a model's likelihood on its own detector."""
         placement = Placement.of(model, model.detector, PlacementSettings())
         return cls.of(model, model.detector, placement, CompiledBackend)
 
@@ -281,7 +281,10 @@ class RateLikelihood(TrainedLikelihood):
 def _charge_term(
     sensors: Sensors, model: Model, pitch: float, events: Events
 ) -> tuple[ChargeRows, Blocks]:
-    """Its rows, and the same in blocks with the likelihood's power. Every class has the same."""
+    """Returns the charge term's rows, and the same in blocks with the likelihood's power.
+
+    These are the same for every class.
+    """
     rates = model.metadata.rates
     assert rates
     lit = rates.counted(events).by_sensor()[0]

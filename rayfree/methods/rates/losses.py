@@ -26,7 +26,7 @@ LEVELS = (0.1, 0.3, 0.5, 0.7, 0.9)
 
 
 class Profiles(NamedTuple):
-    """Of some lines."""
+    """It holds the profiles of the losses of some lines."""
 
     start: np.ndarray  # (events,) of the first segment, in m ahead of the vertex
     step: np.ndarray  # (events,) each segment's length, m
@@ -35,7 +35,7 @@ class Profiles(NamedTuple):
 
     @property
     def light_length(self) -> np.ndarray:
-        """Of a typical line that would give as much light, in m."""
+        """Returns the length of a typical line that would give as much light, in m."""
         return self.brightness.sum(axis=1) * self.step
 
     def summaries(self) -> np.ndarray:
@@ -55,7 +55,7 @@ class Profiles(NamedTuple):
 
 
 def profiles_of(likelihood: RateLikelihood, events: Events, states: np.ndarray) -> Profiles:
-    """Of prepared events, along these lines."""
+    """Unfolds the losses of prepared events, along these lines."""
     bursts = likelihood.rates.bursts
     assert bursts
     hypothesis = likelihood.hypothesis

@@ -236,7 +236,7 @@ def _by_nearness(
     pitch: float,
     owner: np.ndarray,
     place: np.ndarray,
-    luck: np.ndarray,
+    uniform: np.ndarray,
 ) -> np.ndarray:
     """Fills each `place` that is −1 with a sensor drawn as distance⁻³ from the source.
 
@@ -260,7 +260,7 @@ def _by_nearness(
             chance[s] = soft / (squared * np.sqrt(squared))
             total += chance[s]
         stop = int(np.searchsorted(owner, event + 1))
-        drawn = at_even_steps(chance, (place[row:stop] < 0).sum(), luck[event])
+        drawn = at_even_steps(chance, (place[row:stop] < 0).sum(), uniform[event])
         done = 0
         for n in range(row, stop):
             if place[n] < 0:

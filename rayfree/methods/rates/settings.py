@@ -8,7 +8,10 @@ from rayfree.settings import AUTO, Auto, Settings
 
 
 class PulseSettings(Settings):
-    """For rates: how photons become pulses. `auto` measures each on the training events."""
+    """These say, for rates, how photons become pulses.
+
+    `auto` measures each on the training events.
+    """
 
     gain: PositiveFloat | Auto = AUTO
     """The mean charge of one photon."""

@@ -100,7 +100,7 @@ def reasons_for_rates(
 def nuisances_in(
     values_of: Mapping[str, np.ndarray], hypothesis: Hypothesis
 ) -> tuple[Nuisance, ...]:
-    """With their ranges among these values."""
+    """Returns the nuisances, with their ranges among these values."""
     nuisances = []
     for name, values in values_of.items():
         nominal = hypothesis.nuisances[name]
@@ -124,7 +124,7 @@ def nuisances_in(
 def _bursts(
     sample: Sample, detector: Detector, settings: RateSettings, chooser: Chooser
 ) -> Bursts | None:
-    if not sample.hypothesis.light_source.passage():
+    if not sample.hypothesis.light_source.crossing():
         return None
     why = "no one burst can then outweigh the rest of the line"
     knee = chooser.settle("train.burst_knee", settings.burst_knee, BURST_KNEE, why)
@@ -197,6 +197,8 @@ def _attenuation(sample: Sample, detector: Detector, noise: float, reach: float)
     clear = (light > noise * pairs + 20) & (pairs > 0) & (distance > np.median(sample.distance) / 2)
     if clear.sum() < 3:
         return reach + detector.pitch
-    spreading = (distance[clear] + radius) ** (1 if sample.hypothesis.light_source.passage() else 2)
+    spreading = (distance[clear] + radius) ** (
+        1 if sample.hypothesis.light_source.crossing() else 2
+    )
     slope = np.polyfit(distance[clear], np.log(light[clear] / pairs[clear] * spreading), 1)[0]
     return float(1 / np.clip(-slope, 0.3 / (reach + detector.pitch), 1 / detector.pitch))

@@ -49,7 +49,7 @@ class Sums(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RateTerms:
-    """Of these emitters of each of so many particles."""
+    """It holds the terms of these emitters of each of so many particles."""
 
     model: Model
     emitters: tuple[str, ...]

@@ -14,7 +14,8 @@ from rayfree.sources.vectors import Array, Vector, dot, less, nearness, towards
 
 
 def hit_inputs(features: Features, xp: Any, state: Vector, row: Row) -> list[Array]:
-    """With asinh(δ / time_scale) of each delay δ = t_hit − t_emission − distance / v."""
+    """Returns HitNet's inputs, with asinh(δ / time_scale) of each delay δ = t_hit − t_emission −
+    distance / v."""
     inputs, arrivals = _sensor_inputs(features, xp, state, row)
     delays = [xp.clip(row.datum - arrival, *features.delay_range) for arrival in arrivals]
     inputs += [xp.arcsinh(delay * (1 / features.time_scale)) for delay in delays]
@@ -39,7 +40,7 @@ def has_offset(features: Features, net: str) -> bool:
 
 
 def charge_inputs(features: Features, xp: Any, state: Vector, row: Row) -> list[Array]:
-    """Of one sensor's charge, or for all-sensor nets, of the event's."""
+    """Returns ChargeNet's inputs of one sensor's charge, or for all-sensor nets, of the event's."""
     if features.all_sensor:
         hypothesis = features.hypothesis
         particle = hypothesis.particle(state)
@@ -89,7 +90,7 @@ def _count_inputs(xp: Any, row: Row) -> list[Array]:
 
 
 def _particle_inputs(features: Features, xp: Any, state: Vector) -> list[Array]:
-    """Of the hypothesis alone."""
+    """Returns the inputs of the hypothesis alone."""
     source = features.hypothesis.light_source
     particle = features.hypothesis.particle(state)
     inputs = [particle.log_energy, *features.user_inputs(xp, state)]
@@ -104,7 +105,8 @@ def _particle_inputs(features: Features, xp: Any, state: Vector) -> list[Array]:
 def _sensor_inputs(
     features: Features, xp: Any, state: Vector, row: Row
 ) -> tuple[list[Array], list[Array]]:
-    """Of one sensor; and when direct light gets there, from the vertex and from other parts."""
+    """Returns one sensor's inputs, and when direct light gets there, from the vertex and from
+    other parts."""
     hypothesis = features.hypothesis
     view = features.view(xp, state, row)
     particle = view.particle

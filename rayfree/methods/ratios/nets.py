@@ -17,7 +17,7 @@ MARGINAL = NetShape(depth=2, width=24)
 
 
 class Net(nn.Module):
-    """For one kind of sensor: a classifier with the logit f(x relative to θ) + b(x), or f = ln Λ
+    """It is one kind of sensor's classifier with the logit f(x relative to θ) + b(x), or f = ln Λ
     alone.
 
     b takes up −ln p(x), and is dropped when fitting. That leaves f free of the training sample's

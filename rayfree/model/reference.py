@@ -2,7 +2,7 @@
 
 from rayfree.settings import Settings
 
-NO_USUAL = (
+NO_REFERENCE = (
     "the model has no record of what its simulation looks like. A model gets one when it is "
     "calibrated: train it again, or go on from it with `rayfree train --from`."
 )
@@ -10,12 +10,12 @@ Matrix = tuple[tuple[float, ...], ...]
 
 
 class Regression(Settings):
-    """Symptoms, as linear functions of some numbers of each event."""
+    """Statistics, as linear functions of some numbers of each event."""
 
-    names: tuple[str, ...]  # of the symptoms
-    slopes: Matrix  # (1 + nuisances + their products + covariates, symptoms)
-    scatter: Matrix  # (symptoms, symptoms): the covariance about that
-    uncertainty: Matrix  # the slopes' covariance, for a symptom of unit scatter
+    names: tuple[str, ...]  # of the statistics
+    slopes: Matrix  # (1 + nuisances + their products + covariates, statistics)
+    scatter: Matrix  # (statistics, statistics): the covariance about that
+    uncertainty: Matrix  # the slopes' covariance, for a statistic of unit scatter
 
 
 class Bins(Settings):
@@ -25,7 +25,7 @@ class Bins(Settings):
     depth: tuple[float, ...]
 
 
-class Usual(Settings):
+class Reference(Settings):
     """Measured at the maxima of simulated events."""
 
     events: int

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, stats
 
-from rayfree.calibration.symptoms import Maxima, stray_hits, symptoms_of
-from rayfree.calibration.usual import SPAN_LEVEL, Excess, excess_of, nuisances_of
+from rayfree.calibration.reference import SPAN_LEVEL, Excess, excess_of, nuisances_of
+from rayfree.calibration.summary_statistics import Maxima, statistics_of, stray_hits
 from rayfree.data.events import runs
 from rayfree.inference.fitter import Fitter
 from rayfree.model.nuisances import scaled_values
-from rayfree.model.usual import Usual
+from rayfree.model.reference import Reference
 from rayfree.parameters.hypothesis import OVERALL_NOISE
 
-SIGMAS = 4.4  # of one symptom
-OPTICS_P_VALUE = 1e-3  # of all their symptoms together
+SIGMAS = 4.4  # of one statistic
+OPTICS_P_VALUE = 1e-3  # of all their statistics together
 SENSOR_P_VALUE = 1e-4  # of any sensor
 # A difference that is smaller is no fault, however many events show it.
 HOT = 2.0
@@ -32,7 +32,7 @@ PAIRS_AT_ONCE = 500_000
 NAMED_SENSORS = 8
 
 
-class Likeness(NamedTuple):
+class Agreement(NamedTuple):
     """`faults` has a sentence for each cause."""
 
     faults: list[str]
@@ -40,19 +40,19 @@ class Likeness(NamedTuple):
     sensors: pd.DataFrame  # `seen` and `expected` photons; empty if the model expects none
 
 
-def likeness_of(fitter: Fitter, usual: Usual, maxima: Maxima) -> Likeness:
+def agreement_of(fitter: Fitter, reference: Reference, maxima: Maxima) -> Agreement:
     """The events were fitted as the fitter's detector has them, nuisances and all."""
     sensors = _by_sensor(fitter, maxima)
     faults, is_faulty = _of_sensors(fitter, sensors)
-    if is_faulty.any():  # they would show in every other symptom
+    if is_faulty.any():  # they would show in every other statistic
         detector = fitter.likelihood.detector
         fitter = fitter.on(detector.without(detector.ids[is_faulty].tolist()))
         maxima = maxima.take(fitter.screen(maxima.events) == "ok")
-    table = symptoms_of(fitter, maxima, usual.bins)
-    excess = excess_of(fitter, usual.any_spectrum, table, maxima.states)
-    of_readout = _of_readout(fitter, usual, table, excess)
-    # Each of those faults moves the symptoms of the optics too.
-    return Likeness(faults + of_readout or _of_optics(fitter, excess, len(table)), excess, sensors)
+    table = statistics_of(fitter, maxima, reference.bins)
+    excess = excess_of(fitter, reference.any_spectrum, table, maxima.states)
+    of_readout = _of_readout(fitter, reference, table, excess)
+    # Each of those faults moves the statistics of the optics too.
+    return Agreement(faults + of_readout or _of_optics(fitter, excess, len(table)), excess, sensors)
 
 
 def _by_sensor(fitter: Fitter, maxima: Maxima) -> pd.DataFrame:
@@ -110,37 +110,39 @@ def _of_sensors(fitter: Fitter, sensors: pd.DataFrame) -> tuple[list[str], np.nd
     return faults, is_faulty if (detector.on & ~is_faulty).any() else is_faulty & False
 
 
-def _of_readout(fitter: Fitter, usual: Usual, table: pd.DataFrame, excess: Excess) -> list[str]:
+def _of_readout(
+    fitter: Fitter, reference: Reference, table: pd.DataFrame, excess: Excess
+) -> list[str]:
     faults = []
     span = table["span"].quantile(SPAN_LEVEL)
-    noise = 1 + excess.mean["noise hits"] / max(excess.usual["noise hits"], 1e-9)
+    noise = 1 + excess.mean["noise hits"] / max(excess.expected["noise hits"], 1e-9)
     stated_noise = fitter.likelihood.detector.nuisances.get(OVERALL_NOISE, 1.0)
-    beyond = excess.mean["noise hits"] - (stated_noise - 1) * excess.usual["noise hits"]
-    has_noise = excess.usual["noise hits"] > 2
+    beyond = excess.mean["noise hits"] - (stated_noise - 1) * excess.expected["noise hits"]
+    has_noise = excess.expected["noise hits"] > 2
     is_noisier = (
         abs(beyond) > SIGMAS * np.sqrt(excess.covariance.loc["noise hits", "noise hits"])
-        and abs(beyond) > NOISE_TOLERANCE * stated_noise * excess.usual["noise hits"] + 0.05
+        and abs(beyond) > NOISE_TOLERANCE * stated_noise * excess.expected["noise hits"] + 0.05
     )
     # Noise fills the window. Without any, the span is the light's own, and only noise can pass it.
-    if has_noise and abs(np.log(span / usual.span)) > WINDOW_TOLERANCE:
+    if has_noise and abs(np.log(span / reference.span)) > WINDOW_TOLERANCE:
         faults.append(
             f"another readout window: events last up to {span:,.0f} ns, and simulated ones "
-            f"{usual.span:,.0f} ns"
+            f"{reference.span:,.0f} ns"
         )
         is_noisier = (
             is_noisier
-            and abs(np.log(noise * usual.span / span / stated_noise)) > 2 * WINDOW_TOLERANCE
+            and abs(np.log(noise * reference.span / span / stated_noise)) > 2 * WINDOW_TOLERANCE
         )
     if is_noisier:
         faults.append(
             f"the noise rate: an event has {table['noise hits'].mean():.3g} hits like noise, and a "
-            f"simulated one {excess.usual['noise hits']:.3g}"
+            f"simulated one {excess.expected['noise hits']:.3g}"
         )
     more_late = excess.mean["late hits"] * np.sqrt(table["hits"].mean() + 20)
     by_noise = max(beyond, 0) * table["hits"].mean() / len(fitter.likelihood.detector)
     is_many = (
         more_late > 0.01 * table["hits"].mean() + by_noise
-        and excess.mean["late hits"] > LATE_TOLERANCE * excess.usual["late hits"]
+        and excess.mean["late hits"] > LATE_TOLERANCE * excess.expected["late hits"]
     )
     if excess.sigmas["late hits"] > SIGMAS and is_many:
         faults.append(
@@ -151,7 +153,7 @@ def _of_readout(fitter: Fitter, usual: Usual, table: pd.DataFrame, excess: Exces
 
 
 def _of_optics(fitter: Fitter, excess: Excess, events: int) -> list[str]:
-    """The least of the p-values of some groups of symptoms decides."""
+    """The least of the p-values of some groups of statistics decides."""
     nuisances = nuisances_of(fitter)
     given = fitter.likelihood.detector.nuisances
     groups = {

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from rayfree.calibration.likeness import SIGMAS, Likeness
-from rayfree.calibration.symptoms import BINS
-from rayfree.model.usual import Bins
+from rayfree.calibration.agreement import SIGMAS, Agreement
+from rayfree.calibration.summary_statistics import BINS
+from rayfree.model.reference import Bins
 from rayfree.plots.page import Section
 from rayfree.plots.style import colour, panels
 
@@ -19,9 +19,9 @@ PROFILES = {
 }
 
 
-def likeness_sections(likeness: Likeness, bins: Bins) -> list[Section]:
-    """By distance and depth, and by sensor."""
-    sigmas = likeness.excess.sigmas
+def agreement_sections(agreement: Agreement, bins: Bins) -> list[Section]:
+    """Compares data with the simulation by distance and depth, and by sensor."""
+    sigmas = agreement.excess.sigmas
     shown = [name for name in PROFILES if f"{name} 0" in sigmas]
     figure, axes = panels(len(shown), 3)
     for axis, name in zip(axes, shown, strict=True):
@@ -46,10 +46,10 @@ def likeness_sections(likeness: Likeness, bins: Bins) -> list[Section]:
         f"place. One figure alone is a fault from {SIGMAS} σ."
     )
     sections = [Section("Against the simulation", text, figure, table)]
-    if likeness.sensors.empty:
+    if agreement.sensors.empty:
         return sections
     figure, (axis,) = panels(1)
-    seen, expected = (likeness.sensors[name].clip(lower=0.3) for name in ("seen", "expected"))
+    seen, expected = (agreement.sensors[name].clip(lower=0.3) for name in ("seen", "expected"))
     axis.loglog(expected, seen, ".", color=colour(0), markersize=3, rasterized=True)
     axis.axline((1, 1), (10, 10), color="0.6", linewidth=1)
     axis.set(xlabel="photons expected", ylabel="photons seen")

@@ -1,6 +1,6 @@
-"""Symptoms: a few numbers for each fitted event, which move if the detector is not as simulated.
+"""Statistics: a few numbers for each fitted event, which move if the detector is not as simulated.
 
-Each is a sum over the event's hits or sensors, at its maximum. No symptom needs to average zero,
+Each is a sum over the event's hits or sensors, at its maximum. No statistic needs to average zero,
 since each is only compared with its value on simulated events.
 """
 
@@ -22,7 +22,7 @@ from rayfree.likelihood.interface import nll_of
 from rayfree.likelihood.prepared import Prepared, prepare
 from rayfree.likelihood.trained import TrainedLikelihood
 from rayfree.methods.sample import origin_of_light
-from rayfree.model.usual import Bins
+from rayfree.model.reference import Bins
 from rayfree.parameters.state import State
 
 BINS = 4
@@ -56,7 +56,7 @@ class Maxima(NamedTuple):
 
 
 def bins_of(fitter: Fitter, maxima: Maxima) -> Bins:
-    """With equal shares of the hits that are no noise."""
+    """Returns bins with equal shares of the hits that are no noise."""
     likelihood, _, prepared, states = next(maxima.batches(fitter))
     hits, _, _, is_light = _time_scores(likelihood, prepared.events, states)
     position = likelihood.detector.position[hits.sensor]
@@ -69,7 +69,7 @@ def bins_of(fitter: Fitter, maxima: Maxima) -> Bins:
     return Bins(distance=tuple(distances), depth=tuple(depths))
 
 
-def symptoms_of(fitter: Fitter, maxima: Maxima, bins: Bins) -> pd.DataFrame:
+def statistics_of(fitter: Fitter, maxima: Maxima, bins: Bins) -> pd.DataFrame:
     """A row for each event."""
     frames = []
     for likelihood, rows, prepared, states in maxima.batches(fitter):
