@@ -125,6 +125,6 @@ def excess_of(
     return Excess(
         mean=table[names].mean() - reference,
         covariance=pd.DataFrame(share * np.array(regression.scatter), names, names),
-        reference=reference,
+        expected=reference,
         response=pd.DataFrame((by_nuisance @ slopes[: by_nuisance.shape[1]]).T, names, nuisances),
     )
