@@ -17,10 +17,10 @@ import pandas as pd
 from scipy.stats import kstest
 
 import rayfree
+from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.config.loading import load_job
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore
-from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.model.folder import Model
 from rayfree.readers.conditions import read_conditions

@@ -13,9 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
+from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.config.loading import load_job
 from rayfree.data.detector import Detector
-from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.layouts.forecast import Forecast, objective_of
 from rayfree.layouts.population import Population
 from rayfree.methods.learned import learned_likelihood

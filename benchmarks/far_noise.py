@@ -13,10 +13,10 @@ from pathlib import Path
 
 import numpy as np
 
+from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.config.loading import load_job
 from rayfree.data.events import Events, offsets_of
 from rayfree.data.store import EventStore
-from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.model.folder import Model
 from rayfree.parameters.state import State
 

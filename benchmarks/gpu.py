@@ -26,9 +26,9 @@ from torch.profiler import profile
 
 from rayfree.backends.devices import gpu_fault
 from rayfree.backends.torch_backend import TorchBackend
+from rayfree.config.likelihoods import GPU_BATCH_FACTOR
 from rayfree.config.loading import load_job
 from rayfree.engine.events import simulate
-from rayfree.engine.likelihoods import GPU_BATCH_FACTOR
 from rayfree.engine.session import Session
 from rayfree.inference.fitter import Fitter
 from rayfree.methods.learned import learned_likelihood

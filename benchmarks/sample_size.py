@@ -12,9 +12,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from rayfree.analysis.results import Results, robust_width
+from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.config.loading import load_job
 from rayfree.data.store import EventStore, write_manifest, write_part
-from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.reconstruct import reconstruct
 from rayfree.engine.session import Session
 from rayfree.engine.train import train

@@ -29,16 +29,15 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.config.loading import load_job
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore
-from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.reconstruct import reconstruct
 from rayfree.engine.session import Session
 from rayfree.engine.train import train
 from rayfree.errors import InputError
-from rayfree.inference.chains import metropolis
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.likelihood.prepared import prepare
@@ -160,7 +159,7 @@ class Benchmark:
         parts = {
             "kernel": "_call",
             "optimiser steps": "propose",
-            "amortised posterior": "modes",
+            "proposal net": "modes",
             "p-value": "goodness",
             "search outside": "outside_evidence",
             "sorting hits": "prepare",
@@ -180,28 +179,13 @@ class Benchmark:
         )
 
     def samplers(self) -> None:
-        import arviz
-
         fitter = self.fitter(estimator="posterior")
-        rates = {}
-        metropolis(fitter, self.events.take(np.array([0])), 100)
+        rates = []
         for event in (self.events.take(np.array([row])) for row in range(5)):
             started = time.perf_counter()
             effective = fitter.results(event)["ess"][0].as_py()
-            rates.setdefault("importance sampling", []).append(
-                effective / (time.perf_counter() - started)
-            )
-            for name, jumps in (("Metropolis with jumps", True), ("random-walk Metropolis", False)):
-                started = time.perf_counter()
-                chains = metropolis(fitter, event, 20_000, jumps=jumps)
-                took = time.perf_counter() - started
-                rates.setdefault(name, []).append(
-                    min(arviz.ess(column) for column in np.moveaxis(chains, 2, 0)) / took
-                )
-        print(
-            "effective samples/s:",
-            ", ".join(f"{name} {np.median(found):,.0f}" for name, found in rates.items()),
-        )
+            rates.append(effective / (time.perf_counter() - started))
+        print(f"effective samples/s: {np.median(rates):,.0f}")
 
     def simulator(self) -> None:
         generator = Generator(self.job.simulator, self.model.detector, self.job.hypothesis)
@@ -263,7 +247,7 @@ class Benchmark:
                 return
             fitter.results(some.take(np.arange(8)))  # compiles
             took = seconds(lambda: fitter.results(some)) / len(some)  # noqa: B023
-            print(f"100 hits, {len(detector):,} sensors, no guide: {1e3 * took:.1f} ms an event")
+            print(f"100 hits, {len(detector):,} sensors, no proposal: {1e3 * took:.1f} ms an event")
 
     def command(self) -> None:
         """From the first result file to the last, so that start-up is left out."""

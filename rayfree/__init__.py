@@ -25,6 +25,7 @@ _HOMES = {
     "export": "workflows.export",
     "sweep": "workflows.sweep",
     "Settings": "settings",
+    "Estimator": "inference.estimator",
     "Reader": "readers.reader",
     **dict.fromkeys(("Source", "Scalar", "Extent"), "sources.source"),
     "Light": "sources.view",

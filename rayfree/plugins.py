@@ -18,7 +18,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 from rayfree.errors import InputError, suggestion
-from rayfree.settings import Settings, validated
+from rayfree.settings import validated
 
 
 @dataclass(frozen=True)
@@ -28,10 +28,11 @@ class Registry:
     kind: str
     method: str  # that every plugin of this kind has
     ours: Mapping[str, str]
+    base: str = "Settings"  # the class of `rayfree` that each derives from
 
     @cached_property
     def targets(self) -> dict[str, str]:
-        """Each name's `module:name`. A stranger cannot take one of ours."""
+        """Each name's `module:name`. A third party cannot take one of rayfree's."""
         installed = {
             point.name.lower(): point.value
             for point in metadata.entry_points(group=f"rayfree.{self.kind}s")
@@ -49,21 +50,22 @@ class Registry:
             return word
         return word.replace("-", "_")
 
-    def load(self, name: str) -> type[Settings]:
+    def load(self, name: str) -> Any:
         target = name if ":" in name else self.ours.get(name) or self.targets.get(name)
         if target is None:
             raise InputError(f'there is no {self.kind} "{name}". {suggestion(name, self.targets)}')
         try:
             plugin = resolve_name(target)
-        except Exception as error:  # a stranger's module may raise anything
+        except Exception as error:  # a third party's module may raise anything
             raise InputError(
                 f'the {self.kind} "{name}" cannot be loaded: {type(error).__name__}: {error}'
             ) from None
+        base = resolve_name(f"rayfree:{self.base}")
         if not (
-            isinstance(plugin, type) and issubclass(plugin, Settings) and self.method in dir(plugin)
+            isinstance(plugin, type) and issubclass(plugin, base) and self.method in dir(plugin)
         ):
             raise InputError(
-                f'the {self.kind} "{name}" should be a rayfree.Settings class that has '
+                f'the {self.kind} "{name}" should be a rayfree.{self.base} class that has '
                 f"`{self.method}`."
             )
         return plugin
@@ -109,7 +111,7 @@ SOURCES = Registry(
         "line": "rayfree.sources.line:Line",
     },
 )
-# Readers are asked in this order whether they know a file, after strangers' readers.
+# Readers are asked in this order whether they know a file, after those of third parties.
 READERS = Registry(
     "reader",
     "read",
@@ -145,5 +147,6 @@ ESTIMATORS = Registry(
         "fast": "rayfree.inference.fast:Fast",
         "particles": "rayfree.inference.particles:Particles",
     },
+    base="Estimator",
 )
 TERMS = Registry("term", "nll", {})

@@ -9,6 +9,7 @@ import sys
 import tempfile
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from unittest.mock import patch
 
 import psutil
 import pytest
@@ -107,7 +108,7 @@ def s3_server(folder, real=False):
             *(f"-{name}={value}" for name, value in options.items()),
         ]
     with (
-        start.environment(bucket_environment(f"http://127.0.0.1:{port}")),
+        patch.dict(os.environ, bucket_environment(f"http://127.0.0.1:{port}")),
         open(folder / "log", "w") as log,
     ):
         server = subprocess.Popen(list(map(str, program)), stdout=log, stderr=log)
@@ -130,7 +131,7 @@ def ray_settings(tracking_uri):
     }
     settings |= {"GLOO_SOCKET_IFNAME": "lo", "MLFLOW_TRACKING_URI": tracking_uri}
     settings |= {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    with start.private_home() as home, start.environment(settings | {"HOME": home}):
+    with start.private_home() as home, patch.dict(os.environ, settings | {"HOME": home}):
         yield
 
 

@@ -16,11 +16,11 @@ import pytest
 from matplotlib.image import imread
 
 import rayfree
+from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.config.loading import load_job
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore, write_manifest, write_part
 from rayfree.engine.events import simulate
-from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.session import Session
 from rayfree.engine.train import train
 from rayfree.inference.fitter import Fitter
@@ -56,9 +56,9 @@ def local_model(job, store, out):
     return train(Session(in_process=True), job, store, out)
 
 
-def store_of(events, detector, out):
+def store_of(events, detector, out, **about):
     with claim(out, "event store", {}) as output:
-        write_manifest(output.work, detector, [write_part(output.work, "00000", events)])
+        write_manifest(output.work, detector, [write_part(output.work, "00000", events, **about)])
     return EventStore(out)
 
 
@@ -281,7 +281,7 @@ def with_early_hit(events, lead):
     return Events.overlaid([events, replace(stray, time=time)])
 
 
-def assert_library_is_the_likelihood(folder, events, scratch):
+def assert_library_is_the_likelihood(folder, events, scratch, leaves_out=True):
     """For events with truth, in a shuffled order of hits, with a far hit and some sensors off."""
     library = ctypes.CDLL(str(rayfree.export(folder, scratch / "own.so", native=True)))
     library.rayfree_event_new.restype = ctypes.c_void_p
@@ -289,7 +289,7 @@ def assert_library_is_the_likelihood(folder, events, scratch):
     model = Model.load(folder)
     hypothesis = model.metadata.hypothesis
     ids = model.detector.ids.astype(np.int64)
-    off = ids[::7].copy()
+    off = ids[: len(ids) * leaves_out : 7].copy()
     detector = model.detector.without(off.tolist())
     likelihood = learned_likelihood(model, detector, settings=PlacementSettings(dark_groups=False))
     for number in range(len(events)):

@@ -149,6 +149,9 @@ def test_notebooks(users_folder, path):
     small = SMALL | {"simulate.events": 3000}
     if "design" in path.stem:
         small |= {"design.restarts": 1, "design.steps": 2, "design.check_events": 20}
+    if path.stem[0] in "13":  # they run one stage at a time
+        small = {key: value for key, value in small.items() if key.startswith("train.")}
+    changes = f"changes = {small}; simulation = {{'simulate.events': 3000}}"
     names = {}
     for cell in [
         cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"
@@ -158,7 +161,7 @@ def test_notebooks(users_folder, path):
             set(re.findall(r"rayfree\.(\w+)", source)) <= set(rayfree.__all__)
             and "def " not in source
         )
-        exec(f"changes = {small}" if cell["metadata"].get("tags") else source, names)
+        exec(changes if cell["metadata"].get("tags") else source, names)
     assert list(users_folder.glob("out/**/weights.safetensors"))
 
 

@@ -119,13 +119,14 @@ class Beam(rayfree.Settings):
 
 
 class Brightest(Maximum):
-    def estimate(self, searches, prepared):
-        found = super().estimate(searches, prepared)
+    def estimate(self, problem):
+        found = super().estimate(problem)
         return found._replace(
-            columns=found.columns | {"peak": np.maximum.reduceat(prepared.events.charge, [0])}
+            columns=found.columns
+            | {"peak": np.maximum.reduceat(problem.prepared.events.charge, [0])}
         )
 
-    def columns(self, searches):
+    def columns(self, hypothesis):
         return ["peak"]
 
 

@@ -1,31 +1,37 @@
-"""Two rules of the code that ruff has no check for. `make lint` runs them."""
+"""Rules of the code that ruff has no check for. `make lint` runs them."""
 
-import ast
 import re
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "rayfree"
-KNOW_THE_SOURCE = ("sources", "simulators", "readers")
-MOST_MULTIPLE_ASSIGNMENTS = 5  # in 1,000 lines
+ABOVE_THE_LIKELIHOOD = ("inference", "layouts", "analysis", "plots", "c_library", "engine")
+
+
+def lines_with(pattern, packages):
+    """Returns the files of these packages that have such a line."""
+    return {
+        str(file.relative_to(PACKAGE))
+        for package in packages
+        for file in (PACKAGE / package).rglob("*.py")
+        if re.search(pattern, file.read_text("utf-8"))
+    }
 
 
 def test_only_sources_simulators_and_readers_know_of_tracks():
-    knowing = [
-        f"{file.relative_to(PACKAGE)}:{number}"
-        for file in PACKAGE.rglob("*.py")
-        if file.relative_to(PACKAGE).parts[0] not in KNOW_THE_SOURCE
-        for number, line in enumerate(file.read_text("utf-8").splitlines(), 1)
-        if re.search(r"(?i)inelasticity|track_length|track's length|\b4\.5\b", line)
-    ]
-    assert not knowing
+    packages = {folder.name for folder in PACKAGE.iterdir() if folder.is_dir()}
+    pattern = r"(?i)inelasticity|track_length|track's length|\b4\.5\b"
+    assert lines_with(pattern, ["sources"])
+    assert not lines_with(pattern, packages - {"sources", "simulators", "readers"})
 
 
-def test_a_line_assigns_one_value():
-    texts = [file.read_text("utf-8") for file in PACKAGE.rglob("*.py")]
-    multiple = sum(
-        isinstance(node.targets[0], ast.Tuple) and isinstance(node.value, ast.Tuple)
-        for text in texts
-        for node in ast.walk(ast.parse(text))
-        if isinstance(node, ast.Assign)
-    )
-    assert 1000 * multiple / sum(text.count("\n") for text in texts) < MOST_MULTIPLE_ASSIGNMENTS
+def test_no_fit_asks_which_method_a_model_has():
+    pattern = r"\.rates\b(?!\.\w+ import)|RateLikelihood|RatioLikelihood|\.method\b(?!\")"
+    assert lines_with(pattern, ["methods"])
+    assert not lines_with(pattern, ABOVE_THE_LIKELIHOOD)
+
+
+def test_one_file_of_a_fit_knows_of_lines():
+    assert lines_with(r"\.crossing\(|\.slides\(", ABOVE_THE_LIKELIHOOD) == {
+        "inference/line_search.py",
+        "c_library/tables.py",  # which has the anchor's numbers
+    }

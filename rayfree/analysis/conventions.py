@@ -16,7 +16,7 @@ from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore
 from rayfree.parameters.angles import ANGLES, travel_direction
-from rayfree.sources.settings import USUAL_PARAMETERS
+from rayfree.sources.settings import STANDARD_PARAMETERS
 from rayfree.sources.vectors import VACUUM_LIGHT_SPEED
 from rayfree.training.lines import REVERSED
 
@@ -39,7 +39,7 @@ _CLOCK = (
 )
 
 
-def contradictions(store: EventStore, parameters: Sequence[str] = USUAL_PARAMETERS) -> list[str]:
+def contradictions(store: EventStore, parameters: Sequence[str] = STANDARD_PARAMETERS) -> list[str]:
     """A sentence for each fault among these parameters, with its likely cause and the setting that
     mends it."""
     detector = store.detector

@@ -10,8 +10,6 @@ import numpy as np
 from rayfree.data.events import Events, runs
 from rayfree.likelihood.prepared import prepare
 from rayfree.likelihood.trained import TrainedLikelihood
-from rayfree.methods.rates.likelihood import RateLikelihood
-from rayfree.methods.rates.rows import untriggered
 from rayfree.parameters.state import State
 
 # of (event, sensor), and of hits, that are looked at
@@ -87,10 +85,8 @@ def _charges(
     likelihood: TrainedLikelihood, events: Events, states: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """Event, sensor, photons seen and photons expected, of every sensor that is on."""
-    kept = np.ones(len(events), bool)
     on = np.flatnonzero(likelihood.detector.on)
-    if isinstance(likelihood, RateLikelihood):  # its rates are those before the trigger
-        kept, events = untriggered(likelihood.rates.pulses.undone(events), likelihood.rates)
+    kept, events = likelihood.before_trigger(events)
     rows = np.flatnonzero(kept)[: PAIRS // len(on) + 1]
     size = len(likelihood.detector)
     events = events.take(rows)

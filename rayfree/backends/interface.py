@@ -151,7 +151,21 @@ def charge_of(xp: Any, log_charge: Array) -> Array:
 
 def numpy_net(layers: Layers, inputs: Vector) -> list[np.ndarray]:
     """The `Net` of numpy, for checks and figures."""
-    x = np.stack(np.broadcast_arrays(*inputs), axis=-1)
+    outputs = apply_layers(layers, np.stack(np.broadcast_arrays(*inputs), axis=-1))
+    return list(np.moveaxis(outputs, -1, 0))
+
+
+def apply_layers(layers: Layers, x: np.ndarray) -> np.ndarray:
+    """Returns a net's outputs (…, outputs) for its inputs (…, inputs)."""
     for depth, (weight, bias) in enumerate(layers):
-        x = (x / (1 + np.exp(-x.clip(min=-80))) if depth else x) @ weight.T + bias
-    return list(np.moveaxis(x, -1, 0))
+        x = (swish(x) if depth else x) @ weight.T + bias
+    return x
+
+
+def swish(x: np.ndarray) -> np.ndarray:
+    """Returns x / (1 + e⁻ˣ), in a form that cannot overflow."""
+    half = x * 0.5
+    activated = np.tanh(half)
+    activated += 1
+    activated *= half
+    return activated

@@ -16,10 +16,11 @@ import numpy as np
 from rayfree.backends.interface import BLOCK_WIDTH, DATUM, INFORMATION_WEIGHT, WEIGHT
 from rayfree.backends.kernel import CompiledBackend, Kernel
 from rayfree.backends.machine_code import optimised_object
-from rayfree.c_library.tables import Readout, parameters_of
+from rayfree.c_library.tables import AnchorTable, ReadoutTable, parameters_of
 from rayfree.compiled import host
 from rayfree.errors import InputError, RunError
-from rayfree.likelihood.trained import TrainedLikelihood
+from rayfree.likelihood.prepared import ROUNDING_OFFSET
+from rayfree.likelihood.trained import Part, TrainedLikelihood
 from rayfree.version import __version__
 
 HEADER = "likelihood.h"
@@ -49,12 +50,6 @@ def c_compiler() -> list[str]:
 def build(likelihood: TrainedLikelihood, folder: Path, native: bool) -> None:
     """Leaves `LIBRARY` and `HEADER` in this folder."""
     compiler = c_compiler()
-    if likelihood.extension:
-        raise InputError("all-sensor nets cannot be exported. Train per-sensor nets, or rates.")
-    if likelihood.hypothesis.light_source.crossing():
-        raise InputError(
-            "a model of lines cannot be exported. Call it from Python, by `fit_event`."
-        )
     sums = _compiled_sums(likelihood, folder, native)
     _write_c(likelihood, sums, folder)
     objects = [f"{one.symbol}.o" for one in sums]
@@ -71,7 +66,10 @@ def _compiled_sums(likelihood: TrainedLikelihood, folder: Path, native: bool) ->
     target = llvm.Target.from_default_triple()
     machine = target.create_target_machine(*cpu, opt=3, reloc="pic", codemodel="default")
     sums = []
-    for term, parts in likelihood.parts.items():
+    everywhere = np.ones(len(likelihood.detector), bool)
+    nearness = likelihood.extension.backends if likelihood.extension else []
+    terms = {"nearness": [Part(everywhere, backend) for backend in nearness], **likelihood.parts}
+    for term, parts in terms.items():
         for number, (sensors, backend, _) in enumerate(parts):
             symbol = f"rayfree_{term}_sum_{number}"
             tile = CompiledBackend(backend.term, cpu).tile
@@ -94,13 +92,17 @@ def _write_c(likelihood: TrainedLikelihood, sums: list[Sum], folder: Path) -> No
         "fingerprint": likelihood.model.fingerprint,
         "hypothesis": hypothesis,
         "parameters": parameters_of(hypothesis),
+        "is_of_light": likelihood.model.metadata.latent is not None,
         "has_text_ids": has_text_ids,
         "ids": ids[by_id],
         "on": detector.on[by_id],
         "rows": likelihood.sensors.rows[by_id],
         "sums": [one._replace(sensors=one.sensors[by_id]) for one in sums],
         "timing": likelihood.timing,
-        "readout": Readout.of(likelihood),
+        "readout": ReadoutTable.of(likelihood),
+        "anchor": AnchorTable.of(hypothesis),
+        "time_scale": likelihood.timing.scale,
+        "rounding_offset": ROUNDING_OFFSET,
         "width": BLOCK_WIDTH,
         "fields": {"DATUM": DATUM, "WEIGHT": WEIGHT, "INFORMATION_WEIGHT": INFORMATION_WEIGHT},
     }

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from rayfree.model.calibration import LEVELS, Calibration, nominal_misses
+from rayfree.model.calibration import LEVELS, Calibration, nominal_misses, table_of_misses
+from rayfree.model.quantiles import bins_of_hits
 
 EVENTS_PER_BIN = 1500  # a coverage is then known to about a point
 MOST_BINS = 4
@@ -14,17 +15,14 @@ MOST_BINS = 4
 SMOOTHING = np.linspace(-0.25, 0.25, 9)
 
 
-def measured_calibration(
-    misses: Mapping[str, np.ndarray], hits: np.ndarray, effective_samples: int = 0
-) -> Calibration:
-    """The table for events of so many `hits`, which have these raw misses or else NaN."""
-    count = int(np.clip(len(hits) // EVENTS_PER_BIN, 1, MOST_BINS))
-    bins = np.array_split(np.argsort(hits, kind="stable"), count)
-    medians = [np.median(hits[rows]) + 1e-6 * number for number, rows in enumerate(bins)]
+def measured_calibration(misses: Mapping[str, np.ndarray], hits: np.ndarray) -> Calibration:
+    """Returns the tables for events of so many `hits`, which have these raw misses or else NaN."""
+    bins, medians = bins_of_hits(hits, max(EVENTS_PER_BIN, len(hits) // MOST_BINS))
     tables = {}
     for name, of_events in misses.items():
-        tables[name] = tuple(_quantiles(name, of_events[rows]) for rows in bins)
-    return Calibration(hits=tuple(medians), misses=tables, effective_samples=effective_samples)
+        reach = [_quantiles(name, of_events[rows]) for rows in bins]
+        tables[name] = table_of_misses(name, medians, reach)
+    return Calibration(misses=tables)
 
 
 def _quantiles(name: str, misses: np.ndarray) -> tuple[float, ...]:

@@ -36,16 +36,16 @@ def with_loss_scale(model: Model, store: EventStore) -> Model:
     true = events.columns.get(spelling_in(events.columns, COLUMN), np.zeros(len(events)))
     is_known = is_seen & (true > 0) if true.dtype.kind in "fi" else np.zeros(len(events), bool)
     if is_known.any():
-        usual_loss = np.median(true[is_known] / profiles.light_length[is_known])
+        typical_loss = np.median(true[is_known] / profiles.light_length[is_known])
         why = f"the truth's column {COLUMN}"
     else:
         law = crossing.steady_loss + crossing.radiative_loss * np.exp(State(states).log_energy)
         exposure = profiles.exposure[is_seen]
-        usual_loss = (
+        typical_loss = (
             exposure.sum() / (exposure * (profiles.brightness / law[:, None])[is_seen]).sum()
         )
         why = "the source's steady_loss and radiative_loss"
-    bursts = metadata.rates.bursts.model_copy(update={"usual_loss": float(usual_loss)})
+    bursts = metadata.rates.bursts.model_copy(update={"typical_loss": float(typical_loss)})
     rates = metadata.rates.model_copy(update={"bursts": bursts})
     metadata = metadata.noting(f"losses: their scale is set by {why}")
     return replace(model, metadata=metadata.model_copy(update={"rates": rates}))

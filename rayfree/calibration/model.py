@@ -27,7 +27,7 @@ def with_odds(model: Model, rows: pd.DataFrame) -> Model:
     assert classes
     rows = rows.dropna(subset=[f"true_{classes.column}"])
     is_held_out = metadata.for_calibration(rows["event_id"].to_numpy())
-    if metadata.hidden and is_held_out.sum() >= LEAST_FOR_ODDS:
+    if metadata.latent and is_held_out.sum() >= LEAST_FOR_ODDS:
         rows = rows[is_held_out]  # the classifier is too sure of the events that it learned on
     odds = fitted_odds(
         rows[[f"{name}_log_evidence" for name in classes.names]].to_numpy(),
@@ -42,12 +42,10 @@ def with_odds(model: Model, rows: pd.DataFrame) -> Model:
     return replace(model, metadata=metadata.model_copy(update={"classes": corrected}))
 
 
-def with_intervals(
-    model: Model, estimator: str, rows: pd.DataFrame, names: Sequence[str], samples: int = 0
-) -> Model:
+def with_intervals(model: Model, estimator: str, rows: pd.DataFrame, names: Sequence[str]) -> Model:
     """Calibrates the model so that this estimator's intervals of these parameters hold.
 
-    The `rows` are its raw fits, and posteriors among them have so many effective `samples`.
+    The `rows` are its raw fits.
     """
     metadata = model.metadata
     if estimator == "mle":
@@ -57,7 +55,7 @@ def with_intervals(
         misses = {name: of_maxima[name] for name in names}
     else:
         misses = {name: miss_at_rank(name, rows[f"{name}_rank"].to_numpy()) for name in names}
-    table = measured_calibration(misses, rows["n_hits"].to_numpy(), samples)
+    table = measured_calibration(misses, rows["n_hits"].to_numpy())
     factors = table.factors.values()
     metadata = metadata.noting(
         f"intervals of {estimator}: widened by {min(factors):.2f} to {max(factors):.2f}, on "
@@ -74,13 +72,13 @@ def with_checks(model: Model, rows: pd.DataFrame) -> Model:
     """
     tested = rows.dropna(subset=MISFITS)
     changes = {
-        "misfits": Misfits.measure(tested[MISFITS].to_numpy().T, tested["n_hits"].to_numpy()),
-        "outside_evidence": _usual_outside_evidence(rows),
+        "misfits": Misfits.measure(*tested[[*MISFITS, "n_hits"]].to_numpy().T),
+        "outside_evidence": _rare_outside_evidence(rows),
     }
     return replace(model, metadata=model.metadata.model_copy(update=changes))
 
 
-def _usual_outside_evidence(rows: pd.DataFrame) -> float:
+def _rare_outside_evidence(rows: pd.DataFrame) -> float:
     """Nets are free to err outside their training, so each model measures what that leads to."""
     evidence = rows["outside_evidence"].fillna(-np.inf)
     exceeded = np.quantile(evidence, 1 - FALSELY_OUTSIDE, method="higher")

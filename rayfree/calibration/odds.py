@@ -9,7 +9,7 @@ from scipy import special
 
 from rayfree.parameters.prior import tempered
 
-USUAL_COMPRESSION = 0.1
+FIRST_COMPRESSION = 0.1
 WORST_LOG_PROBABILITY = -7  # so that no mislabelled event can carry the fit
 
 
@@ -27,7 +27,7 @@ def fitted_odds(evidence: np.ndarray, true: np.ndarray, shares: np.ndarray) -> O
 
     def odds_at(values: np.ndarray) -> Odds:
         sharpness, factor = np.exp(values[:2]).tolist()
-        return Odds(sharpness, USUAL_COMPRESSION * factor, values[2:])
+        return Odds(sharpness, FIRST_COMPRESSION * factor, values[2:])
 
     def loss(values: np.ndarray) -> float:
         odds = odds_at(values)

@@ -39,8 +39,7 @@ class Excess(NamedTuple):
 def nuisances_of(fitter: Fitter) -> tuple[Nuisance, ...]:
     """Returns the nuisances that the model learned."""
     assert isinstance(fitter.likelihood, TrainedLikelihood)
-    rates = fitter.likelihood.model.metadata.rates
-    return rates.nuisances if rates else ()
+    return fitter.likelihood.nuisances
 
 
 def measured_reference(fitter: Fitter, maxima: Maxima) -> Reference:

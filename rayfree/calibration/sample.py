@@ -33,10 +33,7 @@ class CalibrationSample:
         is_small = count > len(store) * metadata.validation_share / 2
         select = metadata.not_for_tests if is_small else metadata.for_calibration
         events = events[select(events["event_id"].to_numpy())]
-        ranges = {
-            one.name: (one.low, one.high)
-            for one in (metadata.rates.nuisances if metadata.rates else ())
-        }
+        ranges = {one.name: (one.low, one.high) for one in metadata.nuisances}
         if events["is_nominal"].sum() >= count / 2:
             events = events[events["is_nominal"]]
             ranges = {}
@@ -81,7 +78,7 @@ class CalibrationSample:
         """A selection of event ids."""
         return partial(np.isin, test_elements=self.event_id[:count])
 
-    def evened(self, rows: pd.DataFrame) -> pd.DataFrame:
+    def resampled(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Draws as many of these rows as they are worth, each by the weight that it still has."""
         if not self.column:
             return rows

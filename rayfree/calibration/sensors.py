@@ -69,14 +69,14 @@ def calibrated_sensors(fitter: Fitter, events: Events, states: np.ndarray) -> Se
         )
         fitter = fitter.on(detector)
     errors = (information + prior) ** -0.5
-    change *= _believed(change, errors, information)
+    change *= _shrinkage(change, errors, information)
     detector = replace(
         detector, time_offset=first[0] + change[0], efficiency=np.exp(first[1] + change[1])
     )
     return SensorFit(detector, errors, np.bincount(events.sensor, minlength=len(detector)))
 
 
-def _believed(change: np.ndarray, errors: np.ndarray, information: np.ndarray) -> np.ndarray:
+def _shrinkage(change: np.ndarray, errors: np.ndarray, information: np.ndarray) -> np.ndarray:
     """The share of each change that is kept, by how far the sensors truly scatter (empirical
     Bayes).
 

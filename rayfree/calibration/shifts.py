@@ -17,7 +17,8 @@ from scipy.special import gammaincinv, softmax
 from rayfree.data.events import Events, runs
 from rayfree.likelihood.interface import BatchLikelihood, nll_of
 from rayfree.likelihood.prepared import prepare
-from rayfree.likelihood.trained import TrainedLikelihood
+from rayfree.methods.rates.likelihood import RateLikelihood
+from rayfree.model.nuisances import scaled_values
 from rayfree.parameters import shifts as frame
 
 STEPS = 10
@@ -52,7 +53,7 @@ class Gaussians(NamedTuple):
 class Shifter:
     """Finds the shifts of these kinds."""
 
-    likelihood: TrainedLikelihood
+    likelihood: RateLikelihood
     kinds: Sequence[str]
 
     @property
@@ -76,7 +77,7 @@ class Shifter:
         """Under a prior of unit width. `events` have their truth and a hit."""
         start = np.zeros((len(events), len(self.entries))) if start is None else start
         parts = [
-            self._peaks(*self._bound(events.take(rows)), start[rows]) for rows in _batches(events)
+            self._peaks(*self._bind(events.take(rows)), start[rows]) for rows in _batches(events)
         ]
         return Peaks(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -103,14 +104,18 @@ class Shifter:
             spread = deconvolved(peaks.take(rng.permutation(of_class)[:DECONVOLVED_EVENTS]))
             for batch in _batches(events.take(of_class)):
                 rows = of_class[batch]
-                shifts[rows] = self._picked(events.take(rows), peaks.take(rows), spread, count, rng)
+                shifts[rows] = self._pick_shifts(
+                    events.take(rows), peaks.take(rows), spread, count, rng
+                )
         return self.light(truth[:, None], shifts)
 
-    def _bound(self, events: Events) -> tuple[BatchLikelihood, np.ndarray]:
+    def _bind(self, events: Events) -> tuple[BatchLikelihood, np.ndarray]:
         hypothesis = self.likelihood.hypothesis
         prepared = prepare(events, self.likelihood)
         truth = hypothesis.later(hypothesis.states(events.truth), -prepared.time_zero)
-        return self.likelihood.bind(prepared.events), truth
+        values = hypothesis.nuisances_of(events.columns, len(events))
+        nuisances = scaled_values(self.likelihood.nuisances, values, len(events))
+        return self.likelihood.bind_at(prepared.events, nuisances), truth
 
     def _peaks(self, batch: BatchLikelihood, truth: np.ndarray, shift: np.ndarray) -> Peaks:
         unit = np.eye(len(self.entries))
@@ -139,7 +144,7 @@ class Shifter:
         shift, _, gradient, information = now
         return Peaks(shift, information, (information @ shift[..., None])[..., 0] - gradient)
 
-    def _picked(
+    def _pick_shifts(
         self, events: Events, peaks: Peaks, spread: Gaussians, count: int, rng: np.random.Generator
     ) -> np.ndarray:
         """Shifts (events, count, size)."""
@@ -150,7 +155,7 @@ class Shifter:
         normal = rng.standard_normal((*scale.shape[:-1], 1))
         shifts = posterior.mean[rows, component] + (scale @ normal)[..., 0]
 
-        batch, truth = self._bound(events)
+        batch, truth = self._bind(events)
         light = self.light(truth[:, None], shifts).reshape(-1, truth.shape[1])
         nll = nll_of(batch, rows.repeat(CANDIDATES), light).reshape(-1, CANDIDATES)
         gaussian = ((0.5 * shifts @ peaks.information - peaks.pull[:, None]) * shifts).sum(axis=2)

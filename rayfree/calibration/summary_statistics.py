@@ -175,9 +175,8 @@ def _of_nuisances(
     likelihood: TrainedLikelihood, events: Events, states: np.ndarray
 ) -> dict[str, np.ndarray]:
     """∂ ln L / ∂ nuisance, at nominal."""
-    rates = likelihood.model.metadata.rates
     scores = {}
-    for one in rates.nuisances if rates else ():
+    for one in likelihood.nuisances:
         steps = np.clip([-NUISANCE_STEP, NUISANCE_STEP], one.scaled(one.low), one.scaled(one.high))
         detectors = (
             likelihood.detector.with_nuisances({one.name: one.unscaled(step)}) for step in steps

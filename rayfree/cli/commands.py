@@ -45,7 +45,7 @@ def run(
     overwrite: Overwrite = False,
 ) -> None:
     """All stages of a job: events, training, reconstruction and a report."""
-    printing.begun(f"run: {job}")
+    printing.announce(f"run: {job}")
     folder = rayfree.run(job, out, set=set or (), address=address, overwrite=overwrite)
     printing.resolutions({"learned": folder / "results", "exact": folder / "results_exact"})
     print(f"report: {folder / 'report.html'}")

@@ -74,7 +74,7 @@ def figures(columns: Mapping[str, Mapping[str, float]]) -> None:
     table(figures_table(columns, Units(False)))
 
 
-def begun(line: str) -> None:
+def announce(line: str) -> None:
     """Prints a line for someone who watches, since the libraries take some seconds to load."""
     if sys.stderr.isatty():
         print(line, file=sys.stderr)

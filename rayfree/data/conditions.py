@@ -40,8 +40,8 @@ class Conditions:
         rows = slice(self.offsets[run], self.offsets[run + 1])
         nominal = self.nominal
 
-        def changed(name: str, usual: object) -> np.ndarray:
-            per_sensor = np.array(nominal.each(usual), float)
+        def changed(name: str, default: object) -> np.ndarray:
+            per_sensor = np.array(nominal.each(default), float)
             if name in self.values:
                 given = self.values[name][rows]
                 per_sensor[self.sensor[rows][~np.isnan(given)]] = given[~np.isnan(given)]
@@ -53,7 +53,7 @@ class Conditions:
         direction = np.column_stack(
             [changed(*pair) for pair in zip(DIRECTION, nominal.direction.T, strict=True)]
         )
-        own = {name: changed(name, usual) for name, usual in NEUTRAL.items()}
+        own = {name: changed(name, default) for name, default in NEUTRAL.items()}
         on = nominal.on & (changed("on", 1) > 0) & (own["efficiency"] > 0)
         own["efficiency"][~on] = 1
         if not on.any():
@@ -109,7 +109,7 @@ class Conditions:
         """Runs among which each kind of change occurs: a model that can follow these can follow
         all."""
         placed = np.hstack([self.nominal.position, self.nominal.direction])[self.sensor].T
-        usual: dict[str, Any] = {
+        default: dict[str, Any] = {
             "on": 1.0,
             **NEUTRAL,
             **dict(zip(POSITION + DIRECTION, placed, strict=True)),
@@ -118,5 +118,5 @@ class Conditions:
             if np.isfinite(by_run).any():
                 yield from (int(np.nanargmin(by_run)), int(np.nanargmax(by_run)))
         for name, values in self.values.items() if len(self.sensor) else ():
-            change = np.nan_to_num(abs(values - np.nan_to_num(usual[name], nan=-1)))
+            change = np.nan_to_num(abs(values - np.nan_to_num(default[name], nan=-1)))
             yield int(np.searchsorted(self.offsets, change.argmax(), "right")) - 1

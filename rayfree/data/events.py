@@ -14,6 +14,7 @@ from rayfree.parameters.hypothesis import Hypothesis
 
 MOST_HITS = 20_000_000  # of one event
 EVERY_SENSOR = -1
+SENSOR_CELLS = 1 << 31  # more than any detector has rows
 GAP = np.dtype([("sensor", "i4"), ("start", "f8"), ("end", "f8")])  # a row of the detector; ns
 
 
@@ -30,6 +31,7 @@ class Events:
     # (events,) each, carried through to results.
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     # (events,) arrays of `GAP`: the times in which no hit could be recorded. They are not stored.
+    # A gap with neither end makes its sensor *dead* in that event.
     gaps: np.ndarray | None = None
 
     def __len__(self) -> int:
@@ -50,7 +52,47 @@ class Events:
 
     @cached_property
     def has_gaps(self) -> bool:
-        return self.gaps is not None and any(map(len, self.gaps))
+        """Says whether any sensor is live for only a part of an event."""
+        return self.gaps is not None and not is_whole(self._every_gap).all()
+
+    @property
+    def has_own_gaps(self) -> np.ndarray:
+        """Says of each event whether it `has_gaps`."""
+        if not self.has_gaps or self.gaps is None:
+            return np.zeros(len(self), bool)
+        return np.array([not is_whole(gaps).all() for gaps in self.gaps])
+
+    @cached_property
+    def dead(self) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the event's row and the sensor, of each sensor that is dead in an event."""
+        if self.gaps is None:
+            return np.zeros(0, np.int64), np.zeros(0, np.int64)
+        owner = owners(np.fromiter(map(len, self.gaps), np.int64))
+        is_dead = is_whole(self._every_gap)
+        cells = np.unique(_cells(owner[is_dead], self._every_gap["sensor"][is_dead]))
+        return np.divmod(cells, SENSOR_CELLS)
+
+    @cached_property
+    def _every_gap(self) -> np.ndarray:
+        return np.concatenate([np.zeros(0, GAP), *(() if self.gaps is None else self.gaps)])
+
+    def is_live(self, owner: np.ndarray, sensor: np.ndarray) -> np.ndarray:
+        """Says of each pair of an event's row and a sensor whether that sensor is not dead."""
+        if not len(self.dead[0]):
+            return np.ones(len(owner), bool)
+        return ~np.isin(_cells(owner, sensor), _cells(*self.dead))
+
+    def with_dead(self, sensors: Sequence[Sequence[int]]) -> Events:
+        """Returns the events, each with these rows of the detector dead too."""
+        return self.with_gaps(
+            [np.array([(row, -np.inf, np.inf) for row in own], GAP) for own in sensors]
+        )
+
+    def with_gaps(self, gaps: Sequence[np.ndarray]) -> Events:
+        """Returns the events, each with these gaps too."""
+        if self.gaps is not None:
+            gaps = [np.append(*pair) for pair in zip(self.gaps, gaps, strict=True)]
+        return replace(self, gaps=gaps_of_each(gaps))
 
     def first_and_last(self) -> tuple[np.ndarray, np.ndarray]:
         """The times of each event's earliest and latest hit; 0 for one that has none."""
@@ -156,6 +198,15 @@ class Events:
                 for name in batches[0].columns
             },
         )
+
+
+def is_whole(gaps: np.ndarray) -> np.ndarray:
+    """Says which gaps have neither a start nor an end."""
+    return np.isinf(gaps["start"]) & np.isinf(gaps["end"])
+
+
+def _cells(owner: np.ndarray, sensor: np.ndarray) -> np.ndarray:
+    return owner.astype(np.int64) * SENSOR_CELLS + sensor
 
 
 def gaps_of_each(gaps: Sequence[np.ndarray]) -> np.ndarray:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from rayfree.data.events import EVERY_SENSOR, GAP, Events, gaps_of_each
+from rayfree.data.events import EVERY_SENSOR, GAP, Events, is_whole
 from rayfree.errors import InputError, spelling_in
 
 Columns = Mapping[str, np.ndarray]
@@ -31,12 +31,17 @@ class Exclusions:
     @property
     def has_times(self) -> bool:
         """Whether any gap is shorter than the event."""
-        return bool(self.window) or not _is_whole(self.gaps).all()
+        return bool(self.window) or not is_whole(self.gaps).all()
 
     @property
     def has_shared_times(self) -> bool:
         """Whether any gap is one of all sensors at once."""
         return bool(self.window) or bool((self.gaps["sensor"] == EVERY_SENSOR).any())
+
+    @property
+    def dead_sensors(self) -> np.ndarray:
+        """Returns the detector's rows that some event leaves out whole."""
+        return np.unique(self.gaps["sensor"][is_whole(self.gaps)])
 
     def of_whole_sensors(self) -> Exclusions:
         """The same table, with each sensor that it names left out for all of its event."""
@@ -46,28 +51,21 @@ class Exclusions:
         return replace(self, gaps=gaps)
 
     def applied_to(self, events: Events) -> Events:
-        """The events with their gaps in time, and without the hits that lie in those."""
+        """Returns the events with their gaps, and without the hits in the excluded times."""
         outside = []
         if self.window:
             first, last = np.nextafter(self.window, [-np.inf, np.inf])
             outside = [(EVERY_SENSOR, -np.inf, first), (EVERY_SENSOR, last, np.inf)]
         shared = np.array(outside, GAP)
-        own = [np.append(shared, gaps[~_is_whole(gaps)]) for gaps in self._gaps_of(events)]
+        own = [np.append(shared, gaps) for gaps in self._gaps_of(events)]
         is_kept = np.ones(len(events.time), bool)
         for event, gaps in enumerate(own):
             hits = slice(*events.offsets[event : event + 2])
-            for sensor, start, end in gaps.tolist():
+            for sensor, start, end in gaps[~is_whole(gaps)].tolist():
                 is_inside = (start <= events.time[hits]) & (events.time[hits] <= end)
                 is_its = (events.sensor[hits] == sensor) | (sensor == EVERY_SENSOR)
                 is_kept[hits] &= ~(is_inside & is_its)
-        return replace(events.keep_hits(is_kept), gaps=gaps_of_each(own))
-
-    def sensors_off(self, events: Events) -> list[tuple[int, ...]]:
-        """Returns, for each event, the detector's rows that are left out whole."""
-        return [
-            tuple(np.unique(gaps["sensor"][_is_whole(gaps)]).tolist())
-            for gaps in self._gaps_of(events)
-        ]
+        return events.keep_hits(is_kept).with_gaps(own)
 
     def may_be_for(self, file: str) -> bool:
         """Whether a row could be for an event of this file."""
@@ -130,7 +128,3 @@ class Exclusions:
                 is_same |= np.char.endswith(theirs, np.char.add("/", ours))
             pairs = pairs[is_same]
         return pairs
-
-
-def _is_whole(gaps: np.ndarray) -> np.ndarray:
-    return np.isinf(gaps["start"]) & np.isinf(gaps["end"])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -24,35 +23,17 @@ def beside_driver(kind: type) -> Any:
     return ray.remote(num_cpus=0, scheduling_strategy=here)(kind).remote()
 
 
-class Attempts:
-    """Ray Data tries again without end, so a piece that kills its actor must be noticed."""
-
-    def __init__(self) -> None:
-        self.begun: Counter[int] = Counter()
-
-    def begin(self, piece: int) -> int:
-        self.begun[piece] += 1
-        return self.begun[piece]
-
-
 class Actor:
     """Makes its worker once, and has it do each piece of a block."""
 
-    def __init__(self, make_worker: Callable[[], Worker], attempts: Any) -> None:
+    def __init__(self, make_worker: Callable[[], Worker]) -> None:
         self.make_worker = make_worker
-        self.attempts = attempts
         self.worker: Worker | None = None
 
     def __call__(self, batch: dict[str, np.ndarray]) -> dict[str, list[Any]]:
         """An error that the user should read travels as a value: Ray would wrap it in a
         traceback."""
-        import ray
-
         try:
-            if ray.get(self.attempts.begin.remote(int(batch["piece"][0]))) > 1 + RETRIES:
-                raise OSError(
-                    f"{1 + RETRIES} workers died on one piece of work. Have they enough memory?"
-                )
             self.worker = self.worker or self.make_worker()
             amount = sum(self.worker(int(piece)) for piece in batch["piece"])
         except (InputError, OSError) as error:

@@ -10,6 +10,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
+from unittest.mock import patch
 
 from rayfree.errors import InputError, RunError
 
@@ -25,14 +26,12 @@ def _client(address: str | None) -> Iterator[Any]:
     from ray.exceptions import AuthenticationError
     from ray.job_submission import JobSubmissionClient
 
-    from rayfree.engine.start import environment
-
     logging.getLogger("ray").setLevel(logging.ERROR)
     for name in ("ray.dashboard.modules.dashboard_sdk", "ray.dashboard.modules.job.sdk"):
         logging.getLogger(name).setLevel(logging.ERROR)
     try:
         # Or RAY_ADDRESS would win over the argument.
-        with environment({"RAY_API_SERVER_ADDRESS": address}):
+        with patch.dict(os.environ, {"RAY_API_SERVER_ADDRESS": address}):
             client = JobSubmissionClient(address)
         yield client
     except AuthenticationError:

@@ -3,25 +3,22 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 from upath import UPath
 
 from rayfree.compiled import numba_folder
-from rayfree.engine.likelihoods import LikelihoodChoice
+from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.engine.session import Session
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.model.folder import Model
+from rayfree.stages.scheduler import OnEpoch, PendingTraining
 from rayfree.training.plan import Plan, ProposalPlan
 
-OnEpoch = Callable[[Model], None]  # gets the best model so far, with the history
-Begun = Callable[[OnEpoch], Model]  # sees a training through to its end
 
-
-def begun(session: Session, plan: Plan, gpus: float, scratch: UPath) -> Begun:
+def start_training(session: Session, plan: Plan, gpus: float, scratch: UPath) -> PendingTraining:
     """Begins a training, which on Ray runs from now on."""
     kept = scratch / "trained"
     if Model.is_in(kept):

@@ -3,7 +3,6 @@ store."""
 
 from __future__ import annotations
 
-import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -16,25 +15,23 @@ import numpy as np
 import pyarrow as pa
 from upath import UPath
 
+from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, runs
 from rayfree.data.exclusions import Exclusions
 from rayfree.data.store import EventStore
-from rayfree.engine.actors import Worker
-from rayfree.engine.admission import origin_of
 from rayfree.engine.file_tasks import Task
-from rayfree.engine.likelihoods import LikelihoodChoice
-from rayfree.engine.reconstruct import about_of, deciding_settings, notes_on
+from rayfree.engine.results import Input, Writer, about_of, deciding_settings, notes_on
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
+from rayfree.inference.admission import origin_of
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.sample_check import check_sample
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io import data_set
 from rayfree.io.data_set_columns import unify_columns
 from rayfree.io.outputs import FORMAT_VERSIONS, kind_of
-from rayfree.io.result_files import Provenance, provenance_of, write_results
-from rayfree.io.storage import digest, in_threads, locate, read_json, remove, require, write_json
+from rayfree.io.storage import digest, locate, read_json, require, write_json
 from rayfree.readers.geometry import read_geometry
 from rayfree.readers.importer import Importer
 from rayfree.readers.settings import ImportSettings
@@ -140,37 +137,26 @@ def reconstruct_each(
         session.say(f"note: {note}")
     write_json(folder / "_about.json", plan.about)
 
-    outcomes = in_threads(lambda task: provenance_of(folder / task.name), tasks)
-    due = [
-        n for n in range(len(tasks)) if overwrite or not _is_current(plan, tasks[n], outcomes[n])
-    ]
-    due_tasks = [tasks[n] for n in due]
-    _remove_drafts(folder, due_tasks)
-    due_bytes = sum(task.size for task in due_tasks)
-    is_little = due_bytes < LITTLE_WORK.get(settings.estimator, LITTLE_SLOW_WORK)
+    writer = Writer(folder, plan.origin, partial(_FileFits, production), settings)
+    inputs = [_input_of(task) for task in tasks]
+    made = dict(zip(tasks, writer.provenances(inputs), strict=True))
+    due = inputs if overwrite else writer.due(inputs, list(made.values()))
+
+    sizes = np.array([one.source.size for one in due], np.int64)
+    is_little = sizes.sum() < LITTLE_WORK.get(settings.estimator, LITTLE_SLOW_WORK)
     workers = 1 if len(due) == 1 or (is_little and not settings.workers) else settings.workers
     session.work_alone_if(workers, settings.gpus)
     if due:
-        existing = [locate(task.file) for task in due_tasks if task.content]
-        session.check_nodes(folder, existing)
+        session.check_nodes(folder, [locate(one.source.file) for one in due if one.source.content])
     with session.progress("reconstruct", "files", len(tasks), len(tasks) - len(due)) as advance:
-        sizes = np.array([task.size for task in due_tasks], np.int64)
-        groups = [
-            [due_tasks[n] for n in rows] for rows in runs(sizes, BYTES_PER_GROUP, FILES_PER_GROUP)
-        ]
-        worker = partial(_file_fitter, production, plan.origin, groups)
-        blocks = int(due_bytes // BYTES_PER_BLOCK)
-        session.each(worker, range(len(groups)), advance, settings.workers, settings.gpus, blocks)
+        groups = [[due[n] for n in rows] for rows in runs(sizes, BYTES_PER_GROUP, FILES_PER_GROUP)]
+        writer.write(session, groups, advance, int(sizes.sum() // BYTES_PER_BLOCK))
 
-    fresh = in_threads(lambda task: provenance_of(folder / task.name), due_tasks)
-    for n, provenance in zip(due, fresh, strict=True):
-        outcomes[n] = provenance
-    unify_columns(
-        folder, [folder / task.name for task, made in zip(tasks, outcomes, strict=True) if made]
-    )
+    made |= zip([one.source for one in due], writer.provenances(due), strict=True)
+    unify_columns(folder, [folder / task.name for task in tasks if made[task]])
     failed = {}
     done = []
-    for task, provenance in zip(tasks, outcomes, strict=True):
+    for task, provenance in made.items():
         if provenance:
             done.append(provenance)
         else:
@@ -178,53 +164,10 @@ def reconstruct_each(
     return {"files_kept": len(tasks) - len(due)} | data_set.summary_of(done, failed)
 
 
-def _is_current(plan: Plan, task: Task, provenance: Provenance) -> bool:
-    made_from = provenance.get("content"), provenance.get("truth_content")
-    # An input that was moved to tape since is no reason to drop its results.
-    is_same_input = made_from == (task.content, task.truth_content) or not task.content
-    return is_same_input and provenance.get("recipe") == plan.origin["recipe"]
-
-
-def _remove_drafts(folder: UPath, tasks: Sequence[Task]) -> None:
-    """What a killed job left of these outputs. Those of other shards may still be in use."""
-    ours = {task.name for task in tasks}
-    for name in data_set.names_under(folder):
-        parent, slash, draft = name.rpartition("/")
-        if draft.startswith(".") and parent + slash + draft[1:].rpartition(".")[0] in ours:
-            remove(folder / name)
-
-
-def _file_fitter(
-    production: Production, origin: dict[str, Any], groups: Sequence[Sequence[Task]]
-) -> Worker:
-    fits = _FileFits(production)
-
-    def write_group(number: int) -> int:
-        group = groups[number]
-        started = time.perf_counter()
-        tables = fits.together(group)
-        seconds = (time.perf_counter() - started) / len(group)
-        for task in group:
-            write(task, tables.get(task), seconds)
-        return len(group)
-
-    def write(task: Task, table: pa.Table | None, seconds: float) -> None:
-        output = production.folder / task.name
-        record = data_set.failure_record(production.folder, task.name)
-        started = time.perf_counter() - seconds
-        own = {"input": task.file, "truth": task.truth}
-        own |= {"content": task.content, "truth_content": task.truth_content}
-        try:
-            table = _with_distinct_ids(fits.of(task) if table is None else table)
-        except InputError as error:
-            write_json(record, {"input": task.file, "cause": error.for_shell})
-            if task.content:  # what stands there is of another input or other settings
-                remove(output)
-            return
-        write_results(output, table, own | origin, time.perf_counter() - started)
-        remove(record)
-
-    return write_group
+def _input_of(task: Task) -> Input:
+    origin = {"input": task.file, "truth": task.truth}
+    origin |= {"content": task.content, "truth_content": task.truth_content}
+    return Input(task.name, origin, task)
 
 
 class _FileFits:
@@ -234,7 +177,19 @@ class _FileFits:
         self.production = production
         self._last: tuple[Detector, bool, Fitter] | None = None
 
-    def of(self, task: Task) -> pa.Table:
+    def tables(self, inputs: Sequence[Input]) -> list[pa.Table | InputError]:
+        tasks = [one.source for one in inputs]
+        together = self._fit_together(tasks)
+        tables: list[pa.Table | InputError] = []
+        for task in tasks:
+            try:
+                table = together[task] if task in together else self._fit_alone(task)
+                tables.append(_with_distinct_ids(table))
+            except InputError as error:
+                tables.append(error)
+        return tables
+
+    def _fit_alone(self, task: Task) -> pa.Table:
         tables = []
         left = self.production.limit or np.iinfo(np.int64).max
         for fitter, events in self._batches(task):
@@ -246,7 +201,7 @@ class _FileFits:
             raise InputError(f"{task.file} has no events to fit.")
         return pa.concat_tables(tables, promote_options="permissive")
 
-    def together(self, tasks: Sequence[Task]) -> dict[Task, pa.Table]:
+    def _fit_together(self, tasks: Sequence[Task]) -> dict[Task, pa.Table]:
         """Returns the results of those small files whose events can share a batch, which costs less
         for each.
 

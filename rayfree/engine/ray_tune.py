@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import os
 import tempfile
 from collections.abc import Callable
 from contextlib import redirect_stdout
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import optuna
 from optuna import distributions
@@ -95,7 +97,7 @@ def _fit(
         start.logs_in(session.log_file),
         session.log_file.open("a", encoding="utf-8") as log,
         redirect_stdout(log),
-        start.environment(dict.fromkeys(_QUIET, "1")),
+        patch.dict(os.environ, dict.fromkeys(_QUIET, "1")),
     ):
         tune.Tuner(
             trial,

@@ -34,7 +34,7 @@ def room(nodes: Iterable[Node], cpus: float, gpus: float) -> int:
     return int(sum(map(on, nodes)))
 
 
-def grown(ray: Any, bundles: list[dict[str, float]], fits: Callable[[], bool]) -> bool:
+def grow_cluster(ray: Any, bundles: list[dict[str, float]], fits: Callable[[], bool]) -> bool:
     """Ask for these, and wait while an autoscaler is launching nodes.
 
     A fixed cluster launches none.

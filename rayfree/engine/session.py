@@ -21,7 +21,7 @@ from upath import UPath
 
 from rayfree.backends.devices import gpu_fault
 from rayfree.engine import resources, start
-from rayfree.engine.actors import Actor, Attempts, Worker, beside_driver
+from rayfree.engine.actors import RETRIES, Actor, Worker
 from rayfree.engine.cores import cores
 from rayfree.engine.progress import console, progress
 from rayfree.errors import InputError, RunError
@@ -123,7 +123,8 @@ class Session(ExitStack):
         private = "private_cores" in self.resources()
         bundles = [{"CPU": 1.0} | ({"GPU": gpus} if gpus else {})] * min(workers, 10_000)
         if self.room(gpus) >= workers or (
-            not private and resources.grown(self.ray, bundles, lambda: self.room(gpus) >= workers)
+            not private
+            and resources.grow_cluster(self.ray, bundles, lambda: self.room(gpus) >= workers)
         ):
             return
         if gpus:
@@ -242,11 +243,12 @@ class Session(ExitStack):
             [pa.table({"piece": some}) for some in np.array_split(pieces, blocks)]
         ).map_batches(
             Actor,
-            fn_constructor_args=(make_worker, beside_driver(Attempts)),
+            fn_constructor_args=(make_worker,),
             batch_size=None,
             compute=pool,
             num_cpus=1,
             num_gpus=gpus,
+            max_task_retries=RETRIES,
         )
         with self.failures_reported():
             for batch in outcomes.iter_batches(batch_size=None, prefetch_batches=0):
@@ -261,6 +263,11 @@ class Session(ExitStack):
     def failures_reported(self) -> Iterator[None]:
         try:
             yield
+        except self.ray.exceptions.RayActorError as error:
+            raise RunError(
+                f"{1 + RETRIES} workers died on one piece of work. Have they enough memory? See "
+                f"{self.log_file}."
+            ) from error
         except self.ray.exceptions.RayError as error:
             cause = str(error).strip().splitlines()[-1]
             raise RunError(

@@ -9,20 +9,21 @@ from typing import Any
 from upath import UPath
 
 from rayfree.config.job import Job
+from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.data.store import EventStore
 from rayfree.engine import events
-from rayfree.engine.calibrate import check_calibration
-from rayfree.engine.likelihoods import LikelihoodChoice
-from rayfree.engine.nets import OnEpoch
 from rayfree.engine.reconstruct import check_room, reconstruct
 from rayfree.engine.session import Session
-from rayfree.engine.train import gpus_per_worker, train, training_recipe
+from rayfree.engine.train import gpus_per_worker, train
 from rayfree.errors import InputError
 from rayfree.io.outputs import Overwrite
 from rayfree.model.folder import Model
 from rayfree.readers.importer import Importer
 from rayfree.readers.settings import ImportSettings
 from rayfree.simulators.generator import Generator
+from rayfree.stages.calibrate import check_calibration
+from rayfree.stages.job import training_recipe
+from rayfree.stages.scheduler import OnEpoch
 from rayfree.training.truth import MIN_EVENTS
 
 # The folder for a stage, from its name and what decides its content.

@@ -9,9 +9,10 @@ import socket
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from unittest.mock import patch
 
 from rayfree.compiled import cache_folder
 from rayfree.engine.cores import cores
@@ -28,18 +29,6 @@ _HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\x00\x00\x00\x04\x00\x00\x00
 def is_running() -> bool:
     """Whether this process has joined a Ray, without importing it."""
     return "ray" in sys.modules and sys.modules["ray"].is_initialized()
-
-
-@contextmanager
-def environment(values: Mapping[str, str]) -> Iterator[None]:
-    """Sets variables for the length of the block."""
-    before = {name: os.environ.get(name) for name in values}
-    os.environ.update(values)
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            os.environ.pop(name) if value is None else os.environ.update({name: value})
 
 
 @contextmanager
@@ -66,7 +55,7 @@ def started(address: str | None, log_file: Path) -> Iterator[None]:
         else:
             local = _private_settings()
             local["RAY_TMPDIR"] = stack.enter_context(_short_temporary_folder())
-            stack.enter_context(environment(local))
+            stack.enter_context(patch.dict(os.environ, local))
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", module=r"ray(\.|$)")
         stack.enter_context(_native_errors_in(log_file))
@@ -84,7 +73,7 @@ def started(address: str | None, log_file: Path) -> Iterator[None]:
                     f"cannot join the cluster at {address}: {str(error).strip().splitlines()[0]}"
                 ) from None
         else:
-            with environment({"HOME": stack.enter_context(private_home())}):
+            with patch.dict(os.environ, {"HOME": stack.enter_context(private_home())}):
                 ray.init(
                     "local",
                     num_cpus=cores() + SPARE_CPUS,

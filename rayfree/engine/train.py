@@ -1,37 +1,59 @@
-"""The training stage."""
+"""Running a training's stages in a session."""
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
 
-from rayfree.analysis.conventions import contradictions
-from rayfree.analysis.file_truth import files_of_other_truth
+from upath import UPath
+
 from rayfree.config.job import Job
-from rayfree.data.store import EventStore
-from rayfree.engine.calibrate import SHARED_SETTINGS, check_calibration
-from rayfree.engine.nets import OnEpoch
+from rayfree.config.likelihoods import LikelihoodChoice
+from rayfree.data.store import EventStore, Selection
+from rayfree.engine import nets
+from rayfree.engine.reconstruct import reconstruct
 from rayfree.engine.session import Session
-from rayfree.engine.weights import weights_in
-from rayfree.errors import InputError
+from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.outputs import Overwrite, claim
 from rayfree.io.storage import PathLike, remove
+from rayfree.likelihood.placement import MANY_SENSORS
 from rayfree.model.folder import Model
-from rayfree.parameters.hypothesis import Hypothesis
-from rayfree.training import parents
-from rayfree.training.lines import line_contradictions, resolved_hypothesis
+from rayfree.stages.job import check_events, training_recipe
+from rayfree.stages.scheduler import OnEpoch, PendingTraining
+from rayfree.training.plan import Plan
 from rayfree.training.settings import TrainSettings
-from rayfree.training.truth import check_numeric_column, check_trainable
+
+FEW_HITS = 150  # of an event
 
 
-def training_recipe(job: Job) -> dict[str, Any]:
-    """All of a job that shapes its model, but for the hardware, so that a run may move."""
-    recipe = job.model_dump(mode="json", include={"seed", "hypothesis", "train"})
-    for key in ("workers", "gpus", "compiled", "rows_on_device", "check_physics"):
-        recipe["train"].pop(key, None)
-    # These decide whether the model is portable, and how it is calibrated.
-    recipe["test"] = {"detector": job.test.detector is not None}
-    recipe["reconstruct"] = job.reconstruct.model_dump(mode="json", include=SHARED_SETTINGS)
-    return recipe
+@dataclass(frozen=True)
+class SessionScheduler:
+    """It runs the work of a training's stages in a session."""
+
+    session: Session
+    gpus: float  # for each worker
+
+    def say(self, line: str) -> None:
+        self.session.say(line)
+
+    def start_training(self, plan: Plan, folder: UPath) -> PendingTraining:
+        return nets.start_training(self.session, plan, self.gpus, folder)
+
+    def has_room_for_two(self, plan: Plan) -> bool:
+        return nets.has_room_for_two(self.session, plan, self.gpus)
+
+    def fit(
+        self,
+        store: EventStore,
+        model: Model,
+        settings: ReconstructSettings,
+        select: Selection,
+        folder: UPath,
+    ) -> UPath:
+        # The proposal net, and the maxima of few hits, are not worth an actor's start.
+        is_dim = store.total("hits") < FEW_HITS * len(store) and len(store.detector) < MANY_SENSORS
+        is_quick = settings.estimator == "fast" or (is_dim and not settings.is_sampled)
+        session = Session(in_process=True) if is_quick else self.session
+        return reconstruct(session, store, LikelihoodChoice(model), settings, folder, False, select)
 
 
 def gpus_per_worker(session: Session, settings: TrainSettings) -> float:
@@ -50,31 +72,8 @@ def gpus_per_worker(session: Session, settings: TrainSettings) -> float:
 
 def check_training(session: Session, job: Job, store: EventStore) -> float:
     """Refuses what cannot be trained. Returns the GPUs for each worker."""
-    hypothesis = resolved_hypothesis(store, job.hypothesis)[0]
-    check_trainable(store, hypothesis)
-    check_calibration(len(store), job.train)
-    if job.train.weights:
-        check_numeric_column(store, job.train.weights, "train.weights")
-        weights_in(store, job.train.weights)
-    if job.train.check_physics and (conflicts := _conflicts(store, hypothesis)):
-        raise InputError(
-            f"{store.path} cannot be trained on: {' '.join(conflicts)} To train anyway, set "
-            f"train.check_physics=false."
-        )
+    check_events(job, store)
     return gpus_per_worker(session, job.train)
-
-
-def _conflicts(store: EventStore, hypothesis: Hypothesis) -> list[str]:
-    if hypothesis.light_source.crossing():
-        return files_of_other_truth(store) or line_contradictions(store, hypothesis)
-    return contradictions(store, hypothesis.parameters)
-
-
-def going_on_from(parent: Model, job: Job, store: EventStore) -> Job:
-    """The job, with the parent's hypothesis and the shapes of its nets."""
-    hypothesis = parents.inherited_hypothesis(parent, store, job.hypothesis)
-    settings = parents.inherited_settings(parent, job.train, hypothesis)
-    return job.model_copy(update={"hypothesis": hypothesis, "train": settings})
 
 
 def train(
@@ -96,11 +95,11 @@ def train(
     recipe |= {"parent": parent.fingerprint} if parent else {}
     with claim(out, "model", recipe, overwrite, session.in_process, is_whole=Model.is_in) as output:
         if not output.done:
-            from rayfree.engine.planning import Planner  # torch is slow to import
-            from rayfree.engine.training_stages import TrainingStages
+            from rayfree.stages.planning import Planner  # torch is slow to import
+            from rayfree.stages.training import TrainingStages
 
             scratch = output.work / "_training"
-            planner = Planner(session, job, store, parent, scratch)
-            TrainingStages(planner, gpus, on_epoch).model().save(output.work)
+            planner = Planner(SessionScheduler(session, gpus), job, store, parent, scratch)
+            TrainingStages(planner, on_epoch).model().save(output.work)
             remove(scratch)
     return Model.load(out)

@@ -11,10 +11,10 @@ from upath import UPath
 
 from rayfree.analysis.results import Results
 from rayfree.config.job import Job
+from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.config.loading import load_job
 from rayfree.data.events import held_out
 from rayfree.data.store import EventStore
-from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.session import Session
 from rayfree.engine.stages import Placer, Stages
 from rayfree.inference.contrast import contrast_loss

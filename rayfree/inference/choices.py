@@ -1,171 +1,88 @@
-"""The step that turns a fit's settings and its likelihood into the choices that the fit reads."""
+"""The step that settles what a fit's settings leave at `auto`, and keeps the record."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from rayfree.choices import Choice, Chooser
+from rayfree.choices import GIVEN, Choice, Chooser
+from rayfree.inference.search import Search
 from rayfree.inference.settings import FitSettings
-from rayfree.likelihood.interface import Likelihood
-from rayfree.likelihood.placement import MANY_SENSORS
-from rayfree.likelihood.trained import TrainedLikelihood
 from rayfree.settings import AUTO
 
 # Nearly independent draws from one good proposal need less of a margin.
-EFFECTIVE_SAMPLES = {"guided": 100, "searched": 250, "reweighted": 250, "line": 120}
-# The centre of the light can lead a search only below these.
-WIDEST_GAP = 0.6  # in pitches
-MOST_NOISE = 0.1  # of an event's charge
-LEAST_P_VALUE = {"calibrated": 1e-4, "uncalibrated": 1e-10}
-UNMEASURED_OUTSIDE_EVIDENCE = 6.0
-LEAST_OUTSIDE_EVIDENCE = 3.0  # that flags a fit; with less, its intervals reach outside
+GUIDED_SAMPLES = 100
+
+
+class Advice(NamedTuple):
+    """This is what a model says of its fits. The defaults are those of an exact likelihood."""
+
+    record: tuple[Choice, ...] = ()  # of what it has settled itself
+    wide_below: float = 0.0  # the charge under which an event should get the wide search
+    why_wide: str = "the likelihood is exact"
+    has_peak_on_peak: bool = False  # whether one class's posterior may be far the narrowest
 
 
 @dataclass(frozen=True)
 class FitChoices:
     """Nothing in it is `auto`."""
 
-    estimator: str  # that runs: `fast` may give way to `posterior`
     guided: bool
-    flat_prior: bool
     effective_samples: int
-    wide_below: float  # the charge under which an event gets the wide search
-    geometric_median: dict[bool, bool]  # by whether the search is wide
-    sharp: bool  # whether estimates lean to the narrowest peak
-    least_p_value: float
-    most_outside_evidence: float
+    has_enough_samples: bool  # for the calibration to hold
+    wide_below: float
+    estimate: str  # the point estimate, or `auto` for one that follows the search
     record: tuple[Choice, ...]
 
     @classmethod
-    def of(cls, likelihood: Likelihood, settings: FitSettings) -> FitChoices:
-        is_learned = isinstance(likelihood, TrainedLikelihood)
-        chooser = Chooser(
-            likelihood.placement.record if isinstance(likelihood, TrainedLikelihood) else ()
-        )
+    def of(cls, searches: tuple[Search, ...], settings: FitSettings, advice: Advice) -> FitChoices:
+        chooser = Chooser(advice.record)
+        obstacle = _obstacle_to_guidance(searches, settings)
+        why = obstacle or "the model has a proposal net"
+        guided = chooser.settle("reconstruct.guided", AUTO, not obstacle, why)
 
-        flat_prior = settings.prior == "flat"
-        obstacle = _obstacle_to_guide(likelihood, settings)
-        guided = not obstacle
-        if is_learned:
-            why = obstacle or "the model has an amortised posterior"
-            chooser.settle("reconstruct.guided", AUTO, guided, why)
-        if flat_prior and guided:
-            obstacle = "the amortised posterior knows the training events' prior alone"
-        if guided and (likelihood.detector.nuisances or settings.saturation):
-            obstacle = "the amortised posterior knows only the detector as it was simulated"
-        estimator = settings.estimator
-        if estimator == "fast" and obstacle:
-            estimator = chooser.settle("reconstruct.estimator", AUTO, "posterior", obstacle)
+        enough = searches[0].effective_samples
+        why = "the default where the proposal net does not know the posterior"
+        if guided and not (settings.changes_prior or settings.fix or settings.terms):
+            enough = GUIDED_SAMPLES
+            why = "the default for a guided fit"
+        name = "reconstruct.effective_samples"
+        samples = chooser.settle(name, settings.effective_samples, enough, why)
 
-        kind = "guided" if guided else "searched"
-        if settings.spectrum is not None or settings.zenith_flux or settings.prior_function:
-            kind = "reweighted"  # the guide knows another prior, and draws less well
-        if likelihood.hypothesis.light_source.crossing():
-            kind = "line"
-        effective_samples = chooser.settle(
-            "reconstruct.effective_samples",
-            settings.effective_samples,
-            EFFECTIVE_SAMPLES[kind],
-            f"the usual for a {kind} fit",
-        )
-
-        wide_below, why = _wide_below(likelihood)
-        shown: bool | str = bool(wide_below)
-        if 0 < wide_below < np.inf:
-            shown = f"under {wide_below:.0f} p.e."
-        chooser.settle("reconstruct.wide_search", settings.wide_search, shown, why)
+        wide_below = advice.wide_below
+        shown = f"under {wide_below:.0f} p.e." if 0 < wide_below < np.inf else bool(wide_below)
+        chooser.settle("reconstruct.wide_search", settings.wide_search, shown, advice.why_wide)
         if settings.wide_search != AUTO:
             wide_below = np.inf if settings.wide_search else 0.0
 
-        estimate = "geometric_median where the search is wide" if wide_below else "median"
+        estimate: str = settings.point_estimate
+        shown = "geometric_median where the search is wide" if wide_below else "median"
         why = "a posterior with far modes needs the more robust one"
-        if _has_peak_on_peak(likelihood):
-            estimate = "sharp"
+        if advice.has_peak_on_peak and estimate == AUTO:
+            estimate = shown = "sharp"
             why = "one class's posterior may be far narrower than another's"
-        sharp = (
-            chooser.settle("reconstruct.point_estimate", settings.point_estimate, estimate, why)
-            == "sharp"
-        )
-        geometric = {False: False, True: True}
-        if settings.point_estimate != AUTO:
-            geometric = dict.fromkeys(geometric, settings.point_estimate == "geometric_median")
+        chooser.settle("reconstruct.point_estimate", settings.point_estimate, shown, why)
 
-        least_p_value = 0.0
-        most_outside = np.inf
-        if isinstance(likelihood, TrainedLikelihood) and settings.goodness:
-            least_p_value, most_outside = _limits_of_belief(chooser, likelihood, settings)
-        return cls(
-            estimator=estimator,
-            guided=guided,
-            flat_prior=flat_prior,
-            effective_samples=effective_samples,
-            wide_below=wide_below,
-            geometric_median=geometric,
-            sharp=sharp,
-            least_p_value=least_p_value,
-            most_outside_evidence=most_outside,
-            record=chooser.record,
-        )
+        has_enough = samples >= min(enough, GUIDED_SAMPLES)
+        return cls(guided, samples, has_enough, wide_below, estimate, chooser.record)
+
+    def point_estimate(self, wide: bool) -> str:
+        """Returns the point estimate of events that get the wide search, or do not."""
+        if self.estimate != AUTO:
+            return self.estimate
+        return "geometric_median" if wide else "median"
 
 
-def _limits_of_belief(
-    chooser: Chooser, likelihood: TrainedLikelihood, settings: FitSettings
-) -> tuple[float, float]:
-    """The least p-value and the most evidence from outside that a sound fit has."""
-    metadata = likelihood.model.metadata
-    kind = "calibrated" if metadata.misfits else "uncalibrated"
-    least_p_value = chooser.settle(
-        "reconstruct.least_p_value",
-        settings.least_p_value,
-        LEAST_P_VALUE[kind],
-        f"the model's p-values are {kind}",
-    )
-    usual = (UNMEASURED_OUTSIDE_EVIDENCE, "the model has not measured it")
-    if metadata.outside_evidence is not None:
-        least = max(metadata.outside_evidence, LEAST_OUTSIDE_EVIDENCE)
-        usual = (least, "few of the calibration events have more")
-    most_outside = chooser.settle(
-        "reconstruct.most_outside_evidence", settings.most_outside_evidence, *usual
-    )
-    return least_p_value, most_outside
-
-
-def _obstacle_to_guide(likelihood: Likelihood, settings: FitSettings) -> str:
-    """Why the amortised posterior cannot serve; empty if it can."""
+def _obstacle_to_guidance(searches: tuple[Search, ...], settings: FitSettings) -> str:
+    """Says why fits cannot start from the proposal. It is empty if they can."""
     if not settings.guided:
-        return "the job says so"
-    if not likelihood.guide or not isinstance(likelihood, TrainedLikelihood):
-        return "the model has no amortised posterior for this detector"
-    if likelihood.hypothesis.light_source.crossing() and settings.estimator != "fast":
-        return "a line's posterior is far narrower than the amortised one"
-    if settings.fix or settings.terms:
-        return "the amortised posterior knows nothing of held parameters, or of a user's terms"
-    change = likelihood.change_since_training()
-    if change > settings.guide_tolerance:
-        return (
-            f"the sensors differ by {change:.0%} from those that the amortised posterior knows, "
-            "by being off or by their efficiency or noise"
-        )
+        return GIVEN
+    if not searches[0].likelihood.proposal:
+        return "there is no proposal net for this detector"
+    if not all(search.follows_proposal for search in searches):
+        return "this source's posterior is far narrower than the proposal net's"
+    if not all(search.free for search in searches):
+        return "every parameter is held"
     return ""
-
-
-def _has_peak_on_peak(likelihood: Likelihood) -> bool:
-    if not isinstance(likelihood, TrainedLikelihood):
-        return False
-    metadata = likelihood.model.metadata
-    return bool(metadata.classes) and "vertex" in metadata.hidden_kinds
-
-
-def _wide_below(likelihood: Likelihood) -> tuple[float, str]:
-    detector = likelihood.detector
-    if not isinstance(likelihood, TrainedLikelihood) or not likelihood.model.metadata.rates:
-        return 0.0, "only a model of rates needs it"
-    if len(detector) <= MANY_SENSORS:
-        return 0.0, "the detector is small"
-    nominal = likelihood.placement.nominal
-    if nominal.gap > WIDEST_GAP * nominal.pitch:
-        return np.inf, "the sensors leave gaps"
-    noise = float(likelihood.sensors.noise[detector.on].sum())
-    return noise / MOST_NOISE, f"over {MOST_NOISE:.0%} of such an event's charge is noise"

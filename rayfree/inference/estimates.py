@@ -1,30 +1,34 @@
-"""What an estimator is and returns, and the columns of the classes."""
+"""What an estimator gives for a batch of events, and the columns of the classes."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol, runtime_checkable
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
-from rayfree.inference.search import Fit, Search
-from rayfree.inference.summary import Weighted
-from rayfree.likelihood.prepared import Prepared
-from rayfree.parameters.prior import tempered
+from rayfree.inference.problem import Problem
+from rayfree.inference.search import Fit
+from rayfree.inference.weighted import Weighted
+from rayfree.parameters.hypothesis import Hypothesis
 
 Columns = dict[str, np.ndarray]
 
 
 class Estimates(NamedTuple):
-    """It holds the estimates of a batch of events. Times count from each event's `time_zero`."""
+    """These are each event's weighted samples, or else a Gaussian about its maximum.
+
+    Times count from each event's `time_zero`.
+    """
 
     status: np.ndarray  # (events,) text
-    # (events,) each: the parameters, their `_err`, and any that `columns` of the estimator names.
+    # (events,) each: a Gaussian's parameters and their `_err`, and any that the estimator names.
     columns: Columns
-    # Of each event's posterior, which then gives the parameters' columns.
     samples: Sequence[Weighted] = ()
     maxima: np.ndarray | None = None  # (events, state_size), where those are not the estimates
+    # The summary of the light, where these are of a latent particle.
+    light: Mapping[str, np.ndarray] = MappingProxyType({})
 
     def with_rows(self, rows: np.ndarray, other: Estimates) -> Estimates:
         """Returns these estimates, with those of `other` in place of these rows."""
@@ -38,84 +42,49 @@ class Estimates(NamedTuple):
             values[rows] = other.columns[name]
         return self._replace(samples=samples)
 
-
-class Estimator(Protocol):
-    """What a plugin of the kind `estimator` has.
-
-    It may also be `Sampled`, `AddsColumns` or `Checks`.
-    """
-
-    def estimate(self, searches: Sequence[Search], prepared: Prepared) -> Estimates:
-        """`searches` has one entry for each class."""
+    def anchored(self, hypothesis: Hypothesis) -> Estimates:
+        """Returns the estimates with each sample's vertex where results define it to be."""
+        samples = [one._replace(states=hypothesis.anchored(one.states)) for one in self.samples]
+        return self._replace(samples=samples)
 
 
-@runtime_checkable
-class Sampled(Protocol):
-    """An estimator that says whether it gives samples."""
-
-    @property
-    def sampled(self) -> bool: ...
+def probability_names(hypothesis: Hypothesis) -> list[str]:
+    """Returns the names of all that `probability_columns` gives."""
+    classes = hypothesis.classes
+    return [classes.column, *(f"p_{name}" for name in classes.names)] if classes else []
 
 
-@runtime_checkable
-class AddsColumns(Protocol):
-    """An estimator with columns beyond the parameters and their errors."""
-
-    def columns(self, searches: Sequence[Search]) -> list[str]: ...
-
-
-@runtime_checkable
-class Checks(Protocol):
-    """An estimator that refuses some settings before any compute."""
-
-    def check(self, searches: Sequence[Search]) -> None: ...
-
-
-def class_probabilities(searches: Sequence[Search], evidence: np.ndarray) -> np.ndarray:
-    """(classes, events), from the log-evidences."""
-    priors = np.log([[search.odds.prior_odds] for search in searches])
-    odds = searches[0].odds
-    return softmax(tempered(evidence, odds.sharpness, odds.compression) + priors, axis=0)
+def probability_columns(problem: Problem, shares: np.ndarray, best: np.ndarray) -> Columns:
+    """Returns the number of the class at each event's place `best`, and each one's probability."""
+    classes = problem.hypothesis.classes
+    if not classes:
+        return {}
+    numbers = np.array([float(search.number) for search in problem.searches])
+    columns = {classes.column: numbers[best]}
+    columns |= {f"p_{name}": np.zeros(len(best)) for name in classes.names}
+    for search, share in zip(problem.searches, shares, strict=True):
+        columns[f"p_{classes.names[search.number]}"] = share
+    return columns
 
 
-def class_columns(searches: Sequence[Search]) -> list[str]:
-    """The names of all that `by_class` gives."""
-    hypothesis = searches[0].hypothesis
-    if not hypothesis.classes:
-        return []
-    names = hypothesis.classes.names
+def class_names(hypothesis: Hypothesis) -> list[str]:
+    """Returns the names of all that `class_columns` gives."""
+    names = hypothesis.classes.names if hypothesis.classes else ()
     each = ("nll", "log_evidence", *hypothesis.parameters)
-    return [
-        hypothesis.classes.column,
-        *(f"p_{n}" for n in names),
-        *(f"{n}_{what}" for n in names for what in each),
-    ]
+    return [*probability_names(hypothesis), *(f"{name}_{what}" for name in names for what in each)]
 
 
-def by_class(
-    searches: Sequence[Search], fits: Sequence[Fit], evidence: np.ndarray, best: np.ndarray
+def class_columns(
+    problem: Problem, fits: Sequence[Fit], evidence: np.ndarray, best: np.ndarray
 ) -> Columns:
-    """The best class's number, and each class's probability, maximum and evidence."""
-    hypothesis = searches[0].hypothesis
-    assert hypothesis.classes
-    columns = probability_columns(searches, class_probabilities(searches, evidence), best)
-    for search, fit, own_evidence in zip(searches, fits, evidence, strict=True):
+    """Returns the best class's number, and each class's probability, maximum and evidence."""
+    hypothesis = problem.hypothesis
+    if not hypothesis.classes:
+        return {}
+    columns = probability_columns(problem, problem.prior.class_probabilities(evidence), best)
+    for search, fit, own_evidence in zip(problem.searches, fits, evidence, strict=True):
         name = hypothesis.classes.names[search.number]
         values = hypothesis.values(hypothesis.later(fit.best.state, fit.prepared.time_zero))
         values |= {"nll": fit.best.nll, "log_evidence": own_evidence}
         columns |= {f"{name}_{key}": column for key, column in values.items()}
-    return columns
-
-
-def probability_columns(
-    searches: Sequence[Search], shares: np.ndarray, best: np.ndarray
-) -> Columns:
-    """The number of the class at each event's place `best`, and each class's probability."""
-    classes = searches[0].hypothesis.classes
-    assert classes
-    numbers = np.array([float(search.number) for search in searches])
-    columns = {classes.column: numbers[best]}
-    columns |= {f"p_{name}": np.zeros(len(best)) for name in classes.names}
-    for search, share in zip(searches, shares, strict=True):
-        columns[f"p_{classes.names[search.number]}"] = share
     return columns

@@ -1,7 +1,4 @@
-"""The estimators: the likelihood's maximum, and the posterior.
-
-A stranger's has the same two methods.
-"""
+"""The two main estimators: the likelihood's maximum, and the posterior."""
 
 from __future__ import annotations
 
@@ -10,138 +7,126 @@ from typing import ClassVar
 
 import numpy as np
 
-from rayfree.inference.estimates import Estimates, by_class, class_columns, class_probabilities
+from rayfree.inference.classifier import classifier_evidence, residuals_of
+from rayfree.inference.estimates import Estimates, class_columns, class_names
+from rayfree.inference.estimator import Estimator
 from rayfree.inference.maximiser import FINE, log_width
-from rayfree.inference.residuals import classifier_evidence, residuals_of
-from rayfree.inference.sampler import Sampler, log_posterior
-from rayfree.inference.search import Fit, Search, guide_modes
-from rayfree.inference.summary import Weighted
-from rayfree.likelihood.anchor import Anchor
-from rayfree.likelihood.interface import Modes
-from rayfree.likelihood.prepared import Prepared
+from rayfree.inference.problem import Problem
+from rayfree.inference.sampler import Sampler
+from rayfree.inference.search import Fit, Search
+from rayfree.inference.weighted import Weighted
+from rayfree.likelihood.anchor import pinned
 from rayfree.parameters.coordinates import LIMIT_TOLERANCE, excesses
-from rayfree.settings import Settings
+from rayfree.parameters.hypothesis import Hypothesis
 
 
-class Maximum(Settings):
-    """The likelihood's maximum, with errors from the Fisher information there."""
+class Maximum(Estimator):
+    """It gives the likelihood's maximum, with errors from the Fisher information there."""
 
-    sampled: ClassVar[bool] = False
+    calibration: ClassVar[str] = "mle"
 
-    def columns(self, searches: Sequence[Search]) -> list[str]:
-        return class_columns(searches)
+    def columns(self, hypothesis: Hypothesis) -> list[str]:
+        return class_names(hypothesis)
 
-    def estimate(self, searches: Sequence[Search], prepared: Prepared) -> Estimates:
-        """`searches` has one entry for each class."""
-        return self.of_fits(
-            searches, self.fits(searches, prepared, guide_modes(searches, prepared))
-        )
+    def estimate(self, problem: Problem) -> Estimates:
+        fits = maxima_of(problem)
+        gaussians = [_gaussian(*pair) for pair in zip(problem.searches, fits, strict=True)]
+        if not problem.hypothesis.classes:
+            return gaussians[0]
 
-    def fits(
-        self, searches: Sequence[Search], prepared: Prepared, modes: Sequence[Modes] | None
-    ) -> Sequence[Fit]:
-        """Each class's. `modes` are the guide's, if there is one."""
-        if modes is None:
-            return [search.maximise(prepared) for search in searches]
-        guided = [
-            search.maximise_from(prepared, own) for search, own in zip(searches, modes, strict=True)
-        ]
-        fits, guide_was_near = zip(*guided, strict=True)
-        settings = searches[0].settings
-        is_unfinished = [
-            _is_unfinished(search, fit) for search, fit in zip(searches, fits, strict=True)
-        ]
-        needs_search = np.choose(_best_class(fits), is_unfinished | ~np.array(guide_was_near))
-        rows = np.flatnonzero(needs_search | (settings.effort > 1))
-        if len(rows) and settings.max_steps:
-            for search, fit in zip(searches, fits, strict=True):
-                fit.best.improve(rows, search.maximise(prepared.take(rows)).best)
-        return fits
-
-    def of_fits(self, searches: Sequence[Search], fits: Sequence[Fit]) -> Estimates:
-        of_classes = [
-            self._of_class(search, fit) for search, fit in zip(searches, fits, strict=True)
-        ]
-        if not searches[0].hypothesis.classes:
-            return of_classes[0]
-        evidence = _evidence_at(searches, fits)
-        best = _best_class(fits)
-        if searches[0].odds.by_classifier:
-            best = class_probabilities(searches, evidence).argmax(axis=0)
-        status = np.choose(best, [one.status for one in of_classes])
+        evidence = _evidence_at(problem, fits)
+        best = best_class(fits)
+        if problem.prior.by_classifier:
+            best = problem.prior.class_probabilities(evidence).argmax(axis=0)
+        status = np.choose(best, [one.status for one in gaussians])
         columns = {}
-        for name in of_classes[0].columns:
-            columns[name] = np.choose(best, [one.columns[name] for one in of_classes])
-        return Estimates(status, columns | by_class(searches, fits, evidence, best))
-
-    def _of_class(self, search: Search, fit: Fit) -> Estimates:
-        best = fit.best
-        hypothesis = search.hypothesis
-        information = best.information
-        if anchor := Anchor.of(hypothesis):
-            information = information + anchor.pinning(best.state)
-        errors = search.space.errors(hypothesis, search.free, best.state, information)
-        columns = hypothesis.values(best.state)
-        columns |= {
-            f"{name}_err": errors.get(name, np.zeros(len(best.nll)))
-            for name in hypothesis.parameters
-        }
-        status = np.where(
-            excesses(search.space, best.state) > -10 * LIMIT_TOLERANCE, "at_limit", "ok"
-        ).astype(object)
-        status[_is_unfinished(search, fit)] = "not_converged"
-        return Estimates(status, columns)
+        for name in gaussians[0].columns:
+            columns[name] = np.choose(best, [one.columns[name] for one in gaussians])
+        return Estimates(status, columns | class_columns(problem, fits, evidence, best))
 
 
-class Posterior(Settings):
-    """The posterior over all classes, each weighed by its prior probability and its evidence."""
+class Posterior(Estimator):
+    """It gives the posterior over all classes, each weighed by its prior and its evidence."""
 
-    sampled: ClassVar[bool] = True
+    is_sampled: ClassVar[bool] = True
+    calibration: ClassVar[str] = "posterior"
+    events_at_once: ClassVar[int] = 64
+    piece_sizes: ClassVar[tuple[int, int]] = (32, 512)
 
-    def columns(self, searches: Sequence[Search]) -> list[str]:
-        return ["ess", "efficiency", *class_columns(searches)]
+    def columns(self, hypothesis: Hypothesis) -> list[str]:
+        return ["ess", "efficiency", *class_names(hypothesis)]
 
-    def estimate(self, searches: Sequence[Search], prepared: Prepared) -> Estimates:
-        modes = guide_modes(searches, prepared)
-        if modes is None:
-            return self._searched(searches, prepared)
-        samplers = [
-            search.sampler_from(prepared, own) for search, own in zip(searches, modes, strict=True)
-        ]
-        peaks: Sequence[Fit]
-        if searches[0].odds.by_classifier:
-            peaks = Maximum().fits(searches, prepared, modes)
-            evidence = _sample_by(searches, samplers, _evidence_at(searches, peaks))
-        else:
-            evidence = _sample(searches, samplers, np.zeros((len(searches), len(prepared.events))))
-            peaks = [
-                search.peak_near(prepared, sampler.best_states())
-                for search, sampler in zip(searches, samplers, strict=True)
-            ]
-        estimates = _over_classes(searches, peaks, samplers, evidence)
-        wanted = searches[0].choices.effective_samples
-        guide_missed = np.flatnonzero(estimates.columns["ess"] < wanted / 2)
-        if not len(guide_missed):
+    def estimate(self, problem: Problem) -> Estimates:
+        if not problem.choices.guided:
+            return _sample_from_search(problem)
+        estimates = _sample_from_proposal(problem)
+        missed = np.flatnonzero(estimates.columns["ess"] < problem.choices.effective_samples / 2)
+        if not len(missed):
             return estimates
-        return estimates.with_rows(
-            guide_missed, self._searched(searches, prepared.take(guide_missed))
-        )
+        return estimates.with_rows(missed, _sample_from_search(problem.take(missed)))
 
-    def _searched(self, searches: Sequence[Search], prepared: Prepared) -> Estimates:
-        fits = [search.maximise(prepared) for search in searches]
-        samplers: list[Sampler | None] = []
-        evidence = np.zeros((len(searches), len(prepared.events)))
-        for number, (search, fit) in enumerate(zip(searches, fits, strict=True)):
-            if search.free:
-                samplers.append(search.sampler(fit, search.choices.effective_samples))
-            else:
-                samplers.append(None)
-                evidence[number] = laplace_evidence(search, fit)
-        if searches[0].odds.by_classifier:
-            evidence = _sample_by(searches, samplers, _evidence_at(searches, fits))
-        else:
-            evidence = _sample(searches, samplers, evidence)
-        return _over_classes(searches, fits, samplers, evidence)
+
+def maxima_of(problem: Problem) -> Sequence[Fit]:
+    """Finds each class's maxima: from the proposal, and by the search where that will not do."""
+    searches = problem.searches
+    if not problem.choices.guided:
+        return [search.maximise(problem.prepared) for search in searches]
+
+    fits = []
+    is_doubtful = []
+    for search, modes in zip(searches, problem.modes, strict=True):
+        fit, was_near = search.maximise_from(problem.prepared, modes)
+        fits.append(fit)
+        is_doubtful.append(_is_unfinished(search, fit) | ~was_near)
+
+    settings = searches[0].settings
+    # A constraint can make the best of a peak that the proposal takes for a poor one.
+    searches_all = settings.effort > 1 or problem.prior.is_constrained
+    rows = np.flatnonzero(np.choose(best_class(fits), is_doubtful) | searches_all)
+    if len(rows) and settings.max_steps:
+        for search, fit in zip(searches, fits, strict=True):
+            fit.best.improve(rows, search.maximise(problem.prepared.take(rows)).best)
+    return fits
+
+
+def best_class(fits: Sequence[Fit]) -> np.ndarray:
+    """Returns each event's place among the fits of the classes."""
+    return np.argmin([fit.best.nll for fit in fits], axis=0)
+
+
+def laplace_evidences(problem: Problem, fits: Sequence[Fit]) -> np.ndarray:
+    """Returns ln ∫ L π (classes, events) by Laplace's approximation. Time's prior is 1 per ns."""
+    evidences = []
+    for search, fit in zip(problem.searches, fits, strict=True):
+        # A maximum on a limit may lie a rounding error beyond it, where the posterior is zero.
+        at_peak = search.log_posterior(fit.batch, slack=np.inf)(fit.best.event, fit.best.state)
+        width = log_width(search.space, fit.best) if search.free else 0.0
+        evidences.append(at_peak + width - search.prior.log_integral)
+    return np.array(evidences)
+
+
+def _evidence_at(problem: Problem, fits: Sequence[Fit]) -> np.ndarray:
+    """Returns the classes' evidences, as far as the maxima tell."""
+    evidence = laplace_evidences(problem, fits)
+    if problem.prior.by_classifier:
+        searches = problem.searches
+        return classifier_evidence(searches, residuals_of(searches, fits, evidence))
+    return evidence
+
+
+def _gaussian(search: Search, fit: Fit) -> Estimates:
+    best = fit.best
+    hypothesis = search.hypothesis
+    information = pinned(hypothesis, best.state, best.information)
+    errors = search.space.errors(hypothesis, search.free, best.state, information)
+    columns = hypothesis.values(best.state)
+    for name in hypothesis.parameters:
+        columns[f"{name}_err"] = errors.get(name, np.zeros(len(best.nll)))
+
+    is_at_limit = excesses(search.space, best.state) > -10 * LIMIT_TOLERANCE
+    status = np.where(is_at_limit, "at_limit", "ok").astype(object)
+    status[_is_unfinished(search, fit)] = "not_converged"
+    return Estimates(status, columns)
 
 
 def _is_unfinished(search: Search, fit: Fit) -> np.ndarray:
@@ -149,64 +134,69 @@ def _is_unfinished(search: Search, fit: Fit) -> np.ndarray:
     return (flat | ~(fit.best.edm < FINE)) & bool(search.free)
 
 
-def laplace_evidences(searches: Sequence[Search], fits: Sequence[Fit]) -> np.ndarray:
-    """(classes, events)."""
-    return np.array([laplace_evidence(*pair) for pair in zip(searches, fits, strict=True)])
+def _sample_from_proposal(problem: Problem) -> Estimates:
+    wanted = problem.choices.effective_samples
+    samplers = [
+        search.sampler_from(problem.prepared, modes, wanted, problem.seeds)
+        for search, modes in zip(problem.searches, problem.modes, strict=True)
+    ]
+    if problem.prior.by_classifier:
+        return _sample_by_classifier(problem, samplers, maxima_of(problem))
+
+    evidence = _sample_by_evidence(problem, samplers, np.zeros((len(samplers), len(problem))))
+    peaks = [
+        search.peak_near(problem.prepared, sampler.best_states())
+        for search, sampler in zip(problem.searches, samplers, strict=True)
+    ]
+    return _over_classes(problem, peaks, samplers, evidence)
 
 
-def _evidence_at(searches: Sequence[Search], fits: Sequence[Fit]) -> np.ndarray:
-    """Returns the classes' evidences, as far as the maxima tell."""
-    evidence = laplace_evidences(searches, fits)
-    if searches[0].odds.by_classifier:
-        return classifier_evidence(searches, residuals_of(searches, fits, evidence))
-    return evidence
+def _sample_from_search(problem: Problem) -> Estimates:
+    wanted = problem.choices.effective_samples
+    fits = [search.maximise(problem.prepared) for search in problem.searches]
+    samplers = [
+        search.sampler(fit, wanted, problem.seeds) if search.free else None
+        for search, fit in zip(problem.searches, fits, strict=True)
+    ]
+    if problem.prior.by_classifier:
+        return _sample_by_classifier(problem, samplers, fits)
+
+    evidence = np.zeros((len(samplers), len(problem)))
+    if None in samplers:  # a class with no free parameter has only its maximum
+        evidence = laplace_evidences(problem, fits)
+    return _over_classes(problem, fits, samplers, _sample_by_evidence(problem, samplers, evidence))
 
 
-def laplace_evidence(search: Search, fit: Fit) -> np.ndarray:
-    """ln ∫ L π of each event, by Laplace's approximation. Time's flat prior is 1 per ns."""
-    # A maximum on a limit may lie a rounding error beyond it, where the posterior is zero.
-    log_density = log_posterior(
-        fit.batch, search.likelihood.domain.region, search.prior, search.space, slack=np.inf
-    )
-    at_peak = log_density(fit.best.event, fit.best.state)
-    width = log_width(search.space, fit.best) if search.free else 0.0
-    return at_peak + width - search.log_prior_integral()
-
-
-def _best_class(fits: Sequence[Fit]) -> np.ndarray:
-    """Each event's place among the fits of the classes."""
-    return np.argmin([fit.best.nll for fit in fits], axis=0)
-
-
-def _sample(
-    searches: Sequence[Search], samplers: Sequence[Sampler | None], evidence: np.ndarray
+def _sample_by_evidence(
+    problem: Problem, samplers: Sequence[Sampler | None], evidence: np.ndarray
 ) -> np.ndarray:
     """Draws the samples. Fills the rows of `evidence` (classes, events) that have a sampler."""
-    wanted = searches[0].choices.effective_samples
-    has_classes = searches[0].hypothesis.classes is not None
+    wanted = problem.choices.effective_samples
+    has_classes = problem.hypothesis.classes is not None
     shares = np.ones_like(evidence)
     # With effective sizes in proportion to the classes' probabilities, the whole has the one that
     # is wanted. Those probabilities become clear stage by stage.
     for stage in (0.1, 0.5, 1) if has_classes else (1,):
-        for number, (search, sampler) in enumerate(zip(searches, samplers, strict=True)):
+        for number, (search, sampler) in enumerate(zip(problem.searches, samplers, strict=True)):
             if sampler is None:
                 continue
             sampler.run(_needed(samplers, shares, number, wanted * stage))
             if has_classes:
-                evidence[number] = sampler.log_integrals() - search.log_prior_integral()
-        shares = class_probabilities(searches, evidence)
+                evidence[number] = sampler.log_integrals() - search.prior.log_integral
+        shares = problem.prior.class_probabilities(evidence)
     return evidence
 
 
-def _sample_by(
-    searches: Sequence[Search], samplers: Sequence[Sampler | None], evidence: np.ndarray
-) -> np.ndarray:
-    """Acts as `_sample`, where the evidence is known beforehand."""
-    shares = class_probabilities(searches, evidence)
+def _sample_by_classifier(
+    problem: Problem, samplers: Sequence[Sampler | None], fits: Sequence[Fit]
+) -> Estimates:
+    """Draws the samples, where the maxima give the classes' probabilities beforehand."""
+    evidence = _evidence_at(problem, fits)
+    shares = problem.prior.class_probabilities(evidence)
     for number, sampler in enumerate(samplers):
         if sampler:
-            sampler.run(_needed(samplers, shares, number, searches[0].choices.effective_samples))
-    return evidence
+            sampler.run(_needed(samplers, shares, number, problem.choices.effective_samples))
+    return _over_classes(problem, fits, samplers, evidence)
 
 
 def _needed(
@@ -223,14 +213,11 @@ def _needed(
 
 
 def _over_classes(
-    searches: Sequence[Search],
-    fits: Sequence[Fit],
-    samplers: Sequence[Sampler | None],
-    evidence: np.ndarray,
+    problem: Problem, fits: Sequence[Fit], samplers: Sequence[Sampler | None], evidence: np.ndarray
 ) -> Estimates:
-    shares = class_probabilities(searches, evidence)
+    shares = problem.prior.class_probabilities(evidence)
     posteriors = []
-    for event in range(evidence.shape[1]):
+    for event in range(len(problem)):
         parts = []
         for sampler, fit in zip(samplers, fits, strict=True):
             peak = fit.best.state[event]
@@ -240,9 +227,8 @@ def _over_classes(
     ess = np.array([posterior.effective for posterior in posteriors])
     drawn = sum(sampler.drawn() for sampler in samplers if sampler)
     columns = {"ess": ess, "efficiency": np.minimum(ess / np.maximum(drawn, 1), 1)}
-    if searches[0].hypothesis.classes:
-        columns |= by_class(searches, fits, evidence, shares.argmax(axis=0))
-    is_mixed = ess >= searches[0].choices.effective_samples / 5
+    columns |= class_columns(problem, fits, evidence, shares.argmax(axis=0))
+    is_mixed = ess >= problem.choices.effective_samples / 5
     status = np.where(is_mixed, "ok", "not_mixed").astype(object)
-    maxima = np.choose(_best_class(fits)[:, None], [fit.best.state for fit in fits])
+    maxima = np.choose(best_class(fits)[:, None], [fit.best.state for fit in fits])
     return Estimates(status, columns, posteriors, maxima)

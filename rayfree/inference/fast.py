@@ -2,58 +2,60 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
 from scipy.special import softmax
 
-from rayfree.inference.estimates import Estimates, probability_columns
-from rayfree.inference.estimators import Posterior
-from rayfree.inference.priors import ChangedPrior
-from rayfree.inference.search import Search, guide_modes
+from rayfree.inference.checks import Checks, Judgement
+from rayfree.inference.estimates import Columns, Estimates, probability_columns, probability_names
+from rayfree.inference.estimator import Estimator
+from rayfree.inference.problem import Problem
 from rayfree.inference.seeder import draws_of
-from rayfree.inference.summary import Weighted
-from rayfree.likelihood.prepared import Prepared
+from rayfree.inference.weighted import Weighted
 from rayfree.parameters.coordinates import clipped
-from rayfree.settings import Settings
+from rayfree.parameters.hypothesis import Hypothesis
 
 FAST_DRAWS = 256  # over all classes
 
 
-class Fast(Settings):
-    """The amortised posterior as it is. The fitter checks each event against the likelihood."""
+class Fast(Estimator):
+    """It gives the proposal net's posterior as it is, with a quick check by the likelihood."""
 
-    sampled: ClassVar[bool] = True
+    is_sampled: ClassVar[bool] = True
+    is_amortised: ClassVar[bool] = True
+    calibration: ClassVar[str] = "fast"
+    piece_sizes: ClassVar[tuple[int, int]] = (4096, 16384)
 
-    def columns(self, searches: Sequence[Search]) -> list[str]:
-        classes = searches[0].hypothesis.classes
-        return [classes.column, *(f"p_{name}" for name in classes.names)] if classes else []
+    def columns(self, hypothesis: Hypothesis) -> list[str]:
+        return probability_names(hypothesis)
 
-    def estimate(self, searches: Sequence[Search], prepared: Prepared) -> Estimates:
-        modes = guide_modes(searches, prepared)
-        if modes is None:
-            return Posterior().estimate(searches, prepared)
+    def estimate(self, problem: Problem) -> Estimates:
+        searches = problem.searches
         count = FAST_DRAWS // len(searches)
         odds = []
         drawn = []
-        for search, own in zip(searches, modes, strict=True):
-            odds.append(own.probability * search.odds.reweighting)
-            drawn.append(clipped(search.space, draws_of(search.space, own, count)))
+        for search, modes in zip(searches, problem.modes, strict=True):
+            odds.append(modes.probability * search.prior.reweighting)
+            drawn.append(clipped(search.space, draws_of(search.space, modes, count)))
         shares = odds / np.sum(odds, axis=0)
-        states = np.hstack(drawn)
         weights = shares.T.repeat(count, axis=1) / count
-        changes = [
-            search.prior.change for search in searches if isinstance(search.prior, ChangedPrior)
+
+        if searches[0].prior.change:
+            log_ratios = [
+                search.prior.change.log_ratio(states)
+                for search, states in zip(searches, drawn, strict=True)
+            ]
+            weights = softmax(np.log(weights + 1e-300) + np.hstack(log_ratios), axis=1)
+            shares = weights.reshape(len(problem), len(searches), count).sum(axis=2).T
+
+        samples = [
+            Weighted(*event, np.nan) for event in zip(np.hstack(drawn), weights, strict=True)
         ]
-        if changes:
-            log_ratio = np.hstack(
-                [one.log_ratio(own) for one, own in zip(changes, drawn, strict=True)]
-            )
-            weights = softmax(np.log(weights + 1e-300) + log_ratio, axis=1)
-            shares = weights.reshape(len(states), len(searches), count).sum(axis=2).T
-        samples = [Weighted(*event, np.nan) for event in zip(states, weights, strict=True)]
-        columns = {}
-        if searches[0].hypothesis.classes:
-            columns = probability_columns(searches, shares, shares.argmax(axis=0))
-        return Estimates(np.full(len(states), "ok", object), columns, samples)
+        columns = probability_columns(problem, shares, shares.argmax(axis=0))
+        return Estimates(np.full(len(problem), "ok", object), columns, samples)
+
+    def judge(
+        self, checks: Checks, problem: Problem, estimates: Estimates, summary: Columns
+    ) -> Judgement:
+        return checks.judge_quickly(problem, estimates, summary)

@@ -1,15 +1,17 @@
-"""The statuses of amortised estimates, by what the likelihood makes of them.
+"""The statuses of the estimator `fast`, by what the likelihood makes of them.
 
-The amortised posterior answers any event as if it were like those of its training. So each estimate
+The proposal net answers any event as if it were like those of its training. So each estimate
 gets one call of the likelihood, and the few that look doubtful after that get a closer look.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+
 import numpy as np
 
 from rayfree.data.events import Events
-from rayfree.inference.checks import Checker, Judgement, rows_by_class
+from rayfree.inference.checks import Judgement, rows_by_class
 from rayfree.inference.estimates import Columns
 from rayfree.inference.goodness import time_checks
 from rayfree.inference.rivals import may_be_outside
@@ -30,21 +32,27 @@ BEYOND_THE_WALL = 1.05  # of the way from the centre; no sound event is put ther
 FURTHEST_PEAK = 3.5  # in the estimate's errors; one that is further from the maximum is `poor_fit`
 
 
-def judgement(
-    checker: Checker, prepared: Prepared, states: np.ndarray, columns: Columns
+# It checks prepared events at their peaks, and makes their statuses worse where they fail.
+FullCheck = Callable[[Prepared, np.ndarray, np.ndarray], Judgement]
+
+
+def quick_judgement(
+    prepared: Prepared, wider: Mapping[Search, Search], full_check: FullCheck, columns: Columns
 ) -> Judgement:
-    """Checks the events' estimates `states`, whose errors are in `columns`."""
+    """Checks the estimates and errors in `columns`. `wider` has each class's wider search."""
+    searches = list(wider)
+    states = searches[0].hypothesis.states(columns)
     nll = np.full(len(states), np.nan)
     status = np.full(len(states), "not_converged", object)
     to_rival = np.zeros(states.shape)
-    for search, rows in rows_by_class(checker.searches, states):
+    for search, rows in rows_by_class(searches, states):
         estimates = Candidates.at(search.bind(prepared), rows, states[rows])
         nll[rows] = estimates.nll
         status[rows] = "ok"
         is_beyond = search.starts.volume.gauge(State(states[rows]).vertex) > BEYOND_THE_WALL
         status[rows[is_beyond]] = "outside_training"
-        is_doubtful = is_beyond | _is_doubtful(checker, search, prepared, estimates, columns)
-        is_doubtful |= may_be_outside(search, checker.wider[search], prepared, estimates)
+        is_doubtful = is_beyond | _is_doubtful(search, wider[search], prepared, estimates, columns)
+        is_doubtful |= may_be_outside(search, wider[search], prepared, estimates)
         has_stray = _has_lone_first_hit(prepared.events, search)[rows]
         has_stray &= not _expects_noise(search)
         is_doubtful |= has_stray
@@ -57,7 +65,7 @@ def judgement(
             peaks = best.state
             is_far = _errors_away(search, peaks, columns, rows) > FURTHEST_PEAK
             status[rows[is_far & (status[rows] == "ok")]] = "poor_fit"
-            status[rows], _, to_rival[rows] = checker.judgement(some, peaks, status[rows])
+            status[rows], _, to_rival[rows] = full_check(some, peaks, status[rows])
     return Judgement(status, {"nll": nll}, to_rival)
 
 
@@ -74,20 +82,20 @@ def _errors_away(
 
 
 def _is_doubtful(
-    checker: Checker, search: Search, prepared: Prepared, estimates: Candidates, columns: Columns
+    search: Search, wider: Search, prepared: Prepared, estimates: Candidates, columns: Columns
 ) -> np.ndarray:
     rows = estimates.event
     # The step may leave the trained region, as that of too bright an event would.
-    stepped = checker.wider[search].propose(estimates, np.arange(len(rows)))
+    stepped = wider.propose(estimates, np.arange(len(rows)))
     is_doubtful = ~(_errors_away(search, stepped, columns, rows) < DOUBTFUL_STEP)
     likelihood = search.likelihood
     assert isinstance(likelihood, TrainedLikelihood)
-    if checker.rates and _expects_noise(search):
+    if _expects_noise(search):
         # Such a model expects stray hits. But noise fits it just as well whenever the source fires.
         batch = prepared.batch_of(likelihood)
         assert isinstance(batch, LearnedBatch)
         times = LearnedBatch(batch.hit, [])
-        long_after = search.hypothesis.later(estimates.state, 10 * checker.rates.window)
+        long_after = search.hypothesis.later(estimates.state, 10 * likelihood.noise_window)
         gain = times.terms(rows, long_after)["hit"] - times.terms(rows, estimates.state)["hit"]
         return is_doubtful | ~(gain > DOUBTFUL_GAIN)
     if "t" in search.free:

@@ -10,6 +10,7 @@ import numpy as np
 
 from rayfree.data.events import Events
 from rayfree.inference.fitter import Fitter
+from rayfree.inference.one_event import fitter_of_light
 from rayfree.likelihood.prepared import prepare
 from rayfree.parameters.coordinates import LIMIT_TOLERANCE, excesses
 
@@ -25,8 +26,7 @@ class EventLikelihood:
     errordef = 0.5  # for iminuit
 
     def __init__(self, fitter: Fitter, event: Events) -> None:
-        event = fitter.usable(event)
-        self._fitter = fitter.for_event(event)
+        self._fitter, event = fitter_of_light(fitter, event)
         self._event = event
         self._hypothesis = fitter.hypothesis
         (self._search,) = self._fitter.searches

@@ -10,8 +10,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from rayfree.inference.summary import CONES, LEVELS
-from rayfree.model.calibration import DIRECTION, Reach, miss_at_rank
+from rayfree.model.calibration import CONES, DIRECTION, QUANTILES, Reach, miss_at_rank
 from rayfree.parameters.angles import ANGLES
 from rayfree.parameters.hypothesis import Hypothesis
 
@@ -25,11 +24,11 @@ def summarise_maxima(
     """Each event's columns, from its maximum and its `raw` errors."""
     summary = {}
     for name in hypothesis.parameters:
-        for suffix, rank in LEVELS.items():
+        for suffix, rank in QUANTILES.items():
             step = reach.raw_miss(name, rank) * raw[f"{name}_err"]
             summary[name + suffix] = _moved(hypothesis, name, raw[name], step)
         summary[name] = raw[name]
-        factor = reach.raw_miss(name, LEVELS["_q84"]) / miss_at_rank(name, LEVELS["_q84"])
+        factor = reach.raw_miss(name, QUANTILES["_q84"]) / miss_at_rank(name, QUANTILES["_q84"])
         summary[f"{name}_err"] = factor * raw[f"{name}_err"]
     if hypothesis.has_direction:
         for cone, level in CONES.items():

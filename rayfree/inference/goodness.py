@@ -38,14 +38,14 @@ def goodness(
             charge = _charge_misfit(likelihood, events, states)
         else:
             charge = 0 * time
-        misfits = np.array([time, charge])
-        metadata = likelihood.model.metadata
-        usual = metadata.misfits
-        if not usual and metadata.rates and metadata.rates.bursts:
-            misfits[1] = 0  # only calibration can tell how far bursts take charges from Poisson's
-        p_value = (usual or ideal_misfits()).p_value(misfits, events.n_hits)
-        if usual:  # a fit takes up some of the scatter, so raw ones lie below zero
-            time, charge = misfits - usual.centres(events.n_hits)
+        tables = likelihood.model.metadata.misfits
+        # Only calibration can tell how far bursts take the charges from Poisson's.
+        is_telling = tables or not likelihood.readout.bursts
+        p_value, *misfits = (tables or ideal_misfits()).read(
+            time, charge if is_telling else 0 * charge, events.n_hits
+        )
+        if tables:
+            time, charge = misfits
     columns = dict(zip(COLUMNS, (p_value, time, charge), strict=True))
     return columns, missing > CLEARLY_CUT_OFF
 
@@ -85,7 +85,7 @@ def arrivals_of(
     if hits.has_gaps:
         gaps = Gaps.of(list(likelihood.gap_fields(lit, lit.sensor, lit.n_hits).T[..., None]))
         live -= gaps.share_of(np, times - widths / 2, times + widths / 2)
-    return Arrivals(times, widths * live.clip(LEAST_SHARE), logs, metadata.rates is not None)
+    return Arrivals(times, widths * live.clip(LEAST_SHARE), logs, likelihood.knows_noise)
 
 
 class TimeChecks(NamedTuple):
@@ -178,7 +178,7 @@ def _charge_misfit(likelihood: TrainedLikelihood, events: Events, states: np.nda
         mean,
         *(np.interp(log_mean, LOG_MEANS, row) for row in _moments()),
     ]
-    seen, total, usual, variance, shared = (
+    seen, total, mean_deviance, variance, shared = (
         np.bincount(owner, rows[:, WEIGHT] * part, len(events)) for part in parts
     )
-    return (seen - usual) / np.sqrt((variance - shared**2 / total).clip(0) + 0.5)
+    return (seen - mean_deviance) / np.sqrt((variance - shared**2 / total).clip(0) + 0.5)

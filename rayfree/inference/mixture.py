@@ -14,7 +14,7 @@ import numpy as np
 
 from rayfree.compiled import jit, vectorised_jit
 from rayfree.inference.linear import cholesky, dot, put
-from rayfree.methods.amortised import network
+from rayfree.methods.proposal import network
 from rayfree.parameters.coordinates import Space, local_matrix, move, steps_to, tangents
 
 LEAST_SHARE = 0.15  # of all draws is spread evenly, so that no mode is given up

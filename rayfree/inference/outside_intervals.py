@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from rayfree.inference.estimates import Columns
-from rayfree.inference.summary import LEVELS
+from rayfree.model.calibration import QUANTILES
 from rayfree.parameters.hypothesis import Hypothesis
 
 PARAMETERS = ("x", "y", "z", "t", "energy")
@@ -56,8 +56,8 @@ def reaching_outside(
 
 def _rank(columns: Columns, name: str, true_value: np.ndarray) -> np.ndarray:
     """Returns the mass below each true value, as if it were Gaussian between the quantiles."""
-    ends = np.column_stack([columns[name + suffix] for suffix in LEVELS])
-    sigmas = ndtri(list(LEVELS.values()))
+    ends = np.column_stack([columns[name + suffix] for suffix in QUANTILES])
+    sigmas = ndtri(list(QUANTILES.values()))
     piece = (true_value[:, None] > ends[:, 1:-1]).sum(axis=1)
     low, high = (ends[np.arange(len(ends)), piece + step] for step in (0, 1))
     with np.errstate(all="ignore"):

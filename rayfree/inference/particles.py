@@ -16,15 +16,17 @@ from scipy.special import softmax
 
 from rayfree.errors import InputError
 from rayfree.inference.estimates import Columns, Estimates
+from rayfree.inference.estimator import Estimator
 from rayfree.inference.estimators import Maximum
 from rayfree.inference.joint import Joint
 from rayfree.inference.maximiser import Stage, candidates_at, maximise
+from rayfree.inference.problem import Problem
 from rayfree.inference.search import Search
 from rayfree.inference.steps import Candidates
 from rayfree.likelihood.interface import Likelihood
 from rayfree.likelihood.prepared import Prepared
+from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.state import State
-from rayfree.settings import Settings
 
 # starts for a further particle, times `effort`
 NEAR_HITS = 96
@@ -39,7 +41,7 @@ SPLITS = np.array(
 LONGEST_DELAY = 4000.0  # ns, for a likelihood that knows no readout window
 
 
-class Particles(Settings):
+class Particles(Estimator):
     """The maximum for one particle as the main columns, and beside them the maximum and evidence of
     each count."""
 
@@ -48,31 +50,36 @@ class Particles(Settings):
     # ns, over which a separate particle's time has a flat prior.
     window: float | None = Field(default=None, gt=0)
     odds: float = Field(default=1.0, gt=0)  # of each count, against the one before
-    sampled: ClassVar[bool] = False
+    fits_one_source: ClassVar[bool] = False
+    calibration: ClassVar[str] = "mle"
+    piece_sizes: ClassVar[tuple[int, int]] = (32, 512)
 
-    def check(self, searches: Sequence[Search]) -> None:
+    def check(self, searches: tuple[Search, ...]) -> None:
         search = _widest(searches)
         _together(search.likelihood, 2)
-        if search.terms or not search.free:
+        if search.settings.terms:
             raise InputError(
-                "the estimator `particles` takes no `reconstruct.terms`, and needs a free "
-                "parameter."
+                "the estimator `particles` takes no `reconstruct.terms`: a term has no norm, and "
+                "would shift the odds of each count by any amount."
             )
+        if not search.free:
+            raise InputError("the estimator `particles` needs a free parameter.")
 
-    def columns(self, searches: Sequence[Search]) -> list[str]:
+    def columns(self, hypothesis: Hypothesis) -> list[str]:
         counts = range(1, self.most + 1)
-        names = searches[0].hypothesis.parameters
+        names = hypothesis.parameters
         each = []
         for count in counts[1:]:
             for n in range(1, count + 1):
                 for name in names:
                     each.append(f"{name}_{n}of{count}")
         of_count = [f"{what}_{count}" for what in ("p", "nll", "log_evidence") for count in counts]
-        return [*Maximum().columns(searches), "particles", *of_count, *each]
+        return [*Maximum().columns(hypothesis), "particles", *of_count, *each]
 
-    def estimate(self, searches: Sequence[Search], prepared: Prepared) -> Estimates:
-        one = Maximum().estimate(searches, prepared)
-        search = _widest(searches)
+    def estimate(self, problem: Problem) -> Estimates:
+        one = Maximum().estimate(problem)
+        prepared = problem.prepared
+        search = _widest(problem.searches)
         hypothesis = search.hypothesis
         columns = dict(one.columns)
         evidence = []
@@ -83,7 +90,7 @@ class Particles(Settings):
         )
         # A class's own columns are on the clock.
         first = hypothesis.later(first, -prepared.time_zero * bool(own))
-        best = Candidates.at(search.bind(prepared), np.arange(len(first)), first)
+        best = Candidates.at(prepared.batch_of(search.likelihood), np.arange(len(first)), first)
         for count in range(1, self.most + 1):
             joint = Joint(search, count, self.vertex == "shared")
             best = self._with_one_more(joint, prepared, best) if count > 1 else best
@@ -116,10 +123,9 @@ class Particles(Settings):
         count = joint.count
         likelihood = joint.search.likelihood
         states = best.state.reshape(len(best.state), count, -1)
-        prior = (
-            search.prior.log_density(states, likelihood.domain.region).sum(axis=1)
-            - count * search.log_prior_integral()
-        )
+        log_prior = search.prior.learned.log_density(states, search.prior.region)
+        log_prior += search.prior.change.log_ratio(states)
+        prior = log_prior.sum(axis=1) - count * search.prior.log_integral
         window = self.window or min(likelihood.timing.span / 2, LONGEST_DELAY)
         if joint.shared:
             further = math.log(likelihood.domain.region.vertex.volume)

@@ -33,10 +33,8 @@ CLEAR_SIGNAL = 60.0  # in −log L; no prior is so wide that it could outweigh t
 
 
 def wider_search(search: Search) -> Search:
-    """The same search, with room on all sides of the trained vertices and energies."""
-    domain = search.likelihood.domain
-    likelihood = search.likelihood.within(replace(domain, region=_wider(domain.region)))
-    return Search.of(likelihood, search.settings, search.choices, search.odds)
+    """Returns the same search, with room on all sides of the trained vertices and energies."""
+    return search.within(_wider(search.prior.region))
 
 
 def _wider(region: Region) -> Region:
@@ -133,8 +131,8 @@ def _log_prior(search: Search, states: np.ndarray) -> np.ndarray:
     """Returns the log of the training's prior, over its value at a typical hypothesis, which is
     taken for outside."""
     domain = search.likelihood.domain
-    usual = domain.prior.log_density(search.starts.typical[None], domain.region)
-    return domain.prior.log_density(states, domain.region) - usual
+    at_typical = domain.prior.log_density(search.starts.typical[None], domain.region)
+    return domain.prior.log_density(states, domain.region) - at_typical
 
 
 def _starts_outside(search: Search, wider: Search, peaks: np.ndarray) -> np.ndarray:

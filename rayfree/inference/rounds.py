@@ -43,7 +43,7 @@ def density(space: Space, of: Mixture, samples: np.ndarray) -> np.ndarray:
 
 
 @jit
-def to_adapt_to(drawn: Drawn, power: float) -> tuple[np.ndarray, np.ndarray]:
+def adaptation_samples(drawn: Drawn, power: float) -> tuple[np.ndarray, np.ndarray]:
     """The samples to adapt to and their weights, for the posterior raised to `power`."""
     weights = (
         drawn.weights.copy() if power == 1 else _weights(drawn.log_density, drawn.proposal, power)
@@ -69,7 +69,7 @@ def to_adapt_to(drawn: Drawn, power: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 @jit
-def dealt(shares: np.ndarray, draws: int) -> tuple[np.ndarray, np.ndarray]:
+def deal_draws(shares: np.ndarray, draws: int) -> tuple[np.ndarray, np.ndarray]:
     """Each draw's component, at even steps of the shares; and each component's number of draws."""
     component = at_even_steps(shares, draws, 0.5)
     counts = np.zeros(len(shares))
@@ -79,7 +79,7 @@ def dealt(shares: np.ndarray, draws: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @jit
-def absorbed(
+def absorb_draws(
     space: Space,
     drawn: Drawn,
     last: Mixture,

@@ -11,18 +11,17 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betainc
+from scipy.special import betainc, betaincinv
 
 from rayfree.data.events import Events, draw_order, runs
 from rayfree.errors import InputError
 from rayfree.inference.checks import rows_by_class
-from rayfree.inference.estimators import Maximum
+from rayfree.inference.estimators import best_class, maxima_of
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.goodness import time_checks
 from rayfree.inference.screening import has_hits_twice
-from rayfree.inference.search import guide_modes
 from rayfree.likelihood.placement import timing_of
-from rayfree.likelihood.prepared import Prepared, prepare
+from rayfree.likelihood.prepared import Prepared
 from rayfree.likelihood.trained import TrainedLikelihood
 from rayfree.model.hit_sort import HitSort, dim_charge
 
@@ -38,7 +37,7 @@ FITTED_HITS = 50_000
 SURE = 20.0  # in log L
 SHIFT_SIGMAS = 2.5
 MANY_MISSING = 2.0  # hits before an event's first, or after its last
-USUAL_SHARE = 0.25  # of the sound events lack so many, at most: e⁻² at either end
+SOUND_SHARE = 0.25  # of the sound events lack so many, at most: e⁻² at either end
 CHANCE = 1e-5  # that a sound sample has as many such events as one that is refused
 WORST_MISFIT = 4.0  # an event whose times fit worse says nothing of its window
 
@@ -75,7 +74,8 @@ def _faults(
     yield from _of_sort(likelihood, hits, origin)
     yield from _of_times(likelihood, hits)
     if len(events) >= FIRST_FITTED:
-        yield from _of_fits(*fitter.largest_group(fitter.usable(events)))
+        in_run, rows = max(fitter.by_run(events), key=lambda group: len(group[1]))
+        yield from _of_fits(in_run, fitter.usable(events.take(rows)))
     yield from _of_gain(likelihood, hits)
 
 
@@ -83,7 +83,7 @@ def _of_sort(likelihood: TrainedLikelihood, events: Events, origin: Origin) -> I
     trained = likelihood.model.metadata.hit_sort
     sensors = int(likelihood.detector.on.sum())
     ours = HitSort.of(events, sensors, origin.hits_asked)
-    if has_hits_twice(events, likelihood).mean() > 0.5:
+    if has_hits_twice(events, trained.dim_charge or 1.0).mean() > 0.5:
         yield "every hit is there twice. Was a table joined or appended to itself?"
     if conflict := trained.conflict_with(ours):
         yield conflict
@@ -98,7 +98,8 @@ def _of_sort(likelihood: TrainedLikelihood, events: Events, origin: Origin) -> I
 def _of_gain(likelihood: TrainedLikelihood, events: Events) -> Iterator[str]:
     trained = likelihood.model.metadata.hit_sort
     sensors = int(likelihood.detector.on.sum())
-    dim = dim_charge(events, sensors, trained.form == "one" or likelihood.has_first_hits)
+    is_one_hit = trained.form == "one" or likelihood.model.metadata.has_first_hits
+    dim = dim_charge(events, sensors, is_one_hit)
     if trained.dim_charge and dim.photons >= LEAST_HITS:
         gain = dim.value / trained.dim_charge
         # A quartile of smeared charges scatters by about 0.5 / √n of its value.
@@ -137,6 +138,9 @@ def _of_fits(fitter: Fitter, events: Events) -> Iterator[str]:
     events = events.take(np.flatnonzero(fitter.screen(events) == "ok")[:MOST_FITTED])
     if len(events) < FIRST_FITTED:
         return
+    # Rough nets expect light where there never is any, which is no fault of the sample.
+    measured = likelihood.model.metadata.hit_sort.cut_off_share
+    sound_share = 1.0 if measured is None else max(measured, SOUND_SHARE)
     gains: dict[int, np.ndarray] = {1: np.zeros(0), -1: np.zeros(0)}
     missing = np.zeros(0)
     for rows in _growing_steps(events):
@@ -155,14 +159,24 @@ def _of_fits(fitter: Fitter, events: Events) -> Iterator[str]:
                 )
         gains = {shift: gain for shift, gain in gains.items() if gain.sum() > -SURE}
         cut_off = (missing > MANY_MISSING).sum()
-        if cut_off and betainc(cut_off, len(missing) - cut_off + 1, USUAL_SHARE) < CHANCE:
+        if cut_off and betainc(cut_off, len(missing) - cut_off + 1, sound_share) < CHANCE:
             yield (
                 "its readout window is shorter than in training: light is expected before the "
                 "events' first hits or after their last. State the window, in ns, as "
                 "reconstruct.window=[START,END]."
             )
-        if not gains and cut_off <= USUAL_SHARE * len(missing):
+        if not gains and cut_off <= sound_share * len(missing):
             return
+
+
+def cut_off_share(fitter: Fitter, events: Events) -> float:
+    """Returns an upper limit on the share of such events that seem to lack early or late hits."""
+    events = events.take(fitter.screen(events) == "ok")
+    missing = _missing_hits(fitter, *_maxima(fitter, events)[:2]) if len(events) else np.zeros(0)
+    cut_off = (missing > MANY_MISSING).sum()
+    if cut_off == len(missing):
+        return 1.0
+    return float(betaincinv(cut_off + 1, len(missing) - cut_off, 0.95))
 
 
 def _growing_steps(events: Events) -> Iterator[np.ndarray]:
@@ -177,12 +191,11 @@ def _growing_steps(events: Events) -> Iterator[np.ndarray]:
 
 def _maxima(fitter: Fitter, events: Events) -> tuple[Prepared, np.ndarray, np.ndarray]:
     """The prepared events, each one's state in its likeliest class, and −log L there."""
-    prepared = prepare(events, fitter.likelihood)
-    searches = fitter.searches
-    fits = Maximum().fits(searches, prepared, guide_modes(searches, prepared))
-    nll = np.array([fit.best.nll for fit in fits])
-    states = np.choose(nll.argmin(axis=0)[:, None], [fit.best.state for fit in fits])
-    return prepared, states, nll.min(axis=0)
+    problem = fitter.problem(events)
+    narrow = tuple(replace(search, wide=False) for search in problem.searches)  # it will do here
+    fits = maxima_of(replace(problem, searches=narrow))
+    states = np.choose(best_class(fits)[:, None], [fit.best.state for fit in fits])
+    return problem.prepared, states, np.min([fit.best.nll for fit in fits], axis=0)
 
 
 def _renumbered(events: Events, likelihood: TrainedLikelihood, shift: int) -> Events:

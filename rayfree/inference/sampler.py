@@ -9,7 +9,7 @@ say little of the peak's shape, so the mixture gets Laplace's approximation ther
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,12 +17,9 @@ from scipy.special import gammaincinv, ndtri
 
 from rayfree.inference import mixture, rounds
 from rayfree.inference.mixture import Mixture
-from rayfree.inference.priors import ChangedPrior
-from rayfree.inference.summary import Weighted
+from rayfree.inference.weighted import Weighted
 from rayfree.likelihood.interface import BatchLikelihood, nll_of
 from rayfree.parameters.coordinates import LIMIT_TOLERANCE, Space, excesses
-from rayfree.parameters.prior import Prior
-from rayfree.parameters.region import Region
 from rayfree.parameters.state import State
 
 LogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -37,8 +34,7 @@ POOR_EFFICIENCY = 0.08  # if the effective samples for each draw are fewer
 
 def log_posterior(
     batch: BatchLikelihood,
-    region: Region,
-    prior: Prior | ChangedPrior,
+    log_prior: Callable[[np.ndarray], np.ndarray],
     space: Space,
     slack: float = 0.0,
 ) -> LogDensity:
@@ -51,7 +47,7 @@ def log_posterior(
         inside = excesses(space, states) <= slack
         event = event[inside]
         states = states[inside]
-        values = prior.log_density(states, region) - nll_of(batch, event, states)
+        values = log_prior(states) - nll_of(batch, event, states)
         if space.side.any():  # at a fixed azimuth, dΩ ∝ sin(zenith) d zenith
             values += np.log(np.maximum(State(states).direction @ space.side, 1e-12))
         densities[inside] = np.where(np.isnan(values), -np.inf, values)
@@ -68,7 +64,12 @@ def student_numbers(rng: np.random.Generator, count: int, size: int) -> np.ndarr
     )
 
 
-@cache
+def streams_of(hits: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+    """Returns each event's first stream of numbers. Each seed has `STREAMS` of its own."""
+    return STREAMS * seeds + 7 * hits % STREAMS
+
+
+@lru_cache(maxsize=1024)
 def shared_numbers(stream: int, count: int, size: int) -> np.ndarray:
     """Student-t numbers (count, size) that cover their density evenly, from Sobol's sequence."""
     from scipy.stats import qmc  # slow to import
@@ -89,7 +90,7 @@ class Schedule(NamedTuple):
     inertia: float = 12.0  # of the mixture, in effective samples
 
 
-class Samples:
+class EventSamples:
     """One event's weighted samples, and the mixture that has adapted to them."""
 
     def __init__(self, space: Space, first: Mixture, schedule: Schedule, stream: int) -> None:
@@ -132,22 +133,23 @@ class Samples:
         """The next round's states. A `peak` joins the mixture."""
         if self.effective:
             power = self.cooling[len(self.used)] if len(self.used) < len(self.cooling) else 1.0
-            samples, weights = rounds.to_adapt_to(self.drawn, power)
+            samples, weights = rounds.adaptation_samples(self.drawn, power)
             self.mixture = mixture.adapted(
                 self.space, self.mixture, samples, weights, self.schedule.inertia
             )
         if peak:
             self.mixture = mixture.with_peak(self.mixture, peak)
-        component, counts = rounds.dealt(self.mixture.share, self.draws)
+        component, counts = rounds.deal_draws(self.mixture.share, self.draws)
         self.used.append(Mixture(counts, *self.mixture[1:]))
-        stream = (self.stream + len(self.used)) % STREAMS
+        seed, first = divmod(self.stream, STREAMS)
+        stream = STREAMS * seed + (first + len(self.used)) % STREAMS
         numbers = shared_numbers(stream, self.draws, len(self.space.span))
         return mixture.draw(self.space, self.mixture, component, numbers)
 
     def absorb(self, states: np.ndarray, log_density: np.ndarray) -> None:
         every = mixture.joined(self.used)
         self.drawn = rounds.Drawn(
-            *rounds.absorbed(self.space, self.drawn, self.used[-1], every, states, log_density)
+            *rounds.absorb_draws(self.space, self.drawn, self.used[-1], every, states, log_density)
         )
         self.effective = rounds.effective_size(self.drawn.weights)
 
@@ -161,15 +163,15 @@ class Sampler:
         space: Space,
         first: Sequence[Mixture],
         schedule: Schedule,
-        hits: np.ndarray,
+        streams: np.ndarray,
         climb: Climb | None = None,
     ) -> None:
         self.log_density = log_density
         self.climb = climb
         self.draws = schedule.draws
         self.samples = [
-            Samples(space, one, schedule, 7 * int(count))
-            for one, count in zip(first, hits, strict=True)
+            EventSamples(space, one, schedule, int(stream))
+            for one, stream in zip(first, streams, strict=True)
         ]
 
     def run(self, wanted: np.ndarray) -> None:

@@ -11,6 +11,7 @@ from rayfree.data.events import Events
 from rayfree.errors import InputError, suggestion
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.function import EventLikelihood
+from rayfree.inference.one_event import fitter_of_light, under_its_conditions
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,7 @@ def scan_axes(
         raise InputError(
             "a scan takes one or two different parameters, and 3 to 500 points along each."
         )
-    event = fitter.usable(event)
-    fitter = fitter.for_event(event)
+    fitter, event = fitter_of_light(fitter, event)
     row = fitter.results(event).to_pylist()[0]
     axes = {}
     for name in names:
@@ -49,8 +49,7 @@ def scan_axes(
 
 def scan(fitter: Fitter, event: Events, axes: dict[str, np.ndarray], profile: bool) -> Scan:
     """The other parameters stay at the maximum, or are fitted again at each point if `profile`."""
-    event = fitter.usable(event)
-    fitter = fitter.under_conditions_of(event)
+    fitter, event = under_its_conditions(fitter, event)
     function = EventLikelihood(fitter, event)
     grid = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1)
     values = np.tile(list(function.best.values()), (grid[..., 0].size, 1))
@@ -59,9 +58,7 @@ def scan(fitter: Fitter, event: Events, axes: dict[str, np.ndarray], profile: bo
         if profile:
             fix = fitter.settings.fix | {name: at_point[name] for name in axes}
             try:
-                profiled = fitter.with_settings(
-                    fitter.settings.model_copy(update={"fix": fix, "of_light": True})
-                )
+                profiled = fitter.with_settings(fix=fix, of_light=True)
                 at_point = profiled.results(event).to_pylist()[0]
             except InputError:  # outside this likelihood's region
                 at_point = dict.fromkeys(at_point, np.nan)

@@ -1,6 +1,6 @@
 """The seeder: where the maximiser and the sampler begin.
 
-It asks the guide, or searches the hits.
+It asks the proposal, or searches the hits.
 """
 
 from __future__ import annotations
@@ -26,12 +26,12 @@ DIRECTIONS = 8
 NEAR_HITS = 200
 KEPT_NEAR_HITS = 10
 KEPT_LINES = 6
-GUIDE_DRAWS = 8
+PROPOSAL_DRAWS = 8
 MODES = 6  # components of a sampler's first mixture, on the best candidates
 
 COMPACT_MODES = 6  # further components, on nearly point-like sources in all directions
 NEARLY_A_POINT = 0.9
-GUIDE_WIDENING = 1.1  # a proposal that is too wide costs little, and one that is too narrow much
+PROPOSAL_WIDENING = 1.1  # a proposal that is too wide costs little, and one that is too narrow much
 LEAST_PRECISION = 6.0  # of a component at a peak, over the region's half-width squared
 CLIMBING_STEPS = 8
 NEAR_THE_PEAK = 0.3  # in −log L
@@ -83,21 +83,23 @@ class Seeder:
         return descend(self.batch, self.propose, candidates_at(self.batch, turned[:, None]), 5)
 
     def guided(self, modes: Modes, keep: int) -> Candidates:
-        """The likeliest of the guide's centres, and of a few draws from it."""
-        drawn = draws_of(self.space, modes, GUIDE_DRAWS * self.effort)
+        """The likeliest of the proposal's centres, and of a few draws from it."""
+        drawn = draws_of(self.space, modes, PROPOSAL_DRAWS * self.effort)
         return candidates_at(self.batch, self.starts.inside(np.hstack([modes.centre, drawn])), keep)
 
-    def mixtures_about(
-        self, best: Candidates, explored: Candidates, located: Candidates, effort: int, power: float
-    ) -> list[Mixture]:
-        """Each event's first proposal for its posterior, raised to `power`."""
-        modes = best.join(explored.best(MODES * effort))
-        if self.space.turns and self.starts.can_stretch and not self.starts.slides:
-            # A compact source fits worse than the best one, but has every direction to choose from.
-            compact = self._fanned(located, COMPACT_MODES, NEARLY_A_POINT)
-            modes = modes.join(descend(self.batch, self.propose, compact, 1))
+    def best_modes(self, best: Candidates, explored: Candidates) -> Candidates:
+        """Returns each event's maximum, and the best of its other candidates."""
+        return best.join(explored.best(MODES * self.effort))
+
+    def compact_modes(self, located: Candidates) -> Candidates:
+        """Returns nearly point-like sources, which fit worse but have all directions to them."""
+        compact = self._fanned(located, COMPACT_MODES, NEARLY_A_POINT)
+        return descend(self.batch, self.propose, compact, 1)
+
+    def mixtures_about(self, modes: Candidates, power: float) -> list[Mixture]:
+        """Returns each event's first mixture for its posterior, raised to `power`."""
         mixtures = []
-        for event in best.event:
+        for event in range(len(self.prepared.events)):
             own = modes.take(modes.event == event)
             share = np.exp(np.nan_to_num(own.nll.min() - own.nll) * power / 3) + 0.5
             precision = power * np.nan_to_num(own.information)
@@ -109,8 +111,8 @@ class Seeder:
         return mixtures
 
     def mixtures_of(self, modes: Modes) -> list[Mixture]:
-        """Each event's first proposal: the guide's, a little widened."""
-        precision = modes.root.mT @ modes.root / GUIDE_WIDENING**2
+        """Each event's first proposal: the proposal's, a little widened."""
+        precision = modes.root.mT @ modes.root / PROPOSAL_WIDENING**2
         share = 0.94 * modes.share + 0.06 / modes.share.shape[1]
         events = zip(modes.centre, precision, share, strict=True)
         return [mixture.around(self.space, *event, 0.5) for event in events]
@@ -153,7 +155,7 @@ class Seeder:
 
 
 def draws_of(space: Space, modes: Modes, count: int) -> np.ndarray:
-    """States (events, count, state_size) from the guide."""
+    """States (events, count, state_size) from the proposal."""
     numbers = student_numbers(np.random.default_rng([0]), count, len(space.span))
     return _draws(space, modes.centre, modes.root.mT @ modes.root, modes.share.copy(), numbers)
 
@@ -165,6 +167,6 @@ def _draws(
     states = np.empty((len(centre), len(numbers), centre.shape[2]))
     for event in range(len(centre)):
         around = mixture.around(space, centre[event], precision[event], share[event], 1e-3)
-        component = rounds.dealt(share[event], len(numbers))[0]
+        component = rounds.deal_draws(share[event], len(numbers))[0]
         states[event] = mixture.draw(space, around, component, numbers)
     return states

@@ -33,7 +33,7 @@ class FitSettings(PlacementSettings):
 
     estimator: Annotated[str, AfterValidator(ESTIMATORS.plain)] = "posterior"
     """`posterior` for medians and intervals, `mle` for the likelihood's maximum, `fast` for the
-    amortised posterior alone, `particles` for several in one event, or a plugin."""
+    proposal net alone, `particles` for several in one event, or a plugin."""
     options: dict[str, Any] = Field(default_factory=dict)
     """The settings of the estimator `particles`, or of a plugin."""
     terms: tuple[dict[str, Any], ...] = ()
@@ -47,22 +47,22 @@ class FitSettings(PlacementSettings):
     """Multiplies the number of starting points, and so the time. Above 1, a guided maximum gets the
     full search too."""
     guided: bool = True
-    """Start from the model's amortised posterior, where it has one. Otherwise every event gets the
+    """Start from the model's proposal net, where it has one. Otherwise every event gets the
     full search."""
     guide_tolerance: float = Field(default=0.02, ge=0)
-    """The amortised posterior is not used once the sensors differ from the training's by this
-    share, counting those that are off and changes of efficiency or noise."""
+    """The estimator `fast` gives way to `posterior` once an event's sensors differ from the
+    training's by this share, counting those that are off and changes of efficiency or noise."""
     wide_search: bool | Auto = AUTO
     """Also start from near single hits, and expect far modes. `auto` does so for rates in over 320
     sensors, where they leave gaps or an event has much noise. The column `wide_search` tells."""
     point_estimate: Literal["auto", "median", "geometric_median", "sharp"] = AUTO
     """Of a posterior's vertex and direction. `median` is each coordinate's, with the mean
     direction. `auto` takes `geometric_median` wherever the search is wide; and for classes with
-    hidden parameters `sharp`, with which every parameter leans to the narrowest peak."""
+    latent parameters `sharp`, with which every parameter leans to the narrowest peak."""
     widen: bool = True
     """Read intervals and errors through the model's calibration."""
     of_light: bool = False
-    """For a model with hidden parameters: give those of the light, and not of the particle."""
+    """For a model with latent parameters: give those of the light, and not of the particle."""
     max_steps: int = Field(default=100, ge=0)
     """Of the last stage of a fit. One that needs more is `not_converged`."""
     effective_samples: Annotated[int, Field(ge=20, le=100_000)] | Auto = AUTO
@@ -124,8 +124,8 @@ class FitSettings(PlacementSettings):
             tables["spectrum"] = self.spectrum
         return {key: table for key, table in tables.items() if table}
 
-    def refuse_idle_keys(self, has_classes: bool) -> None:
-        """Refuses a key that is set, and that cannot change these fits."""
+    def refuse_idle_keys(self, has_classes: bool, has_latent: bool = False) -> None:
+        """Refuses a key that is set, and that cannot change the fits of such a model."""
         given = self.model_dump(exclude_defaults=True)
         idle: list[str] = []
         if not self.is_sampled:
@@ -141,19 +141,33 @@ class FitSettings(PlacementSettings):
                 f"a maximum cannot marginalise {names[0]}. Give it one value, or use the estimator "
                 "`posterior`."
             )
+        if "guide_tolerance" in given and not ESTIMATORS.load(self.estimator).is_amortised:
+            raise InputError(
+                "reconstruct.guide_tolerance is for the estimator `fast`. Others correct the "
+                "proposal net by the likelihood, under any conditions."
+            )
+        if has_latent and self.of_light and self.has_own_prior:
+            raise InputError(
+                "a spectrum or a prior is the particle's, and has no effect with "
+                "reconstruct.of_light."
+            )
         if self.run_column and not self.conditions:
             raise InputError("reconstruct.run_column has no effect without reconstruct.conditions.")
 
     @property
     def changes_prior(self) -> bool:
         """Whether the prior of the parameters is another than that of the training events."""
-        has_factor = self.spectrum is not None or self.zenith_flux or self.prior_function
-        return bool(has_factor) or self.prior == "flat"
+        return self.has_own_prior or self.prior == "flat"
+
+    @property
+    def has_own_prior(self) -> bool:
+        """Says whether the user gives a factor of the prior."""
+        return bool(self.spectrum is not None or self.zenith_flux or self.prior_function)
 
     @property
     def is_sampled(self) -> bool:
-        """Whether the estimator may give a posterior, as any but our maximisers may."""
-        return self.estimator not in ("mle", "particles")
+        """Says whether the estimator gives a posterior."""
+        return ESTIMATORS.load(self.estimator).is_sampled
 
     def check_plugins(self) -> None:
         ESTIMATORS.make(self.estimator, self.options)

@@ -66,10 +66,19 @@ class Starts:
             can_stretch=not (hypothesis.classes and is_partly_dark),
         )
 
-    @property
-    def slides(self) -> bool:
-        """Whether the source is a line with no vertex of its own."""
-        return bool(self.hypothesis.slides(self.typical))
+    def with_held(self, prepared: Prepared, states: np.ndarray) -> np.ndarray:
+        """Returns states (events, n, state_size) with the held parameters at their values."""
+        free = [name for name in self.hypothesis.parameters if name not in self.held]
+        moved = self.hypothesis.slots(free)
+        held = np.tile(self.typical, (*states.shape[:-1], 1))
+        held[..., moved] = states[..., moved]
+        if self.space.turns == 1:
+            self._turn(
+                held, dict(zip(ANGLES, came_from_angles(State(held).direction), strict=True))
+            )
+        if not self.free.time:
+            State(held).time -= prepared.time_zero[:, None]
+        return held
 
     def vertices(self, prepared: Prepared, scattered: int) -> np.ndarray:
         """(events, 4 + scattered, state_size): centres of the light, then points all over."""

@@ -1,50 +1,29 @@
-"""Estimates, calibrated intervals and cones of weighted samples."""
+"""From an estimator's outcome to its columns: estimates, calibrated intervals and cones."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from rayfree.compiled import jit
 from rayfree.data.events import offsets_of, owners, scrambled
-from rayfree.model.calibration import DIRECTION, Reach, miss_at_rank, rank_at_miss
+from rayfree.inference.estimates import Columns, Estimates
+from rayfree.inference.gaussian import summarise_maxima
+from rayfree.inference.problem import Problem
+from rayfree.inference.weighted import Weighted
+from rayfree.model.calibration import CONES, DIRECTION, QUANTILES, Reach, miss_at_rank
 from rayfree.parameters.angles import ANGLES
 from rayfree.parameters.blocks import Samples
 from rayfree.parameters.hypothesis import Hypothesis
 
-LEVELS = {"_q05": 0.05, "_q16": 0.16, "": 0.5, "_q84": 0.84, "_q95": 0.95}
-CONES = {"direction_r68": 0.68, "direction_r90": 0.90}
 LEAST_RANK = 1e-6  # of a truth that lies beyond all samples
 
 
-class Weighted(NamedTuple):
-    """Samples of one event's posterior."""
-
-    states: np.ndarray  # (n, state_size)
-    weights: np.ndarray  # (n,), adding up to 1
-    effective: float  # their effective number
-
-    @classmethod
-    def at(cls, state: np.ndarray, effective: float) -> Weighted:
-        return cls(state[None], np.ones(1), effective)
-
-    @classmethod
-    def mixed(cls, parts: Sequence[Weighted], shares: np.ndarray) -> Weighted:
-        if len(parts) == 1:
-            return parts[0]
-        kept = [(part, share) for part, share in zip(parts, shares, strict=True) if share > 1e-6]
-        variance = sum(share**2 / (part.effective + 1e-30) for part, share in kept)
-        states = np.concatenate([part.states for part, _ in kept])
-        weights = np.concatenate([share * part.weights for part, share in kept])
-        return cls(states, weights / weights.sum(), 1 / variance if variance else np.inf)
-
-
 def interval_columns(hypothesis: Hypothesis, with_truth: bool) -> list[str]:
-    """The names of all that `summarise` and `summarise_maxima` can give."""
-    suffixes = [*LEVELS, "_err", *(["_rank"] if with_truth else [])]
+    """Returns the names of all intervals that `summarise` can give."""
+    suffixes = [*QUANTILES, "_err", *(["_rank"] if with_truth else [])]
     if hypothesis.has_direction:
         cones = [*CONES, *(["direction_rank"] if with_truth else [])]
     else:
@@ -53,18 +32,35 @@ def interval_columns(hypothesis: Hypothesis, with_truth: bool) -> list[str]:
 
 
 def summarise(
+    problem: Problem, estimates: Estimates, reach: Reach, truth: np.ndarray | None
+) -> Columns:
+    """Returns the estimator's columns, with intervals and errors that reach so far.
+
+    The `truth` (events, state_size) serves only for its rank in each posterior.
+    """
+    hypothesis = problem.hypothesis
+    if estimates.samples:
+        rule = problem.choices.point_estimate(problem.wide)
+        return estimates.columns | summarise_samples(
+            hypothesis, estimates.samples, truth, reach, rule
+        )
+
+    unknown = np.full(len(problem), np.nan)
+    raw = {f"{name}_err": unknown for name in hypothesis.parameters} | estimates.columns
+    true_values = None if truth is None else hypothesis.values(truth)
+    return estimates.columns | summarise_maxima(hypothesis, raw, true_values, reach)
+
+
+def summarise_samples(
     hypothesis: Hypothesis,
     posteriors: Sequence[Weighted],
     true_states: np.ndarray | None,
     reach: Reach,
-    robust: bool = False,
-    sharp: bool = False,
+    point_estimate: str = "median",
 ) -> dict[str, np.ndarray]:
-    """Each event's columns. A `_rank` is the posterior's mass below the truth.
+    """Returns each event's columns. A `_rank` is the posterior's mass below the truth.
 
-    Azimuth is unwrapped about its mean, so its quantiles may lie outside [0, 2π). If `robust`,
-    vertex and direction are geometric medians, which suits posteriors with far modes. If `sharp`,
-    all estimates lean to the narrowest peak.
+    Azimuth is unwrapped about its mean, so its quantiles may lie outside [0, 2π).
     """
     counts = np.array([len(one.weights) for one in posteriors])
     events = np.arange(len(posteriors))
@@ -77,7 +73,10 @@ def summarise(
         shown.append(DIRECTION)
     middle: dict[str, np.ndarray] = {}
     for block in blocks:
-        middle |= block.sharp_centre(samples) if sharp else block.centre(samples, robust)
+        if point_estimate == "sharp":
+            middle |= block.sharp_centre(samples)
+        else:
+            middle |= block.centre(samples, point_estimate == "geometric_median")
 
     def coordinates(of: np.ndarray, rows: np.ndarray) -> np.ndarray:
         values = {
@@ -98,8 +97,8 @@ def summarise(
         if name == DIRECTION:
             levels = CONES
         else:
-            levels = {name + suffix: level for suffix, level in LEVELS.items()}
-        raw_ranks = (rank_at_miss(name, reach.raw_miss(name, rank)) for rank in levels.values())
+            levels = {name + suffix: level for suffix, level in QUANTILES.items()}
+        raw_ranks = (reach.raw_rank(name, rank) for rank in levels.values())
         read_at = np.array([np.broadcast_to(rank, len(events)) for rank in raw_ranks])
         summary |= zip(levels, _quantiles(values[n], order[n], samples, read_at), strict=True)
         if name != DIRECTION:

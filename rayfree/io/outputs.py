@@ -104,13 +104,13 @@ def claim(
     in_place = kind in ("run", "validation", "sweep", "design")
     work = path if in_place else _beside(path, "partial")
     with locked(path, wait):
-        begun = _token_of(work, kind, recipe)
+        earlier = _token_of(work, kind, recipe)
         mark = digest(settings)
-        resumed = bool(begun) and (
-            begun == overwrite if isinstance(overwrite, str) else begun.startswith(mark)
+        resumed = bool(earlier) and (
+            earlier == overwrite if isinstance(overwrite, str) else earlier.startswith(mark)
         )
         if resumed:
-            token = begun
+            token = earlier
         elif isinstance(overwrite, str):
             token = overwrite
         else:

@@ -76,7 +76,7 @@ def make_folder(path: UPath) -> None:
         path.mkdir(parents=True, exist_ok=True)
 
 
-def handed_back(path: PathLike) -> Path | UPath:
+def plain_path(path: PathLike) -> Path | UPath:
     """A plain `Path` for a disk, which every library takes."""
     return Path(str(locate(path))) if is_local(locate(path)) else locate(path)
 

@@ -1,23 +1,21 @@
 """Text files in the encodings that editors and spreadsheets save, compressed or not."""
 
-import bz2
-import codecs
-import gzip
 import io
-import lzma
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import charset_normalizer
 from upath import UPath
+from xopen import xopen
 
 from rayfree.errors import InputError
 
 BLOCK = 16 << 20  # characters
 LONGEST_LINE = 1_000_000  # characters
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-_ZSTD = b"\x28\xb5\x2f\xfd"
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _OTHER_FORMATS = {
     b"[i3]": (
         "IceTray's own format, which only IceCube's software opens. Convert it with GraphNeT, "
@@ -48,55 +46,36 @@ def first_bytes(path: UPath) -> bytes:
 def _unpacked(path: UPath) -> Iterator[Any]:
     if path.is_dir():
         raise InputError(f"{path} is a folder, where a file is needed.")
-    head = first_bytes(path)
     with ExitStack() as stack:
         file: Any = stack.enter_context(path.open("rb"))
-        if head.startswith(b"PK\x03\x04"):
+        if first_bytes(path).startswith(b"PK\x03\x04"):
             archive = stack.enter_context(zipfile.ZipFile(file))
-            names = [
-                name
-                for name in archive.namelist()
-                if not name.endswith("/") and not name.startswith("__MACOSX")
-            ]
-            if len(names) != 1:
-                sheet = {"[Content_Types].xml", "content.xml"} & set(names)
-                if sheet:
-                    what = "a spreadsheet. Save the sheet as CSV"
-                else:
-                    what = f"an archive of {len(names)} files. Unpack it"
-                raise InputError(f"{path} is {what}.")
-            file = stack.enter_context(archive.open(names[0]))
-        elif head.startswith(_ZSTD):
-            import pyarrow as pa
+            file = stack.enter_context(archive.open(_only_member(archive, path)))
+        # It is given no name, since a suffix may be wrong and the content cannot.
+        nameless: Any = io.BufferedRWPair(file, io.BytesIO())
+        yield stack.enter_context(xopen(nameless, "rb", threads=0))
 
-            file = stack.enter_context(pa.CompressedInputStream(file, "zstd"))
-        for magic, module in _COMPRESSED.items():
-            file = stack.enter_context(module.open(file)) if head.startswith(magic) else file
-        yield file
+
+def _only_member(archive: zipfile.ZipFile, path: UPath) -> str:
+    names = [name for name in archive.namelist() if not re.search("/$|^__MACOSX", name)]
+    if {"[Content_Types].xml", "content.xml"} & set(names):
+        raise InputError(f"{path} is a spreadsheet. Save the sheet as CSV.")
+    if len(names) != 1:
+        raise InputError(f"{path} is an archive of {len(names)} files. Unpack it.")
+    return names[0]
 
 
 def encoding_of(path: UPath) -> str:
-    """Tells the encoding from the byte-order mark, the zero bytes of UTF-16, or whether the
-    start is valid UTF-8."""
+    """Returns the one of `ENCODINGS` that a file has. Refuses a file that is no text."""
     with _unpacked(path) as file:
         head = file.read(1 << 20)
     for magic, what in _OTHER_FORMATS.items():
         if head.startswith(magic):
             raise InputError(f"{path} is {what}.")
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if high_bytes.count(0) > 0.9 * len(high_bytes):
-            return name
-    if 0 in head:
+    text = charset_normalizer.from_bytes(head, cp_isolation=ENCODINGS, threshold=1.0).best()
+    if text is None or "\0" in str(text):
         raise InputError(f"{path} is not a text file, nor any other format that rayfree reads.")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8-sig"
+    return text.encoding.replace("utf_8", "utf_8_sig")
 
 
 def text_blocks(path: UPath) -> Iterator[str]:

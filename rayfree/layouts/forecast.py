@@ -22,7 +22,7 @@ from rayfree.data.events import offsets_of, runs
 from rayfree.errors import InputError
 from rayfree.layouts.population import Population
 from rayfree.layouts.settings import Weights
-from rayfree.likelihood.anchor import Anchor
+from rayfree.likelihood.anchor import pinned
 from rayfree.likelihood.arrivals import NODES, delay_nodes, first_light
 from rayfree.likelihood.trained import TrainedLikelihood
 from rayfree.model.folder import Model
@@ -122,15 +122,17 @@ def information(likelihood: TrainedLikelihood, states: np.ndarray) -> tuple[np.n
             states,
             total,
         )
-    if anchor := Anchor.of(likelihood.hypothesis):
-        total.information[:] += anchor.pinning(states)
-    return total.information, (expected.sum(axis=1) - likelihood.sensors.noise[on].sum()).clip(1e-9)
+    photons = (expected.sum(axis=1) - likelihood.sensors.noise[on].sum()).clip(1e-9)
+    return pinned(likelihood.hypothesis, states, total.information), photons
 
 
 def widening(population: Population) -> np.ndarray:
-    """A calibrated model's factor for each local coordinate."""
+    """Returns a calibrated model's factor for each local coordinate.
+
+    A forecast is of the light, so the factors of a latent particle's intervals do not apply.
+    """
     hypothesis = population.metadata.hypothesis
-    factors = population.metadata.widening
+    factors = {} if population.metadata.latent else population.metadata.widening
     space = population.space
     by_slot = {
         hypothesis.slot(name): s

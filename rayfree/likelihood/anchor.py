@@ -47,12 +47,6 @@ class Anchor(NamedTuple):
             own = slice(number * size, (number + 1) * size)
             total.information[:, own, own] += slope[:, number, :, None] * slope[:, number, None]
 
-    def pinning(self, states: np.ndarray) -> np.ndarray:
-        """Information that leaves no slide at all, which the closest point's errors do not have."""
-        total = Derivatives.zeros(*states.shape)
-        self._replace(width=self.width / 100).add_derivatives(states, total)
-        return total.information
-
     def _each(self, states: np.ndarray) -> np.ndarray:
         size = self.hypothesis.state_size
         return states.reshape(len(states), states.shape[1] // size, size)
@@ -60,3 +54,13 @@ class Anchor(NamedTuple):
     def _pulls(self, states: np.ndarray) -> np.ndarray:
         beyond = ((State(states).vertex - self.centre) * State(states).direction).sum(axis=-1)
         return beyond * self.hypothesis.slides(states) / self.width
+
+
+def pinned(hypothesis: Hypothesis, states: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """Returns the information with no slide left, since a line's closest point has none."""
+    anchor = Anchor.of(hypothesis)
+    if not anchor:
+        return information
+    total = Derivatives.zeros(*states.shape)
+    anchor._replace(width=anchor.width / 100).add_derivatives(states, total)
+    return information + total.information

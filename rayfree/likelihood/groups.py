@@ -75,6 +75,7 @@ def grouped_rows(
     counts, nodes, sizes = dark_groups(
         tree, sensors[:, :3].astype(float), lit.offsets, lit.sensor, lit.time, scales
     )
+    lit = lit.keep_hits(lit.is_live(lit.owner, lit.sensor))  # the dead are in no group either
     bright = sensors[lit.sensor]
     dark = sensors[tree.member[nodes]]
     bright[:, DATUM] = lit.charge

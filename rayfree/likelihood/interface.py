@@ -47,14 +47,14 @@ class Modes(NamedTuple):
     root: np.ndarray
 
 
-class Guide(Protocol):
-    """An amortised posterior: a guess at each event's posterior that asks no likelihood."""
+class Proposal(Protocol):
+    """A proposal net: a guess at each event's posterior that asks no likelihood."""
 
     @property
     def encoding(self) -> Encoding: ...
 
-    def on(self, detector: Detector) -> Guide:
-        """Returns the guide for the same sensors under a run's conditions."""
+    def on(self, detector: Detector) -> Proposal:
+        """Returns the proposal for the same sensors under a run's conditions."""
 
     def modes(self, events: Events) -> list[Modes]:
         """Returns the modes for each class. `events` come from `prepare`."""
@@ -91,8 +91,8 @@ class Likelihood(Protocol):
     def timing(self) -> Timing: ...
 
     @property
-    def guide(self) -> Guide | None:
-        """An amortised posterior that holds on this detector."""
+    def proposal(self) -> Proposal | None:
+        """A proposal net that holds on this detector."""
 
     @property
     def rows_per_event(self) -> int:

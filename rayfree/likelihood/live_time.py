@@ -2,7 +2,7 @@
 
 If the share g of a sensor's light comes while it is live, it expects g Λ, and its hits have the
 density p(t) / g. That share follows the hypothesis, so the kernel computes it. A row carries its
-gaps in further fields for that.
+gaps in further fields for that. A dead sensor has g = 0, so its row has no weight and is dropped.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import numpy as np
 
 from rayfree.backends.interface import Backend, Net, Row, RowSum
 from rayfree.data.detector import Detector
-from rayfree.data.events import EVERY_SENSOR, Events, offsets_of
+from rayfree.data.events import EVERY_SENSOR, Events, is_whole, offsets_of
 from rayfree.sources.vectors import Array, Vector
 
 NEVER = 1e7  # ns from the event's own time; it stands for an open end
@@ -91,7 +91,8 @@ def gap_fields(
     assert events.gaps is not None
     first_row = offsets_of(counts)
     spans: list[tuple[slice, np.ndarray]] = []
-    for event, gaps in enumerate(events.gaps):
+    for event, every_gap in enumerate(events.gaps):
+        gaps = every_gap[~is_whole(every_gap)]
         rows = slice(*first_row[event : event + 2])
         is_shared = gaps["sensor"] == EVERY_SENSOR
         spans.append((rows, _merged(gaps[is_shared])))
@@ -132,7 +133,7 @@ def _noise_share(events: Events, counts: np.ndarray, ends: np.ndarray, window: f
 
 def with_gapped_sensors(lit: Events) -> Events:
     """The lit sensors, and with no charge and no time the dark ones that have gaps of their own."""
-    if lit.gaps is None or not lit.has_gaps:
+    if lit.gaps is None or not any(map(len, lit.gaps)):
         return lit
     dark = [
         np.setdiff1d(gaps["sensor"], [EVERY_SENSOR, *lit.sensor[slice(*lit.offsets[n : n + 2])]])

@@ -34,7 +34,7 @@ Given = Mapping[str, Range | Normal]  # a value or a uniform prior, as a range; 
 def ranges_of(metadata: Metadata) -> dict[str, tuple[float, float]]:
     """Within which each nuisance of a model may lie."""
     ranges = dict(OVERALL_RANGES)
-    for one in metadata.rates.nuisances if metadata.rates else ():
+    for one in metadata.nuisances:
         slack = SLACK * (one.high - one.low)
         ranges[one.name] = (
             max(one.low - slack, one.low / 2) if one.low > 0 else one.low - slack,

@@ -21,6 +21,10 @@ from rayfree.parameters.shape import Shape
 from rayfree.settings import AUTO, Auto, Settings
 
 MANY_SENSORS = 2 * DARK_ROWS
+NO_DEAD_SENSORS = (
+    "the model does not suit the events' detector: other sensors are switched off, which only "
+    "per-sensor nets can follow."
+)
 
 
 class PlacementSettings(Settings):
@@ -84,10 +88,10 @@ class Placement:
             bool(metadata.rates) or many,
             "for a model of rates" if metadata.rates else f"for {len(detector):,} sensors",
         )
-        usual = timing_of(metadata)
+        trained = timing_of(metadata)
         why = "no two hits of a training event are further apart"
-        span = chooser.settle("reconstruct.time_span", settings.time_span, usual.span, why)
-        timing = Timing(usual.light_speed, usual.scale, usual.grain, span)
+        span = chooser.settle("reconstruct.time_span", settings.time_span, trained.span, why)
+        timing = Timing(trained.light_speed, trained.scale, trained.grain, span)
 
         kind_number = np.zeros(len(detector), int)
         for number, kind in enumerate(metadata.kinds):
@@ -147,9 +151,7 @@ def is_another_geometry(model: Model, detector: Detector) -> bool:
         metadata.features.all_sensor
         and (model.detector.on[model.detector.nearest(detector)] != detector.on).any()
     ):
-        raise InputError(
-            f"{refusal}: other sensors are switched off, which only per-sensor nets can follow."
-        )
+        raise InputError(NO_DEAD_SENSORS)
     unknown = set(detector.kinds) - set(metadata.kinds)
     if unknown and len(metadata.kinds) + len(detector.kinds) > 2:
         raise InputError(

@@ -13,6 +13,9 @@ from rayfree.data.order import by_sensor_and_time
 from rayfree.likelihood.interface import BatchLikelihood, Likelihood, Timing
 from rayfree.parameters.hypothesis import Hypothesis
 
+# It is not quite a half, since a digitiser's times may lie exactly halfway between two grains.
+ROUNDING_OFFSET = 0.5001357
+
 
 @dataclass(frozen=True)
 class Prepared:
@@ -52,7 +55,8 @@ def prepared_for(
     """Acts as `prepare`, where there is no likelihood yet."""
     grain = timing.grain
     columns = events.with_truth(hypothesis).columns
-    events = events.keep_hits(detector.on[events.sensor] & (events.charge > 0))
+    is_live = detector.on[events.sensor] & events.is_live(events.owner, events.sensor)
+    events = events.keep_hits(is_live & (events.charge > 0))
     if np.any(detector.time_offset):
         events = replace(
             events, time=events.time - detector.each(detector.time_offset)[events.sensor]
@@ -65,8 +69,7 @@ def prepared_for(
         median = _median_times(events)
     owner = events.owner
     time_zero = median * ("t" in hypothesis.parameters)
-    # No digitiser hits that tie.
-    time = np.floor((events.time - time_zero[owner]) / grain + 0.5001357) * grain
+    time = np.floor((events.time - time_zero[owner]) / grain + ROUNDING_OFFSET) * grain
     order = by_sensor_and_time(owner, detector.rank[events.sensor], time)
     sensor = events.sensor[order]
     time = time[order]

@@ -35,7 +35,12 @@ def ungrouped_rows(detector: Detector, sensors: np.ndarray, lit: Events) -> Char
     on = detector.order[detector.on[detector.order]]
     charge = np.zeros((len(lit), len(detector)))
     charge[lit.owner, lit.sensor] = lit.charge
+    owner = np.arange(len(lit)).repeat(len(on))
     sensor = np.tile(on, len(lit))
     rows = sensors[sensor]
     rows[:, DATUM] = charge[:, on].ravel()
-    return ChargeRows(rows, sensor, np.full(len(lit), len(on)))
+    is_live = lit.is_live(owner, sensor)
+    if is_live.all():
+        return ChargeRows(rows, sensor, np.full(len(lit), len(on)))
+    counts = np.bincount(owner[is_live], minlength=len(lit))
+    return ChargeRows(rows[is_live], sensor[is_live], counts)

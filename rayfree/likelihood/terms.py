@@ -57,7 +57,7 @@ class WithTerms:
                 by_name[name] = np.broadcast_to(term.nll(parameters, columns), len(states)).astype(
                     float
                 )
-            except Exception as error:  # a stranger's code may raise anything
+            except Exception as error:  # a third party's code may raise anything
                 raise InputError(
                     f'the term "{name}" failed: {type(error).__name__}: {error}'
                 ) from error

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -24,13 +25,15 @@ from rayfree.errors import InputError
 from rayfree.likelihood import live_time
 from rayfree.likelihood.anchor import Anchor
 from rayfree.likelihood.groups import DARK_ROWS, Tree
-from rayfree.likelihood.interface import Domain, Guide, Timing
+from rayfree.likelihood.interface import Domain, Proposal, Timing
 from rayfree.likelihood.live_time import LiveShare
 from rayfree.likelihood.nuisances import check_values
 from rayfree.likelihood.placement import Placement, is_another_geometry
+from rayfree.likelihood.readout import Readout
 from rayfree.likelihood.rows import ChargeRows
 from rayfree.model.features import Features
 from rayfree.model.folder import Model
+from rayfree.model.nuisances import Nuisance
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.sources.vectors import Vector
 
@@ -45,8 +48,17 @@ class Part(NamedTuple):
     live_share: LiveShare | None = None  # of the charge term, where it can follow gaps
 
 
+class Losses(NamedTuple):
+    """This is what a fit unfolds of a source that loses its energy along the way."""
+
+    columns: dict[str, np.ndarray]  # (events,) each
+    summaries: np.ndarray  # (events, n), which bear on the particle's energy
+
+
 class StateExtension(Protocol):
     """Entries that nets need beside the state's own, and that follow from those."""
+
+    backends: list[Backend]  # each entry is the logarithm of one's sum over all sensors
 
     def extend(self, states: np.ndarray) -> np.ndarray: ...
 
@@ -72,7 +84,7 @@ class TrainedLikelihood(ABC):
     placement: Placement
     domain: Domain
     sensors: Sensors
-    guide: Guide | None
+    proposal: Proposal | None
     make_backend: MakeBackend
     parts: dict[str, list[Part]]  # of the terms `hit` and `charge`
     extension: StateExtension | None
@@ -108,10 +120,38 @@ class TrainedLikelihood(ABC):
         """Whether f of the charge term is a sensor's ln Λ."""
 
     @property
-    def has_first_hits(self) -> bool:
-        """Whether a hit is its sensor's first time, with the charge of all its photons."""
-        rates = self.model.metadata.rates
-        return rates is not None and rates.first_hits
+    @abstractmethod
+    def readout(self) -> Readout:
+        """Returns what the model takes a sensor to report."""
+
+    @property
+    def noise_window(self) -> float:
+        """Returns the time over which noise is spread, in ns.
+
+        It is infinite for a model that does not tell noise from light.
+        """
+        return np.inf
+
+    @property
+    def knows_noise(self) -> bool:
+        return bool(np.isfinite(self.noise_window))
+
+    @property
+    def nuisances(self) -> tuple[Nuisance, ...]:
+        return self.model.metadata.nuisances
+
+    @property
+    def loss_names(self) -> tuple[str, ...]:
+        """Returns the names of the columns that `losses` gives."""
+        return ()
+
+    def losses(self, events: Events, states: np.ndarray) -> Losses:
+        """Unfolds the losses of prepared events at these states, if the source has any."""
+        return Losses({}, np.zeros((len(events), 0)))
+
+    def before_trigger(self, events: Events) -> tuple[np.ndarray, Events]:
+        """Returns a mask of the events, and their photons, whose mean charges are the model's."""
+        return np.ones(len(events), bool), events
 
     @property
     def follows_gaps(self) -> bool:
@@ -119,9 +159,7 @@ class TrainedLikelihood(ABC):
 
     def gap_fields(self, events: Events, sensor: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """The gaps of these sensors, of which each prepared event has `counts`."""
-        rates = self.model.metadata.rates
-        window = rates.window if rates else np.inf
-        return live_time.gap_fields(events, self.detector, sensor, counts, window)
+        return live_time.gap_fields(events, self.detector, sensor, counts, self.noise_window)
 
     def live_sums(self, part: Part, rows: np.ndarray) -> live_time.LiveSums:
         """Returns the sums for a part of the charge term, and rows like these, which end in
@@ -130,10 +168,9 @@ class TrainedLikelihood(ABC):
         fields = rows.shape[1] - self.sensors.rows.shape[1]
         return live_time.live_sums(self.make_backend, part.backend, part.live_share, fields)
 
-    @abstractmethod
     def counted(self, events: Events) -> Events:
-        """Returns the events with the numbers of photons that the hits count as, for their
-        charges."""
+        """Returns the events with the charges that ChargeNet expects."""
+        return self.readout.counted(self.readout.photons(events))
 
     def timed(self, events: Events) -> tuple[Events, np.ndarray]:
         """The hits whose times follow the density of the term `hit`, and each one's row for it.
@@ -147,7 +184,7 @@ class TrainedLikelihood(ABC):
         self, sensor: np.ndarray, expected: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The rows of the term `hit` for sensors with this Λ, and the mean sum of their weights."""
-        return self.sensors.rows[sensor], expected / (1 + expected / self.dispersion)
+        return self.sensors.rows[sensor], self.readout.expected_rows(expected, self.dispersion)[1]
 
     @abstractmethod
     def charge_rows(self, events: Events) -> ChargeRows:
@@ -163,19 +200,20 @@ class TrainedLikelihood(ABC):
     @abstractmethod
     def _of_particles(self, count: int) -> Self: ...
 
+    @cached_property
     def change_since_training(self) -> float:
-        """The share by which the sensors' light and noise differ from the training events'."""
+        """Returns the share by which the sensors' light and noise differ from the training's."""
         detector = self.detector
         was_on = self.model.detector.on
         efficiency = detector.each(detector.efficiency) * detector.on
         now = np.bincount(self.placement.nearest, efficiency, len(was_on))
         change = abs(now - was_on).sum() / was_on.sum()
         if np.isfinite(detector.noise_rate).any():
-            usual = self._sensors_of(
-                self.placement.nominal.with_nuisances(detector.nuisances)
-            ).noise[detector.on]
+            nominal = self.placement.nominal.with_nuisances(detector.nuisances)
+            trained = self._sensors_of(nominal).noise[detector.on]
+            more_noise = abs(self.sensors.noise[detector.on] - trained).sum()
             # Noise that stays under a few hits in an event changes little.
-            change += abs(self.sensors.noise[detector.on] - usual).sum() / (10 * usual.sum() + 30)
+            change += more_noise / (10 * trained.sum() + 30)
         return float(change)
 
     def within(self, domain: Domain) -> Self:
@@ -189,8 +227,8 @@ class TrainedLikelihood(ABC):
         if not self.model.metadata.portable:
             is_another_geometry(self.model, detector)
         check_values(self.model.metadata, detector.nuisances)
-        guide = self.guide.on(detector) if self.guide else None
-        return replace(self, sensors=self._sensors_of(detector), guide=guide)
+        proposal = self.proposal.on(detector) if self.proposal else None
+        return replace(self, sensors=self._sensors_of(detector), proposal=proposal)
 
     def together(self, count: int) -> Self:
         if not self.knows_charges:

@@ -7,7 +7,7 @@ from rayfree.data.detector import Detector
 from rayfree.likelihood.nuisances import check_values
 from rayfree.likelihood.placement import Placement, PlacementSettings
 from rayfree.likelihood.trained import MakeBackend, TrainedLikelihood
-from rayfree.methods.amortised.proposal import Proposal
+from rayfree.methods.proposal.trained import NeuralProposal
 from rayfree.methods.rates.likelihood import RateLikelihood
 from rayfree.methods.ratios.likelihood import RatioLikelihood
 from rayfree.model.folder import Model
@@ -23,9 +23,9 @@ def learned_likelihood(
     detector = (detector or model.detector).spelt_as(model.metadata.kinds)
     check_values(model.metadata, detector.nuisances)
     placement = Placement.of(model, detector, settings or PlacementSettings())
-    guide = None
+    proposal = None
     if model.metadata.proposal and not placement.elsewhere:
-        guide = Proposal.of(model.metadata.proposal, model.weights, detector)
+        proposal = NeuralProposal.of(model.metadata.proposal, model.weights, detector)
     if model.metadata.rates:
-        return RateLikelihood.of(model, detector, placement, backend, guide)
-    return RatioLikelihood.of(model, detector, placement, backend, guide)
+        return RateLikelihood.of(model, detector, placement, backend, proposal)
+    return RatioLikelihood.of(model, detector, placement, backend, proposal)

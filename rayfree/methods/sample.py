@@ -17,8 +17,8 @@ from rayfree.sources.view import Scales, View
 SAMPLED_EVENTS = 50_000
 SAMPLED_HITS = 1_500_000
 SAMPLED_PARTS = 64
-USUAL_LIGHT_SPEED = 0.2308  # m/ns
-USUAL_SOFTENING = 0.1  # m
+WATER_LIGHT_SPEED = 0.2308  # m/ns
+SENSOR_RADIUS = 0.1  # m
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +82,7 @@ def origin_of_light(
     source = hypothesis.light_source
     if not source.crossing():
         return np.linalg.norm(position - State(states).vertex, axis=-1), State(states).time
-    scales = Scales(USUAL_LIGHT_SPEED, USUAL_SOFTENING)
+    scales = Scales(WATER_LIGHT_SPEED, SENSOR_RADIUS)
     view = View(np, hypothesis.particle_at(states), list(np.moveaxis(position, -1, 0)), scales)
     lights = (source.light(emitter, view) for emitter in source.emitters())
     light = next(light for light in lights if not light.knows_vertex)

@@ -8,17 +8,19 @@ Gaussian. An interval of the level p then reaches as far as the share p of those
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from rayfree.model.quantiles import Quantiles, RankMap
 from rayfree.settings import Settings
 
 DIRECTION = "direction"  # the name of the cone, beside those of the parameters
+QUANTILES = {"_q05": 0.05, "_q16": 0.16, "": 0.5, "_q84": 0.84, "_q95": 0.95}  # by their columns
+CONES = {"direction_r68": 0.68, "direction_r90": 0.90}
 LEVELS = np.array([0.4, 0.68, 0.9, 0.97])  # of the central intervals and cones that are measured
-ONE_SIGMA = 1  # the place of 0.68 among them
 
 
 def miss_at_rank(name: str, rank: Any) -> Any:
@@ -38,62 +40,57 @@ def nominal_misses(name: str, levels: Any = LEVELS) -> np.ndarray:
 
 
 class Reach(NamedTuple):
-    """A calibration, read at some events' numbers of hits. Without a table it changes nothing."""
+    """This is a calibration at some events' numbers of hits. With no table it changes nothing."""
 
-    tables: Mapping[str, np.ndarray] = {}  # (events, LEVELS) for each name
+    tables: Mapping[str, RankMap] = {}  # of the size of each name's miss
 
-    def raw_miss(self, name: str, rank: float) -> Any:
-        """Where in each event's raw distribution the calibrated one has this rank."""
+    def raw_miss(self, name: str, rank: Any) -> Any:
+        """Returns where in each event's raw distribution the calibrated one has this rank."""
         miss = miss_at_rank(name, rank)
         if name not in self.tables:
             return miss
-        return _through(miss, nominal_misses(name), self.tables[name])
+        return np.sign(miss) * self.tables[name].to_raw(abs(miss))
+
+    def raw_rank(self, name: str, rank: Any) -> Any:
+        """Returns the mass of each event's raw distribution below that place."""
+        return rank_at_miss(name, self.raw_miss(name, rank))
 
     def rank(self, name: str, raw_miss: np.ndarray) -> np.ndarray:
-        """The calibrated rank of a truth with this raw miss: the inverse of `raw_miss`."""
+        """Returns the calibrated rank of a truth with this raw miss: the inverse of `raw_miss`."""
         if name in self.tables:
-            raw_miss = _through(raw_miss, self.tables[name], nominal_misses(name))
+            raw_miss = np.sign(raw_miss) * self.tables[name].to_ideal(abs(raw_miss))
         return rank_at_miss(name, raw_miss)
 
 
 class Calibration(Settings):
-    """What held-out events showed of one estimator, in a few bins of their number of hits."""
+    """This is what held-out events showed of one estimator."""
 
-    hits: tuple[float, ...]  # each bin's median
-    misses: dict[str, tuple[tuple[float, ...], ...]]  # (bins, LEVELS) for each name
-    effective_samples: int = 0  # of the posteriors that it was measured on
+    misses: dict[str, Quantiles]  # the table of the size of each name's miss
     is_borrowed: bool = False  # whether it was measured with another estimator or readout
 
     def at(self, hits: np.ndarray) -> Reach:
-        """The table for events of so many hits, interpolated in the logarithm of that number."""
-        place = np.log(np.maximum(hits, 1))
-        tables = {}
-        for name, by_bin in self.misses.items():
-            by_level = np.transpose(by_bin)
-            tables[name] = np.column_stack(
-                [np.interp(place, np.log(self.hits), misses) for misses in by_level]
-            )
-        return Reach(tables)
+        """Returns the calibration for events of so many hits."""
+        return Reach({name: table.at(hits) for name, table in self.misses.items()})
 
     @property
     def factors(self) -> dict[str, float]:
         """Says by how much each 68% interval is widened, on average over the bins."""
         factors = {}
-        for name, by_bin in self.misses.items():
-            reach = np.mean(by_bin, axis=0) / nominal_misses(name)
-            factors[name] = round(float(reach[ONE_SIGMA]), 3)
+        for name, table in self.misses.items():
+            nominal = nominal_misses(name, 0.68)
+            reach = table.at(np.array(table.hits)).to_raw(nominal)
+            factors[name] = round(float(reach.mean() / nominal), 3)
         return factors
 
 
-def _through(values: Any, knots: np.ndarray, images: np.ndarray) -> np.ndarray:
-    """An odd function that runs straight from the origin through each event's (events, n) knots.
+def table_of_misses(name: str, hits: Sequence[float], reach: Any) -> Quantiles:
+    """Returns the table of misses that stay within `reach` (bins, LEVELS).
 
-    Beyond the last knot it is proportional.
+    It begins at no miss. Beyond the last level, it goes on in proportion.
     """
-    knots, images = np.broadcast_arrays(knots, images)
-    size = np.abs(values)
-    mapped = np.maximum(size - knots[:, -1], 0) * images[:, -1] / knots[:, -1]
-    widths = np.diff(knots, prepend=0)
-    passed = (np.reshape(size, (-1, 1)) - (knots - widths)) / widths
-    mapped += (passed.clip(0, 1) * np.diff(images, prepend=0)).sum(axis=1)
-    return np.sign(values) * mapped
+
+    def with_ends(sizes: np.ndarray) -> tuple[float, ...]:
+        return (0.0, *sizes.tolist(), 2 * float(sizes[-1]))
+
+    measured = tuple(map(with_ends, np.asarray(reach)))
+    return Quantiles(hits=tuple(hits), ideal=with_ends(nominal_misses(name)), measured=measured)

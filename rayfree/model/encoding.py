@@ -1,4 +1,4 @@
-"""What an amortised posterior keeps beside its weights."""
+"""What a proposal net keeps beside its weights."""
 
 from rayfree.settings import Settings
 

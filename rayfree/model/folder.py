@@ -18,7 +18,7 @@ from rayfree.errors import InputError
 from rayfree.io.outputs import read_label
 from rayfree.io.storage import PathLike, digest, locate, read_json, write_json, write_whole
 from rayfree.model.metadata import Metadata
-from rayfree.model.upgrade import upgraded
+from rayfree.model.upgrade import upgraded, upgraded_weights
 from rayfree.plugins import SOURCES
 from rayfree.settings import AUTO
 
@@ -61,12 +61,12 @@ class Model:
         """
         metadata = self.metadata
         region = metadata.region
-        if not (metadata.hidden and "energy" in metadata.hidden.kinds):
+        if not (metadata.latent and "energy" in metadata.latent.kinds):
             return region.low[0], region.high[0]
         low, high = metadata.prior.log_energy_quantiles(
             [RARE, 1 - RARE], region, metadata.hypothesis
         )
-        least, most = metadata.hidden.log_energy_range
+        least, most = metadata.latent.log_energy_range
         return min(low, least), max(high, most)
 
     def for_first_hits(self) -> Model:
@@ -132,7 +132,7 @@ class Model:
                 SOURCES.check_saved(name, str(folder))
                 SOURCES.load(name)
             detector = Detector.of(**read_json(folder / "detector.json"))
-            arrays = safetensors.numpy.load(weights)
+            arrays = upgraded_weights(safetensors.numpy.load(weights))
             model = cls(Metadata(**upgraded(content, arrays)), detector, arrays, history)
             vars(model)["fingerprint"] = fingerprint
             return model

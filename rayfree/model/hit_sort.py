@@ -26,6 +26,8 @@ class HitSort(Settings):
     name: Literal["", "triggered", "digitised"] = ""  # as the import was asked for them
     has_charges: bool = False  # whether a hit's charge may be other than 1
     dim_charge: float = 0.0  # p.e.: the lower quartile of the charges of single photons
+    # Of the training events, the share whose fits expect light beyond their first or last hit.
+    cut_off_share: float | None = None
 
     @classmethod
     def of(cls, events: Events, sensors: int, asked: str | None = None) -> HitSort:

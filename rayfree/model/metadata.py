@@ -12,9 +12,10 @@ from rayfree.data.events import held_out
 from rayfree.model.calibration import Calibration
 from rayfree.model.encoding import Encoding
 from rayfree.model.features import Features
-from rayfree.model.hidden import Hidden, HiddenKind
 from rayfree.model.hit_sort import HitSort
+from rayfree.model.latent import Latent, LatentKind
 from rayfree.model.misfits import Misfits
+from rayfree.model.nuisances import Nuisance
 from rayfree.model.rates import Rates
 from rayfree.model.reference import Reference
 from rayfree.parameters.hypothesis import Hypothesis
@@ -23,6 +24,7 @@ from rayfree.parameters.region import Region
 from rayfree.settings import Settings
 
 ALL_KINDS = "all"
+FEW_HELD_OUT = 300
 
 Shuffle = Literal["hypotheses", "delays"]
 
@@ -42,10 +44,10 @@ class Metadata(Settings):
     rates: Rates | None = None  # if it learned rates, and not likelihood ratios
     slim: bool = False  # if its features are so few that a small ChargeNet was chosen
     classes: tuple[ClassPrior, ...] = ()
-    proposal: Encoding | None = None  # if it has an amortised posterior
+    proposal: Encoding | None = None  # if it has a proposal net
     outside_evidence: float | None = None  # that few calibration events exceed
     misfits: Misfits | None = None  # of the calibration events
-    hidden: Hidden | None = None  # if the light does not quite follow the particle
+    latent: Latent | None = None  # if the light does not quite follow the particle
     hit_sort: HitSort = HitSort()
     reference: Reference | None = None  # what fits of its own simulation look like
     parent: str | None = None  # the fingerprint of the model that it went on from
@@ -61,12 +63,33 @@ class Metadata(Settings):
         return self.features.hypothesis
 
     @property
+    def method(self) -> str:
+        return "rates" if self.rates else "ratios"
+
+    @property
+    def nuisances(self) -> tuple[Nuisance, ...]:
+        """Returns the nuisances that the nets learned."""
+        return self.rates.nuisances if self.rates else ()
+
+    @property
+    def has_first_hits(self) -> bool:
+        """Says whether a hit is its sensor's first time, with the charge of all its photons."""
+        return self.rates is not None and self.rates.first_hits
+
+    @property
+    def tempering(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """Returns numbers of hits, and the power that the likelihood is raised to at each."""
+        if not (self.rates and self.rates.tempering_powers):
+            return (1.0,), (1.0,)
+        return self.rates.tempering_hits, self.rates.tempering_powers
+
+    @property
     def portable(self) -> bool:
         return not (self.features.all_sensor or self.features.absolute)
 
     @property
-    def hidden_kinds(self) -> tuple[HiddenKind, ...]:
-        """Returns the kinds that training chose, even before it has made `hidden`."""
+    def latent_kinds(self) -> tuple[LatentKind, ...]:
+        """Returns the kinds that training chose, even before it has made `latent`."""
         return tuple(values_of(self.resolved).get("train.hidden", ()))
 
     @property
@@ -88,6 +111,15 @@ class Metadata(Settings):
         return held_out(event_id, self.validation_share) & ~held_out(
             event_id, self.validation_share / 2
         )
+
+    def for_validation(self, event_id: np.ndarray, events: int) -> np.ndarray:
+        """Picks the held-out events that choose the best epoch, in a store of so many.
+
+        The test events take no part in that, unless so few are held out that all are needed.
+        """
+        if events * self.validation_share < FEW_HELD_OUT:
+            return held_out(event_id, self.validation_share)
+        return self.for_calibration(event_id)
 
     def for_tests(self, event_id: np.ndarray) -> np.ndarray:
         """The training store's events that were neither trained nor calibrated on."""

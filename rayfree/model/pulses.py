@@ -60,7 +60,7 @@ class Pulses(Settings):
             charge > 0
         )
 
-    def undone(self, events: Events, first_hits: bool = False) -> Events:
+    def as_photons(self, events: Events, first_hits: bool = False) -> Events:
         """Returns the events with each pulse's number of photons as its charge, and their mean
         time as its time."""
         photons = self.photons(events.charge).astype(np.float32)

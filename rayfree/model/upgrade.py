@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from rayfree.model.calibration import nominal_misses
+from rayfree.model.calibration import nominal_misses, table_of_misses
 from rayfree.sources.settings import SourceChoice
 
 Content = dict[str, Any]
@@ -15,6 +16,9 @@ Content = dict[str, Any]
 # Up to format 5, a factor s and a tail a gave the reach s · m₀ · (m / m₀)^a for the nominal one m.
 PIVOT = 0.78  # the level at which that is m₀
 LOWER_QUARTILE = -0.6745  # of a Gaussian, in σ
+# Format 5 kept the quantiles of the combined misfit at these levels.
+MISFIT_LEVELS = np.array([0.002, *np.arange(0.02, 0.985, 0.02), 0.99])
+TAIL_FROM = -6  # beyond the last, the p-value went on falling as it did from this one
 
 
 def upgraded(content: Content, weights: Mapping[str, np.ndarray]) -> Content:
@@ -29,7 +33,44 @@ def upgraded(content: Content, weights: Mapping[str, np.ndarray]) -> Content:
     content["resolved"] = _record(content, weights)
     content["hit_sort"] = content.get("hit_sort", {}) | _charges(content)
     content["calibration"] = _calibrations(content)
+    if content["calibration"]:  # a model that was calibrated is more than a trial
+        content["hit_sort"]["cut_off_share"] = 0.0
+    content["latent"] = content.pop("hidden", None)
+    content["misfits"] = content.get("misfits") and _misfits(content["misfits"])
+    content["rates"] = content.get("rates") and _rates(content["rates"])
     return {key: value for key, value in content.items() if "widening" not in key}
+
+
+def upgraded_weights(weights: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Returns the weights of any format, under the names that format 6 has for them."""
+    return {re.sub(r"^hidden\.", "latent.", name): values for name, values in weights.items()}
+
+
+def _renamed(content: Content, **new_names: str) -> Content:
+    return {new_names.get(key, key): value for key, value in content.items()}
+
+
+def _rates(rates: Content) -> Content:
+    bursts = rates.get("bursts") and _renamed(rates["bursts"], usual_loss="typical_loss")
+    rates = _renamed(rates, power_hits="tempering_hits", powers="tempering_powers")
+    return rates | {"bursts": bursts}
+
+
+def _misfits(misfits: Content) -> Content:
+    """Returns the tables that give the same p-values as the centres and widths did."""
+    tables = {}
+    for name, centres, widths in zip(
+        ("time", "charge"), misfits["centre"], misfits["width"], strict=True
+    ):
+        measured = [(at - width, at + width) for at, width in zip(centres, widths, strict=True)]
+        tables[name] = {"hits": misfits["hits"], "ideal": (-1, 1), "measured": measured}
+
+    def with_tail(values: np.ndarray) -> list[float]:
+        return [*values, 2 * values[-1] - values[TAIL_FROM]]
+
+    ideal = with_tail(-np.log1p(-MISFIT_LEVELS))
+    both = {"hits": [1.0], "ideal": ideal, "measured": [with_tail(misfits["quantiles"])]}
+    return tables | {"both": both}
 
 
 def _region(region: Content) -> Content:
@@ -84,7 +125,7 @@ def _charges(content: Content) -> Content:
 
 def _calibrations(content: Content) -> Content:
     """The tables that give the same 68% and 90% intervals as the factors did."""
-    calibrations = {}
+    calibrations: Content = {}
     if factors := content.get("widening"):
         hits = content.get("widening_hits") or [1.0]
         tails = content.get("widening_tails", {})
@@ -92,12 +133,15 @@ def _calibrations(content: Content) -> Content:
         for name, factor in factors.items():
             by_hits = content.get("widening_by_hits", {}).get(name, [factor] * len(hits))
             tail = tails.get(name, content.get("widening_tail", 1.0))
-            misses[name] = [_reach(name, one, tail) for one in by_hits]
-        calibrations["posterior"] = {"hits": hits, "misses": misses}
+            misses[name] = table_of_misses(name, hits, [_reach(name, one, tail) for one in by_hits])
+        calibrations["posterior"] = {"misses": misses}
         calibrations["mle"] = calibrations["posterior"] | {"is_borrowed": True}
     if factors := content.get("fast_widening"):
-        misses = {name: [_reach(name, factor, 1.0)] for name, factor in factors.items()}
-        calibrations["fast"] = {"hits": [1.0], "misses": misses}
+        misses = {
+            name: table_of_misses(name, [1.0], [_reach(name, factor, 1.0)])
+            for name, factor in factors.items()
+        }
+        calibrations["fast"] = {"misses": misses}
     return calibrations
 
 

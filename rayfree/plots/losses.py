@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from rayfree.analysis.results import Results
-from rayfree.inference.losses import LOSSES
+from rayfree.methods.rates.losses import LOSSES
 from rayfree.plots.page import Section
 from rayfree.plots.style import colour, legend, literal, panels
 

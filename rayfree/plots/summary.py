@@ -89,6 +89,7 @@ def _sampling(results: Results) -> list[str]:
     """How many of the sampler's draws count. A few hard events may take most of the time."""
     if results.about["estimator"] != "posterior" or not {"ess", "efficiency"} <= set(results.rows):
         return []
+    # Up to format 3, it gave way to a carried column of its name.
     efficiency = results.rows.get("fit_efficiency", results.rows["efficiency"]).dropna()
     if efficiency.empty:
         return []

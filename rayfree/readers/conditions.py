@@ -89,9 +89,9 @@ def read_conditions(
         )
         faults[fault] = values["efficiency"] > MOST_EFFICIENCY
     size = max(np.ptp(detector.position, axis=0).max(), 1.0)
-    for name, usual in zip(POSITION, detector.position[sensor].T, strict=True):
-        far = abs(values.get(name, usual) - usual) > FURTHEST * size
-        faults[f"is far from its usual {name}, which is a position in m and not a shift"] = far
+    for name, nominal in zip(POSITION, detector.position[sensor].T, strict=True):
+        far = abs(values.get(name, nominal) - nominal) > FURTHEST * size
+        faults[f"is far from its nominal {name}, which is a position in m and not a shift"] = far
     for fault, rows in faults.items():
         if rows.any():
             raise InputError(f"{table.place(rows.argmax())}: sensor {ids[rows.argmax()]} {fault}.")

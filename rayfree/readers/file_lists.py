@@ -95,13 +95,13 @@ def _entries_of(name: str) -> list[str]:
     entries = [line for line in lines if line and not line.startswith("#")]
     # Relative paths count from the current folder, as `find` prints them, or else from the list's.
     for folder in (locate("."), path.parent):
-        placed = [_placed(entry, folder) for entry in entries]
+        placed = [_path_of_entry(entry, folder) for entry in entries]
         if any(map(_names_a_file, placed[:20])):
             return placed
     return entries if is_marked else [name]  # a table of hits may be a .txt too
 
 
-def _placed(entry: str, folder: UPath) -> str:
+def _path_of_entry(entry: str, folder: UPath) -> str:
     is_absolute = "://" in entry or entry.startswith(("/", "~"))
     return entry if is_absolute else str(folder / entry)
 

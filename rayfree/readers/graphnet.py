@@ -40,7 +40,7 @@ from rayfree.readers.truth import TrueParticle
 
 Role = Literal["hits", "truth"]
 _SQLITE = b"SQLite format 3"
-_USUAL_TRUTH = ("truth", "mc_truth")
+_STANDARD_TRUTH = ("truth", "mc_truth")
 _FLAGS = ("is_bad_dom", "is_errata_dom", "is_saturated_dom", "is_bright_dom")
 
 
@@ -124,7 +124,7 @@ class GraphNet(Reader):
         tables = _columns_of(reading.path)
         chosen = _truth_table(reading.path, tables, self.truth)
         others = [name for name in tables if name not in _pulse_tables(tables)]
-        if chosen and chosen[0] not in _USUAL_TRUTH:
+        if chosen and chosen[0] not in _STANDARD_TRUTH:
             reading.note(f"GraphNeT: the truth is the table {chosen[0]}.")
         elif not chosen and others and self.truth is None:
             reading.note(
@@ -206,9 +206,9 @@ def _truth_table(path: UPath, tables: Mapping[str, Sequence[str]], wanted: str |
     """One name, or none."""
     spelt = {name.lower(): name for name in tables}
     if wanted is None:
-        usual = [spelt[name] for name in _USUAL_TRUTH if name in spelt]
+        standard = [spelt[name] for name in _STANDARD_TRUTH if name in spelt]
         alike = [name for name in tables if is_truth(tables[name])]
-        return usual[:1] or (alike if len(alike) == 1 else [])
+        return standard[:1] or (alike if len(alike) == 1 else [])
     if wanted.lower() == "none":
         return []
     if wanted.lower() not in spelt:

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.constants import speed_of_light
 
 from rayfree.parameters.angles import ANGLES, came_from_angles, travel_direction
-from rayfree.sources.settings import USUAL_PARAMETERS
+from rayfree.sources.settings import STANDARD_PARAMETERS
 
 Columns = dict[str, np.ndarray]
 TrueParticle = Literal["primary", "muon"]  # whose truth a reader takes
 
-STANDARD = USUAL_PARAMETERS  # what a store keeps as truth; all else is carried
+STANDARD = STANDARD_PARAMETERS  # what a store keeps as truth; all else is carried
 NEUTRINOS = (12, 14, 16)
 MUON = 13
 MUON_NEUTRINO = 14

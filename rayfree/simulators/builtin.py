@@ -1,4 +1,4 @@
-"""Our simulators, in the form that a stranger's has."""
+"""The built-in simulators, in the form of plugins."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 from rayfree.data.detector import Detector
 from rayfree.errors import InputError
 from rayfree.methods.learned import learned_likelihood
+from rayfree.methods.rates.draws import draw_hits
 from rayfree.methods.rates.likelihood import RateLikelihood
 from rayfree.model.folder import Model
 from rayfree.parameters.hypothesis import Hypothesis
@@ -85,7 +86,7 @@ class LearnedSimulator(Settings):
                     f'{self.model} has no class "{self.particle}". Choose from: {", ".join(names)}.'
                 )
             values |= {hypothesis.classes.column: names.index(self.particle or names[-1])}
-        return likelihood.draw_hits(hypothesis.states(values), request.rng)
+        return draw_hits(likelihood, hypothesis.states(values), request.rng)
 
 
 @lru_cache(maxsize=1)

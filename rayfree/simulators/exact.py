@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -9,9 +10,9 @@ import numpy as np
 from rayfree.backends.interface import Derivatives
 from rayfree.compiled import vectorised_jit
 from rayfree.data.detector import Detector
-from rayfree.data.events import Events, offsets_of
+from rayfree.data.events import Events, gaps_of_each, offsets_of
 from rayfree.likelihood.interface import Domain, Timing
-from rayfree.likelihood.live_time import gap_fields
+from rayfree.likelihood.live_time import NEVER, gap_fields
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.state import direction_of, log_energy_of, on_track, time_of, vertex_of
 from rayfree.simulators.pandel import PandelTable, pandel, pandel_table, survival_table
@@ -53,11 +54,21 @@ class _GapEnds(NamedTuple):
         return cls(offsets, sensor[np.nonzero(is_used)[0]], ends[is_used].astype(float))
 
 
+def _with_finite_gaps(events: Events) -> Events:
+    """Returns the events with each dead sensor as a very long gap."""
+    if events.gaps is None:
+        return events
+    finite = [gaps.copy() for gaps in events.gaps]
+    for gaps in finite:
+        gaps["start"] = gaps["start"].clip(-NEVER)
+    return replace(events, gaps=gaps_of_each(finite))
+
+
 class ExactLikelihood:
     """−log L = Σ_s (Λ_s − N_s ln Λ_s) − Σ_hits ln p_s(t) = (Λ − N ln Λ) − Σ_hits ln(Λ_s p_s(t) /
     Λ)."""
 
-    guide = None
+    proposal = None
 
     def __init__(
         self,
@@ -111,6 +122,7 @@ class ExactBatch:
     """The exact likelihood with its events."""
 
     def __init__(self, likelihood: ExactLikelihood, events: Events) -> None:
+        events = _with_finite_gaps(events)
         survival = likelihood.table  # a stand-in, where none is read
         if likelihood.first_hits or events.has_gaps:
             light = likelihood.settings.made_simulator()

@@ -143,7 +143,7 @@ class Generator:
             counts, sensor, time = map(np.asarray, self.simulator.hits(request))
         except InputError:
             raise
-        except Exception as error:  # a stranger's code may raise anything
+        except Exception as error:  # a third party's code may raise anything
             raise InputError(
                 f'the simulator "{name}" failed: {type(error).__name__}: {error}'
             ) from error

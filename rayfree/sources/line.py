@@ -118,9 +118,9 @@ class Line(Source):
     def starts(self, place: np.ndarray, time: np.ndarray, light_speed: float) -> Values:
         return self.read_truth(line_starts(place, time, light_speed, MUON_SPEED), {})
 
-    def errors(self, usual: Values, fit: Values, truth: Values) -> dict[str, np.ndarray]:
+    def errors(self, standard: Values, fit: Values, truth: Values) -> dict[str, np.ndarray]:
         """A line's `vertex` error is its distance from the true line, at its own vertex."""
-        errors = dict(usual)
+        errors = dict(standard)
         if {"x", "y", "z", "azimuth", "zenith"} <= set(truth):
             apart = towards([truth[axis] for axis in "xyz"], [fit[axis] for axis in "xyz"])
             along = dot(apart, _travel(truth)) * (truth.get("enters", 1.0) > 0.5)

@@ -19,13 +19,13 @@ from rayfree.sources.sum import Sum
 
 SourceName = Annotated[str, AfterValidator(SOURCES.plain)]
 
-USUAL_PARAMETERS = CascadeWithTrack().parameters()
+STANDARD_PARAMETERS = CascadeWithTrack().parameters()
 
 
 def _default_parameters(earlier: dict[str, Any]) -> tuple[str, ...]:
     names = earlier.get("source", AUTO)
     if names == AUTO:
-        return USUAL_PARAMETERS
+        return STANDARD_PARAMETERS
     return _made(names, json.dumps(earlier.get("source_options", {})), TRACK_LENGTH).parameters()
 
 

@@ -167,9 +167,9 @@ class Source(Settings):
         """
         return {}
 
-    def errors(self, usual: Values, fit: Values, truth: Values) -> dict[str, np.ndarray]:
-        """The errors that reports show, by name. `usual` has one for each kind of parameter."""
-        return dict(usual)
+    def errors(self, standard: Values, fit: Values, truth: Values) -> dict[str, np.ndarray]:
+        """The errors that reports show, by name. `standard` has one for each kind of parameter."""
+        return dict(standard)
 
     def picture(self, particle: Particle) -> np.ndarray:
         """Points (n, 3) in m, through which the display draws a line. The first gets a dot."""

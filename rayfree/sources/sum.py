@@ -55,10 +55,10 @@ class Sum(Source):
         own_starts = (part.starts(place, time, light_speed) for part in self.parts)
         return next(filter(None, own_starts), {})
 
-    def errors(self, usual: Values, fit: Values, truth: Values) -> dict[str, np.ndarray]:
+    def errors(self, standard: Values, fit: Values, truth: Values) -> dict[str, np.ndarray]:
         for part in self.parts:
-            usual = part.errors(usual, fit, truth)
-        return dict(usual)
+            standard = part.errors(standard, fit, truth)
+        return dict(standard)
 
     def extent(self) -> Extent | None:
         return self._extended().extent()

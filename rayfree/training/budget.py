@@ -16,7 +16,7 @@ LARGE_STORE = 50_000  # events; its rates get twice as many, which shows how fac
 LEAST_TO_CALIBRATE = 1000  # with fewer, the factors would scatter more than most models are off
 LEAST_STEPS = 1000  # of a training that is more than a trial
 LEAST_PROPOSAL_STEPS = 2000
-LEAST_EVENTS = 3000  # in a store, for calibration and for an amortised posterior
+LEAST_EVENTS = 3000  # in a store, for calibration and for a proposal net
 MOST_PROPOSAL_PASSES = 60  # over the events; after more, it knows them by heart
 EVENTS_PER_PROPOSAL_STEP = 128
 MOST_PASSES = 30  # over the hits, for rates that know absolute positions
@@ -39,7 +39,7 @@ class Budget:
     mixed_precision: bool
     compiled: bool | Auto = AUTO  # the device decides
     rows_on_device: bool | Auto = AUTO
-    scale_batch: bool | Auto = False
+    has_default_batch: bool = False  # which may then grow with the GPUs
 
     @classmethod
     def of(cls, metadata: Metadata, settings: TrainSettings) -> Budget:
@@ -50,9 +50,6 @@ class Budget:
             chargenet=NetShape(chosen["train.chargenet.depth"], chosen["train.chargenet.width"]),
             noise_is_known=settings.noise_rate != AUTO,
         )
-        scale_batch = settings.scale_batch
-        if scale_batch == AUTO and settings.batch_size != TrainSettings().batch_size:
-            scale_batch = False
         return cls(
             architecture=architecture,
             learning_rate=chosen["train.learning_rate"],
@@ -65,7 +62,7 @@ class Budget:
             mixed_precision=settings.mixed_precision,
             compiled=settings.compiled,
             rows_on_device=settings.rows_on_device,
-            scale_batch=scale_batch,
+            has_default_batch=settings.batch_size == TrainSettings().batch_size,
         )
 
     def for_all_workers(self) -> Budget:
@@ -87,14 +84,14 @@ def with_budget(
     `events` is the size of the training store.
     """
     chooser = Chooser(metadata.resolved)
-    method = "rates" if metadata.rates else "ratios"
-    why = f"the usual for {method}"
+    method = metadata.method
+    why = f"the default for {method}"
 
     # The light's known laws leave the nets of rates less to learn.
     hitnet = NetShape(2, 32) if metadata.rates else NetShape(3, 32)
     if metadata.rates and metadata.rates.bursts:
         hitnet = NetShape(3, 48)
-        why = "the usual for a line"
+        why = "the default for a line"
     chooser.settle("train.hitnet.depth", settings.hitnet.depth, hitnet.depth, why)
     chooser.settle("train.hitnet.width", settings.hitnet.width, hitnet.width, why)
     learning_rate = 0.01 if metadata.rates else 0.005
@@ -106,7 +103,7 @@ def with_budget(
     chooser.settle("train.chargenet.depth", settings.chargenet.depth, chargenet.depth, why)
     chooser.settle("train.chargenet.width", settings.chargenet.width, chargenet.width, why)
 
-    # An amortised posterior and calibrated intervals hold for the training detector alone.
+    # A proposal net and calibrated intervals hold for the training detector alone.
     goes_elsewhere = for_another_geometry and metadata.portable
     steps = (0, OTHER_GEOMETRY) if goes_elsewhere else _proposal_steps(metadata, settings, events)
     chooser.settle("train.proposal_steps", settings.proposal_steps, *steps)
@@ -136,7 +133,7 @@ def stages_left_out(record: Iterable[Choice]) -> list[str]:
 def _proposal_steps(metadata: Metadata, settings: TrainSettings, events: int) -> tuple[int, str]:
     examples = settings.epochs * settings.steps_per_epoch * settings.batch_size
     steps = examples // (30_000 if metadata.slim else 10_000)
-    left_out = "there is no amortised posterior, since"
+    left_out = "there is no proposal net, since"
     if events < LEAST_EVENTS:
         return 0, f"{left_out} it needs {LEAST_EVENTS:,} events"
     if steps < LEAST_PROPOSAL_STEPS:

@@ -11,7 +11,7 @@ from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore
 from rayfree.data.truth import labelled
-from rayfree.methods.sample import USUAL_LIGHT_SPEED, origin_of_light
+from rayfree.methods.sample import WATER_LIGHT_SPEED, origin_of_light
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.state import State
 from rayfree.settings import AUTO
@@ -34,13 +34,13 @@ def resolved_hypothesis(store: EventStore, given: Hypothesis) -> tuple[Hypothesi
     It also says why.
     """
     why = ""
-    if given.source == AUTO and set(store.truth) >= set(COMMON) and _has_usual_parameters(given):
-        line = _placed(
+    if given.source == AUTO and set(store.truth) >= set(COMMON) and _has_standard_parameters(given):
+        line = _with_line_placed(
             store, Hypothesis(source=LINE, classes=given.classes, nuisances=given.nuisances)
         )
         if why := _why_a_line(store, given, line):
             return line, why
-    return _placed(store, given), why
+    return _with_line_placed(store, given), why
 
 
 def line_contradictions(store: EventStore, line: Hypothesis) -> list[str]:
@@ -65,11 +65,11 @@ def line_contradictions(store: EventStore, line: Hypothesis) -> list[str]:
     return []
 
 
-def _has_usual_parameters(hypothesis: Hypothesis) -> bool:
+def _has_standard_parameters(hypothesis: Hypothesis) -> bool:
     return hypothesis.model_copy(update={"classes": None, "nuisances": {}}) == Hypothesis()
 
 
-def _placed(store: EventStore, hypothesis: Hypothesis) -> Hypothesis:
+def _with_line_placed(store: EventStore, hypothesis: Hypothesis) -> Hypothesis:
     """A line's centre and radius are the detector's, unless the job gives them."""
     names = hypothesis.source if isinstance(hypothesis.source, tuple) else (hypothesis.source,)
     if LINE not in names:
@@ -86,13 +86,13 @@ def _placed(store: EventStore, hypothesis: Hypothesis) -> Hypothesis:
     return hypothesis.model_copy(update={"source_options": options})
 
 
-def _why_a_line(store: EventStore, usual: Hypothesis, line: Hypothesis) -> str:
-    """Empty if the events are no lines, or if the usual source can describe them."""
+def _why_a_line(store: EventStore, standard: Hypothesis, line: Hypothesis) -> str:
+    """Empty if the events are no lines, or if the standard source can describe them."""
     events = store.sample(EVENTS, hits=500_000)
     size = np.ptp(store.detector.position, axis=0).max()
-    truth = events.with_truth(usual).truth
-    if set(truth) >= set(usual.parameters):
-        lengths = usual.lengths(usual.states(truth))
+    truth = events.with_truth(standard).truth
+    if set(truth) >= set(standard.parameters):
+        lengths = standard.lengths(standard.states(truth))
         if not (lengths > 3 * size).mean() > 0.5:
             return ""
     if not set(events.with_truth(line).truth) >= set(line.truth_names):
@@ -112,7 +112,7 @@ def _prompt_hits(
     states = line.states(events.truth)[events.owner]
     place = detector.position[events.sensor]
     distance, fired = origin_of_light(line, states, place)
-    delay = (events.time - fired) * USUAL_LIGHT_SPEED - distance
+    delay = (events.time - fired) * WATER_LIGHT_SPEED - distance
     along = ((place - State(states).vertex) * State(states).direction).sum(axis=1)
     reach = 2 * max(detector.gap, detector.pitch)
     return along, (abs(delay) < reach) & (distance < reach)

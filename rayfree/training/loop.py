@@ -19,8 +19,8 @@ from torch import Tensor
 
 from rayfree.backends import torch_maths
 from rayfree.errors import RunError
-from rayfree.methods.amortised.nets import ProposalNet
-from rayfree.methods.amortised.rows import ProposalRows
+from rayfree.methods.proposal.nets import ProposalNet
+from rayfree.methods.proposal.rows import ProposalRows
 from rayfree.methods.rates.nets import RateNets
 from rayfree.methods.rates.rows import RateRows
 from rayfree.methods.ratios.nets import RatioNets

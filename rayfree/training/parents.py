@@ -63,10 +63,8 @@ def inherited_hypothesis(parent: Model, store: EventStore, given: Hypothesis) ->
     ) != parent.metadata.kinds:
         raise InputError("--from: the events should list the model's sensors, in the same order.")
     if adds_nuisances(parent, hypothesis):
-        if not parent.metadata.rates or parent.metadata.hidden:
-            raise InputError(
-                "--from: nuisances can only be added to a model of rates without hidden parameters."
-            )
+        if not parent.metadata.rates:
+            raise InputError("--from: nuisances can only be added to a model of rates.")
         theirs = HitSort.of(store.sample(200), detector.on.sum())
         if conflict := parent.metadata.hit_sort.conflict_with(theirs):
             raise InputError(f"--from: {store.path} does not suit the model: {conflict}")
@@ -111,7 +109,7 @@ def with_inherited_inputs(metadata: Metadata, parent: Model) -> Metadata:
 
 
 def with_nuisances_added(parent: Model, store: EventStore, hypothesis: Hypothesis) -> Metadata:
-    """The parent's, whose amortised posterior and calibration still hold."""
+    """The parent's, whose proposal net and calibration still hold."""
     metadata = parent.metadata
     assert metadata.rates
     changes = {

@@ -15,8 +15,8 @@ from rayfree.data.detector import Detector
 from rayfree.data.events import Events, held_out
 from rayfree.data.store import EventStore, Receipt, read_part
 from rayfree.data.truth import labelled
-from rayfree.methods.amortised.rows import ProposalRows, encoding_of
 from rayfree.methods.interface import RowMaker
+from rayfree.methods.proposal.rows import ProposalRows, encoding_of
 from rayfree.methods.rates.rows import RateRows
 from rayfree.methods.ratios.pairs import PairMaker
 from rayfree.model.metadata import Metadata
@@ -74,11 +74,9 @@ class Plan:
     def on(self, gpus: float) -> Plan:
         """Returns the plan for workers with so many GPUs each."""
 
-        def is_wanted(asked: bool | Auto) -> bool:
-            return gpus > 0 if asked == AUTO else bool(asked)
-
-        plan = replace(self, rows_on_device=is_wanted(self.budget.rows_on_device))
-        if self.budget.workers == 1 or not is_wanted(self.budget.scale_batch):
+        asked = self.budget.rows_on_device
+        plan = replace(self, rows_on_device=gpus > 0 if asked == AUTO else bool(asked))
+        if self.budget.workers == 1 or not (gpus and self.budget.has_default_batch):
             return plan
         budget = self.budget.for_all_workers()
         note = (
@@ -142,12 +140,18 @@ class Plan:
         parts = [labelled(read_part(self.root, part), hypothesis) for part in self.parts]
         return Events.join(parts).sorted()
 
+    def _is_for(self, event_id: np.ndarray, validation: bool) -> np.ndarray:
+        """Picks the events to train on, or to validate on."""
+        if not validation:
+            return ~held_out(event_id, self.metadata.validation_share)
+        return self.metadata.for_validation(event_id, sum(part["events"] for part in self.parts))
+
     def _draw(
         self, rng: np.random.Generator, count: int, validation: bool
     ) -> dict[str, np.ndarray]:
         complete = not self.rows_on_device
         if self.metadata.rates and self._whole:
-            use = held_out(self._whole.event_id, self.metadata.validation_share) == validation
+            use = self._is_for(self._whole.event_id, validation)
             return self.maker.draw(self._whole, use, count, rng, complete)
         batches: list[Events] = []
         use = np.zeros(0, bool)
@@ -155,9 +159,7 @@ class Plan:
             batches.append(
                 labelled(read_part(self.root, self.parts[part]), self.metadata.hypothesis)
             )
-            use = np.append(
-                use, held_out(batches[-1].event_id, self.metadata.validation_share) == validation
-            )
+            use = np.append(use, self._is_for(batches[-1].event_id, validation))
             full = (
                 len(use) >= EVENTS_PER_BLOCK
                 or sum(len(batch.time) for batch in batches) >= HITS_PER_BLOCK
@@ -168,9 +170,9 @@ class Plan:
 
 
 class ProposalPlan(Plan):
-    """It is the plan for the amortised posterior, whose rows are whole events."""
+    """It is the plan for the proposal net, whose rows are whole events."""
 
-    label = "amortised posterior"
+    label = "proposal net"
 
     @classmethod
     def after(cls, plan: Plan, store: EventStore, tokens: int | Auto = AUTO) -> ProposalPlan | None:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 
 from rayfree.methods.rates.settings import RateSettings
-from rayfree.model.hidden import HiddenKind
+from rayfree.model.latent import LatentKind
 from rayfree.settings import AUTO, Auto, Settings
 
 MIN_CALIBRATION_EVENTS = 200
@@ -62,7 +62,7 @@ class TrainSettings(RateSettings):
     bright events, and needs `per_sensor`."""
     region_shape: Literal["auto", "box", "cylinder", "sphere"] = AUTO
     """Of the volume that fitted vertices stay in. `auto` takes the smallest about the true ones."""
-    hidden: tuple[HiddenKind, ...] | Auto = AUTO
+    hidden: tuple[LatentKind, ...] | Auto = AUTO
     """For rates: which of `vertex`, `direction` and `energy` the light has of its own, as a gamma's
     has. `auto` takes those in which it lies further from the truth than its errors allow."""
     hitnet: NetSettings = NetSettings()
@@ -76,7 +76,8 @@ class TrainSettings(RateSettings):
     steps_per_epoch: int = Field(default=4000, ge=1)
     """Every step is on freshly drawn pairs."""
     batch_size: int = Field(default=4096, ge=16, le=262_144)
-    """True plus shuffled examples in one step, over all workers."""
+    """True plus shuffled examples in one step, over all workers. On several GPUs, the default grows
+    with their number, up to four times, with fewer steps and a higher learning rate."""
     learning_rate: PositiveFloat | Auto = AUTO
     """Adam's; the peak, under `one_cycle`. `auto` is 0.01 for rates and 0.005 for ratios."""
     schedule: Literal["one_cycle", "constant"] = "one_cycle"
@@ -90,12 +91,12 @@ class TrainSettings(RateSettings):
     them as they are. `auto` takes up to 1,000 for ratios and 3,000 for rates, or 6,000 from a store
     of 50,000. It needs a store of 3,000. Where too few are held out, training events serve too."""
     proposal_steps: NonNegativeInt | Auto = AUTO
-    """Of 128 events each, for the amortised posterior that guides fits; 0 for none. `auto` takes
+    """Of 128 events each, for the proposal net that guides fits; 0 for none. `auto` takes
     one for each 10,000 examples of the likelihood's training (30,000 with a slim ChargeNet), if
     that makes 2,000 steps and there are 3,000 events. It stops at 60 passes over the events, or
     2,000 steps."""
     proposal_tokens: Annotated[int, Field(ge=4, le=512)] | Auto = AUTO
-    """The most lit sensors that the amortised posterior sees. `auto` takes 16 to 48, as the events
+    """The most lit sensors that the proposal net sees. `auto` takes 16 to 48, as the events
     have them."""
     check_physics: bool = True
     """Refuse events whose truth clearly contradicts their light."""
@@ -110,9 +111,6 @@ class TrainSettings(RateSettings):
     """Compile the training step with torch. `auto` does so on a GPU."""
     rows_on_device: bool | Auto = AUTO
     """Leave the arithmetic of the training rows to torch. `auto` does so on a GPU."""
-    scale_batch: bool | Auto = AUTO
-    """Multiply the batch by the number of workers, up to four, with that many times fewer steps and
-    its root times the learning rate. `auto` does so on GPUs, for the default `batch_size`."""
 
     @property
     def keys_of_ratios(self) -> list[str]:

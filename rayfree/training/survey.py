@@ -10,7 +10,7 @@ from rayfree.data.store import EventStore
 from rayfree.errors import InputError
 from rayfree.methods.rates.survey import reasons_for_rates, surveyed_rates
 from rayfree.methods.ratios.pairs import SHIFT_IN_TIME_SCALES
-from rayfree.methods.sample import USUAL_LIGHT_SPEED, USUAL_SOFTENING, Sample, peak_width
+from rayfree.methods.sample import SENSOR_RADIUS, WATER_LIGHT_SPEED, Sample, peak_width
 from rayfree.model.features import Features
 from rayfree.model.hit_sort import HitSort, form_of
 from rayfree.model.metadata import Metadata
@@ -126,8 +126,8 @@ def _features(
         peak_width(np.sort(delays[is_near])),
         "the width of the prompt peak",
     )
-    softening = (USUAL_SOFTENING, "about a sensor's radius")
-    if by_rates and 0.1 * detector.pitch > USUAL_SOFTENING:
+    softening = (SENSOR_RADIUS, "about a sensor's radius")
+    if by_rates and 0.1 * detector.pitch > SENSOR_RADIUS:
         softening = (0.1 * detector.pitch, "a tenth of the distance between sensors")
     why = "a model without them serves other layouts too"
     absolute = chooser.settle("train.features.absolute", given.absolute, False, why)
@@ -176,17 +176,17 @@ def _classes(
 
 
 def _light_speed(sample: Sample) -> tuple[float, str]:
-    """The speed that makes the prompt peak sharpest, if it does clearly better than the usual."""
+    """The speed that makes the prompt peak sharpest, if it does clearly better than water's."""
     step = len(sample.flight) // 100_000 + 1
     flight = sample.flight[::step]
     distance = sample.distance[::step]
-    speeds = np.append(np.arange(0.15, 0.3, 0.002), USUAL_LIGHT_SPEED)
+    speeds = np.append(np.arange(0.15, 0.3, 0.002), WATER_LIGHT_SPEED)
     widths = [peak_width(np.sort(flight - distance / speed)) for speed in speeds]
     if len(sample.flight) >= 20_000 and min(widths) < 0.85 * widths[-1]:
         return round(float(speeds[np.argmin(widths)]), 4), "it makes the prompt peak sharpest"
     if len(sample.flight) >= 20_000 and (speed := _agreed_speed(sample)):
         return speed, "it makes the prompt peak sharpest, in both halves of the events"
-    return USUAL_LIGHT_SPEED, "no other speed makes the prompt peak clearly sharper"
+    return WATER_LIGHT_SPEED, "no other speed makes the prompt peak clearly sharper"
 
 
 def _agreed_speed(sample: Sample) -> float | None:
@@ -206,7 +206,7 @@ def _agreed_speed(sample: Sample) -> float | None:
         ]
         curvature, slope, _ = np.polyfit(1 / speeds, widths, 2)
         best.append(-2 * curvature / slope if curvature > 0 else np.nan)
-    is_clear = 4 * max(np.ptp(best), 0.002) < abs(np.mean(best) - USUAL_LIGHT_SPEED)
+    is_clear = 4 * max(np.ptp(best), 0.002) < abs(np.mean(best) - WATER_LIGHT_SPEED)
     return round(float(np.mean(best)), 4) if is_clear and speeds[0] < best[0] < speeds[-1] else None
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rayfree.analysis.maxima import maxima_in
 from rayfree.calibration.nuisances import at_nominal, measured_nuisances, refitted
 from rayfree.calibration.sensors import SensorFit, calibrated_sensors
 from rayfree.calibration.summary_statistics import Maxima
@@ -17,7 +18,6 @@ from rayfree.data.conditions import DIRECTION, POSITION
 from rayfree.data.detector import Detector
 from rayfree.data.events import draw_order
 from rayfree.data.store import EventStore, read_array
-from rayfree.engine.maxima import maxima_in
 from rayfree.engine.progress import console
 from rayfree.engine.reconstruct import reconstruct
 from rayfree.engine.session import Session

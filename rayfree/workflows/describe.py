@@ -17,7 +17,7 @@ from rayfree.engine.session import Session
 from rayfree.errors import InputError, spelling_in, suggestion
 from rayfree.io import data_set
 from rayfree.io.outputs import kind_of, read_label
-from rayfree.io.storage import PathLike, handed_back, locate, output_file, write_whole
+from rayfree.io.storage import PathLike, locate, output_file, plain_path, write_whole
 from rayfree.model.folder import Model
 from rayfree.readers.frames import as_frame, is_in_memory
 from rayfree.workflows.any_results import AnyResults, folder_of, loaded_results
@@ -89,7 +89,7 @@ def _model(model: Model) -> dict[str, Any]:
     return {
         "parameters": list(metadata.hypothesis.parameters),
         "classes": {one.name: one.share for one in metadata.classes},
-        "method": "rates" if metadata.rates else "ratios",
+        "method": metadata.method,
         "formulation": "all_sensor" if metadata.features.all_sensor else "per_sensor",
         "portable": metadata.portable,
         "reach": metadata.reach,
@@ -99,11 +99,8 @@ def _model(model: Model) -> dict[str, Any]:
         "weights": sum(values.size for values in model.weights.values()),
         "epochs": len(model.history),
         "amortised_posterior": metadata.proposal is not None,
-        "hidden": list(metadata.hidden_kinds),
-        "nuisances": {
-            one.name: [one.low, one.high]
-            for one in (metadata.rates.nuisances if metadata.rates else ())
-        },
+        "hidden": list(metadata.latent_kinds),
+        "nuisances": {one.name: [one.low, one.high] for one in metadata.nuisances},
         "parent": metadata.parent,
         "widening": metadata.widening,
         "fingerprint": model.fingerprint,
@@ -155,7 +152,7 @@ def report(
         ", ".join(labels),
         overview([one.weighted_by(weights) for one in loaded], against, sets),
     )
-    return handed_back(page)
+    return plain_path(page)
 
 
 def _labelled(results: Any) -> list[tuple[str, AnyResults]]:
@@ -177,4 +174,4 @@ def init(name: PathLike, *, recipe: str = "template") -> Path | UPath:
         path,
         f"name: {json.dumps(path.stem)}\n\n{job_file(recipe).read_text(encoding='utf-8')}".encode(),
     )
-    return handed_back(path)
+    return plain_path(path)

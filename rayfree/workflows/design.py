@@ -13,11 +13,11 @@ from upath import UPath
 from rayfree.analysis.results import Results
 from rayfree.analysis.units import Units
 from rayfree.config.job import Job
+from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.config.loading import AnyJob, Overrides, load_job
 from rayfree.data.detector import Detector, DetectorSettings
 from rayfree.engine import events
 from rayfree.engine.design import Restarts, run_restarts
-from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.reconstruct import reconstruct
 from rayfree.engine.session import Session
 from rayfree.engine.stages import Stages
@@ -72,6 +72,8 @@ def forecast(
     """A layout's expected median errors, in m, ns, rad and as |ln E/E₀|, its `pass_share` and
     `effective_volume` in m³.
 
+    With latent parameters, the errors are those of the light, and `of_light` says so.
+
     Args:
         model: The folder of a portable model.
         geometry: A geometry file; by default the model's own detector.
@@ -121,7 +123,7 @@ def forecast(
             "Forecast", text, table=figures_table({"expected": expected.summary()}, units)
         )
         write_page(page, f"Forecast for {title}", [table, *map_sections(expected, units)])
-    return expected.summary()
+    return expected.summary() | ({"of_light": True} if trained.metadata.latent else {})
 
 
 def design(
@@ -212,7 +214,7 @@ def design(
 
 
 def _portable(job: Job) -> Job:
-    """Returns a job whose model serves other layouts, and has no amortised posterior of its own."""
+    """Returns a job whose model serves other layouts, and has no proposal net of its own."""
     train = job.train
     given = {
         "train.features.absolute": (train.features.absolute, False),

@@ -19,11 +19,11 @@ from rayfree.io.result_files import PROVENANCE
 from rayfree.io.spreadsheets import csv_of
 from rayfree.io.storage import (
     PathLike,
-    handed_back,
     is_local,
     locate,
     make_folder,
     output_file,
+    plain_path,
     refuse_to_replace,
     remove,
     write_whole,
@@ -61,7 +61,7 @@ def export(
         if is_in_memory(results) or table != "rayfree":
             raise InputError("a library is made of a model, and has no table.")
         export_model(model_at(results), library, native, overwrite)
-        return handed_back(library)
+        return plain_path(library)
     if native:
         raise InputError("--native is for a model's library, whose --out ends in .so.")
     writers = {".csv": _csv, ".parquet": _parquet, ".h5": _hdf5, ".hdf5": _hdf5}
@@ -74,7 +74,7 @@ def export(
     make_folder(path.parent)
     if path.suffix.lower() in _SQLITE:
         write_sqlite(tables, path, table, overwrite, provenance)
-        return handed_back(path)
+        return plain_path(path)
     refuse_to_replace(path, overwrite)
     with tempfile.TemporaryDirectory(
         dir=str(path.parent) if is_local(path) else None, prefix="."
@@ -85,7 +85,7 @@ def export(
     if path.suffix.lower() == ".csv":  # whose readers would trip over a comment
         sidecar = path.parent / f"{path.name}.provenance.json"
         write_whole(sidecar, provenance.encode()) if provenance else remove(sidecar)
-    return handed_back(path)
+    return plain_path(path)
 
 
 def _is_of_model(given: AnyResults, out: PathLike) -> bool:

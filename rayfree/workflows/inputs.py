@@ -11,12 +11,12 @@ import pyarrow as pa
 from upath import UPath
 
 from rayfree.config.job import Job
+from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.config.loading import AnyJob, Overrides, load_job, parsed
 from rayfree.config.overrides import paths_in
 from rayfree.data.detector import Detector
 from rayfree.data.store import EventStore
 from rayfree.engine.events import import_files
-from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.registry import fetched, is_registered
 from rayfree.engine.session import Session
 from rayfree.errors import InputError, suggestion

@@ -10,17 +10,18 @@ from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from upath import UPath
 
+from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
-from rayfree.engine.admission import admit_events, admit_store, origin_of
-from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
-from rayfree.inference.fitter import RUNS_KEPT, Fitter
+from rayfree.inference.admission import admit_events, admit_store, origin_of
+from rayfree.inference.fitter import Fitter
 from rayfree.inference.sample_check import Origin
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.model.folder import Model
@@ -51,7 +52,6 @@ class TrainedModel(LoadedModel):
         self.parameters = model.metadata.hypothesis.parameters
         # An event loop asks for the same ones again and again.
         self._fitter = lru_cache(maxsize=4)(self._new_fitter)
-        self._fitter_without = lru_cache(maxsize=RUNS_KEPT)(self._new_fitter_without)
 
     def __repr__(self) -> str:
         return f"<a model of {', '.join(self.parameters)}>"
@@ -87,7 +87,9 @@ class TrainedModel(LoadedModel):
             fitter = self._fitter_for(opened.detector, opened._store.first_hits, chosen)
             admit_store(fitter, opened._store, select=opened._selection())
         frames = [fitter.results(batch).to_pandas() for batch in batches]
-        return pd.concat(frames, ignore_index=True)
+        rows = pd.concat(frames, ignore_index=True)
+        rows.attrs["choices"] = [str(choice) for choice in fitter.choices.record]
+        return rows
 
     def posterior(self, events: AnyEvents, **settings: Any) -> pd.DataFrame:
         """Acts as `fit`, but each row has the posterior's estimates, quantiles and cones, in m, ns,
@@ -100,9 +102,11 @@ class TrainedModel(LoadedModel):
             [True, True]
         """
         settings = {"estimator": "posterior"} | settings
-        estimator = validated(ReconstructSettings, settings, "reconstruct").estimator
-        if estimator in ("mle", "particles"):
-            raise InputError(f'the estimator "{estimator}" gives no posterior. Use `fit` for it.')
+        chosen = validated(ReconstructSettings, settings, "reconstruct")
+        if not chosen.is_sampled:
+            raise InputError(
+                f'the estimator "{chosen.estimator}" gives no posterior. Use `fit` for it.'
+            )
         return self.fit(events, **settings)
 
     def fit_event(
@@ -136,7 +140,9 @@ class TrainedModel(LoadedModel):
         detector = self._model.detector
         event = one_event(detector, sensor_id, time, charge)
         off = sensor_ids(sensors_off, "sensors_off")
-        chosen = chosen.model_copy(update={"sensors_off": tuple(off.tolist())})
+        if len(off):
+            is_off = detector.on & ~detector.without(off.tolist()).on
+            event = event.with_dead([np.flatnonzero(is_off).tolist()])
         fitter = self._fitter_for(detector, False, chosen)
         admit_events(fitter, event, Origin("this event"))
         row = fitter.results(event).to_pydict()
@@ -148,19 +154,21 @@ class TrainedModel(LoadedModel):
         chosen = validated(ReconstructSettings, {"estimator": "mle"} | settings, "reconstruct")
         if (chosen.workers or 1) > 1:
             raise InputError("a model object fits in this process. For workers, use `reconstruct`.")
-        chosen.refuse_idle_keys(self._model.metadata.hypothesis.classes is not None)
+        LikelihoodChoice(self._model).refuse_idle_keys(chosen)
         return chosen
 
     def _fitter_for(
         self, detector: Detector, first_hits: bool, chosen: ReconstructSettings
     ) -> Fitter:
-        if chosen.tables:  # they are read against the sensors that are on
-            text = chosen.model_dump_json(exclude_unset=True)
-            contents = "".join(map(fingerprint_of, chosen.tables.values()))
-            return self._fitter(detector, first_hits, text, contents)
-        text = chosen.model_dump_json(exclude_unset=True, exclude={"sensors_off"})
-        fitter = self._fitter(detector, first_hits, text, "")
-        return self._fitter_without(fitter, chosen.sensors_off) if chosen.sensors_off else fitter
+        if chosen.sensors_off and not chosen.tables:  # tables are read against those that are on
+            whole = self._fitter_for(
+                detector, first_hits, chosen.model_copy(update={"sensors_off": ()})
+            )
+            return whole.on(whole.likelihood.detector.without(chosen.sensors_off))
+        contents = "".join(map(fingerprint_of, chosen.tables.values()))
+        return self._fitter(
+            detector, first_hits, chosen.model_dump_json(exclude_unset=True), contents
+        )
 
     def _new_fitter(
         self, detector: Detector, first_hits: bool, settings: str, _contents: str
@@ -168,10 +176,6 @@ class TrainedModel(LoadedModel):
         """The fingerprint of the tables keeps an edited file from getting an earlier fitter."""
         choice = LikelihoodChoice(self._model.for_first_hits() if first_hits else self._model)
         return choice.fitter(detector, ReconstructSettings.model_validate_json(settings))
-
-    def _new_fitter_without(self, fitter: Fitter, sensors_off: tuple[int | str, ...]) -> Fitter:
-        """It shares the machine code, which is what makes a new fitter slow."""
-        return fitter.on(fitter.likelihood.detector.without(sensors_off))
 
 
 def open_events(path: AnyEvents, **options: Any) -> EventSet:

@@ -9,8 +9,8 @@ from typing import Any
 
 from upath import UPath
 
+from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.engine.file_tasks import Task, identified
-from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.per_file import Plan, Production, reconstruct_each
 from rayfree.engine.progress import console
 from rayfree.engine.reconstruct import check_room

@@ -8,14 +8,14 @@ from pathlib import Path
 from upath import UPath
 
 from rayfree.analysis.results import Results
+from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.config.loading import AnyJob, Overrides, load_job
-from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.session import Session
 from rayfree.engine.stages import Stages
 from rayfree.engine.tracking import tracked
 from rayfree.errors import InputError
 from rayfree.io.outputs import claim, kind_of
-from rayfree.io.storage import PathLike, handed_back, locate, remove, write_json
+from rayfree.io.storage import PathLike, locate, plain_path, remove, write_json
 from rayfree.plots.overview import overview
 from rayfree.plots.page import write_page
 from rayfree.workflows.showcase import fitted_event, light_sections, up_close_sections
@@ -90,4 +90,4 @@ def run(
                 )
             tracking.artifact(folder / "model")
             tracking.artifact(folder / "report.html")
-    return handed_back(out)
+    return plain_path(out)

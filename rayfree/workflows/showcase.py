@@ -9,12 +9,14 @@ import numpy as np
 from rayfree.analysis.light import light_check
 from rayfree.analysis.results import Results
 from rayfree.analysis.units import Units
+from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore
 from rayfree.data.truth import labelled
-from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.stages import Stages
 from rayfree.inference.fitter import Fitter
+from rayfree.inference.function import EventLikelihood
+from rayfree.inference.one_event import chains_of
 from rayfree.inference.scan import scan, scan_axes
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.methods.learned import learned_likelihood
@@ -25,7 +27,7 @@ from rayfree.plots.page import Section
 from rayfree.plots.single_event import TERMS, corner_figure, display_figure, draw_scan
 from rayfree.plots.style import legend, panels
 from rayfree.simulators.generator import Generator
-from rayfree.workflows.single_event import sampled, truth_of
+from rayfree.workflows.single_event import truth_of
 
 SAMPLES = 100_000
 POINTS = 101
@@ -78,7 +80,7 @@ def up_close_sections(stages: Stages, model: Model, store: EventStore) -> list[S
     job = stages.job
     if not (job.test.up_close or job.test.showcase):
         return []
-    settings = job.reconstruct.model_copy(update={"estimator": "mle", "gpus": 0})
+    settings = job.reconstruct.model_copy(update={"estimator": "mle", "options": {}, "gpus": 0})
     choices = [LikelihoodChoice(model), *([stages.exact(model)] if job.has_exact else [])]
     fitters = {
         choice.label: choice.for_events(store).fitter(store.detector, settings)
@@ -99,7 +101,7 @@ def up_close_sections(stages: Stages, model: Model, store: EventStore) -> list[S
         )
         tracks = {
             "truth": truth_of(event),
-            "fit": learned.for_event(event).results(event).to_pylist()[0],
+            "fit": EventLikelihood(learned, event).best,
         }
         text = ", ".join(
             f"{units.label(name)} = {value * units.factor(name):.4g}"
@@ -119,7 +121,12 @@ def up_close_sections(stages: Stages, model: Model, store: EventStore) -> list[S
     if len(learned.free) == 2:
         return sections + ([_contours(fitters, events, units)] if events else [])
     for number, event in enumerate(events):
-        samples = {label: sampled(fitter, event, SAMPLES) for label, fitter in fitters.items()}
+        samples = {
+            label: chains_of(
+                fitter.with_settings(estimator="posterior", options={}), event, SAMPLES
+            )
+            for label, fitter in fitters.items()
+        }
         if job.test.showcase and not number:
             name = "the showcase event"
         else:

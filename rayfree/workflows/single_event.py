@@ -2,39 +2,39 @@
 
 from __future__ import annotations
 
+import os
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 from upath import UPath
 
 from rayfree.analysis.units import Units
+from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.config.loading import AnyJob, Overrides, load_job
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore
-from rayfree.engine.admission import admit_store
-from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.engine.session import Session
-from rayfree.engine.start import environment
 from rayfree.errors import InputError
 from rayfree.inference import scan as scans
-from rayfree.inference.chains import metropolis
+from rayfree.inference.admission import admit_store
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.function import EventLikelihood
+from rayfree.inference.one_event import chains_of
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.spreadsheets import csv_of
 from rayfree.io.storage import PathLike, output_file, write_whole
-from rayfree.parameters.angles import mean_azimuth, unwrapped
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.plots.single_event import corner_figure, display_figure, scan_figure
 from rayfree.plots.style import encoded
 from rayfree.readers.frames import is_in_memory
-from rayfree.sources.settings import USUAL_PARAMETERS
+from rayfree.sources.settings import STANDARD_PARAMETERS
 from rayfree.workflows.inputs import AnyEvents, AnyModel, choose, model_at, store_of
 
 if TYPE_CHECKING:
@@ -58,10 +58,15 @@ def event_in(
 
 
 def _fitters(
-    store: EventStore, model: AnyModel, job: AnyJob | None, overrides: Overrides, fix: Any
+    store: EventStore,
+    model: AnyModel,
+    job: AnyJob | None,
+    overrides: Overrides,
+    fix: Any,
+    estimator: str,
 ) -> dict[str, Fitter]:
     """The chosen likelihood, and the job's exact one beside it where there is one."""
-    choice, settings, loaded = choose(model, job, overrides, fix=fix, estimator="mle")
+    choice, settings, loaded = choose(model, job, overrides, fix=fix, estimator=estimator)
     choices = [choice]
     if choice.model and loaded and loaded.has_exact:
         if loaded.hypothesis != choice.model.metadata.hypothesis:
@@ -96,19 +101,6 @@ def _units(fitter: Fitter) -> Units:
 def _save(figure: Figure, path: UPath | None) -> None:
     if path:
         write_whole(path, encoded(figure, path.suffix[1:].lower()))
-
-
-def sampled(fitter: Fitter, event: Events, samples: int, seed: int = 0) -> dict[str, np.ndarray]:
-    """(chains, draws) of each free parameter.
-
-    Azimuth is unwrapped about its mean, so that R-hat sees no seam.
-    """
-    event = fitter.usable(event)
-    fitter = fitter.for_event(event)
-    values = fitter.hypothesis.values(metropolis(fitter, event, samples, seed))
-    if "azimuth" in values:
-        values["azimuth"] = unwrapped(values["azimuth"], mean_azimuth(values["azimuth"]))
-    return {name: values[name] for name in fitter.free}
 
 
 def likelihood_of(
@@ -160,13 +152,15 @@ def sample(
         raise InputError(f"--samples should be 1,000 to {MAX_SAMPLES:,}, and --seed not negative.")
     path = output_file(out, (".nc",), "samples.nc")
     with event_in(events, event, options, model) as (store, one_event):
-        fitters = _fitters(store, model, job, set, fix)
-    chains = {label: sampled(fitter, one_event, samples, seed) for label, fitter in fitters.items()}
+        fitters = _fitters(store, model, job, set, fix, "posterior")
+    chains = {
+        label: chains_of(fitter, one_event, samples, seed) for label, fitter in fitters.items()
+    }
     summaries = {}
     with warnings.catch_warnings(), tempfile.TemporaryDirectory() as scratch:
         warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version on import
         # It writes a stamp to the user's cache as it is imported, and that may be read-only.
-        with environment({"XDG_CACHE_HOME": scratch}):
+        with patch.dict(os.environ, {"XDG_CACHE_HOME": scratch}):
             import arviz
 
         for number, (label, values) in enumerate(chains.items()):
@@ -219,7 +213,7 @@ def scan(
         for name in text.split(","):
             names.append(name.strip().lower())
     with event_in(events, event, options, model) as (store, one_event):
-        fitters = _fitters(store, model, job, set, fix)
+        fitters = _fitters(store, model, job, set, fix, "mle")
     first = next(iter(fitters.values()))
     axes = scans.scan_axes(
         first, one_event, names, points or (21 if profile and len(names) > 1 else 81), sigmas
@@ -259,8 +253,8 @@ def display(
             fitter = _fitter(choice, store, settings)
     truth = truth_of(one_event)
     tracks = {}
-    known = tuple(name for name in USUAL_PARAMETERS if name in truth)
-    hypothesis = Hypothesis(parameters=known or USUAL_PARAMETERS)
+    known = tuple(name for name in STANDARD_PARAMETERS if name in truth)
+    hypothesis = Hypothesis(parameters=known or STANDARD_PARAMETERS)
     if model is None and (job is not None or set):
         hypothesis = load_job({} if job is None else job, set).hypothesis
         truth = truth_of(one_event.with_truth(hypothesis))

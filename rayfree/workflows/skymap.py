@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from rayfree.config.loading import AnyJob, Overrides
-from rayfree.engine.admission import admit_store
 from rayfree.errors import InputError, warn_once
-from rayfree.inference.directions import directions_of
+from rayfree.inference.admission import admit_store
+from rayfree.inference.one_event import directions_of
 from rayfree.io.storage import PathLike, output_file, write_whole
 from rayfree.parameters.angles import ANGLES, travel_direction
 from rayfree.plots.sky import LEVELS, sky_figure

@@ -24,11 +24,12 @@ from rayfree.engine.session import Session
 from rayfree.engine.tracking import Run, tracked
 from rayfree.errors import InputError
 from rayfree.io.outputs import discard
-from rayfree.io.storage import PathLike, handed_back, locate, require
+from rayfree.io.storage import PathLike, locate, plain_path, require
 from rayfree.model.folder import Model
 from rayfree.readers.file_lists import Shard
 from rayfree.readers.frames import InMemory, is_in_memory
 from rayfree.readers.selection import Selection, read_selection
+from rayfree.stages.job import going_on_from, training_recipe
 from rayfree.workflows.event_set import EventSet
 from rayfree.workflows.inputs import (
     AnyEvents,
@@ -77,7 +78,7 @@ def simulate(
         raise InputError(f"--workers is {workers}, and should be 1 or more.")
     with Session(address, locate(out).parent) as session:
         event_stages.simulate(session, load_job(loaded, changes), out, overwrite, workers=workers)
-    return handed_back(out)
+    return plain_path(out)
 
 
 def import_(
@@ -105,7 +106,7 @@ def import_(
     with Session(address, locate(out).parent) as session:
         importer = importer_of(session, files, options)
         event_stages.import_files(session, importer, out, overwrite)
-    return handed_back(out)
+    return plain_path(out)
 
 
 def log_epoch(run: Run, model: Model) -> None:
@@ -150,15 +151,15 @@ def train(
             session.enter_context(discard(selected))
         store = store_of(session, events, {}, selected)
         if start:
-            loaded = train_stage.going_on_from(start, loaded, store)
+            loaded = going_on_from(start, loaded, store)
         gpus = train_stage.check_training(session, loaded, store)  # before a run is tracked
-        settings = train_stage.training_recipe(loaded) | {"events": str(store.path)}
+        settings = training_recipe(loaded) | {"events": str(store.path)}
         with tracked(folder.parent, loaded.name, settings, folder) as run:
             train_stage.train(
                 session, loaded, store, out, overwrite, partial(log_epoch, run), gpus, start
             )
             run.artifact(folder)
-    return handed_back(out)
+    return plain_path(out)
 
 
 def reconstruct(
@@ -205,7 +206,7 @@ def reconstruct(
         [4, 7]
     """
     choice, settings, _ = choose(model, job, set, estimator=estimator, workers=workers, fix=fix)
-    settings.refuse_idle_keys(choice.hypothesis.classes is not None)
+    choice.refuse_idle_keys(settings)
     folder = locate(out)
     if per_file or shard is not None:
         options["select"] = select
@@ -214,7 +215,7 @@ def reconstruct(
             reconstruct_files(
                 session, events, choice, settings, folder, share, limit, overwrite, options
             )
-        return handed_back(out)
+        return plain_path(out)
     if isinstance(events, Sequence) and not isinstance(events, str):
         if len(events) != 1:
             raise InputError(
@@ -243,7 +244,7 @@ def reconstruct(
             f"warning: {how}, so the events are not like the simulation. `rayfree validate` on "
             "them names the likely cause."
         )
-    return handed_back(out)
+    return plain_path(out)
 
 
 def _selection(select: Any) -> Selection | None:

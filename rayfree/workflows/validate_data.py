@@ -7,11 +7,11 @@ from dataclasses import asdict
 import numpy as np
 from upath import UPath
 
+from rayfree.analysis.maxima import maxima_in
 from rayfree.analysis.verdict import DataVerdict
 from rayfree.calibration.agreement import agreement_of
+from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.data.store import EventStore
-from rayfree.engine.likelihoods import LikelihoodChoice
-from rayfree.engine.maxima import maxima_in
 from rayfree.engine.reconstruct import reconstruct
 from rayfree.engine.session import Session
 from rayfree.errors import InputError

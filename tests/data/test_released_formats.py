@@ -14,8 +14,8 @@ import rayfree
 from rayfree.data.store import EventStore
 from rayfree.io.outputs import FORMAT_VERSIONS
 from rayfree.likelihood.prepared import prepare
-from rayfree.methods.amortised.proposal import Proposal
 from rayfree.methods.learned import learned_likelihood
+from rayfree.methods.proposal.trained import NeuralProposal
 from rayfree.model.encoding import Encoding
 from rayfree.model.folder import Model
 from rayfree.readers.truth import STANDARD
@@ -81,7 +81,9 @@ def test_an_amortised_posterior_of_format_3_means_the_same():
         for n, (name, shape) in enumerate(released["shapes"].items())
     }
     events = prepare(store.head(2), learned_likelihood(Model.load(RELEASES[0] / "model"))).events
-    (modes,) = Proposal.of(Encoding(**released["encoding"]), weights, store.detector).modes(events)
+    (modes,) = NeuralProposal.of(Encoding(**released["encoding"]), weights, store.detector).modes(
+        events
+    )
     for name, found in {
         "share": modes.share,
         "centre": modes.centre,

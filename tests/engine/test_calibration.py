@@ -9,16 +9,16 @@ from hypothesis import strategies as st
 
 from rayfree import InputError
 from rayfree.calibration.intervals import measured_calibration
+from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.config.loading import load_job
 from rayfree.data.events import Events
-from rayfree.engine.calibrate import Calibrator
-from rayfree.engine.likelihoods import LikelihoodChoice
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.methods.learned import learned_likelihood
-from rayfree.model.calibration import Calibration, nominal_misses
+from rayfree.model.calibration import Calibration, nominal_misses, table_of_misses
 from rayfree.model.folder import Model
 from rayfree.model.upgrade import upgraded
 from rayfree.simulators.generator import Generator
+from rayfree.stages.calibrate import Calibrator
 
 
 @pytest.mark.parametrize("factor", [0.7, 1, 1.5])
@@ -35,8 +35,8 @@ def test_the_factor_of_a_gaussian_that_is_too_narrow_is_found(factor):
     st.floats(0.8, 1.3),
 )
 def test_a_rank_is_the_inverse_of_an_intervals_end(name, level, factor, tail):
-    misses = {name: [(factor * nominal_misses(name) ** tail).tolist()]}
-    reach = Calibration(hits=[1], misses=misses).at(np.ones(1))
+    table = table_of_misses(name, [1], [factor * nominal_misses(name) ** tail])
+    reach = Calibration(misses={name: table}).at(np.ones(1))
     assert reach.rank(name, reach.raw_miss(name, level)) == pytest.approx(level)
 
 
@@ -98,7 +98,7 @@ def test_calibration_mends_hits_that_are_not_independent(doubled):
     assert narrow.true_x.between(narrow.x_q16, narrow.x_q84).mean() < 0.58
     assert (held == rows.x_rank.between(0.16, 0.84)).mean() > 0.99
     np.testing.assert_allclose(rows.x[:300], narrow.x)
-    assert rows.calibrated.all() and not narrow.calibrated.any()
+    assert rows.calibrated[rows.x.notna()].all() and not narrow.calibrated.any()
 
     maxima = fits(model, "mle", events)
     for level, (low, high) in {0.68: ("q16", "q84"), 0.9: ("q05", "q95")}.items():
@@ -107,7 +107,7 @@ def test_calibration_mends_hits_that_are_not_independent(doubled):
 
 
 @pytest.mark.parametrize(
-    "change", [{"fix": {"x": 0}}, {"effective_samples": 999}, {"prior": "flat"}]
+    "change", [{"fix": {"x": 0}}, {"effective_samples": 30}, {"prior": "flat"}]
 )
 def test_a_result_says_when_it_is_outside_what_was_calibrated(doubled, change):
     _, store, model = doubled

@@ -12,13 +12,14 @@ import rayfree
 from rayfree import InputError
 from rayfree.config.loading import load_job
 from rayfree.data.store import EventStore, write_manifest, write_part
-from rayfree.engine.calibrate import Calibrator
 from rayfree.engine.session import Session
 from rayfree.engine.tracking import tracked
-from rayfree.engine.train import training_recipe
 from rayfree.engine.trial import changed
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.outputs import claim
+from rayfree.stages.calibrate import Calibrator
+from rayfree.stages.job import training_recipe
+from rayfree.training.plan import Plan
 from rayfree.training.survey import survey
 
 pytestmark = pytest.mark.usefixtures("in_process")
@@ -115,3 +116,19 @@ def test_calibration_searches_as_the_jobs_fits_will(model, store, tmp_path):
 def test_nothing_of_rays_is_taken_from_its_private_modules():
     sources = "".join(file.read_text() for file in (ROOT / "rayfree").rglob("*.py"))
     assert "ray.data._internal" not in sources and "ray._private" not in sources
+
+
+def test_calibrate_fits_as_the_reference_was_fitted(model_path, store, tmp_path):
+    with pytest.raises(InputError, match=r"reconstruct\.goodness has no effect here"):
+        rayfree.calibrate(
+            store.path, model_path, tmp_path / "c.csv", set=["reconstruct.goodness=true"]
+        )
+
+
+def test_no_test_event_picks_the_best_epoch(job, store, model):
+    plan = Plan.of(store, model.metadata, job.train, 0)
+    event_id = np.arange(len(store))
+    is_validated = plan._is_for(event_id, validation=True)
+    is_tested = ~model.metadata.not_for_tests(event_id)
+    assert is_validated.mean() == pytest.approx(0.05, abs=0.005)
+    assert not (is_tested & (is_validated | plan._is_for(event_id, validation=False))).any()

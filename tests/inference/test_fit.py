@@ -144,7 +144,9 @@ def test_no_event_stops_a_run(learned, estimator):
     for row, (*_, status) in zip(rows.itertuples(), cases, strict=True):
         # Five photons at once put the vertex near their sensor, and before them.
         if status == "fitted":
-            assert row.status in ("ok", "at_limit") and row.t < 7 and np.isfinite(row.x_err)
+            assert row.t < 7 and np.isfinite(row.x_err)
+            # A source just outside that sensor would do as well.
+            assert row.status in ("ok", "at_limit", "outside_training")
         elif status == "doubtful":
             assert row.status in ("at_limit", "not_converged", "not_mixed")
         else:
@@ -298,6 +300,6 @@ def test_ratios_sum_dark_sensors_in_groups(model, events, detector):
     assert np.median(counts) < len(dense) / 4 and np.median(abs(grouped / whole - 1)) < 0.05
 
 
-def test_a_carried_column_keeps_a_name_that_results_took_later(learned, events):
+def test_a_carried_column_whose_name_is_taken_gets_a_prefix(learned, events):
     rows = fit(learned, replace(first(events, 2), columns={"p_value": np.array([7, 8])}))
-    assert rows.p_value.tolist() == [7, 8] and rows.fit_p_value.between(0, 1).all()
+    assert rows.input_p_value.tolist() == [7, 8] and rows.p_value.between(0, 1).all()

@@ -155,9 +155,7 @@ def test_two_tracks_from_one_vertex(detector):
 
 def test_p_values_are_flat_and_overlaid_events_fail_them(model, learned, events):
     rows = fit(learned, first(events, 300))
-    misfits = Misfits.measure(
-        rows[["time_misfit", "charge_misfit"]].to_numpy().T, rows.n_hits.to_numpy()
-    )
+    misfits = Misfits.measure(*rows[["time_misfit", "charge_misfit", "n_hits"]].to_numpy().T)
     calibrated = learned_likelihood(
         replace(model, metadata=model.metadata.model_copy(update={"misfits": misfits}))
     )
@@ -176,7 +174,9 @@ def test_misfits_give_flat_p_values_whatever_their_trend_with_brightness():
     rng = np.random.default_rng(0)
     hits = rng.integers(10, 300, 8000)
     misfits = rng.gamma(4, size=(2, 8000)) * np.log(hits)
-    found = Misfits.measure(misfits[:, :4000], hits[:4000]).p_value(misfits[:, 4000:], hits[4000:])
+    found = Misfits.measure(*misfits[:, :4000], hits[:4000]).read(*misfits[:, 4000:], hits[4000:])[
+        0
+    ]
     assert (
         stats.kstest(found[hits[4000:] > 150], "uniform").statistic < 0.04
         and 0.004 < (found < 0.01).mean() < 0.02

@@ -5,9 +5,9 @@ import pytest
 from helpers import angle_to_truth, first, fit, median_errors
 
 from rayfree.config.loading import load_job
-from rayfree.inference.chains import metropolis
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.function import EventLikelihood
+from rayfree.inference.one_event import chains_of
 from rayfree.inference.sampler import Schedule
 from rayfree.inference.settings import FitSettings
 from rayfree.readers.truth import STANDARD
@@ -29,7 +29,7 @@ def test_exact_posteriors_cover_and_beat_the_maximum(exact, events):
     assert median_errors(rows)[0] < 0.9 * median_errors(fit(exact, first(events, 250)))[0]
 
 
-def test_both_samplers_agree_with_a_grid():
+def test_results_and_chains_agree_with_a_grid():
     job = load_job("lighthouse")
     parts = job.simulate, job.build_detector(), job.hypothesis
     event = Generator(*parts).at(job.hypothesis.states({"x": 2, "y": 3}), np.random.default_rng(0))
@@ -45,7 +45,7 @@ def test_both_samplers_agree_with_a_grid():
     np.testing.assert_allclose(
         row[["x_q05", "x", "x_q95"]].to_numpy(float), expected, atol=0.1 * row.x_err
     )
-    chains = metropolis(fitter, event, 20_000)[..., 0]
+    chains = chains_of(fitter, event, 20_000)["x"]
     np.testing.assert_allclose(
         np.quantile(chains, [0.05, 0.5, 0.95]), expected, atol=0.1 * row.x_err
     )

@@ -13,11 +13,12 @@ from rayfree.backends.interface import DATUM, WEIGHT, Blocks, RowSum
 from rayfree.backends.kernel import CompiledBackend
 from rayfree.config.loading import load_job
 from rayfree.data.events import Events
-from rayfree.engine.weights import weighted
+from rayfree.inference.result_table import ResultTable
 from rayfree.likelihood.placement import PlacementSettings
 from rayfree.likelihood.saturation import censored
 from rayfree.methods.learned import learned_likelihood
 from rayfree.readers.priors import read_flux
+from rayfree.stages.weights import weighted
 from rayfree.workflows.any_results import loaded_results
 
 pytestmark = pytest.mark.trains
@@ -193,3 +194,11 @@ def test_a_spreadsheet_s_error_in_the_first_cell_is_no_comment(tmp_path):
     (tmp_path / "flux.csv").write_text("energy,flux\n# a comment\n#DIV/0!,5\n1,2\n9,1\n")
     with pytest.raises(InputError, match="line 3"):
         read_flux(tmp_path / "flux.csv", "energy")
+
+
+def test_a_second_fit_that_fails_is_not_reported_as_sound(events):
+    table = ResultTable(first(events, 3), ["x"], [])
+    table.fill(np.arange(3), np.array(["ok", "poor_fit", "ok"], object), {"x": np.zeros(3)})
+    second = np.array(["not_converged", "ok", "at_limit"], object)
+    table.refill(np.arange(3), second, {"x": np.ones(3)})
+    assert table.to_arrow()["status"].to_pylist() == ["not_converged", "poor_fit", "at_limit"]

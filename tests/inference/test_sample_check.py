@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import first, simulated, tables_of
+from helpers import TINY, first, local_model, simulated, tables_of
 
 import rayfree
 from rayfree import InputError
+from rayfree.config.loading import load_job
 
 pytestmark = pytest.mark.usefixtures("in_process")
 FAULTS = {
@@ -70,3 +71,13 @@ def test_charges_under_another_name_are_refused_by_that_name(shared):
     hits = hits[hits.event_id.isin(np.unique(hits.event_id)[:20])].rename(columns={"charge": "npe"})
     with pytest.raises(InputError, match="not read: npe"):
         rayfree.load_model(shared / "released/ice").fit(hits)
+
+
+@pytest.mark.trains
+def test_rough_nets_do_not_blame_the_readout_of_their_own_events(store, tmp_path):
+    model = local_model(load_job(TINY), store, tmp_path / "model")
+    assert (
+        len(rayfree.load_model(tmp_path / "model").fit(rayfree.open_events(store.path).head(300)))
+        == 300
+    )
+    assert model.metadata.hit_sort.cut_off_share > 0.25

@@ -6,7 +6,7 @@ import pytest
 from clusters import s3_server
 
 from rayfree import InputError
-from rayfree.io import locks
+from rayfree.io import leases
 from rayfree.io.outputs import claim
 from rayfree.io.storage import files_under, in_threads, locate, names_in, remove, write_whole
 
@@ -23,7 +23,7 @@ def lockless(request, tmp_path, monkeypatch):
         raise OSError(errno.ENOSYS, "Function not implemented")
 
     monkeypatch.setattr("fcntl.flock", unsupported)
-    monkeypatch.setattr(locks, "RENEWAL", 0.2)
+    monkeypatch.setattr(leases, "RENEWAL", 0.2)
     return (
         request.getfixturevalue("bucket") / tmp_path.name
         if request.param == "bucket"
@@ -55,7 +55,7 @@ def test_a_lease_can_be_read_while_it_is_renewed(lockless):
     write_whole(lockless, b"00")
 
     def turn(number):
-        return write_whole(lockless, b"%02d" % number) if number % 2 else locks._holder(lockless)
+        return write_whole(lockless, b"%02d" % number) if number % 2 else leases._holder(lockless)
 
     assert {len(seen) for seen in in_threads(turn, range(100))[::2]} == {2}
 
@@ -73,7 +73,7 @@ def test_trials_that_share_a_stage_make_it_once(lockless):
 
 
 def test_a_dead_commands_lease_runs_out(lockless, monkeypatch):
-    monkeypatch.setattr(locks, "EXPIRY", 1)
+    monkeypatch.setattr(leases, "EXPIRY", 1)
     write_whole(lockless.parent / ".out.lease", b"dead")
     with claim(lockless, "results", {}) as output:
         assert not output.done

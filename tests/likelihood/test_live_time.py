@@ -6,8 +6,7 @@ import pytest
 from helpers import assert_gaps_keep_the_energy, at_truth, first, simulated, tables_of
 
 import rayfree
-from rayfree import InputError
-from rayfree.engine.likelihoods import LikelihoodChoice
+from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.inference.settings import ReconstructSettings
 
 
@@ -33,9 +32,3 @@ def test_a_short_window_is_followed_once_it_is_stated(model_path, events, detect
     end = hits.time.quantile(2 / 3)
     short = model.fit(hits[hits.time < end], window=[-200, end])
     assert np.median(short.energy / model.fit(hits).energy) == pytest.approx(1, abs=0.03)
-
-
-def test_an_estimator_that_cannot_follow_a_window_refuses_it(model, detector):
-    settings = ReconstructSettings(estimator="fast", window=[0, 50])
-    with pytest.raises(InputError, match="only whole events"):
-        LikelihoodChoice(model).fitter(detector, settings)

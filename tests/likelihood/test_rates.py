@@ -28,6 +28,7 @@ from rayfree.inference.fitter import Fitter
 from rayfree.io.outputs import claim
 from rayfree.likelihood import groups
 from rayfree.methods.learned import learned_likelihood
+from rayfree.methods.rates.draws import draw_hits
 from rayfree.methods.rates.rows import untriggered
 from rayfree.model.pulses import Pulses
 from rayfree.model.rates import Rates
@@ -176,7 +177,9 @@ def test_dark_sensors_in_groups_give_the_sum_over_all(model, fresh):
     )
     grouped = np.zeros(len(events))
     likelihood.sums.total.add_value(blocks, rows, states, grouped)
-    whole = likelihood.total(states, np.arange(len(dense))) * likelihood.rates.power(events.n_hits)
+    whole = likelihood.total(states, np.arange(len(dense))) * likelihood.rates.tempering(
+        events.n_hits
+    )
     assert np.median(abs(grouped / whole - 1)) < 0.05
 
 
@@ -207,7 +210,7 @@ def test_only_gaps_and_noise_call_for_the_wide_search(model, fresh):
 
 def test_a_model_simulates_what_it_learned(model, rates, fresh):
     states = JOB.hypothesis.states(first(fresh, 300).truth)
-    counts, _, times = rates.draw_hits(states, np.random.default_rng(0))
+    counts, _, times = draw_hits(rates, states, np.random.default_rng(0))
     assert counts.sum() == pytest.approx(first(fresh, 300).n_hits.sum(), rel=0.04)
     assert np.median(times) == pytest.approx(np.median(first(fresh, 300).time), abs=3)
 

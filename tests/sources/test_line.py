@@ -4,13 +4,13 @@ map."""
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 from astropy.coordinates import EarthLocation
 from astropy.table import Table
 from astropy.time import Time
 from helpers import (
     angle_to_truth,
+    assert_library_is_the_likelihood,
     assert_same_sums,
     command,
     first,
@@ -28,8 +28,8 @@ from rayfree.analysis import sky
 from rayfree.backends.torch_backend import TorchBackend
 from rayfree.config.loading import load_job
 from rayfree.data.events import Events
-from rayfree.inference.losses import LOSSES
 from rayfree.methods.learned import learned_likelihood
+from rayfree.methods.rates.losses import LOSSES
 from rayfree.model.folder import Model
 from rayfree.parameters.angles import travel_direction
 from rayfree.parameters.hypothesis import Hypothesis
@@ -205,22 +205,17 @@ def test_a_burst_shows_in_the_losses_and_leaves_the_direction(likelihood):
 
 
 @pytest.mark.trains
-def test_exclusions_leave_out_sensors_and_windows_of_single_events(folder, tmp_path):
+def test_exclusions_leave_out_sensors_of_single_events(folder, tmp_path):
     model = rayfree.load_model(folder / "model")
     hits = rayfree.open_events(folder / "test").head(3).hits()
     brightest = hits[hits.event_id == 1].groupby("sensor_id").charge.sum().idxmax()
-    late = round(hits[hits.event_id == 2].time.median())
-    (tmp_path / "out.csv").write_text(
-        f"Event ID;Sensor ID;Start;End\n1;{brightest};;\n2;;{late};\n"
-    )
+    (tmp_path / "out.csv").write_text(f"Event ID;Sensor ID;Start;End\n1;{brightest};;\n")
     rows = model.fit(hits, exclusions=tmp_path / "out.csv")
-    expected = [
-        model.fit(hits[hits.event_id == 0]),
-        model.fit(hits[hits.event_id == 1], sensors_off=[int(brightest)]),
-        model.fit(hits[(hits.event_id == 2) & (hits.time < late)]),
-    ]
-    pd.testing.assert_frame_equal(rows, pd.concat(expected, ignore_index=True))
-    assert (rows.nll != model.fit(hits).nll).tolist() == [False, True, True]
+    whole = model.fit(hits)
+    without = model.fit(hits[hits.event_id == 1], sensors_off=[int(brightest)])
+    assert rows.excluded_sensors.tolist() == [0, 1, 0]
+    assert (rows.nll != whole.nll).tolist() == [False, True, False]
+    assert rows.zenith[1] == pytest.approx(without.zenith[0], abs=0.05 * without.zenith_err[0])
     faults = {
         "sensor_id": ([10**6], "not in the events' detector"),
         "start": ([None], "neither"),
@@ -241,8 +236,7 @@ def test_the_report_the_display_and_the_forecast_know_lines(folder, likelihood, 
     np.testing.assert_allclose(np.linalg.norm(ends - centre.centre, axis=1), centre.radius)
     expected = rayfree.forecast(folder / "model", events=200)["direction_error"]
     assert 0.4 < expected / np.median(angle_to_truth(rows)) < 2
-    with pytest.raises(InputError, match="lines cannot be exported"):
-        rayfree.export(folder / "model", tmp_path / "lines.so")
+    assert_library_is_the_likelihood(folder / "model", first(muons, 3), tmp_path)
 
 
 @pytest.mark.trains

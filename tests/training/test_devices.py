@@ -85,10 +85,8 @@ def test_the_setting_says_where_rows_are_completed(store):
     [
         ({"workers": 4}, 1, (16384, 1000, 0.02)),
         ({"workers": 16}, 1, (16384, 1000, 0.02)),
-        ({"workers": 4, "scale_batch": True}, 0, (16384, 1000, 0.02)),
         ({"workers": 1}, 1, (4096, 4000, 0.01)),
         ({"workers": 4}, 0, (4096, 4000, 0.01)),
-        ({"workers": 4, "scale_batch": False}, 1, (4096, 4000, 0.01)),
         ({"workers": 4, "batch_size": 512}, 1, (512, 4000, 0.01)),
     ],
 )

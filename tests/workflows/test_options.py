@@ -39,7 +39,6 @@ ACTING = {
     "least_p_value": (0.999, {}),
     "most_outside_evidence": (-1e6, POSTERIOR),
     "region": ("detector", {}),
-    "dark_groups": (True, {}),
     "time_span": (20, {}),
     "saturation": (1, {}),
     "spectrum": (3, {}),
@@ -50,9 +49,10 @@ ACTING = {
     "exclusions": ({"event_id": [0, 1, 2, 3], "start": [20.0] * 4}, {}),
 }
 REFUSED = {"class_priors": {"track": 1}, "workers": 2, "mixed_precision": True}
-# These need another model, a table of runs or torch. The tests of those show that they act.
+# These need another model or detector, runs or torch. The tests of those show that they act.
 ELSEWHERE = {
     "backend",
+    "dark_groups",
     "guided",
     "guide_tolerance",
     "widen",

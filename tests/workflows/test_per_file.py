@@ -17,7 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rayfree
-from rayfree.engine.cores import cores, quotas
+from rayfree.engine.cores import cores
 from rayfree.io.data_set import output_name
 from rayfree.methods.learned import learned_likelihood
 from rayfree.model.folder import Model
@@ -142,14 +142,9 @@ print(*{{"ray", "torch", "mlflow", "matplotlib"}} & set(sys.modules))"""
     assert (done.returncode, done.stdout) == (0, b"\n") and len(stamps(tmp_path / "fits")) == 4
 
 
-def test_the_scheduler_and_the_control_groups_limit_the_cores(tmp_path, monkeypatch):
+def test_the_scheduler_limits_the_cores(monkeypatch):
     monkeypatch.setenv("PYTHON_CPU_COUNT", "1")
     assert cores() == 1
-    (tmp_path / "jobs/ours").mkdir(parents=True)
-    (tmp_path / "jobs/ours/cpu.max").write_text("max 100000")
-    (tmp_path / "jobs/cpu.max").write_text("350000 100000")
-    (tmp_path / "membership").write_text("0::/jobs/ours\n")
-    assert list(quotas(tmp_path / "membership", tmp_path)) == [3]
 
 
 @pytest.mark.parametrize("shard", ["3", "4/3", "0/0", "-1/2", "a/b"])

@@ -113,7 +113,7 @@ def test_an_unreachable_tracking_server_costs_a_warning(finished_run, monkeypatc
 def test_results_are_the_bare_fitters_whatever_the_workers(
     test_store, model_path, learned, events, tmp_path
 ):
-    out = rayfree.reconstruct(test_store, model_path, tmp_path / "all", workers=2)
+    out = rayfree.reconstruct(test_store, model_path, tmp_path / "all", estimator="mle", workers=2)
     rows = pd.read_parquet(out)
     expected = fit(learned, events)
     pd.testing.assert_frame_equal(rows[expected.columns], expected)

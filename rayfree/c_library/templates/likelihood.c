@@ -73,7 +73,7 @@ static size_t prepare(Hit *hits, size_t count, double *time_zero) {
     }
     *time_zero = FITS_TIME ? median_time(hits, near) : 0;
     for (size_t n = 0; n < near; n++) {
-        hits[n].time = floor((hits[n].time - *time_zero) / GRAIN + 0.5001357) * GRAIN;
+        hits[n].time = floor((hits[n].time - *time_zero) / GRAIN + ROUNDING_OFFSET) * GRAIN;
     }
     qsort(hits, near, sizeof *hits, by_sensor_and_time);
     size_t merged = 0;
@@ -105,54 +105,121 @@ static double power_of(size_t hits) {
     return POWERS[LENGTH(POWERS) - 1];
 }
 
-static void add_row(Rows *rows, size_t sensor, double datum, double weight, double later) {
-    float row[FIELDS];
-    memcpy(row, SENSOR_ROWS + sensor * FIELDS, sizeof row);
-    row[DATUM] = datum;
-    row[WEIGHT] = weight;
-    row[INFORMATION_WEIGHT] = weight;
-    float *lane = rows->blocks + rows->count / WIDTH * FIELDS * WIDTH + rows->count % WIDTH;
-    for (int field = 0; field < FIELDS; field++) {
-        lane[field * WIDTH] = field == LATER ? later : row[field];
+/* What a sensor saw in one event. */
+typedef struct {
+    double photons;
+    double later; /* the photons of the pulses after its first, */
+    double gaps;  /* and the sum of their asinh(gap / TIME_SCALE) */
+} Light;
+
+/* The fields of a context, as `context_of` has them. */
+enum { KNOWN, HAS_LATER, SPREAD_OF_LATER, NEAR_CHARGE, FAR_CHARGE, TOWARDS_LIGHT, CONTEXT_END = 8 };
+
+static int is_first(const Hit *hits, size_t n) { return !n || hits[n - 1].sensor != hits[n].sensor; }
+
+static void add_light(Light *light, const Hit *hits, size_t count) {
+    double first = 0;
+    for (size_t n = 0; n < count; n++) {
+        if (is_first(hits, n)) first = hits[n].time;
+        double photons = photons_of(hits[n].charge);
+        Light *own = &light[hits[n].sensor];
+        own->photons += photons;
+        own->later += hits[n].time > first ? photons : 0;
+        own->gaps += photons * asinh((hits[n].time - first) / TIME_SCALE);
     }
-    rows->count++;
 }
 
-static void add_hits(Rows *rows, const char *serves, const Hit *hits, size_t count,
-                     const double *photons_on, double power) {
+static void find_context(float *context, size_t sensor, const Hit *hits, size_t count,
+                         const Light *light) {
+    double near = 0;
+    double far = 0;
+    double pull[3] = {0};
+    for (size_t n = 0; n < count; n++) {
+        size_t other = hits[n].sensor;
+        if (other == sensor || !is_first(hits, n)) continue;
+        double way[3];
+        double squared = 0;
+        for (int axis = 0; axis < 3; axis++) {
+            way[axis] = (SENSOR_ROWS[other * FIELDS + axis] - SENSOR_ROWS[sensor * FIELDS + axis]) / REACH;
+            squared += way[axis] * way[axis];
+        }
+        double charge = pow(light[other].photons, 0.7);
+        double weight = charge / pow(1 + squared, 2);
+        near += charge / pow(1 + 12 * squared, 2);
+        far += weight;
+        for (int axis = 0; axis < 3; axis++) pull[axis] += weight * way[axis];
+    }
+    context[KNOWN] = 1;
+    context[HAS_LATER] = light[sensor].later > 0;
+    context[SPREAD_OF_LATER] = light[sensor].gaps / fmax(light[sensor].later, 1e-9);
+    context[NEAR_CHARGE] = log(near + 0.1);
+    context[FAR_CHARGE] = log(far + 0.1);
+    for (int axis = 0; axis < 3; axis++) context[TOWARDS_LIGHT + axis] = pull[axis] / (far + 1);
+}
+
+/* Returns the new row's first field. The next lies WIDTH further on. */
+static float *add_row(Rows *rows, size_t sensor, double datum, double weight) {
+    float *lane = rows->blocks + rows->count / WIDTH * FIELDS * WIDTH + rows->count % WIDTH;
+    for (int field = 0; field < FIELDS; field++) lane[field * WIDTH] = SENSOR_ROWS[sensor * FIELDS + field];
+    lane[DATUM * WIDTH] = datum;
+    lane[WEIGHT * WIDTH] = weight;
+    lane[INFORMATION_WEIGHT * WIDTH] = weight;
+    rows->count++;
+    return lane;
+}
+
+static void add_hits(Rows *rows, int sum, const Hit *hits, size_t count, const Light *light) {
     for (size_t n = 0; n < count; n++) {
         size_t sensor = hits[n].sensor;
-        int is_first = n == 0 || hits[n - 1].sensor != sensor;
-        if (!serves[sensor] || (FIRST_HITS && !is_first)) continue;
-        double weight = power / (1 + photons_on[sensor] / DISPERSION);
-        double photons = FIRST_HITS ? photons_on[sensor] : photons_of(hits[n].charge);
+        if (!SUM[sum].serves[sensor] || (FIRST_HITS && !is_first(hits, n))) continue;
+        if (SUM[sum].term == SPREAD && !(light[sensor].later > 0)) continue;
+        double weight = power_of(count) / (1 + light[sensor].photons / DISPERSION);
+        double photons = FIRST_HITS ? light[sensor].photons : photons_of(hits[n].charge);
         double time = hits[n].time + MERGE / 2 * (1 - 1 / fmax(photons, 1));
-        add_row(rows, sensor, time, FIRST_HITS ? weight : weight * photons, fmax(photons - 1, 0));
+        float *lane = add_row(rows, sensor, time, FIRST_HITS ? weight : weight * photons);
+        if (FIRST_HITS) lane[LATER * WIDTH] = fmax(photons - 1, 0);
+
+        float context[CONTEXT_END];
+        if (CONTEXT_SIZE) find_context(context, sensor, hits, count, light);
+        for (int field = 0; field < CONTEXT_SIZE; field++) {
+            lane[(FIELDS - CONTEXT_SIZE + field) * WIDTH] = context[field];
+        }
+    }
+}
+
+static void add_sensors(Rows *rows, int sum, const char *on, const Light *light, double power) {
+    double total = 0;
+    for (size_t sensor = 0; sensor < SENSORS; sensor++) total += light[sensor].photons;
+    if (FURTHER && SUM[sum].term == CHARGE) { /* an all-sensor net takes the total alone */
+        add_row(rows, 0, total, 1);
+        return;
+    }
+    for (size_t sensor = 0; sensor < SENSORS; sensor++) {
+        if (!on[sensor] || !SUM[sum].serves[sensor]) continue;
+        double photons = light[sensor].photons;
+        add_row(rows, sensor, KNEE ? KNEE * asinh(photons / KNEE) : photons, power);
     }
 }
 
 /* Returns 0 if there is no memory. */
 static int bind(rayfree_event *event, const Hit *hits, size_t count, const char *on) {
-    double *photons_on = calloc(SENSORS, sizeof *photons_on);
-    if (!photons_on) return 0;
-    for (size_t n = 0; n < count; n++) photons_on[hits[n].sensor] += photons_of(hits[n].charge);
-    double power = power_of(count);
+    Light *light = calloc(SENSORS, sizeof *light);
+    if (!light) return 0;
+    add_light(light, hits, count);
     int sum = 0;
     for (; sum < SUMS; sum++) {
         Rows *rows = &event->rows[sum];
-        size_t most = SUM[sum].is_of_hits ? count : SENSORS;
+        int is_of_hits = SUM[sum].term == HIT || SUM[sum].term == SPREAD;
+        size_t most = is_of_hits ? count : SENSORS;
         rows->blocks = calloc((most / WIDTH + 1) * FIELDS * WIDTH, sizeof(float));
         if (!rows->blocks) break;
-        if (SUM[sum].is_of_hits) {
-            add_hits(rows, SUM[sum].serves, hits, count, photons_on, power);
-            continue;
-        }
-        for (size_t sensor = 0; sensor < SENSORS; sensor++) {
-            if (!on[sensor] || !SUM[sum].serves[sensor]) continue;
-            add_row(rows, sensor, photons_on[sensor], power, 0);
+        if (is_of_hits) {
+            add_hits(rows, sum, hits, count, light);
+        } else {
+            add_sensors(rows, sum, on, light, power_of(count));
         }
     }
-    free(photons_on);
+    free(light);
     return sum == SUMS;
 }
 
@@ -165,7 +232,7 @@ rayfree_event *rayfree_event_new(size_t hits, const int64_t *sensor_id, const do
     if (is_sound) memcpy(on, ON, SENSORS);
     for (size_t n = 0; is_sound && n < sensors_off; n++) {
         size_t sensor = sensor_of(off_id[n]);
-        is_sound = sensor < SENSORS;
+        is_sound = sensor < SENSORS && !(FURTHER && ON[sensor]);
         if (is_sound) on[sensor] = 0;
     }
     size_t count = 0;
@@ -199,6 +266,50 @@ static void put(double *gradient, Parameter parameter, double slope) {
     if (gradient && parameter.place >= 0) gradient[parameter.place] = slope;
 }
 
+/* Adds one sum and its gradient by the state. */
+static void add_sum(const rayfree_event *event, int sum, const float *state, double *total,
+                    double *by_state) {
+    double information[(STATE_SIZE + FURTHER) * (STATE_SIZE + FURTHER)] = {0};
+    const Rows *rows = &event->rows[sum];
+    int64_t first = 0;
+    int64_t last = (rows->count + WIDTH - 1) / WIDTH;
+    SUM[sum].kernel(1, &first, &last, state, rows->blocks, SUM[sum].weights, total, by_state,
+                    information);
+}
+
+/* Adds the term that holds a line's vertex near its closest point to the centre, as `Anchor` does. */
+static void add_anchor(const float *state, double *nll, double *by_state) {
+    if (SLIDING_SLOT < 0 || state[SLIDING_SLOT < 0 ? 0 : SLIDING_SLOT] < 0.5) return;
+    const float *vertex = state + X.slot;
+    const float *travel = state + AZIMUTH.slot;
+    double pull = 0;
+    for (int axis = 0; axis < 3; axis++) pull += (vertex[axis] - CENTRE[axis]) * travel[axis] / ANCHOR_WIDTH;
+    *nll += 0.5 * pull * pull;
+    for (int axis = 0; axis < 3; axis++) {
+        by_state[X.slot + axis] += pull * travel[axis] / ANCHOR_WIDTH;
+        by_state[AZIMUTH.slot + axis] += pull * (vertex[axis] - CENTRE[axis]) / ANCHOR_WIDTH;
+    }
+}
+
+/* Returns -log L, and fills in its gradient by the state, which has room for the further entries. */
+static double nll_of_state(const rayfree_event *event, float *state, double *by_state) {
+    double nearness[FURTHER + 1] = {0};
+    double slopes[FURTHER + 1][STATE_SIZE] = { {0} };
+    for (int sum = 0; sum < FURTHER; sum++) {
+        add_sum(event, sum, state, &nearness[sum], slopes[sum]);
+        state[STATE_SIZE + sum] = log(nearness[sum]);
+    }
+    double nll = 0;
+    for (int sum = FURTHER; sum < SUMS; sum++) add_sum(event, sum, state, &nll, by_state);
+    for (int sum = 0; sum < FURTHER; sum++) {
+        for (int slot = 0; slot < STATE_SIZE; slot++) {
+            by_state[slot] += by_state[STATE_SIZE + sum] * slopes[sum][slot] / nearness[sum];
+        }
+    }
+    add_anchor(state, &nll, by_state);
+    return nll;
+}
+
 double rayfree_nll(const rayfree_event *event, int event_class, const double *parameters,
                    double *gradient) {
     if (!event || event_class < 0 || event_class >= RAYFREE_CLASSES) return NAN;
@@ -206,7 +317,7 @@ double rayfree_nll(const rayfree_event *event, int event_class, const double *pa
     double zenith = value_of(ZENITH, parameters);
     double energy = value_of(ENERGY, parameters);
 
-    float state[STATE_SIZE];
+    float state[STATE_SIZE + FURTHER];
     for (int slot = 0; slot < STATE_SIZE; slot++) state[slot] = slot == CLASS_SLOT ? event_class : 0;
     for (size_t n = 0; n < LENGTH(PLAIN); n++) state[PLAIN[n].slot] = value_of(PLAIN[n], parameters);
     state[T.slot] = value_of(T, parameters) - event->time_zero;
@@ -216,16 +327,8 @@ double rayfree_nll(const rayfree_event *event, int event_class, const double *pa
     travel[1] = -sin(zenith) * sin(azimuth);
     travel[2] = -cos(zenith);
 
-    double nll = 0;
-    double by_state[STATE_SIZE] = {0};
-    double information[STATE_SIZE * STATE_SIZE] = {0};
-    for (int sum = 0; sum < SUMS; sum++) {
-        const Rows *rows = &event->rows[sum];
-        int64_t first = 0;
-        int64_t last = (rows->count + WIDTH - 1) / WIDTH;
-        SUM[sum].kernel(1, &first, &last, state, rows->blocks, SUM[sum].weights, &nll, by_state,
-                        information);
-    }
+    double by_state[STATE_SIZE + FURTHER] = {0};
+    double nll = nll_of_state(event, state, by_state);
 
     for (size_t n = 0; n < LENGTH(PLAIN); n++) put(gradient, PLAIN[n], by_state[PLAIN[n].slot]);
     const double *by_travel = by_state + AZIMUTH.slot;

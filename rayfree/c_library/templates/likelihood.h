@@ -1,6 +1,10 @@
 /* The likelihood of the model {{ fingerprint }}, exported by rayfree {{ release }}.
  *
  * Units are m, ns, GeV and photo-electrons. Angles are in rad, and say where the particle came from.
+ * It is the likelihood of the training's detector, with any nuisances at their nominal values.
+{% if is_of_light %}
+ * The model has latent parameters, so a hypothesis is that of the light, and not of the particle.
+{% endif %}
  * The library keeps no state, so any number of threads may call it.
  */
 #ifndef RAYFREE_LIKELIHOOD_H
@@ -39,6 +43,7 @@ typedef struct rayfree_event rayfree_event;
 {% endif %}
  * `charge` may be NULL, for one photo-electron each. The arrays are not needed afterwards.
  * Returns NULL for an unknown id, a time or charge that is not finite, a negative charge, or no memory.
+ * All-sensor nets cannot leave a sensor out, and return NULL for that too.
  */
 rayfree_event *rayfree_event_new(size_t hits, const int64_t *sensor_id, const double *time,
                                  const double *charge, size_t sensors_off, const int64_t *off_id);

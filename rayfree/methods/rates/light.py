@@ -16,14 +16,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rayfree.backends.interface import Row
-from rayfree.methods.rates.context import (
-    FAR_CHARGE,
-    HAS_LATER,
-    KNOWN,
-    NEAR_CHARGE,
-    SPREAD,
-    TOWARDS_LIGHT,
-)
 from rayfree.model.features import Features
 from rayfree.model.rates import Rates
 from rayfree.sources.vectors import Array, Vector, dot
@@ -79,24 +71,6 @@ def emission(
     return Emission(inputs, light.log_rough, view.arrival(light), direction, way)
 
 
-def given_inputs(
-    rates: Rates, xp: Any, light: Emission, later: Array, context: Vector
-) -> list[Array]:
-    """What HitNet takes as given: a sensor's photons after its first, and that sensor's context.
-
-    The last `OF_OWN_PULSES` of a context's inputs come from the sensor's own later pulses.
-    """
-    if not rates.given_charge:
-        return []
-    inputs = [xp.log(later + 1), 1 / (later + 1)]
-    if rates.bursts:
-        towards_light = context[TOWARDS_LIGHT]
-        inputs += [context[KNOWN], context[NEAR_CHARGE], context[FAR_CHARGE]]
-        inputs += [dot(towards_light, light.direction), dot(towards_light, light.way)]
-        inputs += [context[HAS_LATER], context[SPREAD]]
-    return inputs
-
-
 def log_spread_density(xp: Any, outputs: Sequence[Array], spread: Array) -> Array:
     """ln p of the spread of a sensor's later pulses, from the outputs of that net."""
     return xp.log(mixture(xp, outputs, spread, with_survival=False)[0] + SPREAD_FLOOR)
@@ -133,37 +107,3 @@ def mixture_draw(outputs: Sequence[np.ndarray], rng: np.random.Generator) -> np.
     return centre[picked] + np.exp(-sharpness[picked].clip(-3, 5)) * rng.standard_normal(
         logit.shape[1]
     )
-
-
-def log_time_density(
-    features: Features,
-    rates: Rates,
-    xp: Any,
-    lights: Sequence[tuple[Array, Sequence[Array], Array]],
-    noise: Array,
-    later: Array,
-) -> Array:
-    """ln p_s(t) = ln λ_s(t) − ln ∫ λ_s, per ns, from each emitter's Λ, HitNet's outputs and the
-    delay in ns.
-
-    A first hit, with `later` photons behind it, adds later · ln P(a photon comes after t). Where
-    the charge is given, HitNet learns that first hit's density itself. Its last output then
-    corrects the emitter's odds against noise, since a sensor with many photons has not seen noise
-    alone.
-    """
-    is_first_of_many = rates.first_hits and not rates.given_charge
-    total = noise + 1e-20
-    rate = (noise + 1e-20) * (1 / rates.window)
-    remaining = 0.5 * noise + 1e-20
-    for charge, outputs, delay in lights:
-        if rates.given_charge:
-            *outputs, log_odds = outputs
-            charge = charge * xp.exp(xp.clip(log_odds, -20.0, 20.0))
-        scaled = delay * (1 / features.time_scale)
-        density, survival = mixture(xp, outputs, xp.arcsinh(scaled), is_first_of_many)
-        density = density / (xp.sqrt(scaled * scaled + 1) * features.time_scale)
-        total = total + charge
-        rate = rate + charge * ((1 - OUTLIERS) * density + OUTLIERS / rates.window)
-        remaining = remaining + charge * (survival + OUTLIERS)
-    log_density = xp.log(rate / total)
-    return log_density + later * xp.log(remaining / total) if is_first_of_many else log_density

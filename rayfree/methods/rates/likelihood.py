@@ -4,7 +4,7 @@
 
 n is a pulse's photons, and N_s a sensor's. The dispersion k is learned: it caps what one bright
 sensor can say. For photons that are independent given the hypothesis it grows without bound, and
-this is the extended Poisson likelihood. The whole is multiplied by the measured `Rates.power`,
+this is the extended Poisson likelihood. The whole is multiplied by the measured `Rates.tempering`,
 which is then 1.
 """
 
@@ -27,17 +27,27 @@ from rayfree.backends.interface import (
 )
 from rayfree.backends.kernel import CompiledBackend
 from rayfree.data.detector import Detector
-from rayfree.data.events import Events, offsets_of
+from rayfree.data.events import Events, offsets_of, owners
 from rayfree.likelihood.anchor import Anchor
 from rayfree.likelihood.charge_term import charge_sums, live_density_sums
 from rayfree.likelihood.groups import Tree, grouped_rows
-from rayfree.likelihood.interface import Guide
+from rayfree.likelihood.interface import Proposal
 from rayfree.likelihood.placement import Placement, PlacementSettings
+from rayfree.likelihood.readout import HitRows
 from rayfree.likelihood.rows import ChargeRows, sensor_rows, ungrouped_rows
 from rayfree.likelihood.saturation import is_saturated
-from rayfree.likelihood.trained import LearnedBatch, MakeBackend, Part, Sensors, TrainedLikelihood
-from rayfree.methods.rates.context import CONTEXT_SIZE, HAS_LATER, context_of
-from rayfree.methods.rates.light import mixture_draw
+from rayfree.likelihood.trained import (
+    LearnedBatch,
+    Losses,
+    MakeBackend,
+    Part,
+    Sensors,
+    TrainedLikelihood,
+)
+from rayfree.methods.rates import losses
+from rayfree.methods.rates.context import HAS_LATER
+from rayfree.methods.rates.readouts import Photons, readout_of
+from rayfree.methods.rates.rows import untriggered
 from rayfree.methods.rates.terms import BLUR, BUNCH, LATER, LOG_GAIN, NOISE, RateTerms, Sums
 from rayfree.model.folder import Model
 from rayfree.model.nuisances import scaled_values
@@ -61,7 +71,7 @@ class RateLikelihood(TrainedLikelihood):
         detector: Detector,
         placement: Placement,
         backend: MakeBackend,
-        guide: Guide | None = None,
+        proposal: Proposal | None = None,
     ) -> RateLikelihood:
         metadata = model.metadata
         terms = RateTerms(model, metadata.hypothesis.light_source.emitters())
@@ -70,8 +80,8 @@ class RateLikelihood(TrainedLikelihood):
             model=model,
             placement=placement,
             domain=placement.domain,
-            sensors=_placed(detector, model, placement),
-            guide=guide,
+            sensors=_placed_sensors(detector, model, placement),
+            proposal=proposal,
             make_backend=backend,
             parts=_parts(terms, sums, detector),
             extension=None,
@@ -90,6 +100,27 @@ class RateLikelihood(TrainedLikelihood):
         return self.terms.rates
 
     @property
+    def readout(self) -> Photons:
+        return self.terms.readout
+
+    @property
+    def noise_window(self) -> float:
+        return self.rates.window
+
+    @property
+    def loss_names(self) -> tuple[str, ...]:
+        return losses.COLUMNS if self.readout.bursts else ()
+
+    def losses(self, events: Events, states: np.ndarray) -> Losses:
+        if not self.readout.bursts:
+            return super().losses(events, states)
+        profiles = losses.profiles_of(self, events, states)
+        return Losses(profiles.columns(self.readout.bursts.typical_loss), profiles.summaries())
+
+    def before_trigger(self, events: Events) -> tuple[np.ndarray, Events]:
+        return untriggered(self.readout.photons(events), self.rates)
+
+    @property
     def knows_charges(self) -> bool:
         return True
 
@@ -106,7 +137,7 @@ class RateLikelihood(TrainedLikelihood):
         return of_class._with_terms(replace(self.terms, emitters=emitters))
 
     def _sensors_of(self, detector: Detector) -> Sensors:
-        return _placed(detector, self.model, self.placement)
+        return _placed_sensors(detector, self.model, self.placement)
 
     def _of_particles(self, count: int) -> RateLikelihood:
         return self._with_terms(replace(self.terms, particles=count))
@@ -120,46 +151,6 @@ class RateLikelihood(TrainedLikelihood):
         row = Row.of(list(self.sensors.rows[sensor].T))._replace(datum=time)
         return np.exp(self.terms.log_density(np, numpy_net, list(states.T), row))
 
-    def draw_hits(
-        self, states: np.ndarray, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Photons and noise from the rates: each state's number of hits; their sensors and
-        times.
-
-        Where times are learned given the charge, a sensor's photons all come with its first.
-        """
-        on = np.flatnonzero(self.detector.on)
-        row = Row.of(list(self.sensors.rows[on].T))
-        window = self.rates.window
-        counts = []
-        sensors = []
-        times = []
-        for state in states.astype(np.float32):
-            noisy = np.repeat(np.arange(len(on)), rng.poisson(row.more[NOISE]))
-            opens = self.hypothesis.values(state).get("t", 0.0) - rng.uniform(0.2, 0.4) * window
-            sensors.append(on[noisy])
-            times.append(opens + window * rng.random(len(noisy)))
-            counts.append(len(noisy))
-            for light in self.terms.expected(np, numpy_net, list(state), row):
-                photons = np.asarray(rng.poisson(light.charge))
-                lit = np.repeat(np.arange(len(on)), photons)
-                given = row._replace(
-                    more=[*row.more[:LATER], (photons - 1).clip(0), *row.more[LATER + 1 :]]
-                )
-                inputs = self.terms.hit_inputs(np, light, given) + self.terms.nuisances(row)
-                inputs = [np.broadcast_to(values, len(on))[lit] for values in inputs]
-                shape = numpy_net(self.terms.nets["hit", light.emitter], inputs)
-                if self.rates.given_charge:
-                    shape = shape[:-1]
-                delay = self.features.time_scale * np.sinh(mixture_draw(shape, rng))
-                if self.rates.given_charge:
-                    delay = delay[np.searchsorted(lit, lit)]
-                sensors.append(on[lit])
-                times.append(light.emission.arrival[lit] + delay)
-                counts[-1] += len(lit)
-        hit_sensors = np.concatenate(sensors).astype(np.int32)
-        return np.array(counts, np.int64), hit_sensors, np.concatenate(times)
-
     def total(self, states: np.ndarray, sensors: np.ndarray) -> np.ndarray:
         """Σ Λ_s over these sensors, for each state."""
         totals = np.zeros(len(states))
@@ -167,85 +158,89 @@ class RateLikelihood(TrainedLikelihood):
         self.sums.total.add_value(blocks, np.zeros(len(states), int), states, totals)
         return totals
 
-    def counted(self, events: Events) -> Events:
-        return self.rates.counted(events)
-
     def timed(self, events: Events) -> tuple[Events, np.ndarray]:
-        photons = self.rates.photons(events)
-        if not self.rates.given_charge:
-            # The first of several photons has another density.
-            hits = photons.keep_hits(photons.charge < 1.5) if self.rates.first_hits else photons
-            return hits, self.sensors.rows[hits.sensor]
-        lit = photons.by_sensor()[0]
-        rows = self.sensors.rows[lit.sensor]
-        rows[:, FIELDS + LATER] = (lit.charge - 1).clip(0)
-        if self.rates.bursts:
-            rows[:, -CONTEXT_SIZE:] = context_of(
-                self.rates.bursts, self.features.time_scale, self.detector.position, photons
-            )
-        return replace(lit, charge=np.ones_like(lit.charge)), rows
+        timed = self.readout.follows_density(self._hit_rows(events))
+        return timed.hits, self._fields_of(timed)
 
     def expected_hits(
         self, sensor: np.ndarray, expected: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        rows, weights = super().expected_hits(sensor, expected)
-        if not self.rates.given_charge:
-            return rows, weights
-        is_lit = -np.expm1(-self.dispersion * np.log1p(expected / self.dispersion))
-        photons = expected / (is_lit + 1e-30)
-        if self.rates.bursts:
-            photons = self.rates.bursts.expanded(photons)
-        rows[:, FIELDS + LATER] = (photons - 1).clip(0)
-        return rows, is_lit
+        rows = self.sensors.rows[sensor]
+        rows[:, FIELDS + LATER], weights = self.readout.expected_rows(expected, self.dispersion)
+        return rows, weights
 
     def bind(self, events: Events, with_charge: bool = True) -> LearnedBatch:
-        charge = self._charge_sums(events) if with_charge else []
-        hit = self._first_times(events) if self.rates.given_charge else self._photon_times(events)
-        return LearnedBatch(hit, charge, anchor=Anchor.of(self.hypothesis) if with_charge else None)
+        hit = self._hit_sums(events)
+        if not with_charge:
+            return LearnedBatch(hit, [])
+        return LearnedBatch(hit, self._charge_sums(events), anchor=Anchor.of(self.hypothesis))
+
+    def bind_at(self, events: Events, nuisances: np.ndarray) -> LearnedBatch:
+        """Acts as `bind`, where each event has its own scaled nuisances (events, n).
+
+        The detector's own are nominal.
+        """
+        batch = self.bind(events)
+        if not nuisances.size:
+            return batch
+        log_noise, log_gain = self.model.weights["by_nuisance"] @ nuisances.T
+
+        def at_nuisances(blocks: Blocks) -> Blocks:
+            owner = owners(np.diff(blocks.offsets))
+            values = blocks.values.copy()
+            values[:, FIELDS + NOISE] *= np.exp(log_noise[owner, None])
+            values[:, FIELDS + LOG_GAIN] += log_gain[owner, None]
+            values[:, self.terms.nuisance_fields] = nuisances[owner, :, None]
+            return Blocks(values, blocks.offsets)
+
+        batch.hit = [(backend, at_nuisances(blocks)) for backend, blocks in batch.hit]
+        batch.charge = [(backend, at_nuisances(blocks)) for backend, blocks in batch.charge]
+        return batch
 
     def _charge_sums(self, events: Events) -> list[tuple[Backend, Blocks]]:
         plain, blocks = self._charge_term(events)
         if not (self.placement.saturation or events.has_gaps):
             return [(self.sums.charge, blocks)]
         rows = plain.rows.copy()
-        rows[:, WEIGHT] *= self.rates.power(events.n_hits).repeat(plain.counts)
+        rows[:, WEIGHT] *= self.rates.tempering(events.n_hits).repeat(plain.counts)
         is_full = is_saturated(self, rows[:, DATUM])
         return charge_sums(self, events, plain._replace(rows=rows), is_full)
 
-    def _first_times(self, events: Events) -> list[tuple[Backend, Blocks]]:
-        lit, rows = self.timed(events)
-        rows[:, DATUM] = lit.time
-        rows[:, WEIGHT] = rows[:, INFORMATION_WEIGHT] = self.rates.power(events.n_hits)[lit.owner]
-        sums = [(self.sums.hit, Blocks.of(rows, lit.n_hits))]
-        if self.rates.bursts:
-            has_later = rows[:, HAS_LATER - CONTEXT_SIZE] > 0
-            sums.append(
-                (self.sums.spread, Blocks.of(rows[has_later], lit.keep_hits(has_later).n_hits))
-            )
+    def _hit_rows(self, events: Events) -> HitRows:
+        photons = self.readout.photons(events)
+        return self.readout.hit_rows(photons, self.dispersion, self.detector.position)
+
+    def _fields_of(self, timed: HitRows) -> np.ndarray:
+        """Returns the kernel's rows of these hits, but for their times and weights."""
+        rows = self.sensors.rows[timed.hits.sensor]
+        rows[:, FIELDS + LATER] = timed.later
+        rows[:, rows.shape[1] - self.readout.context_size :] = timed.context
+        return rows
+
+    def _hit_sums(self, events: Events) -> list[tuple[Backend, Blocks]]:
+        timed = self._hit_rows(events)
+        hits = timed.hits
+        tempered = timed.damping * self.rates.tempering(events.n_hits)[hits.owner]
+        timed = timed._replace(damping=tempered)
+
+        is_bunched = _worth_bunching(hits)
+        sums = [(self.sums.hit, self._blocks_of(timed.where(~is_bunched)))]
+        if is_bunched.any():
+            bunches = self._bunch_rows(hits.keep_hits(is_bunched), tempered[is_bunched])
+            sums.append((self.sums.bunch, bunches))
+        if "spread" in self.parts:
+            has_later = timed.context[:, HAS_LATER] > 0
+            sums.append((self.sums.spread, self._blocks_of(timed.where(has_later))))
+        if events.has_gaps:
+            weighted = replace(hits, charge=hits.charge * tempered)
+            sums += live_density_sums(self, weighted.by_sensor()[0])
         return sums
 
-    def _photon_times(self, events: Events) -> list[tuple[Backend, Blocks]]:
-        events = self.rates.photons(events)
-        lit, place = events.by_sensor()
-        power = self.rates.power(events.n_hits)
-        sensor_weight = power[lit.owner] / (1 + lit.charge / self.dispersion)
-        if self.rates.first_hits:
-            return [(self.sums.hit, self._hit_rows(lit, sensor_weight))]
-        hit_weight = sensor_weight[place]
-        bunched = _worth_bunching(events, lit, place)
-        single = self._hit_rows(events.keep_hits(~bunched), (events.charge * hit_weight)[~bunched])
-        hit = [(self.sums.hit, single)]
-        if bunched.any():
-            bunches = self._bunch_rows(events.keep_hits(bunched), hit_weight[bunched])
-            hit.append((self.sums.bunch, bunches))
-        return hit + live_density_sums(self, replace(lit, charge=lit.charge * sensor_weight))
-
-    def _hit_rows(self, hits: Events, weight: np.ndarray) -> Blocks:
-        rows = self.sensors.rows[hits.sensor]
-        rows[:, DATUM] = hits.time
-        rows[:, FIELDS + LATER] = (hits.charge - 1).clip(0)
-        rows[:, WEIGHT] = rows[:, INFORMATION_WEIGHT] = weight
-        return Blocks.of(rows, hits.n_hits)
+    def _blocks_of(self, timed: HitRows) -> Blocks:
+        rows = self._fields_of(timed)
+        rows[:, DATUM] = timed.hits.time
+        rows[:, WEIGHT] = rows[:, INFORMATION_WEIGHT] = timed.hits.charge * timed.damping
+        return Blocks.of(rows, timed.hits.n_hits)
 
     def _bunch_rows(self, hits: Events, weight: np.ndarray) -> Blocks:
         """A sensor's hits are dealt out in turn, so that each row's score, like theirs, has a mean
@@ -287,19 +282,21 @@ def _charge_term(
     """
     rates = model.metadata.rates
     assert rates
-    lit = rates.counted(events).by_sensor()[0]
+    readout = readout_of(model.metadata.features, rates)
+    lit = readout.counted(readout.photons(events)).by_sensor()[0]
     if sensors.tree:
         scales = np.array([rates.attenuation, pitch, model.metadata.features.light_speed])
         plain = grouped_rows(sensors.tree, sensors.rows, lit, scales, FIELDS + BLUR, FIELDS + NOISE)
     else:
         plain = ungrouped_rows(sensors.detector, sensors.rows, lit)
     rows = plain.rows.copy()
-    rows[:, WEIGHT] *= rates.power(events.n_hits).repeat(plain.counts)
+    rows[:, WEIGHT] *= rates.tempering(events.n_hits).repeat(plain.counts)
     return plain, Blocks.of(rows, plain.counts)
 
 
-def _worth_bunching(events: Events, lit: Events, place: np.ndarray) -> np.ndarray:
-    """The hits on sensors that have over two, in events where sharing rows saves enough."""
+def _worth_bunching(events: Events) -> np.ndarray:
+    """Picks the hits on sensors that have over two, in events where sharing rows saves enough."""
+    lit, place = events.by_sensor()
     is_crowded = np.bincount(place) > 2
     crowded_hits = np.bincount(events.owner, is_crowded[place], len(events))
     saved_rows = crowded_hits - 2 * np.bincount(lit.owner, is_crowded, len(events))
@@ -307,14 +304,15 @@ def _worth_bunching(events: Events, lit: Events, place: np.ndarray) -> np.ndarra
 
 
 @lru_cache(maxsize=1)
-def _placed(detector: Detector, model: Model, placement: Placement) -> Sensors:
-    """Every class has the same."""
+def _placed_sensors(detector: Detector, model: Model, placement: Placement) -> Sensors:
+    """Returns the sensors as the nets take them, which are the same for every class."""
     rates = model.metadata.rates
     assert rates
     table_row = placement.kind_number if model.metadata.portable else placement.nearest
     traits = model.weights["sensors"][table_row]  # noise, ln efficiency, and learned ones
     plain = sensor_rows(detector, np.arange(len(detector)), 0, 1)
-    no_context = np.zeros((len(detector), CONTEXT_SIZE * bool(rates.bursts)), np.float32)
+    context_size = readout_of(model.metadata.features, rates).context_size
+    no_context = np.zeros((len(detector), context_size), np.float32)
     nuisances = scaled_values(rates.nuisances, detector.nuisances, len(detector))
     unset = np.zeros((len(detector), NOISE), np.float32)
     rows = np.column_stack([plain, unset, traits, nuisances, no_context])
@@ -334,7 +332,9 @@ def _parts(terms: RateTerms, sums: Sums, detector: Detector) -> dict[str, list[P
     everywhere = np.ones(len(detector), bool)
     # A gap does not thin out hits that each stand for all of a sensor's photons. And the net that
     # leads from the light to the particle knows only whole events.
-    rates = terms.rates
-    is_whole = rates.first_hits or rates.given_charge or terms.model.metadata.hidden
+    is_whole = terms.readout.is_first_hit or terms.model.metadata.latent
     charge = Part(everywhere, sums.charge, None if is_whole else terms.live_share)
-    return {"hit": [Part(everywhere, sums.hit)], "charge": [charge]}
+    parts = {"hit": [Part(everywhere, sums.hit)], "charge": [charge]}
+    if "spread" in terms.readout.nets:
+        parts["spread"] = [Part(everywhere, sums.spread)]
+    return parts

@@ -14,7 +14,7 @@ import numpy as np
 from rayfree.backends.interface import DATUM, FIELDS, WEIGHT, Blocks
 from rayfree.compiled import vectorised_jit
 from rayfree.data.events import Events, offsets_of, owners
-from rayfree.methods.rates.likelihood import RateLikelihood
+from rayfree.likelihood.trained import TrainedLikelihood
 from rayfree.methods.rates.terms import NOISE
 from rayfree.parameters.state import State
 
@@ -22,6 +22,8 @@ SEGMENTS = 32
 ROUNDS = 30
 PRIOR_PHOTONS = 0.25  # that each segment is taken to have given, at the line's mean brightness
 WELL_SEEN = 0.5  # photons that a segment of the typical brightness gives
+LOSSES = tuple(f"loss_{number:02d}" for number in range(SEGMENTS))
+COLUMNS = ("deposited_energy", "loss_start", "loss_step", *LOSSES)
 LEVELS = (0.1, 0.3, 0.5, 0.7, 0.9)
 
 
@@ -37,6 +39,12 @@ class Profiles(NamedTuple):
     def light_length(self) -> np.ndarray:
         """Returns the length of a typical line that would give as much light, in m."""
         return self.brightness.sum(axis=1) * self.step
+
+    def columns(self, typical_loss: float) -> dict[str, np.ndarray]:
+        """Returns the `COLUMNS`, in GeV and m, if the typical line loses so many GeV/m."""
+        losses = (typical_loss or np.nan) * self.brightness * self.step[:, None]
+        values = (losses.sum(axis=1), self.start, self.step, *losses.T)
+        return dict(zip(COLUMNS, values, strict=True))
 
     def summaries(self) -> np.ndarray:
         """(events, n): what bears on the energy, of the segments that are seen."""
@@ -54,15 +62,17 @@ class Profiles(NamedTuple):
         return np.column_stack([*columns, *quantiles, seen[:, 0] * self.step])
 
 
-def profiles_of(likelihood: RateLikelihood, events: Events, states: np.ndarray) -> Profiles:
+def profiles_of(likelihood: TrainedLikelihood, events: Events, states: np.ndarray) -> Profiles:
     """Unfolds the losses of prepared events, along these lines."""
-    bursts = likelihood.rates.bursts
-    assert bursts
+    rates = likelihood.model.metadata.rates
+    assert rates and rates.bursts
+    bursts = rates.bursts
     hypothesis = likelihood.hypothesis
     typical = states.copy()
     State(typical).log_energy = likelihood.model.metadata.region.typical[0]
     rows, _, counts = likelihood.charge_rows(events)
-    logs = likelihood.sums.charge.values(Blocks.of(rows, counts), typical).ravel()
+    (of_charge,) = likelihood.parts["charge"]
+    logs = of_charge.backend.values(Blocks.of(rows, counts), typical).ravel()
     noise = rows[:, FIELDS + NOISE]
     light = bursts.expanded((np.exp(logs[Blocks.places(counts)].clip(max=20)) - noise).clip(0))
 
@@ -75,7 +85,7 @@ def profiles_of(likelihood: RateLikelihood, events: Events, states: np.ndarray) 
     # A sensor beside the line would otherwise decide its segments alone.
     weight = rows[:, WEIGHT] / (1 + light / 2)
     table = [along - start[owner], across, light, noise, bursts.expanded(rows[:, DATUM]), weight]
-    unfolded = _unfolded(np.array(table), offsets_of(counts), step, likelihood.rates.attenuation)
+    unfolded = _unfolded(np.array(table), offsets_of(counts), step, rates.attenuation)
     return Profiles(start, step, *unfolded)
 
 
@@ -103,10 +113,12 @@ def _unfolded(
                 for segment in range(SEGMENTS):
                     photons[segment] += weight[row] * seen[row] / expected * response[row, segment]
             photons *= ours
-            usual = (
+            mean_brightness = (
                 np.sqrt(photons * exposure[event]).sum() / (exposure[event].sum() + 1e-12)
             ) ** 2
-            ours[:] = (photons + PRIOR_PHOTONS) / (exposure[event] + PRIOR_PHOTONS / (usual + 1e-6))
+            ours[:] = (photons + PRIOR_PHOTONS) / (
+                exposure[event] + PRIOR_PHOTONS / (mean_brightness + 1e-6)
+            )
     return brightness, exposure
 
 

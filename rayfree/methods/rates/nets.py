@@ -12,7 +12,8 @@ from torch import Tensor, nn
 
 from rayfree.backends.interface import charge_of
 from rayfree.methods.interface import Architecture, NetShape
-from rayfree.methods.rates.light import OF_OWN_PULSES, log_spread_density, log_time_density
+from rayfree.methods.rates.light import OF_OWN_PULSES, log_spread_density
+from rayfree.methods.rates.readouts import Arriving
 from rayfree.methods.rates.rows import DATUM, SENSOR, WEIGHT, RateRows
 from rayfree.methods.torch_nets import Perceptron, Trainable
 
@@ -24,7 +25,7 @@ MAX_DEPTH_KNOTS = 256
 OWN_SPREAD = 0.05  # the prior width of what one sensor has of its own
 
 
-class Sensors(nn.Module):
+class SensorTable(nn.Module):
     """Each sensor's noise, efficiency and traits: its kind's, and in a medium that varies, its
     depth's and its own."""
 
@@ -110,7 +111,7 @@ class RateNets(Trainable):
         super().__init__()
         self.rows = rows
         self.hits = hits
-        self.sensors = Sensors(rows, architecture.noise_is_known)
+        self.sensors = SensorTable(rows, architecture.noise_is_known)
         self.log_dispersion = nn.Parameter(torch.tensor([math.log(50.0) / 3]))
         self.hit = nn.ModuleDict()
         self.charge = nn.ModuleDict()
@@ -136,7 +137,7 @@ class RateNets(Trainable):
             charge.layers[-1].bias.data[:] = (
                 0.3 * seen / (of_pairs.log_rough.exp() @ weight)
             ).log()
-            if rows.rates.bursts:
+            if "spread" in rows.readout.nets:
                 self.spread[name] = _mixture_net(
                     hit_inputs[:, :-OF_OWN_PULSES], SPREAD_NET, False, nuisances
                 )
@@ -174,18 +175,15 @@ class RateNets(Trainable):
             inputs = (
                 torch.cat([inputs[:hits], given[:hits]], 1) if self.rows.given else inputs[:hits]
             )
-            lights.append(
-                (charge[:hits], _unbound(self.hit[name](inputs, nuisances[:hits])), delay[:hits])
-            )
+            outputs = _unbound(self.hit[name](inputs, nuisances[:hits]))
+            lights.append(Arriving(charge[:hits], outputs, delay[:hits]))
             expected = expected + charge[hits:]
             if self.spread:
                 spreads.append(self._log_spread_density(name, inputs, nuisances[:hits]))
         later = rows[:hits, DATUM]
         seen = rows[hits:, DATUM]
         weight = rows[:, WEIGHT]
-        log_density = log_time_density(
-            self.rows.features, self.rows.rates, torch, lights, noise[:hits], later
-        )
+        log_density = self.rows.readout.log_density(torch, lights, noise[:hits], later)
         if spreads:
             charges = torch.stack([charge.detach() for charge, _, _ in lights])
             log_density = log_density + (charges * torch.stack(spreads)).sum(0) / charges.sum(0)

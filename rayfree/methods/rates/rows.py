@@ -12,9 +12,10 @@ from rayfree.backends.interface import Row
 from rayfree.compiled import vectorised_jit
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
+from rayfree.likelihood.readout import HitRows
 from rayfree.methods.interface import Picked, RowMaker, split
-from rayfree.methods.rates.context import CONTEXT_SIZE, context_of
-from rayfree.methods.rates.light import emission, given_inputs
+from rayfree.methods.rates.light import emission
+from rayfree.methods.rates.readouts import readout_of
 from rayfree.model.features import Features
 from rayfree.model.nuisances import scaled_values
 from rayfree.model.rates import Rates
@@ -23,9 +24,8 @@ from rayfree.resampling import at_even_steps, stratified
 from rayfree.sources.vectors import Vector
 
 BRIGHT = 20.0  # photons; a sensor with more is drawn no more often
-DRAWS_PER_EVENT = (
-    12  # at least, of sensors by nearness: an event's distances cost more than its rows
-)
+# So many sensors at least are drawn by nearness: an event's distances cost more than its rows.
+DRAWS_PER_EVENT = 12
 # the last columns of a row
 SENSOR = -3
 DATUM = -2
@@ -39,9 +39,8 @@ class Ready(NamedTuple):
     """Events as rows are drawn from them. Times count from each event's true one."""
 
     states: np.ndarray  # (events, state_size + nuisances), which the nets' inputs of those follow
-    hits: Events  # whose times HitNet learns
+    timed: HitRows  # whose times HitNet learns
     chance: np.ndarray  # (hits,) with which each is drawn
-    context: np.ndarray  # (hits, CONTEXT_SIZE or 0)
     triggered: np.ndarray  # (events,) bool: those whose charges ChargeNet learns
     lit: Events  # with each sensor's charge as ChargeNet expects it
 
@@ -56,6 +55,7 @@ class RateRows(RowMaker):
     def __init__(self, features: Features, rates: Rates, detector: Detector) -> None:
         self.features = features
         self.rates = rates
+        self.readout = readout_of(features, rates)
         self.detector = detector
         self.sensors = np.hstack([detector.position, detector.direction]).T.astype(np.float32)
         self.on = np.flatnonzero(detector.on)
@@ -66,7 +66,8 @@ class RateRows(RowMaker):
         for name in features.hypothesis.light_source.emitters():
             light = emission(name, features, rates, np, state, row)
             self.inputs[name] = len(light.inputs)
-        self.given = len(given_inputs(rates, np, light, one, [one] * CONTEXT_SIZE))
+        context = [one] * self.readout.context_size
+        self.given = len(self.readout.given_inputs(np, light, one, context))
         self.floats_per_row = 2 * (
             sum(n + self.given + 2 for n in self.inputs.values()) + len(rates.nuisances) + 3
         )
@@ -88,49 +89,32 @@ class RateRows(RowMaker):
     def _ready(self, events: Events) -> Ready:
         rates = self.rates
         events = events.keep_hits(self.detector.on[events.sensor] & (events.charge > 0)).sorted()
-        events = rates.photons(events)
+        events = self.readout.photons(events)
         states = self.features.hypothesis.states(events.truth)
         events = replace(events, time=events.time - State(states).time[events.owner])
         State(states).time = 0
         nuisances = self.features.hypothesis.nuisances_of(events.columns, len(events))
         states = np.hstack([states, scaled_values(rates.nuisances, nuisances, len(events))])
 
-        lit, place = events.by_sensor()
-        damping = 1 / (1 + lit.charge / BRIGHT)
-        hits = lit
-        if rates.given_charge:
-            chance = np.ones_like(damping)
-        elif rates.first_hits:
-            chance = damping
-        else:
-            hits = events
-            chance = events.charge * damping[place]
-        context = np.zeros((len(chance), 0), np.float32)
-        if rates.bursts:
-            context = context_of(
-                rates.bursts, self.features.time_scale, self.detector.position, events
-            )
+        timed = self.readout.hit_rows(events, BRIGHT, self.detector.position)
 
         triggered, counted = untriggered(events, rates)
         if not triggered.any():
             triggered = ~triggered
             counted = events
-        lit = counted.by_sensor()[0]
-        if rates.bursts:
-            lit = replace(lit, charge=rates.bursts.compressed(lit.charge))
-        return Ready(states, hits, chance, context, triggered, lit)
+        lit = self.readout.counted(counted).by_sensor()[0]
+        return Ready(states, timed, timed.hits.charge * timed.damping, triggered, lit)
 
     def _hit_rows(self, ready: Ready, count: int, rng: np.random.Generator) -> Picked:
         if not len(ready.chance):
             return self._picked(ready.states, None, *np.zeros((5, count), int))
-        hits = ready.hits
+        hits, _, later, context = ready.timed
         drawn = stratified(ready.chance, count, rng)
-        context = None
-        if self.rates.bursts:
-            context = ready.context[drawn] * (rng.random((count, 1)) > WITHOUT_CONTEXT)
-        later = (hits.charge[drawn] - 1).clip(0)
-        of_hits = (hits.owner[drawn], hits.sensor[drawn], hits.time[drawn], later, np.ones(count))
-        return self._picked(ready.states, context, *of_hits)
+        context = context[drawn]
+        if context.size:
+            context = context * (rng.random((count, 1)) > WITHOUT_CONTEXT)
+        of_hits = (hits.owner[drawn], hits.sensor[drawn], hits.time[drawn], later[drawn])
+        return self._picked(ready.states, context, *of_hits, np.ones(count))
 
     def _charge_rows(self, ready: Ready, count: int, rng: np.random.Generator) -> Picked:
         kept = ready.triggered.copy()
@@ -201,11 +185,11 @@ class RateRows(RowMaker):
         state, nuisances, place, rest = split(picked, *sizes)
         time, sensor, datum, weight, *context = rest
         row = Row(*place)
-        context = context or [0 * row.x] * CONTEXT_SIZE
+        context = context or [0 * row.x] * self.readout.context_size
         columns = []
         for name in self.inputs:
             light = emission(name, self.features, self.rates, xp, state, row)
-            given = given_inputs(self.rates, xp, light, datum, context)
+            given = self.readout.given_inputs(xp, light, datum, context)
             columns += [*light.inputs, *given, light.log_rough, time - light.arrival]
         return [*columns, *nuisances, sensor, datum, weight]
 

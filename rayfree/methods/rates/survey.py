@@ -134,14 +134,14 @@ def _bursts(
 def _given_charge(
     has_bursts: bool, first_hits: bool, settings: RateSettings, chooser: Chooser
 ) -> bool:
-    usual = (False, "each pulse has its own time")
+    default = (False, "each pulse has its own time")
     if first_hits:
-        usual = (True, "a sensor gives one hit for all its photons")
+        default = (True, "a sensor gives one hit for all its photons")
     if has_bursts:
         if not settings.given_charge:
             raise InputError("train.given_charge cannot be false for a line.")
-        usual = (True, "the source shines in bursts")
-    return chooser.settle("train.given_charge", settings.given_charge, *usual)
+        default = (True, "the source shines in bursts")
+    return chooser.settle("train.given_charge", settings.given_charge, *default)
 
 
 def _window(events: Events) -> float:

@@ -6,19 +6,18 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
-from rayfree.backends.interface import Backend, Layers, Net, Row, RowSum, charge_of
+from rayfree.backends.interface import FIELDS, Backend, Layers, Net, Row, RowSum, charge_of
 from rayfree.likelihood.live_time import Gaps
 from rayfree.likelihood.trained import MakeBackend, each_particle
-from rayfree.methods.rates.context import CONTEXT_SIZE, SPREAD
+from rayfree.methods.rates.context import SPREAD
 from rayfree.methods.rates.light import (
     OF_OWN_PULSES,
     Emission,
     emission,
-    given_inputs,
     log_spread_density,
-    log_time_density,
     mixture,
 )
+from rayfree.methods.rates.readouts import Arriving, Photons, readout_of
 from rayfree.model.folder import Model
 from rayfree.model.rates import Rates
 from rayfree.sources.vectors import Array, Vector
@@ -61,10 +60,13 @@ class RateTerms:
         return self.model.metadata.rates
 
     @cached_property
+    def readout(self) -> Photons:
+        return readout_of(self.model.metadata.features, self.rates)
+
+    @cached_property
     def nets(self) -> dict[tuple[str, str], Layers]:
         every_emitter = self.model.metadata.hypothesis.light_source.emitters()
-        kinds = ("hit", "charge", "spread") if self.rates.bursts else ("hit", "charge")
-        names = [(net, emitter) for net in kinds for emitter in every_emitter]
+        names = [(net, emitter) for net in self.readout.nets for emitter in every_emitter]
         return {name: self.model.layers(*name) for name in names}
 
     @property
@@ -75,6 +77,11 @@ class RateTerms:
     def _context_start(self) -> int:
         return self._traits_end + len(self.rates.nuisances)
 
+    @property
+    def nuisance_fields(self) -> slice:
+        """Returns the place of the nuisances among all fields of a row."""
+        return slice(FIELDS + self._traits_end, FIELDS + self._context_start)
+
     def nuisances(self, row: Row) -> list[Array]:
         """The last inputs of every net."""
         return list(row.more[self._traits_end : self._context_start])
@@ -82,7 +89,7 @@ class RateTerms:
     def compiled(self, backend: MakeBackend) -> Sums:
         widest = max(len(bias) for layers in self.nets.values() for _, bias in layers)
         state_size = self.model.metadata.hypothesis.state_size * self.particles
-        fields = self._context_start + CONTEXT_SIZE * bool(self.rates.bursts)
+        fields = self._context_start + self.readout.context_size
         dispersion = float(self.model.weights["dispersion"][0])
         row_sum = partial(RowSum, state_size=state_size, widest_layer=widest, more_fields=fields)
         return Sums(
@@ -110,7 +117,7 @@ class RateTerms:
         context = row.more[self._context_start :]
         return [
             *light.inputs,
-            *given_inputs(self.rates, xp, light.emission, row.more[LATER], context),
+            *self.readout.given_inputs(xp, light.emission, row.more[LATER], context),
         ]
 
     def _log_spread_density(self, xp: Any, net: Net, state: Vector, row: Row) -> Array:
@@ -165,7 +172,6 @@ class RateTerms:
         return sum(rest, first)
 
     def _at_times(self, xp: Any, net: Net, state: Vector, row: Row, times: Vector) -> list[Array]:
-        features = self.model.metadata.features
         lights = self.expected(xp, net, state, row)
         shapes = [
             net(
@@ -177,9 +183,9 @@ class RateTerms:
         logs = []
         for time in times:
             delayed = [
-                (light.charge, shape, time - light.emission.arrival)
+                Arriving(light.charge, shape, time - light.emission.arrival)
                 for light, shape in zip(lights, shapes, strict=True)
             ]
             noise = row.more[NOISE]
-            logs.append(log_time_density(features, self.rates, xp, delayed, noise, row.more[LATER]))
+            logs.append(self.readout.log_density(xp, delayed, noise, row.more[LATER]))
         return logs

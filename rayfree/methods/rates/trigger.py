@@ -38,7 +38,7 @@ def with_prior_before_trigger(model: Model, store: EventStore) -> Model:
     def efficiency(of: RateLikelihood, states: np.ndarray) -> np.ndarray:
         return gammainc(rates.threshold, of.total(states, summed) * len(core) / len(summed)) + 1e-3
 
-    learn = partial(Prior.learn, finely=bool(metadata.hidden_kinds))
+    learn = partial(Prior.learn, finely=bool(metadata.latent_kinds))
     if not metadata.classes:
         prior = learn(states, metadata.region, hypothesis, partial(efficiency, likelihood))
         return replace(model, metadata=metadata.model_copy(update={"prior": prior}))

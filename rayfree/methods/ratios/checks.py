@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special, stats
 
-from rayfree.backends.interface import Layers, Row
+from rayfree.backends.interface import Layers, Row, apply_layers
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.likelihood.rows import sensor_rows
@@ -46,9 +46,7 @@ class Reweighting:
 
 
 def _output(layers: Layers, x: np.ndarray) -> np.ndarray:
-    for depth, (weight, bias) in enumerate(layers):
-        x = (x * special.expit(x) if depth else x) @ weight.T + bias
-    return x[..., 0]
+    return apply_layers(layers, x)[..., 0]
 
 
 def reliabilities(model: Model, maker: PairMaker, events: Events) -> dict[str, Reliability]:

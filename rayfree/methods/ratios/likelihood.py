@@ -28,9 +28,10 @@ from rayfree.errors import InputError
 from rayfree.likelihood.arrivals import delay_nodes
 from rayfree.likelihood.charge_term import charge_sums, live_density_sums
 from rayfree.likelihood.groups import Tree, grouped_rows
-from rayfree.likelihood.interface import Guide
+from rayfree.likelihood.interface import Proposal
 from rayfree.likelihood.live_time import Gaps, LiveShare
-from rayfree.likelihood.placement import Placement
+from rayfree.likelihood.placement import NO_DEAD_SENSORS, Placement
+from rayfree.likelihood.readout import Readout
 from rayfree.likelihood.rows import ChargeRows, sensor_rows, ungrouped_rows
 from rayfree.likelihood.saturation import is_saturated
 from rayfree.likelihood.trained import (
@@ -45,6 +46,7 @@ from rayfree.methods.ratios.inputs import INPUTS, has_offset
 from rayfree.methods.ratios.nearness import Nearness
 from rayfree.model.features import Features
 from rayfree.model.folder import Model
+from rayfree.model.pulses import Pulses
 from rayfree.parameters.hypothesis import OVERALL_NOISE
 from rayfree.sources.vectors import Array, Vector
 
@@ -62,20 +64,24 @@ class RatioLikelihood(TrainedLikelihood):
         detector: Detector,
         placement: Placement,
         backend: MakeBackend,
-        guide: Guide | None = None,
+        proposal: Proposal | None = None,
     ) -> RatioLikelihood:
         features = model.metadata.features
-        sensors = _placed(features, detector, placement)
+        sensors = _placed_sensors(features, detector, placement)
         parts = _compiled(model, placement, backend, particles=1)
         nearness = Nearness(features, detector, backend) if features.all_sensor else None
-        return cls(model, placement, placement.domain, sensors, guide, backend, parts, nearness)
+        return cls(model, placement, placement.domain, sensors, proposal, backend, parts, nearness)
+
+    @property
+    def readout(self) -> Readout:
+        return Readout(Pulses())
 
     @property
     def knows_charges(self) -> bool:
         return _expects_charges(self.features)
 
     def _sensors_of(self, detector: Detector) -> Sensors:
-        return _placed(self.features, detector, self.placement)
+        return _placed_sensors(self.features, detector, self.placement)
 
     def _of_particles(self, count: int) -> RatioLikelihood:
         return replace(self, parts=_compiled(self.model, self.placement, self.make_backend, count))
@@ -100,6 +106,8 @@ class RatioLikelihood(TrainedLikelihood):
         return LearnedBatch(hit, self._charge_sums(events) if with_charge else [], self.extension)
 
     def _charge_sums(self, events: Events) -> list[tuple[Backend, Blocks]]:
+        if self.features.all_sensor and len(events.dead[0]):
+            raise InputError(NO_DEAD_SENSORS)
         if self.features.all_sensor:
             return [
                 (
@@ -136,7 +144,7 @@ def _expects_charges(features: Features) -> bool:
     return not (features.charge_is_input or features.all_sensor)
 
 
-def _placed(features: Features, detector: Detector, placement: Placement) -> Sensors:
+def _placed_sensors(features: Features, detector: Detector, placement: Placement) -> Sensors:
     refusal = "the conditions give {}, which this model cannot follow. Use `train.method: rates`."
     if np.isfinite(detector.noise_rate).any() or detector.nuisances.get(OVERALL_NOISE, 1) != 1:
         raise InputError(refusal.format("noise rates"))

@@ -1,2 +1,0 @@
-"""The amortised posterior: a net that goes from an event's hits straight to a density of its
-parameters."""

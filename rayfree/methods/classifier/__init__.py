@@ -1,0 +1,1 @@
+"""The classifier, which tells classes apart by the residuals of their maxima."""

@@ -1,1 +1,0 @@
-"""Hidden parameters: a net that says where the particle was, given its light."""

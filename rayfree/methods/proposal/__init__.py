@@ -1,0 +1,2 @@
+"""The proposal net: a net that goes from an event's hits straight to a density of its
+parameters."""

@@ -1,0 +1,1 @@
+"""The stages of a training. They hold its science, and leave all scheduling to the engine."""

@@ -1,0 +1,137 @@
+"""The first step of training: from a job and its events to the plan of the likelihood's nets."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from upath import UPath
+
+from rayfree.config.job import Job
+from rayfree.data.store import EventStore
+from rayfree.io.storage import read_json, write_json
+from rayfree.model.folder import Model
+from rayfree.model.metadata import Metadata
+from rayfree.settings import AUTO
+from rayfree.stages.latent import LatentStage
+from rayfree.stages.scheduler import Scheduler
+from rayfree.stages.weights import Weighted, weighted
+from rayfree.training import parents
+from rayfree.training.budget import most_epochs, stages_left_out, with_budget
+from rayfree.training.lines import LINE, resolved_hypothesis
+from rayfree.training.plan import Parent, Plan
+from rayfree.training.survey import survey, with_region_of
+from rayfree.training.trials import with_absolute_decided
+
+ANNOUNCED = ("train.hidden", "train.given_charge")  # where they are taken
+
+
+@dataclass(frozen=True, eq=False)
+class Planner:
+    """Its work is kept in `scratch`, so that a resumed run makes the same choices on any
+    hardware."""
+
+    scheduler: Scheduler
+    job: Job
+    store: EventStore
+    parent: Model | None
+    scratch: UPath
+
+    @property
+    def only_nuisances(self) -> bool:
+        return self.parent is not None and parents.adds_nuisances(self.parent, self.job.hypothesis)
+
+    @cached_property
+    def weighted(self) -> Weighted | None:
+        job = self.job
+        if not job.train.weights:
+            return None
+        hypothesis = resolved_hypothesis(self.store, job.hypothesis)[0]
+        return weighted(
+            self.store, hypothesis, job.train.weights, self.scratch / "weighted", job.seed
+        )
+
+    @cached_property
+    def latent(self) -> LatentStage:
+        store = self.weighted.store if self.weighted else self.store
+        return LatentStage(self.scheduler, store, self.scratch / "latent", self.job.seed)
+
+    def budgeted(self, metadata: Metadata) -> Metadata:
+        """Returns the metadata with the length of each stage."""
+        budgeted = with_budget(
+            metadata, self.job.train, len(self.store), self.job.test.detector is not None
+        )
+        if not self.only_nuisances:
+            return budgeted
+        # The parent's later stages are kept, and so is their record.
+        resolved = {one.name: one for one in (*budgeted.resolved, *metadata.resolved)}
+        return metadata.model_copy(update={"resolved": tuple(resolved.values())})
+
+    def plan(self) -> Plan:
+        kept = self.scratch / "plan.json"
+        if kept.exists():
+            return self._plan_of(self.budgeted(Metadata(**read_json(kept))))
+        if self.parent and self.only_nuisances:
+            metadata = self.budgeted(
+                parents.with_nuisances_added(self.parent, self.latent.store, self.job.hypothesis)
+            )
+            self.scheduler.say(f"train: {metadata.notes[-1]}.")
+            metadata = self.latent.inherit(self._plan_of(metadata, self.latent.store))
+        else:
+            metadata = self._surveyed()
+            self._announce(metadata)
+        write_json(kept, metadata.model_dump(mode="json"))
+        return self._plan_of(metadata)
+
+    def _plan_of(self, metadata: Metadata, store: EventStore | None = None) -> Plan:
+        plan = Plan.of(
+            store or self.latent.light_store(metadata), metadata, self.job.train, self.job.seed
+        )
+        if self.parent:
+            return replace(plan, parent=Parent(self.parent.weights, self.only_nuisances))
+        return plan
+
+    def _surveyed(self) -> Metadata:
+        job = self.job
+        store = self.latent.store
+        hypothesis, why_a_line = resolved_hypothesis(store, job.hypothesis)
+        metadata = self.budgeted(survey(store, hypothesis, job.train))
+        if why_a_line:
+            metadata = metadata.choosing("hypothesis.source", AUTO, LINE, why_a_line)
+        if self.parent:
+            metadata = parents.with_inherited_inputs(metadata, self.parent)
+        if self.weighted:
+            of_store = {
+                "store_fingerprint": self.store.fingerprint,
+                "first_events": self.store.first_events(),
+            }
+            of_weights = {"weights": job.train.weights, "weight_by_energy": self.weighted.by_energy}
+            metadata = metadata.model_copy(update=of_store | of_weights)
+
+        plan = self._plan_of(metadata, store)
+        # Another geometry needs a portable model.
+        if job.train.features.absolute == AUTO and not job.test.detector:
+            plan = with_absolute_decided(plan)
+        metadata = self.latent.decide(plan, job.train)
+        if metadata.latent_kinds:
+            metadata = with_region_of(self.latent.light_store(metadata), metadata, job.train)
+        epochs = most_epochs(metadata, job.train, store.total("hits"))
+        if epochs < job.train.epochs:
+            metadata = metadata.noting(
+                f"only {epochs} of the epochs are trained, or the nets would learn so few hits by "
+                "heart. A train.patience as large as train.epochs lifts that."
+            )
+        for sentence in stages_left_out(metadata.resolved):
+            metadata = metadata.noting(sentence)
+        return metadata
+
+    def _announce(self, metadata: Metadata) -> None:
+        for choice in metadata.resolved:
+            if choice.value == LINE or (choice.name in ANNOUNCED and choice.value):
+                self.scheduler.say(f"train: {choice}.")
+            if choice.name == "train.method":
+                self.scheduler.say(
+                    f"train: {choice}. `rayfree info` will list all that was chosen."
+                )
+        for note in metadata.notes:
+            self.scheduler.say(f"train: {note}")

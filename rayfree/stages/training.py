@@ -1,0 +1,169 @@
+"""A training, as a list of named stages. Each takes the model so far, and gives it with more."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from rayfree.calibration.losses import with_loss_scale
+from rayfree.choices import values_of
+from rayfree.config.likelihoods import LikelihoodChoice
+from rayfree.inference.sample_check import FITTED_HITS, cut_off_share
+from rayfree.inference.settings import ReconstructSettings
+from rayfree.methods.rates.tempering import with_tempering
+from rayfree.methods.rates.trigger import with_prior_before_trigger
+from rayfree.model.folder import Model
+from rayfree.model.metadata import Metadata
+from rayfree.settings import AUTO
+from rayfree.stages.calibrate import Calibrator, TooFewFits
+from rayfree.stages.planning import Planner
+from rayfree.stages.scheduler import OnEpoch, PendingTraining
+from rayfree.training.plan import Plan, ProposalPlan
+
+WINDOW_EVENTS = 96
+
+Stage = Callable[[Model], Model]
+
+
+@dataclass
+class TrainingStages:
+    """Each stage's model is saved under its name, so that a broken run goes on after the last."""
+
+    planner: Planner
+    on_epoch: OnEpoch
+    _proposal: PendingTraining | None = None  # its training, if that began beside the likelihood's
+
+    @property
+    def after_the_nets(self) -> dict[str, Stage]:
+        """The stages that follow the training of the likelihood's nets, in their order."""
+        if self.planner.only_nuisances:  # at nominal, all else that the parent has still holds
+            return {"parent": self._with_parent, "reference": self._with_reference}
+        return {
+            "trigger": self._with_prior_before_trigger,
+            "tempering": self._with_tempering,
+            "particles": self._with_particles,
+            "proposal": self._with_proposal,
+            "classifier": self._with_classifier,
+            "window": self._with_window,
+            "posteriors": self._with_calibrated_posteriors,
+            "maxima": self._with_calibrated_maxima,
+            "fast": self._with_calibrated_proposal,
+            "reference": self._with_reference,
+        }
+
+    def model(self) -> Model:
+        """Does each stage that no earlier run has finished."""
+        model = self._kept("nets", self._trained_nets)
+        for name, stage in self.after_the_nets.items():
+            model = self._kept(name, partial(stage, model))
+        return model
+
+    def _kept(self, name: str, make: Callable[[], Model]) -> Model:
+        folder = self.planner.scratch / "stages" / name
+        if not Model.is_in(folder):
+            make().save(folder)
+        return Model.read(folder)
+
+    def _trained_nets(self) -> Model:
+        planner = self.planner
+        plan = planner.plan()
+        likelihood = planner.scheduler.start_training(plan, planner.scratch)
+        if not planner.only_nuisances and planner.scheduler.has_room_for_two(plan):
+            self._proposal = self._begin_proposal(plan.metadata)
+        model = likelihood(self.on_epoch)
+        return replace(model, metadata=planner.budgeted(model.metadata))
+
+    def _with_parent(self, model: Model) -> Model:
+        assert self.planner.parent
+        return replace(model, weights=self.planner.parent.weights | model.weights)
+
+    def _with_prior_before_trigger(self, model: Model) -> Model:
+        return with_prior_before_trigger(model, self.planner.latent.light_store(model.metadata))
+
+    def _with_tempering(self, model: Model) -> Model:
+        light = self.planner.latent.light_store(model.metadata)
+        return with_tempering(model, light, self.planner.job.train.power)
+
+    def _with_particles(self, model: Model) -> Model:
+        planner = self.planner
+        return with_loss_scale(planner.latent.with_particles(model), planner.store)
+
+    def _with_classifier(self, model: Model) -> Model:
+        return self.planner.latent.with_classifier(model)
+
+    def _with_window(self, model: Model) -> Model:
+        """Notes how often the model's own events look as if their readout were cut short."""
+        store = self.planner.store
+        fitter = LikelihoodChoice(model).fitter(
+            store.detector, ReconstructSettings(estimator="mle")
+        )
+        share = cut_off_share(fitter, store.sample(WINDOW_EVENTS, hits=FITTED_HITS))
+        hit_sort = model.metadata.hit_sort.model_copy(update={"cut_off_share": share})
+        return replace(model, metadata=model.metadata.model_copy(update={"hit_sort": hit_sort}))
+
+    def _begin_proposal(self, metadata: Metadata) -> PendingTraining | None:
+        """None where the job wants no proposal net, or none could serve."""
+        planner = self.planner
+        job = planner.job
+        store = planner.latent.light_store(metadata)
+        of_likelihood = Plan.of(store, metadata, job.train, job.seed)
+        plan = ProposalPlan.after(of_likelihood, store, job.train.proposal_tokens)
+        if plan is None:
+            return None
+        return planner.scheduler.start_training(plan, planner.scratch / "proposal")
+
+    def _with_proposal(self, model: Model) -> Model:
+        if not values_of(model.choices)["train.proposal_steps"]:
+            return model
+        training = self._proposal or self._begin_proposal(model.metadata)
+        if training is None:
+            why = "it needs four lit sensors, and both angles free or both held"
+            return self._with_note(model, f"no proposal net: {why}")
+        trained = training(lambda _: None)
+        loss = min(row["proposal_validation_loss"] for row in trained.history)
+        steps = values_of(trained.choices)["train.proposal_steps"]
+        note = f"proposal net: {steps:,} steps, to a validation loss of {loss:.2f}"
+        tokens = [one for one in trained.choices if one.name == "train.proposal_tokens"]
+        changes = {"proposal": trained.metadata.proposal, "resolved": (*model.choices, *tokens)}
+        metadata = model.metadata.model_copy(update=changes).noting(note)
+        return replace(model, metadata=metadata, weights=model.weights | trained.weights)
+
+    @property
+    def _calibrator(self) -> Calibrator:
+        planner = self.planner
+        scratch = planner.scratch / "calibration"
+        return Calibrator(planner.scheduler, planner.store, planner.job.reconstruct, scratch)
+
+    def _with_calibrated_posteriors(self, model: Model) -> Model:
+        if not (count := _calibration_events(model)):
+            return model
+        try:
+            return self._calibrator.with_posteriors(model, count)
+        except TooFewFits as error:
+            if self.planner.job.train.calibration_events != AUTO:
+                raise
+            return self._with_note(model, f"intervals: as they are, since {str(error)[:-1]}")
+
+    def _with_calibrated_maxima(self, model: Model) -> Model:
+        if not model.metadata.calibration:
+            return model
+        return self._calibrator.with_maxima(model, _calibration_events(model))
+
+    def _with_calibrated_proposal(self, model: Model) -> Model:
+        if not (model.metadata.calibration and model.metadata.proposal):
+            return model
+        return self._calibrator.with_fast(model, _calibration_events(model))
+
+    def _with_reference(self, model: Model) -> Model:
+        if not (model.metadata.calibration or model.metadata.hypothesis.nuisances):
+            return model
+        return self._calibrator.with_reference(model, _calibration_events(model))
+
+    def _with_note(self, model: Model, note: str) -> Model:
+        self.planner.scheduler.say(f"note: {note}.")
+        return replace(model, metadata=model.metadata.noting(note))
+
+
+def _calibration_events(model: Model) -> int:
+    return values_of(model.choices)["train.calibration_events"]
