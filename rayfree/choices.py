@@ -20,7 +20,7 @@ class Choice(Settings):
 
     @property
     def shown(self) -> str:
-        """The value, as a job file would have it."""
+        """Returns the value, as a job file would have it."""
         if isinstance(self.value, bool):
             return str(self.value).lower()
         if isinstance(self.value, tuple | list):
@@ -38,7 +38,7 @@ class Chooser:
         self._choices = {choice.name: choice for choice in earlier}
 
     def settle(self, name: str, given: T | Auto, value: T, why: str) -> T:
-        """The job's own value; or, where it says `auto`, this `value`."""
+        """Returns the job's own value; or, where it says `auto`, this `value`."""
         return self.measure(name, given, lambda: (value, why))
 
     def measure(self, name: str, given: T | Auto, decide: Callable[[], tuple[T, str]]) -> T:
@@ -54,5 +54,5 @@ class Chooser:
 
 
 def values_of(record: Iterable[Choice]) -> dict[str, Any]:
-    """Each choice's value, by the name of its setting."""
+    """Returns each choice's value, by the name of its setting."""
     return {choice.name: choice.value for choice in record}

@@ -66,7 +66,7 @@ def _own_folder_in(parent: Path) -> Path | None:
 
 
 def _is_private(folder: Path) -> bool:
-    """Whether no other user can enter this folder, or put another in its place."""
+    """Says whether no other user can enter this folder, or put another in its place."""
     own = folder.lstat()
     if own.st_uid != os.getuid() or own.st_mode & 0o077 or not stat.S_ISDIR(own.st_mode):
         return False
@@ -95,7 +95,7 @@ def _discard(folder: Path, owner: int) -> None:
 
 @cache
 def host() -> tuple[str, str]:
-    """This CPU's name and features, as LLVM spells them."""
+    """Returns this CPU's name and features, as LLVM spells them."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
@@ -126,7 +126,7 @@ def _text_and_imports(file: Path) -> tuple[str, list[Path]]:
 
 
 def sources_of(file: Path) -> list[Path]:
-    """A file of rayfree, and all of rayfree's that it imports, directly or not."""
+    """Returns a file of rayfree, and all of rayfree's that it imports, directly or not."""
     reached = {file}
     waiting = [file]
     while waiting:

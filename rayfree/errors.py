@@ -23,7 +23,7 @@ class InputError(ValueError):
 
     @property
     def for_shell(self) -> str:
-        """The message with its flags as they are."""
+        """Returns the message with its flags as they are."""
         return super().__str__()
 
     def __str__(self) -> str:
@@ -53,7 +53,7 @@ def _as_argument(match: re.Match[str]) -> str:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or else lists them."""
+    """Returns a sentence that offers the nearest known word, or else lists them."""
     known = list(known)
     spelt = {name.lower(): name for name in known}
     close = get_close_matches(word.lower(), spelt, n=1)
@@ -61,7 +61,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def spelling_in(known: Iterable[str], name: str) -> str:
-    """The known name that differs from this one in letter case at most; or else this one."""
+    """Returns the known name that differs from this one in letter case at most; else this one."""
     known = list(known)
     alike = [other for other in known if other.lower() == name.lower()]
     return alike[0] if alike and name not in known else name

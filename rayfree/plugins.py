@@ -32,7 +32,7 @@ class Registry:
 
     @cached_property
     def targets(self) -> dict[str, str]:
-        """Each name's `module:name`. A third party cannot take one of rayfree's."""
+        """Returns each name's `module:name`. A third party cannot take one of rayfree's."""
         installed = {
             point.name.lower(): point.value
             for point in metadata.entry_points(group=f"rayfree.{self.kind}s")
@@ -42,7 +42,7 @@ class Registry:
         }
 
     def plain(self, name: str) -> str:
-        """A name as it is registered, whatever its letter case."""
+        """Returns a name as it is registered, whatever its letter case."""
         word = name.strip().lower()
         if ":" in name:
             return name.strip()
@@ -90,7 +90,7 @@ class Registry:
 
 
 def _text_of(module: str) -> str:
-    """A module's source, found without running it or its packages. Empty if there is none."""
+    """Returns a module's source, found without running it or its packages. It may be empty."""
     folders: Any = None
     for part in module.split("."):
         spec = PathFinder.find_spec(part, folders)

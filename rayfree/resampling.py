@@ -7,7 +7,9 @@ from rayfree.compiled import jit
 
 @jit
 def at_shares(weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """The item in which each of the rising `shares`, from 0 to 1, of the total weight falls."""
+    """Returns the item in which each of the rising `shares`, from 0 to 1, of the total weight
+    falls.
+    """
     total = 0.0
     for weight in weights:
         total += weight
@@ -35,7 +37,7 @@ def at_even_steps(weights: np.ndarray, count: int, phase: float) -> np.ndarray:
 def in_each_run(
     weights: np.ndarray, offsets: np.ndarray, count: int, phases: np.ndarray
 ) -> np.ndarray:
-    """`at_even_steps` within each run offsets[n]:offsets[n + 1]. Shape: (runs, count)."""
+    """Returns `at_even_steps` within each run offsets[n]:offsets[n + 1]. Shape: (runs, count)."""
     items = np.empty((len(offsets) - 1, count), np.int64)
     for run in range(len(items)):
         drawn = at_even_steps(weights[offsets[run] : offsets[run + 1]], count, phases[run])

@@ -71,7 +71,7 @@ class Settings(BaseModel):
 
 
 def _options_of(annotation: Any) -> list[Any]:
-    """The types that a field may have, without their limits."""
+    """Returns the types that a field may have, without their limits."""
     if get_origin(annotation) is Annotated:
         return _options_of(get_args(annotation)[0])
     if get_origin(annotation) in (Union, UnionType):
@@ -122,7 +122,7 @@ S = TypeVar("S", bound=BaseModel)
 
 
 def validated(kind: type[S], values: Mapping[str, Any], where: str) -> S:
-    """Settings from plain values, or an error that names the key after `where`."""
+    """Returns settings from plain values, or an error that names the key after `where`."""
     try:
         return kind.model_validate(values)
     except ValidationError as errors:
@@ -153,7 +153,7 @@ def validated(kind: type[S], values: Mapping[str, Any], where: str) -> S:
 
 
 def section_type(annotation: Any) -> Any:
-    """The settings class within a field's type, if any."""
+    """Returns the settings class within a field's type, if any."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
     return next(filter(None, map(section_type, get_args(annotation))), None)

@@ -20,14 +20,17 @@ class Outcomes(NamedTuple):
 
     @property
     def auc(self) -> float:
-        """The chance that an event of the class has a higher probability than one of another."""
+        """Returns the chance that an event of the class has a higher probability than one of
+        another.
+        """
         count = self.is_true.sum()
         ranks = pd.Series(self.probability).rank().to_numpy()[self.is_true].sum()
         return float((ranks - count * (count + 1) / 2) / (count * (len(self.is_true) - count)))
 
     def roc(self) -> tuple[np.ndarray, np.ndarray]:
-        """The shares of other events and of its own that pass, as a cut on the probability
-        falls."""
+        """Returns the shares of other events and of its own that pass, as a cut on the probability
+        falls.
+        """
         ours = self.is_true[np.argsort(-self.probability, kind="stable")]
         return np.cumsum(~ours) / (~ours).sum(), np.cumsum(ours) / ours.sum()
 
@@ -45,8 +48,9 @@ class Outcomes(NamedTuple):
 
     @property
     def sampling_error(self) -> float:
-        """The root mean square calibration error that right probabilities would show on so few
-        events."""
+        """Returns the root mean square calibration error that right probabilities would show on so
+        few events.
+        """
         stated, _, count = self.reliability()
         return float(np.average(np.sqrt(stated * (1 - stated) / count), weights=count))
 

@@ -40,8 +40,9 @@ _CLOCK = (
 
 
 def contradictions(store: EventStore, parameters: Sequence[str] = STANDARD_PARAMETERS) -> list[str]:
-    """A sentence for each fault among these parameters, with its likely cause and the setting that
-    mends it."""
+    """Returns a sentence for each fault among these parameters, with its likely cause and the
+    setting that mends it.
+    """
     detector = store.detector
     if len(detector) > 8 and detector.pitch > 400:
         return [
@@ -84,7 +85,7 @@ def _sample(store: EventStore, names: Sequence[str]) -> Events:
 
 
 def _sigmas(a: np.ndarray, b: np.ndarray) -> float:
-    """The significance of their rank correlation."""
+    """Returns the significance of their rank correlation."""
     if np.ptp(a) and np.ptp(b):
         return float(pd.Series(a).rank().corr(pd.Series(b).rank()) * np.sqrt(len(a)))
     return 0.0
@@ -120,7 +121,7 @@ class _Light:
         )
 
     def association(self) -> list[str]:
-        """Whether truth and hits are of the same events, in the same axes."""
+        """Says whether truth and hits are of the same events, in the same axes."""
         centres = [self._mean(self.place[:, axis], self.weight) for axis in range(3)]
         follows = [_sigmas(centre, self.vertex[:, axis]) for axis, centre in enumerate(centres)]
         if min(follows) < -2 * SIGMAS:

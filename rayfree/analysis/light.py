@@ -69,7 +69,7 @@ def light_check(likelihood: TrainedLikelihood, events: Events) -> LightCheck:
 def _time_scores(
     likelihood: TrainedLikelihood, events: Events, states: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each hit's ∂ ln L / ∂t and information.
+    """Returns each hit's ∂ ln L / ∂t and information.
 
     The ratio of their sums is the shift in time that the hits ask for.
     """
@@ -84,7 +84,7 @@ def _time_scores(
 def _charges(
     likelihood: TrainedLikelihood, events: Events, states: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """Event, sensor, photons seen and photons expected, of every sensor that is on."""
+    """Returns event, sensor, photons seen and photons expected, of every sensor that is on."""
     on = np.flatnonzero(likelihood.detector.on)
     kept, events = likelihood.before_trigger(events)
     rows = np.flatnonzero(kept)[: PAIRS // len(on) + 1]
@@ -107,8 +107,9 @@ def _charges(
 def _profiles(
     axes: dict[str, np.ndarray], edges: dict[str, np.ndarray], above: np.ndarray, below: np.ndarray
 ) -> dict[str, Profile]:
-    """Σ above / Σ below, of error 1 / √Σ below: for Poisson counts, and for scores over their
-    information."""
+    """Returns Σ above / Σ below, of error 1 / √Σ below: for Poisson counts, and for scores over
+    their information.
+    """
     profiles = {}
     for name, values in axes.items():
         index = np.digitize(values, edges[name])

@@ -82,7 +82,7 @@ def result_files(path: PathLike) -> list[UPath]:
 
 
 def result_tables(path: PathLike) -> Iterator[pa.Table]:
-    """Every row of a result folder, a file at a time."""
+    """Yields every row of a result folder, a file at a time."""
     about, files = _contents(path)
     rows = 0
     # A data set's files may carry different columns, as those of data and simulation do.
@@ -140,7 +140,7 @@ class Results:
         )
 
     def weighted_by(self, column: str | None) -> Results:
-        """Unchanged where there is no such column."""
+        """Returns the results weighted by the column, or unchanged if there is no such column."""
         if column not in self.rows:
             return self
         weights = self.rows[column].to_numpy(float)
@@ -193,12 +193,12 @@ class Results:
 
     @property
     def choices(self) -> list[Choice]:
-        """What the data decided, in training and in these fits."""
+        """Returns what the data decided, in training and in these fits."""
         return [Choice(**choice) for choice in self.about.get("choices", [])]
 
     @property
     def known(self) -> list[str]:
-        """The free parameters whose truth is known."""
+        """Returns the free parameters whose truth is known."""
         return [
             name
             for name in self.free
@@ -218,16 +218,18 @@ class Results:
         return block_with(name, self.blocks).residual(name, ours, true)
 
     def ranks(self, name: str) -> np.ndarray:
-        """The posterior's mass below the truth; for `direction`, within the cone that reaches
-        it."""
+        """Returns the posterior's mass below the truth; for `direction`, within the cone that
+        reaches it.
+        """
         return self.rows[f"{name}_rank"].dropna().to_numpy()
 
     def pull(self, name: str) -> np.ndarray:
         return self.residual(name) / self.rows[f"{name}_err"].replace(0, np.nan).to_numpy()
 
     def errors(self) -> dict[str, np.ndarray]:
-        """The size of each event's miss: vertex in m, time in ns, direction in rad, energy as |ln
-        E/E_true|."""
+        """Returns the size of each event's miss: vertex in m, time in ns, direction in rad, energy
+        as |ln E/E_true|.
+        """
         ours, true = (
             {name: self.rows[prefix + name].to_numpy() for name in self.known}
             for prefix in ("", "true_")
@@ -239,7 +241,7 @@ class Results:
         return self.source.errors(by_name, ours, true)
 
     def summary(self) -> dict[str, float]:
-        """Median errors, and the health of the fits."""
+        """Returns median errors, and the health of the fits."""
         figures = {
             f"{name}_error": float(self.quantiles(errors, 0.5))
             for name, errors in self.errors().items()
@@ -255,7 +257,7 @@ class Results:
 
 
 def error_scale(name: str, units: Units) -> tuple[float, str]:
-    """The factor and the label that an entry of `Results.errors` is shown with."""
+    """Returns the factor and the label that an entry of `Results.errors` is shown with."""
     return (100.0, "energy [%]") if name == "energy" else (units.factor(name), units.label(name))
 
 
@@ -279,5 +281,5 @@ def resolution_table(results: list[Results]) -> list[list[str]]:
 
 
 def robust_width(values: np.ndarray) -> float:
-    """Half the central 68% interval: σ for a Gaussian."""
+    """Returns half the central 68% interval: σ for a Gaussian."""
     return float(np.subtract(*np.nanquantile(values, [0.8413, 0.1587])) / 2)

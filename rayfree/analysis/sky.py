@@ -44,7 +44,7 @@ def offline() -> Iterator[None]:
 
 
 def equatorial(vectors: np.ndarray, site: Site, time: Time) -> np.ndarray:
-    """Unit vectors (n, 3) in the detector's axes, in those of the ICRS."""
+    """Returns unit vectors (n, 3) in the detector's axes, in those of the ICRS."""
     x, y, z = vectors.T
     bearing = np.radians(site.north) - np.arctan2(y, x)
     place = coordinates.EarthLocation.from_geodetic(site.longitude, site.latitude)
@@ -59,7 +59,7 @@ def equatorial(vectors: np.ndarray, site: Site, time: Time) -> np.ndarray:
 
 
 def angles_of(vectors: np.ndarray) -> tuple[Any, Any]:
-    """Longitude from 0 to 360 and latitude, in degrees."""
+    """Returns longitude from 0 to 360 and latitude, in degrees."""
     x, y, z = np.moveaxis(vectors, -1, 0)
     return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
 
@@ -74,7 +74,7 @@ class SkyMap:
 
     @classmethod
     def of(cls, samples: np.ndarray, weights: np.ndarray) -> SkyMap:
-        """A kernel density of weighted unit vectors (n, 3)."""
+        """Returns a kernel density of weighted unit vectors (n, 3)."""
         tree = KDTree(samples)
         widths = tree.query(samples, [min(int(NEIGHBOURS * len(samples)) + 8, len(samples))])[0][
             :, 0
@@ -100,7 +100,7 @@ class SkyMap:
         return float(np.interp(level, self.levels, np.cumsum(_areas(self.order))) * SQUARE_DEGREES)
 
     def level_at(self, vectors: np.ndarray) -> np.ndarray:
-        """The probability of the smallest region that reaches each of these (…, 3)."""
+        """Returns the probability of the smallest region that reaches each of these (…, 3)."""
         starts = self.pixel << 2 * (LAST_ORDER - self.order)
         by_start = np.argsort(starts)
         finest = healpix.xyz_to_healpix(*np.moveaxis(vectors, -1, 0), 2**LAST_ORDER, order="nested")

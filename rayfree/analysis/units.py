@@ -27,7 +27,7 @@ class Units:
         )
 
     def of(self, name: str) -> tuple[float, str]:
-        """The factor from a file's unit, and the unit."""
+        """Returns the factor from a file's unit, and the unit."""
         if name in (*ANGLES, "direction"):
             return 180 / np.pi, "deg"
         units = UNITS | {scalar.name: scalar.unit for scalar in self.own}

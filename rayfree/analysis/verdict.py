@@ -61,7 +61,9 @@ class DataVerdict(Verdict):
 
 
 def uneven_p_values(results: Results) -> str:
-    """How they are far from flat, in words; empty if they are not, or have not been calibrated."""
+    """Says how they are far from flat, in words; empty if they are not, or have not been
+    calibrated.
+    """
     chosen = values_of(results.choices)
     if "p_value" not in results.rows or not chosen.get("train.calibration_events"):
         return ""
@@ -76,7 +78,7 @@ def uneven_p_values(results: Results) -> str:
 
 
 def truth_ranks(posterior: Results) -> dict[str, np.ndarray]:
-    """The truth's rank (events,) in each posterior, with the two angles as one `direction`."""
+    """Returns the truth's rank (events,) in each posterior, with both angles as one `direction`."""
     names = posterior.known
     if set(ANGLES) <= set(names):
         names = [name for name in names if name not in ANGLES] + ["direction"]
@@ -84,7 +86,7 @@ def truth_ranks(posterior: Results) -> dict[str, np.ndarray]:
 
 
 def covered(name: str, ranks: np.ndarray, level: float) -> float:
-    """The share of events whose central interval, or cone, of this level holds the truth."""
+    """Returns the share of events whose central interval or cone of this level holds the truth."""
     return float(np.mean(ranks <= level if name == "direction" else abs(ranks - 0.5) <= level / 2))
 
 
@@ -93,8 +95,9 @@ def _holds(share: float, level: float, count: float) -> bool:
 
 
 def errors_that_fail(results: Results) -> dict[str, float]:
-    """The parameters whose stated errors do not hold the truth in 68% of the events, with the share
-    that they do."""
+    """Returns the parameters whose stated errors do not hold the truth in 68% of the events, with
+    the share that they do.
+    """
     results = results.resampled()
     failing = {}
     for name in results.known:

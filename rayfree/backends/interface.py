@@ -80,7 +80,9 @@ class RowSum:
     widest_layer: int = 32
 
     def loss(self, xp: Any, f: Array, row: Row) -> tuple[Array, Array, Array]:
-        """A row's −log L, its derivative by f, and the weight of ∇f ⊗ ∇f in the information."""
+        """Returns a row's −log L, its derivative by f, and the weight of ∇f ⊗ ∇f in the
+        information.
+        """
         if not self.poisson:
             return -row.weight * f, -row.weight, row.information_weight
         expected = xp.exp(xp.clip(f, -80.0, MAX_LOG_CHARGE))
@@ -119,7 +121,7 @@ class Blocks(NamedTuple):
 
     @staticmethod
     def places(counts: np.ndarray) -> np.ndarray:
-        """Each row's block times the width, plus its lane."""
+        """Returns each row's block times the width, plus its lane."""
         starts = offsets_of(-(-counts // BLOCK_WIDTH)) * BLOCK_WIDTH - offsets_of(counts)
         return np.repeat(starts[:-1], counts) + np.arange(counts.sum())
 
@@ -133,7 +135,7 @@ class Backend(Protocol):
         """Hashes by identity, so that sums which derive from it can be kept."""
 
     def values(self, blocks: Blocks, states: np.ndarray) -> np.ndarray:
-        """Each row's own f (blocks, width), at its event's state."""
+        """Returns each row's own f (blocks, width), at its event's state."""
 
     def add_value(
         self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: np.ndarray
@@ -145,12 +147,12 @@ class Backend(Protocol):
 
 
 def charge_of(xp: Any, log_charge: Array) -> Array:
-    """Λ from ln Λ, kept within float32."""
+    """Returns Λ from ln Λ, kept within float32."""
     return xp.exp(xp.clip(log_charge, -60.0, MAX_LOG_CHARGE))
 
 
 def numpy_net(layers: Layers, inputs: Vector) -> list[np.ndarray]:
-    """The `Net` of numpy, for checks and figures."""
+    """Returns the `Net` of numpy, for checks and figures."""
     outputs = apply_layers(layers, np.stack(np.broadcast_arrays(*inputs), axis=-1))
     return list(np.moveaxis(outputs, -1, 0))
 

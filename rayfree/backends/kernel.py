@@ -237,7 +237,7 @@ class Kernel:
         )
 
     def _constant(self, values: np.ndarray) -> Code:
-        """Where they will be among the weights."""
+        """Says where they will be among the weights."""
         self._weights.append(values.ravel())
         return self._at(self.packed, INDEX(sum(map(len, self._weights[:-1]))))
 
@@ -253,7 +253,7 @@ class Kernel:
         return buffer
 
     def _swish(self, values: Code, slopes: Code, units: int) -> None:
-        """In place, u = −z / ln 2 becomes u σ(z).
+        """Turns u = −z / ln 2 into u σ(z), in place.
 
         Its derivative by u, σ + z σ (1 − σ), is kept for the way back.
         """
@@ -272,7 +272,7 @@ class Kernel:
                 b.store(w.mul_add(swish, rest, sigmoid), self._at(slopes, unit), align=4)
 
     def _dense(self, inputs: Code, weight: np.ndarray, bias: Code, factors: Code = None) -> Code:
-        """(weight · inputs + bias) ⊙ factors, a tile of outputs at a time.
+        """Returns (weight · inputs + bias) ⊙ factors, a tile of outputs at a time.
 
         Either pointer may be None.
         """
@@ -298,7 +298,7 @@ class Kernel:
         return outputs
 
     def _products(self, inputs: Code, table: Code, fan_in: int, starts: list[Code]) -> list[Code]:
-        """One tile's outputs: `starts` plus the inputs times its `table` (fan_in, tile)."""
+        """Returns one tile's outputs: `starts` plus the inputs times its `table` (fan_in, tile)."""
         b = self.b
         w = self.w
         tile = len(starts)
@@ -370,7 +370,9 @@ class Kernel:
 
 
 def _in_bits(layers: Layers) -> Layers:
-    """The same net, with every hidden unit in units of −ln 2, which saves its swish a product."""
+    """Returns the same net, with every hidden unit in units of −ln 2, which saves its swish a
+    product.
+    """
     scales = [1.0, *[-1 / math.log(2)] * (len(layers) - 1), 1.0]
     return [
         (weight.astype(float) * (after / before), bias.astype(float) * after)

@@ -14,7 +14,7 @@ pi = math.pi
 
 
 def _series(function: Callable[[Any], Any], degree: int, largest: float) -> np.ndarray:
-    """The coefficients c for which an odd function is x · Σ c_n x^(2n), out to `largest`."""
+    """Returns the c for which an odd function is x · Σ c_n x^(2n), out to `largest`."""
     chebyshev = np.polynomial.Chebyshev.interpolate(
         lambda squared: function(np.sqrt(squared)) / np.sqrt(squared), degree, [0, largest**2]
     )
@@ -26,18 +26,18 @@ _ARCTANGENT = _series(np.arctan, 8, 1.0)
 
 
 def sqrt(x: Lanes) -> Lanes:
-    """The square root."""
+    """Returns the square root."""
     root = x.writer.sqrt(x.code)
     return Lanes(x.writer, root, [(x, lambda: x.writer.div(0.5, root))])
 
 
 def log(x: Lanes) -> Lanes:
-    """The natural logarithm."""
+    """Returns the natural logarithm."""
     return x.log()
 
 
 def log1p(x: Lanes) -> Lanes:
-    """ln(1 + x)."""
+    """Returns ln(1 + x)."""
     w = x.writer
     series = w.mul(x.code, w.polynomial(x.code, [1, -1 / 2, 1 / 3, -1 / 4]))
     whole = w.add(x.code, 1.0)
@@ -46,12 +46,12 @@ def log1p(x: Lanes) -> Lanes:
 
 
 def exp(x: Lanes) -> Lanes:
-    """e to the power of x."""
+    """Returns e to the power of x."""
     return x.exp()
 
 
 def arcsinh(x: Lanes) -> Lanes:
-    """ln(x + √(x² + 1))."""
+    """Returns ln(x + √(x² + 1))."""
     w = x.writer
     sign = w.where(x.code, "<", 0.0, -1.0, 1.0)
     root = w.sqrt(w.mul_add(x.code, x.code, 1.0))
@@ -61,7 +61,7 @@ def arcsinh(x: Lanes) -> Lanes:
 
 
 def clip(x: Lanes, low: Lanes | float, high: Lanes | float) -> Lanes:
-    """Within two limits, and flat outside them."""
+    """Keeps x within two limits, and flat outside them."""
     if isinstance(low, Lanes) or isinstance(high, Lanes):
         return minimum(maximum(x, low), high)
     clipped = x.writer.clip(x.code, low, high)
@@ -69,7 +69,7 @@ def clip(x: Lanes, low: Lanes | float, high: Lanes | float) -> Lanes:
 
 
 def where(condition: Lanes, then: Lanes | float, otherwise: Lanes | float) -> Lanes:
-    """`then` where the comparison holds, and `otherwise` elsewhere."""
+    """Returns `then` where the comparison holds, and `otherwise` elsewhere."""
     w = condition.writer
     chosen = w.where(condition.code, ">", 0.0, code_of(then), code_of(otherwise))
     slopes = [
@@ -81,27 +81,27 @@ def where(condition: Lanes, then: Lanes | float, otherwise: Lanes | float) -> La
 
 
 def minimum(a: Any, b: Any) -> Lanes:
-    """The smaller of two, of which one may be a number."""
+    """Returns the smaller of two, of which one may be a number."""
     return where(a < b, a, b)
 
 
 def maximum(a: Any, b: Any) -> Lanes:
-    """The larger of two, of which one may be a number."""
+    """Returns the larger of two, of which one may be a number."""
     return where(a > b, a, b)
 
 
 def abs(x: Lanes) -> Lanes:
-    """The absolute value."""
+    """Returns the absolute value."""
     return x.__abs__()
 
 
 def square(x: Lanes) -> Lanes:
-    """x²."""
+    """Returns x²."""
     return x * x
 
 
 def tanh(x: Lanes) -> Lanes:
-    """1 − 2 / (1 + e^(2x))."""
+    """Returns 1 − 2 / (1 + e^(2x))."""
     return 1.0 - 2.0 / (1.0 + exp(2.0 * clip(x, -20.0, 20.0)))
 
 

@@ -94,8 +94,9 @@ class Writer:
         return self.ints([value] * self.width)
 
     def exp2(self, x: Code) -> Code:
-        """2^x for |x| < 126, to 2e-7: a polynomial in the fraction, with the integer added to its
-        exponent bits."""
+        """Returns 2^x for |x| < 126, to 2e-7: a polynomial in the fraction, with the integer added
+        to its exponent bits.
+        """
         b = self.builder
         shifted = b.fadd(x, self.code(_ROUNDER))
         power = self.polynomial(b.fsub(x, b.fsub(shifted, self.code(_ROUNDER))), _POWER_OF_TWO)
@@ -103,7 +104,7 @@ class Writer:
         return b.bitcast(b.add(b.bitcast(power, self.ints), exponent), self.floats)
 
     def logistic2(self, x: Code) -> Code:
-        """1 / (1 + 2^x), to 2e-7.
+        """Returns 1 / (1 + 2^x), to 2e-7.
 
         With 2^f ≈ (f² + E + O f) / (f² + E − O f) for the fraction, one division serves.
         """
@@ -119,13 +120,13 @@ class Writer:
         return self.div(below, self.mul_add(whole, above, below))
 
     def fraction(self, x: Code) -> Code:
-        """x less its nearest integer, for |x| < 2²²."""
+        """Returns x less its nearest integer, for |x| < 2²²."""
         b = self.builder
         rounder = self.code(_ROUNDER)
         return b.fsub(x, b.fsub(b.fadd(x, rounder), rounder))
 
     def log(self, x: Code) -> Code:
-        """ln x = e ln 2 + 2 atanh((m − 1) / (m + 1)), for x = m 2^e with m in [√½, √2)."""
+        """Returns ln x = e ln 2 + 2 atanh((m − 1) / (m + 1)), for x = m 2^e with m in [√½, √2)."""
         b = self.builder
         bits = b.bitcast(x, self.ints)
         exponent = b.ashr(
@@ -139,15 +140,16 @@ class Writer:
     def joint(
         self, inputs: Sequence[Lanes], outputs: list[Code], pull_back: PullBack
     ) -> list[Lanes]:
-        """The outputs of a function whose derivatives are cheaper together than one by one, such as
-        a net."""
+        """Returns the outputs of a function whose derivatives are cheaper together than one by one,
+        such as a net.
+        """
         node = Joint(inputs, [], pull_back)
         self.tape.append(node)
         node.outputs.extend(Lanes(self, output) for output in outputs)
         return node.outputs
 
     def gradient(self, output: Lanes, inputs: Sequence[Lanes]) -> list[Code | None]:
-        """∂output/∂input in each lane; None where it is always zero."""
+        """Returns ∂output/∂input in each lane; None where it is always zero."""
         adjoint: dict[int, Code] = {id(output): self.code(1.0)}
         for node in reversed(self.tape):
             if isinstance(node, Joint):
@@ -292,5 +294,5 @@ class Lanes:
 
 
 def code_of(value: Lanes | float) -> Code:
-    """The LLVM value of lanes. A number stays as it is."""
+    """Returns the LLVM value of lanes. A number stays as it is."""
     return value.code if isinstance(value, Lanes) else value

@@ -17,7 +17,7 @@ _ENGINES: list[llvm.ExecutionEngine] = []  # an engine owns the memory of its co
 
 
 def optimised_object(source: str, machine: llvm.TargetMachine) -> bytes:
-    """The object file of LLVM source."""
+    """Returns the object file of LLVM source."""
     module = llvm.parse_assembly(source)
     module.triple = machine.triple
     module.data_layout = str(machine.target_data)
@@ -31,7 +31,7 @@ def optimised_object(source: str, machine: llvm.TargetMachine) -> bytes:
 
 @cache
 def load(source: str, name: str, pointers: int, cpu: tuple[str, str]) -> Callable[..., None]:
-    """The function `void name(int64, pointer…)` of this source."""
+    """Returns the function `void name(int64, pointer…)` of this source."""
     host()
     machine = llvm.Target.from_default_triple().create_target_machine(*cpu, opt=3, jit=True)
     path = UPath(cache_folder() / cpu_key() / "kernels") / digest(

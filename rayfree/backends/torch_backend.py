@@ -72,7 +72,7 @@ class TorchBackend:
     def _pieces(
         self, blocks: Blocks, event: np.ndarray, states: np.ndarray
     ) -> Iterator[tuple[torch.Tensor, Row, torch.Tensor]]:
-        """Each block's place in `states`, its rows, and its state.
+        """Yields each block's place in `states`, its rows, and its state.
 
         Nothing between two pieces waits for the device.
         """

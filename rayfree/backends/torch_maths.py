@@ -9,17 +9,17 @@ from torch import Tensor
 
 
 def minimum(a: Any, b: Any) -> Tensor:
-    """The smaller of two."""
+    """Returns the smaller of two."""
     return torch.where(a < b, a, b)
 
 
 def maximum(a: Any, b: Any) -> Tensor:
-    """The larger of two."""
+    """Returns the larger of two."""
     return torch.where(a > b, a, b)
 
 
 def clip(x: Tensor, low: Any, high: Any) -> Tensor:
-    """Within two limits."""
+    """Keeps x within two limits."""
     if isinstance(low, Tensor) or isinstance(high, Tensor):
         return minimum(maximum(x, low), high)
     return torch.clip(x, low, high)

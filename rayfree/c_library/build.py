@@ -38,7 +38,7 @@ class Sum(NamedTuple):
 
 
 def c_compiler() -> list[str]:
-    """The command, with any flags that `CC` gives."""
+    """Returns the command, with any flags that `CC` gives."""
     command = shlex.split(os.environ.get("CC") or "cc")
     if not command or not shutil.which(command[0]):
         raise InputError(

@@ -83,7 +83,7 @@ class Parameter(NamedTuple):
 
 
 def parameters_of(hypothesis: Hypothesis) -> dict[str, Parameter]:
-    """Fitted or held."""
+    """Returns the parameters, whether they are fitted or held."""
     fitted = hypothesis.parameters
     return {
         name: Parameter(

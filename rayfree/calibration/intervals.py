@@ -26,7 +26,7 @@ def measured_calibration(misses: Mapping[str, np.ndarray], hits: np.ndarray) -> 
 
 
 def _quantiles(name: str, misses: np.ndarray) -> tuple[float, ...]:
-    """The sizes that the shares `LEVELS` of these misses stay within. They rise strictly."""
+    """Returns the sizes that the shares `LEVELS` of these misses stay within. They all differ."""
     sizes = abs(misses[np.isfinite(misses)])
     nominal = nominal_misses(name)
     if not len(sizes):

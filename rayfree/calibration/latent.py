@@ -59,7 +59,7 @@ def possible_kinds(metadata: Metadata) -> tuple[LatentKind, ...]:
 
 
 def needed_kinds(excesses: dict[LatentKind, float]) -> tuple[LatentKind, ...]:
-    """None, unless some kind's shifts are clearly larger than their errors."""
+    """Returns None, unless some kind's shifts are clearly larger than their errors."""
     if max(excesses.values()) < LEAST_EXCESS:
         return ()
     return tuple(kind for kind, excess in excesses.items() if excess > FURTHER_EXCESS)
@@ -103,7 +103,7 @@ def at_light(events: Events, hypothesis: Hypothesis, light: np.ndarray) -> Event
 
 
 def with_latent(model: Model, events: Events, light: Light, seed: int) -> Model:
-    """A model that was trained at the light, with the net that leads back to the particle."""
+    """Returns a model trained at the light, with the net that leads back to the particle."""
     metadata = model.metadata
     hypothesis = metadata.hypothesis
     likelihood = RateLikelihood.as_trained(model)

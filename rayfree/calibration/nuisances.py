@@ -100,7 +100,7 @@ def measured_nuisances(
 
 
 def _learned(compare: Compare, nuisances: Sequence[Nuisance]) -> tuple[np.ndarray, np.ndarray]:
-    """The scaled values of the model's nuisances, and their covariance.
+    """Returns the scaled values of the model's nuisances, and their covariance.
 
     By generalised least squares, with the trained range as a weak prior.
     """
@@ -152,7 +152,7 @@ def _add_learned(
 
 
 def refitted(fitter: Fitter, maxima: Maxima) -> Maxima:
-    """Moved to this fitter's peaks nearby."""
+    """Returns the maxima, moved to this fitter's peaks nearby."""
     states = maxima.states.copy()
     for search, rows in rows_by_class(fitter.searches, states):
         prepared = prepare(maxima.events.take(rows), search.likelihood)
@@ -164,5 +164,5 @@ def refitted(fitter: Fitter, maxima: Maxima) -> Maxima:
 
 
 def at_nominal(fitter: Fitter) -> Fitter:
-    """Under the same conditions, with no nuisance changed."""
+    """Returns the fitter under the same conditions, with no nuisance changed."""
     return fitter.on(replace(fitter.likelihood.detector, nuisances={}))

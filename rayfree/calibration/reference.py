@@ -75,7 +75,7 @@ def _is_inside(fitter: Fitter, states: np.ndarray) -> np.ndarray:
 
 
 def with_log_energy(table: pd.DataFrame, maxima: Maxima) -> pd.DataFrame:
-    """Beside the events' other statistics."""
+    """Puts the fitted ln E beside the events' other statistics."""
     return table.assign(**{LOG_ENERGY: State(maxima.states).log_energy})
 
 

@@ -28,7 +28,7 @@ class CalibrationSample:
 
     @classmethod
     def of(cls, store: EventStore, metadata: Metadata, count: int) -> CalibrationSample:
-        """Held-out ones, and for a small store the training events too."""
+        """Takes held-out events, and for a small store the training events too."""
         events = _events(store, metadata)
         is_small = count > len(store) * metadata.validation_share / 2
         select = metadata.not_for_tests if is_small else metadata.for_calibration
@@ -75,7 +75,7 @@ class CalibrationSample:
         return cls(event_id[priority > heavy_from], ranges, column, float(heavy_from))
 
     def first(self, count: int) -> Callable[[np.ndarray], np.ndarray]:
-        """A selection of event ids."""
+        """Returns a selection of event ids."""
         return partial(np.isin, test_elements=self.event_id[:count])
 
     def resampled(self, rows: pd.DataFrame) -> pd.DataFrame:
@@ -91,7 +91,7 @@ def _effective(weights: np.ndarray | pd.Series) -> int:
 
 
 def _events(store: EventStore, metadata: Metadata) -> pd.DataFrame:
-    """Each event's `event_id` and `weight`, and whether it `is_nominal`, in a random order."""
+    """Returns each event's `event_id` and `weight`, and whether it `is_nominal`, shuffled."""
     hypothesis = metadata.hypothesis
     frames = []
     for number, part in enumerate(store.parts):

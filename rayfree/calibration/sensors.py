@@ -77,8 +77,8 @@ def calibrated_sensors(fitter: Fitter, events: Events, states: np.ndarray) -> Se
 
 
 def _shrinkage(change: np.ndarray, errors: np.ndarray, information: np.ndarray) -> np.ndarray:
-    """The share of each change that is kept, by how far the sensors truly scatter (empirical
-    Bayes).
+    """Returns the share of each change that is kept, by how far the sensors truly scatter
+    (empirical Bayes).
 
     With few hits a sensor, the fitted changes are mostly noise, and would spoil later fits.
     """
@@ -97,7 +97,9 @@ def _shrinkage(change: np.ndarray, errors: np.ndarray, information: np.ndarray) 
 def _sums(
     fitter: Fitter, events: Events, states: np.ndarray, rows: np.ndarray, steps: int
 ) -> np.ndarray:
-    """Score and information (2, 2, sensors) from these rows, whose states take `steps` first."""
+    """Returns score and information (2, 2, sensors) from these rows, whose states take `steps`
+    first.
+    """
     hypothesis = fitter.hypothesis
     total = np.zeros((2, 2, len(fitter.likelihood.detector)))
     for search in fitter.searches:

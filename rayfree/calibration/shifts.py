@@ -62,19 +62,19 @@ class Shifter:
 
     @property
     def units(self) -> np.ndarray:
-        """About the widest shift that could be expected, of each entry."""
+        """Returns about the widest shift that could be expected, of each entry."""
         length = max(self.likelihood.domain.region.vertex.half) / 2
         time = length / self.likelihood.timing.light_speed
         return np.array([length, length, length, time, 1.5, 0.7, 0.7])[self.entries]
 
     def light(self, truth: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-        """The states after these shifts (…, size)."""
+        """Returns the states after these shifts (…, size)."""
         whole = np.zeros((*shifts.shape[:-1], frame.SIZE))
         whole[..., self.entries] = shifts * self.units
         return frame.shifted(np.broadcast_to(truth, (*whole.shape[:-1], truth.shape[-1])), whole)
 
     def peaks(self, events: Events, start: np.ndarray | None = None) -> Peaks:
-        """Under a prior of unit width. `events` have their truth and a hit."""
+        """Finds the peaks under a prior of unit width. `events` have their truth and a hit."""
         start = np.zeros((len(events), len(self.entries))) if start is None else start
         parts = [
             self._peaks(*self._bind(events.take(rows)), start[rows]) for rows in _batches(events)
@@ -82,7 +82,7 @@ class Shifter:
         return Peaks(*map(np.concatenate, zip(*parts, strict=True)))
 
     def excess(self, peaks: Peaks, kind: str) -> float:
-        """How many times their errors the shifts of this kind typically are."""
+        """Says how many times their errors the shifts of this kind typically are."""
         ours = [self.entries.index(entry) for entry in frame.ENTRIES[kind]]
         covariance = np.linalg.inv(peaks.information + np.eye(len(self.entries)))[:, ours][
             ..., ours
@@ -94,7 +94,7 @@ class Shifter:
     def draws(
         self, events: Events, peaks: Peaks, count: int, rng: np.random.Generator
     ) -> np.ndarray:
-        """States of the light (events, count, state_size), from each event's posterior."""
+        """Returns states of the light (events, count, state_size), from each event's posterior."""
         hypothesis = self.likelihood.hypothesis
         truth = hypothesis.states(events.truth)
         number = hypothesis.class_of(truth)
@@ -147,7 +147,7 @@ class Shifter:
     def _pick_shifts(
         self, events: Events, peaks: Peaks, spread: Gaussians, count: int, rng: np.random.Generator
     ) -> np.ndarray:
-        """Shifts (events, count, size)."""
+        """Returns shifts (events, count, size)."""
         posterior = _posteriors(peaks, spread)
         rows = np.arange(len(events))[:, None]
         component = _choices(np.log(posterior.share + 1e-300), CANDIDATES, rng)
@@ -163,7 +163,7 @@ class Shifter:
 
 
 def deconvolved(peaks: Peaks) -> Gaussians:
-    """How the shifts are spread, without the errors with which they are seen."""
+    """Says how the shifts are spread, without the errors with which they are seen."""
     size = peaks.shift.shape[1]
     by_size = np.argsort(((peaks.shift / (peaks.shift.std(axis=0) + 1e-9)) ** 2).sum(axis=1))
     groups = [peaks.shift[rows] for rows in np.array_split(by_size, COMPONENTS)]
@@ -199,7 +199,7 @@ def _posteriors(peaks: Peaks, prior: Gaussians) -> Gaussians:
 
 
 def _choices(logits: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """(rows, count) columns, each drawn by its row's odds."""
+    """Returns (rows, count) columns, each drawn by its row's odds."""
     return (logits[:, None] + rng.gumbel(size=(len(logits), count, logits.shape[1]))).argmax(axis=2)
 
 

@@ -45,7 +45,9 @@ class Maxima(NamedTuple):
     def batches(
         self, fitter: Fitter
     ) -> Iterator[tuple[TrainedLikelihood, np.ndarray, Prepared, np.ndarray]]:
-        """Some rows of one class at a time, with its likelihood and with states on its clock."""
+        """Yields some rows of one class at a time, with its likelihood and with states on its
+        clock.
+        """
         for search, of_class in rows_by_class(fitter.searches, self.states):
             assert isinstance(search.likelihood, TrainedLikelihood)
             for some in runs(self.events.n_hits[of_class], HITS_AT_ONCE, EVENTS_AT_ONCE):
@@ -70,7 +72,7 @@ def bins_of(fitter: Fitter, maxima: Maxima) -> Bins:
 
 
 def statistics_of(fitter: Fitter, maxima: Maxima, bins: Bins) -> pd.DataFrame:
-    """A row for each event."""
+    """Returns a row for each event."""
     frames = []
     for likelihood, rows, prepared, states in maxima.batches(fitter):
         events = prepared.events
@@ -88,7 +90,7 @@ def statistics_of(fitter: Fitter, maxima: Maxima, bins: Bins) -> pd.DataFrame:
 
 
 def stray_hits(likelihood: TrainedLikelihood, events: Events, states: np.ndarray) -> np.ndarray:
-    """Each sensor's number of hits that come when no light of these fits would."""
+    """Returns each sensor's number of hits that come when no light of these fits would."""
     hits, _, _, is_light = _time_scores(likelihood, events, states)
     return np.bincount(hits.sensor, 1 - is_light, len(likelihood.detector))
 
@@ -109,8 +111,9 @@ def _by_bin(
 def _time_scores(
     likelihood: TrainedLikelihood, events: Events, states: np.ndarray
 ) -> tuple[Events, np.ndarray, np.ndarray, np.ndarray]:
-    """The hits; how much each asks for later light, and for longer delays; its chance to be
-    light."""
+    """Returns the hits; how much each asks for later light, and for longer delays; its chance to be
+    light.
+    """
     hits, rows = likelihood.timed(events)
     timing = likelihood.timing
     position = likelihood.detector.position[hits.sensor]
@@ -174,7 +177,7 @@ def _of_charges(
 def _of_nuisances(
     likelihood: TrainedLikelihood, events: Events, states: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """∂ ln L / ∂ nuisance, at nominal."""
+    """Returns ∂ ln L / ∂ nuisance, at nominal."""
     scores = {}
     for one in likelihood.nuisances:
         steps = np.clip([-NUISANCE_STEP, NUISANCE_STEP], one.scaled(one.low), one.scaled(one.high))
@@ -200,7 +203,9 @@ def _of_readout(likelihood: TrainedLikelihood, events: Events) -> dict[str, np.n
 
 
 def covariates_of(fitter: Fitter, states: np.ndarray) -> np.ndarray:
-    """(events, n): what may differ between data and simulation, though the detector does not."""
+    """Returns (events, n): what may differ between data and simulation, though the detector does
+    not.
+    """
     region = fitter.likelihood.domain.region
     place = (State(states).vertex - region.vertex.centre) / max(*region.vertex.half, 1e-9)
     log_energy = State(states).log_energy - region.typical[0]

@@ -33,7 +33,7 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Start afresh, in place o
 
 
 def pairs(texts: list[str] | None, flag: str) -> dict[str, str]:
-    """NAME=VALUE texts as a mapping."""
+    """Returns NAME=VALUE texts as a mapping."""
     from rayfree.config.loading import assignments
 
     return assignments(texts or [], flag)

@@ -17,7 +17,7 @@ def table(rows: Sequence[Sequence[str]]) -> None:
 
 
 def facts(values: Mapping[str, Any]) -> None:
-    """A line for each value that is not empty, then choices, notes and warnings."""
+    """Prints a line for each value that is not empty, then choices, notes and warnings."""
     from rayfree.choices import Choice
 
     for name, value in values.items():
@@ -56,7 +56,7 @@ def resolutions(paths: Mapping[str, Any]) -> None:
 
 
 def production(folder: Any, shard: str | None) -> int:
-    """The summary of a shard of a data set. Returns how many of its files failed."""
+    """Returns the summary of a shard of a data set. Returns how many of its files failed."""
     from rayfree.io.storage import locate, read_json
     from rayfree.readers.file_lists import Shard
     from rayfree.workflows.per_file import summary_file

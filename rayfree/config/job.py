@@ -106,14 +106,15 @@ class SweepSettings(Settings):
 
     @property
     def compares_nets(self) -> bool:
-        """Whether all trials see the same events and fit them alike, so that their likelihoods can
-        be compared."""
+        """Says whether all trials see the same events and fit them alike, so that their likelihoods
+        can be compared.
+        """
         return all(
             key.strip().startswith("train.") for keys in self.over for key in keys.split(",")
         )
 
     def grid(self) -> list[dict[str, Any]]:
-        """Every combination; of a distribution, its two ends."""
+        """Returns every combination; of a distribution, its two ends."""
         choices = [
             [v.low, v.high] if isinstance(v, Distribution) else v for v in self.over.values()
         ]
@@ -202,7 +203,7 @@ class Job(Settings):
         )
 
     def for_test_events(self) -> Job:
-        """The job whose simulator makes the events to reconstruct."""
+        """Returns the job whose simulator makes the events to reconstruct."""
         changes = {"events": self.test.events, "source": self.test.source or self.simulator.source}
         if self.reconstruct.conditions:
             conditions = {"conditions": self.reconstruct.conditions}

@@ -148,7 +148,9 @@ class LikelihoodChoice:
 
 
 def _exclusions(likelihood: Likelihood, settings: ReconstructSettings) -> Exclusions | None:
-    """What the settings leave out of single events, in a form that the likelihood can follow."""
+    """Returns what the settings leave out of single events, in a form that the likelihood can
+    follow.
+    """
     if not (settings.exclusions or settings.window):
         return None
     exclusions = Exclusions()

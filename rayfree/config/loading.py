@@ -41,7 +41,7 @@ AnyJob = PathLike | Mapping[str, Any] | Job
 
 
 def recipes() -> dict[str, Path]:
-    """The jobs that ship with rayfree, by name."""
+    """Returns the jobs that ship with rayfree, by name."""
     package = Path(__file__).parents[1]
     # A wheel, or a checkout.
     folder = package / "jobs" if (package / "jobs").is_dir() else package.parent / "jobs"
@@ -49,7 +49,7 @@ def recipes() -> dict[str, Path]:
 
 
 def job_file(job: PathLike) -> UPath:
-    """A file as it is named, or else the recipe of that name."""
+    """Returns a file as it is named, or else the recipe of that name."""
     path = locate(job)
     name = re.sub(r"^jobs/|\.yaml$", "", str(job))
     if path.is_file():
@@ -89,7 +89,7 @@ def load_job(job: AnyJob, overrides: Overrides = ()) -> Job:
 
 
 def parsed(overrides: Overrides) -> Mapping[str, Any]:
-    """A mapping from `a.b`, whether they are given so or as texts `a.b=value`."""
+    """Returns a mapping from `a.b`, whether they are given so or as texts `a.b=value`."""
     if isinstance(overrides, Mapping):
         return overrides
     texts = assignments(overrides, "--set")
@@ -104,7 +104,7 @@ def _validated(values: dict[str, Any], where: str) -> Job:
 
 
 def assignments(texts: Sequence[str], flag: str) -> dict[str, str]:
-    """NAME=VALUE texts as a mapping; `flag` is for the error."""
+    """Returns NAME=VALUE texts as a mapping; `flag` is for the error."""
     for text in [texts] if isinstance(texts, str) else texts:
         if "=" not in text.strip("="):
             raise InputError(f'{flag} takes NAME=VALUE, not "{text}".')
@@ -185,7 +185,7 @@ def _without_title(text: str, where: str) -> str:
 
 
 def _every_key(section: type[Settings]) -> set[str]:
-    """The names of a section's settings, and of those in the sections below it."""
+    """Returns the names of a section's settings, and of those in the sections below it."""
     keys = set(section.model_fields)
     for field in section.model_fields.values():
         if inner := section_type(field.annotation):

@@ -16,12 +16,12 @@ PLUGIN_SETTINGS = ("options",)
 
 
 def plain_key(key: Any) -> str:
-    """A setting's name, however it is typed."""
+    """Returns a setting's name, however it is typed."""
     return re.sub(r"[ -]+", "_", str(key).strip().lower())
 
 
 def path_of(key: str) -> list[str]:
-    """The steps of a dotted name.
+    """Returns the steps of a dotted name.
 
     A user's own name is one step, dots and all, and keeps its case.
     """
@@ -42,7 +42,7 @@ def paths_in(overrides: Mapping[str, Any]) -> list[list[str]]:
 
 
 def with_overrides(values: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy of a job's values, with these in place of its own."""
+    """Returns a copy of a job's values, with these in place of its own."""
     values = copy.deepcopy(values)
     for keys, value in overrides.items():
         for *parents, last in paths_in({keys: value}):

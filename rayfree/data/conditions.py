@@ -70,7 +70,7 @@ class Conditions:
         return f"the {'period from' if self.by_time else 'run'} {self.keys[run]}"
 
     def runs_of(self, columns: Mapping[str, np.ndarray], count: int) -> np.ndarray:
-        """Each of `count` events' place among `keys`.
+        """Returns each of `count` events' place among `keys`.
 
         Refuses an event that the table does not cover.
         """
@@ -106,8 +106,9 @@ class Conditions:
         return run_index.astype(int)
 
     def samples(self) -> Iterator[int]:
-        """Runs among which each kind of change occurs: a model that can follow these can follow
-        all."""
+        """Yields runs among which each kind of change occurs: a model that can follow these can
+        follow all.
+        """
         placed = np.hstack([self.nominal.position, self.nominal.direction])[self.sensor].T
         default: dict[str, Any] = {
             "on": 1.0,

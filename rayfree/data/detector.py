@@ -64,7 +64,7 @@ class Detector:
         return np.unique(self.kind[self.on]).tolist()
 
     def is_of(self, kind: str) -> np.ndarray:
-        """Which sensors are of this kind, whatever its letter case."""
+        """Says which sensors are of this kind, whatever its letter case."""
         return self.kind == kind if kind in self.kind else np.char.lower(self.kind) == kind.lower()
 
     def spelt_as(self, kinds: Sequence[str]) -> Detector:
@@ -81,7 +81,7 @@ class Detector:
 
     @cached_property
     def order(self) -> np.ndarray:
-        """Rows sorted by place.
+        """Returns rows sorted by place.
 
         Sums taken in this order do not depend on ids or on the order of a file.
         """
@@ -89,20 +89,21 @@ class Detector:
 
     @cached_property
     def rank(self) -> np.ndarray:
-        """Each row's place in `order`."""
+        """Returns each row's place in `order`."""
         return np.argsort(self.order)
 
     @cached_property
     def outermost(self) -> np.ndarray:
-        """The places (n, 3) of sensors that are on, among which is the furthest from any point, or
-        nearly."""
+        """Returns the places (n, 3) of sensors that are on, among which is the furthest from any
+        point, or nearly.
+        """
         on = self.position[self.on]
         ways = np.random.default_rng(0).normal(size=(200, 3))
         return on if len(on) <= len(ways) else on[np.unique([(on @ way).argmax() for way in ways])]
 
     @cached_property
     def pitch(self) -> float:
-        """The typical distance from a sensor to the nearest other module, in m."""
+        """Returns the typical distance from a sensor to the nearest other module, in m."""
         from scipy.spatial import KDTree
 
         size = np.ptp(self.position, axis=0).max()
@@ -117,7 +118,7 @@ class Detector:
 
     @cached_property
     def gap(self) -> float:
-        """The typical distance from a point among the sensors to the nearest, in m.
+        """Returns the typical distance from a point among the sensors to the nearest, in m.
 
         In a cubic grid, half the pitch.
         """
@@ -139,7 +140,7 @@ class Detector:
         return KDTree(ours).query(theirs)[1]
 
     def rows_of(self, ids: np.ndarray) -> np.ndarray:
-        """The row of each id, or -1 where there is no such sensor."""
+        """Returns the row of each id, or -1 where there is no such sensor."""
         known = self.ids
         if (known.dtype.kind == "U") != (ids.dtype.kind == "U"):
             known = known.astype(str)
@@ -149,7 +150,7 @@ class Detector:
         return np.where(known[rows] == ids, rows, -1)
 
     def without(self, ids: Sequence[int | str]) -> Detector:
-        """The same detector with these sensors switched off."""
+        """Returns the same detector with these sensors switched off."""
         if not ids:
             return self
         rows = self.rows_of(np.asarray(ids))
@@ -165,8 +166,9 @@ class Detector:
         return replace(self, on=on)
 
     def difference(self, other: Detector) -> str | None:
-        """How the sensors of `other` differ from these, ids and order aside; None if they do
-        not."""
+        """Says how the sensors of `other` differ from these, ids and order aside; None if they do
+        not.
+        """
         if len(self) != len(other):
             return f"{len(other)} sensors against {len(self)}"
         nearest = self.nearest(other)
@@ -181,7 +183,7 @@ class Detector:
         return None
 
     def each(self, values: Any) -> np.ndarray:
-        """One of the conditions, for each sensor."""
+        """Returns one of the conditions, for each sensor."""
         return np.broadcast_to(values, len(self))
 
     @property
@@ -194,8 +196,9 @@ class Detector:
         return replace(self, nuisances={**self.nuisances, **values}) if values else self
 
     def is_near(self, other: Detector) -> bool:
-        """Whether `other` is this detector with its sensors moved a little, or with a few left
-        out."""
+        """Says whether `other` is this detector with its sensors moved a little, or with a few left
+        out.
+        """
         apart = np.linalg.norm(self.position[self.nearest(other)] - other.position, axis=1).max()
         sizes = np.ptp(self.position, axis=0), np.ptp(other.position, axis=0)
         slack = SWAY * sizes[0].max()
@@ -333,7 +336,7 @@ def _sunflower(count: int, scale: float) -> np.ndarray:
 
 
 def _rings(reach: float, pitch: float) -> np.ndarray:
-    """One point in the middle, and 6 k on the ring of radius k · pitch."""
+    """Returns one point in the middle, and 6 k on the ring of radius k · pitch."""
     rings = [
         k * pitch * np.exp(2j * np.pi * np.arange(6 * k) / (6 * k))
         for k in range(1, int(reach / pitch) + 1)

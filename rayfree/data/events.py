@@ -43,7 +43,7 @@ class Events:
 
     @cached_property
     def owner(self) -> np.ndarray:
-        """The event's row, for each hit."""
+        """Returns the event's row, for each hit."""
         return np.repeat(np.arange(len(self)), self.n_hits)
 
     @cached_property
@@ -95,7 +95,7 @@ class Events:
         return replace(self, gaps=gaps_of_each(gaps))
 
     def first_and_last(self) -> tuple[np.ndarray, np.ndarray]:
-        """The times of each event's earliest and latest hit; 0 for one that has none."""
+        """Returns the times of each event's earliest and latest hit; 0 for one that has none."""
         first, last = np.zeros((2, len(self)))
         is_lit = self.n_hits > 0
         starts = self.offsets[:-1][is_lit]
@@ -104,7 +104,7 @@ class Events:
         return first, last
 
     def take(self, rows: np.ndarray) -> Events:
-        """The events at these rows, or under this mask."""
+        """Returns the events at these rows, or under this mask."""
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
         counts = self.n_hits[rows]
         offsets = offsets_of(counts)
@@ -133,8 +133,8 @@ class Events:
         )
 
     def by_sensor(self) -> tuple[Events, np.ndarray]:
-        """One hit for each lit sensor, with its first time and summed charge; and each hit's place
-        among those.
+        """Returns one hit for each lit sensor, with its first time and summed charge; and each
+        hit's place among those.
 
         An event's hits must be sorted by sensor and then time.
         """
@@ -169,7 +169,9 @@ class Events:
 
     @staticmethod
     def overlaid(batches: Sequence[Events]) -> Events:
-        """The first batch's events, each with the hits of those in its row of the others too."""
+        """Returns the first batch's events, each with the hits of those in its row of the others
+        too.
+        """
         order = np.argsort(np.concatenate([batch.owner for batch in batches]), kind="stable")
         hits: dict[str, Any] = {
             n: np.concatenate([getattr(b, n) for b in batches])[order]
@@ -210,12 +212,12 @@ def _cells(owner: np.ndarray, sensor: np.ndarray) -> np.ndarray:
 
 
 def gaps_of_each(gaps: Sequence[np.ndarray]) -> np.ndarray:
-    """The field `Events.gaps`, from each event's own."""
+    """Returns the field `Events.gaps`, from each event's own."""
     return np.fromiter(gaps, object, len(gaps))
 
 
 def offsets_of(counts: np.ndarray) -> np.ndarray:
-    """Where each of n runs starts, and the last one ends. Shape: (n + 1,)."""
+    """Says where each of n runs starts, and the last one ends. Shape: (n + 1,)."""
     offsets = np.zeros(len(counts) + 1, np.int64)
     np.cumsum(counts, dtype=np.int64, out=offsets[1:])
     return offsets
@@ -239,7 +241,7 @@ def runs(sizes: np.ndarray, budget: int, most: int) -> list[np.ndarray]:
 
 
 def held_out(event_id: np.ndarray, share: float) -> np.ndarray:
-    """Which events are for validation.
+    """Says which events are for validation.
 
     It depends on the id alone, through a hash, so no part or order matters.
     """
@@ -248,12 +250,12 @@ def held_out(event_id: np.ndarray, share: float) -> np.ndarray:
 
 
 def draw_order(event_id: np.ndarray) -> np.ndarray:
-    """Rows in an order that is as good as random, and independent of `held_out`."""
+    """Returns rows in an order that is as good as random, and independent of `held_out`."""
     return np.argsort(scrambled(event_id.astype(np.uint64)), kind="stable")
 
 
 def scrambled(words: np.ndarray) -> np.ndarray:
-    """A hash of each uint64, in which every bit depends on all of its bits (SplitMix64)."""
+    """Returns a hash of each uint64, in which every bit depends on all of its bits (SplitMix64)."""
     words = words + np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         words = (words ^ (words >> np.uint64(shift))) * np.uint64(factor)
@@ -261,7 +263,7 @@ def scrambled(words: np.ndarray) -> np.ndarray:
 
 
 def owners(counts: np.ndarray) -> np.ndarray:
-    """The run that each item is in. Shape: (Σ counts,)."""
+    """Returns the run that each item is in. Shape: (Σ counts,)."""
     return np.repeat(np.arange(len(counts)), counts)
 
 

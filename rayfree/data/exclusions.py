@@ -30,12 +30,12 @@ class Exclusions:
 
     @property
     def has_times(self) -> bool:
-        """Whether any gap is shorter than the event."""
+        """Says whether any gap is shorter than the event."""
         return bool(self.window) or not is_whole(self.gaps).all()
 
     @property
     def has_shared_times(self) -> bool:
-        """Whether any gap is one of all sensors at once."""
+        """Says whether any gap is one of all sensors at once."""
         return bool(self.window) or bool((self.gaps["sensor"] == EVERY_SENSOR).any())
 
     @property
@@ -44,7 +44,7 @@ class Exclusions:
         return np.unique(self.gaps["sensor"][is_whole(self.gaps)])
 
     def of_whole_sensors(self) -> Exclusions:
-        """The same table, with each sensor that it names left out for all of its event."""
+        """Returns the same table, with each sensor that it names left out for all of its event."""
         gaps = self.gaps.copy()
         gaps["start"] = -np.inf
         gaps["end"] = np.inf
@@ -68,7 +68,7 @@ class Exclusions:
         return events.keep_hits(is_kept).with_gaps(own)
 
     def may_be_for(self, file: str) -> bool:
-        """Whether a row could be for an event of this file."""
+        """Says whether a row could be for an event of this file."""
         names = np.unique(self.keys.get("source_file", [file]))
         return any(file == name or file.endswith(f"/{name}") for name in names)
 
@@ -104,7 +104,7 @@ class Exclusions:
         return own
 
     def _matches(self, columns: Columns) -> pd.DataFrame:
-        """Each pair of a `row` of the table and an `event` that it names.
+        """Returns each pair of a `row` of the table and an `event` that it names.
 
         An `event_id` may be the one of the results, or that of the event's own file.
         """

@@ -10,7 +10,7 @@ from rayfree.compiled import jit
 
 @jit
 def by_sensor_and_time(owner: np.ndarray, sensor: np.ndarray, time: np.ndarray) -> np.ndarray:
-    """The rows of the hits in that order. Equal hits stay in the order that they have."""
+    """Returns the rows of the hits in that order. Equal hits stay in the order that they have."""
     order = _sorted_by(owner, _sorted_by(sensor, np.arange(len(sensor))))
     start = 0
     for stop in range(1, len(order) + 1):
@@ -27,7 +27,7 @@ def by_sensor_and_time(owner: np.ndarray, sensor: np.ndarray, time: np.ndarray) 
 
 @jit
 def _sorted_by(key: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """A counting sort of `rows`, whose keys are small and not negative."""
+    """Returns a counting sort of `rows`, whose keys are small and not negative."""
     highest = 0
     for value in key:
         highest = max(highest, value)

@@ -115,7 +115,9 @@ def write_manifest(
 
 
 def has_all_arrays(root: UPath) -> bool:
-    """Whether a finished store still has its manifest and each part's arrays. It reads no hits."""
+    """Says whether a finished store still has its manifest and each part's arrays. It reads no
+    hits.
+    """
     if not (root / "zarr.json").exists():
         return False
     present = set(files_under(root / "parts"))
@@ -125,7 +127,7 @@ def has_all_arrays(root: UPath) -> bool:
 
 
 def read_array(root: UPath, receipt: Receipt, key: str) -> np.ndarray:
-    """One array of a part, checked against its receipt."""
+    """Returns one array of a part, checked against its receipt."""
     path = root / "parts" / receipt["name"] / key
     try:
         values = np.asarray(zarr.open_array(str(path), mode="r", zarr_format=3)[...])
@@ -144,7 +146,7 @@ def read_array(root: UPath, receipt: Receipt, key: str) -> np.ndarray:
 
 
 def read_part(root: UPath, receipt: Receipt) -> Events:
-    """All of a part's events."""
+    """Returns all of a part's events."""
     event_id, offsets, sensor, time, charge = (read_array(root, receipt, key) for key in _BASIC)
     columns = {
         name: read_array(root, receipt, f"column_{index}")
@@ -160,7 +162,7 @@ def _stored_truth(root: UPath, receipt: Receipt) -> dict[str, np.ndarray]:
 
 
 def read_truth(root: UPath, receipt: Receipt, hypothesis: Hypothesis) -> dict[str, np.ndarray]:
-    """A part's truth, without reading its hits."""
+    """Returns a part's truth, without reading its hits."""
     wanted = hypothesis.truth_columns_among(receipt["columns"])
     places = {name: index for index, name in enumerate(receipt["columns"]) if name in wanted}
     columns = {name: read_array(root, receipt, f"column_{index}") for name, index in places.items()}
@@ -218,8 +220,9 @@ class EventStore:
         return read_part(self.path, self.parts[number])
 
     def carried(self, number: int, name: str | None) -> dict[str, np.ndarray]:
-        """One carried column of a part under its name, without reading the hits; or nothing, if
-        there is none."""
+        """Returns one carried column of a part under its name, without reading the hits; or
+        nothing, if there is none.
+        """
         column = spelling_in(self.columns, name or "")
         if column not in self.columns:
             return {}
@@ -233,7 +236,7 @@ class EventStore:
         return sum(part[key] for part in self.parts)
 
     def head(self, count: int) -> Events:
-        """The first events. They need not be typical, so measure nothing on them."""
+        """Returns the first events. They need not be typical, so measure nothing on them."""
         batches: list[Events] = []
         for batch in self:
             batches.append(batch.take(np.arange(min(len(batch), count))))
@@ -243,7 +246,8 @@ class EventStore:
         return Events.join(batches)
 
     def sample(self, count: int, select: Selection | None = None, hits: float = np.inf) -> Events:
-        """Up to `count` events from all over the store, among those whose ids `select` picks.
+        """Returns up to `count` events from all over the store, among those whose ids `select`
+        picks.
 
         They have about `hits` hits or fewer. Their order is random, so the first are a sample too.
         """
@@ -253,17 +257,17 @@ class EventStore:
         return events.take(draw_order(events.event_id))
 
     def sampling(self, count: int, select: Selection | None = None) -> Selection:
-        """The selection of those events that `sample` gives."""
+        """Returns the selection of those events that `sample` gives."""
         drawn = self._drawn_rows(count, select)
         ids = [self.event_ids(number)[rows] for number, rows in drawn.items()]
         return partial(np.isin, test_elements=np.concatenate(ids))
 
     def event_ids(self, number: int) -> np.ndarray:
-        """The ids in one part."""
+        """Returns the ids in one part."""
         return read_array(self.path, self.parts[number], "event_id")
 
     def _drawn_rows(self, count: int, select: Selection | None) -> dict[int, np.ndarray]:
-        """The rows of a sample, by their part. Of very many parts, only some are opened."""
+        """Returns the rows of a sample, by their part. Of very many parts, only some are opened."""
         # Steps of the golden ratio spread any number of parts evenly over the store.
         spread = np.arange(len(self.parts)) * GOLDEN_RATIO % 1
         candidates = []
@@ -281,7 +285,7 @@ class EventStore:
         return {number: row[drawn[part[drawn] == number]] for number in numbers}
 
     def first_events(self) -> tuple[str, ...]:
-        """A fingerprint of the id and truth of each of the first events."""
+        """Returns a fingerprint of the id and truth of each of the first events."""
         events = self.head(20)
         rows = zip(
             events.event_id.tolist(),

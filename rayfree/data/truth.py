@@ -13,7 +13,7 @@ from rayfree.parameters.hypothesis import Hypothesis
 def completed(
     truth: dict[str, np.ndarray], hypothesis: Hypothesis
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The truth with what the source can fill in, and which events then have all of it."""
+    """Returns the truth with what the source can fill in, and which events then have all of it."""
     if hypothesis.classes:
         truth = hypothesis.light_source.fill_truth(truth, truth[hypothesis.classes.column])
     is_known = [~np.isnan(truth[name]) for name in hypothesis.truth_names]

@@ -15,7 +15,7 @@ Worker = Callable[[int], int]
 
 
 def beside_driver(kind: type) -> Any:
-    """An actor that no worker's death takes with it."""
+    """Returns an actor that no worker's death takes with it."""
     import ray
     from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
@@ -32,7 +32,8 @@ class Actor:
 
     def __call__(self, batch: dict[str, np.ndarray]) -> dict[str, list[Any]]:
         """An error that the user should read travels as a value: Ray would wrap it in a
-        traceback."""
+        traceback.
+        """
         try:
             self.worker = self.worker or self.make_worker()
             amount = sum(self.worker(int(piece)) for piece in batch["piece"])

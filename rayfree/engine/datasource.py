@@ -76,7 +76,7 @@ class Pace:
 
 
 def pair_dataset(source: PairSource, tasks_at_once: int) -> Dataset:
-    """The source's blocks, in their order."""
+    """Returns the source's blocks, in their order."""
     return ray.data.read_datasource(
         source, override_num_blocks=len(source), concurrency=tasks_at_once
     )
@@ -100,7 +100,7 @@ def _read_block(plan: Any, epoch: int, index: int, pace: Any, after: int) -> Ite
 
 
 def as_block(table: pa.Table) -> dict[str, np.ndarray]:
-    """Each net's rows (n, floats), without a copy where Arrow allows."""
+    """Returns each net's rows (n, floats), without a copy where Arrow allows."""
 
     def rows(column: pa.ChunkedArray) -> np.ndarray:
         chunks = [

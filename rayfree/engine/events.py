@@ -34,7 +34,7 @@ TEST_EVENTS = 1
 
 
 def simulation_recipe(job: Job, stream: int, detector: Detector | None = None) -> dict[str, Any]:
-    """All that decides a simulated store's content."""
+    """Returns all that decides a simulated store's content."""
     recipe = job.model_dump(mode="json", include={"seed", "detector", "hypothesis", "simulate"})
     if contents := _contents_of_files(job.simulator):
         recipe["contents"] = contents

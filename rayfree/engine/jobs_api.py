@@ -69,7 +69,7 @@ def follow(address: str | None, job_id: str) -> int:
 
 
 def status(address: str | None, job_id: str) -> dict[str, Any]:
-    """The job's state, exit code and command."""
+    """Returns the job's state, exit code and command."""
     with _client(address) as client:
         info = client.get_job_info(job_id)
     return {
@@ -81,6 +81,6 @@ def status(address: str | None, job_id: str) -> dict[str, Any]:
 
 
 def stop(address: str | None, job_id: str) -> bool:
-    """Whether the job was still running."""
+    """Says whether the job was still running."""
     with _client(address) as client:
         return client.stop_job(job_id)

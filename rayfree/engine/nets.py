@@ -47,7 +47,7 @@ def start_training(session: Session, plan: Plan, gpus: float, scratch: UPath) ->
 
 
 def has_room_for_two(session: Session, plan: Plan, gpus: float) -> bool:
-    """Whether a second training fits beside this one, each with a CPU that makes its rows."""
+    """Says whether a second training fits beside this one, each with a CPU that makes its rows."""
     workers = plan.budget.workers
     if session.in_process or session.cores() < 2 * workers:
         return False

@@ -250,7 +250,7 @@ def _with_source_file(events: Events, file: str) -> Events:
 
 
 def _columns_of(events: Events) -> tuple[Any, ...]:
-    """Names and types, which must agree for events to be joined unchanged."""
+    """Returns names and types, which must agree for events to be joined unchanged."""
     types = [
         (name, "text" if values.dtype.kind == "U" else values.dtype)
         for name, values in events.columns.items()

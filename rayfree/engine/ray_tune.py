@@ -72,7 +72,7 @@ def tune_trials(
 def tune_each(
     session: Session, work: Callable[..., None], numbers: list[int], advance: Callable[[int], None]
 ) -> None:
-    """A trial on one CPU for each number, which calls `work(number, report)`."""
+    """Runs a trial on one CPU for each number, which calls `work(number, report)`."""
     trial = tune.with_parameters(_numbered, work=work)
     space = {"number": tune.grid_search(numbers)}
     _fit(

@@ -31,7 +31,7 @@ Piece = tuple[int, range | np.ndarray]  # a part of the store, and rows of it
 
 
 def check_room(session: Session, settings: ReconstructSettings) -> ReconstructSettings:
-    """The settings, without GPUs that torch cannot use."""
+    """Returns the settings, without GPUs that torch cannot use."""
     workers = settings.workers or 1
     gpus = session.usable(settings.gpus)
     session.require(f"reconstruction with {workers} worker(s)", workers, gpus)

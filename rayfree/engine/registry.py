@@ -23,7 +23,7 @@ NAME = r"[\w.\- ]+"
 
 
 def is_registered(model: Any) -> bool:
-    """Whether this is a name in the registry, and not a path."""
+    """Says whether this is a name in the registry, and not a path."""
     return isinstance(model, str) and model.startswith(PREFIX)
 
 
@@ -72,7 +72,7 @@ def registered(folder: UPath, fingerprint: str, name: str, alias: str | None) ->
 
 
 def fetched(uri: str) -> UPath:
-    """A folder in the cache. An alias is looked up every time, since it may have moved."""
+    """Returns a folder in the cache. An alias is looked up every time, since it may have moved."""
     import mlflow
 
     parts = re.fullmatch(rf"{PREFIX}({NAME})(?:@({NAME})|/(\d+|(?i:{LATEST})))", uri)

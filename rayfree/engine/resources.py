@@ -16,7 +16,7 @@ Node = Mapping[str, float]
 
 
 def room(nodes: Iterable[Node], cpus: float, gpus: float) -> int:
-    """How many workers of this size fit.
+    """Says how many workers of this size fit.
 
     A worker cannot span nodes, nor a share of a GPU two devices.
     """
@@ -35,7 +35,7 @@ def room(nodes: Iterable[Node], cpus: float, gpus: float) -> int:
 
 
 def grow_cluster(ray: Any, bundles: list[dict[str, float]], fits: Callable[[], bool]) -> bool:
-    """Ask for these, and wait while an autoscaler is launching nodes.
+    """Returns ask for these, and wait while an autoscaler is launching nodes.
 
     A fixed cluster launches none.
     """

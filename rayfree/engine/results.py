@@ -117,13 +117,13 @@ class Writer:
 
 
 def deciding_settings(settings: ReconstructSettings) -> dict[str, Any]:
-    """The settings that decide the rows, with each table known by its content."""
+    """Returns the settings that decide the rows, with each table known by its content."""
     values = settings.model_dump(mode="json", exclude={"workers", "gpus", "backend"})
     return values | {key: fingerprint_of(table) for key, table in settings.tables.items()}
 
 
 def about_of(fitter: Fitter, choice: LikelihoodChoice, events: int) -> dict[str, Any]:
-    """What the rows alone do not say."""
+    """Returns what the rows alone do not say."""
     hypothesis = fitter.hypothesis
     model = None if choice.exact else choice.model
     choices = [*(model.choices if model else ()), *fitter.choices.record]

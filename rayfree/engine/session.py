@@ -72,7 +72,7 @@ class Session(ExitStack):
 
     @property
     def is_alone(self) -> bool:
-        """Whether this process does all pieces itself."""
+        """Says whether this process does all pieces itself."""
         return self.in_process or self._needs_no_ray
 
     @property
@@ -92,8 +92,9 @@ class Session(ExitStack):
             console.print(line)
 
     def resources(self) -> dict[str, float]:
-        """What the cluster has, or what a private one would: that needs no start, unless there may
-        be GPUs."""
+        """Returns what the cluster has, or what a private one would: that needs no start, unless
+        there may be GPUs.
+        """
         may_have_gpus = shutil.which("nvidia-smi") or shutil.which("rocm-smi")
         if self.address or start.is_running() or (may_have_gpus and not self._needs_no_ray):
             return self.ray.cluster_resources()
@@ -104,7 +105,7 @@ class Session(ExitStack):
         return max(int(available.get("private_cores", available.get("CPU", 0))), 1)
 
     def room(self, gpus: float = 0) -> int:
-        """How many workers fit, each with a CPU and this share of a GPU."""
+        """Says how many workers fit, each with a CPU and this share of a GPU."""
         private = "private_cores" in self.resources()
         if private:
             nodes = [self.resources()]
@@ -135,7 +136,7 @@ class Session(ExitStack):
         raise InputError(f"{what} needs {needs}, but {place} {self.room(gpus):g}.")
 
     def usable(self, gpus: float) -> float:
-        """`gpus`; or 0, with a note, if torch cannot compute on some node's."""
+        """Returns `gpus`; or 0, with a note, if torch cannot compute on some node's."""
         if not gpus or not self.resources().get("GPU"):
             return gpus
         if self._gpu_faults is None:
@@ -153,8 +154,9 @@ class Session(ExitStack):
     def _ask_nodes(
         self, having: str, question: Any, *arguments: Any, **options: Any
     ) -> list[tuple[str, Any]]:
-        """The address and answer of each node that has this resource, but for those that go or stay
-        busy."""
+        """Returns the address and answer of each node that has this resource, but for those that go
+        or stay busy.
+        """
         from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
         nodes = [

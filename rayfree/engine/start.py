@@ -27,14 +27,14 @@ _HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\x00\x00\x00\x04\x00\x00\x00
 
 
 def is_running() -> bool:
-    """Whether this process has joined a Ray, without importing it."""
+    """Says whether this process has joined a Ray, without importing it."""
     return "ray" in sys.modules and sys.modules["ray"].is_initialized()
 
 
 @contextmanager
 def private_home() -> Iterator[str]:
-    """A home for Ray's processes, with links to the real one's hidden files, where credentials and
-    caches live.
+    """Yields a home for Ray's processes, with links to the real one's hidden files, where
+    credentials and caches live.
 
     A Ray head asks three cloud metadata addresses who hosts it, unless its home has this bootstrap
     file.
@@ -89,7 +89,7 @@ def started(address: str | None, log_file: Path) -> Iterator[None]:
 
 
 def _private_settings() -> dict[str, str]:
-    """The environment of a private Ray."""
+    """Returns the environment of a private Ray."""
     defaults = {
         "RAY_AUTH_TOKEN": TOKEN,
         # Ray's own default of 15 would starve its workers beside other people's jobs.

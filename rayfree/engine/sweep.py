@@ -16,7 +16,7 @@ from rayfree.io.storage import names_in, read_json
 
 
 def slots(session: Session, job: Job, sweep: SweepSettings) -> int:
-    """How many trials run at once.
+    """Says how many trials run at once.
 
     Tune reserves only a trial's own CPU, so more than fit would wait for ever.
     """

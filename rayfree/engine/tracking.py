@@ -28,7 +28,7 @@ EXPERIMENT = "rayfree"
 
 
 def flattened(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested settings under dotted names."""
+    """Returns nested settings under dotted names."""
     flat: dict[str, Any] = {}
     for key, value in values.items():
         if isinstance(value, Mapping):
@@ -173,7 +173,7 @@ def _key(name: str) -> str:
 
 @contextmanager
 def tracked(folder: UPath, name: str, settings: Mapping[str, Any], out: UPath) -> Iterator[Run]:
-    """A run on the server MLFLOW_TRACKING_URI, or else in `folder`/mlflow.db."""
+    """Yields a run on the server MLFLOW_TRACKING_URI, or else in `folder`/mlflow.db."""
     connection = _Connection(folder)
     run = Run(connection, name, settings, digest([str(out), settings]))
     try:

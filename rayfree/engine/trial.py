@@ -32,7 +32,7 @@ Record = dict[str, Any]
 
 
 def changed(job: Job, changes: dict[str, Any]) -> Job:
-    """A trial's own job. It takes a GPU only if asked, or few trials could run at once."""
+    """Returns a trial's own job. It takes a GPU only if asked, or few trials could run at once."""
     trial = load_job(job, {"sweep": None, **changes})
     return load_job(trial, {"train.gpus": trial.train.gpus or 0})
 
@@ -43,7 +43,7 @@ def by_content(folder: UPath) -> Placer:
 
 
 def record_path(folder: UPath, changes: dict[str, Any]) -> UPath:
-    """Named by the changes, so that a resumed sweep finds it."""
+    """Names a trial's record by the changes, so that a resumed sweep finds it."""
     return folder / "trials" / f"{digest(changes)}.json"
 
 

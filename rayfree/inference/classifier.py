@@ -23,7 +23,7 @@ EVENTS_AT_ONCE = 16  # so that the layers stay in the cache
 
 
 def classifier_evidence(searches: Sequence[Search], residuals: Residuals) -> np.ndarray:
-    """Log-evidences (classes, events), up to a constant of the event."""
+    """Returns log-evidences (classes, events), up to a constant of the event."""
     likelihood = searches[0].likelihood
     assert isinstance(likelihood, TrainedLikelihood)
     model = likelihood.model
@@ -93,7 +93,7 @@ def residuals_of(
 
 
 def _sensor_features(likelihood: TrainedLikelihood, fit: Fit) -> tuple[np.ndarray, ...]:
-    """The event, position, weight and features of each hit, and then of each dark row."""
+    """Returns the event, position, weight and features of each hit, and then of each dark row."""
     events = fit.prepared.events
     states = fit.best.state
     scale = likelihood.timing.scale
@@ -132,7 +132,7 @@ def _sensor_features(likelihood: TrainedLikelihood, fit: Fit) -> tuple[np.ndarra
 
 
 def _tokens(table: np.ndarray, counts: np.ndarray, most: int) -> np.ndarray:
-    """(events, most, columns): each event's rows, thinned or padded.
+    """Returns (events, most, columns): each event's rows, thinned or padded.
 
     The last column is a weight.
     """

@@ -17,8 +17,8 @@ STEP = 0.06  # of each parameter's half-range
 
 
 def contrast_loss(fitter: Fitter, events: Events) -> float:
-    """The cross-entropy of picking each event's truth from among near rivals. The true likelihood
-    has the lowest.
+    """Returns the cross-entropy of picking each event's truth from among near rivals. The true
+    likelihood has the lowest.
 
     Truth and rivals are all one random step from a common centre, so only the hits tell them apart.
     """

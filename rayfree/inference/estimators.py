@@ -202,7 +202,7 @@ def _sample_by_classifier(
 def _needed(
     samplers: Sequence[Sampler | None], shares: np.ndarray, number: int, wanted: float
 ) -> np.ndarray:
-    """One class's effective samples, from 1 / wanted = Σ share² / effective."""
+    """Returns one class's effective samples, from 1 / wanted = Σ share² / effective."""
     others = [
         shares[other] ** 2 / (sampler.effective() + 1e-30)
         for other, sampler in enumerate(samplers)

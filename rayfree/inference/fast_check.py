@@ -72,7 +72,9 @@ def quick_judgement(
 def _errors_away(
     search: Search, states: np.ndarray, columns: Columns, rows: np.ndarray
 ) -> np.ndarray:
-    """The most that the vertex, time or energy differs from the estimate, in that one's errors."""
+    """Returns the most that the vertex, time or energy differs from the estimate, in that one's
+    errors.
+    """
     values = search.hypothesis.values(states)
     furthest = np.zeros(len(rows))
     for name in {"x", "y", "z", "t", "energy"} & set(search.free):

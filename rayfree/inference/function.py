@@ -44,7 +44,7 @@ class EventLikelihood:
 
     @cached_property
     def best(self) -> dict[str, float]:
-        """rayfree's own maximum: a good place to start from."""
+        """Returns rayfree's own maximum: a good place to start from."""
         row = self._fitter.results(self._event).to_pylist()[0]
         return {name: row[name] for name in self.parameters}
 
@@ -52,12 +52,12 @@ class EventLikelihood:
         return sum(self.named_terms(*values).values())
 
     def terms(self, *values: Any) -> tuple[Any, Any]:
-        """The hit term and the charge term."""
+        """Returns the hit term and the charge term."""
         by_name = self.named_terms(*values)
         return by_name["hit"], by_name["charge"]
 
     def named_terms(self, *values: Any) -> dict[str, Any]:
-        """Every term by its name, the user's own too."""
+        """Returns every term by its name, the user's own too."""
         table, states = self._states(values)
         terms = self._batch.terms(np.zeros(len(states), int), states)
         return terms if table.ndim > 1 else {name: float(term[0]) for name, term in terms.items()}
@@ -69,7 +69,7 @@ class EventLikelihood:
         return self._hypothesis.by_parameters(named, by_state).reshape(table.shape)
 
     def inside(self, *values: Any) -> Any:
-        """Whether the hypothesis lies in the trained region, track end included."""
+        """Says whether the hypothesis lies in the trained region, track end included."""
         table, states = self._states(values)
         inside = (excesses(self._search.space, states) <= 2 * LIMIT_TOLERANCE) & np.isfinite(
             states

@@ -21,7 +21,7 @@ MOST_E_FOLDS = 20.0  # by which an energy's interval reaches either way
 def summarise_maxima(
     hypothesis: Hypothesis, raw: Values, truth: Values | None, reach: Reach
 ) -> dict[str, np.ndarray]:
-    """Each event's columns, from its maximum and its `raw` errors."""
+    """Returns each event's columns, from its maximum and its `raw` errors."""
     summary = {}
     for name in hypothesis.parameters:
         for suffix, rank in QUANTILES.items():
@@ -41,7 +41,7 @@ def summarise_maxima(
 
 
 def raw_misses(hypothesis: Hypothesis, raw: Values, truth: Values) -> dict[str, np.ndarray]:
-    """How many of its raw errors the truth lies above each maximum; NaN for a held parameter."""
+    """Says how many of its raw errors the truth lies above each maximum; NaN if it is held."""
     distances = {}
     errors = {}
     for name in hypothesis.parameters:
@@ -59,14 +59,14 @@ def raw_misses(hypothesis: Hypothesis, raw: Values, truth: Values) -> dict[str, 
 
 
 def _direction_error(hypothesis: Hypothesis, raw: Values) -> np.ndarray:
-    """The mean of the errors along the two axes of the sky, in quadrature."""
+    """Returns the mean of the errors along the two axes of the sky, in quadrature."""
     zenith = (hypothesis.held | dict(raw))["zenith"]
     across = raw.get("azimuth_err", 0.0) * np.sin(zenith)
     return np.hypot(across, raw.get("zenith_err", 0.0)) / np.sqrt(2)
 
 
 def _moved(hypothesis: Hypothesis, name: str, value: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """A parameter after this step, within the values that it can have at all."""
+    """Returns a parameter after this step, within the values that it can have at all."""
     if name == "energy":
         return value * np.exp((step / value).clip(-MOST_E_FOLDS, MOST_E_FOLDS))
     if name == "azimuth":

@@ -31,7 +31,9 @@ LOG_MEANS = np.linspace(-16, 5, 169)
 def goodness(
     likelihood: TrainedLikelihood, events: Events, states: np.ndarray
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The `COLUMNS` of prepared events at their maxima, and whether each is clearly cut off."""
+    """Returns the `COLUMNS` of prepared events at their maxima, and whether each is clearly cut
+    off.
+    """
     with np.errstate(all="ignore"):
         time, missing = time_checks(likelihood, events, states)
         if likelihood.knows_charges:
@@ -60,13 +62,13 @@ class Arrivals(NamedTuple):
 
     @property
     def light(self) -> np.ndarray:
-        """The part of `mass` that is not noise."""
+        """Returns the part of `mass` that is not noise."""
         above_noise = -np.expm1((self.logs[:, :1] - self.logs).clip(max=0))
         return self.mass * above_noise if self.has_noise else self.mass
 
     @property
     def mass(self) -> np.ndarray:
-        """Each cell's share of its sensor's hits, up to a factor of the sensor."""
+        """Returns each cell's share of its sensor's hits, up to a factor of the sensor."""
         return np.exp(self.logs - self.logs.max(axis=1, keepdims=True)) * self.widths
 
 
@@ -98,7 +100,7 @@ class TimeChecks(NamedTuple):
 
 
 def time_checks(likelihood: TrainedLikelihood, events: Events, states: np.ndarray) -> TimeChecks:
-    """The checks of prepared events at these states."""
+    """Returns the checks of prepared events at these states."""
     hits, rows = likelihood.timed(events)
     lit, place = hits.by_sensor()
     arrivals = arrivals_of(likelihood, hits, rows, states)
@@ -150,7 +152,7 @@ def _moments() -> np.ndarray:
 def log_expected(
     likelihood: TrainedLikelihood, charge_rows: ChargeRows, states: np.ndarray, events: Events
 ) -> np.ndarray:
-    """ln Λ of each of the `events`' charge rows, in its live time and at its event's state."""
+    """Returns ln Λ of each of the `events`' charge rows, in its live time, at its event's state."""
     rows, sensor, counts = charge_rows
     owner = owners(counts)
     log_mean = np.log(likelihood.detector.each(likelihood.sensors.gain)[sensor])

@@ -31,7 +31,7 @@ class Joint:
         self.span = self.space.span[used % size]
 
     def inside(self, states: np.ndarray) -> np.ndarray:
-        """States (k, count, state_size) within the limits, laid end to end."""
+        """Returns states (k, count, state_size) within the limits, laid end to end."""
         states = self.search.starts.inside(clipped(self.space, states))
         if self.shared:
             State(states).vertex = State(states).vertex[:, :1]
@@ -39,7 +39,7 @@ class Joint:
         return states.reshape(len(states), -1)
 
     def local(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient and the information."""
+        """Returns the gradient and the information."""
         states = candidates.state.reshape(len(candidates.state) * self.count, -1)
         basis = (
             local_bases(self.space, states).reshape(
@@ -52,14 +52,16 @@ class Joint:
         return gradient, basis.mT @ np.nan_to_num(candidates.information) @ basis
 
     def log_width(self, candidates: Candidates) -> np.ndarray:
-        """ln of the volume under each peak, by Laplace's approximation.
+        """Returns ln of the volume under each peak, by Laplace's approximation.
 
         No side is longer than the region's.
         """
         return log_peak_volume(self.local(candidates)[1], self.span)
 
     def _pinned(self, states: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """The joint coordinates that stand on a limit of their range, and are pushed against it."""
+        """Returns the joint coordinates that stand on a limit of their range, and are pushed
+        against it.
+        """
         slots = self.space.scalars
         space = self.space
         ranged = space.high[slots] > space.low[slots]
@@ -71,7 +73,7 @@ class Joint:
         return np.einsum("kni,nid->kd", pinned, self.tie[:, : len(slots)]) > 0
 
     def propose(self, candidates: Candidates, rows: np.ndarray) -> np.ndarray:
-        """The maximiser's next state for these rows, by a damped Gauss–Newton step."""
+        """Returns the maximiser's next state for these rows, by a damped Gauss–Newton step."""
         now = candidates.take(rows)
         states = now.state.reshape(len(rows), self.count, -1)
         gradient, information = self.local(now)

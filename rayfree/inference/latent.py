@@ -54,7 +54,7 @@ class ParticlePosterior:
 
     @property
     def light_columns(self) -> dict[str, str]:
-        """The column that keeps the light's own estimate of each."""
+        """Returns the column that keeps the light's own estimate of each."""
         return {n: "visible_energy" if n == "energy" else f"light_{n}" for n in self.names}
 
     def to_particle(

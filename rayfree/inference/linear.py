@@ -8,7 +8,7 @@ from rayfree.compiled import jit
 
 @jit
 def cholesky(matrix: np.ndarray) -> np.ndarray:
-    """L with L Lᵀ = matrix. A pivot that rounding has used up is replaced by a small one."""
+    """Returns L with L Lᵀ = matrix. A pivot that rounding has used up gives way to a small one."""
     lower = np.zeros_like(matrix)
     for i in range(len(matrix)):
         for j in range(i + 1):
@@ -23,7 +23,7 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
 
 @jit
 def solve(lower: np.ndarray, vector: np.ndarray, x: np.ndarray) -> None:
-    """x with L Lᵀ x = vector."""
+    """Finds x with L Lᵀ x = vector."""
     for i in range(len(x)):
         rest = vector[i]
         for k in range(i):
@@ -47,6 +47,6 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
 
 @jit
 def put(target: np.ndarray, source: np.ndarray) -> None:
-    """target[:] = source, whose check of the shapes takes seconds to compile."""
+    """Does target[:] = source, whose check of the shapes takes seconds to compile."""
     for i in range(source.size):
         target.flat[i] = source.flat[i]

@@ -96,7 +96,7 @@ def maximise(
 
 
 def log_peak_volume(information: np.ndarray, span: np.ndarray) -> np.ndarray:
-    """ln of the volume under each peak, by Laplace's approximation in local coordinates.
+    """Returns ln of the volume under each peak, by Laplace's approximation in local coordinates.
 
     No side is longer than the region's, whose half-widths are `span`.
     """
@@ -105,6 +105,6 @@ def log_peak_volume(information: np.ndarray, span: np.ndarray) -> np.ndarray:
 
 
 def log_width(space: Space, candidates: Candidates) -> np.ndarray:
-    """`log_peak_volume` of one particle's candidates."""
+    """Returns `log_peak_volume` of one particle's candidates."""
     information = space.local_information(candidates.state, candidates.information)
     return log_peak_volume(information, space.span)

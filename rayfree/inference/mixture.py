@@ -34,7 +34,7 @@ degrees_of_freedom = jit(network.degrees_of_freedom)
 
 
 def log_constant(space: Space) -> float:
-    """ln of the factor that `densities` leaves out."""
+    """Returns ln of the factor that `densities` leaves out."""
     size = len(space.span)
     freedom = degrees_of_freedom(size)
     student = (
@@ -49,7 +49,7 @@ def log_constant(space: Space) -> float:
 def around(
     space: Space, states: np.ndarray, information: np.ndarray, share: np.ndarray, least: float
 ) -> Mixture:
-    """Laplace's approximation at each state, with `least` / span² added to each precision."""
+    """Returns Laplace's approximation at each state, adding `least` / span² to each precision."""
     size = len(space.span)
     frame = np.empty((len(states), space.turns, 3))
     scale = np.empty((len(states), size, size))
@@ -63,7 +63,7 @@ def around(
 
 
 def joined(mixtures: Sequence[Mixture]) -> Mixture:
-    """All their components, each with the share that it had."""
+    """Returns all their components, each with the share that it had."""
     return Mixture(*map(np.concatenate, zip(*mixtures, strict=True)))
 
 
@@ -77,7 +77,7 @@ def with_peak(mixture: Mixture, peak: Mixture) -> Mixture:
 
 @jit
 def draw(space: Space, mixture: Mixture, component: np.ndarray, standard: np.ndarray) -> np.ndarray:
-    """States from rows of standard Student-t numbers."""
+    """Returns states from rows of standard Student-t numbers."""
     states = np.empty((len(component), mixture.centre.shape[1]))
     step = np.empty(standard.shape[1])
     scalars = space.scalars
@@ -96,8 +96,9 @@ def draw(space: Space, mixture: Mixture, component: np.ndarray, standard: np.nda
 
 @vectorised_jit
 def densities(space: Space, mixture: Mixture, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each component's density at `samples` (state_size, n), up to one constant, and 1 / (1 +
-    distance² / ν)."""
+    """Returns each component's density at `samples` (state_size, n), up to one constant, and 1 / (1
+    + distance² / ν).
+    """
     size = len(space.span)
     count = samples.shape[1]
     freedom = degrees_of_freedom(size)
@@ -143,7 +144,7 @@ def densities(space: Space, mixture: Mixture, samples: np.ndarray) -> tuple[np.n
 def adapted(
     space: Space, mixture: Mixture, samples: np.ndarray, weights: np.ndarray, inertia: float
 ) -> Mixture:
-    """One step of expectation–maximisation.
+    """Returns one step of expectation–maximisation.
 
     A component's old shape weighs as much as `inertia` effective samples.
     """
@@ -187,7 +188,7 @@ def adapted(
 
 @jit
 def summed(shares: np.ndarray, each: np.ndarray) -> np.ndarray:
-    """The whole mixture's density, from each component's."""
+    """Returns the whole mixture's density, from each component's."""
     total = np.full(each.shape[1], 1e-300)
     for m, share in enumerate(shares):
         for n in range(len(total)):
@@ -197,7 +198,7 @@ def summed(shares: np.ndarray, each: np.ndarray) -> np.ndarray:
 
 @jit
 def _carried(space: Space, frame: np.ndarray, state: np.ndarray) -> np.ndarray:
-    """The frame at a new centre that is nearest to the old one."""
+    """Returns the frame at a new centre that is nearest to the old one."""
     fresh = tangents(space.turns, space.axis, state)
     if space.turns < 2:
         return fresh
@@ -211,7 +212,7 @@ def _carried(space: Space, frame: np.ndarray, state: np.ndarray) -> np.ndarray:
 
 @vectorised_jit
 def _gram(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Σ_n weight_n · column_n ⊗ column_n."""
+    """Returns Σ_n weight_n · column_n ⊗ column_n."""
     gram = np.empty((len(columns), len(columns)))
     for i in range(len(columns)):
         for j in range(i + 1):
@@ -235,7 +236,7 @@ def _inverse(lower: np.ndarray) -> np.ndarray:
 
 @jit
 def stepped(space: Space, states: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Each state after its local step."""
+    """Returns each state after its local step."""
     moved = np.empty_like(states)
     for n, state in enumerate(states):
         move(

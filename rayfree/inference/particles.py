@@ -118,7 +118,7 @@ class Particles(Estimator):
         return maximise(batch, joint.propose, reduce(Candidates.join, seeds), stages).best(1)
 
     def _evidence(self, joint: Joint, best: Candidates) -> np.ndarray:
-        """ln ∫ L π, by Laplace's approximation about each of the count! equal peaks."""
+        """Returns ln ∫ L π, by Laplace's approximation about each of the count! equal peaks."""
         search = joint.search
         count = joint.count
         likelihood = joint.search.likelihood
@@ -152,8 +152,9 @@ def _together(likelihood: Likelihood, count: int) -> Likelihood:
 
 
 def _starts(joint: Joint, prepared: Prepared, known: np.ndarray) -> list[np.ndarray]:
-    """Kinds of start (events, starts, count, state_size), with a particle added to the `known`
-    ones."""
+    """Returns kinds of start (events, starts, count, state_size), with a particle added to the
+    `known` ones.
+    """
     search = joint.search
     likelihood = joint.search.likelihood
     effort = joint.search.settings.effort

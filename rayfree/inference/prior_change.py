@@ -79,12 +79,12 @@ class PriorChange:
         return replace(change, log_norm=after - before)
 
     def log_users(self, states: np.ndarray) -> np.ndarray:
-        """ln of the user's own factors alone."""
+        """Returns ln of the user's own factors alone."""
         total = sum((curve.at(states) for curve in self.curves), np.zeros(states.shape[:-1]))
         return total + self._of_function(states) if self.function else total
 
     def rules_out(self, states: np.ndarray) -> np.ndarray:
-        """Whether the user's prior is zero at each of these states."""
+        """Says whether the user's prior is zero at each of these states."""
         factors = [curve.at(states) for curve in self.curves if RULED_OUT in curve.values]
         if self.function:
             factors.append(self._of_function(states))
@@ -129,7 +129,7 @@ def _logarithm(flux: np.ndarray, largest: float) -> np.ndarray:
 
 
 def _energy_curve(spectrum: Any, energies: tuple[float, float]) -> Curve:
-    """The spectrum per ln E, from an index or a table."""
+    """Returns the spectrum per ln E, from an index or a table."""
     if isinstance(spectrum, float):
         ends = np.add(energies, [-10, 10])
         return Curve.in_energy(ends, (1 - spectrum) * (ends - np.mean(energies)))
@@ -152,7 +152,7 @@ def _energy_curve(spectrum: Any, energies: tuple[float, float]) -> Curve:
 
 
 def _interpolated_flux(at: np.ndarray, energy: np.ndarray, flux: np.ndarray) -> np.ndarray:
-    """A power law from row to row; or a straight line, where either row has a 0."""
+    """Returns a power law from row to row; or a straight line, where either row has a 0."""
     is_positive = (energy > 0) & (flux > 0)
     straight = np.interp(at, energy, flux)
     if not is_positive.any():
@@ -163,8 +163,9 @@ def _interpolated_flux(at: np.ndarray, energy: np.ndarray, flux: np.ndarray) -> 
 
 
 def _zenith_curve(table: Any) -> Curve:
-    """The flux per solid angle. The rows may be the centres of bins, whose outer ones reach the
-    poles."""
+    """Returns the flux per solid angle. The rows may be the centres of bins, whose outer ones reach
+    the poles.
+    """
     zenith, flux = read_flux(table, "zenith")
     cosine = np.cos(zenith)
     to_poles = np.array([1 - cosine[0], 1 + cosine[-1]])

@@ -88,7 +88,7 @@ def outside(
 
 
 def _far_side(wider: Search, rivals: Candidates, peaks: np.ndarray) -> np.ndarray:
-    """Each rival's state, with its vertex one error further from the fit's.
+    """Returns each rival's state, with its vertex one error further from the fit's.
 
     Outside the sensors, a brighter source that is further off gives much the same light.
     """
@@ -102,7 +102,7 @@ def _far_side(wider: Search, rivals: Candidates, peaks: np.ndarray) -> np.ndarra
 
 
 def may_be_outside(search: Search, wider: Search, prepared: Prepared, at: Candidates) -> np.ndarray:
-    """Whether a source beyond the wall might explain each event as well as these states do."""
+    """Says whether a source beyond the wall might explain each event as well as these states do."""
     return _is_promising(search.bind(prepared), at, _starts_outside(search, wider, at.state))
 
 
@@ -136,7 +136,7 @@ def _log_prior(search: Search, states: np.ndarray) -> np.ndarray:
 
 
 def _starts_outside(search: Search, wider: Search, peaks: np.ndarray) -> np.ndarray:
-    """(events, n, state_size): beyond the wall that is nearest to each peak.
+    """Returns (events, n, state_size): beyond the wall that is nearest to each peak.
 
     Light from just outside looks much like that from the mirror image inside.
     """
@@ -162,7 +162,7 @@ def _starts_outside(search: Search, wider: Search, peaks: np.ndarray) -> np.ndar
 
 
 def of_noise_alone(likelihood: Likelihood) -> Likelihood:
-    """The same likelihood, for sensors that see no light."""
+    """Returns the same likelihood, for sensors that see no light."""
     detector = likelihood.detector
     return likelihood.on(replace(detector, efficiency=detector.efficiency * NO_LIGHT))
 
@@ -175,7 +175,7 @@ def signal_evidence(
     rows: np.ndarray,
     peaks: np.ndarray,
 ) -> np.ndarray:
-    """ln (Z of a source and noise / L of noise alone), at most `CLEAR_SIGNAL`.
+    """Returns ln (Z of a source and noise / L of noise alone), at most `CLEAR_SIGNAL`.
 
     The source may have fired at any time within the readout `window`, in ns.
     """

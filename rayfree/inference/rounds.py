@@ -27,7 +27,7 @@ class Drawn(NamedTuple):
 
 @jit
 def effective_size(weights: np.ndarray) -> float:
-    """(Σ w)² / Σ w²."""
+    """Returns (Σ w)² / Σ w²."""
     total = squares = 0.0
     for weight in weights:
         total = total + weight
@@ -44,7 +44,7 @@ def density(space: Space, of: Mixture, samples: np.ndarray) -> np.ndarray:
 
 @jit
 def adaptation_samples(drawn: Drawn, power: float) -> tuple[np.ndarray, np.ndarray]:
-    """The samples to adapt to and their weights, for the posterior raised to `power`."""
+    """Returns the samples to adapt to and their weights, for the posterior raised to `power`."""
     weights = (
         drawn.weights.copy() if power == 1 else _weights(drawn.log_density, drawn.proposal, power)
     )
@@ -70,7 +70,9 @@ def adaptation_samples(drawn: Drawn, power: float) -> tuple[np.ndarray, np.ndarr
 
 @jit
 def deal_draws(shares: np.ndarray, draws: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each draw's component, at even steps of the shares; and each component's number of draws."""
+    """Returns each draw's component, at even steps of the shares; and each component's number of
+    draws.
+    """
     component = at_even_steps(shares, draws, 0.5)
     counts = np.zeros(len(shares))
     for number in component:
@@ -87,7 +89,7 @@ def absorb_draws(
     states: np.ndarray,
     log_density: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The fields of `drawn`, with `states` (k, state_size) from `last` added.
+    """Returns the fields of `drawn`, with `states` (k, state_size) from `last` added.
 
     `every` holds all mixtures so far.
     """

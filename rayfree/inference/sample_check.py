@@ -180,7 +180,7 @@ def cut_off_share(fitter: Fitter, events: Events) -> float:
 
 
 def _growing_steps(events: Events) -> Iterator[np.ndarray]:
-    """Runs of rows, each as long as all before it, until `FITTED_HITS` are used up."""
+    """Yields runs of rows, each as long as all before it, until `FITTED_HITS` are used up."""
     affordable = max(len(runs(events.n_hits, FITTED_HITS, MOST_FITTED)[0]), 4 * FIRST_FITTED)
     start = 0
     while start < min(len(events), affordable):
@@ -190,7 +190,7 @@ def _growing_steps(events: Events) -> Iterator[np.ndarray]:
 
 
 def _maxima(fitter: Fitter, events: Events) -> tuple[Prepared, np.ndarray, np.ndarray]:
-    """The prepared events, each one's state in its likeliest class, and −log L there."""
+    """Returns the prepared events, each one's state in its likeliest class, and −log L there."""
     problem = fitter.problem(events)
     narrow = tuple(replace(search, wide=False) for search in problem.searches)  # it will do here
     fits = maxima_of(replace(problem, searches=narrow))
@@ -210,7 +210,7 @@ def _renumbered(events: Events, likelihood: TrainedLikelihood, shift: int) -> Ev
 
 
 def _missing_hits(fitter: Fitter, prepared: Prepared, states: np.ndarray) -> np.ndarray:
-    """How many hits lie beyond the ends of each event, of those that fit well."""
+    """Says how many hits lie beyond the ends of each event, of those that fit well."""
     counts = [np.zeros(0)]
     for search, rows in rows_by_class(fitter.searches, states):
         assert isinstance(search.likelihood, TrainedLikelihood)

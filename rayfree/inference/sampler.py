@@ -38,7 +38,7 @@ def log_posterior(
     space: Space,
     slack: float = 0.0,
 ) -> LogDensity:
-    """ln (L π) of states (k, state_size), and −∞ further than `slack` outside the region."""
+    """Returns ln (L π) of states (k, state_size), and −∞ more than `slack` outside the region."""
     if len(space.scalars) < 3:
         slack = max(slack, LIMIT_TOLERANCE)
 
@@ -57,7 +57,7 @@ def log_posterior(
 
 
 def student_numbers(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
-    """Standard multivariate Student-t draws. Shape: (count, size)."""
+    """Returns standard multivariate Student-t draws. Shape: (count, size)."""
     freedom = mixture.degrees_of_freedom(size)
     return rng.standard_normal((count, size)) / np.sqrt(
         rng.chisquare(freedom, (count, 1)) / freedom
@@ -71,7 +71,9 @@ def streams_of(hits: np.ndarray, seeds: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=1024)
 def shared_numbers(stream: int, count: int, size: int) -> np.ndarray:
-    """Student-t numbers (count, size) that cover their density evenly, from Sobol's sequence."""
+    """Returns Student-t numbers (count, size) that cover their density evenly, from Sobol's
+    sequence.
+    """
     from scipy.stats import qmc  # slow to import
 
     even = qmc.Sobol(size + 1, seed=stream).random_base2(int(np.ceil(np.log2(count))))[:count]
@@ -113,7 +115,7 @@ class EventSamples:
 
     @property
     def best_state(self) -> np.ndarray:
-        """The likeliest sample."""
+        """Returns the likeliest sample."""
         if not self.effective:
             return self.mixture.centre[0]
         return self.drawn.states[:, self.drawn.log_density.argmax()]
@@ -124,13 +126,13 @@ class EventSamples:
         return done in CLIMBS_AFTER and 0 < self.effective < POOR_EFFICIENCY * done * self.draws
 
     def go_on(self, wanted: float) -> bool:
-        """Whether another round is due, for so many effective samples."""
+        """Says whether another round is due, for so many effective samples."""
         if len(self.used) >= self.schedule.most_rounds:
             return False
         return len(self.used) < self.schedule.least_rounds or self.effective < wanted
 
     def propose(self, peak: Mixture | None = None) -> np.ndarray:
-        """The next round's states. A `peak` joins the mixture."""
+        """Returns the next round's states. A `peak` joins the mixture."""
         if self.effective:
             power = self.cooling[len(self.used)] if len(self.used) < len(self.cooling) else 1.0
             samples, weights = rounds.adaptation_samples(self.drawn, power)
@@ -202,7 +204,7 @@ class Sampler:
         return np.array([samples.effective for samples in self.samples])
 
     def log_integrals(self) -> np.ndarray:
-        """ln ∫ L π of each event."""
+        """Returns ln ∫ L π of each event."""
         return np.array([samples.log_integral for samples in self.samples])
 
     def weighted(self, event: int, fallback: np.ndarray) -> Weighted:
@@ -216,9 +218,9 @@ class Sampler:
         )
 
     def best_states(self) -> np.ndarray:
-        """Each event's likeliest sample."""
+        """Returns each event's likeliest sample."""
         return np.array([samples.best_state for samples in self.samples])
 
     def drawn(self) -> np.ndarray:
-        """How many hypotheses each event has cost."""
+        """Says how many hypotheses each event has cost."""
         return np.array([len(samples.drawn.weights) for samples in self.samples])

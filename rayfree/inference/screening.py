@@ -33,7 +33,7 @@ def screen(events: Events, detector: Detector, settings: FitSettings, photon: fl
 
 
 def has_hits_twice(events: Events, photon: float) -> np.ndarray:
-    """Whether each event has every one of its hits twice, as a wrong join of tables gives."""
+    """Says whether each event has every one of its hits twice, as a wrong join of tables gives."""
     is_whole = events.total_charge >= LEAST_WHOLE * photon * events.n_hits
     # Equal hits have equal hashes, which cancel in pairs.
     time = np.ascontiguousarray(events.time, float).view(np.uint64)

@@ -176,7 +176,7 @@ class Search:
         return Fit(prepared, seeder.batch, best, best, best), was_near
 
     def peak_near(self, prepared: Prepared, states: np.ndarray) -> Fit:
-        """The maximum near one state of each event, roughly."""
+        """Returns the maximum near one state of each event, roughly."""
         batch = self.bind(prepared)
         seeds = candidates_at(batch, self.starts.inside(states)[:, None])
         stage = Stage(1, min(self.settings.max_steps, 15), bfgs=True)

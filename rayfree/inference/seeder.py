@@ -52,13 +52,13 @@ class Seeder:
         return self.starts.space
 
     def located(self) -> Candidates:
-        """Candidates that have found where the light comes from, taken for a point."""
+        """Returns candidates that have found where the light comes from, taken for a point."""
         points = self.starts.vertices(self.prepared, SCATTERED * self.effort)
         keep = self.effort * (1 if self.space.turns else 6)
         return descend(self.batch, self.propose, candidates_at(self.batch, points, keep), 3)
 
     def explored(self, located: Candidates, wide: bool) -> Candidates:
-        """Candidates that have taken a few steps from starts of every kind."""
+        """Returns candidates that have taken a few steps from starts of every kind."""
         candidates = self._in_all_directions(located)
         if wide:
             candidates = candidates.join(self._near_hits(candidates))
@@ -69,8 +69,9 @@ class Seeder:
         return candidates
 
     def along_lines(self) -> Candidates:
-        """Candidates that have taken a few steps from a line's own starts, which are all it
-        needs."""
+        """Returns candidates that have taken a few steps from a line's own starts, which are all it
+        needs.
+        """
         like = np.tile(self.starts.typical, (len(self.prepared.events), 1))
         starts = self.starts.of_source(self.prepared, like)
         return descend(
@@ -78,12 +79,12 @@ class Seeder:
         )
 
     def turned_round(self, candidates: Candidates) -> Candidates:
-        """Each event's best, seen from its other end: the commonest false minimum."""
+        """Returns each event's best, seen from its other end: the commonest false minimum."""
         turned = self.starts.reversed(candidates.best(1).state)
         return descend(self.batch, self.propose, candidates_at(self.batch, turned[:, None]), 5)
 
     def guided(self, modes: Modes, keep: int) -> Candidates:
-        """The likeliest of the proposal's centres, and of a few draws from it."""
+        """Returns the likeliest of the proposal's centres, and of a few draws from it."""
         drawn = draws_of(self.space, modes, PROPOSAL_DRAWS * self.effort)
         return candidates_at(self.batch, self.starts.inside(np.hstack([modes.centre, drawn])), keep)
 
@@ -111,7 +112,7 @@ class Seeder:
         return mixtures
 
     def mixtures_of(self, modes: Modes) -> list[Mixture]:
-        """Each event's first proposal: the proposal's, a little widened."""
+        """Returns each event's first mixture: the proposal's, a little widened."""
         precision = modes.root.mT @ modes.root / PROPOSAL_WIDENING**2
         share = 0.94 * modes.share + 0.06 / modes.share.shape[1]
         events = zip(modes.centre, precision, share, strict=True)
@@ -155,7 +156,7 @@ class Seeder:
 
 
 def draws_of(space: Space, modes: Modes, count: int) -> np.ndarray:
-    """States (events, count, state_size) from the proposal."""
+    """Returns states (events, count, state_size) from the proposal."""
     numbers = student_numbers(np.random.default_rng([0]), count, len(space.span))
     return _draws(space, modes.centre, modes.root.mT @ modes.root, modes.share.copy(), numbers)
 

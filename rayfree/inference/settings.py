@@ -156,7 +156,7 @@ class FitSettings(PlacementSettings):
 
     @property
     def changes_prior(self) -> bool:
-        """Whether the prior of the parameters is another than that of the training events."""
+        """Says whether the prior of the parameters is another than that of the training events."""
         return self.has_own_prior or self.prior == "flat"
 
     @property

@@ -81,7 +81,7 @@ class Starts:
         return held
 
     def vertices(self, prepared: Prepared, scattered: int) -> np.ndarray:
-        """(events, 4 + scattered, state_size): centres of the light, then points all over."""
+        """Returns (events, 4 + scattered, state_size): centres of the light, then any points."""
         speed = self.timing.light_speed
         place, time = self._sampled_hits(prepared.events, prepared.events.charge)
         size = np.ptp(self.detector.position, axis=0).max()
@@ -106,7 +106,7 @@ class Starts:
         return states
 
     def near_hits(self, prepared: Prepared, like: np.ndarray, count: int) -> np.ndarray:
-        """(events, count, state_size): sources whose direct light explains some likely hit.
+        """Returns (events, count, state_size): sources whose direct light explains some likely hit.
 
         They are about as bright as `like`, and half of them point from that hit to a later one.
         Among noise, centres of the light are too poor a guide.
@@ -150,7 +150,7 @@ class Starts:
         return states
 
     def of_source(self, prepared: Prepared, like: np.ndarray) -> np.ndarray:
-        """(events, n, state_size): the source's own starts.
+        """Returns (events, n, state_size): the source's own starts.
 
         What they leave open is as in `like`.
         """
@@ -163,7 +163,9 @@ class Starts:
         return self.inside(states) if count else states
 
     def fan(self, states: np.ndarray, count: int, compactness: float = 0.5) -> np.ndarray:
-        """(n, count, state_size): in all directions, with the light centred as that of `states`."""
+        """Returns (n, count, state_size): in all directions, with the light centred as that of
+        `states`.
+        """
         n = np.arange(count)
         angles = {"azimuth": n * GOLDEN_ANGLE, "zenith": np.arccos(1 - (2 * n + 1) / count)}
         fanned = np.repeat(states[:, None], count, axis=1)
@@ -177,7 +179,7 @@ class Starts:
         return self.inside(fanned)
 
     def reversed(self, states: np.ndarray) -> np.ndarray:
-        """The same light, from a source that runs the other way."""
+        """Returns the same light, from a source that runs the other way."""
         states = states.copy()
         self._shift(states, +1)
         self._turn(
@@ -187,7 +189,7 @@ class Starts:
         return self.inside(states)
 
     def inside(self, states: np.ndarray) -> np.ndarray:
-        """States (…, state_size), each moved to a near one within the limits."""
+        """Returns states (…, state_size), each moved to a near one within the limits."""
         # Rather shorten a source than move or turn it.
         of_scalars = np.where(self.space.scalars == self.shape_slot, 1.0, 4.0)
         stiffness = np.concatenate([of_scalars, [4.0] * self.space.turns])
@@ -211,13 +213,13 @@ class Starts:
         State(states).time += self.free.time * lever / VACUUM_LIGHT_SPEED
 
     def _sampled_hits(self, events: Events, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Places (events, SAMPLED_HITS, 3) and times, at even steps of these weights."""
+        """Returns places (events, SAMPLED_HITS, 3) and times, at even steps of these weights."""
         hits = in_each_run(weights, events.offsets, SAMPLED_HITS, np.full(len(events), 0.5))
         return self.detector.position[events.sensor[hits]], events.time[hits]
 
 
 def _direction(around: np.ndarray, up: np.ndarray) -> np.ndarray:
-    """Isotropic, for two numbers that are even from 0 to 1."""
+    """Returns an isotropic direction for two numbers that are even from 0 to 1."""
     return travel_direction(2 * np.pi * around, np.arccos(2 * up - 1))
 
 
@@ -225,7 +227,7 @@ def _direction(around: np.ndarray, up: np.ndarray) -> np.ndarray:
 def _causal_neighbours(
     place: np.ndarray, time: np.ndarray, speed: float, slack: float, spacing: float
 ) -> np.ndarray:
-    """How many hits are near each hit and could share its source. Noise has few."""
+    """Says how many hits are near each hit and could share its source. Noise has few."""
     neighbours = np.zeros(time.shape)
     for event in range(len(time)):
         x = place[event, :, 0].copy()
@@ -273,7 +275,7 @@ def _emission_times(
 
 @cache
 def _spread_in_cube(count: int) -> np.ndarray:
-    """(count, 3): Halton's sequence, from −1 to 1. scipy's takes half a second to import."""
+    """Returns Halton's sequence (count, 3), from −1 to 1. scipy's takes half a second to import."""
     points = np.zeros((count, 3))
     bases = np.array([2, 3, 5])
     left = np.arange(count)[:, None]
@@ -285,7 +287,7 @@ def _spread_in_cube(count: int) -> np.ndarray:
 
 @cache
 def _even_numbers(count: int) -> np.ndarray:
-    """(11, count) from 0 to 1: a row for each use."""
+    """Returns (11, count) from 0 to 1: a row for each use."""
     from scipy.stats import qmc
 
     return qmc.Halton(11, seed=0).random(count).T

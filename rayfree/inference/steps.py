@@ -58,19 +58,19 @@ class Candidates(NamedTuple):
             ours[rows[is_lower]] = theirs[is_lower]
 
     def best(self, count: int) -> Candidates:
-        """The lowest `count` of each event, by event and then by −log L."""
+        """Returns the lowest `count` of each event, by event and then by −log L."""
         return self.take(best_rows(self.event, self.nll, count))
 
 
 def best_rows(event: np.ndarray, nll: np.ndarray, count: int) -> np.ndarray:
-    """The rows of each event's lowest `count`, by event and then by −log L."""
+    """Returns the rows of each event's lowest `count`, by event and then by −log L."""
     order = np.lexsort((nll, event))
     return order[np.arange(len(order)) - np.searchsorted(event[order], event[order]) < count]
 
 
 @jit
 def propose(space: Space, candidates: Candidates, rows: np.ndarray) -> np.ndarray:
-    """The next state of each of these rows, whose `edm` it sets.
+    """Returns the next state of each of these rows, whose `edm` it sets.
 
     The step d minimises g·d + ½ dᵀ((1 + λ) H + (1 + 100 λ) / span²) d inside the limits.
     """
@@ -172,7 +172,7 @@ def _step_inside(
 
 @jit
 def inside_limits(space: Space, states: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
-    """Each state moved to a near one inside the limits.
+    """Returns each state moved to a near one inside the limits.
 
     Local coordinates of high `stiffness` move least.
     """

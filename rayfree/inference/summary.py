@@ -121,7 +121,7 @@ def summarise_samples(
 
 
 def _as_if_random(states: np.ndarray) -> np.ndarray:
-    """A number from 0 to 1 for each state, which depends on that state alone."""
+    """Returns a number from 0 to 1 for each state, which depends on that state alone."""
     words = np.ascontiguousarray(states, float).view(np.uint64).sum(axis=1)
     return scrambled(words) / 2.0**64
 
@@ -130,7 +130,7 @@ def _as_if_random(states: np.ndarray) -> np.ndarray:
 def _quantiles(
     values: np.ndarray, order: np.ndarray, samples: Samples, levels: np.ndarray
 ) -> np.ndarray:
-    """(levels, events). `order` sorts each event's values, and an event's levels rise."""
+    """Returns (levels, events). `order` sorts each event's values, and an event's levels rise."""
     quantiles = np.empty(levels.shape)
     for event in range(levels.shape[1]):
         ours = order[samples.offsets[event] : samples.offsets[event + 1]]

@@ -40,8 +40,9 @@ def opened_for_writing(folder: UPath, root: str) -> str:
 
 
 def output_name(file: str, root: str) -> str:
-    """Below the data set's folder. pandas would skip a name like `_a`, and take `a=1` for a
-    column."""
+    """Returns a name below the data set's folder. pandas would skip a name like `_a`, and take
+    `a=1` for a column.
+    """
     prefix = root.rstrip("/") + "/"
     name = file.removeprefix(prefix)
     if not file.startswith(prefix):
@@ -51,7 +52,7 @@ def output_name(file: str, root: str) -> str:
 
 
 def failure_record(folder: UPath, name: str) -> UPath:
-    """Where the cause is kept if the output `name` cannot be made."""
+    """Says where the cause is kept if the output `name` cannot be made."""
     return folder / FAILED / f"{name}.json"
 
 
@@ -67,7 +68,7 @@ def outputs_in(folder: UPath) -> list[UPath]:
 
 
 def failures_in(folder: UPath) -> dict[str, str]:
-    """The cause for each input that has no output."""
+    """Returns the cause for each input that has no output."""
     names = [name for name in names_under(folder / FAILED) if name.endswith(".json")]
     records = in_threads(lambda name: read_json(folder / FAILED / name), names)
     return {record["input"]: record["cause"] for record in records}

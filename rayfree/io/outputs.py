@@ -41,14 +41,14 @@ FORMAT_VERSIONS = {
 
 
 def kind_of(path: UPath) -> str | None:
-    """Which of our folders this is, if any."""
+    """Says which of our folders this is, if any."""
     if path.is_dir() and (path / LABEL).exists():
         return read_json(path / LABEL).get("kind")
     return None
 
 
 def read_label(path: PathLike, kind: str) -> dict[str, Any]:
-    """The format version of a finished folder, and how it was made."""
+    """Returns the format version of a finished folder, and how it was made."""
     if not locate(path).exists() and _beside(locate(path), "partial").exists():
         raise InputError(f"{path} is not finished. Run the command that makes it again.")
     folder = require(path)
@@ -156,7 +156,9 @@ def _beside(path: UPath, suffix: str) -> UPath:
 
 
 def is_trace(entry: UPath) -> bool:
-    """What a command leaves before it has claimed a folder: Ray's log, or a draft of the label."""
+    """Returns what a command leaves before it has claimed a folder: Ray's log, or a draft of the
+    label.
+    """
     return fnmatchcase(entry.name, "ray*.log") or entry.name.startswith(f".{LABEL}")
 
 
@@ -166,7 +168,7 @@ def _matches(
     recipe: dict[str, Any],
     overwrite: bool,
 ) -> bool:
-    """Whether to keep what is at `path`. Refuses where going on would lose something."""
+    """Says whether to keep what is at `path`. Refuses where going on would lose something."""
     if not path.exists() or (path.is_dir() and all(map(is_trace, path.iterdir()))):
         return False
     if not is_local(path) and not kind_of(path) and not files_under(path):

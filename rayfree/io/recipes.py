@@ -7,7 +7,9 @@ from typing import Any
 
 
 def changes_between(made: Mapping[str, Any], asked: Mapping[str, Any]) -> list[str]:
-    """A line for each way in which the recipe that is asked for differs from an output's own."""
+    """Returns a line for each way in which the recipe that is asked for differs from an output's
+    own.
+    """
     return [
         f"{key} was {_shown(old)}, is now {_shown(new)}"
         for key, old, new in _side_by_side(made, asked)

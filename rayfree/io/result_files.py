@@ -53,13 +53,15 @@ def schema_of(path: UPath) -> pa.Schema:
 
 
 def provenance_in(schema: pa.Schema) -> list[Provenance]:
-    """One record for a file of results, and several for an export. Release 0.1.0 wrote none."""
+    """Returns one record for a file of results, and several for an export. Release 0.1.0 wrote
+    none.
+    """
     recorded = json.loads((schema.metadata or {}).get(PROVENANCE.encode(), "[]"))
     return recorded if isinstance(recorded, list) else [recorded]
 
 
 def provenance_of(path: UPath) -> Provenance:
-    """Empty for a file that cannot be read."""
+    """Returns a file's provenance, which is empty for a file that cannot be read."""
     try:
         return next(iter(provenance_in(schema_of(path))), {})
     except (OSError, ValueError):
@@ -67,7 +69,7 @@ def provenance_of(path: UPath) -> Provenance:
 
 
 def merged(provenances: Iterable[Provenance]) -> list[Provenance]:
-    """One record for all files of one origin, with the time of the last."""
+    """Returns one record for all files of one origin, with the time of the last."""
     by_origin = {}
     for provenance in sorted(filter(None, provenances), key=lambda one: one["made"]):
         origin = {key: value for key, value in provenance.items() if key not in OF_ONE_FILE}

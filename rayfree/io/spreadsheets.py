@@ -22,7 +22,7 @@ def csv_of(frame: pd.DataFrame, header: bool = True) -> bytes:
 
 
 def unguarded(text: pd.Series) -> pd.Series:
-    """Cells of a CSV file, without the apostrophe that `csv_of` gave them."""
+    """Returns cells of a CSV file, without the apostrophe that `csv_of` gave them."""
     return text.str.replace(r"^'(?=[=+\-@])", "", regex=True)
 
 

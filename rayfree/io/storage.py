@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 
 def locate(path: PathLike) -> UPath:
-    """The absolute form of a path or bucket URL; workers do not share the driver's folder."""
+    """Returns a path or bucket URL as an absolute one; workers do not share the driver's folder."""
     if not isinstance(path, str | os.PathLike | UPath):
         raise InputError(f"a path is needed here, and not a {type(path).__name__}.")
     text = os.fspath(path) if isinstance(path, os.PathLike) else str(path)
@@ -48,7 +48,7 @@ def require(path: PathLike) -> UPath:
 
 
 def matching(pattern: UPath) -> list[UPath]:
-    """The paths that fit a pattern.
+    """Returns the paths that fit a pattern.
 
     A part of it that exists as it is written is no pattern, whatever its signs.
     """
@@ -77,7 +77,7 @@ def make_folder(path: UPath) -> None:
 
 
 def plain_path(path: PathLike) -> Path | UPath:
-    """A plain `Path` for a disk, which every library takes."""
+    """Returns a plain `Path` for a disk, which every library takes."""
     return Path(str(locate(path))) if is_local(locate(path)) else locate(path)
 
 
@@ -110,7 +110,7 @@ def files_under(path: UPath) -> list[str]:
 
 
 def remove(path: UPath) -> None:
-    """A file, or a folder with all in it, if it is there."""
+    """Removes a file, or a folder with all in it, if it is there."""
     if not is_local(path):
         in_threads(path.fs.rm_file, files_under(path))
     elif path.is_dir() and not path.is_symlink():
@@ -149,7 +149,7 @@ def read_json(path: UPath) -> Any:
 
 
 def digest(content: Any) -> str:
-    """A short fingerprint of bytes, or of anything that JSON can hold."""
+    """Returns a short fingerprint of bytes, or of anything that JSON can hold."""
     data = content if isinstance(content, bytes) else json.dumps(content, sort_keys=True).encode()
     return hashlib.sha256(data).hexdigest()[:16]
 
@@ -161,7 +161,7 @@ def refuse_to_replace(path: UPath, overwrite: bool) -> None:
 
 
 def output_file(out: PathLike, suffixes: tuple[str, ...], name_in_folder: str) -> UPath:
-    """`out`, if it has one of these suffixes; or a file within it, if it names a folder."""
+    """Returns `out`, if it has one of these suffixes; or a file within it, if it names a folder."""
     path = locate(out)
     path = path / name_in_folder if path.is_dir() or not path.suffix else path
     if path.suffix.lower() not in suffixes:

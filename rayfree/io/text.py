@@ -94,7 +94,7 @@ def text_blocks(path: UPath) -> Iterator[str]:
 
 
 def read_text(path: UPath, most: int = 4 * BLOCK) -> str:
-    """A whole file of up to `most` characters."""
+    """Returns a whole file of up to `most` characters."""
     text = ""
     for block in text_blocks(path):
         text += block

@@ -65,7 +65,7 @@ class Layouts:
         return cls(settings, detector, unit, first, level - first[unit, 2], fixed, least)
 
     def positions(self, xp: Any, numbers: Any) -> Any:
-        """(sensors, 3)."""
+        """Returns (sensors, 3)."""
         own = self.detector.position - self.first[self.unit, :3] - self.height[:, None] * [0, 0, 1]
         ours = numbers[self.unit]
         upward = xp.asarray(self.height[:, None] * [0, 0, 1.0])
@@ -85,7 +85,7 @@ class Layouts:
         return extent
 
     def within(self, numbers: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
-        """The nearest numbers that meet the constraints, or None if nudging finds none."""
+        """Returns the nearest numbers that meet the constraints, or None if nudging finds none."""
         bounds = self.settings.bounds
         least = self.settings.least_distance
         free = ~self.fixed
@@ -152,7 +152,7 @@ class Layouts:
         )
 
     def start(self, restart: int, seed: int) -> np.ndarray:
-        """The numbers that a restart begins with."""
+        """Returns the numbers that a restart begins with."""
         rng = np.random.default_rng([seed, 3, restart])
         drawn = self.random(rng)
         given = self.within(self.first, rng) if self.settings.start and not restart else None
@@ -160,8 +160,9 @@ class Layouts:
 
 
 def plain_strings(settings: DesignSettings, like: Detector) -> Detector:
-    """The strings of a random start, in a row, with sensors of the kinds and facings of `like` in
-    turn."""
+    """Returns the strings of a random start, in a row, with sensors of the kinds and facings of
+    `like` in turn.
+    """
     if settings.strings * settings.count > MOST_SENSORS:
         raise InputError(
             f"design: that makes {settings.strings * settings.count:,} sensors; the limit is "

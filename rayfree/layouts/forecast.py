@@ -69,8 +69,9 @@ def check_reach(population: Population, positions: np.ndarray, what: str) -> Non
 
 
 def timed_sensors(expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Places in each row of `expected` (events, TIMED_SENSORS), and how many sensors each stands
-    for."""
+    """Returns places in each row of `expected` (events, TIMED_SENSORS), and how many sensors each
+    stands for.
+    """
     chance = np.sqrt(expected) / np.sqrt(expected).sum(axis=1, keepdims=True)
     rows = np.arange(len(expected))[:, None]
     offsets = np.arange(len(expected) + 1) * expected.shape[1]
@@ -80,7 +81,7 @@ def timed_sensors(expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def passing(gamma: Any, photons: Any, hits: tuple[float, float]) -> Any:
-    """The chance that a Poisson count of this mean is within `hits`.
+    """Returns the chance that a Poisson count of this mean is within `hits`.
 
     `gamma` is the regularised γ(k, x).
     """
@@ -89,8 +90,9 @@ def passing(gamma: Any, photons: Any, hits: tuple[float, float]) -> Any:
 
 
 def information(likelihood: TrainedLikelihood, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The Fisher information (events, state_size, state_size), and each event's expected photons,
-    noise aside."""
+    """Returns the Fisher information (events, state_size, state_size), and each event's expected
+    photons, noise aside.
+    """
     on = np.flatnonzero(likelihood.detector.on)
     events = np.arange(len(states))
     metadata = likelihood.model.metadata
@@ -190,7 +192,7 @@ class Forecast:
         return cls(likelihood.detector, states, passes, misses, population.shape.volume)
 
     def summary(self) -> dict[str, float]:
-        """Median errors of the events that pass, their share, and the effective volume."""
+        """Returns median errors of the events that pass, their share, and the effective volume."""
         weights = self.passes.repeat(RESIDUALS) + 1e-300
         figures = {
             f"{kind}_error": float(

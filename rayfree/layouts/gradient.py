@@ -48,7 +48,7 @@ class Objective:
     def _with_score(
         self, term: str, states: Tensor, sensor: Tensor, position: Tensor, datum: Tensor
     ) -> tuple[Tensor, ...]:
-        """f (events, …), and its derivatives by the state (state_size, events, …)."""
+        """Returns f (events, …), and its derivatives by the state (state_size, events, …)."""
         state = (
             states.T.reshape(*states.T.shape, *[1] * (datum.dim() - 1))
             .expand(-1, *datum.shape)

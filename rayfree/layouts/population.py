@@ -66,8 +66,9 @@ class Population:
 
     @classmethod
     def of_model(cls, likelihood: TrainedLikelihood, least_hits: float) -> Population:
-        """Under the prior that fits would have: in another geometry, vertices fill a box about the
-        sensors."""
+        """Makes the forecast under the prior that fits would have: in another geometry, vertices
+        fill a box about the sensors.
+        """
         metadata = likelihood.model.metadata
         classes = likelihood.domain.classes
         if classes:
@@ -89,13 +90,13 @@ class Population:
 
     @cached_property
     def space(self) -> Space:
-        """The coordinates that a fit would be free in."""
+        """Returns the coordinates that a fit would be free in."""
         region = _widest(self.metadata)
         return Space.of(self.metadata.hypothesis, region, region.constants, 1.0)
 
     @cached_property
     def prior_precision(self) -> np.ndarray:
-        """Over the local coordinates: that of a Gaussian as wide as the population.
+        """Returns the precision of a Gaussian as wide as the population, in local coordinates.
 
         Time has next to none.
         """
@@ -107,7 +108,7 @@ class Population:
 
     @cached_property
     def groups(self) -> dict[str, list[int]]:
-        """The local coordinates of each kind of error."""
+        """Returns the local coordinates of each kind of error."""
         slots = self.space.scalars.tolist()
         hypothesis = self.metadata.hypothesis
         names = {"vertex": "xyz", "time": "t", "energy": ["energy"]}
@@ -126,7 +127,7 @@ class Population:
         return local_bases(self.space, states)
 
     def furthest_from(self, positions: np.ndarray) -> float:
-        """The longest way from a vertex to any of these, in m."""
+        """Returns the longest way from a vertex to any of these, in m."""
         return max(
             float(np.linalg.norm(State(self._sample).vertex - place, axis=1).max())
             for place in positions

@@ -18,8 +18,9 @@ NOISE_ALONE = -8.0
 
 
 def first_light(xp: Any, metadata: Metadata, states: Any, position: Any) -> Any:
-    """When direct light first reaches each position (…, 3) from its state (…, state_size), in
-    ns."""
+    """Says when direct light first reaches each position (…, 3) from its state (…, state_size), in
+    ns.
+    """
     features = metadata.features
     hypothesis = metadata.hypothesis
     scales = Scales(features.light_speed, features.softening)
@@ -30,7 +31,8 @@ def first_light(xp: Any, metadata: Metadata, states: Any, position: Any) -> Any:
 
 
 def delay_nodes(metadata: Metadata) -> tuple[np.ndarray, np.ndarray]:
-    """Delays behind the first light (NODES,), and the span of time that each stands for, in ns.
+    """Returns delays behind the first light (NODES,), and the span of time that each stands for, in
+    ns.
 
     They are even in asinh(delay / time_scale). With rates, the first stands for the rest of the
     readout window.

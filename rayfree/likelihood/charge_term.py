@@ -16,7 +16,7 @@ Sums = list[tuple[Backend, Blocks]]
 def charge_sums(
     likelihood: TrainedLikelihood, events: Events, weighted: ChargeRows, is_full: np.ndarray
 ) -> Sums:
-    """The term of prepared events, from its rows as the kernel takes them.
+    """Returns the term of prepared events, from its rows as the kernel takes them.
 
     The rows under the mask `is_full` are those of saturated sensors.
     """
@@ -36,7 +36,9 @@ def charge_sums(
 
 
 def live_density_sums(likelihood: TrainedLikelihood, lit: Events) -> Sums:
-    """What turns the hits' p(t) into p(t) / g. A lit sensor's charge is the weight of its hits."""
+    """Returns what turns the hits' p(t) into p(t) / g. A lit sensor's charge is the weight of its
+    hits.
+    """
     if not lit.has_gaps:
         return []
     gaps = likelihood.gap_fields(lit, lit.sensor, lit.n_hits)

@@ -135,7 +135,7 @@ def dark_groups(
     time: np.ndarray,
     scales: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each event's number of groups; and each group's node and number of dark sensors.
+    """Returns each event's number of groups; and each group's node and number of dark sensors.
 
     `lit` and `time` are the events' lit sensors and their first times. `scales` holds the
     attenuation length, the distance between the light and the nearest lit sensors, and the speed of
@@ -182,7 +182,7 @@ def dark_groups(
 def _anchors(
     place: np.ndarray, time: np.ndarray, scales: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Lit sensors, weighted by whether they have causal neighbours. Noise has none."""
+    """Returns lit sensors, weighted by whether they have causal neighbours. Noise has none."""
     step = len(place) // CANDIDATES + 1
     place = place[::step]
     time = time[::step]

@@ -67,7 +67,7 @@ class BatchLikelihood(Protocol):
     """
 
     def terms(self, event: np.ndarray, states: np.ndarray) -> dict[str, np.ndarray]:
-        """−log L (k,) of each named term, up to a constant of the event.
+        """Returns −log L (k,) of each named term, up to a constant of the event.
 
         `hit` and `charge` are always among them.
         """
@@ -92,24 +92,26 @@ class Likelihood(Protocol):
 
     @property
     def proposal(self) -> Proposal | None:
-        """A proposal net that holds on this detector."""
+        """Returns a proposal net that holds on this detector."""
 
     @property
     def rows_per_event(self) -> int:
-        """Beside its hits, for the size of a batch."""
+        """Returns an event's rows beside its hits, for the size of a batch."""
 
     @property
     def follows_gaps(self) -> bool:
-        """Whether it can leave out the light that comes in the gaps of an event's record."""
+        """Says whether it can leave out the light that comes in the gaps of an event's record."""
 
     def __hash__(self) -> int:
         """Hashes by identity, so that what is compiled for it can be kept."""
 
     def on(self, detector: Detector) -> Likelihood:
-        """The same function, region and prior, for the same sensors under a run's conditions."""
+        """Returns the same function, region and prior, for the same sensors under a run's
+        conditions.
+        """
 
     def within(self, domain: Domain) -> Self:
-        """The same function, with another region and prior."""
+        """Returns the same function, with another region and prior."""
 
     def together(self, count: int) -> Likelihood:
         """Returns the likelihood of several particles whose light adds up.
@@ -121,9 +123,9 @@ class Likelihood(Protocol):
         """`events` come from `prepare`."""
 
     def of_class(self, number: int) -> Likelihood:
-        """The same function, with the region and prior of one class."""
+        """Returns the same function, with the region and prior of one class."""
 
 
 def nll_of(batch: BatchLikelihood, event: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """−log L (k,): the sum of all named terms."""
+    """Returns −log L (k,): the sum of all named terms."""
     return sum(batch.terms(event, states).values(), np.zeros(len(event)))

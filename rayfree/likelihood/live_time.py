@@ -35,7 +35,7 @@ class Gaps(NamedTuple):
         return cls(fields[0], fields[1::2], fields[2::2])
 
     def share_of(self, xp: Any, start: Array, end: Array) -> Array:
-        """The share of the time from `start` to `end` that they cover."""
+        """Returns the share of the time from `start` to `end` that they cover."""
         covered = 0.0
         for opens, closes in zip(self.starts, self.ends, strict=True):
             covered = covered + xp.maximum(xp.minimum(closes, end) - xp.maximum(opens, start), 0.0)
@@ -83,7 +83,8 @@ def _log_live(
 def gap_fields(
     events: Events, detector: Detector, sensor: np.ndarray, counts: np.ndarray, window: float
 ) -> np.ndarray:
-    """(rows, fields) for `Gaps.of`, where each of the prepared events has `counts` of the rows.
+    """Returns (rows, fields) for `Gaps.of`, where each of the prepared events has `counts` of the
+    rows.
 
     A sensor's own gaps go to its first row, since a later one stands for a group of others.
     `window` is the length of the readout, in ns, over which noise is spread.
@@ -112,7 +113,7 @@ def gap_fields(
 
 
 def _merged(gaps: np.ndarray) -> np.ndarray:
-    """The start and the end of each in turn, with those that overlap as one."""
+    """Returns the start and the end of each in turn, with those that overlap as one."""
     ends: list[float] = []
     for _, start, end in np.sort(gaps, order="start").tolist():
         if ends and start <= ends[-1]:
@@ -132,7 +133,9 @@ def _noise_share(events: Events, counts: np.ndarray, ends: np.ndarray, window: f
 
 
 def with_gapped_sensors(lit: Events) -> Events:
-    """The lit sensors, and with no charge and no time the dark ones that have gaps of their own."""
+    """Returns the lit sensors, and with no charge and no time the dark ones that have gaps of their
+    own.
+    """
     if lit.gaps is None or not any(map(len, lit.gaps)):
         return lit
     dark = [

@@ -32,7 +32,7 @@ Given = Mapping[str, Range | Normal]  # a value or a uniform prior, as a range; 
 
 
 def ranges_of(metadata: Metadata) -> dict[str, tuple[float, float]]:
-    """Within which each nuisance of a model may lie."""
+    """Returns the range of each of a model's nuisances."""
     ranges = dict(OVERALL_RANGES)
     for one in metadata.nuisances:
         slack = SLACK * (one.high - one.low)
@@ -57,19 +57,19 @@ def check_values(metadata: Metadata, values: Mapping[str, float]) -> None:
 
 
 def middles(given: Given) -> dict[str, float]:
-    """Where maxima are sought."""
+    """Says where maxima are sought."""
     return {
         name: one.mean if isinstance(one, Normal) else sum(one) / 2 for name, one in given.items()
     }
 
 
 def marginalised(given: Given) -> list[str]:
-    """The names of those that have a prior, and not a value."""
+    """Returns the names of those that have a prior, and not a value."""
     return [name for name, one in given.items() if isinstance(one, Normal) or one[0] < one[1]]
 
 
 def points_of(metadata: Metadata, given: Given) -> list[dict[str, float]]:
-    """Equally likely values of the marginalised ones, which cover their joint prior evenly."""
+    """Returns values of the marginalised nuisances that cover their joint prior evenly."""
     names = marginalised(given)
     ranges = ranges_of(metadata)
     points: list[dict[str, float]] = [{} for _ in range(POINTS * bool(names))]
@@ -91,7 +91,9 @@ def points_of(metadata: Metadata, given: Given) -> list[dict[str, float]]:
 
 @cache
 def _even_shares(count: int) -> np.ndarray:
-    """(count, POINTS): orders of the same even steps from 0 to 1, which are hardly correlated."""
+    """Returns orders (count, POINTS) of the same even steps from 0 to 1, which are hardly
+    correlated.
+    """
     steps = (np.arange(POINTS) + 0.5) / POINTS
     orders = np.random.default_rng(0).permuted(np.tile(steps, (5000, 1)), axis=1)
     chosen = orders[: min(count, 1)]

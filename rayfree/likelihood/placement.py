@@ -132,7 +132,7 @@ def _domain_about(detector: Detector, metadata: Metadata) -> Domain:
 
 
 def is_another_geometry(model: Model, detector: Detector) -> bool:
-    """Whether this is another geometry than the model's.
+    """Says whether this is another geometry than the model's.
 
     Refuses one that the model cannot serve.
     """
@@ -173,8 +173,9 @@ def is_another_geometry(model: Model, detector: Detector) -> bool:
 
 
 def _region_about(detector: Detector, trained: Region) -> Region:
-    """Where to look in a geometry that the model never saw: the sensors' box, and a quarter of its
-    size beyond."""
+    """Says where to look in a geometry that the model never saw: the sensors' box, and a quarter of
+    its size beyond.
+    """
     low = detector.position.min(axis=0)
     high = detector.position.max(axis=0)
     half = (high - low) / 2 + max((high - low).max() / 4, 1.0)

@@ -29,7 +29,7 @@ class Prepared:
     )
 
     def batch_of(self, likelihood: Likelihood) -> BatchLikelihood:
-        """Kept, since the search and the results both need it."""
+        """Binds the likelihood and keeps it, since the search and the results both need it."""
         if likelihood not in self._batches:
             self._batches[likelihood] = likelihood.bind(self.events)
         return self._batches[likelihood]
@@ -39,8 +39,8 @@ class Prepared:
 
 
 def prepare(events: Events, likelihood: Likelihood) -> Prepared:
-    """The one form that a set of hits has, whatever its order, ids, clock or split into pulses.
-    Truth is left behind.
+    """Returns the one form that a set of hits has, whatever its order, ids, clock or split into
+    pulses. Truth is left behind.
 
     Hits are sorted by sensor and time, equal ones are merged, and times count from the event's
     median hit. Hits more than `timing.span` from that one are left out: their charge would be taken

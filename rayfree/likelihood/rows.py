@@ -20,7 +20,7 @@ class ChargeRows(NamedTuple):
 
 
 def sensor_rows(detector: Detector, sensor: np.ndarray, datum: Any, weight: Any) -> np.ndarray:
-    """Rows (n, fields of Row) of these sensors."""
+    """Returns rows (n, fields of Row) of these sensors."""
     rows = np.empty((len(sensor), FIELDS), np.float32)
     rows[:, :3] = detector.position[sensor]
     rows[:, 3:6] = detector.direction[sensor]
@@ -31,7 +31,7 @@ def sensor_rows(detector: Detector, sensor: np.ndarray, datum: Any, weight: Any)
 
 
 def ungrouped_rows(detector: Detector, sensors: np.ndarray, lit: Events) -> ChargeRows:
-    """A row for every sensor that is on. `sensors` has each one's row."""
+    """Returns a row for every sensor that is on. `sensors` has each one's row."""
     on = detector.order[detector.on[detector.order]]
     charge = np.zeros((len(lit), len(detector)))
     charge[lit.owner, lit.sensor] = lit.charge

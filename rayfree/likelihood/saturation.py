@@ -33,7 +33,7 @@ def is_saturated(likelihood: TrainedLikelihood, counted: np.ndarray) -> np.ndarr
 
 @lru_cache(maxsize=32)
 def censored(make_backend: MakeBackend, of_charge: Backend) -> Backend:
-    """The sum over saturated sensors, from the backend whose f is ln Λ."""
+    """Returns the sum over saturated sensors, from the backend whose f is ln Λ."""
     function = partial(_log_at_least, of_charge.term)
     return make_backend(replace(of_charge.term, function=function, poisson=False, dispersion=None))
 

@@ -22,7 +22,7 @@ class Term(Protocol):
     def nll(
         self, parameters: Mapping[str, np.ndarray], columns: Mapping[str, np.ndarray]
     ) -> np.ndarray:
-        """−log L (k,) of k hypotheses, each beside its event's carried columns.
+        """Returns −log L (k,) of k hypotheses, each beside its event's carried columns.
 
         It is never shown the truth.
         """

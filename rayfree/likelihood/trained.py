@@ -111,13 +111,13 @@ class TrainedLikelihood(ABC):
 
     @property
     def dispersion(self) -> float:
-        """k of the counts, whose variance is Λ + Λ² / k."""
+        """Returns k of the counts, whose variance is Λ + Λ² / k."""
         return np.inf
 
     @property
     @abstractmethod
     def knows_charges(self) -> bool:
-        """Whether f of the charge term is a sensor's ln Λ."""
+        """Says whether f of the charge term is a sensor's ln Λ."""
 
     @property
     @abstractmethod
@@ -158,7 +158,7 @@ class TrainedLikelihood(ABC):
         return all(part.live_share for part in self.parts["charge"])
 
     def gap_fields(self, events: Events, sensor: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """The gaps of these sensors, of which each prepared event has `counts`."""
+        """Returns the gaps of these sensors, of which each prepared event has `counts`."""
         return live_time.gap_fields(events, self.detector, sensor, counts, self.noise_window)
 
     def live_sums(self, part: Part, rows: np.ndarray) -> live_time.LiveSums:
@@ -173,7 +173,8 @@ class TrainedLikelihood(ABC):
         return self.readout.counted(self.readout.photons(events))
 
     def timed(self, events: Events) -> tuple[Events, np.ndarray]:
-        """The hits whose times follow the density of the term `hit`, and each one's row for it.
+        """Returns the hits whose times follow the density of the term `hit`, and each one's row for
+        it.
 
         Their charges are their weights.
         """
@@ -183,7 +184,9 @@ class TrainedLikelihood(ABC):
     def expected_hits(
         self, sensor: np.ndarray, expected: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of the term `hit` for sensors with this Λ, and the mean sum of their weights."""
+        """Returns the rows of the term `hit` for sensors with this Λ, and the mean sum of their
+        weights.
+        """
         return self.sensors.rows[sensor], self.readout.expected_rows(expected, self.dispersion)[1]
 
     @abstractmethod
@@ -248,8 +251,8 @@ class TrainedLikelihood(ABC):
         datum: Any,
         rows: np.ndarray | None = None,
     ) -> np.ndarray:
-        """A term's f (n, m) for the states at `owner` (n,), which is sorted, each with its sensor
-        and data (n, m).
+        """Returns a term's f (n, m) for the states at `owner` (n,), which is sorted, each with its
+        sensor and data (n, m).
 
         That is ln Λ for `charge`. For `hit` it is ln p(t), which ratios know up to a constant of
         the sensor. `rows`, from `timed`, stand in for the sensors' plain ones.
@@ -277,8 +280,9 @@ class TrainedLikelihood(ABC):
         return net_outputs
 
     def expected(self, states: np.ndarray, owner: np.ndarray, sensor: np.ndarray) -> np.ndarray:
-        """Λ_s in photons, noise included, for the states at `owner` and their sensors; if it
-        `knows_charges`."""
+        """Returns Λ_s in photons, noise included, for the states at `owner` and their sensors; if
+        it `knows_charges`.
+        """
         log_charge = self.outputs("charge", states, owner, sensor, np.zeros(1))[:, 0]
         return (
             np.exp(log_charge.clip(max=MAX_LOG_CHARGE))
@@ -287,7 +291,7 @@ class TrainedLikelihood(ABC):
 
 
 def each_particle(state: Vector, count: int) -> list[Vector]:
-    """The states of `count` particles, from their entries laid end to end."""
+    """Returns the states of `count` particles, from their entries laid end to end."""
     size = len(state) // count
     return [state[start : start + size] for start in range(0, len(state), size)]
 

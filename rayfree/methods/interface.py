@@ -54,7 +54,7 @@ class RowMaker(ABC):
         """`count` rows for each net, from the events under the mask `use`."""
 
     def completed(self, xp: Any, net: str, picked: Vector) -> Vector:
-        """The columns that the net trains on, from those that were picked."""
+        """Returns the columns that the net trains on, from those that were picked."""
         return picked
 
     def draw(
@@ -65,7 +65,9 @@ class RowMaker(ABC):
         rng: np.random.Generator,
         complete: bool = True,
     ) -> dict[str, np.ndarray]:
-        """Each net's float32 rows (count, columns). Unless `complete`, they are only picked."""
+        """Returns each net's float32 rows (count, columns). Unless `complete`, they are only
+        picked.
+        """
         picks = self.pick(events, use, count, rng)
         return {net: self._rows(net, picked, complete) for net, picked in picks.items()}
 
@@ -82,6 +84,6 @@ class RowMaker(ABC):
 
 
 def split(columns: Vector, *sizes: int) -> list[list[Array]]:
-    """Runs of so many columns, and then the rest."""
+    """Returns runs of so many columns, and then the rest."""
     ends = [0, *accumulate(sizes), len(columns)]
     return [list(columns[start:stop]) for start, stop in pairwise(ends)]

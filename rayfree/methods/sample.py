@@ -68,14 +68,14 @@ class Sample:
         )
 
     def delays(self, light_speed: float) -> np.ndarray:
-        """Behind direct light, in ns."""
+        """Returns the hits' delays behind direct light, in ns."""
         return self.flight - self.distance / light_speed
 
 
 def origin_of_light(
     hypothesis: Hypothesis, states: np.ndarray, position: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How far from each position (…, 3) its light sets out, and when.
+    """Says how far from each position (…, 3) its light sets out, and when.
 
     That is at the vertex; or for a line, where the Cherenkov cone has its tip.
     """
@@ -90,14 +90,15 @@ def origin_of_light(
 
 
 def peak_width(delays: np.ndarray) -> float:
-    """Eight times the shortest span that holds a sixteenth of the hits: 1.25 σ of a Gaussian, and
-    deaf to noise."""
+    """Returns eight times the shortest span that holds a sixteenth of the hits: 1.25 σ of a
+    Gaussian, and deaf to noise.
+    """
     span = max(len(delays) // 16, 1)
     return float(max(8 * (delays[span:] - delays[:-span]).min(initial=1e3), 0.05))
 
 
 def nuisance_values(store: EventStore, hypothesis: Hypothesis) -> dict[str, np.ndarray]:
-    """The least and the most of each in every part. A few varied files may hide among many."""
+    """Returns the range of each in every part. A few varied files may hide among many."""
     ends: dict[str, list[float]] = {name: [] for name in hypothesis.nuisances}
     for number, part in enumerate(store.parts if ends else ()):
         columns: dict[str, np.ndarray] = {}

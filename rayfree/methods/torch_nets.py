@@ -38,7 +38,7 @@ class Trainable(Layered):
                 module.mixed_precision = True
 
     def export(self, name: str) -> dict[str, np.ndarray]:
-        """The weights of one term, as a model keeps them."""
+        """Returns the weights of one term, as a model keeps them."""
         raise NotImplementedError
 
     def load(self, weights: Mapping[str, np.ndarray], only_nuisances: bool) -> None:
@@ -91,7 +91,7 @@ class Perceptron(Layered):
 
     @torch.no_grad()
     def load(self, weights: Mapping[str, np.ndarray], prefix: str) -> None:
-        """The inverse of `export`, from the weights whose names begin so."""
+        """Undoes `export`, from the weights whose names begin so."""
         own = {name: torch.tensor(weights[prefix + name]) for name in self.layers.state_dict()}
         first, of_nuisances = own["0.weight"].tensor_split([len(self.mean)], 1)
         # An input that is steady here may not have been so for these weights.

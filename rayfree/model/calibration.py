@@ -24,18 +24,18 @@ LEVELS = np.array([0.4, 0.68, 0.9, 0.97])  # of the central intervals and cones 
 
 
 def miss_at_rank(name: str, rank: Any) -> Any:
-    """How many standard errors out a Gaussian has this mass below it, or within its cone."""
+    """Says how many standard errors out a Gaussian has this mass below it, or within its cone."""
     with np.errstate(divide="ignore"):
         return np.sqrt(-2 * np.log1p(-rank)) if name == DIRECTION else ndtri(rank)
 
 
 def rank_at_miss(name: str, miss: Any) -> Any:
-    """The inverse of `miss_at_rank`."""
+    """Returns the inverse of `miss_at_rank`."""
     return -np.expm1(-(miss**2) / 2) if name == DIRECTION else ndtr(miss)
 
 
 def nominal_misses(name: str, levels: Any = LEVELS) -> np.ndarray:
-    """How far the central intervals or cones of these levels reach in a Gaussian."""
+    """Says how far the central intervals or cones of these levels reach in a Gaussian."""
     return miss_at_rank(name, levels if name == DIRECTION else (1 + levels) / 2)
 
 

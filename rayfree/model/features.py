@@ -29,13 +29,15 @@ class Features(Settings):
     def view(
         self, xp: Any, state: Vector, row: Row, attenuation: float = math.inf, blur: Array = 0.0
     ) -> View:
-        """The hypothesis, as the sensor of `row` sees it."""
+        """Returns the hypothesis, as the sensor of `row` sees it."""
         scales = Scales(self.light_speed, self.softening, attenuation)
         facing = row.facing if self.facing else None
         return View(xp, self.hypothesis.particle(state), row.position, scales, facing, blur)
 
     def user_inputs(self, xp: Any, state: Vector) -> list[Array]:
-        """The user's parameters; and for each class but the first, 1 from that class on, else 0."""
+        """Returns the user's parameters; and for each class but the first, 1 from that class on,
+        else 0.
+        """
         hypothesis = self.hypothesis
         entries = hypothesis.user_entries(state)
         inputs = list(entries[: len(hypothesis.extras)])

@@ -45,7 +45,7 @@ class Model:
 
     @property
     def choices(self) -> tuple[Choice, ...]:
-        """The record of what its training left to the data."""
+        """Returns the record of what its training left to the data."""
         return self.metadata.resolved
 
     @property
@@ -54,7 +54,7 @@ class Model:
 
     @cached_property
     def log_energy_range(self) -> tuple[float, float]:
-        """The ln E of light that the training events' particles give.
+        """Returns the ln E of light that the training events' particles give.
 
         Light with an energy of its own has no sharp limits. Its range is that of the particles, or
         that of nearly all of its prior where this is wider.
@@ -70,7 +70,9 @@ class Model:
         return min(low, least), max(high, most)
 
     def for_first_hits(self) -> Model:
-        """The same rates, for events that hold only each sensor's first time and total charge."""
+        """Returns the same rates, for events that hold only each sensor's first time and total
+        charge.
+        """
         rates = self.metadata.rates
         if rates is None:
             raise InputError(
@@ -92,7 +94,9 @@ class Model:
 
     @cached_property
     def fingerprint(self) -> str:
-        """The name by which results know this model. A saved model keeps the one that it got."""
+        """Returns the name by which results know this model. A saved model keeps the one that it
+        got.
+        """
         return digest(
             safetensors.numpy.save(self.weights) + self.metadata.model_dump_json().encode()
         )
@@ -107,7 +111,7 @@ class Model:
 
     @staticmethod
     def is_in(folder: UPath) -> bool:
-        """Whether `save` got to its end there."""
+        """Says whether `save` got to its end there."""
         files = ("model.json", "weights.safetensors", "detector.json")
         return all((folder / name).exists() for name in files)
 

@@ -31,7 +31,7 @@ class HitSort(Settings):
 
     @classmethod
     def of(cls, events: Events, sensors: int, asked: str | None = None) -> HitSort:
-        """The sort of these hits, in a detector with so many sensors on."""
+        """Returns the sort of these hits, in a detector with so many sensors on."""
         name = re.sub(r"^digit(i[sz]ed)?$", "digitised", (asked or "").strip().lower())
         form = form_of(events)
         values = {
@@ -43,7 +43,7 @@ class HitSort(Settings):
         return cls.model_validate(values)
 
     def conflict_with(self, other: HitSort) -> str:
-        """How the `other` events' hits differ in form or in name; empty if that is not known."""
+        """Says how the `other` events' hits differ in form or in name; empty if that is unknown."""
         for ours, theirs in ((self.form, other.form), (self.name, other.name)):
             if ours and theirs and ours != theirs:
                 return (
@@ -84,7 +84,7 @@ def dim_charge(events: Events, sensors: int, is_one_hit: bool) -> DimCharge:
 
 
 def form_of(events: Events) -> str:
-    """A key of `FORMS`; or empty, if the events have too few hits to show either."""
+    """Returns a key of `FORMS`; or empty, if the events have too few hits to show either."""
     if len(events.time) < LEAST_HITS:
         return ""
     cells = events.owner * (int(events.sensor.max()) + 1) + events.sensor

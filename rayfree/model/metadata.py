@@ -94,7 +94,9 @@ class Metadata(Settings):
 
     @property
     def widening(self) -> dict[str, float]:
-        """The factor on each parameter's 68% posterior interval; empty if it is not calibrated."""
+        """Returns the factor on each parameter's 68% posterior interval; empty if it is not
+        calibrated.
+        """
         return self.calibration["posterior"].factors if "posterior" in self.calibration else {}
 
     def noting(self, note: str) -> Metadata:
@@ -107,7 +109,7 @@ class Metadata(Settings):
         return self.model_copy(update={"resolved": chooser.record})
 
     def for_calibration(self, event_id: np.ndarray) -> np.ndarray:
-        """Half of the training store's held-out events."""
+        """Returns half of the training store's held-out events."""
         return held_out(event_id, self.validation_share) & ~held_out(
             event_id, self.validation_share / 2
         )
@@ -122,7 +124,7 @@ class Metadata(Settings):
         return self.for_calibration(event_id)
 
     def for_tests(self, event_id: np.ndarray) -> np.ndarray:
-        """The training store's events that were neither trained nor calibrated on."""
+        """Returns the training store's events that were neither trained nor calibrated on."""
         is_shared = self.calibration or self.rates
         return held_out(event_id, self.validation_share / (2 if is_shared else 1))
 

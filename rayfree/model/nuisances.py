@@ -19,7 +19,7 @@ class Nuisance(Settings):
     high: float
 
     def scaled(self, values: Any) -> Any:
-        """The nets' input: 0 at nominal, and about ±2 at the ends.
+        """Returns the nets' input: 0 at nominal, and about ±2 at the ends.
 
         A factor counts by its logarithm.
         """
@@ -28,7 +28,7 @@ class Nuisance(Settings):
         return 4 * (values - self.nominal) / (self.high - self.low)
 
     def unscaled(self, scaled: Any) -> Any:
-        """The inverse of `scaled`."""
+        """Returns the inverse of `scaled`."""
         if self.low > 0:
             return self.nominal * (self.high / self.low) ** (scaled / 4)
         return self.nominal + scaled * (self.high - self.low) / 4
@@ -37,7 +37,7 @@ class Nuisance(Settings):
 def scaled_values(
     nuisances: Sequence[Nuisance], values: Mapping[str, Any], count: int
 ) -> np.ndarray:
-    """(count, nuisances). One that `values` lacks is nominal."""
+    """Returns (count, nuisances). One that `values` lacks is nominal."""
     scaled = np.zeros((count, len(nuisances)), np.float32)
     for number, one in enumerate(nuisances):
         scaled[:, number] = one.scaled(values.get(one.name, one.nominal))

@@ -47,7 +47,7 @@ class Pulses(Settings):
         return cls(**fitted, merge=merge)
 
     def photons(self, charge: np.ndarray) -> np.ndarray:
-        """E[n | charge].
+        """Returns E[n | charge].
 
         Counting a lone photon as 1, whatever its charge, takes the sensor's smearing out.
         """
@@ -69,7 +69,7 @@ class Pulses(Settings):
 
 
 def _joint(charge: np.ndarray, gain: float, smear: float, slope: float) -> np.ndarray:
-    """p(charge, n), up to a constant. Shape: (charges, n from 1)."""
+    """Returns p(charge, n), up to a constant. Shape: (charges, n from 1)."""
     n = np.arange(1, 4 * MOST_RESOLVED)
     return n ** (-slope - 0.5) * np.exp(
         -0.5 * ((charge[:, None] - n * gain) ** 2 / (n * smear**2)).clip(max=600)

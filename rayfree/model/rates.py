@@ -20,7 +20,7 @@ class Bursts(Settings):
         return self.knee * np.arcsinh(photons / self.knee)
 
     def expanded(self, counted: np.ndarray) -> np.ndarray:
-        """The inverse of `compressed`."""
+        """Returns the inverse of `compressed`."""
         return self.knee * np.sinh(np.minimum(counted / self.knee, 20))
 
 

@@ -22,7 +22,7 @@ TAIL_FROM = -6  # beyond the last, the p-value went on falling as it did from th
 
 
 def upgraded(content: Content, weights: Mapping[str, np.ndarray]) -> Content:
-    """The metadata of any format, as format 6 has it."""
+    """Returns the metadata of any format, as format 6 has it."""
     if "calibration" in content:
         return content
     content = dict(content)
@@ -84,7 +84,7 @@ def _class_prior(one: Content) -> Content:
 
 
 def _record(content: Content, weights: Mapping[str, np.ndarray]) -> list[Content]:
-    """The record of choices, completed with what the model's content shows."""
+    """Returns the record of choices, completed with what the model's content shows."""
     features = content["features"]
     rates = content.get("rates")
     values: dict[str, Any] = {"method": "rates" if rates else "ratios"}
@@ -112,7 +112,7 @@ def _record(content: Content, weights: Mapping[str, np.ndarray]) -> list[Content
 
 
 def _charges(content: Content) -> Content:
-    """What the training events' charges were like, as far as the model shows it."""
+    """Returns what the training events' charges were like, as far as the model shows it."""
     rates = content.get("rates")
     if not rates:
         return {} if content["features"]["charge_is_input"] else {"dim_charge": 1.0}
@@ -124,7 +124,7 @@ def _charges(content: Content) -> Content:
 
 
 def _calibrations(content: Content) -> Content:
-    """The tables that give the same 68% and 90% intervals as the factors did."""
+    """Returns the tables that give the same 68% and 90% intervals as the factors did."""
     calibrations: Content = {}
     if factors := content.get("widening"):
         hits = content.get("widening_hits") or [1.0]

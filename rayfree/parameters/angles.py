@@ -10,7 +10,7 @@ ANGLES = ("azimuth", "zenith")
 
 
 def travel_direction(azimuth: Any, zenith: Any) -> np.ndarray:
-    """u = −(sin zen cos az, sin zen sin az, cos zen). Shape: (…, 3)."""
+    """Returns u = −(sin zen cos az, sin zen sin az, cos zen). Shape: (…, 3)."""
     azimuth, zenith = np.broadcast_arrays(azimuth, zenith)
     return -np.stack(
         [np.sin(zenith) * np.cos(azimuth), np.sin(zenith) * np.sin(azimuth), np.cos(zenith)],
@@ -19,14 +19,15 @@ def travel_direction(azimuth: Any, zenith: Any) -> np.ndarray:
 
 
 def came_from_angles(travel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Azimuth in [0, 2π) and zenith in [0, π] of the way back along `travel`, which need not be a
-    unit vector."""
+    """Returns azimuth in [0, 2π) and zenith in [0, π] of the way back along `travel`, which need
+    not be a unit vector.
+    """
     x, y, z = np.moveaxis(-travel, -1, 0)
     return np.arctan2(y, x) % (2 * np.pi), np.arctan2(np.hypot(x, y), z)
 
 
 def unwrapped(azimuth: Any, centre: Any) -> Any:
-    """The same angle, within π of `centre`."""
+    """Returns the same angle, within π of `centre`."""
     return (azimuth - centre + np.pi) % (2 * np.pi) + centre - np.pi
 
 

@@ -51,16 +51,17 @@ class Block:
     first: int  # its first entry of the state
 
     def entries(self, values: Values) -> list[Any]:
-        """The map to the state, in whose entries a fit moves freely."""
+        """Returns the map to the state, in whose entries a fit moves freely."""
         return [values[name] for name in self.names]
 
     def values(self, states: np.ndarray) -> dict[str, np.ndarray]:
-        """The map back, from states (…, state_size)."""
+        """Returns the map back, from states (…, state_size)."""
         return {name: states[..., self.first + n] for n, name in enumerate(self.names)}
 
     def slopes(self, values: Values, by_state: np.ndarray) -> dict[str, np.ndarray]:
-        """Derivatives by the state (n, state_size) at these values, as derivatives by its
-        parameters."""
+        """Returns derivatives by the state (n, state_size) at these values, as derivatives by its
+        parameters.
+        """
         return Block.values(self, by_state)
 
     def limits(self, name: str, region: Bounds) -> tuple[float, float]:
@@ -77,18 +78,18 @@ class Block:
         return ours - true
 
     def miss(self, ours: Values, true: Values, known: Sequence[str]) -> dict[str, np.ndarray]:
-        """The size of each event's error, under the name that reports give it.
+        """Returns the size of each event's error, under the name that reports give it.
 
         `known` are those of its names.
         """
         return {name: abs(ours[name] - true[name]) for name in known}
 
     def centre(self, samples: Samples, robust: bool) -> dict[str, np.ndarray]:
-        """Each event's estimate, where that is not each parameter's median."""
+        """Returns each event's estimate, where that is not each parameter's median."""
         return {}
 
     def sharp_centre(self, samples: Samples) -> dict[str, np.ndarray]:
-        """An estimate that leans to a narrow peak, where that stands on a wide one.
+        """Returns an estimate that leans to a narrow peak, where that stands on a wide one.
 
         It makes the mean fourth root of the miss least, as the median does the mean miss.
         """
@@ -98,7 +99,9 @@ class Block:
         return self.values(centres)
 
     def about(self, states: np.ndarray, centre: Values, owner: np.ndarray) -> dict[str, np.ndarray]:
-        """The numbers whose quantiles sum samples up. `owner` is each state's row of `centre`."""
+        """Returns the numbers whose quantiles sum samples up. `owner` is each state's row of
+        `centre`.
+        """
         return self.values(states)
 
 
@@ -247,13 +250,13 @@ def blocks_of(scalars: tuple[str, ...], class_column: str | None = None) -> tupl
 
 
 def block_with(name: str, blocks: Sequence[Block]) -> Block:
-    """The one that has this parameter."""
+    """Returns the one that has this parameter."""
     return next(block for block in blocks if name in block.names)
 
 
 @vectorised_jit
 def _middle(samples: Samples, first: int, steps: int) -> np.ndarray:
-    """Each event's mean of three entries, or with Weiszfeld's steps their geometric median."""
+    """Returns each event's mean of three entries, or their geometric median (Weiszfeld)."""
     middles = np.empty((len(samples.offsets) - 1, 3))
     for event in range(len(middles)):
         ours = slice(samples.offsets[event], samples.offsets[event + 1])
@@ -286,8 +289,9 @@ def _middle(samples: Samples, first: int, steps: int) -> np.ndarray:
 
 @vectorised_jit
 def _peak(samples: Samples, first: int, size: int) -> np.ndarray:
-    """Each event's point in so many entries, by reweighting: from the mean, by way of the
-    median."""
+    """Returns each event's point in so many entries, by reweighting: from the mean, by way of the
+    median.
+    """
     peaks = np.empty((len(samples.offsets) - 1, size))
     for event, peak in enumerate(peaks):
         ours = slice(samples.offsets[event], samples.offsets[event + 1])

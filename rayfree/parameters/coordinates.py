@@ -77,8 +77,8 @@ class Space(NamedTuple):
     def errors(
         self, hypothesis: Hypothesis, free: list[str], states: np.ndarray, information: np.ndarray
     ) -> dict[str, np.ndarray]:
-        """Standard errors from the inverse Fisher information. Limits play no part: a fit on one
-        has no tiny error.
+        """Returns standard errors from the inverse Fisher information. Limits play no part: a fit
+        on one has no tiny error.
 
         What the hits leave open gets the spread of a flat distribution over its range.
         """
@@ -111,7 +111,7 @@ class Space(NamedTuple):
         return by_name
 
     def local_information(self, states: np.ndarray, information: np.ndarray) -> np.ndarray:
-        """(n, size, size), from matrices over the state."""
+        """Returns (n, size, size), from matrices over the state."""
         frames = (tangents(self.turns, self.axis, state) for state in states)
         return np.array(
             [
@@ -124,7 +124,7 @@ class Space(NamedTuple):
 def held_parameters(
     hypothesis: Hypothesis, region: Region, fix: Mapping[str, float]
 ) -> dict[str, float]:
-    """What the user fixes, once checked, and what never varied in training."""
+    """Returns what the user fixes, once checked, and what never varied in training."""
     for name, value in fix.items():
         if name not in hypothesis.parameters:
             raise InputError(
@@ -142,7 +142,7 @@ def held_parameters(
 
 
 def _allowed(name: str, hypothesis: Hypothesis, region: Region) -> tuple[float, float, float]:
-    """The range that a parameter may be fixed in, and by how much a value may overstep it."""
+    """Returns the range that a parameter may be fixed in, and how far a value may overstep it."""
     low, high = region.limits(name, hypothesis)
     slack = 0.0 if name == "zenith" else 0.01 * (high - low)
     for scalar in hypothesis.light_source.scalars():
@@ -162,7 +162,7 @@ def clipped(space: Space, states: np.ndarray) -> np.ndarray:
 
 @jit
 def tangents(turns: int, axis: np.ndarray, state: np.ndarray) -> np.ndarray:
-    """(turns, 3): how the direction changes with each turn."""
+    """Returns (turns, 3): how the direction changes with each turn."""
     x = state[4]
     y = state[5]
     z = state[6]
@@ -188,7 +188,7 @@ def tangents(turns: int, axis: np.ndarray, state: np.ndarray) -> np.ndarray:
 def to_local(
     scalars: np.ndarray, frame: np.ndarray, covector: np.ndarray, local: np.ndarray
 ) -> None:
-    """Derivatives by the state, as derivatives by the local coordinates."""
+    """Gives derivatives by the state as those by the local coordinates."""
     for i, slot in enumerate(scalars):
         local[i] = covector[slot]
     for i in range(len(frame)):
@@ -199,7 +199,7 @@ def to_local(
 
 @jit
 def local_bases(space: Space, states: np.ndarray) -> np.ndarray:
-    """(n, state_size, size): how each state moves with its local coordinates."""
+    """Returns (n, state_size, size): how each state moves with its local coordinates."""
     bases = np.empty((len(states), states.shape[1], len(space.span)))
     unit = np.eye(states.shape[1])
     for n, state in enumerate(states):
@@ -211,7 +211,7 @@ def local_bases(space: Space, states: np.ndarray) -> np.ndarray:
 
 @jit
 def local_matrix(scalars: np.ndarray, frame: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """A matrix over the state, as one over the local coordinates."""
+    """Returns a matrix over the state, as one over the local coordinates."""
     size = len(scalars) + len(frame)
     half = np.empty((len(matrix), size))
     local = np.empty((size, size))
@@ -231,7 +231,9 @@ def move(
     step: np.ndarray,
     moved: np.ndarray,
 ) -> None:
-    """The state after a local step. Turns are stereographic: a step w turns by 2 atan(|w| / 2)."""
+    """Gives the state after a local step. Turns are stereographic: a step w turns by 2 atan(|w| /
+    2).
+    """
     for slot in range(len(state)):
         moved[slot] = state[slot]
     for i, slot in enumerate(scalars):
@@ -255,14 +257,14 @@ def move(
 
 @jit
 def limit_count(space: Space) -> int:
-    """The length of the excess that `constraints` fills."""
+    """Returns the length of the excess that `constraints` fills."""
     return 4 * len(space.centre) + len(space.low) - LOG_ENERGY + 1
 
 
 @jit
 def constraints(space: Space, state: np.ndarray, excess: np.ndarray, slope: np.ndarray) -> float:
-    """How far the state is past each limit, as a share of the half-width, and the derivative of
-    that by the state.
+    """Says how far the state is past each limit, as a share of the half-width, and the derivative
+    of that by the state.
 
     `slope` may have no rows. Returns the largest excess, which is negative inside.
     """
@@ -339,7 +341,9 @@ def excesses(space: Space, states: np.ndarray) -> np.ndarray:
 def steps_to(
     space: Space, centre: np.ndarray, frame: np.ndarray, samples: np.ndarray
 ) -> np.ndarray:
-    """The local steps (size, n) that lead from `centre` to the samples: the inverse of `move`."""
+    """Returns the local steps (size, n) that lead from `centre` to the samples: the inverse of
+    `move`.
+    """
     local = np.empty((len(space.span), samples.shape[1]))
     first_turn = len(space.scalars)
     for i, slot in enumerate(space.scalars):

@@ -85,7 +85,7 @@ class Classes(Settings):
         return self
 
     def numbers(self, labels: np.ndarray) -> np.ndarray:
-        """Each label's place among `names`, or NaN."""
+        """Returns each label's place among `names`, or NaN."""
         text = labels.dtype.kind == "U"
         known = np.array(self.names if text else self.values or range(len(self.names)))
         matches = (np.char.lower(labels) if text else labels)[:, None] == known
@@ -147,7 +147,7 @@ class Hypothesis(SourceChoice):
 
     @property
     def own(self) -> tuple[str, ...]:
-        """The names of the source's own parameters, fitted or held."""
+        """Returns the names of the source's own parameters, fitted or held."""
         return tuple(scalar.name for scalar in self.light_source.scalars())
 
     @property
@@ -164,7 +164,7 @@ class Hypothesis(SourceChoice):
 
     @property
     def extras(self) -> tuple[str, ...]:
-        """The user's own parameters, which the source does not know."""
+        """Returns the user's own parameters, which the source does not know."""
         known = self.source_parameters
         return tuple(name for name in self.parameters if name not in known)
 
@@ -180,7 +180,7 @@ class Hypothesis(SourceChoice):
 
     @property
     def truth_names(self) -> tuple[str, ...]:
-        """All that an event's truth must hold."""
+        """Returns all that an event's truth must hold."""
         return (*self.parameters, *([self.classes.column] if self.classes else []))
 
     @property
@@ -189,7 +189,9 @@ class Hypothesis(SourceChoice):
         return tuple(name for name in self.truth_names if name not in COMMON)
 
     def truth_columns_among(self, columns: Iterable[str]) -> dict[str, str]:
-        """Our name for each of these carried columns that is truth, whatever its letter case."""
+        """Returns our name for each of these carried columns that is truth, whatever its letter
+        case.
+        """
         columns = list(columns)
         spelt = {spelling_in(columns, name): name for name in self.truth_columns}
         return {column: name for column, name in spelt.items() if column in columns}
@@ -197,7 +199,9 @@ class Hypothesis(SourceChoice):
     def truth_of(
         self, truth: Mapping[str, np.ndarray], columns: Mapping[str, np.ndarray]
     ) -> dict[str, np.ndarray]:
-        """The truth, with the carried columns that it is read from. A class becomes its number."""
+        """Returns the truth, with the carried columns that it is read from. A class becomes its
+        number.
+        """
         known = dict(truth)
         names = self.truth_columns_among(columns)
         columns = {**columns, **{name: columns[column] for column, name in names.items()}}
@@ -209,7 +213,7 @@ class Hypothesis(SourceChoice):
         return self.light_source.read_truth(known, columns)
 
     def nuisances_of(self, columns: Mapping[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
-        """Each of `count` events' values, from their carried columns."""
+        """Returns each of `count` events' values, from their carried columns."""
         values = {}
         for name, nominal in self.nuisances.items():
             given = columns.get(spelling_in(columns, name), np.full(count, np.nan)).astype(float)
@@ -218,7 +222,7 @@ class Hypothesis(SourceChoice):
 
     @property
     def held(self) -> dict[str, float]:
-        """The value of each of the source's parameters that is not fitted."""
+        """Returns the value of each of the source's parameters that is not fitted."""
         own_defaults = {scalar.name: scalar.default for scalar in self.light_source.scalars()}
         values = _COMMON_DEFAULTS | own_defaults | self.constants
         return {name: value for name, value in values.items() if name not in self.parameters}
@@ -247,12 +251,12 @@ class Hypothesis(SourceChoice):
         return entries[FIRST_SCALAR + len(self.own) :]
 
     def slot(self, name: str) -> int:
-        """Where a parameter other than an angle stands in the state."""
+        """Says where a parameter other than an angle stands in the state."""
         block = self.block(name)
         return block.first + block.names.index(name)
 
     def slots(self, names: Sequence[str]) -> list[int]:
-        """Every entry of the state that these parameters move."""
+        """Returns every entry of the state that these parameters move."""
         turning = range(DIRECTION.start, DIRECTION.stop) if set(ANGLES) & set(names) else ()
         return [*(self.slot(name) for name in names if name not in ANGLES), *turning]
 
@@ -264,12 +268,13 @@ class Hypothesis(SourceChoice):
         return np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, entries))).astype(float)
 
     def values(self, states: np.ndarray) -> dict[str, np.ndarray]:
-        """States (…, state_size) as parameters by name."""
+        """Returns states (…, state_size) as parameters by name."""
         return self._fitted(block.values(states) for block in self.blocks)
 
     def by_parameters(self, values: Mapping[str, np.ndarray], by_state: np.ndarray) -> np.ndarray:
-        """Derivatives by the state (n, state_size) at these values, as derivatives by the
-        parameters."""
+        """Returns derivatives by the state (n, state_size) at these values, as derivatives by the
+        parameters.
+        """
         slopes = self._fitted(
             block.slopes({**self.held, **values}, by_state) for block in self.blocks
         )
@@ -288,7 +293,7 @@ class Hypothesis(SourceChoice):
             states[..., slot] = entry
 
     def later(self, states: np.ndarray, delay: Any) -> np.ndarray:
-        """The same states, `delay` ns later."""
+        """Returns the same states, `delay` ns later."""
         states = states.copy()
         states[..., TIME] += delay
         return states
@@ -299,7 +304,7 @@ class Hypothesis(SourceChoice):
         return np.zeros(states.shape[:-1])
 
     def physical_limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the greatest value of each entry of the state."""
+        """Returns the least and the greatest value of each entry of the state."""
         low = np.full(self.state_size, -np.inf)
         high = np.full(self.state_size, np.inf)
         for slot, scalar in enumerate(self.light_source.scalars(), FIRST_SCALAR):
@@ -319,16 +324,18 @@ class Hypothesis(SourceChoice):
         return states[..., VERTEX] + self.lengths(states)[..., None] * states[..., DIRECTION]
 
     def lit_ends(self, states: np.ndarray) -> list[np.ndarray]:
-        """The points (…, 3) at which the source begins and ceases to shine."""
+        """Returns the points (…, 3) at which the source begins and ceases to shine."""
         ends = self.light_source.ends(self.particle_at(states))
         return [states[..., VERTEX] + end[..., None] * states[..., DIRECTION] for end in ends]
 
     def slides(self, states: np.ndarray) -> np.ndarray:
-        """Which states are lines whose vertex is only their closest point to a centre."""
+        """Says which states are lines whose vertex is only their closest point to a centre."""
         return np.asarray(self.light_source.slides(self.particle_at(states))) > 0.5
 
     def anchored(self, states: np.ndarray) -> np.ndarray:
-        """The same states, with the vertex of each that `slides` moved to that closest point."""
+        """Returns the same states, with the vertex of each that `slides` moved to that closest
+        point.
+        """
         if not self.light_source.crossing():
             return states
         flat = states.reshape(-1, states.shape[-1])

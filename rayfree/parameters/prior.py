@@ -96,7 +96,7 @@ class Prior(Settings):
 
     @classmethod
     def power_law(cls, region: Region, index: float) -> Prior:
-        """Flat, but for dN/dE ∝ E^−index."""
+        """Returns flat, but for dN/dE ∝ E^−index."""
         knots = (region.low[0], region.high[0] + 1e-9)
         return cls(
             curves=(
@@ -113,7 +113,7 @@ class Prior(Settings):
     def log_energy_quantiles(
         self, levels: list[float], region: Region, hypothesis: Hypothesis
     ) -> list[float]:
-        """The ln E below which these shares of the prior lie, by Monte Carlo."""
+        """Returns the ln E below which these shares of the prior lie, by Monte Carlo."""
         like = region.typical_state(0, np.pi)[None]
         uniform = region.draw(np.random.default_rng(1), SLOW_DRAWS, like, hypothesis)
         weights = np.exp(self.log_density(uniform, region))
@@ -123,8 +123,9 @@ class Prior(Settings):
     def log_integral(
         self, region: Region, hypothesis: Hypothesis, efficiency: Efficiency | None = None
     ) -> float:
-        """ln ∫ π · efficiency over the parameters that vary, time aside; by Monte Carlo, to about a
-        percent."""
+        """Returns ln ∫ π · efficiency over the parameters that vary, time aside; by Monte Carlo, to
+        about a percent.
+        """
         like = region.typical_state(0, np.pi)[None]
         count = 200_000
         uniform = region.draw(np.random.default_rng(1), count, like, hypothesis)
@@ -150,8 +151,8 @@ class ClassPrior(Settings):
 
 
 def tempered(evidence: np.ndarray, sharpness: float, compression: float) -> np.ndarray:
-    """Log-evidences (classes, events), d behind the best, as sharpness · asinh(compression · d) /
-    compression.
+    """Returns log-evidences (classes, events), d behind the best, as sharpness · asinh(compression
+    · d) / compression.
 
     Where the model is a little wrong, the largest differences are the least to be trusted.
     """

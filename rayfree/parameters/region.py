@@ -46,7 +46,7 @@ class Region(Settings):
         )
 
     def limits(self, name: str, hypothesis: Hypothesis) -> tuple[float, float]:
-        """The range of one parameter, in its own units."""
+        """Returns the range of one parameter, in its own units."""
         return hypothesis.block(name).limits(name, self)
 
     def typical_state(self, azimuth: float, zenith: float) -> np.ndarray:

@@ -18,7 +18,9 @@ class Shape(Settings):
 
     @classmethod
     def around(cls, points: np.ndarray, kind: str = AUTO) -> Shape:
-        """The shape of least volume that holds the points (n, 3), among those of this `kind`."""
+        """Returns the shape of least volume that holds the points (n, 3), among those of this
+        `kind`.
+        """
         low = points.min(axis=0)
         high = points.max(axis=0)
         box = cls(centre=tuple((low + high) / 2), half=tuple((high - low) / 2), round=(False,) * 3)
@@ -47,11 +49,11 @@ class Shape(Settings):
         return (points - self.centre) / np.where(np.array(self.half) > 0, self.half, np.inf)
 
     def radius(self, points: np.ndarray) -> np.ndarray:
-        """Distance from the centre or axis, as a share of the wall's."""
+        """Returns distance from the centre or axis, as a share of the wall's."""
         return np.sqrt((self._scaled(points) ** 2 * self.round).sum(axis=-1))
 
     def gauge(self, points: np.ndarray) -> np.ndarray:
-        """How far each point is on the way from the centre to the wall: 1 on the wall."""
+        """Says how far each point is on the way from the centre to the wall: 1 on the wall."""
         return np.maximum(self.radius(points), abs(self._scaled(points)).max(axis=-1))
 
     def holds(self, points: np.ndarray) -> np.ndarray:

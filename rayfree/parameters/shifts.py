@@ -24,7 +24,7 @@ def entries_of(kinds: Iterable[str]) -> list[int]:
 
 
 def axes_across(direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Two unit vectors (…, 3) at right angles to each other and to these."""
+    """Returns two unit vectors (…, 3) at right angles to each other and to these."""
     x, y, z = np.moveaxis(direction, -1, 0)
     sign = np.where(z >= 0, 1.0, -1.0)
     a = -1 / (sign + z)
@@ -33,7 +33,7 @@ def axes_across(direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def shifted(states: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """States (…, state_size) after these shifts (…, SIZE)."""
+    """Returns states (…, state_size) after these shifts (…, SIZE)."""
     along, sideways, upwards, later, brighter, side_turn, up_turn = np.moveaxis(
         shifts[..., None], -2, 0
     )

@@ -57,7 +57,7 @@ def vertex_of(state: np.ndarray) -> tuple[Any, Any, Any]:
 
 @jit
 def direction_of(state: np.ndarray) -> tuple[Any, Any, Any]:
-    """The unit vector of travel."""
+    """Returns the unit vector of travel."""
     return state[4], state[5], state[6]
 
 
@@ -69,17 +69,17 @@ def time_of(state: np.ndarray) -> Any:
 
 @jit
 def log_energy_of(state: np.ndarray) -> Any:
-    """ln(E / GeV)."""
+    """Returns ln(E / GeV)."""
     return state[LOG_ENERGY]
 
 
 @jit
 def first_scalar_of(state: np.ndarray) -> Any:
-    """The first of the source's own parameters."""
+    """Returns the first of the source's own parameters."""
     return state[FIRST_SCALAR]
 
 
 @jit
 def on_track(state: np.ndarray, place: float) -> tuple[float, float, float]:
-    """The point `place` metres ahead of the vertex."""
+    """Returns the point `place` metres ahead of the vertex."""
     return state[0] + place * state[4], state[1] + place * state[5], state[2] + place * state[6]

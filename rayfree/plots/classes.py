@@ -11,7 +11,7 @@ from rayfree.plots.style import colour, legend, literal, panels
 
 
 def class_sections(results: list[Results]) -> list[Section]:
-    """None unless the results have classes, and their truth."""
+    """Returns None unless the results have classes, and their truth."""
     by_label = {
         f"{result.label}: p_{name}": one
         for result in results

@@ -40,7 +40,7 @@ def figures_table(columns: Mapping[str, Mapping[str, float]], units: Units) -> l
 
 
 def map_sections(forecast: Forecast, units: Units, title: str = "Over the volume") -> list[Section]:
-    """Each error, and the chance of enough hits, by the vertex's place."""
+    """Returns each error, and the chance of enough hits, by the vertex's place."""
     vertex = State(forecast.states).vertex
     passes = forecast.passes + 1e-12
     bins = max(int(np.sqrt(len(vertex) / EVENTS_PER_CELL)), 2)
@@ -73,7 +73,7 @@ def map_sections(forecast: Forecast, units: Units, title: str = "Over the volume
 
 
 def layout_section(layouts: Mapping[str, Detector]) -> Section:
-    """Side by side, on the same scale."""
+    """Draws the layouts side by side, on the same scale."""
     figure, axes = panels(len(VIEWS) * len(layouts), len(layouts))
     remaining = iter(axes)
     every = np.vstack([detector.position for detector in layouts.values()])
@@ -98,7 +98,7 @@ def layout_section(layouts: Mapping[str, Detector]) -> Section:
 
 
 def path_section(paths: Sequence[Sequence[float]], best: int) -> Section:
-    """The objective at each step of each restart."""
+    """Returns the objective at each step of each restart."""
     figure, (axis,) = panels(1)
     figure.set_size_inches(7, 3.6)
     for number, path in enumerate(paths):

@@ -13,7 +13,7 @@ SHOWN = (0.1, 0.5, 0.9, 0.99)  # the quantiles of the deposited energy at which 
 
 
 def loss_sections(results: list[Results]) -> list[Section]:
-    """None unless some results are of lines."""
+    """Returns None unless some results are of lines."""
     lines = [
         one for one in results if "loss_step" in one.rows and (one.rows["loss_step"] > 0).any()
     ]

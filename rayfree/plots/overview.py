@@ -140,7 +140,7 @@ def _against(results: list[Results], column: str) -> list[Section]:
 
 
 def _median_error(results: Results, values: np.ndarray, rows: np.ndarray) -> float:
-    """Half the distance between the quantiles that lie one binomial error from the median."""
+    """Returns half the distance between the quantiles one binomial error from the median."""
     weights = np.ones(rows.sum()) if results.weights is None else results.weights[rows]
     share = 0.5 * np.sqrt((weights**2).sum()) / (weights.sum() + 1e-300) if rows.any() else 0.0
     return float(
@@ -278,7 +278,7 @@ def _choices(results: list[Results]) -> list[Section]:
 
 
 def loss_curves(histories: dict[str, list[dict[str, float]]]) -> Section:
-    """Each net's training and validation loss, by epoch."""
+    """Returns each net's training and validation loss, by epoch."""
     figure, axes = panels(2)
     for axis, (net, title) in zip(axes, NETS.items(), strict=True):
         for number, (label, history) in enumerate(histories.items()):

@@ -37,7 +37,7 @@ def _ranks(results: Results) -> dict[str, np.ndarray]:
 
 
 def coverage_section(results: list[Results]) -> Section:
-    """A panel for each of these results, which have no weights."""
+    """Returns a panel for each of these results, which have no weights."""
     figure, axes = panels(len(results), 3)
     levels = np.linspace(0, 1, 41)
     numbers: dict[str, int] = {}
@@ -97,7 +97,7 @@ def _energy(results: list[Results]) -> list[Section]:
 
 
 def _sets(result: Results, asked: Sequence[str]) -> Iterator[tuple[str, np.ndarray]]:
-    """Each one's label and mask. A column of many values is cut into thirds."""
+    """Yields each one's label and mask. A column of many values is cut into thirds."""
     yield result.label, np.ones(len(result.rows), bool)
     nuisances = result.about.get("source", {}).get("nuisances", {})
     named = (spelling_in(result.rows.columns, name) for name in (*nuisances, *asked))

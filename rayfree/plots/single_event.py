@@ -25,7 +25,7 @@ Values = Mapping[str, Any]
 
 
 def scan_figure(scans: Mapping[str, Scan], truth: Values, units: Units) -> Figure:
-    """A panel for each term, and one for their sum."""
+    """Returns a panel for each term, and one for their sum."""
     titles = {
         term: f"{literal(term)} term"
         for term in next(iter(scans.values())).terms
@@ -41,8 +41,9 @@ def scan_figure(scans: Mapping[str, Scan], truth: Values, units: Units) -> Figur
 
 
 def draw_scan(axis: Any, scans: Mapping[str, Scan], term: str, truth: Values, units: Units) -> None:
-    """A curve for one parameter; for two, the contours at 1, 3 and 5 σ of a χ² with two degrees of
-    freedom."""
+    """Draws a curve for one parameter; for two, the contours at 1, 3 and 5 σ of a χ² with two
+    degrees of freedom.
+    """
     for number, (label, scan) in enumerate(scans.items()):
         grids = [values * units.factor(name) for name, values in scan.axes.items()]
         rise = scan.terms[term] - np.nanmin(scan.terms[term], initial=np.inf)
@@ -78,7 +79,7 @@ def _near(name: str, values: Any, centre: Any) -> Any:
 
 
 def corner_figure(samples: Mapping[str, Values], truth: Values, units: Units) -> Figure:
-    """68% and 95% contours of each likelihood's samples."""
+    """Returns 68% and 95% contours of each likelihood's samples."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version on import
         import corner

@@ -18,12 +18,14 @@ def colour(number: int) -> str:
 
 
 def literal(text: Any) -> str:
-    """A user's text, which matplotlib must not read as a formula or hide for its underscore."""
+    """Returns a user's text, which matplotlib must not read as a formula or hide for its
+    underscore.
+    """
     return str(text).replace("$", r"\$").lstrip("_")
 
 
 def panels(count: int, columns: int = 4, **options: Any) -> tuple[Figure, list[Any]]:
-    """A figure, and `count` axes in rows."""
+    """Returns a figure, and `count` axes in rows."""
     columns = min(columns, max(count, 1))
     rows = -(-max(count, 1) // columns)
     figure = Figure(
@@ -37,7 +39,7 @@ def panels(count: int, columns: int = 4, **options: Any) -> tuple[Figure, list[A
 
 
 def legend(figure: Figure) -> None:
-    """One for all panels, above them."""
+    """Draws one legend for all panels, above them."""
     entries = {}
     for axis in figure.axes:
         for handle, label in zip(*axis.get_legend_handles_labels(), strict=True):
@@ -53,7 +55,7 @@ def legend(figure: Figure) -> None:
 
 
 def encoded(figure: Figure, format: str = "png") -> bytes:
-    """The figure as a file's bytes."""
+    """Returns the figure as a file's bytes."""
     file = io.BytesIO()
     with matplotlib.rc_context({"axes.formatter.limits": (-3, 5)}):
         figure.savefig(file, format=format, dpi=100)

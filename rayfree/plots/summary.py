@@ -15,7 +15,7 @@ POOR_DIRECTION = np.radians(30)
 
 
 def in_short(results: list[Results]) -> Section:
-    """Each result's errors, against the exact likelihood's where that is among them."""
+    """Returns each result's errors, against the exact likelihood's where that is among them."""
     exact = next((one for one in results if one.about["likelihood"] == "exact"), None)
     ours = [one for one in results if one is not exact] or results
     return Section(
@@ -57,7 +57,7 @@ def _sentences(results: Results, exact: Results | None) -> list[str]:
 
 
 def _verdict(results: Results, usable_share: float) -> str:
-    """One sentence on whether the results can be used as they are, and what to do if not."""
+    """Says in one sentence whether the results can be used as they are, and what to do if not."""
     faults = []
     cure = "Run `rayfree validate` to see why."
     if usable_share < LEAST_USABLE:
@@ -86,7 +86,7 @@ def _verdict(results: Results, usable_share: float) -> str:
 
 
 def _sampling(results: Results) -> list[str]:
-    """How many of the sampler's draws count. A few hard events may take most of the time."""
+    """Says how many of the sampler's draws count. A few hard events may take most of the time."""
     if results.about["estimator"] != "posterior" or not {"ess", "efficiency"} <= set(results.rows):
         return []
     # Up to format 3, it gave way to a carried column of its name.

@@ -17,7 +17,7 @@ BOOTSTRAPS = 200
 
 
 def measured(results: Results, prefix: str = "") -> dict[str, float]:
-    """Median errors, and the 50% inter-quantile range of each residual.
+    """Returns median errors, and the 50% inter-quantile range of each residual.
 
     `_sd` is the bootstrap error of each.
     """
@@ -45,7 +45,7 @@ def measured(results: Results, prefix: str = "") -> dict[str, float]:
 
 
 def overall_error(trials: pd.DataFrame) -> pd.Series:
-    """The geometric mean of the main median errors, each as a multiple of the best trial's."""
+    """Returns the geometric mean of the main median errors, each in units of the best trial's."""
     errors = trials[[f"{name}_error" for name in MAIN_ERRORS if f"{name}_error" in trials]]
     return np.exp(np.log(errors / errors.min()).mean(axis=1))
 

@@ -39,7 +39,9 @@ Frames = Iterator[pd.DataFrame]  # each indexed by row, from 1
 def binary_frames(
     path: UPath, suits: Suits, name: str | None = None, **parquet_options: Any
 ) -> Frames | None:
-    """None for text. `name` picks a table where a file has several that suit."""
+    """Returns a binary file's frames, or None for text. `name` picks a table where a file has
+    several that suit.
+    """
     head = first_bytes(path)
     if head.startswith(b"PAR1"):
         return _numbered(_parquet(path, **parquet_options))
@@ -53,7 +55,7 @@ def binary_frames(
 
 
 def arrays_in(path: UPath) -> list[str]:
-    """The names in an .npz file; none for any other file."""
+    """Returns the names in an .npz file; none for any other file."""
     if not first_bytes(path).startswith(b"PK"):
         return []
     with path.open("rb") as file, zipfile.ZipFile(file) as archive:
@@ -94,7 +96,7 @@ def _lacking_filter(_: str, node: Any) -> str | None:
 
 
 def hdf5_names(path: UPath) -> list[str]:
-    """What stands at the top of an HDF5 file; nothing for any other file."""
+    """Returns what stands at the top of an HDF5 file; nothing for any other file."""
     if not first_bytes(path).startswith(HDF5):
         return []
     with opened_hdf5(path) as file:

@@ -45,12 +45,12 @@ class Detx(NamedTuple):
 
 
 def photons_of(time_over_threshold: np.ndarray) -> np.ndarray:
-    """Photo-electrons, from a time over threshold in ns."""
+    """Returns photo-electrons, from a time over threshold in ns."""
     return np.interp(time_over_threshold, _TOT, _PHOTONS)
 
 
 def slewing_of(time_over_threshold: np.ndarray) -> np.ndarray:
-    """How late a pulse crosses the threshold, in ns."""
+    """Says how late a pulse crosses the threshold, in ns."""
     return np.interp(time_over_threshold, _TOT, _SLEWING)
 
 

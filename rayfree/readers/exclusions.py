@@ -17,7 +17,9 @@ COLUMNS = (*KEYS, "sensor_id", "start", "end")
 
 
 def read_exclusions(given: Given, detector: Detector) -> Exclusions:
-    """An empty `sensor_id` stands for every sensor, and an empty `start` or `end` for no limit."""
+    """An empty `sensor_id` stands for every sensor, and an empty `start` or `end` for no
+    limit.
+    """
     table = table_of(given, "event_id", "exclusions", ("source_event_id",))
     with damage_reported(UPath(table.name)):
         refuse_unknown_columns(table, COLUMNS, "column of exclusions")

@@ -81,12 +81,14 @@ def expand(names: Sequence[str]) -> list[UPath]:
 
 
 def has_pattern(names: Sequence[str]) -> bool:
-    """Whether a pattern, and not the user, puts some of these files in their order."""
+    """Says whether a pattern, and not the user, puts some of these files in their order."""
     return any(_WILDCARD.search(name) and not locate(name).exists() for name in names)
 
 
 def _entries_of(name: str) -> list[str]:
-    """The lines of a list, which is `@FILE` or a text file of paths; or else the name itself."""
+    """Returns the lines of a list, which is `@FILE` or a text file of paths; or else the name
+    itself.
+    """
     is_marked = name.startswith("@") and not locate(name).exists()
     path = require(name[1:]) if is_marked else locate(name)
     if not (is_marked or (path.suffix.lower() in _LIST_SUFFIXES and path.is_file())):

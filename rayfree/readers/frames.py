@@ -34,7 +34,7 @@ InMemory: TypeAlias = pd.DataFrame | pa.Table | np.ndarray | Mapping[str, Any]
 
 
 def is_in_memory(table: Any) -> TypeIs[InMemory]:
-    """Whether this is a table, and not the path of one."""
+    """Says whether this is a table, and not the path of one."""
     return isinstance(table, pd.DataFrame | pa.Table | np.ndarray | Mapping)
 
 
@@ -66,7 +66,7 @@ def _plain(values: Any) -> Any:
 def events_in(
     hits: InMemory, detector: Detector, carry: Iterable[str] = ()
 ) -> tuple[Events, list[str]]:
-    """The events, and the notes on their reading.
+    """Returns the events, and the notes on their reading.
 
     They are in the order of their runs and ids, with those columns of `carry` that the table has.
 

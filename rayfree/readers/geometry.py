@@ -115,7 +115,7 @@ def geometry_table(detector: Detector) -> pd.DataFrame:
 
 
 def graphnet_position(table: Table) -> tuple[str, ...] | None:
-    """The table's three columns of a sensor's position, if it has them."""
+    """Returns the table's three columns of a sensor's position, if it has them."""
     return next(
         (
             names
@@ -142,7 +142,9 @@ def graphnet_sensors(table: Table) -> Detector:
 
 
 def _graphnet_kinds(table: Table) -> np.ndarray | None:
-    """Each `dom_type`, with a kind of its own for sensors of another relative efficiency `rde`."""
+    """Returns each `dom_type`, with a kind of its own for sensors of another relative efficiency
+    `rde`.
+    """
     kinds = table.ids("dom_type").astype(str) if table.has("dom_type") else None
     if not table.has("rde"):
         return kinds
@@ -162,7 +164,7 @@ def icecube_ids(table: Table) -> np.ndarray:
 
 
 def switches(table: Table, empty: bool = False, name: str = "on") -> np.ndarray:
-    """A column of yes and no, however that is worded. With `empty`, an empty cell is on."""
+    """Returns a column of yes and no, however that is worded. With `empty`, an empty cell is on."""
     words = table.raw(name).astype(object).fillna("").astype(str).str.strip().str.lower()
     on = words.isin(["1", "1.0", "true", "yes", "on", *[""] * empty]).to_numpy()
     unclear = ~on & ~words.isin(["0", "0.0", "false", "no", "off"]).to_numpy()
@@ -212,7 +214,7 @@ def _from_geo(path: UPath, text: str) -> Detector:
 
 
 def _from_array(path: UPath, array: np.ndarray) -> Detector:
-    """(strings, modules, 3), in which rows of zeros are padding.
+    """Returns (strings, modules, 3), in which rows of zeros are padding.
 
     Seven strings are the IceCube Upgrade's.
     """

@@ -165,7 +165,7 @@ def _hits(reading: Reading, pulses: Table) -> Hits:
 
 
 def _table_files(path: UPath) -> dict[str, dict[str, UPath]]:
-    """Each table's Parquet files, by the name of their chunk.
+    """Returns each table's Parquet files, by the name of their chunk.
 
     Merged files are called TABLE_NUMBER, and those that are not yet merged SOURCE_TABLE.
     """
@@ -203,7 +203,7 @@ def _pulse_tables(tables: Mapping[str, Sequence[str]]) -> list[str]:
 
 
 def _truth_table(path: UPath, tables: Mapping[str, Sequence[str]], wanted: str | None) -> list[str]:
-    """One name, or none."""
+    """Returns one name, or none."""
     spelt = {name.lower(): name for name in tables}
     if wanted is None:
         standard = [spelt[name] for name in _STANDARD_TRUTH if name in spelt]
@@ -217,7 +217,7 @@ def _truth_table(path: UPath, tables: Mapping[str, Sequence[str]], wanted: str |
 
 
 def _choose(path: UPath, settings: ImportSettings) -> dict[str, list[str]]:
-    """The names of the tables of each role."""
+    """Returns the names of the tables of each role."""
     tables = _columns_of(path)
     pulses = _pulse_tables(tables)
     if not pulses:

@@ -21,7 +21,7 @@ Record = dict[str, dict[str, Any]]  # each table's columns
 
 
 def is_lmdb(path: UPath) -> bool:
-    """Whether this is the folder of a database."""
+    """Says whether this is the folder of a database."""
     return path.is_dir() and (path / "data.mdb").is_file()
 
 

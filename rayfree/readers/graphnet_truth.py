@@ -40,14 +40,15 @@ def is_nubench(table: Table) -> bool:
 
 
 def is_truth(columns: Sequence[str]) -> bool:
-    """Whether a table of these columns is a simulation's truth, and no fit."""
+    """Says whether a table of these columns is a simulation's truth, and no fit."""
     names = set(columns)
     of_icecube = "position_x" in names and names & {"pid", "interaction_type", "sim_type"}
     return bool(of_icecube or names & set(_PRODUCERS))
 
 
 def elasticity_of(tables: Iterable[Table]) -> Elasticity:
-    """What the column `elasticity` holds in rows without `is_starting`; `auto` if nothing tells.
+    """Returns what the column `elasticity` holds in rows without `is_starting`; `auto` if nothing
+    tells.
 
     In a muon neutrino's charged current, y is the share of the energy that is not the track's.
     """
@@ -72,7 +73,7 @@ def elasticity_of(tables: Iterable[Table]) -> Elasticity:
 
 
 def _holds_complement(table: Table) -> np.ndarray:
-    """The rows that show by themselves that their `elasticity` is 1 − y."""
+    """Returns the rows that show by themselves that their `elasticity` is 1 − y."""
     rows = np.isfinite(_optional(table, "is_starting"))
     if table.has("sim_type"):
         rows |= table.labels("sim_type").astype(str) == "LeptonInjector"
@@ -103,7 +104,7 @@ def _bjorken_y(reading: Reading, table: Table, elasticity: Elasticity) -> np.nda
 def truth_of(
     reading: Reading, table: Table, elasticity: Elasticity, particle: TrueParticle
 ) -> tuple[Columns, Columns]:
-    """The truth, and the carried columns.
+    """Returns the truth, and the carried columns.
 
     A mapped column is read in its experiment's conventions.
     """
@@ -135,7 +136,7 @@ def truth_of(
 
 
 def _muon(reading: Reading, table: Table, truth: Columns, columns: Columns) -> Columns:
-    """The truth of a muon from the atmosphere, or of the one that a neutrino made."""
+    """Returns the truth of a muon from the atmosphere, or of the one that a neutrino made."""
     if not truth:
         return truth
     pdg = columns.get("pid", _optional(table, "pid"))
@@ -159,7 +160,7 @@ def _muon(reading: Reading, table: Table, truth: Columns, columns: Columns) -> C
 def _own_direction(
     reading: Reading, neutrino: Columns, azimuth: np.ndarray, zenith: np.ndarray
 ) -> Columns:
-    """The came-from angles of each neutrino's muon, from those of its travel.
+    """Returns the came-from angles of each neutrino's muon, from those of its travel.
 
     NuBench's files may have the muon's azimuth turned by π. A muon goes on forwards, which tells.
     """
@@ -174,7 +175,7 @@ def _own_direction(
 
 
 def _read(table: Table, names: dict[str, str]) -> Columns:
-    """Our name's column if it is mapped, and else theirs."""
+    """Returns our name's column if it is mapped, and else theirs."""
     names = {ours: ours if table.is_mapped(ours) else theirs for ours, theirs in names.items()}
     return {ours: table.numbers(name) for ours, name in names.items() if table.has(name)}
 
@@ -185,7 +186,7 @@ def _optional(table: Table, *names: str) -> np.ndarray:
 
 
 def _known(table: Table, name: str) -> np.ndarray:
-    """An optional column of IceCube's truth, without its padding."""
+    """Returns an optional column of IceCube's truth, without its padding."""
     values = _optional(table, name)
     return np.where(values == ICECUBE_PADDING, np.nan, values)
 

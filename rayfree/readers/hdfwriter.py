@@ -168,7 +168,7 @@ def _pulse_tables(reading: Reading, tables: dict[str, set[str]]) -> list[str]:
 
 
 def _spans(file: Any, name: str) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-    """Each event's key, and where its rows start and stop.
+    """Returns each event's key, and where its rows start and stop.
 
     Simulated ids may repeat, so the index comes first.
     """
@@ -193,7 +193,7 @@ def _aligned(reading: Reading, file: Any, name: str, keys: pd.DataFrame) -> tupl
 
 
 def _listed(table: Any, start: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that are no padding, and the event of each."""
+    """Returns the rows that are no padding, and the event of each."""
     counts = stop - start
     filled = stop > start
     first = start[filled].min() if filled.any() else 0

@@ -34,7 +34,7 @@ class I3cols(Reader):
 
 
 def keys_of(path: UPath) -> list[str]:
-    """The frame keys in a folder."""
+    """Returns the frame keys in a folder."""
     packed = [file.stem for file in path.glob("*.npz")]
     return sorted({*packed, *(file.parent.name for file in path.glob("*/data.npy"))})
 

@@ -137,7 +137,7 @@ class Importer:
 
     @property
     def is_in_memory(self) -> bool:
-        """Whether only this process can read some of the files."""
+        """Says whether only this process can read some of the files."""
         files = (*self.settings.files, *self.settings.truth, self.settings.geometry or "")
         return any(file.startswith("memory://") for file in files)
 

@@ -87,8 +87,9 @@ def run_columns_of(*tables: Table) -> list[str]:
 
 
 def event_keys(table: Table, key: str, run_columns: Sequence[str] = ()) -> np.ndarray:
-    """What tells each row's event from all others: its id, or text that sorts as its several
-    columns do."""
+    """Returns what tells each row's event from all others: its id, or text that sorts as its
+    several columns do.
+    """
     columns = [*(table.column_of(name) or name for name in run_columns), *table.parts_of(key)]
     parts = [
         table.column_ids(column, key if column == columns[-1] else column) for column in columns
@@ -104,7 +105,7 @@ def event_keys(table: Table, key: str, run_columns: Sequence[str] = ()) -> np.nd
 
 
 def key_parts(keys: np.ndarray) -> list[np.ndarray]:
-    """The columns that `event_keys` joined."""
+    """Returns the columns that `event_keys` joined."""
     if keys.dtype.kind != "U" or not len(keys) or _APART not in keys[0]:
         return [keys]
     parts = np.array([key.split(_APART) for key in keys.tolist()]).T
@@ -115,7 +116,7 @@ def key_parts(keys: np.ndarray) -> list[np.ndarray]:
 
 
 def source_ids(keys: np.ndarray, run_columns: int, as_text: bool = False) -> np.ndarray:
-    """The events' own ids, without the first `run_columns` parts of their keys."""
+    """Returns the events' own ids, without the first `run_columns` parts of their keys."""
     parts = key_parts(keys)[run_columns:]
     return parts[0] if len(parts) == 1 else joined_ids(parts, as_text)
 
@@ -128,7 +129,7 @@ def joined(
     run_columns: Sequence[str] = (),
     distinct: bool = False,
 ) -> Iterator[Events]:
-    """Events in the order of their keys, from hits whose `owner` is their event's key.
+    """Yields events in the order of their keys, from hits whose `owner` is their event's key.
 
     `with_dark` keeps the truth's events that have no hit, and `distinct` drops a hit that is there
     twice.
@@ -176,7 +177,7 @@ def joined(
 
 
 def aligned(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The values at `rows`; where that is −1, what stands for an unknown one."""
+    """Returns the values at `rows`; where that is −1, what stands for an unknown one."""
     unknown: Any = {"f": np.nan, "U": ""}.get(values.dtype.kind, -1)
     if len(values):
         return np.where(rows >= 0, values[rows], unknown)
@@ -184,7 +185,9 @@ def aligned(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def per_event(pieces: Sequence[pd.DataFrame], keys: np.ndarray, where: str) -> Columns:
-    """Each column's value for these events, from frames of hits that are indexed by their keys."""
+    """Returns each column's value for these events, from frames of hits that are indexed by their
+    keys.
+    """
     columns = {}
     for name in pieces[0] if pieces else ():
         owners = np.concatenate(_alike([np.array(piece.index.tolist()) for piece in pieces]))
@@ -211,7 +214,7 @@ def distinct_rows(columns: Columns, keys: np.ndarray) -> pd.DataFrame:
 def _spilled(
     reading: Reading, chunks: Iterable[Hits], folder: Path
 ) -> tuple[list[Path], np.ndarray, list[pd.DataFrame]]:
-    """A file for each chunk, every key, and the columns that the hits carry."""
+    """Returns a file for each chunk, every key, and the columns that the hits carry."""
     files: list[Path] = []
     carried = []
     seen = []
@@ -245,8 +248,9 @@ def _spilled(
 def _merged(
     files: Sequence[Path], keys: np.ndarray, source: UPath
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Runs of events, as places among `keys`, each with its hits in the order that they were
-    read."""
+    """Yields runs of events, as places among `keys`, each with its hits in the order that they were
+    read.
+    """
     counts = np.zeros(len(keys), np.int64)
     for file in files:
         rows = np.fromfile(file, _HIT)

@@ -236,7 +236,7 @@ def _truth(reading: Reading, batch: _Batch) -> tuple[Columns, Columns]:
 
 
 def _interactions(batch: _Batch, rows: np.ndarray) -> list[tuple[float, float]]:
-    """Each event's Bjorken y, and 2 for a charged current or 3 for a neutral one."""
+    """Returns each event's Bjorken y, and 2 for a charged current or 3 for a neutral one."""
     lists = batch.array("w2list").to_list()
     if all(len(values) > 10 for values in lists) or not batch.has("mc_trks.usr"):
         return [

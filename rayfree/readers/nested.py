@@ -18,8 +18,9 @@ EVENTS_PER_BATCH = 2048
 
 
 def _plain(kind: pa.DataType) -> pa.DataType:
-    """Awkward Array wraps the types of the files that it wrote, but only in a process that has
-    imported it."""
+    """Returns awkward Array wraps the types of the files that it wrote, but only in a process that
+    has imported it.
+    """
     if isinstance(kind, pa.BaseExtensionType):
         return _plain(kind.storage_type)
     if pa.types.is_struct(kind):
@@ -41,7 +42,7 @@ def schema_of(path: UPath) -> pa.Schema:
 
 
 def fields_of(schema: pa.Schema) -> dict[str, list[str]]:
-    """The names within each struct column."""
+    """Returns the names within each struct column."""
     return {
         field.name: [inner.name for inner in field.type]
         for field in schema
@@ -50,7 +51,7 @@ def fields_of(schema: pa.Schema) -> dict[str, list[str]]:
 
 
 def structs_of(path: UPath) -> dict[str, list[str]]:
-    """The fields of each struct column; none for a file that is no Parquet."""
+    """Returns the fields of each struct column; none for a file that is no Parquet."""
     if path.is_file() and first_bytes(path).startswith(b"PAR1"):
         return fields_of(schema_of(path))
     return {}
@@ -90,7 +91,7 @@ def batches(path: UPath) -> Iterator[tuple[int, pa.RecordBatch]]:
 
 
 def scalars(struct: pa.StructArray) -> pa.Table:
-    """A struct's fields that are no lists."""
+    """Returns a struct's fields that are no lists."""
     pairs = zip(struct.type, struct.flatten(), strict=True)
     return pa.table(
         {field.name: values for field, values in pairs if not pa.types.is_nested(field.type)}
@@ -100,8 +101,9 @@ def scalars(struct: pa.StructArray) -> pa.Table:
 def exploded(
     struct: pa.StructArray, path: UPath, first: int, prefix: str = ""
 ) -> tuple[np.ndarray, pa.Table]:
-    """The lists whose names begin with `prefix`, as a flat table, and the event's row for each of
-    its rows."""
+    """Returns the lists whose names begin with `prefix`, as a flat table, and the event's row for
+    each of its rows.
+    """
     pairs = zip(struct.type, struct.flatten(), strict=True)
     lists = {
         f.name: values

@@ -41,8 +41,9 @@ def decimal_mark(columns: Iterable[pd.Series]) -> Mark:
 
 
 def as_numbers(raw: pd.Series, mark: Mark) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The values, which cells hold something that is no number, and which could be read in two
-    ways."""
+    """Returns the values, which cells hold something that is no number, and which could be read in
+    two ways.
+    """
     nothing = np.zeros(len(raw), bool)
     if raw.dtype.kind in "fiub":
         return raw.to_numpy(float, na_value=np.nan), nothing, nothing
@@ -69,7 +70,7 @@ def as_numbers(raw: pd.Series, mark: Mark) -> tuple[np.ndarray, np.ndarray, np.n
 
 
 def as_integers(raw: pd.Series) -> np.ndarray | None:
-    """Exactly, however large: as int64, or as text beyond that.
+    """Returns whole numbers exactly, however large: as int64, or as text beyond that.
 
     None unless every cell is written as a whole number.
     """

@@ -115,8 +115,9 @@ def _truth_tables(reading: Reading, path: UPath, **options: Any) -> Iterator[Tab
 def events_of(
     reading: Reading, hits: Iterable[Table], truth: Iterable[Table] | None
 ) -> Iterator[Events]:
-    """A shared truth table also serves other files, so it adds no event that has no hit in this
-    one."""
+    """A shared truth table also serves other files, so it adds no event that has no hit in
+    this one.
+    """
     mapping = reading.settings.map
     units = reading.settings.units
     first, hits = _peeked(hits)
@@ -141,7 +142,7 @@ def events_of(
 def _carried_by_hits(
     reading: Reading, hits: Table, truth: Truth | None, run_columns: Sequence[str]
 ) -> list[str]:
-    """The columns to carry that only the hits have."""
+    """Returns the columns to carry that only the hits have."""
     known = {plain_name(name) for name in (*run_columns, *(truth.columns if truth else ()))}
     wanted = (name for name in reading.settings.carry if plain_name(name) not in known)
     return [name for name in wanted if hits.has(name)]
@@ -226,7 +227,7 @@ def _check_own_positions(
 
 
 def read_dark(reading: Reading, hit_files: Sequence[UPath]) -> Iterator[Events]:
-    """The events of a shared truth table that have no hit in any file."""
+    """Yields the events of a shared truth table that have no hit in any file."""
     runs, truth = _known(
         reading, next(_hit_tables(reading, hit_files[0])), _truth_tables(reading, reading.path)
     )
@@ -268,7 +269,7 @@ def read_dark(reading: Reading, hit_files: Sequence[UPath]) -> Iterator[Events]:
 
 
 def is_kaggle_index(path: UPath) -> bool:
-    """Whether this truth table lists the events of all of Kaggle's batches."""
+    """Says whether this truth table lists the events of all of Kaggle's batches."""
     with damage_reported(path):
         return (
             first_bytes(path).startswith(b"PAR1")
@@ -312,7 +313,7 @@ def _truth(reading: Reading, table: Table) -> tuple[Columns, Columns]:
 
 
 def _angles(reading: Reading, table: Table, raw: Columns) -> Columns:
-    """Came-from radians, from angles, a cosine or a vector."""
+    """Returns came-from radians, from angles, a cosine or a vector."""
     units = reading.settings.units
     if "dir_x" in raw:
         backwards = units.direction == "came_from"

@@ -16,7 +16,7 @@ class PluginReading(Reading):
     """One file on its way in."""
 
     def tables(self, hits: pd.DataFrame, truth: pd.DataFrame | None = None) -> Iterator[Events]:
-        """Events from frames with the columns of plain tables.
+        """Returns events from frames with the columns of plain tables.
 
         It is all that a simple reader needs.
         """

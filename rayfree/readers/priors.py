@@ -13,7 +13,7 @@ COSINES = ("cos_zenith", "cos_zen", "coszen")
 
 
 def read_flux(given: Given, axis: str) -> tuple[np.ndarray, np.ndarray]:
-    """The columns `axis` and `flux`, in rising order of the first.
+    """Returns the columns `axis` and `flux`, in rising order of the first.
 
     A zenith may be given by its cosine.
     """

@@ -151,7 +151,7 @@ class _Rows:
         self.first = first
 
     def branch(self, *names: str) -> Any:
-        """The first of these that the file has: names have changed between versions."""
+        """Returns the first of these that the file has: names have changed between versions."""
         name = next((name for name in names if name in self.tree), None)
         if name is None:
             raise InputError(f"{self.reading.path} has no branch {' or '.join(names)}.")

@@ -41,7 +41,7 @@ class Electronics(NamedTuple):
 def electronics_of(
     reading: Reading, file: Any, pmts: Detector, cable_offsets: str, flagged_hits: str
 ) -> Electronics | None:
-    """None where the true photo-electrons are read."""
+    """Returns None where the true photo-electrons are read."""
     tree = file["output"]
     kind, branches = _chosen_hits(reading, tree)
     if kind != "digitised" and (cable_offsets, flagged_hits) != ("auto", "drop"):
@@ -128,7 +128,7 @@ def _first_rows(tree: Any, name: str) -> Any:
 
 
 def _measured_unit(reading: Reading, tree: Any, pmts: Detector, gain: np.ndarray) -> float:
-    """The mean charge of a true photo-electron, on a PMT whose gain is 1."""
+    """Returns the mean charge of a true photo-electron, on a PMT whose gain is 1."""
     singles = flat(_first_rows(tree, "mcPECharge")) if "mcPECharge" in tree else np.zeros(0)
     if not len(singles):
         raise InputError(
@@ -143,7 +143,7 @@ def _measured_unit(reading: Reading, tree: Any, pmts: Detector, gain: np.ndarray
 def _holds_offsets(
     file: Any, branches: tuple[str, ...], pmts: Detector, offset: np.ndarray
 ) -> bool:
-    """Whether digitised times still have the cables' delays, which triggered times never have."""
+    """Says whether digitised times still have the cables' delays, as triggered times never do."""
     tree = file["output"]
 
     def times_of(names: tuple[str, ...]) -> pd.DataFrame:

@@ -24,17 +24,17 @@ class Reader(Settings):
     unused: ClassVar[tuple[str, ...]] = ()  # keys of `inputs` that mean nothing in this format
 
     def recognises(self, path: UPath) -> bool:
-        """Whether this file or folder is in the format, by its content."""
+        """Says whether this file or folder is in the format, by its content."""
         return False
 
     def detector(self, path: UPath, settings: ImportSettings) -> Detector | None:
-        """The sensors, if the file lists them."""
+        """Returns the sensors, if the file lists them."""
         return None
 
     def sensors(
         self, paths: Sequence[UPath], settings: ImportSettings, given: Detector | None
     ) -> Detector:
-        """The detector of all the files. `given` is that of `inputs.geometry`."""
+        """Returns the detector of all the files. `given` is that of `inputs.geometry`."""
         detector = given or self.detector(paths[0], settings)
         if detector is None:
             raise InputError(

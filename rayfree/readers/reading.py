@@ -80,7 +80,7 @@ class Reading:
     def checked(
         self, hits: Hits, place: Callable[[Any], str]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each hit's row of the detector, time and charge."""
+        """Returns each hit's row of the detector, time and charge."""
         check_clock(np.asarray(hits.time) * 1.0, f"{self.path}: the time of its hits")
         sensor = self.detector.rows_of(hits.sensor_id)
         time = np.asarray(hits.time, float)
@@ -104,7 +104,9 @@ class Reading:
         return sensor, time, charge
 
     def known(self, truth: Columns) -> Columns:
-        """A plain table's truth, without placeholders. Converting its units would hide them."""
+        """Returns a plain table's truth, without placeholders. Converting its units would hide
+        them.
+        """
         truth = {name: np.asarray(values, float) for name, values in truth.items()}
         far = 10 * (abs(self.detector.position).max() + 1) / self.settings.units.factor("length")
         return self._without(truth, placeholders(truth, far))
@@ -267,7 +269,7 @@ def check_positions(
 
 
 def estimated_vertex_time(events: Events, detector: Detector) -> np.ndarray:
-    """The median over hits of t_hit − distance / v; 0 for an event with no hits."""
+    """Returns the median over hits of t_hit − distance / v; 0 for an event with no hits."""
     vertex = np.column_stack([events.truth[axis] for axis in "xyz"])[events.owner]
     emitted = (
         events.time
@@ -283,7 +285,7 @@ def estimated_vertex_time(events: Events, detector: Detector) -> np.ndarray:
 
 
 def estimated_passing_time(events: Events, detector: Detector) -> np.ndarray:
-    """When each muon is at its true point, by the Cherenkov light of its ten nearest hits."""
+    """Says when each muon is at its true point, by the Cherenkov light of its ten nearest hits."""
     vertex = np.column_stack([events.truth[axis] for axis in "xyz"])[events.owner]
     travel = travel_direction(events.truth["azimuth"], events.truth["zenith"])[events.owner]
     offset = detector.position[events.sensor] - vertex

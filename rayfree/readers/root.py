@@ -28,7 +28,7 @@ def opened(path: UPath) -> Iterator[Any]:
 
 
 def trees_of(path: UPath) -> list[str]:
-    """What stands at the top of a ROOT file; nothing for any other file."""
+    """Returns what stands at the top of a ROOT file; nothing for any other file."""
     if not is_root(path):
         return []
     with opened(path) as file:
@@ -36,14 +36,14 @@ def trees_of(path: UPath) -> list[str]:
 
 
 def flat(lists: Any) -> np.ndarray:
-    """The items of all lists, end to end."""
+    """Returns the items of all lists, end to end."""
     import awkward
 
     return awkward.to_numpy(awkward.flatten(lists) if lists.ndim > 1 else lists)
 
 
 def counts(lists: Any) -> np.ndarray:
-    """The length of each list."""
+    """Returns the length of each list."""
     import awkward
 
     return awkward.to_numpy(awkward.num(lists))

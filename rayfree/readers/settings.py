@@ -83,18 +83,18 @@ class ImportSettings(Settings):
 
     @property
     def map_of_truth(self) -> dict[str, str]:
-        """The `map`, for a format in which only the truth's names can differ."""
+        """Returns the `map`, for a format in which only the truth's names can differ."""
         own = {name: self.map[name] for name in self.map if not name.startswith("geometry.")}
         return {name.removeprefix("truth."): column for name, column in own.items()}
 
     @property
     def map_of_hits(self) -> list[str]:
-        """The names in `map` that are of the hits, or that join them to their events."""
+        """Returns the names in `map` that are of the hits, or that join them to their events."""
         own = ("event_id", "sensor_id", "time", "charge")
         return [name for name in self.map_of_truth if name in own or name.startswith("hits.")]
 
     def gives(self, key: str) -> bool:
-        """Whether a key, such as `units.charge`, asks for anything."""
+        """Says whether a key, such as `units.charge`, asks for anything."""
         return bool(attrgetter(key)(self))
 
     @model_validator(mode="before")
@@ -106,5 +106,5 @@ class ImportSettings(Settings):
 
 
 def flag_of(key: str) -> str:
-    """The option that sets this key of `inputs`."""
+    """Returns the option that sets this key of `inputs`."""
     return "--unit charge" if key == "units.charge" else "--" + key.replace("_", "-")

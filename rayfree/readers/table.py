@@ -109,7 +109,7 @@ class Table:
         return Table(self.frame[rows], self.name, mapping, "", self.unit, self.mark)
 
     def is_filled(self, name: str) -> np.ndarray:
-        """Which rows have something in this column, if there is one."""
+        """Says which rows have something in this column, if there is one."""
         if not self.has(name):
             return np.zeros(len(self), bool)
         return (self.raw(name).astype(object).fillna("").astype(str).str.strip() != "").to_numpy()
@@ -137,7 +137,7 @@ class Table:
         return None
 
     def parts_of(self, name: str) -> list[str]:
-        """The columns that together hold `name`."""
+        """Returns the columns that together hold `name`."""
         parts = [
             self._spelt(part.strip()) for part in self.mapping.get(plain_name(name), "").split(",")
         ]
@@ -156,11 +156,11 @@ class Table:
         )
 
     def first_of(self, *names: str) -> str | None:
-        """The first of these names that the table has."""
+        """Returns the first of these names that the table has."""
         return next((name for name in names if self.has(name)), None)
 
     def unread(self) -> list[str]:
-        """The columns that nothing has asked for yet."""
+        """Returns the columns that nothing has asked for yet."""
         return [str(column) for column in self.frame.columns if column not in self.used]
 
     def _needed(self, name: str) -> str:
@@ -178,7 +178,7 @@ class Table:
         return self.frame[self._needed(name)]
 
     def numbers(self, name: str) -> np.ndarray:
-        """float64, with NaN for an empty cell."""
+        """Returns float64, with NaN for an empty cell."""
         values, bad = self._numbers(self.raw(name), name)
         if bad.any():
             raise InputError(
@@ -212,7 +212,9 @@ class Table:
         return np.column_stack([self.numbers(name) for name in names])
 
     def ids(self, name: str, as_text: bool = False) -> np.ndarray:
-        """int64 where all are whole numbers, and otherwise text. Several columns are joined."""
+        """Returns int64 where all are whole numbers, and otherwise text. Several columns are
+        joined.
+        """
         parts = [self.column_ids(column, name) for column in self.parts_of(name)]
         return parts[0] if len(parts) == 1 else joined_ids(parts, as_text)
 
@@ -263,7 +265,7 @@ class Table:
         return (unguarded(cells) if self.unit == "line" else cells).to_numpy(str)
 
     def labels(self, name: str) -> np.ndarray:
-        """Numbers where all are, and otherwise text."""
+        """Returns numbers where all are, and otherwise text."""
         return self.column_labels(self._needed(name))
 
     def column_labels(self, column: str) -> np.ndarray:
@@ -348,7 +350,7 @@ def check_mapping(
 
 
 def _remedy(name: str, can_map: bool) -> str:
-    """What to do about a missing column."""
+    """Returns what to do about a missing column."""
     return f"Name yours with --map {name}=COLUMN." if can_map else "Give your column that name."
 
 

@@ -31,7 +31,7 @@ _VECTORS = (_VERTEX, ANGLES, ("dir_x", "dir_y", "dir_z"))
 
 
 def from_going_to(azimuth: Any, zenith: Any) -> Columns:
-    """Came-from angles, from those of travel; in rad."""
+    """Returns came-from angles, from those of travel; in rad."""
     return from_travel(-travel_direction(azimuth, zenith))
 
 
@@ -42,7 +42,7 @@ def from_travel(direction: np.ndarray) -> Columns:
 
 
 def deposited(track: np.ndarray, cascade: np.ndarray) -> Columns:
-    """Energy and inelasticity, from the two parts' energies."""
+    """Returns energy and inelasticity, from the two parts' energies."""
     energy = track + cascade
     return {"energy": energy, "inelasticity": cascade / np.where(energy == 0, np.nan, energy)}
 
@@ -50,7 +50,7 @@ def deposited(track: np.ndarray, cascade: np.ndarray) -> Columns:
 def of_neutrino(
     pdg: np.ndarray, current: np.ndarray, energy: np.ndarray, bjorken_y: np.ndarray
 ) -> Columns:
-    """What a neutrino deposits.
+    """Returns what a neutrino deposits.
 
     A neutral current leaves only the hadrons' share, and only a muon makes a track.
     """
@@ -77,7 +77,8 @@ def leading_muons(owner: np.ndarray, pdg: np.ndarray, particles: Columns, count:
 
 
 def muon_of_neutrino(truth: Columns, pdg: np.ndarray, current: np.ndarray) -> Columns:
-    """The muon of an interaction's truth, in the neutrino's direction. NaN where there is none.
+    """Returns the muon of an interaction's truth, in the neutrino's direction. NaN where there is
+    none.
 
     A muon neutrino's charged current makes one, even where its energy is not known.
     """
@@ -151,7 +152,7 @@ def _is_nines(values: np.ndarray) -> np.ndarray:
 
 
 def own_family(owner: np.ndarray, depth: np.ndarray, pdg: np.ndarray) -> tuple[np.ndarray, int]:
-    """Which rows of flattened particle trees stem from their event's own primary.
+    """Says which rows of flattened particle trees stem from their event's own primary.
 
     That is its first neutrino, or else its first primary. Also counts the events that have others.
     """

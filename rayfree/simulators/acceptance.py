@@ -14,7 +14,8 @@ GROWTH = 1.3
 
 
 def effective_volume(generator: Generator) -> tuple[float, float]:
-    """∫ P(enough hits | vertex) dV in m³, and its error, for the source's particles made anywhere.
+    """Returns ∫ P(enough hits | vertex) dV in m³, and its error, for the source's particles made
+    anywhere.
 
     It is summed over ever larger nested boxes about the sensors, until one adds nothing. Tracks may
     leave.

@@ -171,7 +171,7 @@ def _evaluate(
     gradient: np.ndarray,
     information: np.ndarray,
 ) -> np.ndarray:
-    """Hit and charge terms (2, k). Fills the derivatives if they have rows."""
+    """Returns hit and charge terms (2, k). Fills the derivatives if they have rows."""
     wanted = len(gradient) > 0
     terms = np.zeros((2, len(event)))
     for k, state in enumerate(states):
@@ -257,7 +257,9 @@ def _outside_gaps(
     expected: np.ndarray,
     slopes: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each sensor's Λ and its slopes, less the light between the starts and ends of its gaps."""
+    """Returns each sensor's Λ and its slopes, less the light between the starts and ends of its
+    gaps.
+    """
     wanted = slopes.shape[1] > 0
     later, later_slopes = _rates(optics, survival, particles, sensor, time, wanted)
     live = expected.copy()
@@ -333,7 +335,7 @@ def _chain(
 
 @vectorised_jit
 def _add_slopes(optics: Optics, state: np.ndarray, sources: np.ndarray, slopes: np.ndarray) -> None:
-    """∂Λ_s by the state, (state_size, sensors)."""
+    """Adds ∂Λ_s by the state, (state_size, sensors)."""
     s = optics.sensors
     local = np.zeros((5, slopes.shape[1]))
     for emitter in range(len(sources)):
@@ -360,8 +362,9 @@ def _rates(
     time: np.ndarray,
     wanted: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rate of light at each hit's sensor and time, per ns, and its derivatives by the
-    states."""
+    """Returns the rate of light at each hit's sensor and time, per ns, and its derivatives by the
+    states.
+    """
     rate = np.zeros(len(time))
     slopes = np.zeros((particles.size, len(time)))
     for n, state in enumerate(particles):

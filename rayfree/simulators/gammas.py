@@ -27,7 +27,7 @@ COSINES = np.arange(-1, 1, COSINE_STEP) + COSINE_STEP / 2  # the bins' middles
 def electrons_of(
     tank: Tank, gammas: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each electron's row among these states of gammas, and its own state."""
+    """Returns each electron's row among these states of gammas, and its own state."""
     owner = np.arange(len(gammas))
     owners = [owner[:0]]
     electrons = [gammas[:0]]
@@ -66,7 +66,7 @@ def electrons_of(
 
 
 def _klein_nishina(energy: np.ndarray) -> np.ndarray:
-    """dσ/d cos θ (gammas, COSINES), in m²."""
+    """Returns dσ/d cos θ (gammas, COSINES), in m²."""
     kept = 1 / (1 + energy[:, None] / ELECTRON_MASS * (1 - COSINES))
     return np.pi * ELECTRON_RADIUS**2 * kept**2 * (kept + 1 / kept - 1 + COSINES**2)
 

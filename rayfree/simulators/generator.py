@@ -50,7 +50,7 @@ class Generator:
         self._drawn(1, 0, rng)
 
     def _drawn(self, count: int, most: float, rng: np.random.Generator) -> Events:
-        """The light of events from the source.
+        """Returns the light of events from the source.
 
         Each particle's truth is carried, if there are several.
         """
@@ -92,7 +92,7 @@ class Generator:
     def generate(
         self, count: int, rng: np.random.Generator, first_id: int = 0
     ) -> tuple[Events, int]:
-        """Events that pass the cut on hits, and how many were tried for them."""
+        """Returns events that pass the cut on hits, and how many were tried for them."""
         if self.conditions:
             events, tried = self._in_runs(self.conditions, count, rng)
             return replace(events, event_id=first_id + np.arange(count)), tried
@@ -121,13 +121,13 @@ class Generator:
         return self._read_out(events, rng), tried
 
     def at(self, states: np.ndarray, rng: np.random.Generator) -> Events:
-        """An event for each state, with no cut."""
+        """Returns an event for each state, with no cut."""
         return self._read_out(
             self.light(states[:, : self.hypothesis.state_size], MAX_HITS_PER_EVENT, rng), rng
         )
 
     def light(self, states: np.ndarray, most: float, rng: np.random.Generator) -> Events:
-        """Hits before the readout. An event may be cut short once it has more than `most`."""
+        """Returns hits before the readout. An event may be cut short once it has over `most`."""
         truth = {n: values.copy() for n, values in self.hypothesis.values(states).items()}
         name = self.settings.simulator_name
         columns = {GAMMA_COLUMN: 1 * (rng.random(len(states)) < self.gammas)} if self.gammas else {}
@@ -210,7 +210,7 @@ class Generator:
 def _pulse_charges(
     owner: np.ndarray, sensor: np.ndarray, time: np.ndarray, merge: float
 ) -> np.ndarray:
-    """Each pulse's charge at its first hit, and zero at its other hits."""
+    """Returns each pulse's charge at its first hit, and zero at its other hits."""
     charge = np.zeros(len(time), np.float32)
     first = 0
     for hit in range(len(time)):

@@ -20,7 +20,7 @@ def muon_hits(
     most: float,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Hits for each event, sensor and time. A muon has its energy where it begins to shine."""
+    """Returns each hit's event, sensor and time. A muon has its energy where it starts to shine."""
     source = hypothesis.light_source
     starts, stops = source.ends(hypothesis.particle_at(states))
     energies = np.exp(State(states).log_energy)
@@ -45,7 +45,7 @@ def _losses(
     energy: float,
     rng: np.random.Generator,
 ) -> list[tuple[float, float]]:
-    """Each emitter's place along the line, and its photons.
+    """Returns each emitter's place along the line, and its photons.
 
     Bursts take shares v of the energy as dN/dv ∝ 1/v, at the rate that gives their part of the
     mean loss b·E. The rest of it is radiated evenly.

@@ -25,7 +25,7 @@ class PandelTable(NamedTuple):
 
 @cache
 def pandel_table(rate: float, jitter: float) -> PandelTable:
-    """The convolved Pandel density, for a `rate` per ns and a `jitter` in ns."""
+    """Returns the convolved Pandel density, for a `rate` per ns and a `jitter` in ns."""
     delay_scale = np.sqrt(jitter / rate)
     share = np.arange(1, SHAPE_NODES) / SHAPE_NODES
     squeezed = np.linspace(-1, 1, DELAY_NODES)[1:-1]
@@ -53,7 +53,7 @@ def pandel_table(rate: float, jitter: float) -> PandelTable:
 
 @cache
 def survival_table(rate: float, jitter: float) -> PandelTable:
-    """The share of photons that come after each delay, in the density's place."""
+    """Returns the share of photons that come after each delay, in the density's place."""
     density, delay_scale = pandel_table(rate, jitter)
     squeezed = np.linspace(-1, 1, DELAY_NODES)[1:-1]
     masses = (
@@ -71,7 +71,7 @@ def survival_table(rate: float, jitter: float) -> PandelTable:
 def pandel(
     density: np.ndarray, delay_scale: float, shape: float, delay: float
 ) -> tuple[float, float, float]:
-    """The density, and its derivatives by shape and by delay."""
+    """Returns the density, and its derivatives by shape and by delay."""
     per_shape = 1 / (shape + 1)
     per_delay = 1 / (abs(delay) + delay_scale)
     row = shape * per_shape * SHAPE_NODES

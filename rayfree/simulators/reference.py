@@ -58,8 +58,9 @@ class Optics(NamedTuple):
 
 @jit
 def emitters(optics: Optics, state: np.ndarray) -> np.ndarray:
-    """A row for each emitter: place along the track, photons, and the derivative of each by the
-    track's length."""
+    """Returns a row for each emitter: place along the track, photons, and the derivative of each by
+    the track's length.
+    """
     energy = np.exp(log_energy_of(state))
     spacing = optics.emitter_spacing
     length = max(optics.track_length * energy * (1 - inelasticity_of(state)), 0.0)
@@ -81,8 +82,9 @@ def emitters(optics: Optics, state: np.ndarray) -> np.ndarray:
 
 @vectorised_jit
 def attenuation(depth: float) -> float:
-    """e^−depth to a part in 10⁸, by a series and six squarings, which vectorise where a library
-    call does not."""
+    """Returns e^−depth to a part in 10⁸, by a series and six squarings, which vectorise where a
+    library call does not.
+    """
     x = -min(depth, 40.0) * (1 / 64)
     y = 1 + x * (
         1
@@ -125,7 +127,7 @@ def add_light(
 def reference_hits(
     optics: Optics, states: np.ndarray, most: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Hits for each event, sensor and time. An event stops one hit past `most`.
+    """Returns hits for each event, sensor and time. An event stops one hit past `most`.
 
     Laid end to end, the means of all (emitter, sensor) form one Poisson process: a random number a
     hit, not a pair.
@@ -159,7 +161,7 @@ def reference_hits(
 def emitted_hits(
     optics: Optics, state: np.ndarray, table: np.ndarray, most: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One event's sensors and times, from a row of place and photons for each emitter."""
+    """Returns one event's sensors and times, from a row of place and photons for each emitter."""
     sensors = np.empty(int(min(most, MAX_HITS_PER_EVENT)) + 1, np.int32)
     times = np.empty(len(sensors))
     expected = np.empty(optics.sensors.shape[1])

@@ -21,8 +21,9 @@ MOST_TRIES = 20_000
 
 
 def y90_density(energy: np.ndarray) -> np.ndarray:
-    """The unique first-forbidden spectrum F(Z, W) p W q² (q² + p²), Z = 40, in electron masses; not
-    normalised."""
+    """Returns the unique first-forbidden spectrum F(Z, W) p W q² (q² + p²), Z = 40, in electron
+    masses; not normalised.
+    """
     from scipy.special import loggamma
 
     total = 1 + energy / ELECTRON_MASS
@@ -38,7 +39,7 @@ def y90_density(energy: np.ndarray) -> np.ndarray:
 def draw_states(
     source: SourceSettings, hypothesis: Hypothesis, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """States (count, state_size) at t = 0.
+    """Returns states (count, state_size) at t = 0.
 
     If a track leaves, all of its parameters are drawn again.
     """
@@ -76,7 +77,7 @@ def draw_states(
 def _range_of(
     scalar: Scalar, source: SourceSettings, hypothesis: Hypothesis
 ) -> tuple[float, float]:
-    """That one of the source's own parameters is drawn from."""
+    """Returns the range from which one of the source's own parameters is drawn."""
     for name in set(source.ranges) - set(hypothesis.own):
         known = suggestion(name, hypothesis.own)
         raise InputError(f'simulate.source.ranges: the source has no parameter "{name}". {known}')
@@ -127,7 +128,7 @@ def _energies(source: SourceSettings, count: int, rng: np.random.Generator) -> n
 def with_companions(
     source: SourceSettings, hypothesis: Hypothesis, first: np.ndarray, rng: np.random.Generator
 ) -> list[np.ndarray]:
-    """The states of each particle of these events."""
+    """Returns the states of each particle of these events."""
     if not (more := source.particles):
         return [first]
     particles = [first.copy()]
@@ -165,7 +166,7 @@ def with_companions(
 
 
 def domain_of(source: SourceSettings, hypothesis: Hypothesis) -> Domain:
-    """The region and prior that a model would learn from its events."""
+    """Returns the region and prior that a model would learn from its events."""
     states = draw_states(source, hypothesis, 200_000, np.random.default_rng(0))
     region = Region.around(states, hypothesis)
     return Domain(region, Prior.learn(states, region, hypothesis))

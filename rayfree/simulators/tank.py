@@ -23,7 +23,7 @@ Vector = tuple[float, float, float]
 def tank_hits(
     tank: Tank, states: np.ndarray, rng: Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Hits for each event, sensor and time."""
+    """Returns hits for each event, sensor and time."""
     counts = np.zeros(len(states), np.int64)
     sensors = np.empty(1 << 16, np.int32)
     times = np.empty(1 << 16)
@@ -41,7 +41,9 @@ def tank_hits(
 
 @jit
 def electron_steps(tank: Tank, state: np.ndarray, rng: Generator) -> np.ndarray:
-    """A row for each step: position (3), time, direction (3), β, length, and the energy lost."""
+    """Returns a row for each step: position (3), time, direction (3), β, length, and the energy
+    lost.
+    """
     energy = 1e3 * np.exp(log_energy_of(state))
     steps = np.empty((int(energy / (184.5 * ELECTRON_STEP)) + 2, 10))
     place = vertex_of(state)
@@ -70,7 +72,7 @@ def electron_steps(tank: Tank, state: np.ndarray, rng: Generator) -> np.ndarray:
 
 @jit
 def emit(tank: Tank, steps: np.ndarray, rng: Generator) -> np.ndarray:
-    """A row for each photon that is made: position (3), time, direction (3), wavelength."""
+    """Returns a row for each photon that is made: position (3), time, direction (3), wavelength."""
     cosine = 1 / (steps[:, 7] * tank.phase_index)
     means = FRANK_TAMM * np.maximum(1 - cosine**2, 0) * steps[:, 8], tank.light_yield * steps[:, 9]
     counts = np.empty((2, len(steps)), np.int64)
@@ -138,7 +140,7 @@ def _detect(
 
 @jit
 def _to_wall(radius: float, half_height: float, place: Vector, way: Vector) -> float:
-    """Distance along `way`; negative from outside the tank."""
+    """Returns distance along `way`; negative from outside the tank."""
     room = radius**2 - place[0] ** 2 - place[1] ** 2
     if room < 0 or abs(place[2]) > half_height:
         return -1.0
@@ -156,7 +158,7 @@ def _glow_delay(tank: Tank, rng: Generator) -> float:
 
 @jit
 def _glow_wavelength(rng: Generator) -> float:
-    """A Gamma shape with the measured peak (366 nm) and mean (389 nm)."""
+    """Returns a Gamma shape with the measured peak (366 nm) and mean (389 nm)."""
     return min(330 + 23.6 * rng.standard_gamma(2.5), float(LONGEST))
 
 
@@ -189,7 +191,7 @@ def _any_way(rng: Generator) -> Vector:
 
 @jit
 def _turned(way: Vector, cosine: float, rng: Generator) -> Vector:
-    """`way`, bent by this much to a random side."""
+    """Returns `way`, bent by this much to a random side."""
     other = _any_way(rng)
     side = _moved(other, way, -(other[0] * way[0] + other[1] * way[1] + other[2] * way[2]))
     sine = np.sqrt((1 - cosine**2) / (side[0] ** 2 + side[1] ** 2 + side[2] ** 2))

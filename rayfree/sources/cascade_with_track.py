@@ -29,7 +29,7 @@ class CascadeWithTrack(Point):
         return (*self.fitted, "inelasticity")
 
     def extent(self) -> Extent:
-        """L = track_length · E · (1 − inelasticity)."""
+        """Returns L = track_length · E · (1 − inelasticity)."""
         return Extent(self.track_length, energy_power=1.0, slopes={"inelasticity": -1.0})
 
     def emitters(self, held: Mapping[str, float] | None = None) -> tuple[str, ...]:

@@ -52,7 +52,7 @@ class Line(Source):
         return particle.own["enters"]
 
     def ends(self, particle: Particle) -> tuple[np.ndarray, np.ndarray]:
-        """Within the sphere."""
+        """Returns the particle's two ends within the sphere."""
         to_middle = dot(towards(particle.vertex, self.centre), particle.direction)
         across = less(towards(particle.vertex, self.centre), to_middle, particle.direction)
         half_chord = np.sqrt(np.maximum(self.radius**2 - dot(across, across), 0))

@@ -24,7 +24,7 @@ _SHAKING = np.random.default_rng(0).standard_normal((SHAKES, 2, 3))
 def line_starts(
     place: np.ndarray, time: np.ndarray, light_speed: float, speed: float
 ) -> dict[str, np.ndarray]:
-    """Each parameter (events, KEPT), from hits' places (events, hits, 3) and times."""
+    """Returns each parameter (events, KEPT), from hits' places (events, hits, 3) and times."""
     hits = np.concatenate([place.mT, speed * time[:, None]], axis=1)
     lateness = np.sqrt(max((speed / light_speed) ** 2 - 1, 0.1))
     lines = _lines_of_events(np.ascontiguousarray(hits), lateness, _SHAKING)
@@ -62,7 +62,8 @@ def _lines_of_events(hits: np.ndarray, lateness: float, shaking: np.ndarray) -> 
 
 @vectorised_jit
 def _tube_and_pairs(hits: np.ndarray) -> tuple[float, np.ndarray]:
-    """About how far from the muon its light is seen, in m; and how promising each pair of hits is.
+    """Returns about how far from the muon its light is seen, in m; and how promising each pair of
+    hits is.
 
     That is high for far pairs that one muon could have made, if each hit has such company nearby.
     """
@@ -91,7 +92,7 @@ def _tube_and_pairs(hits: np.ndarray) -> tuple[float, np.ndarray]:
 
 @jit
 def _through(first: np.ndarray, second: np.ndarray, flown: float, line: np.ndarray) -> None:
-    """The line that is at `first` when the muon has flown so far. Its point is half way."""
+    """Writes the line that is at `first` when the muon has flown so far. Its point is half way."""
     length = 1e-3
     for k in range(3):
         line[k] = (first[k] + second[k]) / 2
@@ -156,7 +157,7 @@ def _descend(
 
 @jit
 def _put_frame(line: np.ndarray, frame: np.ndarray) -> None:
-    """Two unit vectors across the line."""
+    """Writes two unit vectors across the line."""
     x, y, z = line[4:7]
     sign = 1.0 if z >= 0 else -1.0
     a = -1 / (sign + z)
@@ -175,7 +176,8 @@ def _put_slopes(
     slopes: np.ndarray,
     density: np.ndarray,
 ) -> None:
-    """Each hit's density; and for its delay and its distance, five weighted slopes and the value.
+    """Writes each hit's density; and for its delay and its distance, five weighted slopes and the
+    value.
 
     The density falls with both. Late light is the more likely the further the sensor is.
     """
@@ -214,7 +216,7 @@ def _put_slopes(
 
 @vectorised_jit
 def _least_squares(slopes: np.ndarray, tube: float) -> np.ndarray:
-    """The damped step: two shifts, two turns and the time."""
+    """Returns the damped step: two shifts, two turns and the time."""
     system = np.empty((5, 6))
     for i in range(5):
         for j in range(i, 6):
@@ -241,7 +243,7 @@ def _least_squares(slopes: np.ndarray, tube: float) -> np.ndarray:
 def _keep_distinct(
     lines: np.ndarray, costs: np.ndarray, half: float, least: float, kept: np.ndarray
 ) -> None:
-    """The cheapest lines that are `least` apart over their lit part.
+    """Keeps the cheapest lines that are `least` apart over their lit part.
 
     The best fills what is left.
     """

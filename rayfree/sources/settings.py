@@ -64,12 +64,12 @@ class SourceChoice(Settings):
 
     @property
     def has_builtin_source(self) -> bool:
-        """Whether it is one that the built-in simulators know."""
+        """Says whether it is one that the built-in simulators know."""
         return type(self.light_source) in (Point, CascadeWithTrack)
 
     @property
     def has_builtin_line(self) -> bool:
-        """Alone, or with a cascade at its vertex."""
+        """Returns alone, or with a cascade at its vertex."""
         source = self.light_source
         parts = source.parts if isinstance(source, Sum) else (source,)
         return {type(part) for part in parts} in ({Line}, {Line, Point})

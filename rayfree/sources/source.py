@@ -99,7 +99,7 @@ class Source(Settings):
         return self.own
 
     def parameters(self) -> tuple[str, ...]:
-        """What a hypothesis fits, unless the job lists `hypothesis.parameters`."""
+        """Returns what a hypothesis fits, unless the job lists `hypothesis.parameters`."""
         return (*self.fitted, *(scalar.name for scalar in self.scalars()))
 
     def read_truth(self, truth: Values, columns: Values) -> dict[str, np.ndarray]:
@@ -110,7 +110,9 @@ class Source(Settings):
         return dict(truth)
 
     def fill_truth(self, truth: Values, class_number: np.ndarray) -> dict[str, np.ndarray]:
-        """The truth for training, with what a whole class of events leaves unsaid filled in."""
+        """Returns the truth for training, with what a whole class of events leaves unsaid filled
+        in.
+        """
         return dict(truth)
 
     # Light
@@ -120,18 +122,20 @@ class Source(Settings):
         return self.emitter_names
 
     def light(self, emitter: str, view: View) -> Light:
-        """One emitter's inputs for the nets, its rough law, and the path of its direct light."""
+        """Returns one emitter's inputs for the nets, its rough law, and the path of its direct
+        light.
+        """
         raise NotImplementedError
 
     def first_light(self, view: View) -> Array:
-        """When the earliest direct light reaches the sensor, in ns."""
+        """Says when the earliest direct light reaches the sensor, in ns."""
         arrivals = [view.arrival(self.light(name, view)) for name in self.emitters()]
         return reduce(view.xp.minimum, arrivals)
 
     # Region, starts, errors and picture
 
     def extent(self) -> Extent | None:
-        """None for a source that has no far end to keep inside the region."""
+        """Returns None for a source that has no far end to keep inside the region."""
         return None
 
     def length(self, xp: Any, particle: Particle) -> Array:
@@ -140,24 +144,26 @@ class Source(Settings):
         return extent.length(xp, particle) if extent else 0 * particle.log_energy
 
     def crossing(self) -> Crossing | None:
-        """None for a source that does not come from outside and shine in bursts."""
+        """Returns None for a source that does not come from outside and shine in bursts."""
         return None
 
     def slides(self, particle: Particle) -> Array:
-        """1 where the light is the same for any vertex along the line, and otherwise 0."""
+        """Returns 1 where the light is the same for any vertex along the line, and otherwise 0."""
         return 0 * particle.log_energy
 
     def ends(self, particle: Particle) -> tuple[np.ndarray, np.ndarray]:
-        """Where it begins and ceases to shine, in m ahead of the vertex."""
+        """Says where it begins and ceases to shine, in m ahead of the vertex."""
         length = self.length(np, particle)
         return 0 * length, length
 
     def shape_parameter(self) -> str | None:
-        """The name of its `compactness`."""
+        """Returns the name of its `compactness`."""
         return self.compactness
 
     def light_centre(self, particle: Particle) -> np.ndarray:
-        """How far ahead of the vertex the light is centred, in m. Starts turn about that point."""
+        """Says how far ahead of the vertex the light is centred, in m. Starts turn about that
+        point.
+        """
         return self.length(np, particle) / 2
 
     def starts(self, place: np.ndarray, time: np.ndarray, light_speed: float) -> Values:
@@ -168,26 +174,30 @@ class Source(Settings):
         return {}
 
     def errors(self, standard: Values, fit: Values, truth: Values) -> dict[str, np.ndarray]:
-        """The errors that reports show, by name. `standard` has one for each kind of parameter."""
+        """Returns the errors that reports show, by name. `standard` has one for each kind of
+        parameter.
+        """
         return dict(standard)
 
     def picture(self, particle: Particle) -> np.ndarray:
-        """Points (n, 3) in m, through which the display draws a line. The first gets a dot."""
+        """Returns points (n, 3) in m, which the display joins by a line. The first gets a dot."""
         far_end = less(particle.vertex, -self.length(np, particle), particle.direction)
         return np.array([particle.vertex, far_end])
 
     # For the method of ratios, which has one pair of nets for the whole source
 
     def particle_inputs(self, xp: Any, particle: Particle) -> list[Array]:
-        """What the nets see of the particle alone, beside its energy."""
+        """Returns what the nets see of the particle alone, beside its energy."""
         return list(particle.own.values())
 
     def sensor_inputs(self, view: View) -> tuple[list[Array], list[Array]]:
-        """What they see of a sensor beside the vertex's distance and angle; and arrival times."""
+        """Returns what they see of a sensor beside the vertex's distance and angle; and arrival
+        times.
+        """
         lights = [self.light(name, view) for name in self.emitters()]
         inputs = [value for light in lights for value in (*light.inputs, light.log_rough)]
         return inputs, [view.arrival(light) for light in lights]
 
     def mixed(self, xp: Any, particle: Particle, at_vertex: Array, along_extent: Array) -> Array:
-        """Two values, weighed by the shares of the light from the vertex and from the rest."""
+        """Weighs two values by the shares of the light from the vertex and from the rest."""
         return 0.5 * (at_vertex + along_extent)

@@ -82,6 +82,6 @@ class Sum(Source):
         return self._extended().picture(particle)
 
     def _extended(self) -> Source:
-        """The first part that is a line, or has a far end, gives the sum its shape."""
+        """Returns the first part that is a line, or has a far end, gives the sum its shape."""
         extended = (part for part in self.parts if part.crossing() or part.extent())
         return next(extended, self.parts[0])

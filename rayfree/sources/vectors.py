@@ -13,22 +13,22 @@ HUGE = 1e30
 
 
 def dot(a: Vector, b: Vector) -> Array:
-    """a · b."""
+    """Returns a · b."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 def towards(start: Vector, end: Vector) -> Vector:
-    """end − start."""
+    """Returns end − start."""
     return [end[axis] - start[axis] for axis in range(3)]
 
 
 def less(a: Vector, scale: Array, b: Vector) -> Vector:
-    """a − scale · b."""
+    """Returns a − scale · b."""
     return [a[axis] - scale * b[axis] for axis in range(3)]
 
 
 def smooth_clip(xp: Any, value: Array, length: Array, rounding: float) -> Array:
-    """`value`, kept within 0…length. The corners are rounded over √rounding."""
+    """Returns `value`, kept within 0…length. The corners are rounded over √rounding."""
     rest = length - value
     from_start = xp.sqrt(value * value + rounding)
     from_end = xp.sqrt(rest * rest + rounding)
@@ -43,7 +43,8 @@ def nearness(
     length: Array | None = None,
     blur: Array = 0.0,
 ) -> Array:
-    """1 / distance² to the start of a segment, in 1/m²; or, given its `length`, the mean along it.
+    """Returns 1 / distance² to the start of a segment, in 1/m²; or, given its `length`, the mean
+    along it.
 
     `offset` leads from the segment's start to the sensor. `blur`, in m², softens the distance.
     """

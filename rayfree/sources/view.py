@@ -80,20 +80,20 @@ class View:
         self.log_distance = self.log(self.distance)
 
     def norm(self, vector: Vector) -> Array:
-        """A vector's length in m, which is never quite zero."""
+        """Returns a vector's length in m, which is never quite zero."""
         floor = (0.1 * self.scales.softening) ** 2
         return self.xp.sqrt(dot(vector, vector) + (self.blur + floor))
 
     def log(self, distance: Array) -> Array:
-        """The logarithm of a distance, softened by a sensor's size."""
+        """Returns the logarithm of a distance, softened by a sensor's size."""
         return self.xp.log(distance + self.scales.softening)
 
     def arrival(self, light: Light) -> Array:
-        """When that light reaches the sensor unscattered, in ns."""
+        """Says when that light reaches the sensor unscattered, in ns."""
         return light.fired + light.distance * (1 / self.scales.light_speed)
 
     def light_from_vertex(self, log_yield: Array, inputs: Sequence[Array] = ()) -> Light:
-        """A point's light, with the rough law Λ ∝ yield · e^(−d / attenuation) / d²."""
+        """Returns a point's light, with the rough law Λ ∝ yield · e^(−d / attenuation) / d²."""
         absorbed = self.distance * (1 / self.scales.attenuation)
         return Light(
             inputs=[log_yield, self.distance, *inputs],

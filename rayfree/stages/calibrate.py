@@ -124,6 +124,6 @@ class Calibrator:
 
 
 def _calibrated_names(results: Results) -> list[str]:
-    """The free parameters, and the cone if an angle is among them."""
+    """Returns the free parameters, and the cone if an angle is among them."""
     names = results.known
     return [*names, DIRECTION] if set(ANGLES) & set(names) else names

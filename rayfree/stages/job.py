@@ -19,7 +19,7 @@ from rayfree.training.truth import check_numeric_column, check_trainable
 
 
 def training_recipe(job: Job) -> dict[str, Any]:
-    """All of a job that shapes its model, but for the hardware, so that a run may move."""
+    """Returns all of a job that shapes its model, but for the hardware, so that a run may move."""
     recipe = job.model_dump(mode="json", include={"seed", "hypothesis", "train"})
     for key in ("workers", "gpus", "compiled", "rows_on_device", "check_physics"):
         recipe["train"].pop(key, None)
@@ -51,7 +51,7 @@ def _conflicts(store: EventStore, hypothesis: Hypothesis) -> list[str]:
 
 
 def going_on_from(parent: Model, job: Job, store: EventStore) -> Job:
-    """The job, with the parent's hypothesis and the shapes of its nets."""
+    """Returns the job, with the parent's hypothesis and the shapes of its nets."""
     hypothesis = parents.inherited_hypothesis(parent, store, job.hypothesis)
     settings = parents.inherited_settings(parent, job.train, hypothesis)
     return job.model_copy(update={"hypothesis": hypothesis, "train": settings})

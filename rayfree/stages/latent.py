@@ -46,7 +46,7 @@ class LatentStage:
     seed: int
 
     def decide(self, plan: Plan, settings: TrainSettings) -> Metadata:
-        """The plan's metadata with this choice.
+        """Returns the plan's metadata with this choice.
 
         If it is for some kinds, `light_store` then exists.
         """
@@ -98,7 +98,7 @@ class LatentStage:
         return metadata.noting(f"with latent parameters, {len(events):,} events are trained on")
 
     def light_store(self, metadata: Metadata) -> EventStore:
-        """The events that a likelihood with this metadata is trained on."""
+        """Returns the events that a likelihood with this metadata is trained on."""
         return EventStore(self.scratch / "events") if metadata.latent_kinds else self.store
 
     def with_particles(self, model: Model) -> Model:

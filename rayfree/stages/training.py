@@ -36,7 +36,7 @@ class TrainingStages:
 
     @property
     def after_the_nets(self) -> dict[str, Stage]:
-        """The stages that follow the training of the likelihood's nets, in their order."""
+        """Returns the stages that follow the training of the likelihood's nets, in their order."""
         if self.planner.only_nuisances:  # at nominal, all else that the parent has still holds
             return {"parent": self._with_parent, "reference": self._with_reference}
         return {
@@ -103,7 +103,7 @@ class TrainingStages:
         return replace(model, metadata=model.metadata.model_copy(update={"hit_sort": hit_sort}))
 
     def _begin_proposal(self, metadata: Metadata) -> PendingTraining | None:
-        """None where the job wants no proposal net, or none could serve."""
+        """Returns None where the job wants no proposal net, or none could serve."""
         planner = self.planner
         job = planner.job
         store = planner.latent.light_store(metadata)

@@ -66,7 +66,7 @@ class Budget:
         )
 
     def for_all_workers(self) -> Budget:
-        """The same examples in fewer and larger steps, so that no device is left half idle."""
+        """Returns the same examples in fewer and larger steps, so that no device is half idle."""
         factor = min(self.workers, MOST_BATCH_FACTOR, self.steps_per_epoch)
         return replace(
             self,
@@ -113,7 +113,7 @@ def with_budget(
 
 
 def most_epochs(metadata: Metadata, settings: TrainSettings, hits: int) -> int:
-    """Fewer than the job's, where the nets would learn so few hits by heart.
+    """Returns fewer epochs than the job's, where the nets would learn so few hits by heart.
 
     To stop on the validation loss would come too late, with the learning rate still high.
     """
@@ -124,7 +124,7 @@ def most_epochs(metadata: Metadata, settings: TrainSettings, hits: int) -> int:
 
 
 def stages_left_out(record: Iterable[Choice]) -> list[str]:
-    """A sentence for each stage of training that the job did not turn off itself."""
+    """Returns a sentence for each stage of training that the job did not turn off itself."""
     stages = ("train.proposal_steps", "train.calibration_events")
     choices = (one for one in record if one.name in stages and not one.value)
     return [one.why for one in choices if one.why not in (GIVEN, OTHER_GEOMETRY)]

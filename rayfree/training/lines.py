@@ -87,7 +87,9 @@ def _with_line_placed(store: EventStore, hypothesis: Hypothesis) -> Hypothesis:
 
 
 def _why_a_line(store: EventStore, standard: Hypothesis, line: Hypothesis) -> str:
-    """Empty if the events are no lines, or if the standard source can describe them."""
+    """Says why the events need a line. It is empty if the events are no lines, or if the standard
+    source can describe them.
+    """
     events = store.sample(EVENTS, hits=500_000)
     size = np.ptp(store.detector.position, axis=0).max()
     truth = events.with_truth(standard).truth
@@ -108,7 +110,9 @@ def _why_a_line(store: EventStore, standard: Hypothesis, line: Hypothesis) -> st
 def _prompt_hits(
     events: Events, detector: Detector, line: Hypothesis
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How far along its true line each hit is, in m; and whether it is near to that and in time."""
+    """Says how far along its true line each hit is, in m; and whether it is near to that and in
+    time.
+    """
     states = line.states(events.truth)[events.owner]
     place = detector.position[events.sensor]
     distance, fired = origin_of_light(line, states, place)
@@ -119,7 +123,7 @@ def _prompt_hits(
 
 
 def _lit_length(events: Events, detector: Detector, line: Hypothesis) -> float:
-    """The median, over the events, of the stretch that holds 80% of their prompt hits."""
+    """Returns the median, over the events, of the stretch that holds 80% of their prompt hits."""
     along, is_prompt = _prompt_hits(events, detector, line)
     lengths = [0.0]
     for ours in np.split(np.where(is_prompt, along, np.nan), events.offsets[1:-1]):

@@ -54,7 +54,7 @@ def _without_denormals() -> Iterator[None]:
 
 
 def tensors_of(plan: Plan, block: Block, device: torch.device) -> dict[str, Tensor]:
-    """The block's rows, which the device completes if they are only picked."""
+    """Returns the block's rows, which the device completes if they are only picked."""
     tensors = {net: torch.tensor(rows, device=device) for net, rows in block.items()}
     if not plan.rows_on_device:
         return tensors
@@ -65,7 +65,7 @@ def tensors_of(plan: Plan, block: Block, device: torch.device) -> dict[str, Tens
 
 
 def _untrained(plan: Plan) -> Trainable:
-    """The nets that learn from this plan's rows."""
+    """Returns the nets that learn from this plan's rows."""
     sample = tensors_of(plan, plan.block(0, 0), torch.device("cpu"))
     architecture = plan.budget.architecture
     if isinstance(plan.maker, ProposalRows):
@@ -117,7 +117,7 @@ class Training:
                 yield {name: rows[start : start + size] for name, rows in tensors.items()}
 
     def step(self, batch: dict[str, Tensor]) -> Tensor:
-        """One of Adam's. Gives each term's loss, and never waits for the device."""
+        """Takes one of Adam's steps. Gives each term's loss, and never waits for the device."""
         self.optimiser.zero_grad()
         losses = self.module(batch)
         losses.sum().backward()
@@ -172,7 +172,7 @@ class Training:
         return 1 + int(np.argmin(losses))
 
     def _stalled(self, epochs: int) -> bool:
-        """Whether the first so many epochs ended without a gain for any net."""
+        """Says whether the first so many epochs ended without a gain for any net."""
         patience = self.budget.patience
         return epochs > patience and all(
             epochs - self._best_epoch(p, epochs) >= patience for p in self.nets.parts
@@ -196,7 +196,7 @@ class Training:
         return (torch.stack(losses).double().sum(0) / len(self.validation[first])).tolist()
 
     def model(self) -> Model:
-        """Each net as it was in its best epoch."""
+        """Returns each net as it was in its best epoch."""
         return Model(self.plan.metadata, self.plan.detector, self.best, self.history)
 
     def save(self, folder: Path) -> None:

@@ -36,7 +36,9 @@ INHERITED = (
 
 
 def inherited_hypothesis(parent: Model, store: EventStore, given: Hypothesis) -> Hypothesis:
-    """The parent's, with the job's nuisances. Refuses events that the parent's nets cannot take."""
+    """Returns the parent's, with the job's nuisances. Refuses events that the parent's nets cannot
+    take.
+    """
     ours = parent.metadata.hypothesis
     plain: dict[str, Any] = {"nuisances": {}}
     asked = given.model_copy(update=plain)
@@ -79,7 +81,7 @@ def adds_nuisances(parent: Model, hypothesis: Hypothesis) -> bool:
 def inherited_settings(
     parent: Model, given: TrainSettings, hypothesis: Hypothesis
 ) -> TrainSettings:
-    """The job's, with the parent's choices of all that shapes the nets."""
+    """Returns the job's, with the parent's choices of all that shapes the nets."""
     chosen = values_of(parent.choices)
     values: dict[str, Any] = given.model_dump(exclude_unset=True)
     for key in INHERITED:
@@ -98,7 +100,7 @@ def inherited_settings(
 
 
 def with_inherited_inputs(metadata: Metadata, parent: Model) -> Metadata:
-    """A new survey's metadata, with those scales of the nets' inputs that no setting gives."""
+    """Returns a new survey's metadata, with the inputs' scales that no setting gives."""
     metadata = metadata.model_copy(update={"parent": parent.fingerprint})
     ours = metadata.rates
     theirs = parent.metadata.rates
@@ -109,7 +111,7 @@ def with_inherited_inputs(metadata: Metadata, parent: Model) -> Metadata:
 
 
 def with_nuisances_added(parent: Model, store: EventStore, hypothesis: Hypothesis) -> Metadata:
-    """The parent's, whose proposal net and calibration still hold."""
+    """Returns the parent's, whose proposal net and calibration still hold."""
     metadata = parent.metadata
     assert metadata.rates
     changes = {

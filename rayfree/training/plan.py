@@ -116,7 +116,7 @@ class Plan:
         return -(-self.budget.steps_per_epoch // self.steps_per_block)
 
     def block(self, epoch: int, index: int) -> dict[str, np.ndarray]:
-        """Training rows: the same for the same seed, epoch and index, and otherwise new."""
+        """Returns training rows: the same for the same seed, epoch and index, and otherwise new."""
         steps = min(
             self.steps_per_block, self.budget.steps_per_epoch - index * self.steps_per_block
         )
@@ -132,7 +132,7 @@ class Plan:
 
     @cached_property
     def _whole(self) -> Events | None:
-        """All events, if they are few enough to keep."""
+        """Returns all events, if they are few enough to keep."""
         events, hits = (sum(part[key] for part in self.parts) for key in ("events", "hits"))
         if events > EVENTS_KEPT or hits > HITS_PER_BLOCK:
             return None
@@ -176,7 +176,7 @@ class ProposalPlan(Plan):
 
     @classmethod
     def after(cls, plan: Plan, store: EventStore, tokens: int | Auto = AUTO) -> ProposalPlan | None:
-        """None where the job wants none, or it could not serve."""
+        """Returns None where the job wants none, or it could not serve."""
         metadata = plan.metadata
         steps = values_of(metadata.resolved)["train.proposal_steps"]
         if not steps:

@@ -130,13 +130,13 @@ class TrainSettings(RateSettings):
 
     @property
     def needs_ratios(self) -> bool:
-        """Whether the job asks for something that rates cannot do."""
+        """Says whether the job asks for something that rates cannot do."""
         wishes = {self.formulation, self.shuffle, self.chargenet.loss}
         return bool(wishes & {"all_sensor", "delays", "classifier"})
 
     @property
     def allows_slim_chargenet(self) -> bool:
-        """After a shorter training, a slim one is further off next to a sensor."""
+        """Returns after a shorter training, a slim one is further off next to a sensor."""
         is_unsized = self.chargenet.depth == self.chargenet.width == AUTO
         return is_unsized and self.epochs * self.steps_per_epoch >= LEAST_STEPS_FOR_SLIM
 

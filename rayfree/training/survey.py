@@ -153,7 +153,9 @@ def _features(
 
 
 def _has_few_inputs(features: Features) -> bool:
-    """Whether the nets see nothing but one sensor's place and time, relative to our own source."""
+    """Says whether the nets see nothing but one sensor's place and time, relative to our own
+    source.
+    """
     hypothesis = features.hypothesis
     if hypothesis.extras or hypothesis.classes or not hypothesis.has_builtin_source:
         return False
@@ -176,7 +178,9 @@ def _classes(
 
 
 def _light_speed(sample: Sample) -> tuple[float, str]:
-    """The speed that makes the prompt peak sharpest, if it does clearly better than water's."""
+    """Returns the speed that makes the prompt peak sharpest, if it does clearly better than
+    water's.
+    """
     step = len(sample.flight) // 100_000 + 1
     flight = sample.flight[::step]
     distance = sample.distance[::step]

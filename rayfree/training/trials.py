@@ -14,8 +14,9 @@ LEAST_GAIN = 0.01  # in −log L per hit: less is not worth a model that is tied
 
 
 def with_absolute_decided(plan: Plan) -> Plan:
-    """Whether the medium varies, or sensors differ, enough for the nets to gain from knowing where
-    they are."""
+    """Says whether the medium varies, or sensors differ, enough for the nets to gain from knowing
+    where they are.
+    """
     steps = min(STEPS, plan.steps // 10)
     if not plan.metadata.rates or steps < STEPS / 4:
         return plan

@@ -73,8 +73,9 @@ def check_trainable(store: EventStore, hypothesis: Hypothesis) -> None:
 def training_states(
     store: EventStore, hypothesis: Hypothesis, validation_share: float
 ) -> tuple[np.ndarray, int]:
-    """The true states of an even sample of the training events, and the number of events that lack
-    their truth."""
+    """Returns the true states of an even sample of the training events, and the number of events
+    that lack their truth.
+    """
     rng = np.random.default_rng(0)
     sample = []
     reserved = 0

@@ -31,14 +31,14 @@ def folder_of(results: PathLike) -> UPath:
 
 
 def tables_of(results: AnyResults) -> Iterator[pa.Table]:
-    """Every row, a piece at a time."""
+    """Returns every row, a piece at a time."""
     if not is_in_memory(results) and not locate(results).is_file():
         return result_tables(folder_of(results))
     return iter([pa.Table.from_pandas(_frame_of(results), preserve_index=False)])
 
 
 def provenances_of(results: AnyResults) -> list[Provenance]:
-    """What made them: a record for each input. A frame has none."""
+    """Returns what made them: a record for each input. A frame has none."""
     if is_in_memory(results):
         return []
     path = locate(results)
@@ -91,7 +91,7 @@ def _frame_of(results: AnyResults) -> pd.DataFrame:
 
 
 def _of_numbers(table: Table) -> list[str]:
-    """The columns that every fit fills with numbers."""
+    """Returns the columns that every fit fills with numbers."""
     names = {_usual_name(column, table): column for column in table.frame}
     fitted = [name for name in names if f"{name}_err" in names]
     numeric = ["n_hits", "charge", "nll", *fitted, *(f"{name}_err" for name in fitted)]

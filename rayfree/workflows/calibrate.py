@@ -99,7 +99,7 @@ def calibrate(
 
 
 def _by_run(store: EventStore, fitter: Fitter, limit: int) -> pd.DataFrame:
-    """The `event_id` and `run` of the events to use.
+    """Returns the `event_id` and `run` of the events to use.
 
     With conditions, a run is a place among their keys.
     """
@@ -134,7 +134,7 @@ def _by_run(store: EventStore, fitter: Fitter, limit: int) -> pd.DataFrame:
 
 
 def _drawn(events: pd.DataFrame, limit: int) -> pd.DataFrame:
-    """An even sample of up to `limit` events from each run."""
+    """Returns an even sample of up to `limit` events from each run."""
     return events.iloc[draw_order(events["event_id"].to_numpy())].groupby("run").head(limit)
 
 

@@ -71,7 +71,7 @@ def _flag_and_value(argument: str) -> list[str]:
 
 
 def status(job_id: str, *, address: str | None = None) -> dict[str, Any]:
-    """The state and exit code of a submitted job."""
+    """Returns the state and exit code of a submitted job."""
     return jobs_api.status(address, job_id)
 
 

@@ -26,7 +26,8 @@ from rayfree.workflows.inputs import LoadedModel, model_folder, refuse_file_opti
 
 
 def info(path: Any, **options: Any) -> dict[str, Any]:
-    """What a store, a model, results or an importable file holds. Every checksum is verified.
+    """Returns what a store, a model, results or an importable file holds. Every checksum is
+    verified.
 
     It takes their paths, or the objects and frames that stand for them.
     """
@@ -117,7 +118,7 @@ def report(
     against: str | Sequence[str] = (),
     sets: str | Sequence[str] = (),
 ) -> Path | UPath:
-    """One HTML page that overlays these results, such as data and simulation.
+    """Returns one HTML page that overlays these results, such as data and simulation.
 
     Args:
         results: Result folders, frames of results, or files that pandas saved of them. A mapping

@@ -69,8 +69,8 @@ def forecast(
     out: PathLike | None = None,
     set: Overrides = (),
 ) -> dict[str, float]:
-    """A layout's expected median errors, in m, ns, rad and as |ln E/E₀|, its `pass_share` and
-    `effective_volume` in m³.
+    """Returns a layout's expected median errors, in m, ns, rad and as |ln E/E₀|, its `pass_share`
+    and `effective_volume` in m³.
 
     With latent parameters, the errors are those of the light, and `of_light` says so.
 
@@ -269,7 +269,7 @@ def _population(model: Model, settings: DesignSettings, source: SourceSettings) 
 
 
 def _checker(job: Job, model: Model, path: UPath, source: SourceSettings) -> tuple[Job | None, str]:
-    """The job that makes the events of the check, and a sentence on it."""
+    """Returns the job that makes the events of the check, and a sentence on it."""
     assert job.design
     if not job.design.check_events or not (job.simulate or model.metadata.rates):
         return None, " No events were simulated to check that."
@@ -290,7 +290,7 @@ def _checker(job: Job, model: Model, path: UPath, source: SourceSettings) -> tup
 def _fitted(
     session: Session, job: Job, model: Model, geometry: UPath, overwrite: Overwrite
 ) -> dict[str, float]:
-    """The figures of a forecast, from events that are simulated and fitted in this layout."""
+    """Returns a forecast's figures, from events that are simulated and fitted in this layout."""
     job = job.model_copy(update={"detector": DetectorSettings(layout="file", file=str(geometry))})
     place = geometry.parent / "checks" / digest(events.simulation_recipe(job, 0))
     source = job.simulator.source

@@ -44,14 +44,14 @@ class EventSet:
         return EventSet(self._store, lambda: batches, sum(map(len, batches)), self._keep)
 
     def _selection(self) -> Selection | None:
-        """Which of the store's events these are; None for all."""
+        """Says which of the store's events these are; None for all."""
         if len(self) == len(self._store):
             return None
         ids = np.concatenate([batch.event_id for batch in self._batches()])
         return partial(np.isin, test_elements=ids)
 
     def head(self, count: int) -> EventSet:
-        """The first `count` events."""
+        """Returns the first `count` events."""
         batches = []
         for batch in self._batches():
             batches.append(batch.take(np.arange(min(len(batch), count))))
@@ -60,7 +60,7 @@ class EventSet:
         return self._holding(batches)
 
     def select(self, event_ids: Iterable[int]) -> EventSet:
-        """The events with these ids, in the order of the store."""
+        """Returns the events with these ids, in the order of the store."""
         wanted = np.fromiter(event_ids, np.int64)
         batches = [batch.take(np.isin(batch.event_id, wanted)) for batch in self._batches()]
         if len(
@@ -70,8 +70,9 @@ class EventSet:
         return self._holding(batches)
 
     def hits(self) -> pd.DataFrame:
-        """A row for each hit: `event_id`, `sensor_id`, `time` in ns, and `charge` in
-        photo-electrons."""
+        """Returns a row for each hit: `event_id`, `sensor_id`, `time` in ns, and `charge` in
+        photo-electrons.
+        """
         events = Events.join(list(self._batches()))
         ids = {
             "event_id": events.event_id[events.owner],
@@ -80,8 +81,9 @@ class EventSet:
         return pd.DataFrame(ids | {"time": events.time, "charge": events.charge})
 
     def truth(self) -> pd.DataFrame:
-        """A row for each event: its id, its true parameters in m, ns, GeV and rad, and the carried
-        columns."""
+        """Returns a row for each event: its id, its true parameters in m, ns, GeV and rad, and the
+        carried columns.
+        """
         frames = (
             pd.DataFrame({"event_id": b.event_id, **b.truth, **b.columns}) for b in self._batches()
         )

@@ -49,7 +49,7 @@ AnyModel = PathLike | LoadedModel
 
 
 def texts(paths: Paths | None) -> list[str]:
-    """One path, several or none, as a list."""
+    """Returns one path, several or none, as a list."""
     if paths is None:
         return []
     if isinstance(paths, list | tuple):
@@ -92,7 +92,7 @@ def _path_of(holder: ExitStack, given: Any, name: str) -> str:
 
 
 def as_file(holder: ExitStack, table: InMemory, name: str) -> str:
-    """The path of a file in memory, which is named by its content."""
+    """Returns the path of a file in memory, which is named by its content."""
     try:
         content = as_frame(table, f"the table of {name}").rename(columns=str).to_parquet()
     except pa.ArrowException as error:
@@ -149,7 +149,8 @@ def store_of(
     scratch: PathLike | None = None,
     model: Model | None = None,
 ) -> EventStore:
-    """Any events that are no store yet go to `scratch`, or to a folder that lasts for the session.
+    """Returns any events that are no store yet go to `scratch`, or to a folder that lasts for the
+    session.
 
     Hits in memory are on the sensors of `model`, unless the options have a geometry.
     """
@@ -194,8 +195,9 @@ def refuse_idle(overrides: Overrides, command: str, sections: Sequence[str]) -> 
 def choose(
     model: AnyModel, job: AnyJob | None, overrides: Overrides = (), **changes: Any
 ) -> tuple[LikelihoodChoice, ReconstructSettings, Job | None]:
-    """The likelihood, and the settings of `job` under the overrides and then the `changes` that are
-    not None."""
+    """Returns the likelihood, and the settings of `job` under the overrides and then the `changes`
+    that are not None.
+    """
     loaded = load_job({} if job is None else job, overrides)
     changes = {name: value for name, value in changes.items() if value is not None}
     _refuse_unread(overrides, loaded, changes, reads_simulator=job is not None)

@@ -57,8 +57,8 @@ class TrainedModel(LoadedModel):
         return f"<a model of {', '.join(self.parameters)}>"
 
     def fit(self, events: AnyEvents, **settings: Any) -> pd.DataFrame:
-        """The likelihood's maximum: a row for each event, with the columns of `reconstruct`. No
-        file is written.
+        """Returns the likelihood's maximum: a row for each event, with the columns of
+        `reconstruct`. No file is written.
 
         Args:
             events: From `open_events`; or the path of a store; or a table of hits on the model's
@@ -118,7 +118,7 @@ class TrainedModel(LoadedModel):
         sensors_off: ArrayLike = (),
         **settings: Any,
     ) -> dict[str, Any]:
-        """One event's row of results, for the event loop of another framework.
+        """Returns one event's row of results, for the event loop of another framework.
 
         It starts no process or thread, prints nothing, and works on after a `fork`.
 
@@ -179,8 +179,8 @@ class TrainedModel(LoadedModel):
 
 
 def open_events(path: AnyEvents, **options: Any) -> EventSet:
-    """The events of a store; or of any file or frame that `import_` reads with these `options`,
-    kept in a temporary folder.
+    """Returns the events of a store; or of any file or frame that `import_` reads with these
+    `options`, kept in a temporary folder.
 
     Examples:
         >>> events = rayfree.open_events("out/quickstart/test_events")
@@ -199,7 +199,7 @@ def open_events(path: AnyEvents, **options: Any) -> EventSet:
 
 
 def load_model(path: AnyModel) -> TrainedModel:
-    """The model in a model folder, or in the folder of a `run`.
+    """Returns the model in a model folder, or in the folder of a `run`.
 
     Examples:
         >>> rayfree.load_model("out/quickstart/model").parameters[:7]

@@ -54,7 +54,7 @@ def fitted_event(results: Results, store: EventStore, hypothesis: Hypothesis) ->
 
 
 def light_sections(source: LikelihoodChoice, store: EventStore, events: Events) -> list[Section]:
-    """None without a model, or without events that have a truth."""
+    """Returns None without a model, or without events that have a truth."""
     model = source.for_events(store).model
     if model is None or not set(model.metadata.hypothesis.truth_names) <= {
         *events.truth,

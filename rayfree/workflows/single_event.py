@@ -65,7 +65,7 @@ def _fitters(
     fix: Any,
     estimator: str,
 ) -> dict[str, Fitter]:
-    """The chosen likelihood, and the job's exact one beside it where there is one."""
+    """Returns the chosen likelihood, and the job's exact one beside it where there is one."""
     choice, settings, loaded = choose(model, job, overrides, fix=fix, estimator=estimator)
     choices = [choice]
     if choice.model and loaded and loaded.has_exact:
@@ -86,7 +86,7 @@ def _fitter(choice: LikelihoodChoice, store: EventStore, settings: ReconstructSe
 
 
 def truth_of(event: Events) -> dict[str, float]:
-    """The known parameters of one event."""
+    """Returns the known parameters of one event."""
     return {
         name: float(values[0]) for name, values in event.truth.items() if np.isfinite(values[0])
     }
@@ -112,7 +112,7 @@ def likelihood_of(
     set: Overrides = (),
     **options: Any,
 ) -> EventLikelihood:
-    """One event's −log L as a plain function of its parameters, in m, ns, GeV and came-from
+    """Returns one event's −log L as a plain function of its parameters, in m, ns, GeV and came-from
     radians.
 
     It takes one hypothesis, or an array (n, parameters) for which it gives (n,). It also has

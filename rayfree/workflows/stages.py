@@ -110,7 +110,7 @@ def import_(
 
 
 def log_epoch(run: Run, model: Model) -> None:
-    """The last row of the model's history."""
+    """Logs the last row of the model's history."""
     run.metrics(
         {key: value for key, value in model.history[-1].items() if key != "epoch"},
         len(model.history),

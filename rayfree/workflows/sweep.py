@@ -83,7 +83,7 @@ def sweep(
 
 
 def _short_names(settings: SweepSettings) -> dict[str, str]:
-    """The last name of each setting, or as many names as tell it from the others."""
+    """Returns the last name of each setting, or as many names as tell it from the others."""
     parts = {key: key.split(",")[0].strip().split(".") for key in settings.over}
     names = {}
     for key, ours in parts.items():

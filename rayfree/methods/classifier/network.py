@@ -28,7 +28,7 @@ class Residuals(NamedTuple):
 
 
 def pooled(xp: Any, of_sensor: Callable[[Any], Any], residuals: Residuals) -> Any:
-    """(events, n): the input of the net that gives the log-odds."""
+    """Returns (events, n): the input of the net that gives the log-odds."""
     sensors, way, weight, axes, event = residuals
     channels = (of_sensor(sensors) * weight).mT
     vectors = channels[:, SCALARS:-TENSORS] @ way

@@ -20,7 +20,7 @@ BATCH = 128
 def trained_classifier(
     residuals: Residuals, number: np.ndarray, classes: int, seed: int
 ) -> dict[str, np.ndarray]:
-    """The weights, as a model keeps them. `number` is each event's true class."""
+    """Returns the weights, as a model keeps them. `number` is each event's true class."""
     torch.manual_seed(seed)
     tensors = Residuals(*map(torch.from_numpy, residuals))
     weights: dict[str, np.ndarray] = {}

@@ -56,8 +56,9 @@ def components_of(xp: Any, latent: Latent, outputs: Any) -> Components:
 
 
 def inputs_of(metadata: Metadata, light: np.ndarray, summaries: np.ndarray) -> np.ndarray:
-    """The net's (n, inputs), from states of the light, and a row of summaries of each one's
-    event."""
+    """Returns the net's (n, inputs), from states of the light, and a row of summaries of each one's
+    event.
+    """
     hypothesis = metadata.hypothesis
     volume = metadata.region.vertex
     own = State(light).scalars
@@ -74,7 +75,7 @@ def inputs_of(metadata: Metadata, light: np.ndarray, summaries: np.ndarray) -> n
 
 @cache
 def _even_numbers(count: int) -> np.ndarray:
-    """(8, count) from 0 to 1, each row evenly spread. Every event gets the same."""
+    """Returns (8, count) from 0 to 1, each row evenly spread. Every event gets the same."""
     steps = np.tile((np.arange(count) + 0.5) / count, (8, 1))
     return np.random.default_rng(0).permuted(steps, axis=1)
 
@@ -82,7 +83,7 @@ def _even_numbers(count: int) -> np.ndarray:
 def draw_particles(
     latent: Latent, outputs: np.ndarray, light: np.ndarray, repeats: int
 ) -> np.ndarray:
-    """Particles (events, n · repeats, state_size), for light (events, n, state_size).
+    """Returns particles (events, n · repeats, state_size), for light (events, n, state_size).
 
     `outputs` are the net's (events, n, …).
     """

@@ -74,7 +74,7 @@ def trained_weights(
 
 
 def _clock(states: np.ndarray) -> np.ndarray:
-    """States that hold nothing but these ones' times, which float32 could not resolve."""
+    """Returns states that hold nothing but these ones' times, which float32 could not resolve."""
     clock = np.zeros_like(states)
     State(clock).time = State(states).time
     return clock
@@ -85,7 +85,7 @@ def _log_normal(miss: Tensor, width: Tensor) -> Tensor:
 
 
 def _log_density(latent: Latent, outputs: Tensor, light: Tensor, particle: Tensor) -> Tensor:
-    """ln q of each row, up to a constant."""
+    """Returns ln q of each row, up to a constant."""
     one = components_of(torch, latent, outputs)
     shift = State((particle - light)[:, None])
     direction = State(light[:, None]).direction

@@ -49,7 +49,7 @@ def encode(
     tokens: Array,
     event: Array,
 ) -> tuple[Array, list[Array]]:
-    """The head's numbers (events, 1, n), and each round's guess (events, 1, GUESS)."""
+    """Returns the head's numbers (events, 1, n), and each round's guess (events, 1, GUESS)."""
     real = tokens[..., -1:]
     per_length = encoding.length / (encoding.light_speed * encoding.time_scale)
     hidden = swish(dense("token", tokens, TOKEN_WIDTH))
@@ -127,5 +127,5 @@ def head_of(xp: Any, numbers: Array, guess: Array, scalars: int) -> Head:
 
 
 def degrees_of_freedom(size: Array) -> Array:
-    """ν of a Student-t density in `size` dimensions; numba reads this too."""
+    """Returns ν of a Student-t density in `size` dimensions; numba reads this too."""
     return 8 + size % 2  # the density's exponent, (ν + size) / 2, is then whole

@@ -108,8 +108,9 @@ def _tokens(
 
 @vectorised_jit
 def _neighbours(hits: np.ndarray, reach: float, slack: float) -> np.ndarray:
-    """(5, n): each hit's causal neighbours; how much later they come; and the way in which its
-    light runs."""
+    """Returns (5, n): each hit's causal neighbours; how much later they come; and the way in which
+    its light runs.
+    """
     step = hits.shape[1] // WITNESSES + 1
     others = hits[:, ::step].copy()
     summary = np.zeros((5, hits.shape[1]))
@@ -140,7 +141,9 @@ def _neighbours(hits: np.ndarray, reach: float, slack: float) -> np.ndarray:
 
 @vectorised_jit
 def _picked(score: np.ndarray, count: int) -> np.ndarray:
-    """Up to `count` rows, at even steps of a chance that follows the score and is at most 1."""
+    """Returns up to `count` rows, at even steps of a chance that follows the score and is at most
+    1.
+    """
     if len(score) <= count:
         return np.arange(len(score))
     ranked = np.sort(score)[::-1]

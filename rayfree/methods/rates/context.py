@@ -22,7 +22,7 @@ CONTEXT_SIZE = 8
 def context_of(
     bursts: Bursts, time_scale: float, position: np.ndarray, events: Events
 ) -> np.ndarray:
-    """(lit sensors, CONTEXT_SIZE), of events whose charges are photons.
+    """Returns (lit sensors, CONTEXT_SIZE), of events whose charges are photons.
 
     A sensor's spread is the mean of asinh(gap / time_scale) over the pulses after its first.
     """

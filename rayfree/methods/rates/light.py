@@ -72,14 +72,14 @@ def emission(
 
 
 def log_spread_density(xp: Any, outputs: Sequence[Array], spread: Array) -> Array:
-    """ln p of the spread of a sensor's later pulses, from the outputs of that net."""
+    """Returns ln p of the spread of a sensor's later pulses, from the outputs of that net."""
     return xp.log(mixture(xp, outputs, spread, with_survival=False)[0] + SPREAD_FLOOR)
 
 
 def mixture(
     xp: Any, outputs: Sequence[Array], u: Array, with_survival: bool
 ) -> tuple[Array, Array]:
-    """The density at u, and the mass above it.
+    """Returns the density at u, and the mass above it.
 
     HitNet's outputs are each component's logit, centre and −ln width.
     """
@@ -101,7 +101,7 @@ def mixture(
 
 
 def mixture_draw(outputs: Sequence[np.ndarray], rng: np.random.Generator) -> np.ndarray:
-    """A u from each row's mixture."""
+    """Returns a u from each row's mixture."""
     logit, centre, sharpness = np.split(np.array(outputs), 3)
     picked = (logit + rng.gumbel(size=logit.shape)).argmax(axis=0), np.arange(logit.shape[1])
     return centre[picked] + np.exp(-sharpness[picked].clip(-3, 5)) * rng.standard_normal(

@@ -147,12 +147,12 @@ class RateLikelihood(TrainedLikelihood):
         return replace(self, terms=terms, sums=sums, parts=_parts(terms, sums, self.detector))
 
     def density(self, states: np.ndarray, sensor: np.ndarray, time: np.ndarray) -> np.ndarray:
-        """p_s(t) per ns, for each state (n, state_size) and its sensor and time (n,)."""
+        """Returns p_s(t) per ns, for each state (n, state_size) and its sensor and time (n,)."""
         row = Row.of(list(self.sensors.rows[sensor].T))._replace(datum=time)
         return np.exp(self.terms.log_density(np, numpy_net, list(states.T), row))
 
     def total(self, states: np.ndarray, sensors: np.ndarray) -> np.ndarray:
-        """Σ Λ_s over these sensors, for each state."""
+        """Returns Σ Λ_s over these sensors, for each state."""
         totals = np.zeros(len(states))
         blocks = Blocks.of(self.sensors.rows[sensors], np.array([len(sensors)]))
         self.sums.total.add_value(blocks, np.zeros(len(states), int), states, totals)

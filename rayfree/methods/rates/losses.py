@@ -47,7 +47,7 @@ class Profiles(NamedTuple):
         return dict(zip(COLUMNS, values, strict=True))
 
     def summaries(self) -> np.ndarray:
-        """(events, n): what bears on the energy, of the segments that are seen."""
+        """Returns (events, n): what bears on the energy, of the segments that are seen."""
         weights = self.exposure / (self.exposure + WELL_SEEN) + 1e-9
         seen = weights.sum(axis=1, keepdims=True)
         weights = weights / seen
@@ -126,7 +126,7 @@ def _unfolded(
 def _response(
     along: np.ndarray, across: np.ndarray, light: np.ndarray, step: float, attenuation: float
 ) -> np.ndarray:
-    """(rows, SEGMENTS): each segment's share of a row's light, which runs somewhat forward."""
+    """Returns (rows, SEGMENTS): each segment's share of a row's light, which leans forward."""
     response = np.empty((len(along), SEGMENTS))
     for row in range(len(along)):
         middle = along[row] - min(0.5 * across[row], 0.5 * attenuation)

@@ -56,7 +56,9 @@ class SensorTable(nn.Module):
             self.own = nn.Parameter(torch.zeros(len(detector), 2))
 
     def table(self) -> Tensor:
-        """(sensors, 2 + traits): the noise in hits per event, the ln efficiency, and the traits."""
+        """Returns (sensors, 2 + traits): the noise in hits per event, the ln efficiency, and the
+        traits.
+        """
         log_noise = 3 * self.by_kind[self.kind, :1]
         traits = self.by_kind[self.kind, 1:]
         log_gain = torch.zeros_like(log_noise)
@@ -80,7 +82,7 @@ class SensorTable(nn.Module):
         self.by_kind.data.zero_()
 
     def penalty(self) -> Tensor | float:
-        """−ln of the prior, under which a sensor with few hits stays like its neighbours."""
+        """Returns −ln of the prior, under which a sensor with few hits is like its neighbours."""
         if self.absolute:
             return 0.5 * (self.own**2).sum() + 10 * (self.by_depth.diff(dim=0) ** 2).sum()
         return 0.0
@@ -153,7 +155,7 @@ class RateNets(Trainable):
         return per_emitter
 
     def forward(self, batch: dict[str, Tensor]) -> Tensor:
-        """The hit term and the charge term of −log L, per hit."""
+        """Returns the hit term and the charge term of −log L, per hit."""
         rows = torch.cat([batch["hit"], batch["charge"]])
         hits = len(batch["hit"])
         own = self.sensors.table().index_select(0, rows[:, SENSOR].long())
@@ -192,7 +194,7 @@ class RateNets(Trainable):
         return torch.stack([-weight[:hits] @ log_density / hits, charge_loss + prior])
 
     def _log_spread_density(self, emitter: str, inputs: Tensor, nuisances: Tensor) -> Tensor:
-        """Zero for a sensor with one pulse."""
+        """Returns ln p of the pulses' spread, which is zero for a sensor with one pulse."""
         has_later, spread = inputs[:, -OF_OWN_PULSES:].unbind(1)
         outputs = self.spread[emitter](inputs[:, :-OF_OWN_PULSES], nuisances)
         return has_later * log_spread_density(torch, _unbound(outputs), spread)
@@ -244,7 +246,7 @@ def _unbound(outputs: Tensor) -> tuple[Tensor, ...]:
 
 
 def _negative_binomial(seen: Tensor, expected: Tensor, k: Tensor) -> Tensor:
-    """−ln P(seen), less its value for a Poisson count at its own mean."""
+    """Returns −ln P(seen), less its value for a Poisson count at its own mean."""
     wide = k.double()  # the two log gammas nearly cancel
     constant = (torch.lgamma(wide) - torch.lgamma(seen + wide) + seen * wide.log()).float()
     return (

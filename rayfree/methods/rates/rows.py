@@ -129,8 +129,9 @@ class RateRows(RowMaker):
     def _pairs(
         self, lit: Events, states: np.ndarray, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, ...]:
-        """Event, sensor, its photons, and how often that pair is drawn on average: by its light, or
-        by nearness."""
+        """Returns event, sensor, its photons, and how often that pair is drawn on average: by its
+        light, or by nearness.
+        """
         chance = lit.charge / (1 + lit.charge / BRIGHT)
         by_light = count // 3 if chance.any() else 0
         drawn = stratified(chance, by_light, rng) if by_light else np.zeros(0, int)
@@ -195,13 +196,14 @@ class RateRows(RowMaker):
 
 
 def core_pulses(events: Events, core: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Which hits are on the core's sensors, and how many of those each event has."""
+    """Says which hits are on the core's sensors, and how many of those each event has."""
     inside = np.isin(events.sensor, core) if core else np.ones(len(events.time), bool)
     return inside, np.bincount(events.owner[inside], minlength=len(events))
 
 
 def untriggered(events: Events, rates: Rates) -> tuple[np.ndarray, Events]:
-    """Which events to keep, and their photons, such that mean charges are those before the trigger.
+    """Says which events to keep, and their photons, such that mean charges are those before the
+    trigger.
 
     For a Poisson process cut at N ≥ k, E[N_s · (N > k) | N ≥ k] = Λ_s (Mecke's formula): a photon
     counts only if the event would have passed without it. That holds for any k at which the real

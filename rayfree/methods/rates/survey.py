@@ -80,7 +80,7 @@ def surveyed_rates(
 def reasons_for_rates(
     sample: Sample, rates: Rates, detector: Detector, settings: RateSettings
 ) -> list[str]:
-    """What the events have that the paper's classifiers get wrong, or are slow at."""
+    """Returns what the events have that the paper's classifiers get wrong, or are slow at."""
     counts = core_pulses(sample.events, rates.core)[1]
     least = counts.min()
     has_edge = least >= 5 and (counts <= least + 1).mean() > 0.004 and (counts == least).sum() > 10
@@ -151,7 +151,7 @@ def _window(events: Events) -> float:
 
 
 def _noise(delays: np.ndarray, window: float, readouts: int) -> float:
-    """Hits in one readout of one sensor. Only noise comes well before direct light could."""
+    """Returns a sensor's noise hits in a readout. Only noise comes well before direct light."""
     gap = max(0.04 * window, 5 * peak_width(np.sort(delays)))
     is_early = (delays < -gap) & (delays > -gap - EARLY_SHARE * window)
     return float(is_early.sum() / EARLY_SHARE / readouts)
@@ -160,7 +160,7 @@ def _noise(delays: np.ndarray, window: float, readouts: int) -> float:
 def _core(
     events: Events, detector: Detector, noise: float, settings: RateSettings, chooser: Chooser
 ) -> tuple[int, ...]:
-    """The rows of the sensors whose pulses count towards the trigger; none for all."""
+    """Returns the rows of the sensors whose pulses count towards the trigger; none for all."""
     sensors = int(detector.on.sum())
     is_bright = np.bincount(events.sensor, minlength=len(detector)) > 3 * noise * len(events)
     noise_would_count = noise * sensors > 1 and 0 < is_bright.sum() < sensors
@@ -185,8 +185,9 @@ def _pulses(events: Events, settings: RateSettings, chooser: Chooser) -> Pulses:
 
 
 def _attenuation(sample: Sample, detector: Detector, noise: float, reach: float) -> float:
-    """The λ with which e^(−d/λ) / d², or for a line / d, follows the light, out to where it drowns
-    in the noise."""
+    """Returns the λ with which e^(−d/λ) / d², or for a line / d, follows the light, out to where it
+    drowns in the noise.
+    """
     on = detector.position[detector.on]
     radius = 0.1 * detector.pitch
     states = sample.states[: 2_000_000 // len(on) + 1]

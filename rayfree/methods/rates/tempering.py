@@ -45,7 +45,7 @@ def with_tempering(model: Model, store: EventStore, given: float | Auto = AUTO) 
 
 
 def _measured(model: Model, store: EventStore) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """Numbers of hits, and the power at each."""
+    """Returns numbers of hits, and the power at each."""
     metadata = model.metadata
     hypothesis = metadata.hypothesis
     select = metadata.for_calibration

@@ -83,7 +83,7 @@ class RateTerms:
         return slice(FIELDS + self._traits_end, FIELDS + self._context_start)
 
     def nuisances(self, row: Row) -> list[Array]:
-        """The last inputs of every net."""
+        """Returns the last inputs of every net."""
         return list(row.more[self._traits_end : self._context_start])
 
     def compiled(self, backend: MakeBackend) -> Sums:
@@ -137,12 +137,12 @@ class RateTerms:
         return weighted / total
 
     def log_charge(self, xp: Any, net: Net, state: Vector, row: Row) -> Array:
-        """ln Λ_s, noise included."""
+        """Returns ln Λ_s, noise included."""
         charges = [light.charge for light in self.expected(xp, net, state, row)]
         return xp.log(sum(charges, row.more[NOISE] + 1e-20))
 
     def live_share(self, xp: Any, net: Net, state: Vector, row: Row, gaps: Gaps) -> Array:
-        """The share of a sensor's light and noise that comes outside its gaps."""
+        """Returns the share of a sensor's light and noise that comes outside its gaps."""
         per_scale = 1 / self.model.metadata.features.time_scale
         total = row.more[NOISE] + 1e-20
         live = gaps.noise_share * total
@@ -159,11 +159,11 @@ class RateTerms:
         return live / total
 
     def log_density(self, xp: Any, net: Net, state: Vector, row: Row) -> Array:
-        """ln p_s(t), per ns."""
+        """Returns ln p_s(t), per ns."""
         return self._at_times(xp, net, state, row, [row.datum])[0]
 
     def _log_densities(self, xp: Any, net: Net, state: Vector, row: Row) -> Array:
-        """Σ n ln p_s(t) over a row that ends in `BUNCH` times and their photons."""
+        """Returns Σ n ln p_s(t) over a row that ends in `BUNCH` times and their photons."""
         times = row.more[-2 * BUNCH : -BUNCH]
         photons = row.more[-BUNCH:]
         plain_row = row._replace(more=row.more[: -2 * BUNCH])

@@ -41,7 +41,7 @@ class Reweighting:
 
     @property
     def distance(self) -> float:
-        """The largest gap between the two cumulative distributions."""
+        """Returns the largest gap between the two cumulative distributions."""
         return float(abs(np.cumsum(self.learned - self.simulated)).max())
 
 
@@ -50,8 +50,9 @@ def _output(layers: Layers, x: np.ndarray) -> np.ndarray:
 
 
 def reliabilities(model: Model, maker: PairMaker, events: Events) -> dict[str, Reliability]:
-    """A classifier's probability against the share of true pairs; a Poisson net's Λ against the
-    mean charge."""
+    """Returns a classifier's probability against the share of true pairs; a Poisson net's Λ against
+    the mean charge.
+    """
     by_net = {}
     for net, rows in maker.draw(
         events, np.ones(len(events), bool), 100_000, np.random.default_rng(0)

@@ -43,7 +43,7 @@ class StandInDelays:
         return self.scale * np.sinh(self.first + self.step * bins)
 
     def log_density(self, delays: np.ndarray) -> np.ndarray:
-        """ln q, per ns."""
+        """Returns ln q, per ns."""
         return np.log(self.shares / self.step)[self._bin(delays)] - 0.5 * np.log(
             delays**2 + self.scale**2
         )

@@ -30,7 +30,7 @@ def hit_inputs(features: Features, xp: Any, state: Vector, row: Row) -> list[Arr
 
 
 def has_offset(features: Features, net: str) -> bool:
-    """Whether the last input is also added to the net's output.
+    """Says whether the last input is also added to the net's output.
 
     For the all-sensor HitNet it is the log of the sensor's share of the nearness, which adds up to
     1 over sensors. An error in that sum counts once for every hit, so the net should have only a
@@ -58,12 +58,12 @@ def charge_inputs(features: Features, xp: Any, state: Vector, row: Row) -> list[
 
 
 def marginal_hit_inputs(features: Features, xp: Any, row: Row) -> list[Array]:
-    """What the marginal net b(x) sees of a hit."""
+    """Returns what the marginal net b(x) sees of a hit."""
     return [*row.position, *row.facing, xp.arcsinh(row.datum * (1 / features.time_scale))]
 
 
 def marginal_charge_inputs(features: Features, xp: Any, row: Row) -> list[Array]:
-    """What it sees of a charge."""
+    """Returns what it sees of a charge."""
     return [*row.position, *row.facing, *_count_inputs(xp, row)]
 
 
@@ -74,7 +74,7 @@ MARGINAL_INPUTS = {"hit": marginal_hit_inputs, "charge": marginal_charge_inputs}
 def sensor_nearness(
     features: Features, xp: Any, state: Vector, row: Row, along_extent: bool
 ) -> Array:
-    """1 / distance² from a sensor to the vertex, or its mean along the source.
+    """Returns 1 / distance² from a sensor to the vertex, or its mean along the source.
 
     The all-sensor nets get its sum over sensors. The total charge peaks wherever the event comes
     close to any sensor, hit or not, and no small net learns those peaks from coordinates alone.

@@ -158,7 +158,7 @@ def _placed_sensors(features: Features, detector: Detector, placement: Placement
 def _compiled(
     model: Model, placement: Placement, backend: MakeBackend, particles: int
 ) -> dict[str, list[Part]]:
-    """Each term's sum over rows, for each kind of sensor."""
+    """Returns each term's sum over rows, for each kind of sensor."""
     features = model.metadata.features
     state_size = features.hypothesis.state_size * particles + 2 * features.all_sensor
     parts: dict[str, list[Part]] = {"hit": [], "charge": []}

@@ -45,7 +45,7 @@ class Nearness:
         return np.hstack([states, np.log(sums.T)])
 
     def extend_with_jacobian(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The longer states, and their derivatives (k, size + 2, size) by the plain ones."""
+        """Returns the longer states and their derivatives (k, size + 2, size) by the plain ones."""
         extended = np.hstack([states, np.empty((len(states), 2))])
         jacobian = np.tile(np.eye(self.size + 2, self.size), (len(states), 1, 1))
         for slot, backend in enumerate(self.backends, self.size):

@@ -40,7 +40,9 @@ class Net(nn.Module):
             )
 
     def forward(self, rows: Tensor) -> Tensor:
-        """Summed loss: binary cross-entropy, or half the Poisson deviance Λ − N − N ln(Λ/N)."""
+        """Returns summed loss: binary cross-entropy, or half the Poisson deviance Λ − N − N
+        ln(Λ/N).
+        """
         features, alone, weight = self.layout.split(rows)
         f = self.relative(features)[..., 0]
         f = f + features[..., -1] if self.layout.offset else f
@@ -83,7 +85,7 @@ class RatioNets(Trainable):
             self.add_module(name, self.groups[name])
 
     def forward(self, batch: dict[str, Tensor]) -> Tensor:
-        """The mean loss of HitNet and of ChargeNet."""
+        """Returns the mean loss of HitNet and of ChargeNet."""
         losses = []
         for name, nets in self.groups.items():
             rows = batch[name]

@@ -242,7 +242,9 @@ class PairMaker(RowMaker):
 def _draw_hits(
     events: Events, charge: np.ndarray, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Event row, sensor and time of hits drawn in proportion to their charge, in random order."""
+    """Returns event row, sensor and time of hits drawn in proportion to their charge, in random
+    order.
+    """
     if not len(charge):
         return np.zeros(count, int), np.zeros(count, np.int32), np.zeros(count)
     hit = stratified(charge, count, rng)
@@ -251,7 +253,7 @@ def _draw_hits(
 
 @jit
 def _next_in_group(group: np.ndarray, groups: int) -> np.ndarray:
-    """A permutation that moves each row to another of its group, in one cycle."""
+    """Returns a permutation that moves each row to another of its group, in one cycle."""
     partner = np.arange(len(group))
     first = np.full(groups, -1)
     last = np.full(groups, -1)
@@ -274,7 +276,7 @@ def _charge_at(
     sensor: np.ndarray,
     sensors: int,
 ) -> np.ndarray:
-    """The summed charge of each (event, sensor) that is asked for."""
+    """Returns the summed charge of each (event, sensor) that is asked for."""
     first = np.full(len(offsets) - 1, -1)
     following = np.empty(len(owner), np.int64)
     for row, event in enumerate(owner):
