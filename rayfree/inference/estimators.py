@@ -69,7 +69,7 @@ class Posterior(Estimator):
 def maxima_of(problem: Problem) -> Sequence[Fit]:
     """Finds each class's maxima: from the proposal, and by the search where that will not do."""
     searches = problem.searches
-    if not problem.choices.guided:
+    if not (problem.choices.guided and all(search.guides_maximum for search in searches)):
         return [search.maximise(problem.prepared) for search in searches]
 
     fits = []

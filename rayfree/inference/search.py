@@ -149,6 +149,15 @@ class Search:
         return Fit(prepared, seeder.batch, best, located, explored)
 
     @property
+    def guides_maximum(self) -> bool:
+        """Says whether the proposal may stand in for the search for a maximum.
+
+        A track's likelihood has narrow peaks with little mass, which the proposal passes over.
+        Only a wide search costs too much to be worth them.
+        """
+        return self.wide or not self.starts.can_stretch
+
+    @property
     def search_effort(self) -> int:
         return self.settings.effort * (2 if self.wide else 1)
 
