@@ -6,7 +6,7 @@ simulate:
   events: 200000
   source: {shape: sphere, size: [10, 10, 10], energy: [1, 12], hits: [3, 1000]}
 
-train: {epochs: 4, steps_per_epoch: 1500}
+train: {method: ratios, epochs: 4, steps_per_epoch: 1500}
 
 reconstruct: {estimator: mle}  # as in the paper
 

@@ -10,7 +10,7 @@ simulate:
   source: {shape: box, centre: [0, 3.5, 0], size: [6, 2.5, 0], hits: [0, 10000]}
   light: {jitter: 1}
 
-train: {epochs: 4, steps_per_epoch: 2000, batch_size: 2048}
+train: {method: ratios, epochs: 4, steps_per_epoch: 2000, batch_size: 2048}
 
 reconstruct: {estimator: posterior}
 

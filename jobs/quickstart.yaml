@@ -5,7 +5,7 @@ simulate:
   events: 200000
   source: {shape: sphere, size: [10, 10, 10], energy: [1, 12], hits: [3, 1000]}
 
-train: {epochs: 5, steps_per_epoch: 2000, batch_size: 2048}
+train: {method: ratios, epochs: 5, steps_per_epoch: 2000, batch_size: 2048}
 
 reconstruct: {estimator: posterior}
 

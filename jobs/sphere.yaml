@@ -5,7 +5,7 @@ simulate:
   events: 1000000
   source: {shape: sphere, size: [10, 10, 10], energy: [1, 12], hits: [3, 1000]}
 
-train: {epochs: 6, steps_per_epoch: 4000}
+train: {method: ratios, epochs: 6, steps_per_epoch: 4000}
 
 reconstruct: {estimator: mle}  # as in the paper
 

@@ -6,6 +6,7 @@ simulate:
   source: {shape: sphere, size: [10, 10, 10], energy: [1, 12], hits: [3, 1000]}
 
 train:
+  method: ratios
   formulation: all_sensor
   epochs: 4
   steps_per_epoch: 4000

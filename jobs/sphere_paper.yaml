@@ -7,6 +7,7 @@ simulate:
   source: {shape: sphere, size: [10, 10, 10], energy: [1, 12], hits: [3, 1000]}
 
 train:
+  method: ratios
   hitnet: {depth: 14, width: 250}
   chargenet: {depth: 14, width: 250, loss: classifier}
   learning_rate: 1e-4

@@ -24,7 +24,7 @@ hypothesis:
   parameters: [x, y, z, t, azimuth, zenith, energy, inelasticity]
 
 train:
-  # The method and its settings follow from the events. `rayfree info MODEL` shows what was chosen.
+  # The nets' settings follow from the events. `rayfree info MODEL` shows what was chosen.
   epochs: 5
   steps_per_epoch: 2000
 

@@ -38,11 +38,17 @@ ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
 SPHERE = {
     "simulate": {"events": 80_000},
-    "train": {"epochs": 2, "steps_per_epoch": 2500, "batch_size": 2048, "calibration_events": 0},
+    "train": {
+        "method": "ratios",
+        "epochs": 2,
+        "steps_per_epoch": 2500,
+        "batch_size": 2048,
+        "calibration_events": 0,
+    },
 }
 TINY = {
     "simulate": {"events": 3000, "events_per_part": 500},
-    "train": {"epochs": 3, "steps_per_epoch": 40, "batch_size": 512},
+    "train": {"method": "ratios", "epochs": 3, "steps_per_epoch": 40, "batch_size": 512},
     "test": {"events": 40},
 }
 RAYFREE = [sys.executable, "-m", "rayfree"]

@@ -68,13 +68,7 @@ def run_page(page):
         done = CliRunner().invoke(
             app, arguments + small + ["--limit", "40"] * (arguments[0] == "reconstruct")
         )
-        faults = []
-        if arguments[0] == "validate":  # so short a training may fail it, but must then say so
-            faults = json.loads(
-                Path(arguments[arguments.index("--out") + 1], "verdict.json").read_text()
-            )["faults"]
-        assert done.exit_code == 3 * bool(faults), (arguments, done.output, done.exception)
-        assert all(fault in done.output for fault in faults)
+        assert done.exit_code == 0, (arguments, done.output, done.exception)
 
 
 def test_the_guide_to_ones_own_simulation(users_folder):
@@ -193,8 +187,8 @@ def test_the_api_page_lists_the_public_api_and_each_command_has_its_twin():
     } <= set(rayfree.__all__)
 
 
-def test_each_function_that_the_method_names_exists():
-    names = re.findall(r"`(rayfree\.[\w.]+)`", (ROOT / "docs/method.md").read_text())
+def test_each_function_that_the_architecture_names_exists():
+    names = re.findall(r"`(rayfree\.[\w.]+)`", (ROOT / "docs/architecture.md").read_text())
     assert len(names) > 15 and all(map(pkgutil.resolve_name, names))
 
 

@@ -162,7 +162,7 @@ def test_priors_conditions_and_exclusions_give_the_fit_of_a_sound_detector(
         assert abs(np.log(rows.energy / rows.true_energy)).median() < 0.4
         assert abs(rows.x - rows.true_x).median() < 0.7 * rows.true_x.abs().median()
     if estimator == "particles":
-        assert (rows.nll_2 <= rows.nll_1 + 1).mean() > 0.7 and rows.p_2.between(0, 1).all()
+        assert (rows.particles == 1).mean() >= 0.7 and abs(rows.p_2 - expected.p_2).median() < 0.05
 
 
 @pytest.mark.parametrize("name", MODELS)

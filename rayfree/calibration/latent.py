@@ -120,7 +120,7 @@ def with_latent(model: Model, events: Events, light: Light, seed: int) -> Model:
     )
     latent = _latent_of(light.kinds, draws, particle, hypothesis)
     weights = model.weights | trained_weights(latent, examples, len(events), seed)
-    return replace(model, metadata=metadata.model_copy(update={"hidden": latent}), weights=weights)
+    return replace(model, metadata=metadata.model_copy(update={"latent": latent}), weights=weights)
 
 
 def _latent_of(

@@ -35,7 +35,7 @@ def room(nodes: Iterable[Node], cpus: float, gpus: float) -> int:
 
 
 def grow_cluster(ray: Any, bundles: list[dict[str, float]], fits: Callable[[], bool]) -> bool:
-    """Returns ask for these, and wait while an autoscaler is launching nodes.
+    """Asks for these, and waits while an autoscaler is launching nodes.
 
     A fixed cluster launches none.
     """

@@ -18,7 +18,7 @@ EVENTS_PER_BATCH = 2048
 
 
 def _plain(kind: pa.DataType) -> pa.DataType:
-    """Returns awkward Array wraps the types of the files that it wrote, but only in a process that
+    """Awkward Array wraps the types of the files that it wrote, but only in a process that
     has imported it.
     """
     if isinstance(kind, pa.BaseExtensionType):

@@ -69,7 +69,7 @@ class SourceChoice(Settings):
 
     @property
     def has_builtin_line(self) -> bool:
-        """Returns alone, or with a cascade at its vertex."""
+        """Says whether it is a track, alone or with a cascade at its vertex."""
         source = self.light_source
         parts = source.parts if isinstance(source, Sum) else (source,)
         return {type(part) for part in parts} in ({Line}, {Line, Point})

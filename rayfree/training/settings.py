@@ -52,8 +52,8 @@ class TrainSettings(RateSettings):
     """What is `auto` here is decided by the events. `rayfree info MODEL` lists each choice."""
 
     method: Literal["auto", "rates", "ratios"] = AUTO
-    """What the nets learn: normalised rates, or the paper's likelihood ratios. `auto` lets the
-    events decide, unless the job sets a key that only one method has."""
+    """What the nets learn: normalised rates, or the paper's likelihood ratios. `auto` is
+    rates, unless the job sets a key that only ratios have."""
     formulation: Literal["auto", "per_sensor", "all_sensor"] = AUTO
     """For ratios: how the likelihood is split into a hit term and a charge term. `auto` is
     `per_sensor`."""
@@ -136,7 +136,7 @@ class TrainSettings(RateSettings):
 
     @property
     def allows_slim_chargenet(self) -> bool:
-        """Returns after a shorter training, a slim one is further off next to a sensor."""
+        """After a shorter training, a slim one is further off next to a sensor."""
         is_unsized = self.chargenet.depth == self.chargenet.width == AUTO
         return is_unsized and self.epochs * self.steps_per_epoch >= LEAST_STEPS_FOR_SLIM
 

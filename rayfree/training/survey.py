@@ -41,7 +41,7 @@ def survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -
     )
     delays = sample.delays(light_speed)
 
-    # The readout is measured for either method, since it tells which one is needed.
+    # The readout is measured for ratios too, since only a plain one allows a slim ChargeNet.
     of_rates = Chooser()
     rates = surveyed_rates(
         sample, delays, detector, float(reach), store.first_hits, settings, of_rates
@@ -101,11 +101,7 @@ def with_region_of(store: EventStore, metadata: Metadata, settings: TrainSetting
 def _method(reasons: list[str], settings: TrainSettings) -> tuple[str, str]:
     if settings.keys_of_ratios:
         return "ratios", f"the job sets {settings.keys_of_ratios[0]}"
-    if reasons:
-        return "rates", f"for {', '.join(reasons)}"
-    if settings.keys_of_rates:
-        return "rates", f"the job sets {settings.keys_of_rates[0]}"
-    return "ratios", "for a small detector that counts photons"
+    return "rates", f"for {', '.join(reasons)}" if reasons else "they suit any detector"
 
 
 def _features(

@@ -111,7 +111,8 @@ def forecast(
         population = Population.of_source(trained.metadata, source)
     else:
         population = Population.of_model(likelihood, least)
-    check_reach(population, detector.outermost, "a sensor")
+    if source or geometry is not None:  # otherwise the events are those of the training
+        check_reach(population, detector.outermost, "a sensor")
     expected = Forecast.of(likelihood, population, events, loaded.seed)
     if page:
         units = Units.for_energies([likelihood.domain.region.typical_energy])

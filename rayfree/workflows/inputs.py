@@ -149,7 +149,7 @@ def store_of(
     scratch: PathLike | None = None,
     model: Model | None = None,
 ) -> EventStore:
-    """Returns any events that are no store yet go to `scratch`, or to a folder that lasts for the
+    """Any events that are no store yet go to `scratch`, or to a folder that lasts for the
     session.
 
     Hits in memory are on the sensors of `model`, unless the options have a geometry.
