@@ -31,6 +31,11 @@ SMALL = {
     "test.events": 20,
 }
 SMALL |= {"reconstruct.effective_samples": 20, "reconstruct.effort": 1}
+READ_BY = {
+    "run": ("train", "test", "reconstruct"),
+    "train": ("train",),
+    "validate": ("reconstruct",),
+}
 
 
 def blocks(page, language):
@@ -46,7 +51,7 @@ def commands(page):
 def users_folder(ray_session, in_process, store, tmp_path, monkeypatch):
     """With the files that the docs suppose."""
     monkeypatch.chdir(tmp_path)
-    events = store.head(1100)
+    events = store.head(2400)
     for name, table in zip(
         ("hits", "sensors", "truth"), tables_of(events, store.detector), strict=True
     ):
@@ -62,12 +67,10 @@ def run_page(page):
         if name := re.match(r"# (\S+\.yaml)", block):
             (page.cwd() / name[1]).write_text(block)
     for arguments in commands(page):
-        small = [f"--set={key}={value}" for key, value in SMALL.items()] * (
-            arguments[0] in ("run", "train", "validate")
-        )
-        done = CliRunner().invoke(
-            app, arguments + small + ["--limit", "40"] * (arguments[0] == "reconstruct")
-        )
+        keys = [key for key in SMALL if key.split(".")[0] in READ_BY.get(arguments[0], ())]
+        small = [f"--set={key}={SMALL[key]}" for key in keys]
+        small += ["--limit", "40"] * (arguments[0] == "reconstruct")
+        done = CliRunner().invoke(app, arguments + small)
         assert done.exit_code == 0, (arguments, done.output, done.exception)
 
 
@@ -82,7 +85,7 @@ def test_the_guide_to_ones_own_simulation(users_folder):
     )
     verdict = json.loads((users_folder / "tank-check/verdict.json").read_text())
     assert (
-        verdict["events"] == held_out(np.arange(1100), 0.1).sum() and len(verdict["coverage"]) == 6
+        verdict["events"] == held_out(np.arange(2400), 0.05).sum() and len(verdict["coverage"]) == 6
     )
 
 

@@ -160,15 +160,14 @@ class TrainedModel(LoadedModel):
     def _fitter_for(
         self, detector: Detector, first_hits: bool, chosen: ReconstructSettings
     ) -> Fitter:
-        if chosen.sensors_off and not chosen.tables:  # tables are read against those that are on
-            whole = self._fitter_for(
-                detector, first_hits, chosen.model_copy(update={"sensors_off": ()})
-            )
-            return whole.on(whole.likelihood.detector.without(chosen.sensors_off))
+        # Tables are read against the sensors that are on. Otherwise one fitter serves every list.
+        left_out = set() if chosen.tables else {"sensors_off"}
+        settings = chosen.model_dump_json(exclude_unset=True, exclude=left_out)
         contents = "".join(map(fingerprint_of, chosen.tables.values()))
-        return self._fitter(
-            detector, first_hits, chosen.model_dump_json(exclude_unset=True), contents
-        )
+        fitter = self._fitter(detector, first_hits, settings, contents)
+        if left_out and chosen.sensors_off:
+            return fitter.on(fitter.likelihood.detector.without(chosen.sensors_off))
+        return fitter
 
     def _new_fitter(
         self, detector: Detector, first_hits: bool, settings: str, _contents: str

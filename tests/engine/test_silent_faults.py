@@ -14,6 +14,7 @@ from rayfree.config.loading import load_job
 from rayfree.data.store import EventStore, write_manifest, write_part
 from rayfree.engine.session import Session
 from rayfree.engine.tracking import tracked
+from rayfree.engine.train import SessionScheduler
 from rayfree.engine.trial import changed
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.outputs import claim
@@ -107,7 +108,9 @@ def test_the_least_charge_counts_only_hits_that_are_used(learned, events):
 
 def test_calibration_searches_as_the_jobs_fits_will(model, store, tmp_path):
     settings = ReconstructSettings(effort=2, effective_samples=20, fix={"x": 0})
-    calibrator = Calibrator(Session(in_process=True), store, settings, UPath(tmp_path))
+    calibrator = Calibrator(
+        SessionScheduler(Session(in_process=True), 0), store, settings, UPath(tmp_path)
+    )
     calibrator.with_posteriors(model, 110)
     used = rayfree.info(tmp_path / "posterior")["recipe"]["reconstruct"]
     assert (used["effort"], used["fix"]) == (2, {})

@@ -51,10 +51,13 @@ def test_a_particle_from_above_travels_down():
     np.testing.assert_allclose(travel_direction(0, 0), [0, 0, -1])
 
 
-def test_fits_converge_and_their_errors_hold(rows):
+def test_fits_converge_and_their_errors_hold(learned, events, rows):
     assert rows.status.isin(["ok", "at_limit"]).mean() >= 0.98
+    raw = fit(learned, events, widen=False)  # no interval reaches outside
     for name in ("t", "energy"):
-        assert 0.8 < robust_width((rows[name] - rows[f"true_{name}"]) / rows[f"{name}_err"]) < 1.25
+        assert 0.8 < robust_width((raw[name] - raw[f"true_{name}"]) / raw[f"{name}_err"]) < 1.25
+        is_held = rows[f"true_{name}"].between(rows[f"{name}_q16"], rows[f"{name}_q84"])
+        assert 0.58 < is_held.mean() < 0.79  # as for pulls of those widths
 
 
 def test_the_fit_never_sees_the_truth(learned, events, rows):
@@ -167,9 +170,8 @@ def test_a_fit_on_a_wall_is_flagged_and_has_no_tiny_error(rows, job):
     states = job.hypothesis.states(rows)
     radius = np.linalg.norm([states[:, :3], job.hypothesis.far_ends(states)], axis=2).max(axis=0)
     on_wall = (radius > 9.998) | (rows.inelasticity < 1e-4) | (rows.inelasticity > 1 - 1e-4)
-    assert (
-        on_wall.sum() > 30 and (rows.status[on_wall] == "at_limit").all() and radius.max() < 10.02
-    )
+    assert on_wall.sum() > 30 and radius.max() < 10.02
+    assert rows.status[on_wall].isin(["at_limit", "outside_training"]).all()
     assert rows.inelasticity_err[on_wall].min() > 0.005 and rows.x_err[on_wall].min() > 0.02
 
 

@@ -24,11 +24,11 @@ def test_sources_outside_the_trained_volume_are_flagged_and_those_inside_are_not
     wide = simulated(job, 250, size=[18, 18, 18], contained=False)
     radius = np.linalg.norm([wide.truth[axis] for axis in "xyz"], axis=0)
     outside, inside = (
-        fit(learned, some, estimator="posterior", most_outside_evidence=4.5, effective_samples=50)
+        fit(learned, some, estimator="posterior", effective_samples=50)
         for some in (first(wide.take(radius > 12), 100), events)
     )
     assert (outside.status == "outside_training").mean() > 0.55
-    assert (inside.status != "ok").mean() < 0.03
+    assert (inside.status != "ok").mean() < 0.02
 
 
 def test_checks_leave_the_estimate_alone_and_can_be_switched_off(learned, events):

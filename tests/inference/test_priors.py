@@ -13,8 +13,10 @@ from rayfree.backends.interface import DATUM, WEIGHT, Blocks, RowSum
 from rayfree.backends.kernel import CompiledBackend
 from rayfree.config.loading import load_job
 from rayfree.data.events import Events
+from rayfree.inference.goodness import goodness
 from rayfree.inference.result_table import ResultTable
 from rayfree.likelihood.placement import PlacementSettings
+from rayfree.likelihood.prepared import prepare
 from rayfree.likelihood.saturation import censored
 from rayfree.methods.learned import learned_likelihood
 from rayfree.readers.priors import read_flux
@@ -161,7 +163,12 @@ def test_a_hot_sensor_is_left_out_and_no_sound_one_is(learned, job):
     robust, plain = (fit(learned, with_hot, goodness=flag) for flag in (True, False))
     assert usual.hot_sensors.mean() < 0.02 and robust.hot_sensors.mean() > 0.75
     assert abs(log_shift(robust, usual).median()) < 0.01 and log_shift(plain, usual).median() > 0.06
-    assert robust.p_value.median() < 0.01  # it is that of the whole event
+
+    # The p-value is that of the whole event.
+    prepared = prepare(with_hot, learned)
+    states = job.hypothesis.later(job.hypothesis.states(plain), -prepared.time_zero)
+    of_whole = goodness(learned, prepared.events, states)[0]["p_value"]
+    np.testing.assert_allclose(robust.p_value, of_whole, rtol=1e-2)
 
 
 def test_a_saturated_sensor_s_term_is_the_poisson_tail():

@@ -75,7 +75,7 @@ def test_charges_under_another_name_are_refused_by_that_name(shared):
 
 @pytest.mark.trains
 def test_rough_nets_do_not_blame_the_readout_of_their_own_events(store, tmp_path):
-    model = local_model(load_job(TINY), store, tmp_path / "model")
+    model = local_model(load_job(TINY, {"train.calibration_events": 0}), store, tmp_path / "model")
     assert (
         len(rayfree.load_model(tmp_path / "model").fit(rayfree.open_events(store.path).head(300)))
         == 300

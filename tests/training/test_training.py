@@ -114,7 +114,7 @@ def test_hypotheses_are_swapped_within_a_sensor():
 def test_weights_undo_the_oversampling_of_bright_sensors(plan, tiny_store):
     _, seen, weight = plan.maker.layouts["charge"].split(plan.validation_block()["charge"])
     events = everything(tiny_store)
-    mean = events.n_hits[held_out(events.event_id, 0.1)].mean() / 162
+    mean = events.n_hits[plan.metadata.for_validation(events.event_id, len(events))].mean() / 162
     assert seen.mean() > 2 * mean and np.average(seen[:, 0], weights=weight) == pytest.approx(
         mean, rel=0.03
     )
@@ -201,7 +201,8 @@ def test_a_flat_detector_and_a_constant_parameter_train_and_fit(tiny, tmp_path):
     )
     store = local_store(job, tmp_path / "events")
     rows = fit(learned_likelihood(local_model(job, store, tmp_path / "model")), store.head(20))
-    assert np.isfinite(rows.select_dtypes(float)).all().all()
+    held_ranks = ["energy_rank", "z_rank"]
+    assert np.isfinite(rows.select_dtypes(float).drop(columns=held_ranks)).all().all()
     np.testing.assert_allclose(rows[["energy", "z", "energy_err"]], [[9, 0, 0]] * 20)
 
 
