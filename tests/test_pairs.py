@@ -162,7 +162,9 @@ def test_priors_conditions_and_exclusions_give_the_fit_of_a_sound_detector(
         assert abs(np.log(rows.energy / rows.true_energy)).median() < 0.4
         assert abs(rows.x - rows.true_x).median() < 0.7 * rows.true_x.abs().median()
     if estimator == "particles":
-        assert (rows.particles == 1).mean() >= 0.7 and abs(rows.p_2 - expected.p_2).median() < 0.05
+        is_western = rows.true_x < 0  # all particles are of the first class
+        assert (rows.particles[is_western] == 1).mean() >= 0.7
+        assert abs(rows.p_2 - expected.p_2).median() < 0.05
 
 
 @pytest.mark.parametrize("name", MODELS)

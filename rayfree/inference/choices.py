@@ -13,7 +13,7 @@ from rayfree.inference.settings import FitSettings
 from rayfree.settings import AUTO
 
 # Nearly independent draws from one good proposal need less of a margin.
-GUIDED_SAMPLES = 100
+GUIDED_SAMPLES = 80
 
 
 class Advice(NamedTuple):

@@ -45,6 +45,7 @@ class Fits(NamedTuple):
     status: np.ndarray  # (events,)
     columns: Columns
     hot: list[tuple[int, ...]]  # each event's hot sensors
+    to_rival: np.ndarray  # (events, state_size) to a source outside that the intervals reach, or 0
 
 
 class Fitter:
@@ -103,8 +104,8 @@ class Fitter:
 
         of_light = {**columns, **particle.light}
         judgement = estimator.judge(checks, problem, light, of_light)
-        if self.settings.widen:
-            columns |= reaching_outside(self.hypothesis, columns, judgement.to_rival, truth)
+        to_rival = judgement.to_rival * self.settings.widen
+        columns |= reaching_outside(self.hypothesis, columns, to_rival, truth)
         if truth is not None and not estimator.is_amortised:
             columns["true_nll"] = nll_at(problem, truth)
 
@@ -112,7 +113,7 @@ class Fitter:
         hot = checks.hot_sensors(problem, states if light.maxima is None else light.maxima)
         status = self._status(problem, judgement, states, columns)
         columns = self._as_reported(problem, judgement.columns | columns, status)
-        return Fits(status, self._counts(problem, estimator) | columns, hot)
+        return Fits(status, self._counts(problem, estimator) | columns, hot, to_rival)
 
     def problem(self, events: Events) -> Problem:
         """Returns the problem of these events. If one needs the wide search, all get it."""

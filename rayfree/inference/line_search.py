@@ -42,7 +42,9 @@ class CrossingSearch(LineSearch):
         return survivors
 
     def schedule(self, wanted: int) -> Schedule:
-        return Schedule(max(DRAWS_PER_ROUND, wanted), least_rounds=3, cooling=(FIRST_POWER,))
+        draws = max(DRAWS_PER_ROUND, wanted)
+        # Its peak is nearly Gaussian, so the mixture can follow the samples closely.
+        return Schedule(draws, least_rounds=3, cooling=(FIRST_POWER,), inertia=12.0)
 
     def first_modes(self, seeder: Seeder, fit: Fit) -> Candidates:
         return seeder.best_modes(fit.best, fit.explored)

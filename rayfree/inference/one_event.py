@@ -11,6 +11,7 @@ from rayfree.data.events import Events
 from rayfree.errors import InputError
 from rayfree.inference.estimators import Posterior, best_class, maxima_of
 from rayfree.inference.fitter import Fitter
+from rayfree.inference.outside_intervals import samples_reaching_outside
 from rayfree.inference.weighted import Weighted
 from rayfree.model.calibration import DIRECTION, Reach
 from rayfree.parameters.angles import ANGLES, mean_azimuth, travel_direction, unwrapped
@@ -65,7 +66,8 @@ def chains_of(fitter: Fitter, event: Events, samples: int, seed: int = 0) -> dic
         raise InputError("every parameter is fixed, so there is nothing to sample.")
     draws = -(-samples // CHAINS)
     effective = int(np.clip(draws // DRAWS_PER_SAMPLE, *SAMPLES_OF_CHAIN))
-    posteriors, reach = _posteriors(fitter, event, effective, CHAINS * seed + np.arange(CHAINS))
+    seeds = CHAINS * seed + np.arange(CHAINS)
+    posteriors, reach, to_rival = _posteriors(fitter, event, effective, seeds)
 
     rng = np.random.default_rng(seed)
     chains = []
@@ -75,14 +77,15 @@ def chains_of(fitter: Fitter, event: Events, samples: int, seed: int = 0) -> dic
     values = fitter.hypothesis.values(np.array(chains))
     if "azimuth" in values:
         values["azimuth"] = unwrapped(values["azimuth"], mean_azimuth(values["azimuth"]))
-    return {name: _calibrated(values[name], name, reach) for name in fitter.free}
+    calibrated = {name: _calibrated(values[name], name, reach) for name in fitter.free}
+    return samples_reaching_outside(fitter.hypothesis, calibrated, to_rival)
 
 
 def directions_of(fitter: Fitter, event: Events) -> Directions:
     """Returns the calibrated posterior of direction. `fitter` has the estimator `posterior`."""
     if not set(ANGLES) <= set(fitter.free):
         raise InputError("a sky map needs a fit of both azimuth and zenith.")
-    (posterior,), reach = _posteriors(fitter, event, SAMPLES_OF_SKY, np.zeros(1, int))
+    (posterior,), reach, _ = _posteriors(fitter, event, SAMPLES_OF_SKY, np.zeros(1, int))
     row = fitter.results(event).to_pylist()[0]
     picked = at_even_steps(posterior.weights, DIRECTIONS_KEPT, 0.5)
     samples = -State(posterior.states[picked]).direction
@@ -100,12 +103,16 @@ def directions_of(fitter: Fitter, event: Events) -> Directions:
 
 def _posteriors(
     fitter: Fitter, event: Events, effective: int, seeds: np.ndarray
-) -> tuple[list[Weighted], Reach]:
-    """Returns the particle's raw posterior for each seed, on the event's clock; and its reach."""
+) -> tuple[list[Weighted], Reach, np.ndarray]:
+    """Returns the particle's raw posterior for each seed, on the event's clock.
+
+    With them come the calibration's reach, and the way to a rival outside the trained region.
+    """
     fitter, event = under_its_conditions(fitter, event)
     hypothesis = fitter.hypothesis
     estimator = Posterior()
-    cleaned = event.with_dead(fitter.fit_batch(event, estimator, fitter.checks).hot)
+    fits = fitter.fit_batch(event, estimator, fitter.checks)
+    cleaned = event.with_dead(fits.hot)
     if fitter.screen(cleaned)[0] == "ok":
         event = cleaned
 
@@ -121,7 +128,8 @@ def _posteriors(
         one._replace(states=hypothesis.later(one.states, prepared.time_zero[0]))
         for one in fitter.parts.to_particle(problem, light).samples
     ]
-    return posteriors, fitter.parts.calibration(estimator).at(prepared.events.n_hits[:1])
+    reach = fitter.parts.calibration(estimator).at(prepared.events.n_hits[:1])
+    return posteriors, reach, fits.to_rival
 
 
 def _calibrated(values: np.ndarray, name: str, reach: Reach) -> np.ndarray:

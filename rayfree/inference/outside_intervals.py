@@ -54,6 +54,26 @@ def reaching_outside(
     return changed
 
 
+def samples_reaching_outside(
+    hypothesis: Hypothesis, samples: Columns, to_rival: np.ndarray
+) -> Columns:
+    """Moves one event's equally likely samples as `reaching_outside` moves their quantiles."""
+    values = {name: np.ones(1) for name in hypothesis.parameters} | samples  # some may be held
+    before: Columns = {}
+    for name in hypothesis.parameters:
+        for suffix, level in QUANTILES.items():
+            before[name + suffix] = np.quantile(values[name], [level])
+        before[f"{name}_err"] = (before[f"{name}_q84"] - before[f"{name}_q16"]) / 2
+    after = before | reaching_outside(hypothesis, before, to_rival, None)
+
+    moved = {}
+    for name, own in samples.items():
+        knots = [name + suffix for suffix in QUANTILES]
+        old, new = (np.concatenate([ends[knot] for knot in knots]) for ends in (before, after))
+        moved[name] = own + np.interp(own, old, new - old)
+    return moved
+
+
 def _rank(columns: Columns, name: str, true_value: np.ndarray) -> np.ndarray:
     """Returns the mass below each true value, as if it were Gaussian between the quantiles."""
     ends = np.column_stack([columns[name + suffix] for suffix in QUANTILES])

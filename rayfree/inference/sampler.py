@@ -89,7 +89,9 @@ class Schedule(NamedTuple):
     least_rounds: int
     most_rounds: int = 40
     cooling: Sequence[float] = ()  # the posterior's power, in the first rounds
-    inertia: float = 12.0  # of the mixture, in effective samples
+    # Of the mixture, in effective samples. One that follows its samples too closely takes weight
+    # from those in the tails, and the posterior comes out too narrow.
+    inertia: float = 50.0
 
 
 class EventSamples:

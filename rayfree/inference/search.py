@@ -217,7 +217,7 @@ class Search:
     ) -> Sampler:
         """Returns a sampler that starts on the proposal."""
         seeder = self.seeder(prepared, self.settings.effort)
-        schedule = Schedule(64 * max(round(wanted / 100), 1), least_rounds=1, inertia=15.0)
+        schedule = Schedule(64 * max(round(wanted / 100), 1), least_rounds=1, inertia=100.0)
         return self._sampler(
             prepared, seeder.mixtures_of(modes), schedule, seeds, seeder.peaks_near
         )
