@@ -67,7 +67,7 @@ class FitSettings(PlacementSettings):
     """Of the last stage of a fit. One that needs more is `not_converged`."""
     effective_samples: Annotated[int, Field(ge=20, le=100_000)] | Auto = AUTO
     """The posterior is sampled until it has this many. With under a fifth of them it is
-    `not_mixed`. `auto` is 100 for a guided fit under its own prior, 120 for a line, and otherwise
+    `not_mixed`. `auto` is 80 for a guided fit under its own prior, 120 for a line, and otherwise
     250."""
     prior: Literal["training", "flat"] = "training"
     """The `training` distribution, or `flat` within the trained region. Both are flat in time."""

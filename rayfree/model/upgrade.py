@@ -15,6 +15,8 @@ Content = dict[str, Any]
 
 # Up to format 5, a factor s and a tail a gave the reach s · m₀ · (m / m₀)^a for the nominal one m.
 PIVOT = 0.78  # the level at which that is m₀
+# A guided sampler then gave narrow posteriors, for which a third of each ln s > 0 made up.
+SHARE_OF_SAMPLER = 1 / 3
 LOWER_QUARTILE = -0.6745  # of a Gaussian, in σ
 # Format 5 kept the quantiles of the combined misfit at these levels.
 MISFIT_LEVELS = np.array([0.002, *np.arange(0.02, 0.985, 0.02), 0.99])
@@ -94,8 +96,7 @@ def _record(content: Content, weights: Mapping[str, np.ndarray]) -> list[Content
     if rates:
         values["attenuation"] = rates["attenuation"]
         values["given_charge"] = rates.get("given_charge", False)
-        source = {k: v for k, v in features["hypothesis"].items() if k in SourceChoice.model_fields}
-        first_net = SourceChoice(**source).light_source.emitters()[0]
+        first_net = _source(content).light_source.emitters()[0]
     else:
         values["formulation"] = "all_sensor" if features["all_sensor"] else "per_sensor"
         values["shuffle"] = content.get("shuffle", "hypotheses")
@@ -124,18 +125,13 @@ def _charges(content: Content) -> Content:
 
 
 def _calibrations(content: Content) -> Content:
-    """Returns the tables that give the same 68% and 90% intervals as the factors did."""
+    """Returns the tables whose 68% and 90% intervals hold as those of the factors did."""
     calibrations: Content = {}
-    if factors := content.get("widening"):
-        hits = content.get("widening_hits") or [1.0]
-        tails = content.get("widening_tails", {})
-        misses = {}
-        for name, factor in factors.items():
-            by_hits = content.get("widening_by_hits", {}).get(name, [factor] * len(hits))
-            tail = tails.get(name, content.get("widening_tail", 1.0))
-            misses[name] = table_of_misses(name, hits, [_reach(name, one, tail) for one in by_hits])
-        calibrations["posterior"] = {"misses": misses}
-        calibrations["mle"] = calibrations["posterior"] | {"is_borrowed": True}
+    if content.get("widening"):
+        was_guided = content.get("proposal") and not _source(content).light_source.crossing()
+        share = SHARE_OF_SAMPLER if was_guided else 0.0
+        calibrations["posterior"] = {"misses": _misses(content, share)}
+        calibrations["mle"] = {"misses": _misses(content, 0.0), "is_borrowed": True}
     if factors := content.get("fast_widening"):
         misses = {
             name: table_of_misses(name, [1.0], [_reach(name, factor, 1.0)])
@@ -143,6 +139,23 @@ def _calibrations(content: Content) -> Content:
         }
         calibrations["fast"] = {"misses": misses}
     return calibrations
+
+
+def _misses(content: Content, share_of_sampler: float) -> Content:
+    """Returns the posterior's tables, without the share that was the sampler's own error."""
+    hits = content.get("widening_hits") or [1.0]
+    misses = {}
+    for name, factor in content["widening"].items():
+        factors = np.array(content.get("widening_by_hits", {}).get(name, [factor] * len(hits)))
+        factors = factors / factors.clip(1) ** share_of_sampler
+        tail = content.get("widening_tails", {}).get(name, content.get("widening_tail", 1.0))
+        misses[name] = table_of_misses(name, hits, [_reach(name, one, tail) for one in factors])
+    return misses
+
+
+def _source(content: Content) -> SourceChoice:
+    hypothesis = content["features"]["hypothesis"]
+    return SourceChoice(**{k: v for k, v in hypothesis.items() if k in SourceChoice.model_fields})
 
 
 def _reach(name: str, factor: float, tail: float) -> list[float]:
