@@ -32,6 +32,7 @@ MODES = 6  # components of a sampler's first mixture, on the best candidates
 COMPACT_MODES = 6  # further components, on nearly point-like sources in all directions
 NEARLY_A_POINT = 0.9
 PROPOSAL_WIDENING = 1.1  # a proposal that is too wide costs little, and one that is too narrow much
+PEAK_WIDENING = 1.5  # of Laplace's approximation, which knows nothing of a posterior's tails
 LEAST_PRECISION = 6.0  # of a component at a peak, over the region's half-width squared
 CLIMBING_STEPS = 8
 NEAR_THE_PEAK = 0.3  # in −log L
@@ -123,7 +124,7 @@ class Seeder:
         states ends."""
         starts = candidates_at(self.batch, self.starts.inside(states)[:, None], events=events)
         peaks = descend(self.batch, self.propose, starts, CLIMBING_STEPS, NEAR_THE_PEAK)
-        precisions = np.nan_to_num(peaks.information)
+        precisions = np.nan_to_num(peaks.information) / PEAK_WIDENING**2
         return [
             mixture.around(self.space, state[None], precision[None], np.ones(1), LEAST_PRECISION)
             for state, precision in zip(peaks.state, precisions, strict=True)

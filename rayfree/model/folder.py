@@ -22,7 +22,8 @@ from rayfree.model.upgrade import upgraded, upgraded_weights
 from rayfree.plugins import SOURCES
 from rayfree.settings import AUTO
 
-RARE = 0.01  # of the events
+# The shares of events whose light counts as too dim and too bright. Bursts give a long upper tail.
+RARE = (0.01, 0.004)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,7 @@ class Model:
         if not (metadata.latent and "energy" in metadata.latent.kinds):
             return region.low[0], region.high[0]
         low, high = metadata.prior.log_energy_quantiles(
-            [RARE, 1 - RARE], region, metadata.hypothesis
+            [RARE[0], 1 - RARE[1]], region, metadata.hypothesis
         )
         least, most = metadata.latent.log_energy_range
         return min(low, least), max(high, most)
