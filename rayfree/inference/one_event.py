@@ -20,7 +20,8 @@ from rayfree.resampling import at_even_steps
 
 CHAINS = 20
 DRAWS_PER_SAMPLE = 4  # of a chain, for each effective sample
-SAMPLES_OF_CHAIN = (200, 20_000)  # the fewest and the most effective ones
+# The fewest and the most effective samples of a chain. With fewer, it may miss a broad tail.
+SAMPLES_OF_CHAIN = (1000, 20_000)
 SAMPLES_OF_SKY = 1500
 DIRECTIONS_KEPT = 4000
 
