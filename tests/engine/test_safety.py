@@ -60,7 +60,7 @@ def test_a_folder_that_was_put_there_first_is_not_used(cache_in, tmp_path, plant
     assert cache_in(0o1777, plant).is_relative_to(tmp_path / "home")
 
 
-@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_local_trainings_workers_listen_on_loopback_alone(ray_session, tmp_path, workers):
     job = load_job(TINY, {"train.workers": workers, "train.epochs": 1})
     store = local_store(job, tmp_path / "events")
