@@ -138,6 +138,7 @@ def test_submit_runs_a_job_on_two_training_workers_into_a_bucket(cluster, tmp_pa
     assert rayfree.info("s3://physics/a; b/events")["events"] == 3000
 
 
+@pytest.mark.slow
 def test_submit_ships_the_job_passes_on_exit_codes_and_needs_the_token(cluster, tmp_path):
     (tmp_path / "my job.yaml").write_text("simulate: {events: 77}")
     submit = ["submit", "--address", cluster.dashboard]

@@ -163,6 +163,7 @@ def test_contrast_loss_ranks_likelihoods(exact, learned, events, tiny, tiny_stor
     assert best < good + 0.05 and good + 0.2 < poor
 
 
+@pytest.mark.slow
 def test_the_papers_recipe_takes_a_few_steps(tiny_store, tmp_path):
     job = load_job(
         "sphere_paper", {"train.epochs": 2, "train.steps_per_epoch": 4, "train.batch_size": 512}
