@@ -134,8 +134,10 @@ SIMULATORS = Registry(
     "simulator",
     "hits",
     {
-        name: f"rayfree.simulators.builtin:{name.title()}Simulator"
-        for name in ("reference", "tank", "learned")
+        "reference": "rayfree.simulators.builtin:ReferenceSimulator",
+        "tank": "rayfree.simulators.builtin:TankSimulator",
+        "telescope": "rayfree.simulators.physical.telescope:TelescopeSimulator",
+        "learned": "rayfree.simulators.builtin:LearnedSimulator",
     },
 )
 ESTIMATORS = Registry(

@@ -15,6 +15,7 @@ from upath import UPath
 
 from rayfree.analysis.units import Units
 from rayfree.choices import Choice
+from rayfree.data.events import RIVAL
 from rayfree.errors import InputError, warn_once
 from rayfree.io import data_set
 from rayfree.io.outputs import kind_of, read_label
@@ -138,6 +139,16 @@ class Results:
         return cls(
             label or folder.name, about, pd.concat(frames, ignore_index=True), statuses, seconds
         )
+
+    @property
+    def rival(self) -> Results | None:
+        """Returns the estimates of another fit, which events carry as `rival_zenith` and so on."""
+        names = [name for name in self.free if RIVAL + name in self.rows]
+        if not names or self.rows[RIVAL + names[0]].isna().all():
+            return None
+        rows = self.rows.assign(**{name: self.rows[RIVAL + name] for name in names})
+        label = f"rival of {self.label}"
+        return replace(self, label=label, about=self.about | {"free": names}, rows=rows)
 
     def weighted_by(self, column: str | None) -> Results:
         """Returns the results weighted by the column, or unchanged if there is no such column."""

@@ -96,6 +96,7 @@ def _write_c(likelihood: TrainedLikelihood, sums: list[Sum], folder: Path) -> No
         "has_text_ids": has_text_ids,
         "ids": ids[by_id],
         "on": detector.on[by_id],
+        "module_places": detector.module_position[by_id],
         "rows": likelihood.sensors.rows[by_id],
         "sums": [one._replace(sensors=one.sensors[by_id]) for one in sums],
         "timing": likelihood.timing,

@@ -112,7 +112,7 @@ class LikelihoodChoice:
                 )
         likelihood = self._likelihood(detector, settings)
         if self.source:
-            own = domain_of(self.source, likelihood.hypothesis)
+            own = domain_of(self.source.about(detector), likelihood.hypothesis)
             likelihood = likelihood.within(
                 replace(likelihood.domain, region=own.region, prior=own.prior)
             )

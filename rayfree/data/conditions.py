@@ -10,6 +10,7 @@ import numpy as np
 
 from rayfree.data.detector import Detector
 from rayfree.errors import InputError, spelling_in
+from rayfree.parameters.hypothesis import OVERALL_NOISE
 
 POSITION = ("x", "y", "z")
 DIRECTION = ("dir_x", "dir_y", "dir_z")
@@ -63,6 +64,10 @@ class Conditions:
         detector = Detector.of(position, nominal.ids, direction, nominal.kind, on)
         # The job's own values win.
         return replace(detector, nuisances={**nuisances, **nominal.nuisances}, **own)
+
+    @property
+    def states_noise(self) -> bool:
+        return "noise_rate" in self.values or OVERALL_NOISE in self.nuisances
 
     def label(self, run: int) -> str:
         if self.column is None:

@@ -19,6 +19,7 @@ PLAIN_KIND = "sensor"
 VARIANT = "@"  # joins a kind to its relative efficiency, as in 20@1.35
 MAX_SENSORS = 1_000_000
 SAME_PLACE = 1e-3  # m
+MODULE_SIZE = 0.6  # m; sensors that cluster within so much share a module
 SWAY = 0.04  # of its size: a detector whose sensors moved less is still the same one
 
 
@@ -102,6 +103,38 @@ class Detector:
         return on if len(on) <= len(ways) else on[np.unique([(on @ way).argmax() for way in ways])]
 
     @cached_property
+    def middle(self) -> np.ndarray:
+        """Returns the centre of the box about the sensors, in m."""
+        return (self.position.min(axis=0) + self.position.max(axis=0)) / 2
+
+    @cached_property
+    def module(self) -> np.ndarray:
+        """Returns the number of each sensor's module, from 0. A lone sensor is a module.
+
+        So is each of those that crowd over more than a module's size, as on a tank's wall.
+        """
+        cluster = _clusters(self.position, MODULE_SIZE)
+        _, first = np.unique(cluster, return_index=True)
+        apart = np.linalg.norm(self.position - self.position[first[cluster]], axis=1)
+        return cluster if cluster.any() and apart.max() < MODULE_SIZE else np.arange(len(self))
+
+    @cached_property
+    def module_position(self) -> np.ndarray:
+        """Returns the centre (sensors, 3) of each sensor's module, in m."""
+        sums = np.column_stack([np.bincount(self.module, axis) for axis in self.position.T])
+        return (sums / np.bincount(self.module)[:, None])[self.module]
+
+    @cached_property
+    def string(self) -> np.ndarray:
+        """Returns the number of each sensor's string: of modules that stand above each other."""
+        return _clusters(self.module_position[:, :2], self.pitch / 2)
+
+    @property
+    def has_modules(self) -> bool:
+        """Says whether some sensors share a module."""
+        return bool(self.module.max() < len(self) - 1)
+
+    @cached_property
     def pitch(self) -> float:
         """Returns the typical distance from a sensor to the nearest other module, in m."""
         from scipy.spatial import KDTree
@@ -110,8 +143,8 @@ class Detector:
         distances = KDTree(self.position).query(
             self.position[self.order[:: len(self) // 500 + 1]], 48
         )[0]
-        # Nearer ones share a module.
-        apart = np.where(distances > size / 600, distances, np.inf).min(axis=1)
+        of_one_module = max(size / 600, MODULE_SIZE * self.has_modules)
+        apart = np.where(distances > of_one_module, distances, np.inf).min(axis=1)
         if np.isfinite(apart).any():
             return float(np.median(apart[np.isfinite(apart)]))
         return max(size / 600, 1.0)
@@ -213,6 +246,21 @@ class Detector:
             name: getattr(self, name).tolist()
             for name in ("ids", "position", "direction", "kind", "on")
         }
+
+
+def _clusters(points: np.ndarray, gap: float) -> np.ndarray:
+    """Numbers the groups of points that are joined by steps shorter than `gap`."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial import KDTree
+
+    # Points that nearly coincide count once, so that a few neighbours of each are enough.
+    cells, cell = np.unique((points / gap * 8).round(), axis=0, return_inverse=True)
+    distance, nearest = KDTree(cells).query(cells, 12)
+    is_near = distance < 8
+    pairs = np.nonzero(is_near)[0], nearest[is_near]
+    links = coo_array((np.ones(is_near.sum()), pairs), shape=(len(cells),) * 2)
+    return connected_components(links, directed=False)[1][cell.ravel()].astype(np.int64)
 
 
 class KindSettings(Settings):

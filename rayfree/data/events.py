@@ -14,6 +14,7 @@ from rayfree.parameters.hypothesis import Hypothesis
 
 MOST_HITS = 20_000_000  # of one event
 EVERY_SENSOR = -1
+RIVAL = "rival_"  # begins the name of a carried column that holds another fit's parameter
 SENSOR_CELLS = 1 << 31  # more than any detector has rows
 GAP = np.dtype([("sensor", "i4"), ("start", "f8"), ("end", "f8")])  # a row of the detector; ns
 

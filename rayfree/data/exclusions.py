@@ -27,16 +27,18 @@ class Exclusions:
     keys: Mapping[str, np.ndarray] = field(default_factory=dict)  # (rows,) text, for some of KEYS
     gaps: np.ndarray = field(default_factory=lambda: np.zeros(0, GAP))  # (rows,)
     window: tuple[float, float] | None = None  # ns; no event has a record outside it
+    has_own_windows: bool = False  # whether each has none before its first hit or after its last
 
     @property
     def has_times(self) -> bool:
         """Says whether any gap is shorter than the event."""
-        return bool(self.window) or not is_whole(self.gaps).all()
+        return self.has_shared_times or not is_whole(self.gaps).all()
 
     @property
     def has_shared_times(self) -> bool:
         """Says whether any gap is one of all sensors at once."""
-        return bool(self.window) or bool((self.gaps["sensor"] == EVERY_SENSOR).any())
+        has_window = bool(self.window) or self.has_own_windows
+        return has_window or bool((self.gaps["sensor"] == EVERY_SENSOR).any())
 
     @property
     def dead_sensors(self) -> np.ndarray:
@@ -52,12 +54,11 @@ class Exclusions:
 
     def applied_to(self, events: Events) -> Events:
         """Returns the events with their gaps, and without the hits in the excluded times."""
-        outside = []
-        if self.window:
-            first, last = np.nextafter(self.window, [-np.inf, np.inf])
-            outside = [(EVERY_SENSOR, -np.inf, first), (EVERY_SENSOR, last, np.inf)]
-        shared = np.array(outside, GAP)
-        own = [np.append(shared, gaps) for gaps in self._gaps_of(events)]
+        windows: Iterable = [self.window] * len(events)
+        if self.has_own_windows:
+            windows = zip(*events.first_and_last(), strict=True)
+        pairs = zip(windows, self._gaps_of(events), strict=True)
+        own = [np.append(_outside(window), gaps) for window, gaps in pairs]
         is_kept = np.ones(len(events.time), bool)
         for event, gaps in enumerate(own):
             hits = slice(*events.offsets[event : event + 2])
@@ -128,3 +129,10 @@ class Exclusions:
                 is_same |= np.char.endswith(theirs, np.char.add("/", ours))
             pairs = pairs[is_same]
         return pairs
+
+
+def _outside(window: tuple[float, float] | None) -> np.ndarray:
+    if not window:
+        return np.zeros(0, GAP)
+    first, last = np.nextafter(window, [-np.inf, np.inf])
+    return np.array([(EVERY_SENSOR, -np.inf, first), (EVERY_SENSOR, last, np.inf)], GAP)

@@ -63,7 +63,8 @@ def simulate(
     """Each part has its own random numbers, so the events do not depend on who makes which."""
     settings = job.simulator
     detector = job.build_detector()
-    Generator(settings, detector, job.hypothesis).check()
+    generator = Generator(settings, detector, job.hypothesis)
+    generator.check()
     session.require("simulation", workers or 1)
     with claim(
         out,
@@ -74,7 +75,8 @@ def simulate(
         is_whole=has_all_arrays,
     ) as output:
         if not output.done:
-            parts = range(-(-settings.events // settings.events_per_part))
+            size = generator.events_per_part()
+            parts = range(-(-settings.events // size))
             receipts = finished_parts(output.work, [_name(part) for part in parts])
             missing = [part for part in parts if receipts[part] is None]
             session.check_nodes(output.work)
@@ -84,7 +86,7 @@ def simulate(
                 # Not worth an actor's start.
                 runner = Session(in_process=True) if len(parts) == 1 else session
                 runner.each(
-                    partial(_simulator, job, detector, stream, output.work),
+                    partial(_simulator, job, detector, stream, size, output.work),
                     missing,
                     advance,
                     workers,
@@ -102,13 +104,13 @@ def _name(part: int) -> str:
     return f"{part:05d}"
 
 
-def _simulator(job: Job, detector: Detector, stream: int, root: UPath) -> Worker:
+def _simulator(job: Job, detector: Detector, stream: int, size: int, root: UPath) -> Worker:
     settings = job.simulator
     generator = Generator(settings, detector, job.hypothesis)
 
     def write(part: int) -> int:
-        first = part * settings.events_per_part
-        count = min(settings.events_per_part, settings.events - first)
+        first = part * size
+        count = min(size, settings.events - first)
         events, tried = generator.generate(
             count, np.random.default_rng([job.seed, 0, stream, part]), first
         )

@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -23,10 +23,10 @@ from rayfree.data.store import EventStore
 from rayfree.engine.file_tasks import Task
 from rayfree.engine.results import Input, Writer, about_of, deciding_settings, notes_on
 from rayfree.engine.session import Session
-from rayfree.errors import InputError
-from rayfree.inference.admission import origin_of
+from rayfree.errors import InputError, warn_once
+from rayfree.inference.adaptation import Adaptation
+from rayfree.inference.admission import admit_sample, origin_of
 from rayfree.inference.fitter import Fitter
-from rayfree.inference.sample_check import check_sample
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io import data_set
 from rayfree.io.data_set_columns import unify_columns
@@ -176,6 +176,7 @@ class _FileFits:
     def __init__(self, production: Production) -> None:
         self.production = production
         self._last: tuple[Detector, bool, Fitter] | None = None
+        self._adapted = lru_cache(maxsize=4)(Adaptation.applied_to)
 
     def tables(self, inputs: Sequence[Input]) -> list[pa.Table | InputError]:
         tasks = [one.source for one in inputs]
@@ -230,7 +231,11 @@ class _FileFits:
         fitter = self._fitter(file.detector, file.first_hits)
         for number, events in enumerate(file.batches):
             if not number:
-                check_sample(fitter, events, origin_of(task.file, file.hits_asked, file.notes))
+                origin = origin_of(task.file, file.hits_asked, file.notes)
+                adaptation = admit_sample(fitter, events, origin)
+                fitter = self._adapted(adaptation, fitter)
+                for note in adaptation.notes:
+                    warn_once(f"{task.file}: {note}")
             yield fitter, events
 
     def _fitter(self, detector: Detector, first_hits: bool) -> Fitter:

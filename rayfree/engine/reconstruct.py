@@ -15,6 +15,7 @@ from rayfree.data.store import EventStore, Selection, read_array, read_part
 from rayfree.engine.results import Input, Writer, about_of, deciding_settings, notes_on
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
+from rayfree.inference.adaptation import Adaptation
 from rayfree.inference.admission import admit_store
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.outputs import Overwrite, claim
@@ -73,8 +74,9 @@ def reconstruct(
                 for name, values in store.carried(part, conditions.column).items()
             }
             conditions.runs_of(columns or dict.fromkeys(store.columns, np.zeros(0)), 0)
-    admit_store(fitter, store, name, select)
-    for note in notes_on(fitter, choice):
+    adaptation = admit_store(fitter, store, name, select)
+    fitter = adaptation.applied_to(fitter)
+    for note in (*notes_on(fitter, choice), *adaptation.notes):
         session.say(f"note: {note}")
     origin = {**choice.recipe, "settings": recipe["reconstruct"], "recipe": digest(recipe)}
     of_store = {"input": name or str(store.path), "content": store.fingerprint}
@@ -92,7 +94,10 @@ def reconstruct(
             tables = [locate(table) for table in settings.tables.values() if isinstance(table, str)]
             session.check_nodes(output.work, [store.path, *tables])
             writer = Writer(
-                output.work, origin, partial(_StoreFits, store, choice, settings), settings
+                output.work,
+                origin,
+                partial(_StoreFits, store, choice, settings, adaptation),
+                settings,
             )
             due = writer.due(inputs, writer.provenances(inputs))
             done = total - sum(one.amount for one in due)
@@ -140,9 +145,13 @@ class _StoreFits:
     """It fits pieces of a store. A fault in one is the store's, and ends the command."""
 
     def __init__(
-        self, store: EventStore, choice: LikelihoodChoice, settings: ReconstructSettings
+        self,
+        store: EventStore,
+        choice: LikelihoodChoice,
+        settings: ReconstructSettings,
+        adaptation: Adaptation,
     ) -> None:
-        self.fitter = choice.fitter(store.detector, settings)
+        self.fitter = adaptation.applied_to(choice.fitter(store.detector, settings))
         self.fitter.warm_up()
         self.part = lru_cache(maxsize=1)(lambda number: read_part(store.path, store.parts[number]))
 

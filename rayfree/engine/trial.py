@@ -130,7 +130,7 @@ def _measure(stages: Stages, model: Model, store: EventStore, record: Record) ->
         }
         source = job.test.source or job.simulate.source
         figures = {name: value for name, value in metrics.items() if not name.startswith("exact_")}
-        figures["effective_volume"] = share * source.volume.volume
+        figures["effective_volume"] = share * source.about(store.detector).volume.volume
         metrics["merit"] = float(
             np.exp(-objective_of((job.design or DesignSettings()).weights, figures))
         )

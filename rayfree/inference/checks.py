@@ -13,6 +13,7 @@ from rayfree.inference.search import Search
 from rayfree.likelihood.interface import nll_of
 from rayfree.parameters.state import State
 
+ENERGY_BEYOND = "energy_beyond"  # the column that is 1 above the trained energies, and −1 below
 TRUSTED = ("ok", "at_limit")  # the statuses that an analysis keeps
 
 

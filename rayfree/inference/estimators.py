@@ -117,9 +117,11 @@ def _evidence_at(problem: Problem, fits: Sequence[Fit]) -> np.ndarray:
 def _gaussian(search: Search, fit: Fit) -> Estimates:
     best = fit.best
     hypothesis = search.hypothesis
-    information = pinned(hypothesis, best.state, best.information)
+    information = pinned(
+        hypothesis, best.state, best.information * search.trust(fit)[:, None, None]
+    )
     errors = search.space.errors(hypothesis, search.free, best.state, information)
-    columns = hypothesis.values(best.state)
+    columns = hypothesis.values(best.state) | hypothesis.searched_values(best.state)
     for name in hypothesis.parameters:
         columns[f"{name}_err"] = errors.get(name, np.zeros(len(best.nll)))
 
@@ -231,4 +233,5 @@ def _over_classes(
     is_mixed = ess >= problem.choices.effective_samples / 5
     status = np.where(is_mixed, "ok", "not_mixed").astype(object)
     maxima = np.choose(best_class(fits)[:, None], [fit.best.state for fit in fits])
+    columns |= problem.hypothesis.searched_values(maxima)
     return Estimates(status, columns, posteriors, maxima)

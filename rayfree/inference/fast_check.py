@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from rayfree.data.events import Events
-from rayfree.inference.checks import Judgement, rows_by_class
+from rayfree.inference.checks import ENERGY_BEYOND, Judgement, rows_by_class
 from rayfree.inference.estimates import Columns
 from rayfree.inference.goodness import time_checks
 from rayfree.inference.rivals import may_be_outside
@@ -45,6 +45,7 @@ def quick_judgement(
     nll = np.full(len(states), np.nan)
     status = np.full(len(states), "not_converged", object)
     to_rival = np.zeros(states.shape)
+    beyond = np.zeros(len(states))
     for search, rows in rows_by_class(searches, states):
         estimates = Candidates.at(search.bind(prepared), rows, states[rows])
         nll[rows] = estimates.nll
@@ -65,8 +66,9 @@ def quick_judgement(
             peaks = best.state
             is_far = _errors_away(search, peaks, columns, rows) > FURTHEST_PEAK
             status[rows[is_far & (status[rows] == "ok")]] = "poor_fit"
-            status[rows], _, to_rival[rows] = full_check(some, peaks, status[rows])
-    return Judgement(status, {"nll": nll}, to_rival)
+            status[rows], checked, to_rival[rows] = full_check(some, peaks, status[rows])
+            beyond[rows] = checked.get(ENERGY_BEYOND, 0)
+    return Judgement(status, {"nll": nll, ENERGY_BEYOND: beyond}, to_rival)
 
 
 def _errors_away(

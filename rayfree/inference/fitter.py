@@ -21,8 +21,9 @@ from rayfree.inference.estimates import Columns
 from rayfree.inference.estimator import Estimator
 from rayfree.inference.estimators import Posterior
 from rayfree.inference.line_search import search_of
-from rayfree.inference.outside_intervals import reaching_outside
+from rayfree.inference.outside_intervals import as_limits, reaching_outside
 from rayfree.inference.parts import parts_of
+from rayfree.inference.pointing import with_pointing_error
 from rayfree.inference.prior import FitPrior
 from rayfree.inference.problem import Problem
 from rayfree.inference.result_table import ResultTable
@@ -106,6 +107,8 @@ class Fitter:
         judgement = estimator.judge(checks, problem, light, of_light)
         to_rival = judgement.to_rival * self.settings.widen
         columns |= reaching_outside(self.hypothesis, columns, to_rival, truth)
+        columns |= as_limits(columns, judgement.columns)
+        columns |= with_pointing_error(columns, np.radians(self.settings.pointing_error))
         if truth is not None and not estimator.is_amortised:
             columns["true_nll"] = nll_at(problem, truth)
 
@@ -225,7 +228,7 @@ class Fitter:
         has_truth = self._has_truth(events)
         is_amortised = self.estimator.is_amortised
         numbers = ["nll", *interval_columns(self.hypothesis, has_truth)]
-        numbers += self.estimator.columns(self.hypothesis)
+        numbers += [*self.hypothesis.searched, *self.estimator.columns(self.hypothesis)]
         if not is_amortised or self.parts.obstacle_to_proposal():
             numbers += self.checks.column_names
         numbers += [*self.parts.column_names, *["true_nll"] * has_truth]
@@ -251,7 +254,8 @@ class Fitter:
 
     def _as_reported(self, problem: Problem, columns: Columns, status: np.ndarray) -> Columns:
         """Returns the columns on the events' own clocks, and empty where there were few hits."""
-        for name in {"light_t", *(f"t{suffix}" for suffix in QUANTILES)} & set(columns):
+        times = {"light_t", *self.hypothesis.searched, *(f"t{suffix}" for suffix in QUANTILES)}
+        for name in times & set(columns):
             columns[name] = columns[name] + problem.prepared.time_zero
         for name, value in self.prior.held_by_all.items():
             columns[name] = np.full(len(problem), value)

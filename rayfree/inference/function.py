@@ -20,7 +20,7 @@ class EventLikelihood:
 
     Call it with the values of `parameters`: one by one, as a sequence, as a mapping, or as an array
     (n, parameters). It means something only where `inside` is true. With classes, it is that of the
-    event's likeliest class.
+    event's likeliest class. A line keeps the ends that it has at the maximum.
     """
 
     errordef = 0.5  # for iminuit
@@ -45,8 +45,11 @@ class EventLikelihood:
     @cached_property
     def best(self) -> dict[str, float]:
         """Returns rayfree's own maximum: a good place to start from."""
-        row = self._fitter.results(self._event).to_pylist()[0]
-        return {name: row[name] for name in self.parameters}
+        return {name: self._maximum[name] for name in self.parameters}
+
+    @cached_property
+    def _maximum(self) -> dict[str, Any]:
+        return self._fitter.results(self._event).to_pylist()[0]
 
     def __call__(self, *values: Any) -> Any:
         return sum(self.named_terms(*values).values())
@@ -86,6 +89,7 @@ class EventLikelihood:
                 f"expected values of {', '.join(self.parameters)}, but got the shape {table.shape}"
             )
         named: dict[str, Any] = dict(zip(self.parameters, np.atleast_2d(table).T, strict=True))
+        named |= {name: self._maximum[name] for name in self._hypothesis.searched}
         if self._hypothesis.classes:
             named |= {self._hypothesis.classes.column: self._search.number}
         return table, self._hypothesis.later(

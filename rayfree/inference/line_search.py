@@ -3,18 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import ClassVar
 
+import numpy as np
+
+from rayfree.inference.ends import with_best_ends, with_ends_of, with_rough_ends
+from rayfree.inference.maximiser import descend
 from rayfree.inference.prior import PriorOfClass
 from rayfree.inference.sampler import Schedule
 from rayfree.inference.search import Fit, Search, starts_of, variants_of
 from rayfree.inference.seeder import Seeder
 from rayfree.inference.settings import FitSettings
-from rayfree.inference.steps import Candidates
-from rayfree.likelihood.interface import Likelihood
+from rayfree.inference.steps import Candidates, best_rows
+from rayfree.likelihood.anchor import END_PENALTY
+from rayfree.likelihood.interface import Domain, Likelihood, nll_of
+from rayfree.parameters.region import Region
+from rayfree.parameters.shape import Shape
+from rayfree.sources.source import Crossing
 
 DRAWS_PER_ROUND = 160
 FIRST_POWER = 0.5  # of the posterior, for the first round
+TRUST_WITH_ENDS = 0.55
+KEPT_LINES = 6  # of the source's own starts, times `effort`
+IN_SIGHT = 1.5  # of the radius of the sphere about the sensors: so far out a line may pass
 
 
 class LineSearch(Search):
@@ -35,11 +47,29 @@ class CrossingSearch(LineSearch):
         return self.settings.effort
 
     def explore(self, seeder: Seeder) -> tuple[Candidates, Candidates]:
-        candidates = seeder.along_lines()
+        like = np.tile(self.starts.typical, (len(seeder.prepared.events), 1))
+        starts = self.starts.of_source(seeder.prepared, like)
+        event = np.arange(len(starts)).repeat(starts.shape[1])
+        states = starts.reshape(len(event), -1)
+        nll = nll_of(seeder.batch, event, states)
+        if self.hypothesis.searched:
+            # Dark sensors beyond its ends would drive a short muon's line out of the detector.
+            short = with_rough_ends(seeder, event, states)
+            of_short = nll_of(seeder.batch, event, short) - END_PENALTY  # one end may be idle
+            states[of_short < nll] = short[of_short < nll]
+            nll = np.fmin(nll, of_short)
+        rows = best_rows(event, nll, KEPT_LINES * seeder.effort)
+        candidates = Candidates.at(seeder.batch, event[rows], states[rows])
+        candidates = with_best_ends(seeder, descend(seeder.batch, self.propose, candidates, 4))
         return candidates, candidates
 
-    def with_reversed(self, seeder: Seeder, survivors: Candidates) -> Candidates:
-        return survivors
+    def finalists(self, seeder: Seeder, survivors: Candidates) -> Candidates:
+        return with_best_ends(seeder, survivors)
+
+    def trust(self, fit: Fit) -> np.ndarray:
+        ends = self.hypothesis.searched_values(fit.best.state).values()
+        has_end = sum(map(np.isfinite, ends), np.zeros(len(fit.best.nll))) > 0
+        return np.where(has_end, TRUST_WITH_ENDS, 1.0)
 
     def schedule(self, wanted: int) -> Schedule:
         draws = max(DRAWS_PER_ROUND, wanted)
@@ -47,7 +77,7 @@ class CrossingSearch(LineSearch):
         return Schedule(draws, least_rounds=3, cooling=(FIRST_POWER,), inertia=12.0)
 
     def first_modes(self, seeder: Seeder, fit: Fit) -> Candidates:
-        return seeder.best_modes(fit.best, fit.explored)
+        return seeder.best_modes(fit.best, with_ends_of(seeder, fit.best, fit.explored))
 
 
 def search_of(
@@ -59,8 +89,26 @@ def search_of(
     """Returns the search of one class. `points` are the nuisances' values to average over."""
     if likelihood.domain.classes:
         likelihood = likelihood.of_class(prior.number)
-    starts = starts_of(likelihood, prior)
     kind = Search
-    if likelihood.hypothesis.light_source.crossing():
-        kind = CrossingSearch if likelihood.hypothesis.slides(starts.typical) else LineSearch
+    if crossing := likelihood.hypothesis.light_source.crossing():
+        kind = LineSearch
+        if likelihood.hypothesis.slides(starts_of(likelihood, prior).typical):
+            kind = CrossingSearch
+            region = _wherever_seen(prior.region, crossing)
+            prior = replace(prior, region=region, learned=prior.learned.even_in_place())
+            likelihood = likelihood.within(Domain(region, likelihood.domain.prior.even_in_place()))
+    starts = starts_of(likelihood, prior)
     return kind(likelihood, prior, settings, starts, variants_of(likelihood, points))
+
+
+def _wherever_seen(trained: Region, crossing: Crossing) -> Region:
+    """Returns the region of all lines that sensors could see.
+
+    The nets know a line by its distance from each sensor, and have learned all such distances
+    wherever the training's lines passed.
+    """
+    volume = trained.vertex
+    furthest = np.linalg.norm(np.subtract(volume.centre, crossing.centre)) + max(volume.half)
+    radius = max(IN_SIGHT * crossing.radius, float(furthest))
+    sphere = Shape(centre=crossing.centre, half=(radius,) * 3, round=(True,) * 3)
+    return trained.model_copy(update={"vertex": sphere})

@@ -9,7 +9,7 @@ import numpy as np
 
 from rayfree.choices import Chooser
 from rayfree.inference import goodness, rivals
-from rayfree.inference.checks import Checks, Judgement, rows_by_class
+from rayfree.inference.checks import ENERGY_BEYOND, Checks, Judgement, rows_by_class
 from rayfree.inference.estimates import Columns, Estimates
 from rayfree.inference.fast_check import quick_judgement
 from rayfree.inference.hot_sensors import hot_sensors
@@ -74,7 +74,11 @@ class ModelChecks(Checks):
         self.finds_hot_sensors = of_one_source and is_smooth
         self.column_names = list(goodness.COLUMNS)
         if self.has_rivals:
-            self.column_names += ["outside_evidence", *["signal_evidence"] * likelihood.knows_noise]
+            self.column_names += [
+                "outside_evidence",
+                ENERGY_BEYOND,
+                *["signal_evidence"] * likelihood.knows_noise,
+            ]
 
     @cached_property
     def wider(self) -> dict[Search, Search]:
@@ -126,13 +130,16 @@ class ModelChecks(Checks):
             return Judgement(flag, columns, to_rival)
 
         evidence = np.full(len(rows), NOTHING_OUTSIDE)
+        columns[ENERGY_BEYOND] = np.zeros(len(rows))
         if search.free:
             is_doubtful = columns["p_value"] < DOUBTFUL_P_VALUE
             outside = rivals.outside(search, self.wider[search], prepared, rows, peaks, is_doubtful)
             evidence = np.fmax(outside.evidence, NOTHING_OUTSIDE)
             to_rival[evidence > 0] = (outside.state - peaks)[evidence > 0]
             flag[evidence > self.limits.most_outside_evidence] = "outside_training"
-            flag[outside.energy_pull > MOST_ENERGY_PULL] = "outside_training"
+            is_beyond = abs(outside.energy_pull) > MOST_ENERGY_PULL
+            flag[is_beyond] = "outside_training"
+            columns[ENERGY_BEYOND][is_beyond] = np.sign(outside.energy_pull[is_beyond])
         columns["outside_evidence"] = evidence
 
         if self.likelihood.knows_noise:

@@ -12,9 +12,16 @@ from rayfree.errors import InputError
 from rayfree.inference.estimators import Posterior, best_class, maxima_of
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.outside_intervals import samples_reaching_outside
+from rayfree.inference.pointing import shaken
 from rayfree.inference.weighted import Weighted
 from rayfree.model.calibration import DIRECTION, Reach
-from rayfree.parameters.angles import ANGLES, mean_azimuth, travel_direction, unwrapped
+from rayfree.parameters.angles import (
+    ANGLES,
+    came_from_angles,
+    mean_azimuth,
+    travel_direction,
+    unwrapped,
+)
 from rayfree.parameters.state import State
 from rayfree.resampling import at_even_steps
 
@@ -79,6 +86,8 @@ def chains_of(fitter: Fitter, event: Events, samples: int, seed: int = 0) -> dic
     if "azimuth" in values:
         values["azimuth"] = unwrapped(values["azimuth"], mean_azimuth(values["azimuth"]))
     calibrated = {name: _calibrated(values[name], name, reach) for name in fitter.free}
+    if fitter.settings.pointing_error and set(ANGLES) <= set(calibrated):
+        calibrated |= _with_pointing_error(calibrated, fitter.settings.pointing_error, rng)
     return samples_reaching_outside(fitter.hypothesis, calibrated, to_rival)
 
 
@@ -98,8 +107,18 @@ def directions_of(fitter: Fitter, event: Events) -> Directions:
     outward = samples - cosine[:, None] * centre
     outward /= np.linalg.norm(outward, axis=1, keepdims=True) + 1e-300
     moved = np.cos(angle) * centre + np.sin(angle) * outward
+    moved = shaken(moved, np.radians(fitter.settings.pointing_error), np.random.default_rng(0))
     distinct, counts = np.unique(moved, axis=0, return_counts=True)
     return Directions(distinct, counts / DIRECTIONS_KEPT, row)
+
+
+def _with_pointing_error(
+    samples: dict[str, np.ndarray], degrees: float, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    travel = travel_direction(*(samples[name].ravel() for name in ANGLES))
+    angles = came_from_angles(shaken(travel, np.radians(degrees), rng))
+    azimuth, zenith = (angle.reshape(samples["zenith"].shape) for angle in angles)
+    return {"azimuth": unwrapped(azimuth, samples["azimuth"]), "zenith": zenith}
 
 
 def _posteriors(

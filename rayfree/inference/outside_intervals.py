@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from rayfree.inference.checks import ENERGY_BEYOND
 from rayfree.inference.estimates import Columns
 from rayfree.model.calibration import QUANTILES
 from rayfree.parameters.hypothesis import Hypothesis
@@ -51,6 +52,18 @@ def reaching_outside(
         if truth is not None and f"{name}_rank" in columns:
             rank = _rank(columns | changed, name, hypothesis.values(truth)[name])
             changed[f"{name}_rank"] = np.where(is_far, rank, columns[f"{name}_rank"])
+    return changed
+
+
+def as_limits(columns: Columns, of_checks: Columns) -> Columns:
+    """Opens the energy's interval on the side where an event lies beyond the trained energies."""
+    side = of_checks.get(ENERGY_BEYOND, np.zeros(1))
+    if not ("energy" in columns and (abs(side) > 0).any()):
+        return {}
+    changed = {"energy_err": np.where(abs(side) > 0, np.inf, columns["energy_err"])}
+    for low, high in INTERVALS.values():
+        changed[f"energy{low}"] = np.where(side < 0, 0.0, columns[f"energy{low}"])
+        changed[f"energy{high}"] = np.where(side > 0, np.inf, columns[f"energy{high}"])
     return changed
 
 

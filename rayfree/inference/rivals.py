@@ -53,7 +53,7 @@ class Outside(NamedTuple):
 
     evidence: np.ndarray  # ln (Z outside / Z inside); −∞ where no peak outside is found
     state: np.ndarray  # (events, state_size) of that peak, moved out by one of its errors
-    energy_pull: np.ndarray  # how many errors the fit's own peak lies beyond the trained energies
+    energy_pull: np.ndarray  # how many errors the fit's own peak lies above the trained energies
 
 
 def outside(
@@ -117,8 +117,8 @@ def _energy_pull(wider: Search, peaks: Candidates) -> np.ndarray:
     assert isinstance(likelihood, TrainedLikelihood)
     low, high = likelihood.model.log_energy_range
     log_energy = State(peaks.state).log_energy
-    beyond = np.maximum(low - log_energy, log_energy - high)
-    rows = np.flatnonzero(beyond > 0)
+    beyond = np.nan_to_num(log_energy - log_energy.clip(low, high))
+    rows = np.flatnonzero(beyond)
     pull = np.zeros(len(beyond))
     if len(rows) and "energy" in wider.free:
         states = peaks.state[rows]

@@ -6,7 +6,7 @@ such cause, in a way that the events' energies and places have no say in.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -40,6 +40,14 @@ MANY_MISSING = 2.0  # hits before an event's first, or after its last
 SOUND_SHARE = 0.25  # of the sound events lack so many, at most: e⁻² at either end
 CHANCE = 1e-5  # that a sound sample has as many such events as one that is refused
 WORST_MISFIT = 4.0  # an event whose times fit worse says nothing of its window
+CUT_SHORT = (
+    "its readout window is shorter than in training: light is expected before the events' first "
+    "hits or after their last. State the window, in ns, as reconstruct.window=[START,END]."
+)
+
+
+class CutShort(InputError):
+    """The readout of a sample leaves out light that the model expects."""
 
 
 class Origin(NamedTuple):
@@ -50,29 +58,52 @@ class Origin(NamedTuple):
     unread: str = ""  # the columns of its table of hits that were not read
 
 
+def check_form(fitter: Fitter, events: Events, origin: Origin) -> None:
+    """Refuses hits of another sort or unit of time than the training's. That needs no fit."""
+    _refuse(fitter, events, origin, _faults_of_form)
+
+
 def check_sample(fitter: Fitter, events: Events, origin: Origin) -> None:
-    """Refuses a sample that is grossly unlike the training events, and names the cause."""
+    """Refuses hits that pass `check_form`, but have another numbering, window or gain."""
+    _refuse(fitter, events, origin, _faults)
+
+
+def _refuse(
+    fitter: Fitter, events: Events, origin: Origin, tests: Callable[..., Iterator[str]]
+) -> None:
+    """A fault of one test would mislead the later ones, so only the first counts."""
     if not isinstance(fitter.likelihood, TrainedLikelihood) or fitter.settings.any_hits:
         return
     events = events.take(draw_order(events.event_id)[:EVENTS])
     events = events.take(np.cumsum(events.n_hits) - events.n_hits < HITS)
-    for fault in _faults(fitter, fitter.likelihood, events, origin):
-        raise InputError(
+    for fault in tests(fitter, fitter.likelihood, events, origin):
+        refusal = CutShort if fault == CUT_SHORT else InputError
+        raise refusal(
             f"{origin.name} does not suit the model: {fault} To fit anyway, set "
             "reconstruct.any_hits=true."
         )
 
 
+def _faults_of_form(
+    fitter: Fitter, likelihood: TrainedLikelihood, events: Events, origin: Origin
+) -> Iterator[str]:
+    hits = _sound_hits(likelihood, events)
+    if len(hits.time):
+        yield from _of_sort(likelihood, hits, origin)
+        yield from _of_times(likelihood, hits)
+
+
+def _sound_hits(likelihood: TrainedLikelihood, events: Events) -> Events:
+    is_sound = np.isfinite(events.time + events.charge) & likelihood.detector.on[events.sensor]
+    return events.keep_hits(is_sound)
+
+
 def _faults(
     fitter: Fitter, likelihood: TrainedLikelihood, events: Events, origin: Origin
 ) -> Iterator[str]:
-    """A fault of one test would mislead the later ones, so only the first counts."""
-    is_sound = np.isfinite(events.time + events.charge) & likelihood.detector.on[events.sensor]
-    hits = events.keep_hits(is_sound)
+    hits = _sound_hits(likelihood, events)
     if not len(hits.time):
         return
-    yield from _of_sort(likelihood, hits, origin)
-    yield from _of_times(likelihood, hits)
     if len(events) >= FIRST_FITTED:
         in_run, rows = max(fitter.by_run(events), key=lambda group: len(group[1]))
         yield from _of_fits(in_run, fitter.usable(events.take(rows)))
@@ -145,10 +176,10 @@ def _of_fits(fitter: Fitter, events: Events) -> Iterator[str]:
     missing = np.zeros(0)
     for rows in _growing_steps(events):
         some = events.take(rows)
-        prepared, states, nll = _maxima(fitter, some)
+        prepared, states, nll = quick_maxima(fitter, some)
         missing = np.append(missing, _missing_hits(fitter, prepared, states))
         for shift in gains:
-            shifted = _maxima(fitter, _renumbered(some, likelihood, shift))[2]
+            shifted = quick_maxima(fitter, _renumbered(some, likelihood, shift))[2]
             gains[shift] = np.append(gains[shift], np.nan_to_num(nll - shifted).clip(-SURE, SURE))
         for shift, gain in gains.items():
             if gain.sum() > SURE + SHIFT_SIGMAS * gain.std() * np.sqrt(len(gain)):
@@ -160,11 +191,7 @@ def _of_fits(fitter: Fitter, events: Events) -> Iterator[str]:
         gains = {shift: gain for shift, gain in gains.items() if gain.sum() > -SURE}
         cut_off = (missing > MANY_MISSING).sum()
         if cut_off and betainc(cut_off, len(missing) - cut_off + 1, sound_share) < CHANCE:
-            yield (
-                "its readout window is shorter than in training: light is expected before the "
-                "events' first hits or after their last. State the window, in ns, as "
-                "reconstruct.window=[START,END]."
-            )
+            yield CUT_SHORT
         if not gains and cut_off <= sound_share * len(missing):
             return
 
@@ -172,7 +199,9 @@ def _of_fits(fitter: Fitter, events: Events) -> Iterator[str]:
 def cut_off_share(fitter: Fitter, events: Events) -> float:
     """Returns an upper limit on the share of such events that seem to lack early or late hits."""
     events = events.take(fitter.screen(events) == "ok")
-    missing = _missing_hits(fitter, *_maxima(fitter, events)[:2]) if len(events) else np.zeros(0)
+    missing = (
+        _missing_hits(fitter, *quick_maxima(fitter, events)[:2]) if len(events) else np.zeros(0)
+    )
     cut_off = (missing > MANY_MISSING).sum()
     if cut_off == len(missing):
         return 1.0
@@ -189,7 +218,7 @@ def _growing_steps(events: Events) -> Iterator[np.ndarray]:
         start = stop
 
 
-def _maxima(fitter: Fitter, events: Events) -> tuple[Prepared, np.ndarray, np.ndarray]:
+def quick_maxima(fitter: Fitter, events: Events) -> tuple[Prepared, np.ndarray, np.ndarray]:
     """Returns the prepared events, each one's state in its likeliest class, and −log L there."""
     problem = fitter.problem(events)
     narrow = tuple(replace(search, wide=False) for search in problem.searches)  # it will do here

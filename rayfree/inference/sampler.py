@@ -37,8 +37,12 @@ def log_posterior(
     log_prior: Callable[[np.ndarray], np.ndarray],
     space: Space,
     slack: float = 0.0,
+    powers: np.ndarray | None = None,
 ) -> LogDensity:
-    """Returns ln (L π) of states (k, state_size), and −∞ more than `slack` outside the region."""
+    """Returns ln (L π) of states (k, state_size), and −∞ more than `slack` outside the region.
+
+    `powers` has one for each event's L.
+    """
     if len(space.scalars) < 3:
         slack = max(slack, LIMIT_TOLERANCE)
 
@@ -47,7 +51,8 @@ def log_posterior(
         inside = excesses(space, states) <= slack
         event = event[inside]
         states = states[inside]
-        values = log_prior(states) - nll_of(batch, event, states)
+        nll = nll_of(batch, event, states)
+        values = log_prior(states) - (nll if powers is None else powers[event] * nll)
         if space.side.any():  # at a fixed azimuth, dΩ ∝ sin(zenith) d zenith
             values += np.log(np.maximum(State(states).direction @ space.side, 1e-12))
         densities[inside] = np.where(np.isnan(values), -np.inf, values)

@@ -38,7 +38,7 @@ def scan_axes(
     for name in names:
         if name not in fitter.free:
             raise InputError(f'"{name}" is not a free parameter. {suggestion(name, fitter.free)}')
-        low, high = fitter.likelihood.domain.region.limits(name, fitter.hypothesis)
+        low, high = fitter.searches[0].likelihood.domain.region.limits(name, fitter.hypothesis)
         if name == "azimuth":
             low = row[name] - np.pi
             high = row[name] + np.pi

@@ -145,7 +145,7 @@ class Search:
         located, explored = self.explore(seeder)
         survivors = maximise(seeder.batch, self.propose, explored, [Stage(SURVIVORS * effort, 5)])
         stages = polishing(FINALISTS * effort, HOPELESS * effort, self.settings.max_steps)
-        best = maximise(seeder.batch, self.propose, self.with_reversed(seeder, survivors), stages)
+        best = maximise(seeder.batch, self.propose, self.finalists(seeder, survivors), stages)
         return Fit(prepared, seeder.batch, best, located, explored)
 
     @property
@@ -166,7 +166,7 @@ class Search:
         located = seeder.located()
         return located, seeder.explored(located, self.wide)
 
-    def with_reversed(self, seeder: Seeder, survivors: Candidates) -> Candidates:
+    def finalists(self, seeder: Seeder, survivors: Candidates) -> Candidates:
         """Returns the candidates, and each event's best one from its other end."""
         return survivors.join(seeder.turned_round(survivors)) if self.space.turns else survivors
 
@@ -198,7 +198,11 @@ class Search:
         seeder = self.seeder(fit.prepared, self.settings.effort)
         power = schedule.cooling[0] if schedule.cooling else 1
         first = seeder.mixtures_about(self.first_modes(seeder, fit), power)
-        return self._sampler(fit.prepared, first, schedule, seeds)
+        return self._sampler(fit.prepared, first, schedule, seeds, trust=self.trust(fit))
+
+    def trust(self, fit: Fit) -> np.ndarray:
+        """Returns the power to which each event's likelihood is raised, for its intervals."""
+        return np.ones(len(fit.best.nll))
 
     def schedule(self, wanted: int) -> Schedule:
         """Returns how a sampler with no proposal gets so many effective samples."""
@@ -229,8 +233,10 @@ class Search:
         schedule: Schedule,
         seeds: np.ndarray,
         climb: Climb | None = None,
+        trust: np.ndarray | None = None,
     ) -> Sampler:
-        log_density = self.log_posterior(self.marginal(prepared))
+        batch = self.marginal(prepared)
+        log_density = log_posterior(batch, self.prior.log_density, self.space, powers=trust)
         streams = streams_of(prepared.events.n_hits, seeds)
         return Sampler(log_density, self.space, first, schedule, streams, climb)
 

@@ -25,7 +25,6 @@ SCATTERED = 4  # points spread over the region
 DIRECTIONS = 8
 NEAR_HITS = 200
 KEPT_NEAR_HITS = 10
-KEPT_LINES = 6
 PROPOSAL_DRAWS = 8
 MODES = 6  # components of a sampler's first mixture, on the best candidates
 
@@ -68,16 +67,6 @@ class Seeder:
             own = candidates_at(self.batch, own_starts, KEPT_NEAR_HITS * self.effort)
             candidates = candidates.join(descend(self.batch, self.propose, own, 4))
         return candidates
-
-    def along_lines(self) -> Candidates:
-        """Returns candidates that have taken a few steps from a line's own starts, which are all it
-        needs.
-        """
-        like = np.tile(self.starts.typical, (len(self.prepared.events), 1))
-        starts = self.starts.of_source(self.prepared, like)
-        return descend(
-            self.batch, self.propose, candidates_at(self.batch, starts, KEPT_LINES * self.effort), 4
-        )
 
     def turned_round(self, candidates: Candidates) -> Candidates:
         """Returns each event's best, seen from its other end: the commonest false minimum."""

@@ -94,6 +94,12 @@ class FitSettings(PlacementSettings):
     window: Range | None = None
     """The first and the last time at which hits were recorded, in ns on the hits' own clock. Give
     it where the readout is shorter than in the training events."""
+    adapt: bool = True
+    """Take the dead sensors, the noise and the readout window from the sample, where it shows them
+    to differ from the training's. Without it, no fit depends on the other events."""
+    pointing_error: float = Field(default=0.0, ge=0, le=30)
+    """σ of the detector's own orientation along each axis of the sky, in degrees. It widens the
+    cones, the angles' intervals and sky maps."""
     any_hits: bool = False
     """Fit a sample though its hits are grossly unlike those that the model was trained on."""
     conditions: TableOrPath = None

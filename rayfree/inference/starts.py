@@ -113,8 +113,7 @@ class Starts:
         """
         pitch = self.detector.pitch
         speed = self.timing.light_speed
-        lit = prepared.events.by_sensor()[0]
-        place, time = self._sampled_hits(lit, np.sqrt(lit.charge))
+        place, time = self.telling_hits(prepared)
         neighbours = _causal_neighbours(place, time, speed / 2, 3 * self.timing.scale, 3 * pitch)
         even = _even_numbers(count)
 
@@ -122,7 +121,7 @@ class Starts:
         running = np.cumsum(neighbours**2, axis=1)
         steps = even[:2, :, None] * running[:, -1, None, None, None]
         picks = (running[:, None, None] < steps).sum(axis=-1)
-        rows = np.arange(len(lit))[:, None]
+        rows = np.arange(len(time))[:, None]
         swapped = (time[rows, picks[:, 0]] > time[rows, picks[:, 1]])[:, None]
         early, late = np.moveaxis(np.where(swapped, picks[:, ::-1], picks), 1, 0)
 
@@ -154,8 +153,7 @@ class Starts:
 
         What they leave open is as in `like`.
         """
-        lit = prepared.events.by_sensor()[0]
-        place, time = self._sampled_hits(lit, np.sqrt(lit.charge))
+        place, time = self.telling_hits(prepared)
         values = self.hypothesis.light_source.starts(place, time, self.timing.light_speed)
         count = max((np.shape(start)[1] for start in values.values()), default=0)
         states = np.repeat(like[:, None], count, axis=1)
@@ -195,6 +193,11 @@ class Starts:
         stiffness = np.concatenate([of_scalars, [4.0] * self.space.turns])
         moved = inside_limits(self.space, states.reshape(-1, states.shape[-1]), stiffness)
         return moved.reshape(states.shape)
+
+    def telling_hits(self, prepared: Prepared) -> tuple[np.ndarray, np.ndarray]:
+        """Returns places (events, hits, 3) and first times of lit sensors, by their light."""
+        lit = prepared.events.by_sensor()[0]
+        return self._sampled_hits(lit, np.sqrt(lit.charge))
 
     def _put(self, states: np.ndarray, values: Mapping[str, np.ndarray]) -> None:
         for name in self.hypothesis.parameters:

@@ -51,6 +51,8 @@ class Population:
                 f"the source's energies are {source.energy[0]:g} to {source.energy[1]:g} GeV, and "
                 f"the model holds from {low:.3g} to {high:.3g}."
             )
+        if source.margin is not None:
+            raise InputError("a forecast needs the source's `centre` and `size`, and no `margin`.")
         plain = hypothesis.of_source_alone()
 
         def draw(count: int, rng: np.random.Generator) -> np.ndarray:

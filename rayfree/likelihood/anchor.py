@@ -1,7 +1,8 @@
-"""The term that holds a line's vertex near its closest point to the centre.
+"""A line's own term, which holds its vertex near its closest point to the centre.
 
 The light is the same wherever the vertex slides along the line, so without this term a fit would
 have no maximum. It is a Gaussian in that slide, and changes nothing else of the posterior.
+It also has the odds against each end that the search gives a line.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.state import State
 
 WIDTH = 0.01  # of the crossing's radius
+END_PENALTY = 3.0  # in −log L: few muons end in sight, and an end could lie in many places
 
 
 class Anchor(NamedTuple):
@@ -31,7 +33,9 @@ class Anchor(NamedTuple):
 
     def nll(self, states: np.ndarray) -> np.ndarray:
         """Returns the term of states (k, state_size), or of several particles' laid end to end."""
-        return 0.5 * (self._pulls(self._each(states)) ** 2).sum(axis=1)
+        each = self._each(states)
+        ends = sum(map(np.isfinite, self.hypothesis.searched_values(each).values()))
+        return (0.5 * self._pulls(each) ** 2 + END_PENALTY * ends).sum(axis=1)
 
     def add_derivatives(self, states: np.ndarray, total: Derivatives) -> None:
         each = self._each(states)
@@ -40,7 +44,7 @@ class Anchor(NamedTuple):
         State(slope).vertex = State(each).direction
         State(slope).direction = State(each).vertex - self.centre
         slope *= self.hypothesis.slides(each)[..., None] / self.width
-        total.nll[:] += 0.5 * (pulls**2).sum(axis=1)
+        total.nll[:] += self.nll(states)
         total.gradient[:] += (pulls[..., None] * slope).reshape(states.shape)
         size = each.shape[2]
         for number in range(each.shape[1]):

@@ -21,6 +21,7 @@ from rayfree.likelihood.rows import ChargeRows
 
 DARK_ROWS = 160  # and one more for each lit sensor, up to four times as many
 GROUP_BLUR = 0.1  # of a group's spread
+TURNED = 2.0  # in pitches: a module's PMTs differ as if each stood so far out along its axis
 # lit sensors that say where the light is, and those that they are picked from
 ANCHORS = 24
 CANDIDATES = 256
@@ -36,6 +37,7 @@ class Tree(NamedTuple):
     child: np.ndarray  # the first of two, or −1
     centre: np.ndarray  # (nodes, 3) m
     spread: np.ndarray  # mean squared distance from the centre, m²
+    size: np.ndarray  # the root of that, with the sensors' different ways counted too, m
     member: np.ndarray  # a sensor near the centre, whose facing and traits stand for all
 
     @classmethod
@@ -43,9 +45,9 @@ class Tree(NamedTuple):
         on = detector.order[detector.on[detector.order]]
         _, kind, sizes = np.unique(detector.kind[on], return_inverse=True, return_counts=True)
         order = on[np.argsort(kind, kind="stable")]
-        nodes = _build(
-            detector.position, order, np.cumsum(sizes), np.random.default_rng(0).random(len(order))
-        )
+        facing = detector.direction * TURNED * detector.pitch * detector.has_modules
+        uniform = np.random.default_rng(0).random(len(order))
+        nodes = _build(np.hstack([detector.position, facing]), order, np.cumsum(sizes), uniform)
         rank = np.full(len(detector), -1)
         rank[order] = np.arange(len(order))
         return cls(rank, len(sizes), *nodes)
@@ -94,11 +96,14 @@ def grouped_rows(
 def _build(
     position: np.ndarray, order: np.ndarray, ends: np.ndarray, uniform: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """Sorts `order` in place. A node is cut across its longest side, at its mean."""
+    """Sorts `order` in place. A node is cut across its longest side, at its mean.
+
+    `position` has three more columns, for the way that each sensor faces.
+    """
     size = 2 * len(order) - len(ends)
     first, last, child, member = np.zeros((4, size), np.int64)
-    centre = np.zeros((size, 3))
-    spread = np.zeros(size)
+    centre = np.zeros((size, 6))
+    spread, whole_spread = np.zeros((2, size))
     made = len(ends)
     first[1:made] = ends[:-1]
     last[:made] = ends
@@ -107,10 +112,11 @@ def _build(
         centre[node] = position[ours].sum(axis=0) / len(ours)
         offset = position[ours] - centre[node]
         squared = (offset**2).sum(axis=1)
-        spread[node] = squared.mean()
+        spread[node] = (offset[:, :3] ** 2).sum() / len(ours)
+        whole_spread[node] = squared.mean()
         child[node] = -1
         member[node] = ours[
-            np.argmin(squared + (spread[node] + 1e-9) * uniform[first[node] : last[node]])
+            np.argmin(squared + (whole_spread[node] + 1e-9) * uniform[first[node] : last[node]])
         ]
         if len(ours) > 1:
             along = offset[:, np.argmax((offset**2).sum(axis=0))]
@@ -123,7 +129,7 @@ def _build(
             first[made + 1] = cut
             last[made + 1] = last[node]
             made += 2
-    return first, last, child, centre, spread, member
+    return first, last, child, centre[:, :3].copy(), spread, np.sqrt(whole_spread), member
 
 
 @jit
@@ -215,11 +221,11 @@ def _error(
     if tree.child[node] < 0:
         return -1.0
     total = 0.0
-    size = np.sqrt(tree.spread[node])
+    width = np.sqrt(tree.spread[node])
     for n in range(len(anchors)):
         squared = 0.0
         for axis in range(3):
             squared += (anchors[n, axis] - tree.centre[node, axis]) ** 2
-        distance = max(np.sqrt(squared) - size, 0.0) + scales[1]
+        distance = max(np.sqrt(squared) - width, 0.0) + scales[1]
         total += weights[n] * np.exp(-distance / scales[0]) / distance**3
-    return total * (size + 0.1 * scales[1]) * (tree.last[node] - tree.first[node])
+    return total * (tree.size[node] + 0.1 * scales[1]) * (tree.last[node] - tree.first[node])

@@ -11,6 +11,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.model.pulses import Pulses
 from rayfree.model.rates import Bursts
@@ -48,8 +49,8 @@ class Readout:
         """Returns the charges that ChargeNet expects, from hits that are sorted by sensor."""
         return photons
 
-    def hit_rows(self, photons: Events, dispersion: float, position: np.ndarray) -> HitRows:
-        """Returns the rows of hits that are sorted by sensor, in a detector with these positions.
+    def hit_rows(self, photons: Events, dispersion: float, detector: Detector) -> HitRows:
+        """Returns the rows of hits that are sorted by sensor.
 
         A sensor with N photons is damped by 1 / (1 + N / dispersion).
         """

@@ -19,6 +19,7 @@ from rayfree.backends.interface import (
     Derivatives,
     RowSum,
 )
+from rayfree.choices import Choice
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, offsets_of
 from rayfree.errors import InputError
@@ -218,6 +219,15 @@ class TrainedLikelihood(ABC):
             # Noise that stays under a few hits in an event changes little.
             change += more_noise / (10 * trained.sum() + 30)
         return float(change)
+
+    def with_noise_window(self, length: float) -> Self:
+        """Returns the likelihood whose noise is spread over so many ns, if it knows of noise."""
+        return self
+
+    def noting(self, choices: tuple[Choice, ...]) -> Self:
+        """Returns the likelihood with more in the record of its placement."""
+        record = (*self.placement.record, *choices)
+        return replace(self, placement=replace(self.placement, record=record))
 
     def within(self, domain: Domain) -> Self:
         return replace(self, domain=domain)

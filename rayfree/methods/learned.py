@@ -23,6 +23,8 @@ def learned_likelihood(
     detector = (detector or model.detector).spelt_as(model.metadata.kinds)
     check_values(model.metadata, detector.nuisances)
     placement = Placement.of(model, detector, settings or PlacementSettings())
+    if placement.elsewhere:
+        model = model.moved_to(detector)
     proposal = None
     if model.metadata.proposal and not placement.elsewhere:
         proposal = NeuralProposal.of(model.metadata.proposal, model.weights, detector)

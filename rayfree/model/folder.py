@@ -93,6 +93,23 @@ class Model:
         }
         return replace(self, metadata=self.metadata.model_copy(update=changes))
 
+    def moved_to(self, detector: Detector) -> Model:
+        """Returns the model with its line's sphere about other sensors, in their frame."""
+        metadata = self.metadata
+        crossing = metadata.hypothesis.light_source.crossing()
+        if not crossing:
+            return self
+        ours, theirs = (
+            np.linalg.norm(np.ptp(d.position, axis=0)) for d in (self.detector, detector)
+        )
+        centre = crossing.centre - self.detector.middle + detector.middle
+        sphere = {"centre": centre.round(3).tolist(), "radius": crossing.radius * theirs / ours}
+        hypothesis = metadata.hypothesis.with_line_at({}, sphere)
+        features = metadata.features.model_copy(update={"hypothesis": hypothesis})
+        moved = replace(self, metadata=metadata.model_copy(update={"features": features}))
+        vars(moved)["fingerprint"] = self.fingerprint
+        return moved
+
     @cached_property
     def fingerprint(self) -> str:
         """Returns the name by which results know this model. A saved model keeps the one that it

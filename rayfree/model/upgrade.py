@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
 
 from rayfree.model.calibration import nominal_misses, table_of_misses
+from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.sources.settings import SourceChoice
 
 Content = dict[str, Any]
@@ -25,8 +27,10 @@ TAIL_FROM = -6  # beyond the last, the p-value went on falling as it did from th
 
 def upgraded(content: Content, weights: Mapping[str, np.ndarray]) -> Content:
     """Returns the metadata of any format, as format 6 has it."""
-    if "calibration" in content:
-        return content
+    return _with_ends(content if "calibration" in content else _renewed(content, weights))
+
+
+def _renewed(content: Content, weights: Mapping[str, np.ndarray]) -> Content:
     content = dict(content)
     content["notes"] = content.pop("choices", [])
     content["reference"] = content.pop("usual", None)
@@ -46,6 +50,35 @@ def upgraded(content: Content, weights: Mapping[str, np.ndarray]) -> Content:
 def upgraded_weights(weights: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Returns the weights of any format, under the names that format 6 has for them."""
     return {re.sub(r"^hidden\.", "latent.", name): values for name, values in weights.items()}
+
+
+def _with_ends(content: Content) -> Content:
+    """Makes room for a line's ends in all that is laid out as its state is."""
+    hypothesis = Hypothesis(**content["features"]["hypothesis"])
+    energy = hypothesis.slot("energy")
+    if len(content["region"]["low"]) == hypothesis.state_size - energy:
+        return content
+    names = hypothesis.light_source.searched_names()
+    first = hypothesis.slot(names[0])
+    endless = [hypothesis.held[name] for name in names]
+
+    def inserted(values: list[float], at: int, new: list[float]) -> list[float]:
+        return [*values[:at], *new, *values[at:]]
+
+    def moved(slot: int) -> int:
+        return slot + len(names) * (slot >= first)
+
+    content = deepcopy(content)
+    for owner in filter(None, [content, content["latent"], *content["classes"]]):
+        for curve in owner["prior"]["curves"]:
+            curve["slot"] = moved(curve["slot"])
+        for key in ("low", "high", "typical") if "region" in owner else ():
+            owner["region"][key] = inserted(owner["region"][key], first - energy, endless)
+    if encoding := content.get("proposal"):
+        encoding["slots"] = list(map(moved, encoding["slots"]))
+        encoding["middle"] = inserted(encoding["middle"], first, endless)
+        encoding["unit"] = inserted(encoding["unit"], first, [1.0] * len(names))
+    return content
 
 
 def _renamed(content: Content, **new_names: str) -> Content:

@@ -16,6 +16,7 @@ from rayfree.parameters.blocks import Block, block_with, blocks_of
 from rayfree.parameters.layout import DIRECTION, FIRST_SCALAR, TIME, VERTEX
 from rayfree.parameters.state import State
 from rayfree.settings import Settings
+from rayfree.sources.line import NEVER
 from rayfree.sources.settings import SourceChoice
 from rayfree.sources.source import COMMON
 from rayfree.sources.vectors import Vector
@@ -115,6 +116,8 @@ class Hypothesis(SourceChoice):
                 )
             if self.parameters.count(name) > 1:
                 raise ValueError(f'"{name}" is listed twice')
+        for name in {*self.parameters, *self.constants} & set(self.light_source.searched_names()):
+            raise ValueError(f'"{name}" is found by the search: list it nowhere')
         taken_names = (*self.source_parameters, *self.parameters, *RESERVED)
         for name in self.nuisances:
             is_taken = name in (*taken_names, *OVERALL, *CONDITION_COLUMNS)
@@ -151,6 +154,27 @@ class Hypothesis(SourceChoice):
         return tuple(scalar.name for scalar in self.light_source.scalars())
 
     @property
+    def searched(self) -> tuple[str, ...]:
+        """Returns the names of a line's ends, unless the nets learn those as own parameters.
+
+        They are not among the `parameters`, but a state has them, and so may a truth or a result.
+        """
+        names = self.light_source.searched_names()
+        return () if not names or set(self.own) & set(self.parameters) else names
+
+    def searched_values(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        """Returns the `searched` parameters of states (…, state_size), with NaN for no end."""
+        values = {name: states[..., self.slot(name)] for name in self.searched}
+        return {name: np.where(abs(own) < NEVER / 2, own, np.nan) for name, own in values.items()}
+
+    def endless(self, states: np.ndarray) -> np.ndarray:
+        """Returns the states with the `searched` parameters at their defaults."""
+        states = states.copy()
+        for name in self.searched:
+            states[..., self.slot(name)] = self.held[name]
+        return states
+
+    @property
     def source_parameters(self) -> tuple[str, ...]:
         return (*COMMON, *self.own)
 
@@ -185,8 +209,8 @@ class Hypothesis(SourceChoice):
 
     @property
     def truth_columns(self) -> tuple[str, ...]:
-        """Returns those of `truth_names` that a store may keep among its carried columns."""
-        return tuple(name for name in self.truth_names if name not in COMMON)
+        """Returns the parts of a truth that a store may keep among its carried columns."""
+        return tuple(name for name in (*self.truth_names, *self.searched) if name not in COMMON)
 
     def truth_columns_among(self, columns: Iterable[str]) -> dict[str, str]:
         """Returns our name for each of these carried columns that is truth, whatever its letter
@@ -205,7 +229,7 @@ class Hypothesis(SourceChoice):
         known = dict(truth)
         names = self.truth_columns_among(columns)
         columns = {**columns, **{name: columns[column] for column, name in names.items()}}
-        for name in self.parameters:
+        for name in (*self.parameters, *self.searched):
             if name not in COMMON and name in columns and columns[name].dtype.kind != "U":
                 known[name] = columns[name].astype(float)
         if self.classes and self.classes.column in columns:
@@ -262,7 +286,10 @@ class Hypothesis(SourceChoice):
 
     def states(self, values: Mapping[str, Any]) -> np.ndarray:
         """Parameters by name, each of shape (n,) or a number, as states (n, state_size)."""
-        named = {**values, **self.held}
+        held = self.held
+        named = {**values, **held}
+        for name in set(self.searched) & set(values):
+            named[name] = np.nan_to_num(values[name], nan=held[name])
         with np.errstate(all="ignore"):
             entries = [entry for block in self.blocks for entry in block.entries(named)]
         return np.column_stack(np.broadcast_arrays(*map(np.atleast_1d, entries))).astype(float)
@@ -295,7 +322,8 @@ class Hypothesis(SourceChoice):
     def later(self, states: np.ndarray, delay: Any) -> np.ndarray:
         """Returns the same states, `delay` ns later."""
         states = states.copy()
-        states[..., TIME] += delay
+        for slot in (TIME, *map(self.slot, self.searched)):
+            states[..., slot] += delay
         return states
 
     def class_of(self, states: np.ndarray) -> np.ndarray:
@@ -339,7 +367,7 @@ class Hypothesis(SourceChoice):
         if not self.light_source.crossing():
             return states
         flat = states.reshape(-1, states.shape[-1])
-        named: dict[str, Any] = self.held | self.values(flat)
+        named: dict[str, Any] = self.held | self.values(flat) | self.searched_values(flat)
         values = self.light_source.read_truth(named, {})
         if self.classes:
             values[self.classes.column] = self.class_of(flat)

@@ -104,6 +104,10 @@ class Prior(Settings):
             )
         )
 
+    def even_in_place(self) -> Prior:
+        """Returns the prior without its terms in the vertex."""
+        return Prior(curves=tuple(curve for curve in self.curves if curve.slot >= VERTEX.stop))
+
     def log_density(self, states: np.ndarray, region: Region) -> np.ndarray:
         parts = (
             np.interp(_coordinate(states, c.slot, region), c.knots, c.values) for c in self.curves

@@ -24,6 +24,7 @@ class Region(Settings):
     @classmethod
     def around(cls, states: np.ndarray, hypothesis: Hypothesis, shape: str = AUTO) -> Region:
         """`shape` is that of the vertices: box, cylinder or sphere."""
+        states = hypothesis.endless(states)
         scalars = states[:, LOG_ENERGY:]
         # A sample falls a little short of the range that it was drawn from.
         margin = np.ptp(scalars, axis=0) * min(10 / len(states), 0.01)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,15 +26,17 @@ def overview(
 ) -> list[Section]:
     """The verdict in words comes first."""
     with_truth = [result for result in results if result.known]
-    sections = [_resolution(with_truth), _residuals(with_truth)] if with_truth else []
+    rivals = [rival for result in with_truth if (rival := result.rival) and rival.known]
+    sections = [_resolution(with_truth + rivals), _residuals(with_truth)] if with_truth else []
     sections += [
         one
         for column in dict.fromkeys(["true_energy", *against])
-        for one in _against(with_truth, column)
+        for one in _against(with_truth + rivals, column)
     ]
     sections = [
         in_short(results),
         *sections,
+        *_beside_rivals(results),
         *review_sections(with_truth, sets),
         *class_sections(results),
         *_particles(results),
@@ -59,6 +62,19 @@ def _resolution(results: list[Results]) -> Section:
             f"count them all."
         )
     return Section("Resolution", text, table=resolution_table(results))
+
+
+def _beside_rivals(results: list[Results]) -> list[Section]:
+    """Shows how far our estimates lie from those that the events' file holds. It needs no truth."""
+    as_truth = []
+    for result in results:
+        if rival := result.rival:
+            rows = result.rows.assign(**{f"true_{name}": rival.rows[name] for name in rival.free})
+            as_truth.append(replace(result, about=rival.about, rows=rows))
+    if not as_truth:
+        return []
+    text = "How far each estimate is from that of the fit which its file holds."
+    return [Section("Beside the file's own fit", text, table=resolution_table(as_truth))]
 
 
 def _overlaid(

@@ -35,6 +35,9 @@ _RESPONSE = [  # time over threshold in ns, slewing in ns, photo-electrons
     (255, -12.7, 54.2),
 ]
 _TOT, _SLEWING, _PHOTONS = np.array(_RESPONSE).T
+MODULE_IS_OFF = 1  # bits of a status
+PMT_IS_OFF = 1
+LONGEST_PULSE = 255.0  # ns over the threshold
 
 
 class Detx(NamedTuple):
@@ -81,12 +84,12 @@ def read_detx(path: UPath, text: str) -> Detx:
             number, module = next(lines)
             if len(module) != {4: 12, 5: 13}.get(version, 4):
                 raise ValueError
-            off = version >= 5 and int(module[-2]) & 1
+            off = version >= 5 and int(module[-2]) & MODULE_IS_OFF
             for channel in range(int(module[-1])):
                 number, pmt = next(lines)
                 if len(pmt) != (9 if version >= 3 else 8):
                     raise ValueError
-                on = not (off or (version >= 3 and int(pmt[8]) & 1))
+                on = not (off or (version >= 3 and int(pmt[8]) & PMT_IS_OFF))
                 rows.append((int(module[0]), channel, on, *map(float, pmt[1:8])))
     except StopIteration:
         raise InputError(
@@ -98,6 +101,11 @@ def read_detx(path: UPath, text: str) -> Detx:
         raise InputError(
             f"{path}, line {number}: is not what a .detx of its version has there."
         ) from None
+    return detx_of(path, rows)
+
+
+def detx_of(path: UPath, rows: list[tuple]) -> Detx:
+    """Each row has a PMT's module and channel, whether it is on, its place, direction and t0."""
     if not 0 < len(rows) <= MAX_SENSORS:
         raise InputError(f"{path} has {len(rows)} sensors, and should have 1 to {MAX_SENSORS:,}.")
     table = np.array(rows)

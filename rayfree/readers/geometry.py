@@ -1,5 +1,5 @@
-"""Geometry files: plain tables, GraphNeT's tables, Prometheus's .geo, KM3NeT's .detx, and NumPy
-arrays."""
+"""Geometry files: plain tables, GraphNeT's tables, Prometheus's .geo, KM3NeT's .detx and .datx,
+and NumPy arrays."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from rayfree.errors import InputError
 from rayfree.io.storage import PathLike, require
 from rayfree.io.text import first_bytes, read_text
 from rayfree.readers.containers import arrays_in, binary_frames
+from rayfree.readers.datx import is_datx, read_datx
 from rayfree.readers.detx import is_detx, read_detx
 from rayfree.readers.reading import damage_reported
 from rayfree.readers.table import Table, check_mapping, compound_ids
@@ -43,6 +44,8 @@ def read_geometry(
         head = first_bytes(path)
         if head.startswith(b"\x93NUMPY") and (array := _loaded(path)).dtype.names is None:
             return _from_array(path, array)
+        if is_datx(head):
+            return read_datx(path).detector
         if "tube_no" in arrays_in(path):
             tubes = _loaded(path)  # WatChMaL's, in cm
             return Detector.of(

@@ -11,11 +11,12 @@ from pydantic import Field
 from upath import UPath
 
 from rayfree.data.detector import Detector
-from rayfree.data.events import Events, offsets_of, owners
+from rayfree.data.events import RIVAL, Events, offsets_of, owners
 from rayfree.errors import InputError
 from rayfree.io.storage import require
-from rayfree.io.text import read_text
-from rayfree.readers.detx import is_detx, photons_of, read_detx, slewing_of
+from rayfree.io.text import first_bytes, read_text
+from rayfree.readers.datx import is_datx, read_datx
+from rayfree.readers.detx import Detx, is_detx, photons_of, read_detx, slewing_of
 from rayfree.readers.reader import Reader
 from rayfree.readers.reading import Hits, Reading, check_positions
 from rayfree.readers.root import counts, flat, opened, trees_of
@@ -36,6 +37,8 @@ from rayfree.sources.line import MUON_SPEED
 
 EVENTS_PER_BATCH = 256  # an event has thousands of noise hits
 FRAME = 1e8  # ns
+JPP = 4000  # the type of a track that Jpp's chain fitted
+MUON_STAGES = range(1, 100)  # of that chain, up to JGandalf's and the energy's
 PRIMARY = 100  # the status of the incoming neutrino
 PROPAGATED = -1001  # of a muon where it was made, if it shines only from further on
 
@@ -103,12 +106,7 @@ class Km3net(Reader):
             raise InputError(
                 f'--hits is "{settings.hits}"; a KM3NeT file has "all" and "triggered".'
             )
-        if not is_detx(text := read_text(path)):
-            raise InputError(
-                f"{path} is no .detx, which a KM3NeT file needs for its PMTs and their time "
-                f"offsets."
-            )
-        detx = read_detx(path, text)
+        detx = _detector_file(path)
         if not np.array_equal(detx.detector.position, reading.detector.position):
             reading.note("KM3NeT: the hits' own positions differ from the .detx, and are used.")
         reading.note(
@@ -123,6 +121,7 @@ class Km3net(Reader):
                 columns |= {
                     name: batch.flat(name) for name in ("run_id", "frame_index", *settings.carry)
                 }
+                columns |= _best_muon_fit(batch)
                 for name, branch in settings.map_of_truth.items():
                     (truth if name in STANDARD else columns)[name] = batch.flat(branch)
                 yield reading.events(batch.flat("id").astype(np.int64), hits, truth, columns)
@@ -142,6 +141,17 @@ class Km3net(Reader):
         return Hits(
             owners(batch.counts("hits.t"))[kept], ids[kept], time[kept], photons_of(tot)[kept]
         )
+
+
+def _detector_file(path: UPath) -> Detx:
+    if is_datx(first_bytes(path)):
+        return read_datx(path)
+    if not is_detx(text := read_text(path)):
+        raise InputError(
+            f"{path} is no .detx or .datx, which a KM3NeT file needs for its PMTs and their time "
+            "offsets."
+        )
+    return read_detx(path, text)
 
 
 class _Batch:
@@ -167,6 +177,25 @@ class _Batch:
 
     def sensor_ids(self, path: UPath) -> np.ndarray:
         return compound_ids([self.flat("hits.dom_id"), self.flat("hits.channel_id")], str(path))
+
+
+def _best_muon_fit(batch: _Batch) -> Columns:
+    """Returns the file's own track: that with the most stages, and then the highest likelihood."""
+    if not batch.has("trks.rec_stages"):
+        return {}
+    tracks = batch.counts("trks.lik")
+    owner = owners(tracks)
+    stages = [own for event in batch.array("trks.rec_stages").to_list() for own in event]
+    is_of_muon = np.array([bool(own) and max(own) in MUON_STAGES for own in stages], bool)
+    is_of_muon &= batch.flat("trks.rec_type") == JPP
+    order = np.lexsort((batch.flat("trks.lik"), np.array(list(map(len, stages))), owner))
+    best = dict(zip(owner[order][is_of_muon[order]], order[is_of_muon[order]], strict=True))
+    fit = from_travel(batch.vectors("trks.dir")) | {"energy": batch.flat("trks.E")}
+    fit["energy"] = np.where(fit["energy"] > 0, fit["energy"], np.nan)
+    columns = {RIVAL + name: np.full(len(tracks), np.nan) for name in fit}
+    for name, values in fit.items():
+        columns[RIVAL + name][list(best)] = values[list(best.values())]
+    return columns
 
 
 def _time_zero(batch: _Batch) -> np.ndarray:

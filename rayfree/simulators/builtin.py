@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,38 +13,28 @@ from rayfree.methods.learned import learned_likelihood
 from rayfree.methods.rates.draws import draw_hits
 from rayfree.methods.rates.likelihood import RateLikelihood
 from rayfree.model.folder import Model
-from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.settings import Settings
-from rayfree.simulators.gammas import electrons_of
+from rayfree.simulators.interface import Hits, Request
 from rayfree.simulators.muons import muon_hits
+from rayfree.simulators.physical.gammas import electrons_of
+from rayfree.simulators.physical.tank import tank_hits
+from rayfree.simulators.physical.tank_optics import Tank
 from rayfree.simulators.reference import Optics, reference_hits
 from rayfree.simulators.settings import GAMMA_COLUMN, LightSettings, TankSettings
-from rayfree.simulators.tank import tank_hits
-from rayfree.simulators.tank_optics import Tank
-
-# Each event's number of hits; each hit's row of the detector, and time.
-Hits = tuple[np.ndarray, np.ndarray, np.ndarray]
-
-
-class Request(NamedTuple):
-    """What a simulator's `hits` is asked for."""
-
-    parameters: dict[str, np.ndarray]  # (events,) each, in m, ns, GeV and came-from radians
-    detector: Detector
-    rng: np.random.Generator
-    most: float  # an event may be cut short once it has more hits than this
-    hypothesis: Hypothesis
-    states: np.ndarray  # the parameters, as the hypothesis lays them out
 
 
 class ReferenceSimulator(LightSettings):
     """The model whose likelihood is known."""
 
+    follows_conditions: ClassVar[bool] = True
+
     def hits(self, request: Request) -> Hits:
         optics = Optics.of(self, request.detector, request.hypothesis)
         if request.hypothesis.light_source.crossing():
-            return muon_hits(optics, request.hypothesis, request.states, request.most, request.rng)
-        return reference_hits(optics, request.states, request.most, request.rng)
+            return Hits(
+                *muon_hits(optics, request.hypothesis, request.states, request.most, request.rng)
+            )
+        return Hits(*reference_hits(optics, request.states, request.most, request.rng))
 
 
 class TankSimulator(TankSettings):
@@ -59,11 +49,13 @@ class TankSimulator(TankSettings):
         order = np.argsort(owner, kind="stable")
         electrons = np.concatenate([states[~is_gamma], recoils])[order]
         counts, sensor, time = tank_hits(tank, electrons, request.rng)
-        return np.bincount(owner[order], counts, len(states)).astype(np.int64), sensor, time
+        return Hits(np.bincount(owner[order], counts, len(states)).astype(np.int64), sensor, time)
 
 
 class LearnedSimulator(Settings):
     """Photons and noise from a model's rates, for a simulation that cannot be run again."""
+
+    follows_conditions: ClassVar[bool] = True
 
     model: str
     """The folder of a model of rates."""
@@ -86,7 +78,7 @@ class LearnedSimulator(Settings):
                     f'{self.model} has no class "{self.particle}". Choose from: {", ".join(names)}.'
                 )
             values |= {hypothesis.classes.column: names.index(self.particle or names[-1])}
-        return draw_hits(likelihood, hypothesis.states(values), request.rng)
+        return Hits(*draw_hits(likelihood, hypothesis.states(values), request.rng))
 
 
 @lru_cache(maxsize=1)

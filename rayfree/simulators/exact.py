@@ -85,7 +85,7 @@ class ExactLikelihood:
         self.hypothesis = hypothesis
         self.all_sensor = all_sensor
         self.first_hits = first_hits or settings.readout.first_hits
-        self.domain = domain or domain_of(settings.source, hypothesis)
+        self.domain = domain or domain_of(settings.source.about(detector), hypothesis)
         self.rows_per_event = len(detector)
 
         light = settings.made_simulator()

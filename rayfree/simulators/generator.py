@@ -15,10 +15,15 @@ from rayfree.errors import InputError
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.state import State
 from rayfree.readers.conditions import read_conditions
-from rayfree.simulators.builtin import Request
+from rayfree.simulators.interface import Hits, Request
 from rayfree.simulators.reference import MAX_HITS_PER_EVENT
-from rayfree.simulators.settings import GAMMA_COLUMN, SimulateSettings
+from rayfree.simulators.settings import GAMMA_COLUMN, SimulateSettings, SourceSettings
 from rayfree.simulators.source import draw_states, with_companions
+
+END_SHARE = 0.1  # of the events at either end of the energies, some of which must pass the cut
+TRIED_AT_AN_END = 2000
+HITS_PER_PART = 4_000_000
+TRIAL_EVENTS = 32
 
 
 class Generator:
@@ -32,22 +37,61 @@ class Generator:
             hypothesis = hypothesis.model_copy(update={"classes": None})
         for name in set(hypothesis.truth_columns) - set(hypothesis.own):
             raise InputError(f'hypothesis.parameters: the simulators know no parameter "{name}".')
-        if hypothesis.nuisances:
-            raise InputError(
-                "hypothesis.nuisances: the simulators vary none. Import events that do."
-            )
-        self.settings = settings
-        self.detector = detector
-        self.hypothesis = hypothesis
         self.simulator = settings.made_simulator()
+        varied = getattr(self.simulator, "nuisances", ())
+        for name in set(hypothesis.nuisances) - set(varied):
+            raise InputError(
+                f'hypothesis.nuisances: the simulator "{settings.simulator_name}" varies '
+                f"{' and '.join(varied) or 'none'}. Import events that vary {name}."
+            )
+        self.settings = settings.model_copy(update={"source": settings.source.about(detector)})
+        self.detector = detector
+        self.hypothesis = hypothesis.with_line_at({"centre": detector.middle.round(3).tolist()})
         self.conditions: Conditions | None = None
         if settings.conditions:
             self.conditions = read_conditions(settings.conditions, detector)
 
     def check(self) -> None:
-        """Refuses what cannot be simulated, by trying one event."""
+        """Refuses what cannot be simulated, and a cut that would leave out an end of the energies.
+
+        A cut that the user chose may be meant to do that, except for lines.
+        """
         rng = np.random.default_rng(0)
         self._drawn(1, 0, rng)
+        source = self.settings.source
+        is_chosen = source.hits != SourceSettings().hits
+        if "energy" not in self.hypothesis.parameters:
+            return
+        if is_chosen and not self.hypothesis.light_source.crossing():
+            return
+        energies = np.exp(State(draw_states(source, self.hypothesis, 1000, rng)).log_energy)
+        for levels in ((0, END_SHARE), (1 - END_SHARE, 1)):
+            low, high = np.quantile(energies, levels)
+            self._check_energies(low, high, rng)
+
+    def _check_energies(self, low: float, high: float, rng: np.random.Generator) -> None:
+        source = self.settings.source
+        fewest, most = source.hits
+        hits = np.zeros(0)
+        while not ((hits >= fewest) & (hits <= most)).any():
+            if len(hits) >= TRIED_AT_AN_END:
+                raise InputError(
+                    f"simulate.source asks for events of {low:.3g} to {high:.3g} GeV, but none of "
+                    f"{len(hits):,} such has {fewest:g} to {most:g} hits; most have about "
+                    f"{np.median(hits):g}. Change its `energy`, its volume or its `hits`."
+                )
+            at_end = source.model_copy(update={"energy": (low, high)})
+            states = draw_states(at_end, self.hypothesis, len(hits) + 2, rng)
+            hits = np.append(hits, self.light(states, most, rng).n_hits)
+
+    def events_per_part(self) -> int:
+        """Returns the job's number, or fewer where their hits would fill the memory."""
+        most = min(self.settings.events_per_part, self.settings.events)
+        if most * self.settings.source.hits[1] <= HITS_PER_PART:
+            return self.settings.events_per_part
+        trial = self.generate(min(most, TRIAL_EVENTS), np.random.default_rng(0))[0]
+        affordable = HITS_PER_PART / max(trial.n_hits.mean(), 1)
+        return max(int(min(self.settings.events_per_part, affordable)), 1)
 
     def _drawn(self, count: int, most: float, rng: np.random.Generator) -> Events:
         """Returns the light of events from the source.
@@ -140,7 +184,8 @@ class Generator:
             states,
         )
         try:
-            counts, sensor, time = map(np.asarray, self.simulator.hits(request))
+            made = Hits(*self.simulator.hits(request))
+            counts, sensor, time = map(np.asarray, made[:3])
         except InputError:
             raise
         except Exception as error:  # a third party's code may raise anything
@@ -156,12 +201,15 @@ class Generator:
         hits = (
             sensor.astype(np.int32, copy=False),
             time.astype(float, copy=False),
-            np.ones(len(time), np.float32),
+            np.ones(len(time), np.float32)
+            if made.charge is None
+            else made.charge.astype(np.float32),
         )
+        truth |= made.truth
+        columns |= made.columns
         events = Events(np.arange(len(states)), offsets_of(counts), *hits, truth, columns)
         efficiency = self.detector.each(self.detector.efficiency) * self.detector.on
-        # Those two follow the conditions themselves.
-        if name in ("reference", "learned") or (efficiency == 1).all():
+        if getattr(self.simulator, "follows_conditions", False) or (efficiency == 1).all():
             return events
         if efficiency.max() > 1:
             raise InputError(
@@ -171,6 +219,9 @@ class Generator:
         return events.keep_hits(rng.random(len(events.time)) < efficiency[events.sensor])
 
     def _read_out(self, events: Events, rng: np.random.Generator) -> Events:
+        vertex_time = State(self.hypothesis.states(events.truth)).time
+        if hasattr(self.simulator, "read_out"):
+            return self.simulator.read_out(events, vertex_time, self.detector, rng)
         readout = self.settings.readout
         on = np.flatnonzero(self.detector.on)
         merge = np.inf if readout.first_hits else readout.merge
@@ -180,10 +231,7 @@ class Generator:
         if not (rates.any() or merge):
             return events
         counts = rng.poisson(rates.mean() * 1e-9 * readout.window * len(on), len(events))
-        opens = (
-            State(self.hypothesis.states(events.truth)).time
-            - rng.uniform(0.2, 0.4, len(events)) * readout.window
-        )
+        opens = vertex_time - rng.uniform(0.2, 0.4, len(events)) * readout.window
         noisy = np.repeat(np.arange(len(events)), counts)
         owner = np.concatenate([events.owner, noisy])
         sensor = np.concatenate(

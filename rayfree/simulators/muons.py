@@ -20,7 +20,7 @@ def muon_hits(
     most: float,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Returns each hit's event, sensor and time. A muon has its energy where it starts to shine."""
+    """Returns each hit's event, sensor and time. A muon has its energy at its vertex."""
     source = hypothesis.light_source
     starts, stops = source.ends(hypothesis.particle_at(states))
     energies = np.exp(State(states).log_energy)
@@ -52,6 +52,9 @@ def _losses(
     """
     crossing = hypothesis.light_source.crossing()
     assert crossing
+    # It had more where it began to shine, by the mean loss.
+    critical = crossing.steady_loss / crossing.radiative_loss
+    energy += (energy + critical) * np.expm1(-crossing.radiative_loss * start)
     step = max(optics.emitter_spacing, 2 * crossing.radius / MOST_STEPS)
     mean_share = (1 - LEAST_SHARE) / -np.log(LEAST_SHARE)
     burst_rate = IN_BURSTS * crossing.radiative_loss / mean_share  # per m

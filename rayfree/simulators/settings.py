@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
+from rayfree.data.detector import Detector
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.shape import Shape
 from rayfree.plugins import SIMULATORS
@@ -101,13 +103,16 @@ class SourceSettings(Settings):
     """In m."""
     size: tuple[float, float, float] = (10, 10, 10)
     """Half the extent along x, y and z, in m; zeros give a plane or a point."""
+    margin: float | None = Field(default=None, ge=0)
+    """If given, the volume is that of the sensors and so many m more, in place of `centre` and
+    `size`."""
     core: float | None = Field(default=None, gt=0)
     """If given, vertices thin out from the centre or axis as (1 + r / core)⁻³, in m. A single
     sensor needs that."""
     contained: bool = True
     """Redraw an event whose track leaves the volume."""
     energy: Range = (1, 12)
-    """In GeV."""
+    """In GeV. A muon has it at its vertex."""
     spectrum: Literal["uniform", "log_uniform", "y90"] = "uniform"
     """Within `energy`. `y90` is the beta spectrum of yttrium-90."""
     inelasticity: Range = (0, 1)
@@ -118,6 +123,17 @@ class SourceSettings(Settings):
     """Redraw an event whose number of hits, noise aside, is not within these."""
 
     particles: ParticleSettings | None = None
+
+    def about(self, detector: Detector) -> SourceSettings:
+        """Returns the source with the centre and the size that its `margin` gives."""
+        if self.margin is None:
+            return self
+        offset = detector.position - detector.middle
+        half = abs(offset).max(axis=0)
+        is_round = list(self.volume.round)
+        half[is_round] = np.linalg.norm(offset[:, is_round], axis=1).max()
+        volume = {"centre": tuple(detector.middle), "size": tuple(half + self.margin)}
+        return self.model_copy(update=volume | {"margin": None})
 
     @property
     def volume(self) -> Shape:
@@ -183,6 +199,34 @@ class TankSettings(Settings):
     """Their share; half come 2 to 15 ns late, and half 15 to 41 ns."""
 
 
+class TelescopeSettings(Settings):
+    """Muons and showers with Cherenkov light, in open water or ice."""
+
+    medium: Literal["arca", "orca", "ice"] = "arca"
+    """Sea water at either of KM3NeT's sites, or deep ice with IceCube's mean optics."""
+    sensor: Literal["km3net", "icecube"] = "km3net"
+    """The PMT and its electronics. One that the geometry gives no direction faces down."""
+    absorption: float = Field(default=1.0, ge=0.5, le=3)
+    """A factor on the medium's absorption coefficient."""
+    scattering: float = Field(default=1.0, ge=0, le=3)
+    """A factor on its scattering coefficient."""
+    spread: float = Field(default=1.25, gt=1, le=1.4)
+    """Where `hypothesis.nuisances` names `absorption` or `scattering`, each event has its own, up
+    to this factor either way."""
+    starting: float = Field(default=0.0, ge=0, le=1)
+    """The share of the lines that start abreast of the sensors, with a neutrino's shower."""
+    noise_rate: float | None = Field(default=None, ge=0, le=1e6)
+    """Of each PMT, in Hz; by default the sensor's own. Coincidences follow in proportion."""
+    window: float | None = Field(default=None, gt=0, le=1e5)
+    """The length of the readout, in ns. By default light can cross the detector three times."""
+    dead_pmts: float = Field(default=0.0, ge=0, lt=1)
+    """The share of the PMTs that record nothing. Each event has others."""
+    dead_modules: float = Field(default=0.0, ge=0, lt=1)
+    """The same, of whole modules."""
+    clock_error: float = Field(default=0.0, ge=0)
+    """σ of each module's clock in ns, which is drawn anew for each event."""
+
+
 class SimulateSettings(Settings):
     """Events from a simulator."""
 
@@ -192,8 +236,11 @@ class SimulateSettings(Settings):
     light: LightSettings = LightSettings()
     tank: TankSettings | None = None
     """If given, photons are tracked through a scintillator tank, and `light` is not used."""
+    telescope: TelescopeSettings | None = None
+    """If given, light comes from photons that were tracked through water or ice. It has its own
+    noise and pulses, so `light` and `readout` are not used."""
     simulator: Annotated[str, AfterValidator(SIMULATORS.plain)] | None = None
-    """A plugin that makes the hits, in place of `light` and `tank`. `learned` draws them from a
+    """A plugin that makes the hits, in place of those above. `learned` draws them from a
     model's rates."""
     options: dict[str, Any] = Field(default_factory=dict)
     """Its own settings."""
@@ -202,19 +249,32 @@ class SimulateSettings(Settings):
     """A table of runs, as for `reconstruct.conditions`. Each event is made in one of them, and
     carries it."""
     events_per_part: int = Field(default=8192, ge=1, le=1_000_000)
-    """A part is what one task writes, and what training reads at once."""
+    """A part is what one task writes, and what training reads at once. It has fewer events where
+    so many would have over 4 million hits."""
+
+    @model_validator(mode="after")
+    def _has_one_medium(self) -> SimulateSettings:
+        if self.telescope and self.tank:
+            raise ValueError("give either `tank` or `telescope`")
+        if self.telescope and (self.light, self.readout) != (LightSettings(), ReadoutSettings()):
+            raise ValueError(
+                "`telescope` has its own light and noise: leave out `light` and `readout`"
+            )
+        return self
 
     @property
     def simulator_name(self) -> str:
-        return self.simulator or ("tank" if self.tank else "reference")
+        if self.simulator:
+            return self.simulator
+        return "tank" if self.tank else "telescope" if self.telescope else "reference"
 
     def check_hypothesis(self, hypothesis: Hypothesis) -> None:
         """Our own simulators know our own sources alone."""
         is_known = hypothesis.has_builtin_source or (hypothesis.has_builtin_line and not self.tank)
-        if self.simulator_name in ("reference", "tank") and not is_known:
+        if self.simulator_name in ("reference", "tank", "telescope") and not is_known:
             raise ValueError(
                 f"the {self.simulator_name} simulator makes a point or a cascade with a track, "
-                "and the reference one a line. For another hypothesis.source, name a "
+                "and all but the tank a line. For another hypothesis.source, name a "
                 "simulate.simulator that makes its light"
             )
         if self.tank and hypothesis.is_extended:
@@ -224,7 +284,8 @@ class SimulateSettings(Settings):
             )
 
     def made_simulator(self) -> Any:
-        section = {"reference": self.light, "tank": self.tank}.get(self.simulator_name)
+        sections = {"reference": self.light, "tank": self.tank, "telescope": self.telescope}
+        section = sections.get(self.simulator_name)
         return SIMULATORS.make(
             self.simulator_name, (section.model_dump() if section else {}) | self.options
         )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pydantic import PositiveFloat
 
-from rayfree.sources.line_fit import line_starts
+from rayfree.sources.line_fit import line_starts, lit_stretches
 from rayfree.sources.source import Crossing, Scalar, Source, Values
 from rayfree.sources.vectors import Array, dot, less, towards
 from rayfree.sources.view import Light, Particle, View
@@ -17,8 +17,14 @@ MUON_SPEED = 0.299792458  # m/ns
 ENDLESS = 1e5  # m
 ENTERS = Scalar("enters", low=0.0, high=1.0, default=1.0)
 LENGTH = Scalar("length", default=ENDLESS, unit="m")
+NEVER = 1e30  # ns
+# Times, and not places: the hits keep those nearly fixed while a line turns or its vertex slides.
+T_START = Scalar("t_start", default=-NEVER, unit="ns")
+T_STOP = Scalar("t_stop", default=NEVER, unit="ns")
 LIGHT_BY_ENERGY = 0.6  # the power of the energy with which the rough law rises
 END_ROUNDING = 20  # in `softening`s: over that, the light of an end fades
+LEAN = 0.6  # of the Cherenkov cone's: scattered light sets out nearer to a sensor
+SIDE_LIGHT = 0.3  # of a sensor's distance: so far along the line its light sets out
 
 
 class Line(Source):
@@ -26,9 +32,13 @@ class Line(Source):
 
     Two more parameters are fitted if the job lists them. A muon whose `enters` is 0 starts at its
     vertex. It stops `length` beyond its vertex.
+
+    Otherwise the nets take it for endless. It may still shine only from the time `t_start` to
+    `t_stop`. The law of such an end needs no training, and the search finds it.
     """
 
-    own = (ENTERS, LENGTH)
+    own = (ENTERS, LENGTH, T_START, T_STOP)
+    searched = (T_START.name, T_STOP.name)
     emitter_names = ("muon",)
 
     centre: tuple[float, float, float] = (0.0, 0.0, 0.0)
@@ -57,8 +67,10 @@ class Line(Source):
         across = less(towards(particle.vertex, self.centre), to_middle, particle.direction)
         half_chord = np.sqrt(np.maximum(self.radius**2 - dot(across, across), 0))
         start = np.where(particle.own["enters"] > 0.5, to_middle - half_chord, 0.0)
+        started, stopped = _lit_stretch(np, particle)
+        start = np.maximum(start, started)
         stop = np.minimum(to_middle + half_chord, particle.own["length"])
-        return start, np.maximum(stop, start)
+        return start, np.maximum(np.minimum(stop, stopped), start)
 
     def read_truth(self, truth: Values, columns: Values) -> dict[str, np.ndarray]:
         """The truth may give any point on the line of a muon that enters."""
@@ -94,16 +106,23 @@ class Line(Source):
 
         impact = view.norm(less(view.offset, view.along, direction))
         on_cone = view.along - impact * view.scales.cherenkov_cotangent
-        emitted = xp.minimum(xp.maximum(on_cone, start), stop)
+        started, stopped = _lit_stretch(xp, particle)
+        lit_from = xp.maximum(started, start)
+        lit_to = xp.maximum(xp.minimum(stopped, stop), lit_from)
+        emitted = xp.minimum(xp.maximum(on_cone, lit_from), lit_to)
         way = less(view.offset, emitted, direction)
-        nearest = xp.minimum(xp.maximum(view.along, start), stop)
+        nearest = xp.minimum(xp.maximum(view.along, lit_from), lit_to)
         closest = view.norm(less(view.offset, nearest, direction))
 
         fading = 1 / (END_ROUNDING * view.scales.softening + impact)
         after_start = xp.tanh((on_cone - start) * fading)
         before_stop = xp.tanh((stop - on_cone) * fading)
         log_lit_share = xp.log(xp.clip((stop - start) * fading, 1e-6, 1.0))
-        log_rough = LIGHT_BY_ENERGY * particle.log_energy + log_lit_share
+        sharpness = 1 / (SIDE_LIGHT * closest + 2 * view.scales.softening)
+        middle = view.along - LEAN * impact * view.scales.cherenkov_cotangent
+        shining = _step(xp, (middle - started) * sharpness)
+        shining = shining * _step(xp, (stopped - middle) * sharpness)
+        log_rough = LIGHT_BY_ENERGY * particle.log_energy + log_lit_share + xp.log(shining + 1e-6)
         log_rough = log_rough - view.log(closest) - closest * (1 / view.scales.attenuation)
         return Light(
             inputs=[particle.log_energy, closest, view.log(closest), after_start, before_stop],
@@ -118,6 +137,15 @@ class Line(Source):
     def starts(self, place: np.ndarray, time: np.ndarray, light_speed: float) -> Values:
         return self.read_truth(line_starts(place, time, light_speed, MUON_SPEED), {})
 
+    def ends_to_try(
+        self, particle: Particle, place: np.ndarray, time: np.ndarray, light_speed: float
+    ) -> Values:
+        """Returns the times of places about the first and the last hits that each line explains."""
+        lines = np.column_stack([*particle.vertex, MUON_SPEED * particle.time, *particle.direction])
+        first, last = lit_stretches(lines, place, time, light_speed, MUON_SPEED)
+        at_vertex = particle.time[:, None]
+        return {"t_start": at_vertex + first / MUON_SPEED, "t_stop": at_vertex + last / MUON_SPEED}
+
     def errors(self, standard: Values, fit: Values, truth: Values) -> dict[str, np.ndarray]:
         """A line's `vertex` error is its distance from the true line, at its own vertex."""
         errors = dict(standard)
@@ -130,6 +158,17 @@ class Line(Source):
     def picture(self, particle: Particle) -> np.ndarray:
         ends = self.ends(particle)
         return np.array([less(particle.vertex, -end, particle.direction) for end in ends])
+
+
+def _lit_stretch(xp: Any, particle: Particle) -> list[Array]:
+    """Says where the muon is at `t_start` and at `t_stop`, in m ahead of its vertex."""
+    times = (particle.own[name] - particle.time for name in Line.searched)
+    return [xp.clip(time * MUON_SPEED, -ENDLESS, ENDLESS) for time in times]
+
+
+def _step(xp: Any, x: Array) -> Array:
+    """Rises from 0 to 1 about x = 0. Its tails are long, as those of scattered light are."""
+    return 0.5 + 0.5 * x / xp.sqrt(1 + x * x)
 
 
 def _travel(angles: Values) -> list[Any]:

@@ -18,6 +18,7 @@ SHAKES = 48  # further lines, about the best of those
 KEPT = 20
 STEPS = 9
 NOISE = 0.02  # the stand-in's density of a hit that is not the muon's; it is 1 at best
+OUTERMOST = (0.0, 0.0, 0.05, 0.15, 0.3)  # shares of a line's hits that lie beyond an end to try
 _SHAKING = np.random.default_rng(0).standard_normal((SHAKES, 2, 3))
 
 
@@ -26,12 +27,58 @@ def line_starts(
 ) -> dict[str, np.ndarray]:
     """Returns each parameter (events, KEPT), from hits' places (events, hits, 3) and times."""
     hits = np.concatenate([place.mT, speed * time[:, None]], axis=1)
-    lateness = np.sqrt(max((speed / light_speed) ** 2 - 1, 0.1))
-    lines = _lines_of_events(np.ascontiguousarray(hits), lateness, _SHAKING)
+    lines = _lines_of_events(np.ascontiguousarray(hits), _lateness(light_speed, speed), _SHAKING)
     x, y, z, flown, *travel = np.moveaxis(lines, -1, 0)
     azimuth = np.arctan2(-travel[1], -travel[0])
     zenith = np.arccos(-travel[2].clip(-1, 1))
     return {"x": x, "y": y, "z": z, "t": flown / speed, "azimuth": azimuth, "zenith": zenith}
+
+
+def lit_stretches(
+    lines: np.ndarray, place: np.ndarray, time: np.ndarray, light_speed: float, speed: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns places (lines, n) at which each line may start, and at which it may stop.
+
+    Each line has its own hits. Places are in m ahead of its point, with the outermost first.
+    """
+    hits = np.ascontiguousarray(np.concatenate([place.mT, speed * time[:, None]], axis=1))
+    return _stretches(lines, hits, _lateness(light_speed, speed))
+
+
+def _lateness(light_speed: float, speed: float) -> float:
+    return np.sqrt(max((speed / light_speed) ** 2 - 1, 0.1))
+
+
+@jit
+def _stretches(
+    lines: np.ndarray, hits: np.ndarray, lateness: float
+) -> tuple[np.ndarray, np.ndarray]:
+    starts = np.empty((len(lines), len(OUTERMOST)))
+    stops = np.empty((len(lines), len(OUTERMOST)))
+    frame = np.empty((2, 3))
+    slopes = np.empty((12, hits.shape[2]))
+    density = np.empty(hits.shape[2])
+    origins = np.empty(hits.shape[2])
+    tube = 0.0
+    for n, line in enumerate(lines):
+        ours = hits[n]
+        if not (n and np.array_equal(ours, hits[n - 1])):
+            tube = _tube_and_pairs(ours)[0]
+        _put_frame(line, frame)
+        _put_slopes(ours, line, frame, tube, lateness, 1.0, slopes, density)
+        for hit in range(len(origins)):
+            along = squared = 0.0
+            for k in range(3):
+                along += (ours[k, hit] - line[k]) * line[4 + k]
+                squared += (ours[k, hit] - line[k]) ** 2
+            origins[hit] = along - np.sqrt(max(squared - along**2, 0.0)) / lateness
+        explained = np.sort(origins[density >= min(NOISE, density.max())])
+        for number, share in enumerate(OUTERMOST):
+            beyond = int(np.ceil(share * (len(explained) - 1)))
+            margin = 0.0 if number else 0.5 * tube
+            starts[n, number] = explained[beyond] - margin if len(explained) else 0.0
+            stops[n, number] = explained[-1 - beyond] + margin if len(explained) else 0.0
+    return starts, stops
 
 
 @jit

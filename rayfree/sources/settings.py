@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from functools import lru_cache
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field
 
@@ -19,6 +19,7 @@ from rayfree.sources.sum import Sum
 
 SourceName = Annotated[str, AfterValidator(SOURCES.plain)]
 
+LINE = "line"
 STANDARD_PARAMETERS = CascadeWithTrack().parameters()
 
 
@@ -61,6 +62,19 @@ class SourceChoice(Settings):
     def light_source(self) -> Source:
         options = json.dumps(self.source_options) if self.source_options else "{}"
         return _made(self.source_name, options, self.track_length)
+
+    def with_line_at(self, defaults: dict[str, Any], changes: dict[str, Any] | None = None) -> Self:
+        """Returns the choice with these options of its line, if it has one.
+
+        `defaults` give way to the options that it has, and `changes` do not.
+        """
+        names = self.source if isinstance(self.source, tuple) else (self.source,)
+        if LINE not in names:
+            return self
+        given = self.source_options
+        own = defaults | (given if self.source == LINE else given.get(LINE, {})) | (changes or {})
+        options = own if self.source == LINE else {**given, LINE: own}
+        return self.model_copy(update={"source_options": options})
 
     @property
     def has_builtin_source(self) -> bool:

@@ -89,6 +89,8 @@ class Source(Settings):
     """Its own parameters."""
     emitter_names: ClassVar[tuple[str, ...]] = ("light",)
     """Its parts whose light adds up. Each gets a HitNet and a ChargeNet."""
+    searched: ClassVar[tuple[str, ...]] = ()
+    """Own parameters that are times, and never free: the search tries a few for each candidate."""
     compactness: ClassVar[str | None] = None
     """An own parameter from 0 to 1, at 1 of which it is a point. A search starts there."""
 
@@ -97,6 +99,10 @@ class Source(Settings):
     def scalars(self) -> tuple[Scalar, ...]:
         """Returns the source's own parameters."""
         return self.own
+
+    def searched_names(self) -> tuple[str, ...]:
+        """Returns the names of those that are `searched`."""
+        return self.searched
 
     def parameters(self) -> tuple[str, ...]:
         """Returns what a hypothesis fits, unless the job lists `hypothesis.parameters`."""
@@ -170,6 +176,15 @@ class Source(Settings):
         """Starts of its own, to join the search's: any parameters, each (events, starts).
 
         `place` (events, hits, 3) and `time` (events, hits) are hits drawn by their charge.
+        """
+        return {}
+
+    def ends_to_try(
+        self, particle: Particle, place: np.ndarray, time: np.ndarray, light_speed: float
+    ) -> Values:
+        """Returns values (particles, n) of each `searched` parameter, with the mildest first.
+
+        Each particle has its own hits, which are given as for `starts`.
         """
         return {}
 

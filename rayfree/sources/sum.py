@@ -60,6 +60,14 @@ class Sum(Source):
             standard = part.errors(standard, fit, truth)
         return dict(standard)
 
+    def searched_names(self) -> tuple[str, ...]:
+        return self._extended().searched_names()
+
+    def ends_to_try(
+        self, particle: Particle, place: np.ndarray, time: np.ndarray, light_speed: float
+    ) -> Values:
+        return self._extended().ends_to_try(particle, place, time, light_speed)
+
     def extent(self) -> Extent | None:
         return self._extended().extent()
 

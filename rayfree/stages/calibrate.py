@@ -114,7 +114,7 @@ class Calibrator:
 
     def _settings(self, **changes: Any) -> ReconstructSettings:
         shared = self.fits.model_dump(include={*SHARED_SETTINGS, "workers", "gpus"})
-        values = shared | {"widen": False, "any_hits": True} | changes
+        values = shared | {"widen": False, "any_hits": True, "adapt": False} | changes
         return ReconstructSettings.model_validate(values)
 
     def _fit(

@@ -13,12 +13,13 @@ from rayfree.io.storage import read_json, write_json
 from rayfree.model.folder import Model
 from rayfree.model.metadata import Metadata
 from rayfree.settings import AUTO
+from rayfree.sources.settings import LINE
 from rayfree.stages.latent import LatentStage
 from rayfree.stages.scheduler import Scheduler
 from rayfree.stages.weights import Weighted, weighted
 from rayfree.training import parents
 from rayfree.training.budget import most_epochs, stages_left_out, with_budget
-from rayfree.training.lines import LINE, resolved_hypothesis
+from rayfree.training.lines import resolved_hypothesis
 from rayfree.training.plan import Parent, Plan
 from rayfree.training.survey import survey, with_region_of
 from rayfree.training.trials import with_absolute_decided

@@ -15,9 +15,9 @@ from rayfree.methods.sample import WATER_LIGHT_SPEED, origin_of_light
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.state import State
 from rayfree.settings import AUTO
+from rayfree.sources.settings import LINE
 from rayfree.sources.source import COMMON
 
-LINE = "line"
 EVENTS = 400
 LEAST_LIT_LENGTH = 0.2  # of the detector's size, over which a typical line's prompt light spreads
 MARGIN = 1.05  # of the sphere in which losses count, over the one about the sensors
@@ -71,19 +71,12 @@ def _has_standard_parameters(hypothesis: Hypothesis) -> bool:
 
 def _with_line_placed(store: EventStore, hypothesis: Hypothesis) -> Hypothesis:
     """A line's centre and radius are the detector's, unless the job gives them."""
-    names = hypothesis.source if isinstance(hypothesis.source, tuple) else (hypothesis.source,)
-    if LINE not in names:
+    centred = hypothesis.with_line_at({"centre": store.detector.middle.round(3).tolist()})
+    crossing = centred.light_source.crossing()
+    if not crossing:
         return hypothesis
-    given = hypothesis.source_options
-    own = given if hypothesis.source == LINE else given.get(LINE, {})
-    position = store.detector.position
-    centre = own.get(
-        "centre", ((position.min(axis=0) + position.max(axis=0)) / 2).round(3).tolist()
-    )
-    radius = MARGIN * np.linalg.norm(position - np.array(centre, float), axis=1).max()
-    own = {"centre": centre, "radius": round(float(radius) + 1e-3, 3), **own}
-    options = own if hypothesis.source == LINE else {**given, LINE: own}
-    return hypothesis.model_copy(update={"source_options": options})
+    radius = MARGIN * np.linalg.norm(store.detector.position - crossing.centre, axis=1).max()
+    return centred.with_line_at({"radius": round(float(radius) + 1e-3, 3)})
 
 
 def _why_a_line(store: EventStore, standard: Hypothesis, line: Hypothesis) -> str:

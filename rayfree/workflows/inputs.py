@@ -19,7 +19,9 @@ from rayfree.data.store import EventStore
 from rayfree.engine.events import import_files
 from rayfree.engine.registry import fetched, is_registered
 from rayfree.engine.session import Session
-from rayfree.errors import InputError, suggestion
+from rayfree.errors import InputError, suggestion, warn_once
+from rayfree.inference.adaptation import Adaptation
+from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.outputs import kind_of
 from rayfree.io.storage import PathLike, digest, locate, require
@@ -231,3 +233,10 @@ def _refuse_unread(
             name, asked
         ) != asked:
             raise InputError(f"reconstruct.{name} has no effect here, where it is {changes[name]}.")
+
+
+def adapted(fitter: Fitter, adaptation: Adaptation) -> Fitter:
+    """Returns the fitter for a sample that was recorded so, and tells the user of it."""
+    for note in adaptation.notes:
+        warn_once(note)
+    return adaptation.applied_to(fitter)

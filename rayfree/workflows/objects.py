@@ -34,6 +34,7 @@ from rayfree.workflows.inputs import (
     AnyEvents,
     AnyModel,
     LoadedModel,
+    adapted,
     is_store,
     model_at,
     model_folder,
@@ -80,12 +81,13 @@ class TrainedModel(LoadedModel):
             table, notes = events_in(events, detector, (chosen.run_column or "event_time",))
             batches = [table]
             fitter = self._fitter_for(detector, False, chosen)
-            admit_events(fitter, table, origin_of("this table", None, notes))
+            adaptation = admit_events(fitter, table, origin_of("this table", None, notes))
         else:
             opened = open_events(events)
             batches = opened._batches()
             fitter = self._fitter_for(opened.detector, opened._store.first_hits, chosen)
-            admit_store(fitter, opened._store, select=opened._selection())
+            adaptation = admit_store(fitter, opened._store, select=opened._selection())
+        fitter = adapted(fitter, adaptation)
         frames = [fitter.results(batch).to_pandas() for batch in batches]
         rows = pd.concat(frames, ignore_index=True)
         rows.attrs["choices"] = [str(choice) for choice in fitter.choices.record]

@@ -35,7 +35,7 @@ from rayfree.plots.single_event import corner_figure, display_figure, scan_figur
 from rayfree.plots.style import encoded
 from rayfree.readers.frames import is_in_memory
 from rayfree.sources.settings import STANDARD_PARAMETERS
-from rayfree.workflows.inputs import AnyEvents, AnyModel, choose, model_at, store_of
+from rayfree.workflows.inputs import AnyEvents, AnyModel, adapted, choose, model_at, store_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -81,8 +81,7 @@ def _fitter(choice: LikelihoodChoice, store: EventStore, settings: ReconstructSe
     The others show how its hits are recorded.
     """
     fitter = choice.for_events(store).fitter(store.detector, settings)
-    admit_store(fitter, store, "the sample of this event")
-    return fitter
+    return adapted(fitter, admit_store(fitter, store, "the sample of this event"))
 
 
 def truth_of(event: Events) -> dict[str, float]:

@@ -19,7 +19,7 @@ from rayfree.parameters.angles import ANGLES, travel_direction
 from rayfree.plots.sky import LEVELS, sky_figure
 from rayfree.plots.style import encoded
 from rayfree.version import __version__
-from rayfree.workflows.inputs import AnyEvents, AnyModel, choose, name_of
+from rayfree.workflows.inputs import AnyEvents, AnyModel, adapted, choose, name_of
 from rayfree.workflows.single_event import event_in
 
 AXES = {"local": ("azimuth", "elevation"), "equatorial": ("right ascension", "declination")}
@@ -67,7 +67,7 @@ def skymap(
     choice, settings, _ = choose(model, job, set, estimator="posterior")
     with event_in(events, event, options, model) as (store, one_event):
         fitter = choice.for_events(store).fitter(store.detector, settings)
-        admit_store(fitter, store, name_of(events))
+        fitter = adapted(fitter, admit_store(fitter, store, name_of(events)))
     samples, weights, row = directions_of(fitter, one_event)
     if row["status"] != "ok":
         warn_once(f"event {event} has the status {row['status']}, so its map may not hold.")

@@ -15,6 +15,8 @@ from rayfree.data.store import EventStore
 from rayfree.engine.reconstruct import reconstruct
 from rayfree.engine.session import Session
 from rayfree.errors import InputError
+from rayfree.inference import admission
+from rayfree.inference.sample_survey import dead_sensors
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.outputs import Overwrite
 from rayfree.io.storage import write_json
@@ -44,10 +46,13 @@ def validate_data(
     if min(len(store), limit or EVENTS) < MIN_EVENTS:
         raise InputError(f"validation needs {MIN_EVENTS} events or more.")
     changes = {"estimator": "mle", "goodness": False, "of_light": True, "any_hits": True}
-    settings = settings.model_copy(update=changes)
-    fitter = choice.for_events(store).fitter(
-        store.detector, settings.model_copy(update={"gpus": 0})
-    )
+    settings = settings.model_copy(update=changes | {"adapt": False})
+    on_cpu = settings.model_copy(update={"gpus": 0})
+    fitter = choice.for_events(store).fitter(store.detector, on_cpu)
+    # Dead sensors would bend the fits, and so show in every other statistic.
+    silent = dead_sensors(fitter, store.sample(admission.EVENTS, hits=admission.HITS))
+    fitter = silent.applied_to(fitter)
+    settings = settings.model_copy(update={"sensors_off": (*settings.sensors_off, *silent.dead)})
     select = store.sampling(limit or EVENTS)
     results = reconstruct(session, store, choice, settings, folder / "results", overwrite, select)
     maxima = maxima_in(results, store, fitter.hypothesis)
@@ -67,7 +72,8 @@ def validate_data(
             f"{len(maxima.events)}."
         )
     agreement = agreement_of(fitter, reference, maxima)
-    verdict = DataVerdict(len(maxima.events), {}, {}, agreement.faults)
+    of_silence = [f"a dead sensor: {silent.why_dead}; fits leave them out"] if silent.dead else []
+    verdict = DataVerdict(len(maxima.events), {}, {}, of_silence + agreement.faults)
     sections = [Section("Verdict", str(verdict)), *agreement_sections(agreement, reference.bins)]
     write_page(folder / "report.html", "Events against the simulation", sections)
     statistics = agreement.excess.sigmas.round(2).to_dict()

@@ -3,9 +3,9 @@ import pytest
 
 from rayfree.config.loading import load_job
 from rayfree.simulators.generator import Generator
+from rayfree.simulators.physical.tank import electron_steps, emit
+from rayfree.simulators.physical.tank_optics import Tank, optical_property
 from rayfree.simulators.source import Y90_END_POINT, draw_states
-from rayfree.simulators.tank import electron_steps, emit
-from rayfree.simulators.tank_optics import Tank, optical_property
 
 CLEAR = {"absorption_lengths": [1e9] * 4, "rayleigh_length": 1e12}
 PERFECT = {"quantum_efficiency": [1] * 9, "collection_efficiency": 1}

@@ -23,8 +23,8 @@ from rayfree.model.pulses import Pulses
 from rayfree.parameters.angles import travel_direction
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.state import State
-from rayfree.simulators.gammas import electrons_of
-from rayfree.simulators.tank_optics import Tank
+from rayfree.simulators.physical.gammas import electrons_of
+from rayfree.simulators.physical.tank_optics import Tank
 from rayfree.training.budget import CALIBRATION_EVENTS
 
 CLASSES = {"source": "point", "classes": {"column": "is_gamma", "names": ["electron", "gamma"]}}

@@ -140,7 +140,7 @@ static void find_context(float *context, size_t sensor, const Hit *hits, size_t 
         double way[3];
         double squared = 0;
         for (int axis = 0; axis < 3; axis++) {
-            way[axis] = (SENSOR_ROWS[other * FIELDS + axis] - SENSOR_ROWS[sensor * FIELDS + axis]) / REACH;
+            way[axis] = (MODULE_PLACES[3 * other + axis] - MODULE_PLACES[3 * sensor + axis]) / REACH;
             squared += way[axis] * way[axis];
         }
         double charge = pow(light[other].photons, 0.7);

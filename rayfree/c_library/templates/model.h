@@ -37,6 +37,7 @@ static const double POWERS[] = { {{ readout.tempering_powers | numbers }} };
 
 static const int64_t IDS[SENSORS] = { {{ ids | numbers }} };
 static const char ON[SENSORS] = { {{ on | numbers }} };
+static const float MODULE_PLACES[SENSORS * 3] = { {{ module_places | numbers }} };
 static const float SENSOR_ROWS[SENSORS * FIELDS] = { {{ rows | numbers }} };
 
 typedef struct {

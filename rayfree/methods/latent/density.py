@@ -61,7 +61,8 @@ def inputs_of(metadata: Metadata, light: np.ndarray, summaries: np.ndarray) -> n
     """
     hypothesis = metadata.hypothesis
     volume = metadata.region.vertex
-    own = State(light).scalars
+    ends = map(hypothesis.slot, hypothesis.light_source.searched_names())
+    own = State(np.delete(light, list(ends), axis=1)).scalars
     if hypothesis.classes:
         is_of_class = hypothesis.class_of(light)[:, None] == range(len(hypothesis.classes.names))
         own = np.column_stack([own[:, :-1], is_of_class])

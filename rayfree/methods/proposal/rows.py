@@ -54,7 +54,7 @@ def encoding_of(metadata: Metadata, detector: Detector, events: Events) -> Encod
         size=max(*region.vertex.half, length),
         slots=tuple(slots),
         turns=bool(turns),
-        middle=tuple(states.mean(axis=0)),
+        middle=tuple(metadata.hypothesis.endless(states).mean(axis=0)),
         unit=tuple(unit),
         classes=max(len(metadata.classes), 1),
     )

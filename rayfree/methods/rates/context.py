@@ -10,7 +10,8 @@ from __future__ import annotations
 import numpy as np
 
 from rayfree.compiled import vectorised_jit
-from rayfree.data.events import Events
+from rayfree.data.detector import Detector
+from rayfree.data.events import Events, offsets_of
 from rayfree.model.rates import Bursts
 
 # A row's fields. All zero, they say that nothing is known.
@@ -19,9 +20,7 @@ TOWARDS_LIGHT = slice(5, 8)
 CONTEXT_SIZE = 8
 
 
-def context_of(
-    bursts: Bursts, time_scale: float, position: np.ndarray, events: Events
-) -> np.ndarray:
+def context_of(bursts: Bursts, time_scale: float, detector: Detector, events: Events) -> np.ndarray:
     """Returns (lit sensors, CONTEXT_SIZE), of events whose charges are photons.
 
     A sensor's spread is the mean of asinh(gap / time_scale) over the pulses after its first.
@@ -32,17 +31,25 @@ def context_of(
     context = np.ones((len(lit.time), CONTEXT_SIZE), np.float32)
     context[:, HAS_LATER] = later > 0
     context[:, SPREAD] = np.bincount(place, events.charge * gaps, len(later)) / later.clip(1e-9)
-    places = np.ascontiguousarray(position[lit.sensor].T / bursts.reach, np.float32)
-    charge = lit.charge.astype(np.float32) ** np.float32(0.7)
-    context[:, NEAR_CHARGE:] = _neighbours(lit.offsets, places, charge)
+
+    # Sensors are summed by module first, since the cost grows with the square of their number.
+    cells = lit.owner * len(detector) + detector.module[lit.sensor]
+    _, first, module = np.unique(cells, return_index=True, return_inverse=True)
+    offsets = offsets_of(np.bincount(lit.owner[first], minlength=len(lit)))
+    places = detector.module_position[lit.sensor[first]].T / bursts.reach
+    charge = lit.charge ** np.float32(0.7)
+    of_module = np.bincount(module, charge).astype(np.float32)
+    sums = _from_other_modules(offsets, np.ascontiguousarray(places, np.float32), of_module)[module]
+    sums[:, :2] += (of_module[module] - charge)[:, None]
+    context[:, [NEAR_CHARGE, FAR_CHARGE]] = np.log(sums[:, :2] + 0.1)
+    context[:, TOWARDS_LIGHT] = sums[:, 2:] / (sums[:, 1:2] + 1)
     return context
 
 
 @vectorised_jit
-def _neighbours(offsets: np.ndarray, places: np.ndarray, charge: np.ndarray) -> np.ndarray:
-    """Returns, for each lit sensor, ln of the others' charge near it and further off, and the
-    way to the latter."""
-    summary = np.empty((len(charge), 5), np.float32)
+def _from_other_modules(offsets: np.ndarray, places: np.ndarray, charge: np.ndarray) -> np.ndarray:
+    """Returns (lit modules, 5): the others' charge near each and further off, and its moment."""
+    sums = np.empty((len(charge), 5), np.float32)
     one = np.float32(1)
     for event in range(len(offsets) - 1):
         ours = slice(offsets[event], offsets[event + 1])
@@ -61,10 +68,5 @@ def _neighbours(offsets: np.ndarray, places: np.ndarray, charge: np.ndarray) -> 
                 pull_x += weight * (x[j] - x[i])
                 pull_y += weight * (y[j] - y[i])
                 pull_z += weight * (z[j] - z[i])
-            row = summary[offsets[event] + i]
-            row[0] = np.log(near + 0.1)
-            row[1] = np.log(far + 0.1)
-            row[2] = pull_x / (far + 1)
-            row[3] = pull_y / (far + 1)
-            row[4] = pull_z / (far + 1)
-    return summary
+            sums[offsets[event] + i] = near, far, pull_x, pull_y, pull_z
+    return sums

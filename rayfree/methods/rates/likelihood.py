@@ -136,6 +136,15 @@ class RateLikelihood(TrainedLikelihood):
             return of_class
         return of_class._with_terms(replace(self.terms, emitters=emitters))
 
+    def with_noise_window(self, length: float) -> RateLikelihood:
+        rates = self.rates.model_copy(update={"window": length})
+        model = replace(
+            self.model, metadata=self.model.metadata.model_copy(update={"rates": rates})
+        )
+        timing = replace(self.timing, span=max(self.timing.span, 2 * length))
+        changed = replace(self, model=model, placement=replace(self.placement, timing=timing))
+        return changed._with_terms(replace(self.terms, model=model))
+
     def _sensors_of(self, detector: Detector) -> Sensors:
         return _placed_sensors(detector, self.model, self.placement)
 
@@ -208,7 +217,7 @@ class RateLikelihood(TrainedLikelihood):
 
     def _hit_rows(self, events: Events) -> HitRows:
         photons = self.readout.photons(events)
-        return self.readout.hit_rows(photons, self.dispersion, self.detector.position)
+        return self.readout.hit_rows(photons, self.dispersion, self.detector)
 
     def _fields_of(self, timed: HitRows) -> np.ndarray:
         """Returns the kernel's rows of these hits, but for their times and weights."""

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.likelihood.readout import HitRows, Readout
 from rayfree.methods.rates import context as contexts
@@ -68,7 +69,7 @@ class FirstOfMany(Photons):
 
     is_first_hit: ClassVar[bool] = True
 
-    def hit_rows(self, photons: Events, dispersion: float, position: np.ndarray) -> HitRows:
+    def hit_rows(self, photons: Events, dispersion: float, detector: Detector) -> HitRows:
         lit = photons.by_sensor()[0]
         once = np.ones_like(lit.charge)
         damping = 1 / (1 + lit.charge / dispersion) if self.is_damped else once
@@ -147,9 +148,9 @@ class FirstInContext(FirstGivenCharge):
     def photons_of(self, counted: np.ndarray) -> np.ndarray:
         return self.bursts.expanded(counted)
 
-    def hit_rows(self, photons: Events, dispersion: float, position: np.ndarray) -> HitRows:
-        context = contexts.context_of(self.bursts, self.time_scale, position, photons)
-        return super().hit_rows(photons, dispersion, position)._replace(context=context)
+    def hit_rows(self, photons: Events, dispersion: float, detector: Detector) -> HitRows:
+        context = contexts.context_of(self.bursts, self.time_scale, detector, photons)
+        return super().hit_rows(photons, dispersion, detector)._replace(context=context)
 
     def given_inputs(self, xp: Any, light: Emission, later: Array, context: Vector) -> list[Array]:
         """Returns the inputs, of which the last `OF_OWN_PULSES` come from the later pulses."""

@@ -92,11 +92,11 @@ class RateRows(RowMaker):
         events = self.readout.photons(events)
         states = self.features.hypothesis.states(events.truth)
         events = replace(events, time=events.time - State(states).time[events.owner])
-        State(states).time = 0
+        states = self.features.hypothesis.later(states, -State(states).time)
         nuisances = self.features.hypothesis.nuisances_of(events.columns, len(events))
         states = np.hstack([states, scaled_values(rates.nuisances, nuisances, len(events))])
 
-        timed = self.readout.hit_rows(events, BRIGHT, self.detector.position)
+        timed = self.readout.hit_rows(events, BRIGHT, self.detector)
 
         triggered, counted = untriggered(events, rates)
         if not triggered.any():

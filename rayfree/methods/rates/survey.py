@@ -58,6 +58,7 @@ def surveyed_rates(
     why = f"99.8% of the events have {least:.0f} pulses or more"
     bursts = _bursts(sample, detector, settings, chooser)
     if bursts:
+        core = ()
         sure_from = 0
         why = "a source with bursts is learned as the trigger leaves it"
     threshold = chooser.settle("train.trigger", settings.trigger, sure_from, why)

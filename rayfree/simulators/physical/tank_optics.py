@@ -9,12 +9,8 @@ import numpy as np
 
 from rayfree.data.detector import Detector
 from rayfree.errors import InputError
+from rayfree.simulators.physical.photons import LIGHT_SPEED, LONGEST, SHORTEST, WAVELENGTHS, Medium
 from rayfree.simulators.settings import TankSettings
-
-LIGHT_SPEED = 0.299792458  # m/ns
-# nm; the tables have an entry for each nm up to LONGEST
-SHORTEST = 270
-LONGEST = 700
 
 CONCENTRATIONS = np.array([0, 1, 5, 10.0])
 MEASURED: dict[str, Any] = {
@@ -65,15 +61,12 @@ class Tank(NamedTuple):
     rise_time: float
     decay_times: np.ndarray
     decay_shares: np.ndarray  # cumulative
-    phase_index: float
-    photon_speed: float
+    medium: Medium
     electron_scattering: float
     transit_time_spread: float
     late_pulses: float
     best_efficiency: float  # only this share of the photons is made; the rest could never be seen
     efficiency: np.ndarray  # by wavelength, as a share of the best
-    absorption: np.ndarray  # per m
-    scattering: np.ndarray  # per m
     reemission: np.ndarray
 
     @classmethod
@@ -88,11 +81,18 @@ class Tank(NamedTuple):
                 "simulate.tank needs its sensors on the wall of a cylinder: use `layout: cylinder`."
             )
         value = {name: optical_property(settings, name) for name in MEASURED}
-        nm = np.arange(LONGEST + 1.0).clip(SHORTEST)
+        nm = WAVELENGTHS
         knots = [SHORTEST, 300, 320, 350, 380, 400, 450, 500, 550, 600, LONGEST]
         efficiency = (
             np.interp(nm, knots, [0, *settings.quantum_efficiency, 0])
             * settings.collection_efficiency
+        )
+        log_lengths = np.interp(nm, [330, 350, 360, 400], np.log(value["absorption_lengths"]))
+        medium = Medium(
+            phase_index=np.full(len(nm), value["phase_index"]),
+            speed=np.full(len(nm), LIGHT_SPEED / value["group_index"]),
+            absorption=np.exp(-log_lengths),
+            scattering=(400 / nm) ** 4 / value["rayleigh_length"],
         )
         return cls(
             pmts=np.ascontiguousarray(detector.position.T),
@@ -104,17 +104,12 @@ class Tank(NamedTuple):
             rise_time=float(value["rise_time"]),
             decay_times=value["decay_times"],
             decay_shares=np.cumsum(settings.decay_weights) / sum(settings.decay_weights),
-            phase_index=float(value["phase_index"]),
-            photon_speed=LIGHT_SPEED / float(value["group_index"]),
+            medium=medium,
             electron_scattering=settings.electron_scattering,
             transit_time_spread=settings.transit_time_spread,
             late_pulses=settings.late_pulses,
             best_efficiency=float(efficiency.max()),
             efficiency=efficiency / efficiency.max(),
-            absorption=np.exp(
-                -np.interp(nm, [330, 350, 360, 400], np.log(value["absorption_lengths"]))
-            ),
-            scattering=(400 / nm) ** 4 / value["rayleigh_length"],
             reemission=np.interp(
                 nm, [345, 370], [settings.reemission * (settings.concentration > 0), 0]
             ),

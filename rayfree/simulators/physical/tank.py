@@ -10,13 +10,23 @@ from numpy.random import Generator
 
 from rayfree.compiled import jit
 from rayfree.parameters.state import direction_of, log_energy_of, time_of, vertex_of
-from rayfree.simulators.tank_optics import LIGHT_SPEED, LONGEST, SHORTEST, Tank
+from rayfree.simulators.physical.photons import (
+    FRANK_TAMM,
+    LIGHT_SPEED,
+    LONGEST,
+    SHORTEST,
+    Vector,
+    any_way,
+    moved,
+    on_cone,
+    scattered,
+    turned,
+)
+from rayfree.simulators.physical.tank_optics import Tank
 
 ELECTRON_MASS = 0.51099895
 ELECTRON_STEP = 2.5e-4  # m
-FRANK_TAMM = 2 * np.pi / 137.036 * 1e9 * (1 / SHORTEST - 1 / LONGEST)  # photons per m, over sin² θ
-
-Vector = tuple[float, float, float]
+CHERENKOV_YIELD = FRANK_TAMM * (1 / SHORTEST - 1 / LONGEST)  # photons per m, over sin² θ
 
 
 @jit
@@ -60,21 +70,22 @@ def electron_steps(tank: Tank, state: np.ndarray, rng: Generator) -> np.ndarray:
         steps[count, 3] = time
         steps[count, 4:7] = way
         steps[count, 7:] = (beta, length, lost)
-        place = _moved(place, way, length)
+        place = moved(place, way, length)
         time = time + length / (beta * LIGHT_SPEED)
         energy = energy - lost
         count = count + 1
         transport_length = 0.0026 * (total * beta**2) ** 2  # m; ⟨cos⟩ falls by e over it
         spread = -np.expm1(-tank.electron_scattering * length / transport_length)
-        way = _turned(way, max(1 - spread * rng.standard_exponential(), -1.0), rng)
+        way = turned(way, max(1 - spread * rng.standard_exponential(), -1.0), rng)
     return steps[:count]
 
 
 @jit
 def emit(tank: Tank, steps: np.ndarray, rng: Generator) -> np.ndarray:
     """Returns a row for each photon that is made: position (3), time, direction (3), wavelength."""
-    cosine = 1 / (steps[:, 7] * tank.phase_index)
-    means = FRANK_TAMM * np.maximum(1 - cosine**2, 0) * steps[:, 8], tank.light_yield * steps[:, 9]
+    cosine = 1 / (steps[:, 7] * tank.medium.phase_index[SHORTEST])  # it has no dispersion
+    of_cherenkov = CHERENKOV_YIELD * np.maximum(1 - cosine**2, 0) * steps[:, 8]
+    means = of_cherenkov, tank.light_yield * steps[:, 9]
     counts = np.empty((2, len(steps)), np.int64)
     for kind in range(2):
         for index in range(len(steps)):
@@ -85,11 +96,13 @@ def emit(tank: Tank, steps: np.ndarray, rng: Generator) -> np.ndarray:
         for n in range(counts[0, index] + counts[1, index]):
             photons[row, :4] = step[:4]
             if n < counts[0, index]:
-                photons[row, 4:7] = _turned((step[4], step[5], step[6]), cosine[index], rng)
-                photons[row, 7] = 1 / rng.uniform(1 / LONGEST, 1 / SHORTEST)
+                nm = 1 / rng.uniform(1 / LONGEST, 1 / SHORTEST)
+                way = (step[4], step[5], step[6])
+                photons[row, 4:7] = on_cone(tank.medium, int(nm), way, step[7], rng)
+                photons[row, 7] = nm
             else:
                 photons[row, 3] += _glow_delay(tank, rng)
-                photons[row, 4:7] = _any_way(rng)
+                photons[row, 4:7] = any_way(rng)
                 photons[row, 7] = _glow_wavelength(rng)
             row += 1
     return photons
@@ -101,6 +114,7 @@ def _detect(
 ) -> int:
     count = 0
     pmts = tank.pmts
+    medium = tank.medium
     for p in photons:
         place = (p[0], p[1], p[2])
         time = p[3]
@@ -108,16 +122,16 @@ def _detect(
         nm = int(p[7])
         to_wall = _to_wall(tank.radius, tank.half_height, place, way)
         while to_wall >= 0:
-            extinction = tank.absorption[nm] + tank.scattering[nm]
+            extinction = medium.absorption[nm] + medium.scattering[nm]
             flight = min(rng.standard_exponential() / extinction, to_wall)
-            place = _moved(place, way, flight)
-            time = time + flight / tank.photon_speed
+            place = moved(place, way, flight)
+            time = time + flight / medium.speed[nm]
             if flight == to_wall:
                 break
-            if rng.random() * extinction < tank.scattering[nm]:
-                way = _turned(way, _rayleigh_cosine(rng), rng)
+            if rng.random() * extinction < medium.scattering[nm]:
+                way = scattered(medium, way, rng)
             elif rng.random() < tank.reemission[nm]:
-                way = _any_way(rng)
+                way = any_way(rng)
                 nm = int(_glow_wavelength(rng))
                 time = time + _glow_delay(tank, rng)
             else:
@@ -167,32 +181,3 @@ def _transit_time(tank: Tank, rng: Generator) -> float:
     if rng.random() >= tank.late_pulses:
         return tank.transit_time_spread * rng.standard_normal()
     return rng.uniform(2.0, 15.0) if rng.random() < 0.5 else rng.uniform(15.0, 41.0)
-
-
-@jit
-def _rayleigh_cosine(rng: Generator) -> float:
-    """Draws a cosine from the density 1 + cos², by solving its cubic."""
-    return 2 * np.sinh(np.arcsinh(rng.uniform(-2.0, 2.0)) / 3)
-
-
-@jit
-def _moved(place: Vector, way: Vector, length: float) -> Vector:
-    return place[0] + length * way[0], place[1] + length * way[1], place[2] + length * way[2]
-
-
-@jit
-def _any_way(rng: Generator) -> Vector:
-    x = rng.standard_normal()
-    y = rng.standard_normal()
-    z = rng.standard_normal()
-    length = np.sqrt(x * x + y * y + z * z)
-    return x / length, y / length, z / length
-
-
-@jit
-def _turned(way: Vector, cosine: float, rng: Generator) -> Vector:
-    """Returns `way`, bent by this much to a random side."""
-    other = _any_way(rng)
-    side = _moved(other, way, -(other[0] * way[0] + other[1] * way[1] + other[2] * way[2]))
-    sine = np.sqrt((1 - cosine**2) / (side[0] ** 2 + side[1] ** 2 + side[2] ** 2))
-    return _moved((cosine * way[0], cosine * way[1], cosine * way[2]), side, sine)

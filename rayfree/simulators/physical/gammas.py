@@ -10,8 +10,9 @@ import numpy as np
 
 from rayfree.parameters.shifts import axes_across
 from rayfree.parameters.state import State
-from rayfree.simulators.tank import ELECTRON_MASS
-from rayfree.simulators.tank_optics import LIGHT_SPEED, Tank
+from rayfree.simulators.physical.photons import LIGHT_SPEED
+from rayfree.simulators.physical.tank import ELECTRON_MASS
+from rayfree.simulators.physical.tank_optics import Tank
 
 ELECTRONS = 3.343e29  # per m³ of water
 ELECTRON_RADIUS = 2.81794e-15  # m
