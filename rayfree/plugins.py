@@ -119,6 +119,7 @@ READERS = Registry(
         name: f"rayfree.readers.{module}"
         for name, module in {
             "km3net": "km3net:Km3net",
+            "wcsim": "wcsim:WcSim",
             "ratpac": "ratpac:RatPac",
             "watchmal": "watchmal:WatChMaL",
             "hdfwriter": "hdfwriter:HdfWriter",

@@ -35,7 +35,6 @@ _BRANCHES = {
 }
 _OTHER_TREES = {
     "T": "It is full RAT output; write an ntuple with `outntuple`.",
-    "wcsimT": "It is WCSim's own output; convert it to HDF5 with WatChMaL's DataTools.",
     "KM3NET_EVENT": (
         "It is a KM3NeT online file; convert it to the offline format with Jpp's JConvertEvt."
     ),

@@ -16,9 +16,6 @@ FAULTS = {
     "off by one": lambda hits: hits.assign(sensor_id=(hits.sensor_id + 1) % 162),
     "1.6 times the charge": lambda hits: hits.assign(charge=1.6 * hits.charge),
     "twice": lambda hits: pd.concat([hits, hits]),
-    "window is shorter": lambda hits: hits[
-        hits.time < hits.groupby("event_id").time.transform("median")
-    ],
 }
 
 
@@ -46,6 +43,40 @@ def test_a_fault_is_named_on_every_route(loaded, model_path, tables, tmp_path, c
         file, model_path, tmp_path / "each", geometry=geometry, per_file=True, workers=1
     )
     assert cause in rayfree.info(folder)["failed"][str(file)]
+
+
+@pytest.mark.parametrize("clock", ["shared", "own"])
+def test_a_short_window_is_taken_from_the_sample(loaded, tables, clock):
+    hits = tables[0]
+    short = hits[hits.time < hits.time.quantile(2 / 3)]
+    if clock == "own":
+        short = short.assign(time=short.time + 1e4 * short.event_id)
+    with pytest.raises(InputError, match="window is shorter"):
+        loaded.fit(short, adapt=False)
+    rows = loaded.fit(short).set_index("event_id")
+    whole = loaded.fit(hits).set_index("event_id")
+    assert (rows.energy / whole.energy).median() == pytest.approx(1, abs=0.08)
+    assert any("reconstruct.window" in one for one in rows.attrs["choices"])
+
+
+def test_a_dead_sensor_is_left_out_on_every_route(loaded, model_path, events, detector, tmp_path):
+    hits, sensors = tables_of(first(events, 400), detector)[:2]
+    hits = hits[hits.sensor_id != 7]
+    told = loaded.fit(hits, sensors_off=[7], adapt=False).nll
+    assert (loaded.fit(hits, adapt=False).nll > told).all()
+    hits.to_csv(file := tmp_path / "hits.csv", index=False)
+    sensors.to_csv(geometry := tmp_path / "sensors.csv", index=False)
+    options = {"geometry": geometry, "estimator": "mle", "workers": 1}
+    whole = rayfree.reconstruct(file, model_path, tmp_path / "fits", **options)
+    each = rayfree.reconstruct(file, model_path, tmp_path / "each", per_file=True, **options)
+    for rows in (loaded.fit(hits), pd.read_parquet(whole), pd.read_parquet(each)):
+        np.testing.assert_allclose(rows.nll, told, atol=0.01)
+
+
+def test_copies_of_one_event_show_no_dead_sensor(loaded, tables):
+    one = tables[0].query("event_id == 1")
+    rows = loaded.fit(pd.concat(one.assign(event_id=n) for n in range(60)))
+    assert not any("sensors_off" in choice for choice in rows.attrs["choices"])
 
 
 def test_one_setting_goes_on_regardless(loaded, tables):

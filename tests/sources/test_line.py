@@ -18,6 +18,7 @@ from helpers import (
     local_model,
     simulated,
     store_of,
+    tables_of,
 )
 from hypothesis import given
 from hypothesis import strategies as st
@@ -70,6 +71,7 @@ TRAIN = {
     "steps_per_epoch": 700,
     "batch_size": 2048,
     "hitnet": {"depth": 2, "width": 32},
+    "features": {"absolute": False},
 }
 
 
@@ -132,8 +134,8 @@ def test_the_simulated_muons_lose_what_the_law_says_and_in_bursts():
     steady = hits(radiative_loss=1e-12)
     assert steady.var() == pytest.approx(steady.mean(), rel=0.2)
     radiating = hits()
-    # b·E is 0.36 GeV/m at first, and about a tenth less where the sensors are.
-    assert radiating.mean() / steady.mean() == pytest.approx(1 + 0.32 * 12819 / 2451, rel=0.15)
+    # b·E is 0.36 GeV/m at the vertex.
+    assert radiating.mean() / steady.mean() == pytest.approx(1 + 0.36 * 12819 / 2451, rel=0.15)
     assert radiating.max() > 5 * np.median(radiating)
 
 
@@ -352,3 +354,80 @@ def test_exclusions_may_end_on_an_empty_cell_with_no_newline(tmp_path):
         2,
         np.inf,
     ]
+
+
+def along_the_line(events):
+    """Each hit's place ahead of its muon's vertex, in m."""
+    truth = events.truth
+    vertex = np.column_stack([truth[axis] for axis in "xyz"])
+    travel = travel_direction(truth["azimuth"], truth["zenith"])
+    return ((DETECTOR.position[events.sensor] - vertex[events.owner]) * travel[events.owner]).sum(1)
+
+
+@pytest.mark.trains
+@pytest.mark.parametrize(("end", "side"), [("t_start", 1), ("t_stop", -1)])
+def test_a_muon_may_start_or_stop_though_none_did_in_training(likelihood, end, side):
+    muons = simulated(TELESCOPE, 60, size=[40] * 3, energy=[1000, 3000])
+    short = muons.keep_hits(side * along_the_line(muons) > 0)
+    rows = fit(likelihood, short, "posterior")
+    assert np.nanmedian(abs(rows[end] - rows.true_t)) * MUON_SPEED < 30
+    assert rows[end].notna().mean() > 0.8 > 0.3 > fit(likelihood, muons)[end].notna().mean()
+    assert np.mean(angle_to_truth(rows) < rows.direction_r90) > 0.7
+    assert np.degrees(np.median(angle_to_truth(rows))) < 3
+
+
+@pytest.mark.trains
+def test_a_line_may_pass_beyond_those_of_the_training(likelihood):
+    muons = simulated(TELESCOPE, 300, size=[170] * 3, energy=[3000, 10_000])
+    outer = muons.take(np.linalg.norm([muons.truth[axis] for axis in "xyz"], axis=0) > 115)
+    rows = fit(likelihood, first(outer, 40))
+    assert np.degrees(np.median(angle_to_truth(rows))) < 2
+    assert (rows.status == "ok").mean() > 0.8
+
+
+@pytest.mark.trains
+def test_a_portable_model_serves_any_frame(likelihood, muons):
+    shift = np.array([450.0, 570, 110])
+    there = replace(DETECTOR, position=DETECTOR.position + shift)
+    metadata = likelihood.model.metadata
+    assert metadata.portable
+    here = fit(likelihood, first(muons, 30))
+    rows = fit(learned_likelihood(likelihood.model, there), replace(first(muons, 30), truth={}))
+    assert np.median(abs(rows.zenith - here.zenith) / here.zenith_err) < 0.1
+    assert np.median(abs(rows[["x", "y", "z"]] - shift - here[["x", "y", "z"]])) < 0.3
+
+
+@pytest.mark.trains
+def test_dead_sensors_and_the_noise_are_taken_from_the_sample(folder, capsys):
+    model = rayfree.load_model(folder / "model")
+    muons = simulated(load_job(TELESCOPE, {"simulate.readout.noise_rate": 20_000}), 150)
+    hits = tables_of(muons, DETECTOR)[0]
+    dead = [*range(14, 28), 77]  # the second string, and one more
+    rows = model.fit(hits[~hits.sensor_id.isin(dead)])
+    said = capsys.readouterr().err
+    assert "15 sensor(s) have no hit" in said and "1 whole string" in said
+    (noise,) = (one for one in rows.attrs["choices"] if "overall_noise" in one)
+    assert float(noise.split()[2]) == pytest.approx(10, rel=0.2)
+    as_trained = model.fit(tables_of(simulated(TELESCOPE, 150), DETECTOR)[0]).attrs["choices"]
+    assert not any("sensors_off" in one or "overall_noise" in one for one in as_trained)
+
+
+@pytest.mark.trains
+def test_a_pointing_error_widens_cones_and_maps(folder, likelihood, muons):
+    plain, wide = (fit(likelihood, first(muons, 5), pointing_error=error) for error in (0, 2))
+    added = np.degrees(np.sqrt(wide.direction_r68**2 - plain.direction_r68**2))
+    np.testing.assert_allclose(added, 2 * np.sqrt(-2 * np.log(0.32)))
+    np.testing.assert_allclose(np.degrees(np.sqrt(wide.zenith_err**2 - plain.zenith_err**2)), 2)
+    figures = rayfree.skymap(
+        folder / "test", 4, folder / "model", set={"reconstruct.pointing_error": 8}
+    )
+    assert figures["area_90"] == pytest.approx(2 * np.pi * 8**2 * np.log(10), rel=0.2)
+
+
+@pytest.mark.trains
+@pytest.mark.parametrize("estimator", ["mle", "posterior"])
+def test_a_muon_beyond_the_trained_energies_gets_a_limit(likelihood, estimator):
+    muons = simulated(TELESCOPE, 8, energy=[3e5, 3e5], hits=[100, 1e6])
+    rows = fit(likelihood, muons, estimator)
+    assert (rows.energy_beyond == 1).all() and (rows.status == "outside_training").all()
+    assert (rows.energy_q95 == np.inf).all() and rows.energy_q05.between(1e3, 3e5).all()
