@@ -10,6 +10,7 @@ from rayfree.analysis.results import result_tables
 from rayfree.calibration.summary_statistics import Maxima
 from rayfree.data.events import Events
 from rayfree.data.store import EventStore, read_array
+from rayfree.inference.latent import light_column
 from rayfree.parameters.hypothesis import Hypothesis
 
 # Every fit that came to an end counts, believed or not.
@@ -17,9 +18,13 @@ FINISHED = ("ok", "at_limit", "poor_fit", "outside_training", "noise")
 
 
 def maxima_in(results: UPath, store: EventStore, hypothesis: Hypothesis) -> Maxima:
-    """`results` are maxima of the light, of some of this store's events."""
-    names = ["event_id", "status", *hypothesis.truth_names]
-    rows = pd.concat(table.select(names).to_pandas() for table in result_tables(results))
+    """Returns the light's maxima, from the `results` of some of this store's events."""
+    names = ["event_id", "status", *hypothesis.truth_names, *hypothesis.searched]
+    frames = []
+    for table in result_tables(results):
+        of_light = [light_column(n) if light_column(n) in table.column_names else n for n in names]
+        frames.append(table.select(of_light).rename_columns(names).to_pandas())
+    rows = pd.concat(frames)
     rows = rows[rows["status"].isin(FINISHED)].set_index("event_id")
     batches = []
     for number, part in enumerate(store.parts):

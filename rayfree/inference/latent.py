@@ -34,6 +34,11 @@ PARTICLES_EACH = 2
 PARTICLES_OF_MAXIMUM = 256
 
 
+def light_column(name: str) -> str:
+    """Returns the column that keeps the light's own estimate of a latent parameter."""
+    return "visible_energy" if name == "energy" else f"light_{name}"
+
+
 def summaries_of(events: Events, losses: Losses) -> np.ndarray:
     """Returns the summary statistics (events, n) that q sees of prepared events."""
     counts = np.log(np.column_stack([events.n_hits, events.total_charge]) + 1)
@@ -55,7 +60,7 @@ class ParticlePosterior:
     @property
     def light_columns(self) -> dict[str, str]:
         """Returns the column that keeps the light's own estimate of each."""
-        return {n: "visible_energy" if n == "energy" else f"light_{n}" for n in self.names}
+        return {name: light_column(name) for name in self.names}
 
     def to_particle(
         self, problem: Problem, light: Estimates, summary: Columns, losses: Losses

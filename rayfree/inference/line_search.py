@@ -18,13 +18,18 @@ from rayfree.inference.settings import FitSettings
 from rayfree.inference.steps import Candidates, best_rows
 from rayfree.likelihood.anchor import END_PENALTY
 from rayfree.likelihood.interface import Domain, Likelihood, nll_of
+from rayfree.likelihood.prepared import Prepared
 from rayfree.parameters.region import Region
 from rayfree.parameters.shape import Shape
 from rayfree.sources.source import Crossing
 
 DRAWS_PER_ROUND = 160
 FIRST_POWER = 0.5  # of the posterior, for the first round
+# The power of the likelihood where a line has an end, whose law is rough and whose place is held.
+# With it, the cones of muons that were cut in half hold as those of whole ones do.
 TRUST_WITH_ENDS = 0.55
+DOUBTFUL = np.radians(0.5)  # the error in zenith, from which a line gets the second search
+MORE_EFFORT = 3
 KEPT_LINES = 6  # of the source's own starts, times `effort`
 IN_SIGHT = 1.5  # of the radius of the sphere about the sensors: so far out a line may pass
 
@@ -40,15 +45,37 @@ class LineSearch(Search):
 
 
 class CrossingSearch(LineSearch):
-    """It is for a line that enters from outside. Its own starts find all far modes."""
+    """It is for a line that enters from outside. Its own starts find the far modes."""
 
     @property
     def search_effort(self) -> int:
         return self.settings.effort
 
+    def maximise(self, prepared: Prepared) -> Fit:
+        """A short or a faint stretch of light fits many lines, so it gets a second search."""
+        fit = super().maximise(prepared)
+        rows = np.flatnonzero(_has_end(self, fit.best) | (self._direction_error(fit) > DOUBTFUL))
+        if not (len(rows) and self.free):
+            return fit
+        seeder = self.seeder(prepared.take(rows), MORE_EFFORT * self.search_effort)
+        like = self.hypothesis.endless(fit.best.state[rows])
+        explored = self._explored(seeder, self.starts.of_source(seeder.prepared, like, more=True))
+        fit.best.improve(rows, self.best_of(seeder, explored))
+        return replace(
+            fit, explored=fit.explored.join(explored._replace(event=rows[explored.event]))
+        )
+
+    def _direction_error(self, fit: Fit) -> np.ndarray:
+        errors = self.space.errors(self.hypothesis, self.free, fit.best.state, fit.best.information)
+        return errors.get("zenith", np.zeros(len(fit.best.nll)))
+
     def explore(self, seeder: Seeder) -> tuple[Candidates, Candidates]:
         like = np.tile(self.starts.typical, (len(seeder.prepared.events), 1))
-        starts = self.starts.of_source(seeder.prepared, like)
+        candidates = self._explored(seeder, self.starts.of_source(seeder.prepared, like))
+        return candidates, candidates
+
+    def _explored(self, seeder: Seeder, starts: np.ndarray) -> Candidates:
+        """Returns the likeliest of these starts (events, n, state_size), after a few steps."""
         event = np.arange(len(starts)).repeat(starts.shape[1])
         states = starts.reshape(len(event), -1)
         nll = nll_of(seeder.batch, event, states)
@@ -60,16 +87,13 @@ class CrossingSearch(LineSearch):
             nll = np.fmin(nll, of_short)
         rows = best_rows(event, nll, KEPT_LINES * seeder.effort)
         candidates = Candidates.at(seeder.batch, event[rows], states[rows])
-        candidates = with_best_ends(seeder, descend(seeder.batch, self.propose, candidates, 4))
-        return candidates, candidates
+        return with_best_ends(seeder, descend(seeder.batch, self.propose, candidates, 4))
 
     def finalists(self, seeder: Seeder, survivors: Candidates) -> Candidates:
         return with_best_ends(seeder, survivors)
 
     def trust(self, fit: Fit) -> np.ndarray:
-        ends = self.hypothesis.searched_values(fit.best.state).values()
-        has_end = sum(map(np.isfinite, ends), np.zeros(len(fit.best.nll))) > 0
-        return np.where(has_end, TRUST_WITH_ENDS, 1.0)
+        return np.where(_has_end(self, fit.best), TRUST_WITH_ENDS, 1.0)
 
     def schedule(self, wanted: int) -> Schedule:
         draws = max(DRAWS_PER_ROUND, wanted)
@@ -78,6 +102,11 @@ class CrossingSearch(LineSearch):
 
     def first_modes(self, seeder: Seeder, fit: Fit) -> Candidates:
         return seeder.best_modes(fit.best, with_ends_of(seeder, fit.best, fit.explored))
+
+
+def _has_end(search: Search, candidates: Candidates) -> np.ndarray:
+    ends = search.hypothesis.searched_values(candidates.state).values()
+    return sum(map(np.isfinite, ends), np.zeros(len(candidates.nll))) > 0
 
 
 def search_of(

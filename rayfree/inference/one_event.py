@@ -13,6 +13,7 @@ from rayfree.inference.estimators import Posterior, best_class, maxima_of
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.outside_intervals import samples_reaching_outside
 from rayfree.inference.pointing import shaken
+from rayfree.inference.tails import Tails
 from rayfree.inference.weighted import Weighted
 from rayfree.model.calibration import DIRECTION, Reach
 from rayfree.parameters.angles import (
@@ -22,6 +23,7 @@ from rayfree.parameters.angles import (
     travel_direction,
     unwrapped,
 )
+from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.state import State
 from rayfree.resampling import at_even_steps
 
@@ -85,7 +87,9 @@ def chains_of(fitter: Fitter, event: Events, samples: int, seed: int = 0) -> dic
     values = fitter.hypothesis.values(np.array(chains))
     if "azimuth" in values:
         values["azimuth"] = unwrapped(values["azimuth"], mean_azimuth(values["azimuth"]))
-    calibrated = {name: _calibrated(values[name], name, reach) for name in fitter.free}
+    calibrated = {
+        name: _calibrated(values[name], name, reach, fitter.hypothesis) for name in fitter.free
+    }
     if fitter.settings.pointing_error and set(ANGLES) <= set(calibrated):
         calibrated |= _with_pointing_error(calibrated, fitter.settings.pointing_error, rng)
     return samples_reaching_outside(fitter.hypothesis, calibrated, to_rival)
@@ -103,7 +107,7 @@ def directions_of(fitter: Fitter, event: Events) -> Directions:
     # The cone's calibration moves each sample away from the estimate, or towards it.
     centre = -travel_direction(row["azimuth"], row["zenith"])
     cosine = (samples @ centre).clip(-1, 1)
-    angle = _calibrated(np.arccos(cosine), DIRECTION, reach)[:, None]
+    angle = _calibrated(np.arccos(cosine), DIRECTION, reach, fitter.hypothesis)[:, None]
     outward = samples - cosine[:, None] * centre
     outward /= np.linalg.norm(outward, axis=1, keepdims=True) + 1e-300
     moved = np.cos(angle) * centre + np.sin(angle) * outward
@@ -152,10 +156,13 @@ def _posteriors(
     return posteriors, reach, fits.to_rival
 
 
-def _calibrated(values: np.ndarray, name: str, reach: Reach) -> np.ndarray:
+def _calibrated(values: np.ndarray, name: str, reach: Reach, hypothesis: Hypothesis) -> np.ndarray:
     """Moves each of these equally likely values to where the calibration puts its rank."""
     if name not in reach.tables:
         return values
     _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
     rank = (np.cumsum(counts) - counts / 2) / values.size
-    return np.quantile(values, reach.raw_rank(name, rank))[place].reshape(values.shape)
+    tails = Tails.of(name, np.quantile(values, Tails.levels(name)))
+    within = np.quantile(values, reach.raw_rank(name, rank))
+    moved = tails.value_at(reach.raw_miss(name, rank), within, hypothesis)
+    return moved[place].reshape(values.shape)

@@ -141,12 +141,15 @@ class Search:
             best.edm[:] = 0
             return Fit(prepared, seeder.batch, best, best, best)
 
-        effort = seeder.effort
         located, explored = self.explore(seeder)
+        return Fit(prepared, seeder.batch, self.best_of(seeder, explored), located, explored)
+
+    def best_of(self, seeder: Seeder, explored: Candidates) -> Candidates:
+        """Returns each event's maximum, from candidates that have taken their first steps."""
+        effort = seeder.effort
         survivors = maximise(seeder.batch, self.propose, explored, [Stage(SURVIVORS * effort, 5)])
         stages = polishing(FINALISTS * effort, HOPELESS * effort, self.settings.max_steps)
-        best = maximise(seeder.batch, self.propose, self.finalists(seeder, survivors), stages)
-        return Fit(prepared, seeder.batch, best, located, explored)
+        return maximise(seeder.batch, self.propose, self.finalists(seeder, survivors), stages)
 
     @property
     def guides_maximum(self) -> bool:

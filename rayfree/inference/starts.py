@@ -148,13 +148,16 @@ class Starts:
         State(states).time = np.where(self.free.time, fired, State(states).time)
         return states
 
-    def of_source(self, prepared: Prepared, like: np.ndarray) -> np.ndarray:
-        """Returns (events, n, state_size): the source's own starts.
+    def of_source(self, prepared: Prepared, like: np.ndarray, more: bool = False) -> np.ndarray:
+        """Returns (events, n, state_size): the source's own starts, or `more` of them.
 
         What they leave open is as in `like`.
         """
         place, time = self.telling_hits(prepared)
-        values = self.hypothesis.light_source.starts(place, time, self.timing.light_speed)
+        source = self.hypothesis.light_source
+        values = (source.more_starts if more else source.starts)(
+            place, time, self.timing.light_speed
+        )
         count = max((np.shape(start)[1] for start in values.values()), default=0)
         states = np.repeat(like[:, None], count, axis=1)
         self._put(states, values)

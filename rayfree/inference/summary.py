@@ -12,8 +12,9 @@ from rayfree.data.events import offsets_of, owners, scrambled
 from rayfree.inference.estimates import Columns, Estimates
 from rayfree.inference.gaussian import summarise_maxima
 from rayfree.inference.problem import Problem
+from rayfree.inference.tails import Tails
 from rayfree.inference.weighted import Weighted
-from rayfree.model.calibration import CONES, DIRECTION, QUANTILES, Reach, miss_at_rank
+from rayfree.model.calibration import CONES, DIRECTION, QUANTILES, Reach, miss_at_rank, rank_at_miss
 from rayfree.parameters.angles import ANGLES
 from rayfree.parameters.blocks import Samples
 from rayfree.parameters.hypothesis import Hypothesis
@@ -98,9 +99,11 @@ def summarise_samples(
             levels = CONES
         else:
             levels = {name + suffix: level for suffix, level in QUANTILES.items()}
-        raw_ranks = (reach.raw_rank(name, rank) for rank in levels.values())
-        read_at = np.array([np.broadcast_to(rank, len(events)) for rank in raw_ranks])
-        summary |= zip(levels, _quantiles(values[n], order[n], samples, read_at), strict=True)
+        at_edges = np.tile(Tails.levels(name)[:, None], len(events))
+        tails = Tails.of(name, _quantiles(values[n], order[n], samples, at_edges))
+        misses = np.array([reach.raw_miss(name, rank) + 0 * events for rank in levels.values()])
+        within = _quantiles(values[n], order[n], samples, rank_at_miss(name, misses))
+        summary |= zip(levels, tails.value_at(misses, within, hypothesis), strict=True)
         if name != DIRECTION:
             summary[f"{name}_err"] = (summary[f"{name}_q84"] - summary[f"{name}_q16"]) / 2
         if truth is not None and true_states is not None:
@@ -110,7 +113,7 @@ def summarise_samples(
             place_among_ties = _as_if_random(true_states)[owner]
             is_below = np.where(values[n] == true, place_among_ties, values[n] < true)
             below = np.bincount(owner, weights * is_below).clip(LEAST_RANK, 1 - LEAST_RANK)
-            rank = reach.rank(name, miss_at_rank(name, below))
+            rank = reach.rank(name, tails.miss_of(truth[n], miss_at_rank(name, below)))
             summary[f"{name}_rank"] = np.where(np.isfinite(truth[n]), rank, np.nan)
     turning = np.all([summary.get(f"{name}_err", 0 * events) > 1e-12 for name in ANGLES], axis=0)
     return summary | {

@@ -67,6 +67,16 @@ class Sample:
             nuisance_values(store, hypothesis),
         )
 
+    @property
+    def is_first(self) -> np.ndarray:
+        """Says which hits are the first on their sensor."""
+        events = self.events
+        by_time = np.argsort(events.time, kind="stable")
+        cells = events.owner * (int(events.sensor.max()) + 1) + events.sensor
+        is_first = np.zeros(len(cells), bool)
+        is_first[by_time[np.unique(cells[by_time], return_index=True)[1]]] = True
+        return is_first
+
     def delays(self, light_speed: float) -> np.ndarray:
         """Returns the hits' delays behind direct light, in ns."""
         return self.flight - self.distance / light_speed

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pydantic import PositiveFloat
 
-from rayfree.sources.line_fit import line_starts, lit_stretches
+from rayfree.sources.line_fit import QUICK, THOROUGH, line_starts, lit_stretches
 from rayfree.sources.source import Crossing, Scalar, Source, Values
 from rayfree.sources.vectors import Array, dot, less, towards
 from rayfree.sources.view import Light, Particle, View
@@ -135,7 +135,10 @@ class Line(Source):
         )
 
     def starts(self, place: np.ndarray, time: np.ndarray, light_speed: float) -> Values:
-        return self.read_truth(line_starts(place, time, light_speed, MUON_SPEED), {})
+        return self.read_truth(line_starts(place, time, light_speed, MUON_SPEED, QUICK), {})
+
+    def more_starts(self, place: np.ndarray, time: np.ndarray, light_speed: float) -> Values:
+        return self.read_truth(line_starts(place, time, light_speed, MUON_SPEED, THOROUGH), {})
 
     def ends_to_try(
         self, particle: Particle, place: np.ndarray, time: np.ndarray, light_speed: float

@@ -8,26 +8,41 @@ A line is seven numbers: a point, the time there times the muon's speed, and a d
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from rayfree.compiled import jit, vectorised_jit
 from rayfree.resampling import at_even_steps
 
-PAIRS = 48  # of hits, through each of which a line is tried
-SHAKES = 48  # further lines, about the best of those
-KEPT = 20
+
+class Thoroughness(NamedTuple):
+    """How many lines are tried, and how far from the hits."""
+
+    pairs: int  # of hits, through each of which a line is tried
+    fanned: int  # further lines, in all directions past single hits
+    shakes: int  # further lines, about the best of those
+    leaders: int  # so many of the best, that is
+    kept: int
+    reach: float  # a factor on the distance from which light is expected
+
+
+QUICK = Thoroughness(pairs=48, fanned=0, shakes=48, leaders=1, kept=20, reach=1.0)
+THOROUGH = Thoroughness(pairs=24, fanned=120, shakes=64, leaders=4, kept=40, reach=2.0)
 STEPS = 9
 NOISE = 0.02  # the stand-in's density of a hit that is not the muon's; it is 1 at best
 OUTERMOST = (0.0, 0.0, 0.05, 0.15, 0.3)  # shares of a line's hits that lie beyond an end to try
-_SHAKING = np.random.default_rng(0).standard_normal((SHAKES, 2, 3))
+_SHAKING = np.random.default_rng(0).standard_normal((256, 2, 3))
 
 
 def line_starts(
-    place: np.ndarray, time: np.ndarray, light_speed: float, speed: float
+    place: np.ndarray, time: np.ndarray, light_speed: float, speed: float, how: Thoroughness
 ) -> dict[str, np.ndarray]:
-    """Returns each parameter (events, KEPT), from hits' places (events, hits, 3) and times."""
+    """Returns each parameter (events, kept), from hits' places (events, hits, 3) and times."""
     hits = np.concatenate([place.mT, speed * time[:, None]], axis=1)
-    lines = _lines_of_events(np.ascontiguousarray(hits), _lateness(light_speed, speed), _SHAKING)
+    lines = _lines_of_events(
+        np.ascontiguousarray(hits), _lateness(light_speed, speed), _SHAKING, how
+    )
     x, y, z, flown, *travel = np.moveaxis(lines, -1, 0)
     azimuth = np.arctan2(-travel[1], -travel[0])
     zenith = np.arccos(-travel[2].clip(-1, 1))
@@ -82,29 +97,68 @@ def _stretches(
 
 
 @jit
-def _lines_of_events(hits: np.ndarray, lateness: float, shaking: np.ndarray) -> np.ndarray:
+def _lines_of_events(
+    hits: np.ndarray, lateness: float, shaking: np.ndarray, how: Thoroughness
+) -> np.ndarray:
     """Direct light from the distance d comes when the muon is `lateness` · d past the sensor."""
-    kept = np.empty((len(hits), KEPT, 7))
-    lines = np.empty((PAIRS + SHAKES, 7))
+    kept = np.empty((len(hits), how.kept, 7))
+    first = how.pairs + how.fanned
+    lines = np.empty((first + how.shakes, 7))
     costs = np.empty(len(lines))
+    leaders = np.empty((how.leaders, 7))
     for event in range(len(hits)):
         ours = hits[event]
         tube, chance = _tube_and_pairs(ours)
-        for n, cell in enumerate(at_even_steps(chance.ravel(), PAIRS, 0.5)):
+        tube *= how.reach
+        for n, cell in enumerate(at_even_steps(chance.ravel(), how.pairs, 0.5)):
             early, late = divmod(cell, ours.shape[1])
             _through(ours[:3, early], ours[:3, late], ours[3, early] - tube * lateness, lines[n])
+        passed = at_even_steps(chance.sum(axis=0) + chance.sum(axis=1), max(how.fanned, 1), 0.5)
+        for n in range(how.fanned):
+            _past(
+                ours[:, passed[n]],
+                shaking[n, 0],
+                tube * shaking[n, 1],
+                lateness,
+                lines[how.pairs + n],
+            )
+        for n in range(first):
             costs[n] = _descend(ours, lines[n], tube, lateness, 3.0)
-        best = lines[costs[:PAIRS].argmin()]
-        half = _half_length(ours, best, tube)
-        for n in range(SHAKES):
-            ends = shaking[n] * tube * (0.3 + n % 3 * 0.3)
-            for k in range(3):
-                ends[0, k] += best[k] - half * best[4 + k]
-                ends[1, k] += best[k] + half * best[4 + k]
-            _through(ends[0], ends[1], best[3] - half, lines[PAIRS + n])
-            costs[PAIRS + n] = _descend(ours, lines[PAIRS + n], tube, lateness, 1.0)
+
+        half = _half_length(ours, lines[costs[:first].argmin()], tube)
+        _keep_distinct(lines[:first], costs[:first], half, tube, leaders)
+        for n in range(how.shakes):
+            leader = leaders[n % how.leaders]
+            _shaken(
+                leader,
+                _half_length(ours, leader, tube),
+                shaking[n] * tube * (0.3 + n % 3 * 0.3),
+                lines[first + n],
+            )
+            costs[first + n] = _descend(ours, lines[first + n], tube, lateness, 1.0)
         _keep_distinct(lines, costs, half, 0.2 * tube, kept[event])
     return kept
+
+
+@jit
+def _past(
+    hit: np.ndarray, way: np.ndarray, aside: np.ndarray, lateness: float, line: np.ndarray
+) -> None:
+    """Writes a line that passes so far aside of a hit, and whose direct light made that."""
+    line[4:] = way
+    _normalise(line)
+    aside = aside - line[4:] * (aside * line[4:]).sum()
+    line[:3] = hit[:3] + aside
+    line[3] = hit[3] - lateness * np.sqrt((aside**2).sum())
+
+
+@jit
+def _shaken(leader: np.ndarray, half: float, ends: np.ndarray, line: np.ndarray) -> None:
+    """Writes the leader, with each end of its lit part moved by one of these two vectors."""
+    for k in range(3):
+        ends[0, k] += leader[k] - half * leader[4 + k]
+        ends[1, k] += leader[k] + half * leader[4 + k]
+    _through(ends[0], ends[1], leader[3] - half, line)
 
 
 @vectorised_jit

@@ -179,6 +179,10 @@ class Source(Settings):
         """
         return {}
 
+    def more_starts(self, place: np.ndarray, time: np.ndarray, light_speed: float) -> Values:
+        """Acts as `starts`, for the events in which a line's first search leaves doubt."""
+        return self.starts(place, time, light_speed)
+
     def ends_to_try(
         self, particle: Particle, place: np.ndarray, time: np.ndarray, light_speed: float
     ) -> Values:

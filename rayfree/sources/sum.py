@@ -60,6 +60,9 @@ class Sum(Source):
             standard = part.errors(standard, fit, truth)
         return dict(standard)
 
+    def more_starts(self, place: np.ndarray, time: np.ndarray, light_speed: float) -> Values:
+        return self._extended().more_starts(place, time, light_speed)
+
     def searched_names(self) -> tuple[str, ...]:
         return self._extended().searched_names()
 

@@ -78,14 +78,20 @@ class Calibrator:
         return with_checks(with_intervals(model, "posterior", rows, names), rows)
 
     def with_maxima(self, model: Model, count: int) -> Model:
-        """Calibrates the intervals of maxima, where `count` events did those of posteriors."""
+        """Calibrates the intervals of maxima, where `count` events did those of posteriors.
+
+        The same fits give the reference, unless that needs varied or weighted events.
+        """
         count = min(MAXIMA_EACH * count, MOST_MAXIMA)
         sample = CalibrationSample.of(self.store, model.metadata, count)
         settings = self._settings(estimator="mle", goodness=False)
-        results = Results.load(self._fit(model, settings, "mle", sample.first(count)))
-        return with_intervals(
-            model, "mle", sample.resampled(results.rows), _calibrated_names(results)
-        )
+        folder = self._fit(model, settings, "mle", sample.first(count))
+        results = Results.load(folder)
+        rows = sample.resampled(results.rows)
+        model = with_intervals(model, "mle", rows, _calibrated_names(results))
+        if model.metadata.hypothesis.nuisances or model.metadata.weights:
+            return model
+        return self._with_reference_from(folder, model)
 
     def with_fast(self, model: Model, count: int) -> Model:
         """Calibrates the proposal net. It knows its training events, so none serves."""
@@ -103,9 +109,12 @@ class Calibrator:
             count = VARIED_EVENTS
         settings = self._settings(estimator="mle", goodness=False, of_light=True)
         select = CalibrationSample.for_reference(self.store, model.metadata, count).first(count)
-        results = self._fit(model, settings, "reference", select)
+        return self._with_reference_from(self._fit(model, settings, "reference", select), model)
+
+    def _with_reference_from(self, results: UPath, model: Model) -> Model:
+        settings = self._settings(estimator="mle", goodness=False, of_light=True, gpus=0)
         choice = LikelihoodChoice(model).for_events(self.store)
-        fitter = choice.fitter(self.store.detector, settings.model_copy(update={"gpus": 0}))
+        fitter = choice.fitter(self.store.detector, settings)
         maxima = maxima_in(results, self.store, fitter.hypothesis)
         if len(maxima.events) < MIN_CALIBRATION_EVENTS:
             return model

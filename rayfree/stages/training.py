@@ -156,7 +156,9 @@ class TrainingStages:
         return self._calibrator.with_fast(model, _calibration_events(model))
 
     def _with_reference(self, model: Model) -> Model:
-        if not (model.metadata.calibration or model.metadata.hypothesis.nuisances):
+        metadata = model.metadata
+        is_due = metadata.calibration and (metadata.weights or not metadata.reference)
+        if not (is_due or metadata.hypothesis.nuisances):
             return model
         return self._calibrator.with_reference(model, _calibration_events(model))
 

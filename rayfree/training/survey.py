@@ -115,7 +115,10 @@ def _features(
 ) -> Features:
     given = settings.features
     delays = sample.delays(light_speed)
-    is_near = sample.distance <= np.quantile(sample.distance, 0.2 if by_rates else 1)
+    # A line's nets learn the time of each sensor's first hit alone.
+    is_timed = sample.is_first | (not hypothesis.light_source.crossing())
+    nearest = np.quantile(sample.distance[is_timed], 0.2 if by_rates else 1)
+    is_near = is_timed & (sample.distance <= nearest)
     time_scale = chooser.settle(
         "train.features.time_scale",
         given.time_scale,

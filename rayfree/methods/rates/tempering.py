@@ -21,7 +21,7 @@ from rayfree.model.nuisances import scaled_values
 from rayfree.settings import AUTO, Auto
 
 EVENTS = 4000
-LEAST_EVENTS = 400
+LEAST_EVENTS = 400  # or so bright ones that they have half of the `HITS`
 SMALL_STORE = 3000  # events; from so many, those that were trained on serve too
 HITS = 2_000_000
 GROUPS = 4
@@ -56,7 +56,7 @@ def _measured(model: Model, store: EventStore) -> tuple[tuple[float, ...], tuple
         select = metadata.not_for_tests
     events = labelled(store.sample(EVENTS, select, HITS), hypothesis)
     events = events.take(events.n_hits > 2)
-    if len(events) < LEAST_EVENTS:
+    if len(events) < LEAST_EVENTS and len(events.time) < HITS / 2:
         return (), ()
     likelihood = RateLikelihood.as_trained(model)
     prepared = prepare(events, likelihood)
