@@ -15,6 +15,7 @@ import numpy as np
 
 from rayfree.calibration.shifts import Peaks, Shifter
 from rayfree.data.events import Events, held_out
+from rayfree.inference.ends import unstopped
 from rayfree.inference.latent import summaries_of
 from rayfree.likelihood.prepared import prepare
 from rayfree.methods.latent.density import inputs_of
@@ -107,10 +108,13 @@ def with_latent(model: Model, events: Events, light: Light, seed: int) -> Model:
     metadata = model.metadata
     hypothesis = metadata.hypothesis
     likelihood = RateLikelihood.as_trained(model)
-    prepared = prepare(events, likelihood).events
-    summaries = summaries_of(prepared, likelihood.losses(prepared, light.draws[:, 0]))
+    prepared = prepare(events, likelihood)
+    at_first = hypothesis.later(light.draws[:, 0], -prepared.time_zero)
+    going_on, brighter = unstopped(likelihood, prepared, at_first)
+    summaries = summaries_of(prepared.events, likelihood.losses(prepared.events, going_on))
     particle = hypothesis.states(events.truth).repeat(DRAWS, axis=0)
-    draws = light.draws.reshape(particle.shape)
+    draws = light.draws.reshape(particle.shape).copy()
+    State(draws).log_energy += brighter.repeat(DRAWS)
     examples = Examples(
         inputs_of(metadata, draws, summaries.repeat(DRAWS, axis=0)),
         draws,

@@ -11,10 +11,13 @@ import numpy as np
 from rayfree.inference.seeder import Seeder
 from rayfree.inference.steps import Candidates
 from rayfree.likelihood.anchor import END_PENALTY
-from rayfree.likelihood.interface import nll_of
+from rayfree.likelihood.interface import BatchLikelihood, Likelihood, nll_of
+from rayfree.likelihood.prepared import Prepared
 from rayfree.parameters.state import State
+from rayfree.sources.line import T_STOP
 
 PROMISING = 1.0  # the gain in −log L by the mildest end, from which the others are tried too
+NEWTON_STEPS = 4
 SAME_WAY = 0.95  # the cosine between two candidates that can share their ends
 
 
@@ -71,6 +74,33 @@ def with_ends_of(seeder: Seeder, best: Candidates, others: Candidates) -> Candid
     for slot in map(hypothesis.slot, hypothesis.searched):
         states[is_alike, slot] = leader[is_alike, slot]
     return others._replace(state=states)
+
+
+def unstopped(
+    likelihood: Likelihood, prepared: Prepared, states: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns each event's state with no stop, and by how much its best ln E is then higher.
+
+    The darkness before a muon starts says nothing of its energy, but that after it stops does. So
+    the energy is read from the light of the line that goes on.
+    """
+    hypothesis = likelihood.hypothesis
+    going_on = hypothesis.endless(states, only=T_STOP.name)
+    brighter = np.zeros(len(states))
+    rows = np.flatnonzero((going_on != states).any(axis=1) & np.isfinite(states).all(axis=1))
+    if len(rows):
+        batch = likelihood.bind(prepared.events.take(rows))
+        with_stop, without = (_best_log_energy(batch, own[rows]) for own in (states, going_on))
+        brighter[rows] = without - with_stop
+    return going_on, brighter
+
+
+def _best_log_energy(batch: BatchLikelihood, states: np.ndarray) -> np.ndarray:
+    for _ in range(NEWTON_STEPS):
+        _, gradient, information = batch.derivatives(np.arange(len(states)), states)
+        curvature = State(information.diagonal(0, 1, 2)).log_energy
+        State(states).log_energy -= (State(gradient).log_energy / (curvature + 1)).clip(-1.5, 1.5)
+    return State(states).log_energy
 
 
 def _times_to_try(seeder: Seeder, event: np.ndarray, states: np.ndarray) -> dict[int, np.ndarray]:

@@ -26,6 +26,7 @@ from rayfree.model.calibration import Reach
 from rayfree.model.folder import Model
 from rayfree.model.latent import Latent
 from rayfree.parameters.shifts import PARAMETERS
+from rayfree.parameters.state import State
 from rayfree.resampling import at_even_steps
 
 LIGHT_DRAWS = 384  # of a posterior, at least
@@ -63,19 +64,27 @@ class ParticlePosterior:
         return {name: light_column(name) for name in self.names}
 
     def to_particle(
-        self, problem: Problem, light: Estimates, summary: Columns, losses: Losses
+        self,
+        problem: Problem,
+        light: Estimates,
+        summary: Columns,
+        losses: Losses,
+        brighter: np.ndarray,
     ) -> Estimates:
-        """Returns the particle's estimates, from the light's, which have this summary."""
+        """Returns the particle's estimates, from the light's, which have this summary.
+
+        q takes each event's light to be so much `brighter`, in ln E.
+        """
         summaries = summaries_of(problem.prepared.events, losses)
         change = problem.prior.change
         columns = light.columns | {own: summary[name] for name, own in self.light_columns.items()}
         if not light.samples:
-            columns |= self._of_maxima(summary, summaries, change)
+            columns |= self._of_maxima(summary, brighter, summaries, change)
             return light._replace(columns=columns, light=summary)
 
         draws = max(LIGHT_DRAWS, int(DRAWS_PER_SAMPLE * problem.choices.effective_samples))
         picked = [one.states[at_even_steps(one.weights, draws, 0.5)] for one in light.samples]
-        samples = self._draw(np.array(picked), summaries, PARTICLES_EACH, change)
+        samples = self._draw(np.array(picked), brighter, summaries, PARTICLES_EACH, change)
         if change:
             columns |= self._class_columns(light.columns, samples)
         return light._replace(columns=columns, samples=samples, light=summary)
@@ -95,11 +104,13 @@ class ParticlePosterior:
         best = {hypothesis.classes.column: 1.0 * shares.argmax(axis=1)}
         return best | dict(zip(names, shares.T, strict=True))
 
-    def _of_maxima(self, light: Columns, summaries: np.ndarray, change: PriorChange) -> Columns:
+    def _of_maxima(
+        self, light: Columns, brighter: np.ndarray, summaries: np.ndarray, change: PriorChange
+    ) -> Columns:
         """Returns q's medians at these maxima, with its widths added to their errors."""
         hypothesis = self.model.metadata.hypothesis
         states = hypothesis.states(light)[:, None]
-        particles = self._draw(states, summaries, PARTICLES_OF_MAXIMUM, change)
+        particles = self._draw(states, brighter, summaries, PARTICLES_OF_MAXIMUM, change)
         spread = summarise_samples(hypothesis, particles, None, Reach())
         columns = {}
         for name in self.names:
@@ -110,9 +121,15 @@ class ParticlePosterior:
         return columns
 
     def _draw(
-        self, light: np.ndarray, summaries: np.ndarray, repeats: int, change: PriorChange
+        self,
+        light: np.ndarray,
+        brighter: np.ndarray,
+        summaries: np.ndarray,
+        repeats: int,
+        change: PriorChange,
     ) -> list[Weighted]:
         """Draws so many particles for each state of the light (events, n, state_size)."""
+        State(light).log_energy += brighter[:, None]
         events, count, size = light.shape
         inputs = inputs_of(self.model.metadata, light.reshape(-1, size), summaries.repeat(count, 0))
         by_input = list(inputs.T.reshape(-1, events, count))

@@ -14,6 +14,7 @@ from rayfree.choices import Chooser
 from rayfree.data.events import Events
 from rayfree.inference.checks import Checks
 from rayfree.inference.choices import Advice
+from rayfree.inference.ends import unstopped
 from rayfree.inference.estimates import Estimates
 from rayfree.inference.estimator import Estimator
 from rayfree.inference.latent import ParticlePosterior
@@ -161,11 +162,13 @@ class ModelParts(Parts):
         choices = problem.choices
         plain = replace(choices, estimate=choices.estimate.replace("sharp", AUTO))
         summary = summarise(replace(problem, choices=plain), light, Reach(), None)
-        losses = self.likelihood.losses(problem.prepared.events, problem.hypothesis.states(summary))
+        states = problem.hypothesis.states(summary)
+        going_on, brighter = unstopped(self.likelihood, problem.prepared, states)
+        losses = self.likelihood.losses(problem.prepared.events, going_on)
         light = light._replace(columns=light.columns | losses.columns)
         if not self.particles:
             return light
-        return self.particles.to_particle(problem, light, summary, losses)
+        return self.particles.to_particle(problem, light, summary, losses, brighter)
 
     def obstacle_to_proposal(self) -> str:
         settings = self.settings

@@ -21,7 +21,8 @@ from rayfree.parameters.hypothesis import OVERALL_NOISE
 
 FITTED = 48  # events, at most
 LEAST_EXPECTED = 0.2  # of what its neighbours suggest: the model must expect so much of a dead one
-LEAST_NOISE_HITS = 3.0  # in an event; with fewer, noise hardly matters and fills no window
+LEAST_NOISE_HITS = 0.3  # in a training event; with fewer, the model has hardly met any
+FILLS_THE_WINDOW = 5.0  # so many do
 IN_THE_DARK = 0.5  # a sensor that expects less light than this times its noise counts the noise
 MOST_FACTOR = 1.4  # by which the noise or its window may differ, and be left as it is
 SIGMAS = 5.0
@@ -71,7 +72,9 @@ def with_noise(found: Adaptation, fitter: Fitter, events: Events) -> Adaptation:
 
     first, last = events.first_and_last()
     window = float(np.nanquantile(last - first, WINDOW_LEVEL))
-    if window > MOST_FACTOR * likelihood.noise_window:  # or hits would be left out as too far
+    if noise_hits < FILLS_THE_WINDOW:
+        window = likelihood.noise_window
+    if window > MOST_FACTOR * likelihood.noise_window:  # first, or hits would be too far to count
         found = replace(found, noise_window=round(window))
         in_run = _to_fit(found.applied_to(fitter), events)[0]
     for count in (FIRST_FITTED, len(some)):

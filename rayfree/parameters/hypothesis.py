@@ -167,10 +167,10 @@ class Hypothesis(SourceChoice):
         values = {name: states[..., self.slot(name)] for name in self.searched}
         return {name: np.where(abs(own) < NEVER / 2, own, np.nan) for name, own in values.items()}
 
-    def endless(self, states: np.ndarray) -> np.ndarray:
-        """Returns the states with the `searched` parameters at their defaults."""
+    def endless(self, states: np.ndarray, only: str | None = None) -> np.ndarray:
+        """Returns the states with the `searched` parameters, or `only` one, at their defaults."""
         states = states.copy()
-        for name in self.searched:
+        for name in (name for name in self.searched if only in (None, name)):
             states[..., self.slot(name)] = self.held[name]
         return states
 

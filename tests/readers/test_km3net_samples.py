@@ -42,8 +42,8 @@ def test_a_datx_holds_what_its_detx_does(official, tmp_path):
 )
 def test_events_carry_the_files_best_muon(official, name, events, geometry):
     file, sensors = (next(official.glob(pattern)) for pattern in (events, geometry))
-    store = rayfree.open_events(file, geometry=sensors)._store
-    carried = store.part(0).columns
+    opened = rayfree.open_events(file, geometry=sensors)
+    carried = opened._store.part(0).columns
     theirs = pd.read_csv(official / f"{name}.csv")
     for angle in ("zenith", "azimuth"):
         np.testing.assert_allclose(carried[f"rival_{angle}"], theirs[angle], atol=2e-4)

@@ -54,7 +54,7 @@ def test_the_electron_scatters_as_it_should():
     tank = medium()
     rng = np.random.default_rng(0)
     steps = np.vstack([electron_steps(tank, DOWN, rng) for _ in range(2000)])
-    light = np.maximum(1 - (steps[:, 7] * tank.phase_index) ** -2, 0)
+    light = np.maximum(1 - (steps[:, 7] * tank.medium.phase_index[400]) ** -2, 0)
     assert np.average(-steps[:, 6], weights=light) == pytest.approx(0.65, abs=0.03)
 
 

@@ -48,7 +48,7 @@ def light(detector, count, source="line", telescope=None, **values):
 
 
 def test_a_muon_in_clear_water_gives_the_light_of_frank_and_tamm_on_its_cone():
-    distance = 30.0
+    distance = 8.0
     sine = np.sqrt(1 - WATER.phase_index**-2)
     facing = [-sine[440], 0, -np.sqrt(1 - sine[440] ** 2)]
     detector = Detector.of([[distance, 0, 0]], direction=[facing])
@@ -66,7 +66,7 @@ def test_a_muon_in_clear_water_gives_the_light_of_frank_and_tamm_on_its_cone():
     line = (0.0, 0.0, 0.0), (0.0, 0.0, 1.0)
     pulses = [pulses_of(optics, modules, quiet, bare, *line, rng) for _ in range(6000)]
     mean = -np.log(np.mean([not len(own) for own in pulses]))
-    assert mean == pytest.approx(arriving[SHORTEST:].sum() * PMT.acceptance[-1], rel=0.08)
+    assert mean == pytest.approx(arriving[SHORTEST:].sum() * PMT.acceptance[-1], rel=0.06)
 
     cosine = 1 / WATER.phase_index[440]
     direct = distance * (1 / WATER.speed[440] - cosine / LIGHT_SPEED) / sine[440]
@@ -86,10 +86,10 @@ def test_bunches_keep_the_light_of_a_bright_module():
     icecube = {"sensor": "icecube", "scattering": 3}
     detector = Detector.of([[150, 0, 100]])
     dim, bright = (
-        light(detector, n, "point", icecube, energy=e) for n, e in ((3000, 1e3), (6, 1e6))
+        light(detector, n, "point", icecube, energy=e) for n, e in ((3000, 2e4), (6, 2e8))
     )
     assert bright.n_hits.mean() < bright.total_charge.mean() / 2
-    assert bright.total_charge.mean() == pytest.approx(1e3 * dim.total_charge.mean(), rel=0.25)
+    assert bright.total_charge.mean() == pytest.approx(1e4 * dim.total_charge.mean(), rel=0.2)
 
 
 @pytest.mark.parametrize(("energy", "loss"), [(100, 0.28), (1e4, 3.7), (1e6, 390)])

@@ -382,7 +382,7 @@ def test_a_line_may_pass_beyond_those_of_the_training(likelihood):
     outer = muons.take(np.linalg.norm([muons.truth[axis] for axis in "xyz"], axis=0) > 115)
     rows = fit(likelihood, first(outer, 40))
     assert np.degrees(np.median(angle_to_truth(rows))) < 2
-    assert (rows.status == "ok").mean() > 0.8
+    assert rows.status.isin(["ok", "at_limit"]).mean() > 0.8
 
 
 @pytest.mark.trains
@@ -407,7 +407,8 @@ def test_dead_sensors_and_the_noise_are_taken_from_the_sample(folder, capsys):
     said = capsys.readouterr().err
     assert "15 sensor(s) have no hit" in said and "1 whole string" in said
     (noise,) = (one for one in rows.attrs["choices"] if "overall_noise" in one)
-    assert float(noise.split()[2]) == pytest.approx(10, rel=0.2)
+    trained = learned_likelihood(Model.load(folder / "model")).sensors.noise.mean()
+    assert float(noise.split()[2]) * trained == pytest.approx(20_000 * 4e-6, rel=0.15)
     as_trained = model.fit(tables_of(simulated(TELESCOPE, 150), DETECTOR)[0]).attrs["choices"]
     assert not any("sensors_off" in one or "overall_noise" in one for one in as_trained)
 

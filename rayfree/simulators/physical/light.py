@@ -33,7 +33,7 @@ from rayfree.simulators.physical.tables import (
 
 MODULE_RADIUS = 0.2  # m; no light starts nearer to a module's centre
 # So many photons are tried singly at either end of a module's light: for each PMT, and further.
-SINGLY_EACH = 6
+SINGLY_EACH = 4
 SINGLY_MORE = 40
 DIM = 0.05  # photons; a module that expects fewer is seldom looked at, and then gets more
 MOST_BUNCHES = 1 << 16  # of a module, and a few more for each of the event's showers

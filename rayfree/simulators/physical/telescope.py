@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from rayfree.data.detector import Detector
-from rayfree.data.events import Events
+from rayfree.data.events import Events, runs
 from rayfree.parameters.state import State
 from rayfree.simulators.interface import Hits, Request
 from rayfree.simulators.physical.light import Optics, pulses_of
@@ -24,6 +24,7 @@ from rayfree.sources.line import MUON_SPEED
 
 RATIO_STEP = 1.15  # between the tables' ratios of scattering to absorption, where those vary
 NEAR = 100.0  # m beyond the last module; a muon that stops further on has no end in its truth
+PAIRS_AT_ONCE = 1 << 22  # of an event and a sensor
 MOST_INELASTICITY = 0.9
 CROSSINGS = 3  # of the detector by light, that the readout lasts by default
 OPENS = (0.3, 0.45)  # so much of the window lies before the time of the vertex
@@ -65,6 +66,17 @@ class TelescopeSimulator(TelescopeSettings):
         self, events: Events, vertex_time: np.ndarray, detector: Detector, rng: np.random.Generator
     ) -> Events:
         """Adds the noise, and leaves what the working sensors record within the window."""
+        batches = runs(np.full(len(events), len(detector)), PAIRS_AT_ONCE, len(events))
+        return Events.join(
+            [
+                self._recorded(events.take(rows), vertex_time[rows], detector, rng)
+                for rows in batches
+            ]
+        )
+
+    def _recorded(
+        self, events: Events, vertex_time: np.ndarray, detector: Detector, rng: np.random.Generator
+    ) -> Events:
         size = np.ptp(detector.position, axis=0).max()
         window = self.window or CROSSINGS * size / MEDIA[self.medium].optics.speed[BLUE] + 500
         opens = vertex_time - window * rng.uniform(*OPENS, len(events))
@@ -77,11 +89,14 @@ class TelescopeSimulator(TelescopeSettings):
 
         since = events.time - opens[events.owner]
         events = events.keep_hits((since >= 0) & (since <= window))
-        module = _numbered(events.owner, detector.module[events.sensor])
-        sensor = _numbered(events.owner, events.sensor)
-        late = self.clock_error * rng.standard_normal(len(module))[module]
-        works = rng.random(len(module))[module] >= self.dead_modules
-        works &= rng.random(len(sensor))[sensor] >= self.dead_pmts
+        # Each event has its own faults, so the nets learn to expect some.
+        module = events.owner, detector.module[events.sensor]
+        shape = len(events), detector.module.max() + 1
+        late = self.clock_error * rng.standard_normal(shape, np.float32)[module]
+        works = rng.random(shape, np.float32)[module] >= self.dead_modules
+        if self.dead_pmts:
+            chances = rng.random((len(events), len(detector)), np.float32)
+            works &= chances[events.owner, events.sensor] >= self.dead_pmts
         return replace(events, time=events.time + late).keep_hits(works).sorted()
 
     def _optical_factors(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
@@ -127,11 +142,6 @@ class TelescopeSimulator(TelescopeSettings):
         track = track_of(muon, hadrons, (start, limit), MEDIA[self.medium].density, rng)
         stops = track.stop < min(limit - 1e-3, along.max() + NEAR)
         return track, (start if start > first else np.nan, track.stop if stops else np.nan)
-
-
-def _numbered(owner: np.ndarray, part: np.ndarray) -> np.ndarray:
-    """Gives each pair of an event and a part of the detector a number below that of the hits."""
-    return np.unique(owner * (int(part.max(initial=0)) + 1) + part, return_inverse=True)[1]
 
 
 @lru_cache(maxsize=2)
