@@ -13,6 +13,7 @@ nav:
       - index.md
       - ice.md
       - muons.md
+      - telescopes.md
       - tank.md
   - How-to guides:
       - your-own-simulation.md

@@ -20,6 +20,7 @@ VARIANT = "@"  # joins a kind to its relative efficiency, as in 20@1.35
 MAX_SENSORS = 1_000_000
 SAME_PLACE = 1e-3  # m
 MODULE_SIZE = 0.6  # m; sensors that cluster within so much share a module
+MOST_LEAN = 0.1  # of a string, as a slope; two strings may stand far closer than their modules
 SWAY = 0.04  # of its size: a detector whose sensors moved less is still the same one
 
 
@@ -127,7 +128,7 @@ class Detector:
     @cached_property
     def string(self) -> np.ndarray:
         """Returns the number of each sensor's string: of modules that stand above each other."""
-        return _clusters(self.module_position[:, :2], self.pitch / 2)
+        return _clusters(self.module_position[:, :2], self.pitch * MOST_LEAN)
 
     @property
     def has_modules(self) -> bool:

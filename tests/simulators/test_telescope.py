@@ -141,6 +141,8 @@ def test_modules_strings_and_the_pitch_between_them():
     assert np.bincount(detector.module).tolist() == [31] * 6
     assert np.bincount(detector.string).tolist() == [93] * 2
     assert detector.pitch == pytest.approx(9, abs=0.4)
+    close = modules_at([[x, 0.03 * z, z] for x in (0, 2, 20, 40, 60) for z in (0, 9, 18)])
+    assert np.bincount(close.string).tolist() == [93] * 5
     wall = load_job({"detector": {"layout": "cylinder", "radius": 2, "spacing": 0.3}})
     assert not wall.build_detector().has_modules
 
