@@ -27,4 +27,5 @@ WORKDIR /home/ray
 # With this file, a Ray head does not ask cloud metadata addresses who hosts it.
 RUN echo '{}' > ray_bootstrap_config.yaml
 ENV RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=disabled: MLFLOW_DISABLE_TELEMETRY=true
-ENV NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility
+# The scheduler says which GPUs a container sees. GKE mounts the host's driver in these folders.
+ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility LD_LIBRARY_PATH=/usr/local/nvidia/lib64 PATH=$PATH:/usr/local/nvidia/bin

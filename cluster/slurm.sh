@@ -1,6 +1,8 @@
 #!/bin/bash
 # With rayfree's venv active, from a folder that all nodes see:
 #   sbatch cluster/slurm.sh run sphere --out /shared/sphere
+# To train on GPUs, ask Slurm for them, and give each a worker:
+#   sbatch --gpus-per-node=2 cluster/slurm.sh run sphere --out /shared/sphere --set train.workers=8
 # The same line, submitted again, goes on where the time limit struck.
 #SBATCH --job-name=rayfree
 #SBATCH --nodes=4
@@ -44,6 +46,7 @@ on_each_node() {
     own=$(ip -o route get "$head" | sed 's/.* src \([^ ]*\).*/\1/')
     interface=$(ip -o address show to "$own" | awk 'NR == 1 {print $2}')
     export GLOO_SOCKET_IFNAME=${GLOO_SOCKET_IFNAME:-$interface}
+    export NCCL_SOCKET_IFNAME=${NCCL_SOCKET_IFNAME:-$interface}
     [[ $own == "$head" ]] && rays_home=$scratch
     # symmetric-run exits with 0 even if Ray never started, so the command leaves its code in a file.
     # shellcheck disable=SC2016

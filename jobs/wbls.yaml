@@ -24,5 +24,6 @@ test:
   source: {centre: [0, 0, 0.3], size: [0, 0, 0], spectrum: y90, energy: [0.0015, 0.00228]}
 
 sweep:
+  seeds: 1  # the study draws curves, and seeks no winner
   over:
     simulate.tank.concentration: [1, 2.5, 5, 10]

@@ -15,7 +15,7 @@ _HOMES = {
     **dict.fromkeys(("simulate", "import_", "train", "reconstruct"), "workflows.stages"),
     **dict.fromkeys(("info", "report", "init"), "workflows.describe"),
     **dict.fromkeys(("sample", "scan", "display", "likelihood_of"), "workflows.single_event"),
-    **dict.fromkeys(("submit", "status", "stop"), "workflows.cluster"),
+    **dict.fromkeys(("submit", "jobs", "logs", "status", "stop"), "workflows.cluster"),
     **dict.fromkeys(("open_events", "load_model"), "workflows.objects"),
     **dict.fromkeys(("forecast", "design"), "workflows.design"),
     "skymap": "workflows.skymap",

@@ -20,6 +20,7 @@ from rayfree.cli.options import (
     Out,
     Overwrite,
     Set,
+    Store,
     Workers,
     pairs,
     reads_files,
@@ -40,13 +41,16 @@ def top(version: Annotated[bool, Option("--version", help="Print the version.")]
 def run(
     job: JobArgument,
     out: Out,
+    events: Store = None,
     set: Set = None,
     address: Address = None,
     overwrite: Overwrite = False,
 ) -> None:
     """All stages of a job: events, training, reconstruction and a report."""
     printing.announce(f"run: {job}")
-    folder = rayfree.run(job, out, set=set or (), address=address, overwrite=overwrite)
+    folder = rayfree.run(
+        job, out, events=events, set=set or (), address=address, overwrite=overwrite
+    )
     printing.resolutions({"learned": folder / "results", "exact": folder / "results_exact"})
     print(f"report: {folder / 'report.html'}")
 
@@ -388,17 +392,16 @@ def skymap(
 def sweep(
     job: JobArgument,
     out: Out,
+    events: Store = None,
     set: Set = None,
     address: Address = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Run a job over many settings, with Ray Tune."""
-    trials = rayfree.sweep(job, out, set=set or (), address=address, overwrite=overwrite)
-    print(
-        trials.loc[:, :"energy_error"].to_string(
-            index=False, float_format="{:.4g}".format, na_rep=""
-        )
+    trials = rayfree.sweep(
+        job, out, events=events, set=set or (), address=address, overwrite=overwrite
     )
+    printing.trials(trials, out)
     print(f"report: {out}/report.html")
 
 
@@ -504,6 +507,19 @@ def submit(
 def status(job_id: str, address: Dashboard = None) -> None:
     """The state of a submitted job."""
     printing.facts(rayfree.status(job_id, address=address))
+
+
+@app.command()
+def jobs(address: Dashboard = None) -> None:
+    """List a cluster's submitted jobs, the newest last."""
+    for job in rayfree.jobs(address=address):
+        print(f"{job['id']}  {job['status']:9}  {job['started']:20}  {job['command'][:120]}")
+
+
+@app.command()
+def logs(job_id: str, address: Dashboard = None) -> None:
+    """Follow a submitted job's log to its end, and exit with its code."""
+    raise typer.Exit(rayfree.logs(job_id, address=address))
 
 
 @app.command()

@@ -26,6 +26,9 @@ Address = Annotated[
     str | None,
     Option("--address", help="A running cluster. By default RAY_ADDRESS, or a private Ray."),
 ]
+Store = Annotated[
+    str | None, Option("--events", metavar="STORE", help="Take these in place of the job's own.")
+]
 Dashboard = Annotated[
     str | None, Option("--address", metavar="URL", help="The cluster's dashboard.")
 ]

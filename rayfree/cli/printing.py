@@ -78,3 +78,17 @@ def announce(line: str) -> None:
     """Prints a line for someone who watches, since the libraries take some seconds to load."""
     if sys.stderr.isatty():
         print(line, file=sys.stderr)
+
+
+def trials(rows: Any, folder: str) -> None:
+    """Prints a sweep's trials with their units, and which of them lead."""
+    from rayfree.analysis.results import Results
+    from rayfree.analysis.standings import verdict
+    from rayfree.plots.sweep import trial_table
+
+    results = rows.results[rows.status == "finished"].iloc[0]
+    swept = list(rows.columns[1 : rows.columns.get_loc("status")])
+    table(trial_table(rows.assign(cause=""), swept, Results.load(f"{folder}/{results}").units))
+    print(verdict(rows))
+    for number in rows.trial[rows.chosen]:
+        print(f"trial {number} is written out as {folder}/best.yaml and {folder}/best_model")

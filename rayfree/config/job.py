@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Callable
 from typing import Any, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 
 from rayfree.data.detector import Detector, DetectorSettings
 from rayfree.errors import InputError
@@ -25,6 +25,8 @@ class TrialEvents(Settings):
     events: int = Field(default=2000, ge=1)
     """How many to simulate; or, in a job from files, the most to take of those held out from
     training."""
+    seed: int = Field(default=0, ge=0, lt=2**63)
+    """Of their simulation. The job's own `seed` leaves them as they are."""
     source: SourceSettings | None = None
     """Where they differ from `simulate.source`."""
     detector: DetectorSettings | None = None
@@ -74,6 +76,9 @@ class Distribution(Settings):
         return self
 
 
+Figure = Literal["vertex", "time", "direction", "energy", "effective_volume", "speed"]
+
+
 class SweepSettings(Settings):
     """What `sweep` varies."""
 
@@ -84,6 +89,12 @@ class SweepSettings(Settings):
     """Have Optuna choose this many. Otherwise every combination of the lists is tried."""
     early_stopping: bool = False
     """Stop trials whose likelihood is behind the others' after the same number of epochs."""
+    objective: dict[Figure, PositiveFloat] | None = Field(default=None, min_length=1)
+    """The weights of the figures that rank the trials: `vertex`, `time`, `direction`, `energy`,
+    `effective_volume` and `speed`. By default the four errors count alike, or in a sweep over
+    detectors, `design.weights`."""
+    seeds: int = Field(default=3, ge=1, le=20)
+    """The three leading trials are trained with so many seeds, to tell a winner from luck."""
     concurrent: int | None = Field(default=None, ge=1)
     """Trials at once. By default as many as there is room for."""
 
@@ -105,12 +116,17 @@ class SweepSettings(Settings):
         return self
 
     @property
-    def compares_nets(self) -> bool:
-        """Says whether all trials see the same events and fit them alike, so that their likelihoods
-        can be compared.
-        """
-        return all(
-            key.strip().startswith("train.") for keys in self.over for key in keys.split(",")
+    def keys(self) -> list[str]:
+        """Returns the dotted name of every setting that is swept."""
+        return [key.strip() for keys in self.over for key in keys.split(",")]
+
+    def could_draw(self, changes: dict[str, Any]) -> bool:
+        """Says whether these are values of the swept settings, and of no others."""
+        return set(changes) == set(self.over) and all(
+            changes[key] in values
+            if isinstance(values, list)
+            else values.low <= changes[key] <= values.high
+            for key, values in self.over.items()
         )
 
     def grid(self) -> list[dict[str, Any]]:
@@ -132,7 +148,7 @@ class Job(Settings):
     name: str = Field(default="job", min_length=1, max_length=200, coerce_numbers_to_str=True)
     """In the report and in MLflow. By default the file's name."""
     seed: int = Field(default=0, ge=0, lt=2**63)
-    """Of simulation and training."""
+    """Of the training, and of the simulation of its events."""
     detector: DetectorSettings = DetectorSettings()
     hypothesis: Hypothesis = Hypothesis()
     simulate: SimulateSettings | None = None
@@ -174,6 +190,9 @@ class Job(Settings):
         for name in self.reconstruct.fix:
             if name not in self.hypothesis.parameters:
                 raise ValueError(f'reconstruct.fix: "{name}" is not one of hypothesis.parameters')
+        asks_for_volume = self.sweep and "effective_volume" in (self.sweep.objective or {})
+        if asks_for_volume and not (self.simulate and not self.simulate.tank and not test.inputs):
+            raise ValueError("sweep.objective: an effective volume needs a simulator, and no tank")
         if self.simulate:
             self.simulate.check_hypothesis(self.hypothesis)
         if self.simulate and self.simulate.tank:
@@ -210,8 +229,9 @@ class Job(Settings):
         else:
             conditions = {}
         simulate = self.simulator.model_copy(update=changes | conditions)
+        detector = self.test.detector or self.detector
         return self.model_copy(
-            update={"simulate": simulate, "detector": self.test.detector or self.detector}
+            update={"simulate": simulate, "detector": detector, "seed": self.test.seed}
         )
 
     def for_training(self) -> Job:
@@ -221,6 +241,15 @@ class Job(Settings):
         if portable or self.test.detector is None:
             return self
         job = self.for_test_events()
-        return job.model_copy(
-            update={"simulate": job.simulator.model_copy(update={"events": self.simulator.events})}
-        )
+        simulate = job.simulator.model_copy(update={"events": self.simulator.events})
+        return job.model_copy(update={"simulate": simulate, "seed": self.seed})
+
+    @property
+    def sweep_weights(self) -> dict[str, float]:
+        """Returns the weight of each figure by which a sweep's trials are ranked."""
+        assert self.sweep
+        if self.sweep.objective:
+            return {str(name): weight for name, weight in self.sweep.objective.items()}
+        if any(key.removeprefix("test.").startswith("detector") for key in self.sweep.keys):
+            return (self.design or DesignSettings()).weights.model_dump()
+        return dict.fromkeys(("vertex", "time", "direction", "energy"), 1.0)

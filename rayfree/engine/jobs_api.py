@@ -7,6 +7,7 @@ import logging
 import os
 import shlex
 import sys
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -61,6 +62,7 @@ def follow(address: str | None, job_id: str) -> int:
             sys.stdout.flush()
 
     with _client(address) as client:
+        client.get_job_info(job_id)  # or the log of an unknown job would be awaited
         asyncio.run(tail(client))
         # The connection for the log may drop.
         while not (info := client.get_job_info(job_id)).status.is_terminal():
@@ -71,11 +73,23 @@ def follow(address: str | None, job_id: str) -> int:
 def status(address: str | None, job_id: str) -> dict[str, Any]:
     """Returns the job's state, exit code and command."""
     with _client(address) as client:
-        info = client.get_job_info(job_id)
+        return _about(client.get_job_info(job_id))
+
+
+def jobs(address: str | None) -> list[dict[str, Any]]:
+    """Returns the same of every submitted job, in the order in which they started."""
+    with _client(address) as client:
+        submitted = [info for info in client.list_jobs() if info.submission_id]
+    return [_about(info) for info in sorted(submitted, key=lambda info: info.start_time or 0)]
+
+
+def _about(info: Any) -> dict[str, Any]:
+    started = time.gmtime((info.start_time or 0) / 1000)
     return {
-        "id": job_id,
+        "id": info.submission_id,
         "status": info.status.value.lower(),
         "exit_code": info.driver_exit_code,
+        "started": time.strftime("%Y-%m-%dT%H:%M:%SZ", started),
         "command": info.entrypoint,
     }
 

@@ -21,7 +21,14 @@ from rayfree.config.job import Job, SweepSettings
 from rayfree.engine import start
 from rayfree.engine.session import Session
 from rayfree.engine.train import gpus_per_worker
-from rayfree.engine.trial import Record, changed, record_path, run_trial
+from rayfree.engine.trial import (
+    Record,
+    changed,
+    new_record,
+    objective_of_record,
+    record_path,
+    run_trial,
+)
 from rayfree.io.storage import read_json, write_json
 
 _QUIET = (
@@ -34,15 +41,15 @@ _QUIET = (
 def tune_trials(
     session: Session,
     job: Job,
-    sweep: SweepSettings,
     folder: UPath,
+    missing: list[dict[str, Any]],
     ended: list[Record],
     at_once: int,
-    advance: Callable[[int], None],
+    on_end: Callable[[Record], None],
 ) -> None:
-    """Run the trials that have not `ended`."""
-    done = [record["changes"] for record in ended]
-    missing = [changes for changes in sweep.grid() if changes not in done]
+    """Runs the `missing` changes of a grid, or has Optuna draw those that have not `ended`."""
+    sweep = job.sweep
+    assert sweep
     trainings = [changed(job, changes).train for changes in sweep.grid()[:100]]
     epochs = max(training.epochs for training in trainings)
     # A stopped trial's Ray Train run ends only with the trial's process, so that must not be used
@@ -60,8 +67,8 @@ def tune_trials(
             {"cpu": 1, "gpu": job.reconstruct.gpus},
         ),
         {} if sweep.trials else {"changes": tune.grid_search(missing)},
-        _Closer(advance, sweep, folder, len(ended)),
-        search_alg=_optuna(sweep, job.seed, ended) if sweep.trials else None,
+        _Closer(on_end, job, sweep, folder),
+        search_alg=_optuna(job, sweep, ended) if sweep.trials else None,
         scheduler=stopper if sweep.early_stopping else None,
         num_samples=sweep.trials - len(ended) if sweep.trials else 1,
         max_concurrent_trials=at_once,
@@ -118,14 +125,16 @@ def _fit(
         ).fit()
 
 
-@dataclass(eq=False)
-class _Counter(tune.Callback):
-    advance: Callable[[int], None]
-
+class _Callback(tune.Callback):
     def __getstate__(self) -> dict[str, Any]:
         # Tune pickles its callbacks for a way of resuming that we do not use; a progress bar cannot
         # be.
         return {}
+
+
+@dataclass(eq=False)
+class _Counter(_Callback):
+    advance: Callable[[int], None]
 
     def on_trial_complete(self, iteration: int, trials: list[Any], trial: Any, **_: Any) -> None:
         self.advance(1)
@@ -136,33 +145,29 @@ def _trial(config: dict[str, Any], job: Job, sweep: SweepSettings, folder: UPath
 
 
 @dataclass(eq=False)
-class _Closer(_Counter):
+class _Closer(_Callback):
     """Settles the record of a trial that could not: Tune stopped it, or its process died."""
 
+    on_end: Callable[[Record], None]
+    job: Job
     sweep: SweepSettings
     folder: UPath
-    first_number: int
 
     def on_trial_complete(self, iteration: int, trials: list[Any], trial: Any, **_: Any) -> None:
-        self._close(trials, trial, {"status": "stopped"})
+        self._close(trial, {"status": "stopped"})
 
     def on_trial_error(self, iteration: int, trials: list[Any], trial: Any, **_: Any) -> None:
-        self._close(
-            trials,
-            trial,
-            {"status": "failed", "cause": str(trial.get_error()).strip().splitlines()[-1]},
-        )
+        cause = str(trial.get_error()).strip().splitlines()[-1]
+        self._close(trial, {"status": "failed", "cause": cause})
 
-    def _close(self, trials: list[Any], trial: Any, ending: Record) -> None:
+    def _close(self, trial: Any, ending: Record) -> None:
         changes = _changes(self.sweep, trial.config)
-        path = record_path(self.folder, changes)
-        if path.exists():
-            record = read_json(path)
-        else:
-            record = {"status": "running", "cause": "", "history": [], "metrics": {}}
-        record |= {"changes": changes, "number": self.first_number + trials.index(trial)}
-        write_json(path, record | (ending if record["status"] == "running" else {}))
-        self.advance(1)
+        path = record_path(self.folder, self.job, changes)
+        record = read_json(path) if path.exists() else new_record(changes)
+        if record["status"] == "running":
+            record |= ending
+            write_json(path, record)
+        self.on_end(record)
 
 
 def _changes(sweep: SweepSettings, config: dict[str, Any]) -> dict[str, Any]:
@@ -175,7 +180,7 @@ def _changes(sweep: SweepSettings, config: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _optuna(sweep: SweepSettings, seed: int, ended: list[Record]) -> Any:
+def _optuna(job: Job, sweep: SweepSettings, ended: list[Record]) -> Any:
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     space: dict[str, Any] = {}
     for key, values in sweep.over.items():
@@ -187,7 +192,7 @@ def _optuna(sweep: SweepSettings, seed: int, ended: list[Record]) -> Any:
             space[key] = distributions.FloatDistribution(
                 values.low, values.high, log=values.distribution == "log_uniform"
             )
-    sampler = optuna.samplers.TPESampler(seed=(seed + len(ended)) % 2**32, n_startup_trials=6)
+    sampler = optuna.samplers.TPESampler(seed=(job.seed + len(ended)) % 2**32, n_startup_trials=6)
     search = OptunaSearch(space, "objective", "min", sampler=sampler)
     for record in ended:
         point = {}
@@ -196,6 +201,5 @@ def _optuna(sweep: SweepSettings, seed: int, ended: list[Record]) -> Any:
                 point[k] = v.index(record["changes"][k])
             else:
                 point[k] = record["changes"][k]
-        last = {"contrast_loss": 1e9} | record["history"][-1] | record["metrics"]
-        search.add_evaluated_point(point, record.get("objective", last["contrast_loss"]))
+        search.add_evaluated_point(point, objective_of_record(record, job))
     return search

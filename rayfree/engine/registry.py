@@ -13,6 +13,7 @@ from typing import Any
 from upath import UPath
 
 from rayfree.compiled import cache_folder
+from rayfree.engine.lineage import TRAINED
 from rayfree.engine.tracking import tracked
 from rayfree.errors import InputError
 from rayfree.io.storage import digest, locate
@@ -60,7 +61,7 @@ def registered(folder: UPath, fingerprint: str, name: str, alias: str | None) ->
             client.create_registered_model(name)
         source = f"{client.get_run(run.id).info.artifact_uri}/{folder.name}"
         version = client.create_model_version(
-            name, source, run.id, {"fingerprint": fingerprint}
+            name, source, _training_run(client, fingerprint) or run.id, {"fingerprint": fingerprint}
         ).version
         if alias:
             try:
@@ -69,6 +70,13 @@ def registered(folder: UPath, fingerprint: str, name: str, alias: str | None) ->
                 client.delete_model_version(name, version)
                 raise
     return f"{PREFIX}{name}@{alias}" if alias else f"{PREFIX}{name}/{version}"
+
+
+def _training_run(client: Any, fingerprint: str) -> str | None:
+    """Returns the id of the first run that trained this model, if this MLflow has one."""
+    experiments = [experiment.experiment_id for experiment in client.search_experiments()]
+    runs = client.search_runs(experiments, f"tags.`{TRAINED}` = '{fingerprint}'")
+    return runs[-1].info.run_id if runs else None
 
 
 def fetched(uri: str) -> UPath:

@@ -115,9 +115,10 @@ class Session(ExitStack):
 
     def require(self, what: str, workers: int, gpus: float = 0) -> None:
         """Refuses a plan that has no room, once a cluster's autoscaler has had its chance."""
-        if gpus > 1 and gpus % 1:
+        if gpus > 1:
             raise InputError(
-                f"{what} asks for {gpus:g} GPUs each, but more than one must be a whole number."
+                f"{what} asks for {gpus:g} GPUs each, but a worker uses at most one. Set `gpus` "
+                "to 1, and `workers` to the number of GPUs."
             )
         if self.is_alone and not start.is_running() and not gpus and workers == 1:
             return

@@ -16,7 +16,8 @@ from rayfree.engine.reconstruct import check_room, reconstruct
 from rayfree.engine.session import Session
 from rayfree.engine.train import gpus_per_worker, train
 from rayfree.errors import InputError
-from rayfree.io.outputs import Overwrite
+from rayfree.io.outputs import Overwrite, kind_of
+from rayfree.io.storage import locate
 from rayfree.model.folder import Model
 from rayfree.readers.importer import Importer
 from rayfree.readers.settings import ImportSettings
@@ -61,7 +62,7 @@ class Stages:
         for part in (job.for_training(), job.for_test_events()) if job.simulate else ():
             Generator(part.simulator, part.build_detector(), job.hypothesis).check()
         for name, inputs in (("events", job.inputs), ("test_events", job.test.inputs)):
-            if inputs:
+            if inputs and _store_among(inputs) is None:
                 self._importer(name, inputs)
 
     def training_events(self) -> EventStore:
@@ -117,7 +118,18 @@ class Stages:
         return self._importers[name]
 
     def _imported(self, name: str, settings: ImportSettings) -> EventStore:
+        if (store := _store_among(settings)) is not None:
+            return store
         importer = self._importer(name, settings)
         return events.import_files(
             self.session, importer, self.place(name, importer.recipe), self.overwrite
         )
+
+
+def _store_among(settings: ImportSettings) -> EventStore | None:
+    """Opens the inputs where they are one store, which needs no import."""
+    if len(settings.files) > 1 or kind_of(locate(settings.files[0])) != "event store":
+        return None
+    if idle := sorted(settings.model_fields_set - {"files"}):
+        raise InputError(f"{settings.files[0]} is a store, on which `{idle[0]}` has no effect.")
+    return EventStore(locate(settings.files[0]))

@@ -5,6 +5,7 @@ Only the driver writes, from a thread, and a failure costs only a warning.
 
 from __future__ import annotations
 
+import json
 import logging
 import math
 import os
@@ -23,6 +24,8 @@ from upath import UPath
 from rayfree.engine.progress import console
 from rayfree.io.locks import locked
 from rayfree.io.storage import digest, files_under, is_local
+from rayfree.settings import AUTO
+from rayfree.version import __version__
 
 EXPERIMENT = "rayfree"
 
@@ -105,35 +108,67 @@ class Run:
         settings: Mapping[str, Any],
         identity: str,
         parent: Run | None = None,
+        started: float | None = None,
     ):
         self.connection = connection
         self.identity = identity
         self.id = ""
 
         def start() -> None:
-            from mlflow.entities import Param
-
             client = connection.client
             experiment = connection.experiment
-            tags = {"rayfree.identity": identity} | (
-                {"mlflow.parentRunId": parent.id} if parent else {}
-            )
+            tags = {"rayfree.identity": identity, "rayfree.version": __version__}
+            if parent:
+                tags["mlflow.parentRunId"] = parent.id
+            if job_id := _ray_job():
+                tags["rayfree.ray_job"] = job_id
             earlier = client.search_runs([experiment], f"tags.`rayfree.identity` = '{identity}'")
-            self.id = (
-                earlier[0] if earlier else client.create_run(experiment, tags=tags, run_name=name)
-            ).info.run_id
-            params = [
-                Param(_key(key), str(value)[:500]) for key, value in flattened(settings).items()
-            ]
-            client.log_batch(
-                self.id,
-                params=[p for p in params if not earlier or p.key not in earlier[0].data.params],
-            )
+            start_time = int(1000 * (started or time.time()))
+            run = earlier[0] if earlier else client.create_run(experiment, start_time, tags, name)
+            self.id = run.info.run_id
 
         connection.later(start)
+        self.params(settings)
 
-    def child(self, name: str, settings: Mapping[str, Any]) -> Run:
-        return Run(self.connection, name, settings, digest([self.identity, name]), self)
+    def child(self, name: str, settings: Mapping[str, Any], key: str, started: float) -> Run:
+        """Returns the run under this one that `key` names, which began at `started`, in s."""
+        return Run(self.connection, name, settings, digest([self.identity, key]), self, started)
+
+    def params(self, settings: Mapping[str, Any]) -> None:
+        """MLflow never changes a parameter, so one that is `auto` waits for its chosen value."""
+
+        def log() -> None:
+            from mlflow.entities import Param
+
+            client = self.connection.client
+            known = client.get_run(self.id).data.params
+            texts = {_key(key): str(value)[:500] for key, value in flattened(settings).items()}
+            new = {key: text for key, text in texts.items() if key not in known and text != AUTO}
+            client.log_batch(self.id, params=[Param(*pair) for pair in new.items()])
+
+        self.connection.later(log)
+
+    def tags(self, values: Mapping[str, str]) -> None:
+        def log() -> None:
+            for key, value in values.items():
+                self.connection.client.set_tag(self.id, key, value[:5000])
+
+        self.connection.later(log)
+
+    def data_set(self, about: Mapping[str, Any], context: str) -> None:
+        """Records the events with this `path` and `fingerprint` as an input."""
+
+        def log() -> None:
+            from mlflow.entities import Dataset, DatasetInput, InputTag
+
+            source = json.dumps({"uri": about["path"]})
+            profile = json.dumps({"num_rows": about["events"]})
+            name = UPath(about["path"]).name
+            events = Dataset(name, about["fingerprint"], "local", source, profile=profile)
+            used = DatasetInput(events, [InputTag("mlflow.data.context", context)])
+            self.connection.client.log_inputs(self.id, [used])
+
+        self.connection.later(log, only="its data set")
 
     def metrics(self, values: Mapping[str, Any], step: int = 0) -> None:
         def log() -> None:
@@ -165,6 +200,17 @@ class Run:
 
     def end(self, status: str = "FINISHED") -> None:
         self.connection.later(lambda: self.connection.client.set_terminated(self.id, status))
+
+
+def _ray_job() -> str | None:
+    """Returns the id under which this command was submitted to a cluster."""
+    config = json.loads(os.environ.get("RAY_JOB_CONFIG_JSON_ENV_VAR", "{}"))
+    return config.get("metadata", {}).get("job_submission_id")
+
+
+def has_server() -> bool:
+    """Says whether the user has named a place to record in."""
+    return bool(os.environ.get("MLFLOW_TRACKING_URI"))
 
 
 def _key(name: str) -> str:

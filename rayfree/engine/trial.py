@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,23 +11,25 @@ import numpy as np
 from upath import UPath
 
 from rayfree.analysis.results import Results
+from rayfree.analysis.standings import resampled_errors, scores_of
 from rayfree.config.job import Job
 from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.config.loading import load_job
 from rayfree.data.events import held_out
 from rayfree.data.store import EventStore
+from rayfree.engine.lineage import about_store
 from rayfree.engine.session import Session
 from rayfree.engine.stages import Placer, Stages
 from rayfree.inference.contrast import contrast_loss
 from rayfree.io.storage import digest, write_json
-from rayfree.layouts.forecast import objective_of
 from rayfree.layouts.settings import DesignSettings
 from rayfree.model.folder import Model
-from rayfree.plots.sweep import MAIN_ERRORS, measured
+from rayfree.plots.sweep import measured
 from rayfree.simulators.acceptance import effective_volume
 from rayfree.simulators.generator import Generator
 
 CONTRAST_EVENTS = 1000
+UNFINISHED = 100.0  # more than any score
 
 Record = dict[str, Any]
 
@@ -42,63 +45,59 @@ def by_content(folder: UPath) -> Placer:
     return lambda name, recipe: folder / "stages" / f"{name}-{digest(recipe)}"
 
 
-def record_path(folder: UPath, changes: dict[str, Any]) -> UPath:
-    """Names a trial's record by the changes, so that a resumed sweep finds it."""
-    return folder / "trials" / f"{digest(changes)}.json"
+def record_path(folder: UPath, job: Job, changes: dict[str, Any]) -> UPath:
+    """Names a trial's record by its whole job, so that a sweep that resumes or grows finds it."""
+    settings = changed(job, changes).model_dump(mode="json", exclude={"name"})
+    return folder / "trials" / f"{digest([changes, settings])}.json"
 
 
 def run_trial(
     job: Job, changes: dict[str, Any], folder: UPath, report: Callable[[dict[str, float]], None]
 ) -> None:
     """Keeps a record as it goes, since Tune stops a weak trial from within `report`."""
-    record: Record = {
-        "changes": changes,
-        "status": "running",
-        "cause": "",
-        "history": [],
-        "metrics": {},
-    }
+    path = record_path(folder, job, changes)
+    record = new_record(changes)
     try:
         stages = Stages(
             Session(log_folder=folder, in_process=True), changed(job, changes), by_content(folder)
         )
         store = stages.training_events()
-        ranked = bool(job.sweep and (job.sweep.early_stopping or job.sweep.trials))
+        may_stop = bool(job.sweep and job.sweep.early_stopping)
 
         def on_epoch(model: Model) -> None:
-            score = {"contrast_loss": _contrast(model, store, stages.job)} if ranked else {}
+            score = {"contrast_loss": _contrast(model, store, stages.job)} if may_stop else {}
             record["history"].append(model.history[-1] | score)
-            write_json(record_path(folder, changes), record)
-            report({"epoch": len(model.history), "objective": score.get("contrast_loss", 0.0)})
+            write_json(path, record)
+            report({"epoch": len(model.history), "objective": objective_of_record(record, job)})
 
         model = stages.model(store, on_epoch)
         record["history"] = record["history"] or model.history
+        record["model"] = str(stages.model_folder(store).relative_to(folder))
+        record["events"] = about_store(store)
         record["metrics"] = _measure(stages, model, stages.test_events(store), record)
-        record["metrics"]["contrast_loss"] = _contrast(model, store, stages.job) if ranked else 0.0
-        of_nets = job.sweep is None or job.sweep.compares_nets
-        if of_nets:
-            record["objective"] = record["metrics"]["contrast_loss"]
-        else:
-            record["objective"] = _mean_log_error(record["metrics"])
         record["status"] = "finished"
     except Exception as error:  # one trial's fault must not end the others
         record |= {
             "status": "failed",
             "cause": " ".join(str(error).split())[:500] or type(error).__name__,
         }
-        write_json(record_path(folder, changes), record)
+        write_json(path, record)
         raise
-    write_json(record_path(folder, changes), record)
-    report({"epoch": len(model.history) + 1, "objective": record["objective"]})
+    write_json(path, record)
+    report({"epoch": len(model.history) + 1, "objective": objective_of_record(record, job)})
 
 
-def _mean_log_error(metrics: dict[str, float]) -> float:
-    """The training events' likelihood cannot tell one test detector or source from another, but the
-    fits can."""
-    errors = [
-        metrics[f"{name}_error"] for name in MAIN_ERRORS if metrics.get(f"{name}_error", 0) > 0
-    ]
-    return float(np.mean(np.log(errors))) if errors else 1e9
+def new_record(changes: dict[str, Any]) -> Record:
+    """Returns the record of a trial that starts now."""
+    record = {"changes": changes, "status": "running", "cause": "", "started": time.time()}
+    return record | {"history": [], "metrics": {}}
+
+
+def objective_of_record(record: Record, job: Job) -> float:
+    """Returns what Tune minimises: the score of the fits, or far more while there are none."""
+    if record["status"] == "finished":
+        return float(np.nan_to_num(scores_of(record, job.sweep_weights)[0], nan=UNFINISHED))
+    return UNFINISHED + record["history"][-1].get("contrast_loss", 0.0)
 
 
 def _contrast(model: Model, store: EventStore, job: Job) -> float:
@@ -116,6 +115,7 @@ def _measure(stages: Stages, model: Model, store: EventStore, record: Record) ->
     results = Results.load(path)
     record |= {
         "results": str(path.relative_to(path.parents[1])),
+        "resampled": resampled_errors(results),
         "small_units": results.units.small,
     }
     metrics = measured(results)
@@ -128,15 +128,11 @@ def _measure(stages: Stages, model: Model, store: EventStore, record: Record) ->
             "pass_share": share,
             "pass_share_sd": float(np.sqrt(share * (1 - share) / tried)),
         }
-        source = job.test.source or job.simulate.source
-        figures = {name: value for name, value in metrics.items() if not name.startswith("exact_")}
-        figures["effective_volume"] = share * source.about(store.detector).volume.volume
-        metrics["merit"] = float(
-            np.exp(-objective_of((job.design or DesignSettings()).weights, figures))
-        )
         if job.simulate.simulator_name != "tank":
             volume = effective_volume(
                 Generator(job.for_test_events().simulator, store.detector, job.hypothesis)
             )
             metrics |= dict(zip(("effective_volume", "effective_volume_sd"), volume, strict=True))
+            weights = (job.design or DesignSettings()).weights.model_dump()
+            metrics["merit"] = float(np.exp(-scores_of(record | {"metrics": metrics}, weights)[0]))
     return metrics

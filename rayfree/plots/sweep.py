@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rayfree.analysis.results import Results, error_scale
+from rayfree.analysis.standings import verdict
 from rayfree.analysis.units import Units
 from rayfree.plots.page import Section
 from rayfree.plots.style import colour, legend, literal, panels
@@ -44,30 +45,28 @@ def measured(results: Results, prefix: str = "") -> dict[str, float]:
     }
 
 
-def overall_error(trials: pd.DataFrame) -> pd.Series:
-    """Returns the geometric mean of the main median errors, each in units of the best trial's."""
-    errors = trials[[f"{name}_error" for name in MAIN_ERRORS if f"{name}_error" in trials]]
-    return np.exp(np.log(errors / errors.min()).mean(axis=1))
-
-
-def sweep_sections(
-    trials: pd.DataFrame, swept: list[str], units: Units, best: int | None
-) -> list[Section]:
-    """`swept` names the settings' columns, and `best` the winning trial."""
+def sweep_sections(trials: pd.DataFrame, swept: list[str], units: Units) -> list[Section]:
+    """`swept` names the settings' columns."""
+    text = (
+        f"{verdict(trials)} The errors are medians. The objective says by how much a trial is "
+        "behind the best, on the same test events and seeds. The chosen one is in best.yaml."
+    )
+    sections = [Section("Trials", text, table=trial_table(trials, swept, units))]
     done = trials[trials["status"] == "finished"]
-    sections = [_table(trials, swept, units, best)]
-    if (
-        len(done)
-        and len(swept) == 1
-        and not any(isinstance(value, dict | list) for value in done[swept[0]])
-    ):
+    if "standing" not in trials:
+        return sections
+    for setting in swept:
+        sections.append(_errors(done.sort_values(setting), setting, units, len(swept) == 1))
+    if len(swept) == 1:
         done = done.sort_values(swept[0])
-        sections += [_errors(done, swept[0], units), _ranges(done, swept[0], units, relative=False)]
+        sections.append(_ranges(done, swept[0], units, relative=False))
         sections += [_ranges(done, swept[0], units, relative=True), *_acceptance(done, swept[0])]
-    return sections + ([_accuracy_and_speed(done, best)] if len(done) else [])
+    return [*sections, _accuracy_and_speed(done)]
 
 
-def _table(trials: pd.DataFrame, swept: list[str], units: Units, best: int | None) -> Section:
+def trial_table(trials: pd.DataFrame, swept: list[str], units: Units) -> list[list[str]]:
+    """Returns the trials as text, with a header row."""
+
     def cell(value: Any) -> str:
         if isinstance(value, float):
             return "" if np.isnan(value) else f"{value:.4g}"
@@ -78,22 +77,24 @@ def _table(trials: pd.DataFrame, swept: list[str], units: Units, best: int | Non
         factor, label = error_scale(name, units)
         shown[label] = trials[f"{name}_error"] * factor
     shown["events/s"] = trials.get("events_per_second", np.nan)
+    if "standing" in trials:
+        behind = (100 * trials[["behind", "behind_sd"]]).to_numpy()
+        shown["objective [%]"] = [f"{a:+.1f} ± {b:.1f}" if b > 0 else "" for a, b in behind]
+        shown["standing"] = trials.standing.fillna("") + np.where(trials.chosen, ", chosen", "")
     if trials["cause"].astype(bool).any():
         shown["cause"] = trials["cause"]
-    text = "Median errors." + (
-        "" if best is None else f" Trial {best} wins, and is written out as best.yaml."
-    )
-    return Section(
-        "Trials",
-        text,
-        table=[
-            list(shown),
-            *([cell(value) for value in row] for row in shown.astype(object).to_numpy()),
-        ],
-    )
+    rows = shown.astype(object).to_numpy()
+    return [list(shown), *([cell(value) for value in row] for row in rows)]
 
 
-def _curves(axis: Any, done: pd.DataFrame, setting: str, column: str, factor: float | None) -> None:
+def _curves(
+    axis: Any,
+    done: pd.DataFrame,
+    setting: str,
+    column: str,
+    factor: float | None,
+    joined: bool = True,
+) -> None:
     """Draws the curves. With no `factor`, each is divided by its least value."""
     numeric = done[setting].dtype.kind in "if"
     if numeric:
@@ -110,7 +111,7 @@ def _curves(axis: Any, done: pd.DataFrame, setting: str, column: str, factor: fl
                 x,
                 values,
                 errors,
-                fmt=("o-", "s--")[number],
+                fmt=("o-", "s--")[number] if joined else "os"[number],
                 markersize=4,
                 color=colour(number),
                 label=label,
@@ -119,16 +120,16 @@ def _curves(axis: Any, done: pd.DataFrame, setting: str, column: str, factor: fl
     axis.set_xlabel(literal(setting) + unit)
 
 
-def _errors(done: pd.DataFrame, setting: str, units: Units) -> Section:
+def _errors(done: pd.DataFrame, setting: str, units: Units, joined: bool) -> Section:
     names = [name for name in MAIN_ERRORS if f"{name}_error" in done]
     figure, axes = panels(len(names))
     for axis, name in zip(axes, names, strict=True):
         factor, label = error_scale(name, units)
-        _curves(axis, done, setting, f"{name}_error", factor)
+        _curves(axis, done, setting, f"{name}_error", factor, joined)
         axis.set_ylabel(f"median error, {label}")
     legend(figure)
     return Section(
-        "Median errors",
+        f"Median errors against {setting}",
         "Bars are bootstrap errors. The direction's is the angle ΔΨ to the truth.",
         figure,
     )
@@ -166,26 +167,25 @@ def _acceptance(done: pd.DataFrame, setting: str) -> list[Section]:
         "The share is of the test source's events. The effective volume is that share for the same "
         "particles made anywhere in and around the detector, times the volume that they were made "
         "in. The figure of merit is e^−objective, as `rayfree design` has it: it rises with the "
-        "share, and as the errors fall."
+        "volume, and as the errors fall."
     )
     return [Section("Acceptance", text, figure)] if columns else []
 
 
-def _accuracy_and_speed(done: pd.DataFrame, best: int | None) -> Section:
+def _accuracy_and_speed(done: pd.DataFrame) -> Section:
     figure, (axis,) = panels(1)
     figure.set_size_inches(7, 4.2)
-    for trial, speed, error in zip(
-        done["trial"], done["events_per_second"], overall_error(done), strict=True
-    ):
-        axis.plot(
-            speed,
-            error,
-            "*" if trial == best else "o",
-            color=colour(trial == best),
-            markersize=13 if trial == best else 6,
+    for trial in done.to_dict("records"):
+        point = trial["events_per_second"], 100 * trial["behind"]
+        axis.errorbar(
+            *point,
+            100 * trial["behind_sd"],
+            fmt="*" if trial["chosen"] else "o",
+            color=colour(trial["chosen"]),
+            markersize=13 if trial["chosen"] else 6,
         )
-        axis.annotate(str(trial), (speed, error), xytext=(5, 5), textcoords="offset points")
-    axis.set(xlabel="events/s on one worker", ylabel="error ÷ best (geometric mean)")
+        axis.annotate(str(trial["trial"]), point, xytext=(5, 5), textcoords="offset points")
+    axis.set(xlabel="events/s on one worker", ylabel="behind the best [%]")
     axis.margins(0.12)
     return Section(
         "Accuracy against speed",

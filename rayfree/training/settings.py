@@ -103,8 +103,8 @@ class TrainSettings(RateSettings):
     workers: int = Field(default=1, ge=1)
     """Ray Train workers."""
     gpus: float | None = Field(default=None, ge=0)
-    """GPUs for each worker, fractions too. By default one each, if the cluster has that many,
-    but none in a sweep."""
+    """The share of a GPU for each worker; for several GPUs, raise `workers`. By default one each,
+    if the cluster has that many, but none in a sweep."""
     mixed_precision: bool = False
     """Compute the nets' inner layers in bfloat16."""
     compiled: bool | Auto = AUTO

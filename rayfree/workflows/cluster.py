@@ -1,8 +1,9 @@
-"""`submit`, `status` and `stop`: commands on a cluster."""
+"""Commands on a cluster."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from glob import glob
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ from rayfree.engine.progress import console
 from rayfree.errors import CommandError
 
 _TAKE_A_JOB = ("run", "simulate", "train", "sweep", "design")
+# The values of these options are no paths, whatever lies in the working folder.
+_TAKE_WORDS = ("--job", "--estimator", "--format", "--hits", "--parameter", "--carry", "--alias")
 _COMMANDS = (
     *_TAKE_A_JOB,
     "import",
@@ -59,6 +62,7 @@ def submit(
             # It is checked before it queues, and travels in the command, so no node needs a copy of
             # the file.
             arguments[index] = load_job(argument).model_dump_json(exclude_unset=True)
+    _check_paths(arguments)
     job_id = jobs_api.submit(address, arguments)
     if detach:
         return job_id
@@ -68,6 +72,28 @@ def submit(
 
 def _flag_and_value(argument: str) -> list[str]:
     return argument.split("=", 1) if argument.startswith(("--job=", "--out=")) else [argument]
+
+
+def _check_paths(arguments: list[str]) -> None:
+    """Refuses a relative path of something that is here, since the head has another folder."""
+    for before, argument in pairwise(arguments):
+        path = argument.split("=", 1)[-1].removeprefix("@")
+        is_a_word = before in _TAKE_WORDS or (before in _TAKE_A_JOB and before == arguments[0])
+        if path and not (is_a_word or path.startswith(("/", "{"))) and glob(path):
+            raise CommandError(
+                f"{path} is a relative path, which the cluster would not find. Give it as "
+                f"{Path(path).absolute()} if the nodes share that, or as a URL."
+            )
+
+
+def jobs(*, address: str | None = None) -> list[dict[str, Any]]:
+    """Returns what `status` does for each job that was submitted to a cluster, the newest last."""
+    return jobs_api.jobs(address)
+
+
+def logs(job_id: str, *, address: str | None = None) -> int:
+    """Prints a submitted job's log until the job ends, and returns its exit code."""
+    return jobs_api.follow(address, job_id)
 
 
 def status(job_id: str, *, address: str | None = None) -> dict[str, Any]:

@@ -135,6 +135,16 @@ def is_store(path: AnyEvents) -> bool:
     return bool(kind_of(located) or (located / "zarr.json").exists() or is_unfinished)
 
 
+def with_store(job: Job, events: PathLike | None) -> Job:
+    """Returns the job that takes its events from this store, if one is given."""
+    if events is None:
+        return job
+    if not is_store(require(events)):
+        raise InputError(f"{events} is not an event store. Make one of it with `rayfree import`.")
+    values = job.model_dump(mode="json", exclude_unset=True, exclude={"simulate"})
+    return load_job(values | {"inputs": {"files": [str(locate(events))]}})
+
+
 def name_of(given: AnyEvents | AnyModel) -> str:
     """Names the input for a message or a record."""
     if isinstance(given, LoadedModel):

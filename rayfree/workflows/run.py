@@ -10,6 +10,7 @@ from upath import UPath
 from rayfree.analysis.results import Results
 from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.config.loading import AnyJob, Overrides, load_job
+from rayfree.engine.lineage import about_store, log_training
 from rayfree.engine.session import Session
 from rayfree.engine.stages import Stages
 from rayfree.engine.tracking import tracked
@@ -18,6 +19,7 @@ from rayfree.io.outputs import claim, kind_of
 from rayfree.io.storage import PathLike, locate, plain_path, remove, write_json
 from rayfree.plots.overview import overview
 from rayfree.plots.page import write_page
+from rayfree.workflows.inputs import with_store
 from rayfree.workflows.showcase import fitted_event, light_sections, up_close_sections
 from rayfree.workflows.stages import log_epoch
 
@@ -29,6 +31,7 @@ def run(
     job: AnyJob,
     out: PathLike,
     *,
+    events: PathLike | None = None,
     set: Overrides = (),
     address: str | None = None,
     overwrite: bool = False,
@@ -39,11 +42,12 @@ def run(
     Args:
         job: A YAML file, a recipe's name, or a mapping.
         out: A folder or bucket URL. What an earlier call finished there is kept.
+        events: A store to train and test on, in place of the job's own events.
         set: Overrides, as a list of `"a.b=value"` or a mapping from `"a.b"`.
         address: A running cluster. By default RAY_ADDRESS, or a private Ray.
         overwrite: Start afresh, in place of what is in `out`.
     """
-    loaded = load_job(job, set)
+    loaded = with_store(load_job(job, set), events)
     folder = locate(out)
     if loaded.sweep:
         raise InputError(
@@ -63,6 +67,7 @@ def run(
             stages.overwrite = output.overwrite
             training_events = stages.training_events()
             model = stages.model(training_events, partial(log_epoch, tracking))
+            log_training(tracking, model, about_store(training_events))
             store = stages.test_events(training_events)
             results = [Results.load(stages.results(store, LikelihoodChoice(model)), "learned")]
             if loaded.test.exact:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,15 +14,18 @@ from upath import UPath
 
 from rayfree.analysis.results import Results
 from rayfree.analysis.verdict import uneven_p_values
+from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.config.loading import AnyJob, Overrides, load_job
 from rayfree.data.store import EventStore, read_array
 from rayfree.engine import events as event_stages
 from rayfree.engine import reconstruct as reconstruct_stage
 from rayfree.engine import train as train_stage
+from rayfree.engine.lineage import about_store, log_fits, log_training
 from rayfree.engine.progress import console
 from rayfree.engine.session import Session
-from rayfree.engine.tracking import Run, tracked
+from rayfree.engine.tracking import Run, has_server, tracked
 from rayfree.errors import InputError
+from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.outputs import discard
 from rayfree.io.storage import PathLike, locate, plain_path, require
 from rayfree.model.folder import Model
@@ -155,9 +158,10 @@ def train(
         gpus = train_stage.check_training(session, loaded, store)  # before a run is tracked
         settings = training_recipe(loaded) | {"events": str(store.path)}
         with tracked(folder.parent, loaded.name, settings, folder) as run:
-            train_stage.train(
+            model = train_stage.train(
                 session, loaded, store, out, overwrite, partial(log_epoch, run), gpus, start
             )
+            log_training(run, model, about_store(store))
             run.artifact(folder)
     return plain_path(out)
 
@@ -236,15 +240,35 @@ def reconstruct(
             selection = partial(
                 np.isin, test_elements=_selected_ids(store, chosen, name_of(events))
             )
-        reconstruct_stage.reconstruct(
-            session, store, choice, settings, out, overwrite, selection, limit, name
-        )
+        with _tracked_fits(choice, settings, store, name, folder):
+            reconstruct_stage.reconstruct(
+                session, store, choice, settings, out, overwrite, selection, limit, name
+            )
     if settings.goodness and (how := uneven_p_values(Results.load(out))):
         console.print(
             f"warning: {how}, so the events are not like the simulation. `rayfree validate` on "
             "them names the likely cause."
         )
     return plain_path(out)
+
+
+@contextmanager
+def _tracked_fits(
+    choice: LikelihoodChoice,
+    settings: ReconstructSettings,
+    store: EventStore,
+    name: str,
+    folder: UPath,
+) -> Iterator[None]:
+    """Records the fits only on a server, so that no database grows beside every set of results."""
+    if not (choice.model and has_server()):
+        yield
+        return
+    recipe = {"reconstruct": settings.model_dump(mode="json"), "model": choice.model.fingerprint}
+    with tracked(folder.parent, f"reconstruct {folder.name}", recipe, folder) as run:
+        log_fits(run, choice.model, about_store(store) | ({"path": name} if name else {}))
+        run.tags({"rayfree.results": str(folder)})
+        yield
 
 
 def _selection(select: Any) -> Selection | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -10,75 +11,91 @@ import yaml
 from upath import UPath
 
 from rayfree.analysis.results import Results
+from rayfree.analysis.standings import verdict
 from rayfree.analysis.units import Units
 from rayfree.config.job import Job, SweepSettings
 from rayfree.config.loading import AnyJob, Overrides, load_job
+from rayfree.engine.lineage import log_training
 from rayfree.engine.progress import console
 from rayfree.engine.session import Session
 from rayfree.engine.stages import Stages
-from rayfree.engine.sweep import run_sweep, slots
+from rayfree.engine.sweep import Sweep, slots
 from rayfree.engine.tracking import Run, tracked
-from rayfree.engine.trial import Record, by_content, changed
+from rayfree.engine.trial import Record, by_content, changed, record_path
 from rayfree.errors import InputError, RunError
 from rayfree.io.outputs import claim
 from rayfree.io.spreadsheets import csv_of
-from rayfree.io.storage import PathLike, locate, remove, write_whole
+from rayfree.io.storage import PathLike, locate, names_in, remove, write_whole
+from rayfree.model.folder import Model
 from rayfree.plots.overview import overview
 from rayfree.plots.page import write_page
-from rayfree.plots.sweep import MAIN_ERRORS, overall_error, sweep_sections
+from rayfree.plots.sweep import MAIN_ERRORS, sweep_sections
+from rayfree.workflows.inputs import with_store
 
-AS_GOOD = 1.02  # errors within this of the best are a tie, which the faster fit wins
+AS_GOOD = 0.02  # among the trials that tie, the fastest within so much of the best is written out
+# A sweep may be run again with others of these. It then keeps what it can.
+MAY_CHANGE: Any = {
+    "name": True,
+    "sweep": {"concurrent", "trials", "over", "seeds", "objective"},
+    "test": {"events"},
+}
 
 
 def sweep(
     job: AnyJob,
     out: PathLike,
     *,
+    events: PathLike | None = None,
     set: Overrides = (),
     address: str | None = None,
     overwrite: bool = False,
 ) -> pd.DataFrame:
-    """Run the job's trials.
+    """Run the job's trials, and compare them. Arguments are as for `run`.
 
-    Leaves `out`/trials.csv, which it also returns, `out`/report.html and `out`/best.yaml.
+    Leaves `out`/trials.csv, which it also returns, and `out`/report.html. The chosen trial is
+    `out`/best.yaml, with its model in `out`/best_model.
     """
-    loaded = load_job(job, set)
+    loaded = with_store(load_job(job, set), events)
+    settings = loaded.sweep
     folder = locate(out)
-    if loaded.sweep is None:
+    if settings is None:
         raise InputError(f"the job {loaded.name} has no section `sweep`. Use `rayfree run`.")
-    recipe = loaded.model_dump(
-        mode="json", exclude={"name": True, "sweep": {"concurrent", "trials"}}
-    )
+    recipe = loaded.model_dump(mode="json", exclude=MAY_CHANGE)
     with Session(address, folder) as session:
-        at_once = slots(session, loaded, loaded.sweep)
-        Stages(session, changed(loaded, loaded.sweep.grid()[0]), by_content(folder)).check()
+        at_once = slots(session, loaded, settings)
+        Stages(session, changed(loaded, settings.grid()[0]), by_content(folder)).check()
         with (
             claim(folder, "sweep", recipe, overwrite) as output,
             tracked(folder, loaded.name, recipe, folder) as run,
         ):
             for part in ("trials", "stages") if overwrite and not output.resumed else ():
                 remove(folder / part)
-            records = run_sweep(session, loaded, loaded.sweep, folder, at_once)
-            names = _short_names(loaded.sweep)
-            trials = pd.DataFrame(
-                [_row(number, record, names) for number, record in enumerate(records)]
-            )
-            best = _winner(trials)
-            units = Units(any(record.get("small_units") for record in records))
+            on_end = partial(_track, run, loaded, folder)
+            engine = Sweep(session, loaded, settings, folder, at_once, on_end)
+            records = engine.trials()
+            trials = _table(records, engine.compared(records), settings)
             write_whole(folder / "trials.csv", csv_of(trials))
-            write_page(
-                folder / "report.html",
-                loaded.name,
-                sweep_sections(trials, list(names.values()), units, best),
-            )
-            if best is not None:
-                _write_job(folder / "best.yaml", changed(loaded, records[best]["changes"]))
-            for number, record in enumerate(records):
-                _track(run, number, record, folder)
+
+            units = Units(any(record.get("small_units") for record in records))
+            swept = list(_short_names(settings).values())
+            write_page(folder / "report.html", loaded.name, sweep_sections(trials, swept, units))
             for name in ("trials.csv", "report.html"):
                 run.artifact(folder / name)
             if not (trials["status"] == "finished").any():
                 raise RunError(f"no trial finished. The first failed because: {trials['cause'][0]}")
+            for number in trials.trial[trials.chosen]:
+                _keep(run, loaded, records[number], folder)
+            run.tags({"rayfree.verdict": verdict(trials)})
+    return trials
+
+
+def _table(records: list[Record], standings: pd.DataFrame, settings: SweepSettings) -> pd.DataFrame:
+    names = _short_names(settings)
+    trials = pd.DataFrame([_row(number, record, names) for number, record in enumerate(records)])
+    trials = trials.join(standings).assign(chosen=False)
+    if len(standings):
+        leaders = trials[(trials.seeds == trials.seeds.max()) & (trials.standing != "worse")]
+        trials.loc[leaders.events_per_second[leaders.behind <= AS_GOOD].idxmax(), "chosen"] = True
     return trials
 
 
@@ -113,16 +130,18 @@ def _row(number: int, record: Record, names: dict[str, str]) -> dict[str, Any]:
         "epochs": len(record["history"]),
     }
     row |= {f"{name}_error": float("nan") for name in MAIN_ERRORS} | record["metrics"]
-    return row | {"results": record.get("results", ""), "cause": record["cause"]}
+    return row | {name: record.get(name, "") for name in ("model", "results", "cause")}
 
 
-def _winner(trials: pd.DataFrame) -> int | None:
-    error = overall_error(trials[trials["status"] == "finished"]).dropna()
-    if len(error):
-        return int(
-            trials["events_per_second"][error.index[error <= AS_GOOD * error.min()]].idxmax()
-        )
-    return None
+def _keep(run: Run, job: Job, record: Record, folder: UPath) -> None:
+    """Writes out the chosen trial, and names it in the sweep's own run."""
+    _write_job(folder / "best.yaml", changed(job, record["changes"]))
+    remove(folder / "best_model")
+    for name in names_in(folder / record["model"]):
+        write_whole(folder / "best_model" / name, (folder / record["model"] / name).read_bytes())
+    run.tags({"rayfree.chosen": json.dumps(record["changes"])})
+    run.metrics(record["metrics"])
+    run.artifact(folder / "best.yaml")
 
 
 def _write_job(path: UPath, job: Job) -> None:
@@ -135,19 +154,18 @@ def _write_job(path: UPath, job: Job) -> None:
     )
 
 
-def _track(parent: Run, number: int, record: Record, folder: UPath) -> None:
-    run = parent.child(
-        f"trial {number}", {key.split(",")[0]: value for key, value in record["changes"].items()}
-    )
+def _track(parent: Run, job: Job, folder: UPath, record: Record) -> None:
+    """Records a trial that has just ended, as a run under the sweep's."""
+    changes = {key.split(",")[0]: value for key, value in record["changes"].items()}
+    name = ", ".join(f"{key}={value}" for key, value in changes.items())
+    path = record_path(folder, job, record["changes"])
+    run = parent.child(name, changes, path.stem, record["started"])
     for row in record["history"]:
         run.metrics({key: value for key, value in row.items() if key != "epoch"}, int(row["epoch"]))
     run.metrics(record["metrics"], len(record["history"]))
     if record["status"] == "finished":
-        page = folder / "trials" / f"trial-{number}.html"
-        write_page(
-            page,
-            f"trial {number}: {record['changes']}",
-            overview([Results.load(folder / record["results"], "learned")]),
-        )
+        log_training(run, Model.load(folder / record["model"]), record["events"])
+        page = path.with_suffix(".html")
+        write_page(page, name, overview([Results.load(folder / record["results"], "learned")]))
         run.artifact(page)
     run.end({"finished": "FINISHED", "stopped": "KILLED"}.get(record["status"], "FAILED"))

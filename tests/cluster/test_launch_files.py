@@ -21,7 +21,7 @@ STAND_INS = {
     "getent": "echo 127.0.1.1 STREAM node1",
     "ip": '[[ $2 == route ]] && echo "local $4 src $4 uid 0" || echo "2: ib0 inet 10.0.0.7/8"',
     "rayfree": 'printf "%s\\n" "$RAY_ADDRESS" "${#RAY_AUTH_TOKEN}" '
-    '"$GLOO_SOCKET_IFNAME" "$HOME" "$@"; exit 3',
+    '"$GLOO_SOCKET_IFNAME" "$NCCL_SOCKET_IFNAME" "$HOME" "$@"; exit 3',
 }
 
 
@@ -36,7 +36,7 @@ def test_the_scripts_pass_shellcheck():
         (
             'echo "$3"; while [[ $1 != -- ]]; do shift; done; shift; "$@"; exit 0',
             3,
-            "10.0.0.7:6379\nauto\n64\nib0\n{home}\nrun\nmy $job.yaml\n",
+            "10.0.0.7:6379\nauto\n64\nib0\nib0\n{home}\nrun\nmy $job.yaml\n",
         ),
         ("exit 0", 1, ""),
     ],

@@ -93,7 +93,8 @@ def test_init_writes_a_job_and_replaces_none(tmp_path):
     [
         (["run", "spere"], 'Did you mean "sphere"'),
         (["run", "quickstart", "--set", "train.workers=999"], "needs 1000 CPUs"),
-        (["run", "quickstart", "--set", "reconstruct.gpus=64"], "needs 64 GPUs"),
+        (["run", "quickstart", "--set", "reconstruct={gpus: 1, workers: 64}"], "needs 64 GPUs"),
+        (["run", "quickstart", "--set", "reconstruct.gpus=4"], "uses at most one"),
         (["sweep", "architecture", "--set", "sweep.concurrent=999"], "999 trial(s) at once"),
         (["train", "quickstart", "--events", "nowhere"], "nowhere: no such file"),
         (["reconstruct", "nowhere", "--model", "exact"], "needs --job"),

@@ -156,6 +156,11 @@ def test_submit_ships_the_job_passes_on_exit_codes_and_needs_the_token(cluster, 
     wait_for(lambda: rayfree.status(job_id, address=cluster.dashboard)["status"] == "running")
     assert rayfree.stop(job_id, address=cluster.dashboard)
     wait_for(lambda: rayfree.status(job_id, address=cluster.dashboard)["status"] == "stopped")
+    shipped, failed, stopped = rayfree.jobs(address=cluster.dashboard)[-3:]
+    assert (shipped["status"], failed["exit_code"], stopped["id"]) == ("succeeded", 2, job_id)
+    log = command("logs", failed["id"], "--address", cluster.dashboard)
+    assert log.returncode == 2 and "/nowhere" in log.stdout
+    assert "no such job" in command("logs", "none", "--address", cluster.dashboard).stderr
 
 
 @pytest.mark.slow

@@ -172,7 +172,7 @@ def test_each_flag_of_a_command_reaches_its_function(name, monkeypatch):
 
 
 def test_submit_takes_every_command_that_does_work():
-    assert set(COMMANDS) - set(_COMMANDS) == {"submit", "status", "stop", "init"}
+    assert set(COMMANDS) - set(_COMMANDS) == {"submit", "jobs", "logs", "status", "stop", "init"}
 
 
 def test_a_profile_is_made_under_the_conditions(store, loaded):
@@ -182,3 +182,14 @@ def test_a_profile_is_made_under_the_conditions(store, loaded):
     plain = rayfree.scan(hits, 0, loaded, "x", **options)
     corrected = rayfree.scan(late, 0, loaded, "x", set={"reconstruct.conditions": LATE}, **options)
     np.testing.assert_allclose(corrected.learned_total, plain.learned_total, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [["mc"], ["m*"], ["@mc"], ["/mc", "--model=mc"], ["/mc", "--set", "reconstruct.conditions=mc"]],
+)
+def test_submit_refuses_a_relative_input_at_once(given, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mc").touch()
+    with pytest.raises(InputError, match="is a relative path"):
+        rayfree.submit(["reconstruct", *given, "--out", "/fits"])

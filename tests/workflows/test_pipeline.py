@@ -67,6 +67,9 @@ def test_run_leaves_model_results_and_report_and_is_tracked(finished_run, tracki
     client, runs = mlflow_runs(tracking_uri)
     (run,) = [run for run in runs if run.info.run_name == MARKUP]
     assert run.info.status == "FINISHED" and run.data.params["train.epochs"] == "3"
+    assert "auto" not in run.data.params.values() and run.data.params["train.region_shape"]
+    assert run.data.tags["rayfree.trained"] == rayfree.info(out / "model")["fingerprint"]
+    assert run.inputs.dataset_inputs[0].dataset.digest == EventStore(out / "events").fingerprint
     assert {"learned.vertex_error", "exact.vertex_error", "examples_per_second"} <= set(
         run.data.metrics
     )
@@ -238,7 +241,7 @@ def test_a_sweep_stops_weak_trials_survives_a_failure_and_keeps_what_ended(
 
     rates = [5e-3, 4e-3, 1e30, 1e-6]
     sweep = {"over": {"train.learning_rate": rates}, "early_stopping": True, "concurrent": 2}
-    job = {**TINY, "name": "rates", "sweep": sweep}
+    job = {**TINY, "name": "rates", "sweep": sweep | {"seeds": 1}}
     trials = rayfree.sweep(job, tmp_path / "out", set=["train.epochs=4"])
     assert trials.learning_rate.tolist() == rates and "diverged" in trials.cause[2]
     assert trials.status[2:].tolist() == ["failed", "stopped"]
@@ -260,6 +263,44 @@ def test_a_sweep_stops_weak_trials_survives_a_failure_and_keeps_what_ended(
     # The failed one.
     assert sum(file.stat().st_mtime_ns != stamp for file, stamp in stamps.items()) == 1
     assert figures_shown(tmp_path / "out/report.html", tmp_path)
+
+
+@pytest.mark.slow
+def test_a_sweep_names_what_is_worse_grows_and_leaves_its_lineage(tracking_uri, tmp_path):
+    out = tmp_path / "out"
+    store = local_store(load_job(TINY), tmp_path / "events")
+    job = {**TINY, "name": "lineage", "reconstruct": {"estimator": "mle"}, "test": {"events": 150}}
+    job["train"] = TINY["train"] | {"calibration_events": 0, "proposal_steps": 0}
+    over = {"train.learning_rate": [5e-3, 1e-7]}
+    done = command(
+        "sweep", json.dumps(job | {"sweep": {"over": over}}), "--events", store.path, "--out", out
+    )
+    assert "Trial 0 wins" in done.stdout and "vertex [m]" in done.stdout, done.stdout + done.stderr
+    assert not list(out.glob("stages/events-*"))
+    models = {file: file.stat().st_mtime_ns for file in out.glob("stages/model-*/model.json")}
+    assert len(models) == 2 * 3
+
+    over["train.learning_rate"].append(4e-3)
+    job |= {"sweep": {"over": over, "seeds": 1}}
+    trials = rayfree.sweep(job, out, events=store.path)
+    assert trials.standing[1] == "worse" and len(list(out.glob("stages/model-*/model.json"))) == 7
+    assert models == {file: file.stat().st_mtime_ns for file in models}
+
+    name = rayfree.register(out / "best_model", "lineage", alias="best")
+    rayfree.reconstruct(store.path, name, tmp_path / "fits", limit=3, workers=1)
+    client, runs = mlflow_runs(tracking_uri)
+    version = client.get_model_version_by_alias("lineage", "best")
+    training = client.get_run(version.run_id)
+    assert training.inputs.dataset_inputs[0].dataset.digest == store.fingerprint
+    assert training.info.end_time - training.info.start_time > 500
+    assert training.data.params["train.method"] == "ratios"
+    sweep = client.get_run(training.data.tags["mlflow.parentRunId"])
+    assert training.data.params["train.learning_rate"] in sweep.data.tags["rayfree.chosen"]
+    assert sum(run.data.tags.get("mlflow.parentRunId") == sweep.info.run_id for run in runs) == 7
+    (fits,) = [
+        run for run in runs if run.data.tags.get("rayfree.results") == str(tmp_path / "fits")
+    ]
+    assert fits.data.tags["rayfree.fitted_with"] == version.tags["fingerprint"]
 
 
 @pytest.mark.slow
@@ -290,7 +331,9 @@ def test_a_geometry_sweep_trains_once(tmp_path):
         "reconstruct.estimator": "mle",
     }
     trials = rayfree.sweep(
-        "geometry", tmp_path / "out", set=small | {"sweep.over": {"test.detector.spacing": [5, 14]}}
+        "geometry",
+        tmp_path / "out",
+        set=small | {"sweep.seeds": 1, "sweep.over": {"test.detector.spacing": [5, 14]}},
     )
     assert len(list(tmp_path.glob("out/stages/model-*"))) == 1
     pd.testing.assert_series_equal(pd.read_csv(tmp_path / "out/trials.csv").spacing, trials.spacing)
@@ -316,7 +359,11 @@ def test_reports_show_their_figures_and_keep_markup_as_text(finished_run, tmp_pa
 @pytest.mark.slow
 def test_optuna_searches_test_detectors_in_a_bucket(tmp_path_factory):
     over = {"test.detector": [{"radius": radius} for radius in (8, 9, 10)]}
-    job = {**TINY, "test": {"events": 20}, "sweep": {"over": over, "trials": 2, "concurrent": 2}}
+    job = {
+        **TINY,
+        "test": {"events": 20},
+        "sweep": {"over": over, "trials": 2, "concurrent": 2, "seeds": 1},
+    }
     with s3_server(tmp_path_factory.mktemp("s3")) as bucket:
         done = command(
             "sweep",
