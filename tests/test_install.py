@@ -72,6 +72,7 @@ def test_the_wheel_runs_the_quickstart_and_writes_nothing_into_itself(tmp_path):
     assert set(package.rglob("*")) == files
 
 
+@pytest.mark.slow
 def test_installing_from_git_brings_recipes_and_templates(tmp_path):
     if not (ROOT / ".git").exists():
         pytest.skip("this is not a git checkout")

@@ -18,6 +18,7 @@ from helpers import (
     pure_noise,
     simulated,
     store_of,
+    tables_of,
 )
 
 import rayfree
@@ -165,6 +166,17 @@ def test_priors_conditions_and_exclusions_give_the_fit_of_a_sound_detector(
         is_western = rows.true_x < 0  # all particles are of the first class
         assert (rows.particles[is_western] == 1).mean() >= 0.7
         assert abs(rows.p_2 - expected.p_2).median() < 0.05
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "all_sensor"])
+def test_a_dead_string_is_found_and_left_out(folders, name):
+    model = rayfree.load_model(folders(name))
+    detector = Model.load(folders(name)).detector
+    is_dead = detector.string == detector.string[BROKEN]
+    events = events_of(MODELS[name], 30, 95)
+    hits = tables_of(events.keep_hits(~is_dead[events.sensor]), detector)[0]
+    told = model.fit(hits, goodness=False, sensors_off=detector.ids[is_dead].tolist(), adapt=False)
+    np.testing.assert_allclose(model.fit(hits, goodness=False).nll, told.nll, atol=0.01)
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -130,9 +130,12 @@ class Run:
         connection.later(start)
         self.params(settings)
 
-    def child(self, name: str, settings: Mapping[str, Any], key: str, started: float) -> Run:
-        """Returns the run under this one that `key` names, which began at `started`, in s."""
-        return Run(self.connection, name, settings, digest([self.identity, key]), self, started)
+    def child(
+        self, name: str, settings: Mapping[str, Any], key: str = "", started: float | None = None
+    ) -> Run:
+        """Returns the run under this one with that name and key. It began at `started`, in s."""
+        identity = digest([self.identity, name, key])
+        return Run(self.connection, name, settings, identity, self, started)
 
     def params(self, settings: Mapping[str, Any]) -> None:
         """MLflow never changes a parameter, so one that is `auto` waits for its chosen value."""

@@ -223,6 +223,7 @@ def test_a_private_ray_keeps_to_loopback_and_ctrl_c_leaves_nothing(tmp_path):
     wait_for(lambda: all(map(gone, family)), 60)
 
 
+@pytest.mark.slow
 def test_commands_that_start_together_are_all_recorded(tmp_path):
     program = (
         "import sys; from upath import UPath; from rayfree.engine.tracking import tracked\n"
