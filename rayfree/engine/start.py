@@ -58,11 +58,11 @@ def started(address: str | None, log_file: Path) -> Iterator[None]:
             stack.enter_context(patch.dict(os.environ, local))
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", module=r"ray(\.|$)")
-        # Ray has no other way to bound an actor's retries. pyproject.toml ends where this one does.
-        warnings.filterwarnings("ignore", "`ray_remote_args` is deprecated")
         stack.enter_context(_native_errors_in(log_file))
         import ray
 
+        # Ray has no other way to bound an actor's retries, so pyproject.toml stops short of 2.64.
+        warnings.filterwarnings("ignore", "`ray_remote_args` is deprecated")
         stack.callback(ray.shutdown)
         options = {"log_to_driver": False, "logging_level": logging.ERROR}
         if address:

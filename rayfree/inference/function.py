@@ -20,7 +20,8 @@ class EventLikelihood:
 
     Call it with the values of `parameters`: one by one, as a sequence, as a mapping, or as an array
     (n, parameters). It means something only where `inside` is true. With classes, it is that of the
-    event's likeliest class. A line keeps the ends that it has at the maximum.
+    event's likeliest class. A line keeps the ends that it has at the maximum, unless a mapping
+    gives `t_start` or `t_stop`; NaN stands for no end.
     """
 
     errordef = 0.5  # for iminuit
@@ -81,6 +82,7 @@ class EventLikelihood:
 
     def _states(self, values: tuple[Any, ...]) -> tuple[np.ndarray, np.ndarray]:
         given = values[0] if len(values) == 1 else values
+        stated = given if isinstance(given, Mapping) else {}
         if isinstance(given, Mapping):
             given = [given[name] for name in self.parameters]
         table = np.atleast_1d(np.array(given, float))
@@ -89,7 +91,8 @@ class EventLikelihood:
                 f"expected values of {', '.join(self.parameters)}, but got the shape {table.shape}"
             )
         named: dict[str, Any] = dict(zip(self.parameters, np.atleast_2d(table).T, strict=True))
-        named |= {name: self._maximum[name] for name in self._hypothesis.searched}
+        for name in self._hypothesis.searched:
+            named[name] = stated[name] if name in stated else self._maximum[name]
         if self._hypothesis.classes:
             named |= {self._hypothesis.classes.column: self._search.number}
         return table, self._hypothesis.later(

@@ -76,7 +76,11 @@ def test_the_ice_raises_no_alarm(ice):
     assert contradictions(ice) == []
 
 
-@pytest.mark.parametrize("name", [name for name in recipes() if load_job(name).simulate])
+def needs_no_file(job):
+    return job.simulate and not job.detector.file
+
+
+@pytest.mark.parametrize("name", [name for name in recipes() if needs_no_file(load_job(name))])
 def test_no_recipe_raises_an_alarm(name, tmp_path):
     job = load_job(name)
     events = Generator(job.simulate, job.build_detector(), job.hypothesis).generate(

@@ -43,6 +43,7 @@ def test_they_open_whole_and_mean_the_same(folder, tmp_path):
     for row in rows.to_dict("records"):
         nll = rayfree.likelihood_of(folder / "events", row["event_id"], folder / "model")
         row |= {name: row[own] for name, own in OF_LIGHT.items() if own in row}
+        row = {"t_start": np.nan, "t_stop": np.nan} | row  # earlier lines had no ends
         assert nll(row) == pytest.approx(row["nll"], abs=1e-2)
     assert "Loss curves" in rayfree.report(folder / "results", tmp_path / "report.html").read_text()
 
@@ -57,8 +58,12 @@ def test_a_model_keeps_the_fingerprint_that_its_results_name(folder):
 def test_their_events_are_fitted_as_they_were(folder):
     before = pd.read_parquet(folder / "results")
     now = rayfree.load_model(folder / "model").fit(folder / "events")
+    # A line that is now found to start or stop must fit better, and may move a little for it.
+    has_end = now.filter(["t_start", "t_stop"]).notna().any(axis=1)
+    assert (now.nll <= before.nll + 1e-2)[has_end].all() and not has_end.all()
+    errors = np.where(has_end, 0.5, 0.01)
     for name in before.columns.intersection(STANDARD):
-        assert (abs(now[name] - before[name]) <= 0.01 * before[f"{name}_err"] + 1e-9).all()
+        assert (abs(now[name] - before[name]) <= errors * before[f"{name}_err"] + 1e-9).all()
 
 
 @pytest.mark.parametrize("folder", WITH_POSTERIORS, ids=lambda folder: folder.name)

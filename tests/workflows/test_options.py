@@ -36,6 +36,7 @@ ACTING = {
     "sensors_off": (list(range(40)), {}),
     "conditions": (LATE, {}),
     "goodness": (False, {}),
+    "pointing_error": (20, {}),
     "least_p_value": (0.999, {}),
     "most_outside_evidence": (-1e6, POSTERIOR),
     "region": ("detector", {}),
@@ -60,6 +61,7 @@ ELSEWHERE = {
     "gpus",
     "of_light",
     "any_hits",
+    "adapt",
 }
 
 
