@@ -69,8 +69,9 @@ class Adaptation:
     @property
     def why_dead(self) -> str:
         named = ", ".join(map(str, self.dead[:NAMED])) + ", …" * (len(self.dead) > NAMED)
+        count = f" ({len(self.dead):,} in all)" * (len(self.dead) > NAMED)
         strings = f", with {self.dead_strings} whole string(s) among them" * bool(self.dead_strings)
-        return f"{len(self.dead):,} sensor(s) have no hit where many are expected{strings}: {named}"
+        return f"a dead sensor: {named}{count} had no hit where many are expected{strings}"
 
     @property
     def notes(self) -> list[str]:

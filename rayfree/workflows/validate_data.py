@@ -72,7 +72,7 @@ def validate_data(
             f"{len(maxima.events)}."
         )
     agreement = agreement_of(fitter, reference, maxima)
-    of_silence = [f"a dead sensor: {silent.why_dead}; fits leave them out"] if silent.dead else []
+    of_silence = [f"{silent.why_dead}; fits leave them out"] if silent.dead else []
     verdict = DataVerdict(len(maxima.events), {}, {}, of_silence + agreement.faults)
     sections = [Section("Verdict", str(verdict)), *agreement_sections(agreement, reference.bins)]
     write_page(folder / "report.html", "Events against the simulation", sections)
