@@ -8,16 +8,19 @@ from __future__ import annotations
 
 import numpy as np
 
+from rayfree.data.events import Events
 from rayfree.inference.seeder import Seeder
 from rayfree.inference.steps import Candidates
 from rayfree.likelihood.anchor import END_PENALTY
 from rayfree.likelihood.interface import BatchLikelihood, Likelihood, nll_of
 from rayfree.likelihood.prepared import Prepared
+from rayfree.likelihood.trained import TrainedLikelihood
 from rayfree.parameters.state import State
 from rayfree.sources.line import T_STOP
 
 PROMISING = 1.0  # the gain in −log L by the mildest end, from which the others are tried too
 NEWTON_STEPS = 4
+CLEARLY_LESS = 1.5  # a factor in deposited energy, of about two of its errors
 SAME_WAY = 0.95  # the cosine between two candidates that can share their ends
 
 
@@ -93,6 +96,21 @@ def unstopped(
         with_stop, without = (_best_log_energy(batch, own[rows]) for own in (states, going_on))
         brighter[rows] = without - with_stop
     return going_on, brighter
+
+
+def stops_too_soon(likelihood: TrainedLikelihood, events: Events, states: np.ndarray) -> np.ndarray:
+    """Says which lines stop after losing clearly less than any trained muon had.
+
+    A muon that stops has spent its energy, however bright it was on its way.
+    """
+    hypothesis = likelihood.hypothesis
+    is_too_soon = (hypothesis.endless(states, only=T_STOP.name) != states).any(axis=1)
+    rows = np.flatnonzero(is_too_soon)
+    if len(rows):
+        losses = likelihood.losses(events.take(rows), states[rows])
+        least = np.exp(likelihood.model.metadata.true_log_energies[0])
+        is_too_soon[rows] = CLEARLY_LESS * losses.columns.get("deposited_energy", np.nan) < least
+    return is_too_soon
 
 
 def _best_log_energy(batch: BatchLikelihood, states: np.ndarray) -> np.ndarray:

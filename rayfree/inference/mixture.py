@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rayfree.compiled import jit, vectorised_jit
-from rayfree.inference.linear import cholesky, dot, put
+from rayfree.linear import cholesky, dot, put
 from rayfree.methods.proposal import network
 from rayfree.parameters.coordinates import Space, local_matrix, move, steps_to, tangents
 

@@ -10,6 +10,7 @@ import numpy as np
 from rayfree.choices import Chooser
 from rayfree.inference import goodness, rivals
 from rayfree.inference.checks import ENERGY_BEYOND, Checks, Judgement, rows_by_class
+from rayfree.inference.ends import stops_too_soon
 from rayfree.inference.estimates import Columns, Estimates
 from rayfree.inference.fast_check import quick_judgement
 from rayfree.inference.hot_sensors import hot_sensors
@@ -140,6 +141,9 @@ class ModelChecks(Checks):
             is_beyond = abs(outside.energy_pull) > MOST_ENERGY_PULL
             flag[is_beyond] = "outside_training"
             columns[ENERGY_BEYOND][is_beyond] = np.sign(outside.energy_pull[is_beyond])
+            is_spent = stops_too_soon(search.likelihood, events, peaks)
+            flag[is_spent] = "outside_training"
+            columns[ENERGY_BEYOND][is_spent] = -1
         columns["outside_evidence"] = evidence
 
         if self.likelihood.knows_noise:

@@ -101,10 +101,11 @@ class ModelParts(Parts):
     def trained_prior(self) -> TrainedPrior:
         metadata = self.metadata
         latent = metadata.latent
-        region = metadata.region
-        energies = latent.log_energy_range if latent else (region.low[0], region.high[0])
         change = PriorChange.of(
-            self.settings, metadata.hypothesis, energies, metadata.weight_by_energy
+            self.settings,
+            metadata.hypothesis,
+            metadata.true_log_energies,
+            metadata.weight_by_energy,
         )
         if latent and self.particles:
             change = change.from_prior(latent.prior)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rayfree.compiled import jit
-from rayfree.inference.linear import cholesky, dot, put, solve
 from rayfree.likelihood.interface import BatchLikelihood
+from rayfree.linear import cholesky, dot, put, solve
 from rayfree.parameters.coordinates import (
     LIMIT_TOLERANCE,
     Space,

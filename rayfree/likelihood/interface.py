@@ -11,6 +11,7 @@ from rayfree.backends.interface import Derivatives
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
 from rayfree.model.encoding import Encoding
+from rayfree.model.flashes import Flashes
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.prior import ClassPrior, Prior
 from rayfree.parameters.region import Region
@@ -34,6 +35,7 @@ class Timing:
     scale: float  # the width of the prompt peak, ns
     grain: float  # ns; rounding times to this hides the rounding of a clock that reads seconds
     span: float  # ns; no hypothesis explains two hits that are further apart
+    flashes: Flashes | None = None  # if later ones are left out
 
 
 class Modes(NamedTuple):

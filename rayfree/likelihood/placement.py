@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -91,7 +91,7 @@ class Placement:
         trained = timing_of(metadata)
         why = "no two hits of a training event are further apart"
         span = chooser.settle("reconstruct.time_span", settings.time_span, trained.span, why)
-        timing = Timing(trained.light_speed, trained.scale, trained.grain, span)
+        timing = replace(trained, span=span)
 
         kind_number = np.zeros(len(detector), int)
         for number, kind in enumerate(metadata.kinds):
@@ -116,9 +116,11 @@ def timing_of(metadata: Metadata) -> Timing:
     features = metadata.features
     grain = 2 ** np.floor(np.log2(features.time_scale / 128))
     span = float(np.ptp(features.delay_range)) + metadata.reach / features.light_speed
+    flashes = None
     if metadata.rates:
         span = 2 * metadata.rates.window
-    return Timing(features.light_speed, features.time_scale, grain, span)
+        flashes = metadata.rates.flashes
+    return Timing(features.light_speed, features.time_scale, grain, span, flashes)
 
 
 def _domain_about(detector: Detector, metadata: Metadata) -> Domain:

@@ -10,6 +10,7 @@ import numpy as np
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events, gaps_of_each, offsets_of
 from rayfree.data.order import by_sensor_and_time
+from rayfree.likelihood.flashes import without_later_flashes
 from rayfree.likelihood.interface import BatchLikelihood, Likelihood, Timing
 from rayfree.parameters.hypothesis import Hypothesis
 
@@ -23,7 +24,8 @@ class Prepared:
 
     events: Events
     time_zero: np.ndarray  # (events,) ns, subtracted from every time of the event
-    far_hits: np.ndarray  # (events,) how many were left out
+    far_hits: np.ndarray  # (events,) how many were left out for being far in time,
+    later_hits: np.ndarray  # and for being of a later flash
     _batches: dict[Likelihood, BatchLikelihood] = field(
         default_factory=dict, init=False, compare=False
     )
@@ -35,7 +37,9 @@ class Prepared:
         return self._batches[likelihood]
 
     def take(self, rows: np.ndarray) -> Prepared:
-        return Prepared(self.events.take(rows), self.time_zero[rows], self.far_hits[rows])
+        return Prepared(
+            self.events.take(rows), self.time_zero[rows], self.far_hits[rows], self.later_hits[rows]
+        )
 
 
 def prepare(events: Events, likelihood: Likelihood) -> Prepared:
@@ -44,7 +48,7 @@ def prepare(events: Events, likelihood: Likelihood) -> Prepared:
 
     Hits are sorted by sensor and time, equal ones are merged, and times count from the event's
     median hit. Hits more than `timing.span` from that one are left out: their charge would be taken
-    for the event's light.
+    for the event's light. So are the hits of later flashes.
     """
     return prepared_for(events, likelihood.detector, likelihood.hypothesis, likelihood.timing)
 
@@ -86,7 +90,8 @@ def prepared_for(
         columns,
         _gaps_since(events, time_zero),
     )
-    return Prepared(merged, time_zero, far_hits)
+    first_flash = without_later_flashes(merged, detector.position, timing.flashes)
+    return Prepared(first_flash, time_zero, far_hits, merged.n_hits - first_flash.n_hits)
 
 
 def _gaps_since(events: Events, time_zero: np.ndarray) -> np.ndarray | None:

@@ -46,6 +46,7 @@ class RowMaker(ABC):
     """
 
     floats_per_row: int
+    hits_per_row = np.inf  # that are enough to draw a block's rows from
 
     @abstractmethod
     def pick(

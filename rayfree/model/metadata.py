@@ -88,6 +88,13 @@ class Metadata(Settings):
         return not (self.features.all_sensor or self.features.absolute)
 
     @property
+    def true_log_energies(self) -> tuple[float, float]:
+        """Returns the lowest and the highest ln E of the training events' particles."""
+        if self.latent:
+            return self.latent.log_energy_range
+        return self.region.low[0], self.region.high[0]
+
+    @property
     def latent_kinds(self) -> tuple[LatentKind, ...]:
         """Returns the kinds that training chose, even before it has made `latent`."""
         return tuple(values_of(self.resolved).get("train.hidden", ()))

@@ -60,6 +60,15 @@ class Pulses(Settings):
             charge > 0
         )
 
+    @property
+    def lone_photon(self) -> float:
+        """Returns what one photon counts as, on average. Its charge may pass for that of more."""
+        if not self.smear:
+            return 1.0
+        charge = np.linspace(0, MOST_RESOLVED * self.gain, 200)[1:]
+        chance = _joint(charge, self.gain, self.smear, self.slope)[:, 0]
+        return float(np.average(self.photons(charge), weights=chance))
+
     def as_photons(self, events: Events, first_hits: bool = False) -> Events:
         """Returns the events with each pulse's number of photons as its charge, and their mean
         time as its time."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from rayfree.model.flashes import Flashes
 from rayfree.model.nuisances import Nuisance
 from rayfree.model.pulses import Pulses
 from rayfree.settings import Settings
@@ -40,6 +41,7 @@ class Rates(Settings):
     given_charge: bool = False  # HitNet learns a sensor's first time, given its charge
     bursts: Bursts | None = None
     nuisances: tuple[Nuisance, ...] = ()
+    flashes: Flashes | None = None  # if later ones are left out
 
     def tempering(self, hits: np.ndarray) -> np.ndarray:
         """Returns the power that the likelihood of events with so many hits is raised to."""

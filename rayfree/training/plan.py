@@ -31,6 +31,7 @@ PICKS_PER_BLOCK = 1 << 19  # a device takes more rows from each reading of the s
 VALIDATION_ROWS = 1 << 18
 EVENTS_PER_BLOCK = 16_000
 EVENTS_KEPT = 100_000
+FEW_EVENTS = 500  # that a block's rows come from, however bright they are
 HITS_PER_BLOCK = 4_000_000
 PROPOSAL_STEPS_PER_EPOCH = 2000
 
@@ -166,7 +167,15 @@ class Plan:
             )
             if full and use.sum() > 1:
                 break
-        return self.maker.draw(Events.join(batches), use, count, rng, complete)
+        events = Events.join(batches)
+        # Many parts are read for their mix, but to make rows costs by the hits that are taken.
+        share = self.maker.hits_per_row * count / max(events.n_hits[use].sum(), 1)
+        if share < 1:
+            dropped = rng.permutation(np.flatnonzero(use))[
+                max(int(share * use.sum()), FEW_EVENTS) :
+            ]
+            use[dropped] = False
+        return self.maker.draw(events, use, count, rng, complete)
 
 
 class ProposalPlan(Plan):

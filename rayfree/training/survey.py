@@ -8,6 +8,7 @@ from rayfree.choices import Chooser
 from rayfree.data.detector import Detector
 from rayfree.data.store import EventStore
 from rayfree.errors import InputError
+from rayfree.methods.rates.flashes import with_flashes
 from rayfree.methods.rates.survey import reasons_for_rates, surveyed_rates
 from rayfree.methods.ratios.pairs import SHIFT_IN_TIME_SCALES
 from rayfree.methods.sample import SENSOR_RADIUS, WATER_LIGHT_SPEED, Sample, peak_width
@@ -61,6 +62,8 @@ def survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -
         chooser = Chooser([*chooser.record, *of_rates.record])
 
     features = _features(sample, light_speed, detector, hypothesis, settings, by_rates, chooser)
+    if by_rates:
+        rates = with_flashes(rates, sample.events, detector, features, settings, chooser)
     region = Region.around(states, hypothesis, settings.region_shape)
     why = "the least volume that holds the true vertices"
     chooser.settle("train.region_shape", settings.region_shape, region.vertex.kind, why)

@@ -19,6 +19,7 @@ from rayfree.methods.torch_nets import Perceptron, Trainable
 
 COMPONENTS = 3
 TRAITS = 6
+MOST_DISPERSION = 1e5
 NUISANCE_STEP = 0.1
 SPREAD_NET = NetShape(2, 24)
 MAX_DEPTH_KNOTS = 256
@@ -113,6 +114,7 @@ class RateNets(Trainable):
         super().__init__()
         self.rows = rows
         self.hits = hits
+        self.step = rows.rates.pulses.lone_photon
         self.sensors = SensorTable(rows, architecture.noise_is_known)
         self.log_dispersion = nn.Parameter(torch.tensor([math.log(50.0) / 3]))
         self.hit = nn.ModuleDict()
@@ -189,7 +191,10 @@ class RateNets(Trainable):
         if spreads:
             charges = torch.stack([charge.detach() for charge, _, _ in lights])
             log_density = log_density + (charges * torch.stack(spreads)).sum(0) / charges.sum(0)
-        charge_loss = weight[hits:] @ _negative_binomial(seen, expected, self.dispersion()) / hits
+        # Counts come in steps of a lone photon. Otherwise the dispersion would have to explain why
+        # so many sensors are dark, and would discount the bright ones for it.
+        of_counts = (seen / self.step, expected / self.step, self.dispersion() / self.step)
+        charge_loss = weight[hits:] @ _negative_binomial(*of_counts) / hits
         prior = self.sensors.penalty() / self.hits if self.training else 0.0
         return torch.stack([-weight[:hits] @ log_density / hits, charge_loss + prior])
 
@@ -200,7 +205,8 @@ class RateNets(Trainable):
         return has_later * log_spread_density(torch, _unbound(outputs), spread)
 
     def dispersion(self) -> Tensor:
-        return (3 * self.log_dispersion).clamp(0, math.log(1e5)).exp()
+        """Returns k, from 1 up. It falls while the nets are poor, and a clamp would trap it."""
+        return 1 / (torch.sigmoid(-3 * self.log_dispersion) + 1 / MOST_DISPERSION)
 
     @torch.no_grad()
     def load(self, weights: Mapping[str, np.ndarray], only_nuisances: bool) -> None:
@@ -208,7 +214,7 @@ class RateNets(Trainable):
             if isinstance(module, Perceptron):
                 module.load(weights, f"{name}.relative.")
         self.sensors.inherit(weights["sensors"])
-        self.log_dispersion[:] = math.log(weights["dispersion"][0]) / 3
+        self.log_dispersion[:] = math.log(max(weights["dispersion"][0] - 1, 0.1)) / 3
         if self.by_nuisance is not None and "by_nuisance" in weights:
             self.by_nuisance[:] = torch.tensor(weights["by_nuisance"]) / NUISANCE_STEP
         for name, parameter in self.named_parameters():

@@ -12,6 +12,7 @@ from rayfree.backends.interface import Row
 from rayfree.compiled import vectorised_jit
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
+from rayfree.likelihood.flashes import without_later_flashes
 from rayfree.likelihood.readout import HitRows
 from rayfree.methods.interface import Picked, RowMaker, split
 from rayfree.methods.rates.light import emission
@@ -52,6 +53,8 @@ class RateRows(RowMaker):
     The datum is the sensor's photons, or for a hit, the photons behind a first hit.
     """
 
+    hits_per_row = 5.0
+
     def __init__(self, features: Features, rates: Rates, detector: Detector) -> None:
         self.features = features
         self.rates = rates
@@ -89,6 +92,7 @@ class RateRows(RowMaker):
     def _ready(self, events: Events) -> Ready:
         rates = self.rates
         events = events.keep_hits(self.detector.on[events.sensor] & (events.charge > 0)).sorted()
+        events = without_later_flashes(events, self.detector.position, rates.flashes)
         events = self.readout.photons(events)
         states = self.features.hypothesis.states(events.truth)
         events = replace(events, time=events.time - State(states).time[events.owner])

@@ -42,4 +42,7 @@ class RateSettings(Settings):
     `auto` does so for a line, and where a sensor gives one hit for all its photons."""
     burst_knee: PositiveFloat | Auto = AUTO
     """For a line: above about so many photons, a sensor's charge counts by its logarithm."""
+    first_flash: bool | Auto = AUTO
+    """For rates: leave out later flashes, such as a decay electron's, in training and in fits.
+    `auto` does so for a point whose light is mostly prompt."""
     pulses: PulseSettings = PulseSettings()

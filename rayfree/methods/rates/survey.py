@@ -54,7 +54,7 @@ def surveyed_rates(
     core = _core(events, detector, noise, settings, chooser)
     counts = core_pulses(events, core)[1]
     least, few = np.quantile(counts, [0.002, 0.12])
-    sure_from = int(min(few, 1.5 * least + 1)) if least >= 2 else 0
+    sure_from = int(min(few, 1.5 * least + 1, least + 3 * np.sqrt(least))) if least >= 2 else 0
     why = f"99.8% of the events have {least:.0f} pulses or more"
     bursts = _bursts(sample, detector, settings, chooser)
     if bursts:
