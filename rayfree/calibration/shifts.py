@@ -9,25 +9,27 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaincinv, softmax
 
-from rayfree.data.events import Events, runs
+from rayfree.calibration.workers import pieces_of
+from rayfree.data.events import Events
 from rayfree.likelihood.interface import BatchLikelihood, nll_of
 from rayfree.likelihood.prepared import prepare
 from rayfree.methods.rates.likelihood import RateLikelihood
+from rayfree.model.folder import Model
 from rayfree.model.nuisances import scaled_values
 from rayfree.parameters import shifts as frame
+from rayfree.pieces import Map
 
 STEPS = 10
 COMPONENTS = 5
 DECONVOLVED_EVENTS = 2500
 DECONVOLUTION_ROUNDS = 40
 CANDIDATES = 12  # Gaussian draws, among which the likelihood itself picks
-EVENTS_AT_ONCE = 2048
-HITS_AT_ONCE = 1_000_000
 
 
 class Peaks(NamedTuple):
@@ -53,8 +55,12 @@ class Gaussians(NamedTuple):
 class Shifter:
     """Finds the shifts of these kinds."""
 
-    likelihood: RateLikelihood
+    model: Model
     kinds: Sequence[str]
+
+    @property
+    def likelihood(self) -> RateLikelihood:
+        return _likelihood_of(self.model)
 
     @property
     def entries(self) -> list[int]:
@@ -63,8 +69,8 @@ class Shifter:
     @property
     def units(self) -> np.ndarray:
         """Returns about the widest shift that could be expected, of each entry."""
-        length = max(self.likelihood.domain.region.vertex.half) / 2
-        time = length / self.likelihood.timing.light_speed
+        length = max(self.model.metadata.region.vertex.half) / 2
+        time = length / self.model.metadata.features.light_speed
         return np.array([length, length, length, time, 1.5, 0.7, 0.7])[self.entries]
 
     def light(self, truth: np.ndarray, shifts: np.ndarray) -> np.ndarray:
@@ -73,12 +79,11 @@ class Shifter:
         whole[..., self.entries] = shifts * self.units
         return frame.shifted(np.broadcast_to(truth, (*whole.shape[:-1], truth.shape[-1])), whole)
 
-    def peaks(self, events: Events, start: np.ndarray | None = None) -> Peaks:
+    def peaks(self, events: Events, map_: Map, start: np.ndarray | None = None) -> Peaks:
         """Finds the peaks under a prior of unit width. `events` have their truth and a hit."""
         start = np.zeros((len(events), len(self.entries))) if start is None else start
-        parts = [
-            self._peaks(*self._bind(events.take(rows)), start[rows]) for rows in _batches(events)
-        ]
+        pieces = [(events.take(rows), start[rows]) for rows in pieces_of(events)]
+        parts = map_(self._peaks, pieces)
         return Peaks(*map(np.concatenate, zip(*parts, strict=True)))
 
     def excess(self, peaks: Peaks, kind: str) -> float:
@@ -92,21 +97,25 @@ class Shifter:
         return float(np.sqrt(np.quantile(squared, 0.68) / (2 * gammaincinv(len(ours) / 2, 0.68))))
 
     def draws(
-        self, events: Events, peaks: Peaks, count: int, rng: np.random.Generator
+        self, events: Events, peaks: Peaks, count: int, rng: np.random.Generator, map_: Map
     ) -> np.ndarray:
         """Returns states of the light (events, count, state_size), from each event's posterior."""
-        hypothesis = self.likelihood.hypothesis
+        hypothesis = self.model.metadata.hypothesis
         truth = hypothesis.states(events.truth)
         number = hypothesis.class_of(truth)
+        classes = [np.flatnonzero(number == one) for one in np.unique(number)]
+        samples = [peaks.take(rng.permutation(rows)[:DECONVOLVED_EVENTS]) for rows in classes]
+
+        places = []
+        pieces = []
+        for of_class, spread in zip(classes, map_(deconvolved, samples), strict=True):
+            for piece in pieces_of(events.take(of_class)):
+                rows = of_class[piece]
+                places.append(rows)
+                pieces.append((events.take(rows), peaks.take(rows), spread, rng.spawn(1)[0]))
         shifts = np.empty((len(events), count, len(self.entries)))
-        for one in np.unique(number):
-            of_class = np.flatnonzero(number == one)
-            spread = deconvolved(peaks.take(rng.permutation(of_class)[:DECONVOLVED_EVENTS]))
-            for batch in _batches(events.take(of_class)):
-                rows = of_class[batch]
-                shifts[rows] = self._pick_shifts(
-                    events.take(rows), peaks.take(rows), spread, count, rng
-                )
+        picked = map_(partial(self._pick_shifts, count), pieces)
+        shifts[np.concatenate(places)] = np.concatenate(picked)
         return self.light(truth[:, None], shifts)
 
     def _bind(self, events: Events) -> tuple[BatchLikelihood, np.ndarray]:
@@ -117,7 +126,9 @@ class Shifter:
         nuisances = scaled_values(self.likelihood.nuisances, values, len(events))
         return self.likelihood.bind_at(prepared.events, nuisances), truth
 
-    def _peaks(self, batch: BatchLikelihood, truth: np.ndarray, shift: np.ndarray) -> Peaks:
+    def _peaks(self, piece: tuple[Events, np.ndarray]) -> Peaks:
+        events, shift = piece
+        batch, truth = self._bind(events)
         unit = np.eye(len(self.entries))
 
         def at(shift: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -145,9 +156,10 @@ class Shifter:
         return Peaks(shift, information, (information @ shift[..., None])[..., 0] - gradient)
 
     def _pick_shifts(
-        self, events: Events, peaks: Peaks, spread: Gaussians, count: int, rng: np.random.Generator
+        self, count: int, piece: tuple[Events, Peaks, Gaussians, np.random.Generator]
     ) -> np.ndarray:
         """Returns shifts (events, count, size)."""
+        events, peaks, spread, rng = piece
         posterior = _posteriors(peaks, spread)
         rows = np.arange(len(events))[:, None]
         component = _choices(np.log(posterior.share + 1e-300), CANDIDATES, rng)
@@ -203,5 +215,6 @@ def _choices(logits: np.ndarray, count: int, rng: np.random.Generator) -> np.nda
     return (logits[:, None] + rng.gumbel(size=(len(logits), count, logits.shape[1]))).argmax(axis=2)
 
 
-def _batches(events: Events) -> list[np.ndarray]:
-    return runs(events.n_hits, HITS_AT_ONCE, EVENTS_AT_ONCE)
+@lru_cache(maxsize=1)
+def _likelihood_of(model: Model) -> RateLikelihood:
+    return RateLikelihood.as_trained(model)

@@ -5,6 +5,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -256,6 +257,18 @@ class EventStore:
         events = Events.join([self.part(number).take(rows) for number, rows in drawn.items()])
         return events.take(draw_order(events.event_id))
 
+    def cut_to(self, events: int) -> EventStore:
+        """Returns a view of parts from all over the store, with about so many events or fewer."""
+        order = self._spread_parts()
+        sizes = np.cumsum([self.parts[number]["events"] for number in order])
+        view = copy(self)
+        view.parts = [self.parts[n] for n in sorted(order[: np.searchsorted(sizes, events) + 1])]
+        return view
+
+    def _spread_parts(self) -> list[int]:
+        """Returns the parts' numbers, such that any first few are spread evenly over the store."""
+        return np.argsort(np.argsort(np.arange(len(self.parts)) * GOLDEN_RATIO % 1)).tolist()
+
     def sampling(self, count: int, select: Selection | None = None) -> Selection:
         """Returns the selection of those events that `sample` gives."""
         drawn = self._drawn_rows(count, select)
@@ -268,11 +281,9 @@ class EventStore:
 
     def _drawn_rows(self, count: int, select: Selection | None) -> dict[int, np.ndarray]:
         """Returns the rows of a sample, by their part. Of very many parts, only some are opened."""
-        # Steps of the golden ratio spread any number of parts evenly over the store.
-        spread = np.arange(len(self.parts)) * GOLDEN_RATIO % 1
         candidates = []
         found = 0
-        for number in np.argsort(np.argsort(spread)).tolist():
+        for number in self._spread_parts():
             ids = self.event_ids(number)
             rows = np.flatnonzero(select(ids)) if select else np.arange(len(ids))
             candidates.append((np.full(len(rows), number), rows, ids[rows]))

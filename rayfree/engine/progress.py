@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
 console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
-LOG_EVERY = 30  # s, where there is no terminal to draw a bar on
+LOG_EVERY = 10  # s, where there is no terminal to draw a bar on
 
 
 @contextmanager
@@ -36,8 +37,37 @@ def progress(label: str, unit: str, total: int, done: int = 0) -> Iterator[Calla
             bar.advance(task, amount)
             if not console.is_terminal and count < total and time.monotonic() - logged > LOG_EVERY:
                 logged = time.monotonic()
-                console.print(f"{label}: {count:,} of {total:,} {unit}")
+                rate = (count - done) / (logged - started)
+                left = (
+                    f", {rate:.3g} a second, {_span((total - count) / rate)} left" if rate else ""
+                )
+                console.print(f"{label}: {count:,} of {total:,} {unit}{left}")
 
         yield advance
     kept = f", {done:,} of them kept from before" if done else ""
     console.print(f"{label}: {count:,} {unit} in {time.monotonic() - started:.0f} s{kept}")
+
+
+@contextmanager
+def waiting(label: str, detail: Callable[[], str] = str) -> Iterator[None]:
+    """Says every few seconds that some work of unknown length goes on, and at last what it took."""
+    started = time.monotonic()
+    is_over = threading.Event()
+
+    def tell() -> None:
+        while not is_over.wait(LOG_EVERY):
+            console.print(f"{label}, {_span(time.monotonic() - started)} so far{detail()}")
+
+    threading.Thread(target=tell, daemon=True).start()
+    try:
+        yield
+    finally:
+        is_over.set()
+    if (taken := time.monotonic() - started) > LOG_EVERY:
+        console.print(f"{label} took {_span(taken)}")
+
+
+def _span(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from upath import UPath
@@ -10,13 +11,16 @@ from rayfree.config.job import Job
 from rayfree.config.likelihoods import LikelihoodChoice
 from rayfree.data.store import EventStore, Selection
 from rayfree.engine import nets
+from rayfree.engine.progress import waiting
 from rayfree.engine.reconstruct import reconstruct
 from rayfree.engine.session import Session
+from rayfree.engine.tasks import Tasks, outcome_of
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.outputs import Overwrite, claim
 from rayfree.io.storage import PathLike, remove
 from rayfree.likelihood.placement import MANY_SENSORS
 from rayfree.model.folder import Model
+from rayfree.pieces import Map, Outcome, Piece, one_by_one
 from rayfree.stages.job import check_events, training_recipe
 from rayfree.stages.scheduler import OnEpoch, PendingTraining
 from rayfree.training.plan import Plan
@@ -35,6 +39,35 @@ class SessionScheduler:
     def say(self, line: str) -> None:
         self.session.say(line)
 
+    def run(self, stage: str, work: Callable[[], Outcome]) -> Outcome:
+        session = self.session
+        if session.in_process:
+            return work()
+        with waiting(f"train: {stage}"):
+            if not session.address:  # on one machine, this process is as good as any
+                return work()
+            session.start()
+            (task,) = Tasks(is_private=False).start(lambda _: work(), [None])
+            with session.failures_reported():
+                return outcome_of(task)
+
+    @property
+    def map(self) -> Map:
+        if self.session.address:
+            return Tasks(is_private=False)
+        if self.session.in_process or self.session.cores() == 1:
+            return one_by_one
+        return self._on_this_machine
+
+    def _on_this_machine(
+        self, function: Callable[[Piece], Outcome], pieces: Sequence[Piece]
+    ) -> list[Outcome]:
+        if len(pieces) < 2:
+            return one_by_one(function, pieces)
+        self.session.start()
+        with self.session.failures_reported():
+            return Tasks("private_cores" in self.session.resources())(function, pieces)
+
     def start_training(self, plan: Plan, folder: UPath) -> PendingTraining:
         return nets.start_training(self.session, plan, self.gpus, folder)
 
@@ -52,7 +85,8 @@ class SessionScheduler:
         # The proposal net, and the maxima of few hits, are not worth an actor's start.
         is_dim = store.total("hits") < FEW_HITS * len(store) and len(store.detector) < MANY_SENSORS
         is_quick = settings.estimator == "fast" or (is_dim and not settings.is_sampled)
-        session = Session(in_process=True) if is_quick else self.session
+        is_here = is_quick and not self.session.address
+        session = Session(in_process=True) if is_here else self.session
         return reconstruct(session, store, LikelihoodChoice(model), settings, folder, False, select)
 
 
@@ -99,7 +133,10 @@ def train(
             from rayfree.stages.training import TrainingStages
 
             scratch = output.work / "_training"
-            planner = Planner(SessionScheduler(session, gpus), job, store, parent, scratch)
-            TrainingStages(planner, on_epoch).model().save(output.work)
+            if session.address:
+                session.check_nodes(output.work, [store.path])
+            scheduler = SessionScheduler(session, gpus)
+            planner = Planner(scheduler.map, job, store, parent, scratch)
+            TrainingStages(scheduler, planner, on_epoch).model().save(output.work)
             remove(scratch)
     return Model.load(out)

@@ -27,17 +27,25 @@ class Estimates(NamedTuple):
     columns: Columns
     samples: Sequence[Weighted] = ()
     maxima: np.ndarray | None = None  # (events, state_size), where those are not the estimates
+    peaks: np.ndarray | None = None  # (events, searches, state_size), the maximum of each class
     # The summary of the light, where these are of a latent particle.
     light: Mapping[str, np.ndarray] = MappingProxyType({})
+
+    def take(self, rows: np.ndarray) -> Estimates:
+        """Returns a copy of these rows, of an estimator that samples and knows its peaks."""
+        assert self.maxima is not None and self.peaks is not None
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        samples = [self.samples[row] for row in rows]
+        return Estimates(self.status[rows], columns, samples, self.maxima[rows], self.peaks[rows])
 
     def with_rows(self, rows: np.ndarray, other: Estimates) -> Estimates:
         """Returns these estimates, with those of `other` in place of these rows."""
         samples = list(self.samples)
         for row, replacement in zip(rows, other.samples, strict=False):
             samples[row] = replacement
-        for ours, theirs in ((self.status, other.status), (self.maxima, other.maxima)):
-            if ours is not None:
-                ours[rows] = theirs
+        for name in ("status", "maxima", "peaks"):
+            if (ours := getattr(self, name)) is not None:
+                ours[rows] = getattr(other, name)
         for name, values in self.columns.items():
             values[rows] = other.columns[name]
         return self._replace(samples=samples)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -14,10 +14,12 @@ from rayfree.inference.maximiser import FINE, log_width
 from rayfree.inference.problem import Problem
 from rayfree.inference.sampler import Sampler
 from rayfree.inference.search import Fit, Search
-from rayfree.inference.weighted import Weighted
+from rayfree.inference.weighted import LEAST_SHARE, Weighted
 from rayfree.likelihood.anchor import pinned
 from rayfree.parameters.coordinates import LIMIT_TOLERANCE, excesses
 from rayfree.parameters.hypothesis import Hypothesis
+
+NARROW = 4.0  # ln of the proposal's volume over the peak's
 
 
 class Maximum(Estimator):
@@ -59,7 +61,8 @@ class Posterior(Estimator):
     def estimate(self, problem: Problem) -> Estimates:
         if not problem.choices.guided:
             return _sample_from_search(problem)
-        estimates = _sample_from_proposal(problem)
+        is_narrow = _is_narrow(problem)
+        estimates = _each_its_way(problem, is_narrow, _sample_from_peaks, _sample_from_proposal)
         missed = np.flatnonzero(estimates.columns["ess"] < problem.choices.effective_samples / 2)
         if not len(missed):
             return estimates
@@ -136,6 +139,40 @@ def _is_unfinished(search: Search, fit: Fit) -> np.ndarray:
     return (flat | ~(fit.best.edm < FINE)) & bool(search.free)
 
 
+def _is_narrow(problem: Problem) -> np.ndarray:
+    """Says for which events draws from the proposal would hardly ever fall on the peak."""
+    if any(search.starts.can_stretch for search in problem.searches):
+        return np.zeros(len(problem), bool)  # a track has more peaks than a maximum shows
+    pairs = zip(problem.searches, problem.modes, strict=True)
+    narrowing = [search.narrowing(problem.prepared, modes) for search, modes in pairs]
+    return np.min(narrowing, axis=0) > NARROW
+
+
+def _each_its_way(
+    problem: Problem,
+    mask: np.ndarray,
+    if_so: Callable[[Problem], Estimates],
+    if_not: Callable[[Problem], Estimates],
+) -> Estimates:
+    if mask.all() or not mask.any():
+        return if_so(problem) if mask.all() else if_not(problem)
+    rows = np.flatnonzero(mask)
+    others = np.flatnonzero(~mask)
+    of_others = if_not(problem.take(others))
+    estimates = of_others.take(np.maximum(np.cumsum(~mask) - 1, 0))  # a row for every event
+    return estimates.with_rows(rows, if_so(problem.take(rows)))
+
+
+def _sample_from_peaks(problem: Problem) -> Estimates:
+    wanted = problem.choices.effective_samples
+    fits = maxima_of(problem)
+    samplers = [
+        search.sampler_at(fit, wanted, problem.seeds)
+        for search, fit in zip(problem.searches, fits, strict=True)
+    ]
+    return _sample_by_maxima(problem, samplers, fits)
+
+
 def _sample_from_proposal(problem: Problem) -> Estimates:
     wanted = problem.choices.effective_samples
     samplers = [
@@ -143,7 +180,7 @@ def _sample_from_proposal(problem: Problem) -> Estimates:
         for search, modes in zip(problem.searches, problem.modes, strict=True)
     ]
     if problem.prior.by_classifier:
-        return _sample_by_classifier(problem, samplers, maxima_of(problem))
+        return _sample_by_maxima(problem, samplers, maxima_of(problem))
 
     evidence = _sample_by_evidence(problem, samplers, np.zeros((len(samplers), len(problem))))
     peaks = [
@@ -161,7 +198,7 @@ def _sample_from_search(problem: Problem) -> Estimates:
         for search, fit in zip(problem.searches, fits, strict=True)
     ]
     if problem.prior.by_classifier:
-        return _sample_by_classifier(problem, samplers, fits)
+        return _sample_by_maxima(problem, samplers, fits)
 
     evidence = np.zeros((len(samplers), len(problem)))
     if None in samplers:  # a class with no free parameter has only its maximum
@@ -189,7 +226,7 @@ def _sample_by_evidence(
     return evidence
 
 
-def _sample_by_classifier(
+def _sample_by_maxima(
     problem: Problem, samplers: Sequence[Sampler | None], fits: Sequence[Fit]
 ) -> Estimates:
     """Draws the samples, where the maxima give the classes' probabilities beforehand."""
@@ -206,12 +243,13 @@ def _needed(
 ) -> np.ndarray:
     """Returns one class's effective samples, from 1 / wanted = Σ share² / effective."""
     others = [
-        shares[other] ** 2 / (sampler.effective() + 1e-30)
+        shares[other] ** 2 / (sampler.effective() + 1e-30) * (shares[other] >= LEAST_SHARE)
         for other, sampler in enumerate(samplers)
         if sampler and other != number
     ]
     room = np.maximum(1 - wanted * sum(others), shares[number])
-    return wanted * shares[number] ** 2 / (room + 1e-300)
+    is_hopeless = shares[number] < LEAST_SHARE
+    return np.where(is_hopeless, 0, wanted * shares[number] ** 2 / (room + 1e-300))
 
 
 def _over_classes(
@@ -234,4 +272,5 @@ def _over_classes(
     status = np.where(is_mixed, "ok", "not_mixed").astype(object)
     maxima = np.choose(best_class(fits)[:, None], [fit.best.state for fit in fits])
     columns |= problem.hypothesis.searched_values(maxima)
-    return Estimates(status, columns, posteriors, maxima)
+    peaks = np.stack([fit.best.state for fit in fits], axis=1)
+    return Estimates(status, columns, posteriors, maxima, peaks)

@@ -17,6 +17,7 @@ from rayfree.data.events import Events, runs
 from rayfree.data.exclusions import Exclusions
 from rayfree.inference.checks import Checks, Judgement, is_out_of_reach, nll_at
 from rayfree.inference.choices import FitChoices
+from rayfree.inference.derived import derived_columns
 from rayfree.inference.estimates import Columns
 from rayfree.inference.estimator import Estimator
 from rayfree.inference.estimators import Posterior
@@ -90,6 +91,9 @@ class Fitter:
         table = self._empty_table(events)
         for fitter, rows in self.by_run(events):
             fitter._fill(table, rows)
+        detector = self.likelihood.detector
+        derived = derived_columns(self.hypothesis, detector, table.columns, events.truth)
+        table.columns = table.columns | derived | table.columns  # a user's parameter keeps its name
         return table.to_arrow()
 
     def fit_batch(self, events: Events, estimator: Estimator, checks: Checks) -> Fits:
@@ -122,7 +126,7 @@ class Fitter:
         """Returns the problem of these events. If one needs the wide search, all get it."""
         wide = bool(self._needs_wide_search(events).any())
         searches = tuple(replace(search, wide=wide) for search in self.searches)
-        prepared = prepare(events, self.likelihood)
+        prepared = prepare(events, self.likelihood, self.estimator.fits_one_source)
         seeds = np.zeros(len(events), int)
         return Problem(
             prepared, self.prior, searches, self.likelihood.proposal, self.choices, seeds
@@ -234,6 +238,7 @@ class Fitter:
         numbers += [*self.parts.column_names, *["true_nll"] * has_truth]
 
         counts = ["far_hits", "wide_search", "calibrated", *["sampled"] * is_amortised]
+        counts += ["later_hits"] * bool(self.likelihood.timing.flashes)
         counts += ["hot_sensors"] * self.checks.finds_hot_sensors
         table = ResultTable(events, numbers, counts)
         if self.exclusions:
@@ -274,4 +279,6 @@ class Fitter:
         flags = {"wide_search": problem.wide, "calibrated": is_calibrated}
         flags["sampled"] = not estimator.is_amortised
         counts = {name: np.full(len(problem), int(flag)) for name, flag in flags.items()}
+        if self.likelihood.timing.flashes:
+            counts["later_hits"] = problem.prepared.later_hits
         return counts | {"far_hits": problem.prepared.far_hits}

@@ -18,10 +18,12 @@ from rayfree.data.events import Events
 from rayfree.inference.estimates import Columns, Estimates
 from rayfree.inference.prior_change import PriorChange
 from rayfree.inference.problem import Problem
+from rayfree.inference.residual_sums import residual_sums
 from rayfree.inference.summary import summarise_samples
 from rayfree.inference.weighted import Weighted
-from rayfree.likelihood.trained import Losses
+from rayfree.likelihood.trained import Losses, TrainedLikelihood
 from rayfree.methods.latent.density import draw_particles, inputs_of
+from rayfree.methods.latent.regression import Regression
 from rayfree.model.calibration import Reach
 from rayfree.model.folder import Model
 from rayfree.model.latent import Latent
@@ -79,12 +81,14 @@ class ParticlePosterior:
         change = problem.prior.change
         columns = light.columns | {own: summary[name] for name, own in self.light_columns.items()}
         if not light.samples:
-            columns |= self._of_maxima(summary, brighter, summaries, change)
+            columns |= self._of_maxima(problem, summary, brighter, summaries)
             return light._replace(columns=columns, light=summary)
 
         draws = max(LIGHT_DRAWS, int(DRAWS_PER_SAMPLE * problem.choices.effective_samples))
         picked = [one.states[at_even_steps(one.weights, draws, 0.5)] for one in light.samples]
-        samples = self._draw(np.array(picked), brighter, summaries, PARTICLES_EACH, change)
+        states = np.array(picked)
+        shifts = self._shifts(problem, states, light.peaks)
+        samples = self._draw(states, shifts, brighter, summaries, PARTICLES_EACH, change)
         if change:
             columns |= self._class_columns(light.columns, samples)
         return light._replace(columns=columns, samples=samples, light=summary)
@@ -104,18 +108,49 @@ class ParticlePosterior:
         best = {hypothesis.classes.column: 1.0 * shares.argmax(axis=1)}
         return best | dict(zip(names, shares.T, strict=True))
 
+    def _shifts(
+        self, problem: Problem, light: np.ndarray, peaks: np.ndarray | None
+    ) -> np.ndarray | None:
+        """Returns the regression's shift of each state (events, n, state_size), if there is one.
+
+        That is the shift at its class's peak. An estimator that knows no peaks gets the mean, 0.
+        """
+        regression = Regression.among(self.model.weights)
+        if not regression:
+            return None
+        shifts = np.zeros(light.shape)
+        class_of = problem.hypothesis.class_of(light)
+        for place, search in enumerate(problem.searches):
+            is_ours = class_of == search.number
+            rows = np.flatnonzero(is_ours.any(axis=1))
+            if peaks is None or not len(rows):
+                continue
+            assert isinstance(search.likelihood, TrainedLikelihood)
+            events = problem.prepared.events
+            events = events if len(rows) == len(events) else events.take(rows)
+            own = peaks[rows, place]
+            sums = residual_sums(search.likelihood, events, own)
+            shift = regression.shifts(sums, own, np.full(len(rows), search.number))
+            shifts[rows] += is_ours[rows, :, None] * shift[:, None]
+        return shifts
+
     def _of_maxima(
-        self, light: Columns, brighter: np.ndarray, summaries: np.ndarray, change: PriorChange
+        self, problem: Problem, light: Columns, brighter: np.ndarray, summaries: np.ndarray
     ) -> Columns:
         """Returns q's medians at these maxima, with its widths added to their errors."""
         hypothesis = self.model.metadata.hypothesis
         states = hypothesis.states(light)[:, None]
-        particles = self._draw(states, brighter, summaries, PARTICLES_OF_MAXIMUM, change)
+        shifts = self._shifts(problem, states, states.repeat(len(problem.searches), axis=1))
+        change = problem.prior.change
+        particles = self._draw(states, shifts, brighter, summaries, PARTICLES_OF_MAXIMUM, change)
         spread = summarise_samples(hypothesis, particles, None, Reach())
+        centre = light
+        if shifts is not None:
+            centre = hypothesis.values(Regression.moved(states, shifts)[:, 0])
         columns = {}
         for name in self.names:
-            is_angle = name in PARAMETERS["direction"]  # q is centred on the light's direction
-            columns[name] = light[name] if is_angle else spread[name]
+            is_angle = name in PARAMETERS["direction"]  # q is centred on that direction
+            columns[name] = centre[name] if is_angle else spread[name]
             scale = spread[name] / light[name] if name == "energy" else 1
             columns[f"{name}_err"] = np.hypot(scale * light[f"{name}_err"], spread[f"{name}_err"])
         return columns
@@ -123,6 +158,7 @@ class ParticlePosterior:
     def _draw(
         self,
         light: np.ndarray,
+        shifts: np.ndarray | None,
         brighter: np.ndarray,
         summaries: np.ndarray,
         repeats: int,
@@ -131,7 +167,11 @@ class ParticlePosterior:
         """Draws so many particles for each state of the light (events, n, state_size)."""
         State(light).log_energy += brighter[:, None]
         events, count, size = light.shape
-        inputs = inputs_of(self.model.metadata, light.reshape(-1, size), summaries.repeat(count, 0))
+        summaries = summaries.repeat(count, axis=0)
+        if shifts is not None:
+            light = Regression.moved(light, shifts)
+            summaries = np.hstack([summaries, Regression.summaries(shifts.reshape(-1, size))])
+        inputs = inputs_of(self.model.metadata, light.reshape(-1, size), summaries)
         by_input = list(inputs.T.reshape(-1, events, count))
         outputs = np.stack(numpy_net(self.model.layers("latent", 0), by_input), axis=-1)
         states = draw_particles(self.latent, outputs, light, repeats)

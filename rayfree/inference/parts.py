@@ -129,7 +129,8 @@ class ModelParts(Parts):
                 chooser.settle("reconstruct.fix", AUTO, f"the light's {', '.join(held)}", why)
             if not estimator.fits_one_source:
                 chooser.settle("reconstruct.of_light", AUTO, "for each of several particles", why)
-        has_peak_on_peak = bool(self.metadata.classes) and "vertex" in self.metadata.latent_kinds
+        # A classifier is there for classes that are in doubt, and whose light may lie far apart.
+        has_peak_on_peak = self.likelihood.model.has_classifier
         return Advice(chooser.record, *self._wide_below(), has_peak_on_peak)
 
     def _wide_below(self) -> tuple[float, str]:

@@ -134,7 +134,7 @@ class EventSamples:
 
     def go_on(self, wanted: float) -> bool:
         """Says whether another round is due, for so many effective samples."""
-        if len(self.used) >= self.schedule.most_rounds:
+        if not wanted or len(self.used) >= self.schedule.most_rounds:
             return False
         return len(self.used) < self.schedule.least_rounds or self.effective < wanted
 

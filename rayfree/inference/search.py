@@ -10,7 +10,15 @@ from typing import ClassVar
 import numpy as np
 
 from rayfree.data.detector import Detector
-from rayfree.inference.maximiser import Propose, Stage, candidates_at, maximise, polishing
+from rayfree.inference.maximiser import (
+    Propose,
+    Stage,
+    candidates_at,
+    log_peak_volume,
+    log_width,
+    maximise,
+    polishing,
+)
 from rayfree.inference.mixture import Mixture
 from rayfree.inference.prior import PriorOfClass
 from rayfree.inference.sampler import (
@@ -41,6 +49,8 @@ GUIDED_STARTS = {False: 2, True: 3}  # by `wide`: between strings, more directio
 GUIDED_HOPELESS = {False: 0.5, True: 2.0}
 
 LONGEST_FALL = 40.0  # in −log L, from the proposal's best draw; with more, that missed the peak
+FURTHEST_PEAK = 5.0  # from the proposal, in its widths
+LAPLACE_WIDENING = 1.1
 DRAWS_PER_ROUND = 350
 COOLING = (0.15, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85)  # the posterior's power, in the first rounds
 
@@ -185,6 +195,8 @@ class Search:
         finish = polishing(kept, GUIDED_HOPELESS[self.wide] * effort, self.settings.max_steps)
         best = maximise(seeder.batch, self.propose, seeds, [Stage(kept, 2), *finish])
         was_near = seeds.best(1).nll - best.nll < LONGEST_FALL
+        if not self.starts.can_stretch:  # a bright event's peak is deep, however near
+            was_near |= seeder.distances(modes, best.state) < FURTHEST_PEAK
         return Fit(prepared, seeder.batch, best, best, best), was_near
 
     def peak_near(self, prepared: Prepared, states: np.ndarray) -> Fit:
@@ -224,10 +236,26 @@ class Search:
     ) -> Sampler:
         """Returns a sampler that starts on the proposal."""
         seeder = self.seeder(prepared, self.settings.effort)
-        schedule = Schedule(64 * max(round(wanted / 100), 1), least_rounds=1, inertia=100.0)
-        return self._sampler(
-            prepared, seeder.mixtures_of(modes), schedule, seeds, seeder.peaks_near
+        first = seeder.mixtures_of(modes)
+        return self._sampler(prepared, first, _guided_schedule(wanted), seeds, seeder.peaks_near)
+
+    def narrowing(self, prepared: Prepared, modes: Modes) -> np.ndarray:
+        """Returns ln of the volume of the proposal's main component, over that of a peak there."""
+        rows = np.arange(len(modes.share))
+        main = modes.share.argmax(axis=1)
+        centres = self.starts.inside(modes.centre[rows, main])
+        there = Candidates.at(self.bind(prepared), rows, centres)
+        root = modes.root[rows, main]
+        proposal = log_peak_volume(
+            self.space.local_information(centres, root.mT @ root), self.space.span
         )
+        return proposal - log_width(self.space, there)
+
+    def sampler_at(self, fit: Fit, wanted: int, seeds: np.ndarray) -> Sampler:
+        """Returns a sampler that starts on Laplace's approximation, for a narrow peak."""
+        seeder = self.seeder(fit.prepared, self.settings.effort)
+        first = seeder.laplace_mixtures(fit.best, LAPLACE_WIDENING)
+        return self._sampler(fit.prepared, first, _guided_schedule(wanted), seeds)
 
     def _sampler(
         self,
@@ -245,6 +273,10 @@ class Search:
 
     def seeder(self, prepared: Prepared, effort: int) -> Seeder:
         return Seeder(self.bind(prepared), prepared, self.starts, self.propose, effort)
+
+
+def _guided_schedule(wanted: int) -> Schedule:
+    return Schedule(64 * max(round(wanted / 100), 1), least_rounds=1, inertia=100.0)
 
 
 def starts_of(likelihood: Likelihood, prior: PriorOfClass) -> Starts:

@@ -78,6 +78,11 @@ class Seeder:
         drawn = draws_of(self.space, modes, PROPOSAL_DRAWS * self.effort)
         return candidates_at(self.batch, self.starts.inside(np.hstack([modes.centre, drawn])), keep)
 
+    def distances(self, modes: Modes, states: np.ndarray) -> np.ndarray:
+        """Says by how many of its widths each state is off the proposal's nearest main part."""
+        residuals = (modes.root @ (states[:, None] - modes.centre)[..., None])[..., 0]
+        return np.where(modes.share > 0.1, np.linalg.norm(residuals, axis=2), np.inf).min(axis=1)
+
     def best_modes(self, best: Candidates, explored: Candidates) -> Candidates:
         """Returns each event's maximum, and the best of its other candidates."""
         return best.join(explored.best(MODES * self.effort))
@@ -113,7 +118,11 @@ class Seeder:
         states ends."""
         starts = candidates_at(self.batch, self.starts.inside(states)[:, None], events=events)
         peaks = descend(self.batch, self.propose, starts, CLIMBING_STEPS, NEAR_THE_PEAK)
-        precisions = np.nan_to_num(peaks.information) / PEAK_WIDENING**2
+        return self.laplace_mixtures(peaks, PEAK_WIDENING)
+
+    def laplace_mixtures(self, peaks: Candidates, widening: float) -> list[Mixture]:
+        """Returns one component about each peak, so many times as wide as its curvature says."""
+        precisions = np.nan_to_num(peaks.information) / widening**2
         return [
             mixture.around(self.space, state[None], precision[None], np.ones(1), LEAST_PRECISION)
             for state, precision in zip(peaks.state, precisions, strict=True)

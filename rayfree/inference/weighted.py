@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+LEAST_SHARE = 1e-4  # of a class that is sampled; less shows in no interval
+
 
 class Weighted(NamedTuple):
     """Samples of one event's posterior."""
@@ -23,7 +25,7 @@ class Weighted(NamedTuple):
     def mixed(cls, parts: Sequence[Weighted], shares: np.ndarray) -> Weighted:
         if len(parts) == 1:
             return parts[0]
-        kept = [(part, share) for part, share in zip(parts, shares, strict=True) if share > 1e-6]
+        kept = [pair for pair in zip(parts, shares, strict=True) if pair[1] >= LEAST_SHARE]
         variance = sum(share**2 / (part.effective + 1e-30) for part, share in kept)
         states = np.concatenate([part.states for part, _ in kept])
         weights = np.concatenate([share * part.weights for part, share in kept])

@@ -42,15 +42,16 @@ class Prepared:
         )
 
 
-def prepare(events: Events, likelihood: Likelihood) -> Prepared:
+def prepare(events: Events, likelihood: Likelihood, of_one_source: bool = True) -> Prepared:
     """Returns the one form that a set of hits has, whatever its order, ids, clock or split into
     pulses. Truth is left behind.
 
     Hits are sorted by sensor and time, equal ones are merged, and times count from the event's
     median hit. Hits more than `timing.span` from that one are left out: their charge would be taken
-    for the event's light. So are the hits of later flashes.
+    for the event's light. So are the hits of later flashes, for a fit `of_one_source`.
     """
-    return prepared_for(events, likelihood.detector, likelihood.hypothesis, likelihood.timing)
+    timing = likelihood.timing if of_one_source else replace(likelihood.timing, flashes=None)
+    return prepared_for(events, likelihood.detector, likelihood.hypothesis, timing)
 
 
 def prepared_for(

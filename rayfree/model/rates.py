@@ -41,6 +41,7 @@ class Rates(Settings):
     given_charge: bool = False  # HitNet learns a sensor's first time, given its charge
     bursts: Bursts | None = None
     nuisances: tuple[Nuisance, ...] = ()
+    time_components: int = 3  # of the mixture that a delay follows
     flashes: Flashes | None = None  # if later ones are left out
 
     def tempering(self, hits: np.ndarray) -> np.ndarray:

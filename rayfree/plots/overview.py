@@ -14,6 +14,7 @@ from rayfree.analysis.verdict import errors_that_fail
 from rayfree.plots.classes import class_sections
 from rayfree.plots.losses import loss_sections
 from rayfree.plots.page import Section
+from rayfree.plots.particles import particle_sections
 from rayfree.plots.review import review_sections
 from rayfree.plots.style import colour, legend, literal, panels
 from rayfree.plots.summary import in_short
@@ -38,6 +39,7 @@ def overview(
         *sections,
         *_beside_rivals(results),
         *review_sections(with_truth, sets),
+        *particle_sections(with_truth),
         *class_sections(results),
         *_particles(results),
         *loss_sections(results),

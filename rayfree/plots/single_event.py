@@ -14,11 +14,13 @@ from scipy import stats
 from rayfree.analysis.units import Units
 from rayfree.data.detector import Detector
 from rayfree.data.events import Events
+from rayfree.data.wall import wall_of
 from rayfree.inference.scan import Scan
 from rayfree.parameters.angles import mean_azimuth, unwrapped
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.state import State
 from rayfree.plots.style import colour, legend, literal, panels
+from rayfree.plots.unrolled import unrolled_figure
 
 TERMS = {"hit": "hit term", "charge": "charge term", "total": "both"}
 Values = Mapping[str, Any]
@@ -140,10 +142,16 @@ def display_figure(
     tracks: Mapping[str, Values],
     units: Units,
 ) -> Figure:
-    """Colour is the time of a sensor's first hit, and area its charge."""
+    """Colour is the time of a sensor's first hit, and area its charge.
+
+    A cylindrical tank, whose far side would shine through the near one, is unrolled instead.
+    """
+    event = event.keep_hits(np.isfinite(event.time) & (event.charge > 0))
+    wall = wall_of(detector)
+    if wall and wall.axis is not None:
+        return unrolled_figure(wall, detector, event, hypothesis, tracks)
     figure = Figure(figsize=(8.5, 7), layout="constrained")
     axis: Any = figure.add_subplot(projection="3d", computed_zorder=False)
-    event = event.keep_hits(np.isfinite(event.time) & (event.charge > 0))
     position = detector.position * units.factor("x")
     charge = np.bincount(event.sensor, event.charge, len(detector))
     first = np.full(len(detector), np.inf)

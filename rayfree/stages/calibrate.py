@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from upath import UPath
@@ -18,9 +20,11 @@ from rayfree.errors import InputError, spelling_in
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.model.calibration import DIRECTION
 from rayfree.model.folder import Model
+from rayfree.model.metadata import Metadata
 from rayfree.parameters.angles import ANGLES
 from rayfree.settings import AUTO
 from rayfree.stages.scheduler import Scheduler
+from rayfree.training.budget import affordable_fits
 from rayfree.training.settings import MIN_CALIBRATION_EVENTS, TrainSettings
 
 # Calibration uses the search and the sampler that the job's own fits will have.
@@ -59,7 +63,7 @@ class Calibrator:
 
     def with_posteriors(self, model: Model, count: int) -> Model:
         """Calibrates the classes' odds, the posterior's intervals and the checks."""
-        sample = CalibrationSample.of(self.store, model.metadata, count)
+        sample = self._sample(CalibrationSample.of, model, count)
         settings = self._settings(estimator="posterior", nuisances=sample.nuisances)
         if model.metadata.classes:
             # Their odds shape the posteriors, so a quarter of the events settles those first.
@@ -82,8 +86,8 @@ class Calibrator:
 
         The same fits give the reference, unless that needs varied or weighted events.
         """
-        count = min(MAXIMA_EACH * count, MOST_MAXIMA)
-        sample = CalibrationSample.of(self.store, model.metadata, count)
+        count = self._maxima_for(count)
+        sample = self._sample(CalibrationSample.of, model, count)
         settings = self._settings(estimator="mle", goodness=False)
         folder = self._fit(model, settings, "mle", sample.first(count))
         results = Results.load(folder)
@@ -104,22 +108,30 @@ class Calibrator:
 
     def with_reference(self, model: Model, count: int) -> Model:
         """Measures what fits of the model's own events look like, for data to be compared with."""
-        count = min(MAXIMA_EACH * count, MOST_MAXIMA)
+        count = self._maxima_for(count)
         if model.metadata.hypothesis.nuisances:
             count = VARIED_EVENTS
         settings = self._settings(estimator="mle", goodness=False, of_light=True)
-        select = CalibrationSample.for_reference(self.store, model.metadata, count).first(count)
+        select = self._sample(CalibrationSample.for_reference, model, count).first(count)
         return self._with_reference_from(self._fit(model, settings, "reference", select), model)
 
     def _with_reference_from(self, results: UPath, model: Model) -> Model:
         settings = self._settings(estimator="mle", goodness=False, of_light=True, gpus=0)
-        choice = LikelihoodChoice(model).for_events(self.store)
-        fitter = choice.fitter(self.store.detector, settings)
-        maxima = maxima_in(results, self.store, fitter.hypothesis)
-        if len(maxima.events) < MIN_CALIBRATION_EVENTS:
-            return model
-        reference = measured_reference(fitter, maxima)
-        return replace(model, metadata=model.metadata.model_copy(update={"reference": reference}))
+        work = partial(_with_reference, model, self.store, settings, results)
+        return self.scheduler.run("the reference for data", work)
+
+    def _maxima_for(self, posteriors: int) -> int:
+        most = min(MOST_MAXIMA, max(posteriors, affordable_fits(self.store)))
+        return min(MAXIMA_EACH * posteriors, most)
+
+    def _sample(
+        self,
+        draw: Callable[[EventStore, Metadata, int], CalibrationSample],
+        model: Model,
+        count: int,
+    ) -> CalibrationSample:
+        work = partial(draw, self.store, model.metadata, count)
+        return self.scheduler.run("picking events to calibrate on", work)
 
     def _settings(self, **changes: Any) -> ReconstructSettings:
         shared = self.fits.model_dump(include={*SHARED_SETTINGS, "workers", "gpus"})
@@ -130,6 +142,17 @@ class Calibrator:
         self, model: Model, settings: ReconstructSettings, name: str, select: Selection
     ) -> UPath:
         return self.scheduler.fit(self.store, model, settings, select, self.scratch / name)
+
+
+def _with_reference(
+    model: Model, store: EventStore, settings: ReconstructSettings, results: UPath
+) -> Model:
+    fitter = LikelihoodChoice(model).for_events(store).fitter(store.detector, settings)
+    maxima = maxima_in(results, store, fitter.hypothesis)
+    if len(maxima.events) < MIN_CALIBRATION_EVENTS:
+        return model
+    reference = measured_reference(fitter, maxima)
+    return replace(model, metadata=model.metadata.model_copy(update={"reference": reference}))
 
 
 def _calibrated_names(results: Results) -> list[str]:

@@ -11,6 +11,7 @@ from upath import UPath
 from rayfree.calibration import latent
 from rayfree.calibration.classifier import with_classifier
 from rayfree.calibration.latent import LEAST_EXCESS, Light
+from rayfree.calibration.particles import with_latent
 from rayfree.data.events import Events, runs
 from rayfree.data.store import EventStore, write_manifest, write_part
 from rayfree.data.truth import labelled
@@ -20,8 +21,8 @@ from rayfree.io.storage import write_whole
 from rayfree.model.folder import Model
 from rayfree.model.metadata import Metadata
 from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.pieces import Map
 from rayfree.settings import AUTO
-from rayfree.stages.scheduler import Scheduler
 from rayfree.training.pilot import Pilot
 from rayfree.training.plan import Plan
 from rayfree.training.settings import TrainSettings
@@ -40,7 +41,7 @@ EVENTS_PER_PART = 8192
 class LatentStage:
     """It keeps its work in `scratch`, so that a resumed run goes on with the same events."""
 
-    scheduler: Scheduler
+    map: Map
     store: EventStore
     scratch: UPath
     seed: int
@@ -68,7 +69,7 @@ class LatentStage:
         events = self._events(metadata.hypothesis, latent.PILOT_EVENTS)
         pilot = _pilot_of(plan)
         model = pilot.trained_on(events)
-        excesses = latent.excesses(model, events)
+        excesses = latent.excesses(model, events, self.map)
         needed = latent.needed_kinds(excesses)
         figures = ", ".join(f"{excess:.2f} in {kind}" for kind, excess in excesses.items())
         why = (
@@ -90,9 +91,9 @@ class LatentStage:
     def _with_light_found(self, metadata: Metadata, pilot: Pilot, model: Model) -> Metadata:
         """Finds and keeps each event's light. `model` is the pilot's, as trained at the truth."""
         kinds = metadata.latent_kinds
-        self.scheduler.say(f"train: finding the light's own {', '.join(kinds)}.")
         events = self._events(metadata.hypothesis, MOST_EVENTS)
-        self._keep(events, latent.light_of(pilot, model, events, kinds, self.seed), metadata)
+        light = latent.light_of(pilot, model, events, kinds, self.seed, self.map)
+        self._keep(events, light, metadata)
         if len(self.store) < 1.05 * len(events):
             return metadata
         return metadata.noting(f"with latent parameters, {len(events):,} events are trained on")
@@ -108,17 +109,15 @@ class LatentStage:
             return model
         draws = safetensors.numpy.load((self.scratch / "draws.safetensors").read_bytes())["draws"]
         events = self._events(model.metadata.hypothesis, MOST_EVENTS)
-        return latent.with_latent(model, events, Light(kinds, draws), self.seed)
+        return with_latent(model, events, Light(kinds, draws), self.seed, self.map)
 
     def with_classifier(self, model: Model) -> Model:
         """Where latent parameters could take up what tells the classes apart."""
         metadata = model.metadata
         if "vertex" not in metadata.latent_kinds or not metadata.classes:
             return model
-        self.scheduler.say("train: learning to tell the classes apart.")
-        return with_classifier(
-            model, self._events(metadata.hypothesis, CLASSIFIER_EVENTS), self.seed
-        )
+        events = self._events(metadata.hypothesis, CLASSIFIER_EVENTS)
+        return with_classifier(model, events, self.seed, self.map)
 
     def _events(self, hypothesis: Hypothesis, count: int) -> Events:
         events = labelled(

@@ -12,19 +12,17 @@ from rayfree.data.store import EventStore
 from rayfree.io.storage import read_json, write_json
 from rayfree.model.folder import Model
 from rayfree.model.metadata import Metadata
+from rayfree.pieces import Map
 from rayfree.settings import AUTO
 from rayfree.sources.settings import LINE
 from rayfree.stages.latent import LatentStage
-from rayfree.stages.scheduler import Scheduler
 from rayfree.stages.weights import Weighted, weighted
 from rayfree.training import parents
 from rayfree.training.budget import most_epochs, stages_left_out, with_budget
 from rayfree.training.lines import resolved_hypothesis
 from rayfree.training.plan import Parent, Plan
 from rayfree.training.survey import survey, with_region_of
-from rayfree.training.trials import with_absolute_decided
-
-ANNOUNCED = ("train.hidden", "train.given_charge")  # where they are taken
+from rayfree.training.trials import ABSOLUTE, TIME_COMPONENTS, Trial, after_trials
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +30,7 @@ class Planner:
     """Its work is kept in `scratch`, so that a resumed run makes the same choices on any
     hardware."""
 
-    scheduler: Scheduler
+    map: Map
     job: Job
     store: EventStore
     parent: Model | None
@@ -55,12 +53,12 @@ class Planner:
     @cached_property
     def latent(self) -> LatentStage:
         store = self.weighted.store if self.weighted else self.store
-        return LatentStage(self.scheduler, store, self.scratch / "latent", self.job.seed)
+        return LatentStage(self.map, store, self.scratch / "latent", self.job.seed)
 
     def budgeted(self, metadata: Metadata) -> Metadata:
         """Returns the metadata with the length of each stage."""
         budgeted = with_budget(
-            metadata, self.job.train, len(self.store), self.job.test.detector is not None
+            metadata, self.job.train, self.store, self.job.test.detector is not None
         )
         if not self.only_nuisances:
             return budgeted
@@ -68,19 +66,22 @@ class Planner:
         resolved = {one.name: one for one in (*budgeted.resolved, *metadata.resolved)}
         return metadata.model_copy(update={"resolved": tuple(resolved.values())})
 
+    @property
+    def has_plan(self) -> bool:
+        """Says whether an earlier run has made the plan."""
+        return (self.scratch / "plan.json").exists()
+
     def plan(self) -> Plan:
         kept = self.scratch / "plan.json"
-        if kept.exists():
+        if self.has_plan:
             return self._plan_of(self.budgeted(Metadata(**read_json(kept))))
         if self.parent and self.only_nuisances:
             metadata = self.budgeted(
                 parents.with_nuisances_added(self.parent, self.latent.store, self.job.hypothesis)
             )
-            self.scheduler.say(f"train: {metadata.notes[-1]}.")
             metadata = self.latent.inherit(self._plan_of(metadata, self.latent.store))
         else:
             metadata = self._surveyed()
-            self._announce(metadata)
         write_json(kept, metadata.model_dump(mode="json"))
         return self._plan_of(metadata)
 
@@ -110,10 +111,7 @@ class Planner:
             metadata = metadata.model_copy(update=of_store | of_weights)
 
         plan = self._plan_of(metadata, store)
-        # Another geometry needs a portable model.
-        if job.train.features.absolute == AUTO and not job.test.detector:
-            plan = with_absolute_decided(plan)
-        metadata = self.latent.decide(plan, job.train)
+        metadata = self.latent.decide(after_trials(plan, self._trials, self.map), job.train)
         if metadata.latent_kinds:
             metadata = with_region_of(self.latent.light_store(metadata), metadata, job.train)
         epochs = most_epochs(metadata, job.train, store.total("hits"))
@@ -126,13 +124,14 @@ class Planner:
             metadata = metadata.noting(sentence)
         return metadata
 
-    def _announce(self, metadata: Metadata) -> None:
-        for choice in metadata.resolved:
-            if choice.value == LINE or (choice.name in ANNOUNCED and choice.value):
-                self.scheduler.say(f"train: {choice}.")
-            if choice.name == "train.method":
-                self.scheduler.say(
-                    f"train: {choice}. `rayfree info` will list all that was chosen."
-                )
-        for note in metadata.notes:
-            self.scheduler.say(f"train: {note}")
+    @property
+    def _trials(self) -> list[Trial]:
+        """Returns the trials of what is left to the data."""
+        settings = self.job.train
+        trials = []
+        # Another geometry needs a portable model.
+        if settings.features.absolute == AUTO and not self.job.test.detector:
+            trials.append(ABSOLUTE)
+        if settings.time_components == AUTO and not self.parent:
+            trials.append(TIME_COMPONENTS)
+        return trials

@@ -10,6 +10,7 @@ from upath import UPath
 from rayfree.data.store import EventStore, Selection
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.model.folder import Model
+from rayfree.pieces import Map, Outcome
 from rayfree.training.plan import Plan
 
 OnEpoch = Callable[[Model], None]  # gets the best model so far, with the history
@@ -21,6 +22,13 @@ class Scheduler(Protocol):
 
     def say(self, line: str) -> None:
         """Shows a line to the user."""
+
+    def run(self, stage: str, work: Callable[[], Outcome]) -> Outcome:
+        """Does a stage's work, which may have to be pickled."""
+
+    @property
+    def map(self) -> Map:
+        """Returns the means by which such work does pieces side by side."""
 
     def start_training(self, plan: Plan, folder: UPath) -> PendingTraining:
         """Starts to train some nets."""

@@ -16,12 +16,15 @@ from rayfree.methods.rates.trigger import with_prior_before_trigger
 from rayfree.model.folder import Model
 from rayfree.model.metadata import Metadata
 from rayfree.settings import AUTO
+from rayfree.sources.settings import LINE
 from rayfree.stages.calibrate import Calibrator, TooFewFits
 from rayfree.stages.planning import Planner
-from rayfree.stages.scheduler import OnEpoch, PendingTraining
+from rayfree.stages.scheduler import OnEpoch, PendingTraining, Scheduler
 from rayfree.training.plan import Plan, ProposalPlan
 
 WINDOW_EVENTS = 96
+CALIBRATION_STORE = 500_000  # events, among which those to calibrate on are sought
+ANNOUNCED = ("train.hidden", "train.given_charge")  # where they are taken
 
 Stage = Callable[[Model], Model]
 
@@ -30,6 +33,7 @@ Stage = Callable[[Model], Model]
 class TrainingStages:
     """Each stage's model is saved under its name, so that a broken run goes on after the last."""
 
+    scheduler: Scheduler
     planner: Planner
     on_epoch: OnEpoch
     _proposal: PendingTraining | None = None  # its training, if that began beside the likelihood's
@@ -40,12 +44,12 @@ class TrainingStages:
         if self.planner.only_nuisances:  # at nominal, all else that the parent has still holds
             return {"parent": self._with_parent, "reference": self._with_reference}
         return {
-            "trigger": self._with_prior_before_trigger,
-            "tempering": self._with_tempering,
-            "particles": self._with_particles,
+            "trigger": self._on_a_worker("the prior before the trigger", _with_trigger),
+            "tempering": self._on_a_worker("the tempering", _with_tempering),
+            "particles": self._on_a_worker("from the light to the particle", _with_particles),
             "proposal": self._with_proposal,
-            "classifier": self._with_classifier,
-            "window": self._with_window,
+            "classifier": self._on_a_worker("telling the classes apart", _with_classifier),
+            "window": self._on_a_worker("the readout window", _with_window),
             "posteriors": self._with_calibrated_posteriors,
             "maxima": self._with_calibrated_maxima,
             "fast": self._with_calibrated_proposal,
@@ -67,9 +71,12 @@ class TrainingStages:
 
     def _trained_nets(self) -> Model:
         planner = self.planner
-        plan = planner.plan()
-        likelihood = planner.scheduler.start_training(plan, planner.scratch)
-        if not planner.only_nuisances and planner.scheduler.has_room_for_two(plan):
+        is_new = not planner.has_plan
+        plan = self.scheduler.run("planning", planner.plan)
+        if is_new:
+            self._announce(plan.metadata)
+        likelihood = self.scheduler.start_training(plan, planner.scratch)
+        if not planner.only_nuisances and self.scheduler.has_room_for_two(plan):
             self._proposal = self._begin_proposal(plan.metadata)
         model = likelihood(self.on_epoch)
         return replace(model, metadata=planner.budgeted(model.metadata))
@@ -78,40 +85,28 @@ class TrainingStages:
         assert self.planner.parent
         return replace(model, weights=self.planner.parent.weights | model.weights)
 
-    def _with_prior_before_trigger(self, model: Model) -> Model:
-        return with_prior_before_trigger(model, self.planner.latent.light_store(model.metadata))
+    def _announce(self, metadata: Metadata) -> None:
+        say = self.scheduler.say
+        if self.planner.only_nuisances:
+            say(f"train: {metadata.notes[-1]}.")
+            return
+        for choice in metadata.resolved:
+            if choice.value == LINE or (choice.name in ANNOUNCED and choice.value):
+                say(f"train: {choice}.")
+            if choice.name == "train.method":
+                say(f"train: {choice}. `rayfree info` will list all that was chosen.")
+        for note in metadata.notes:
+            say(f"train: {note}")
 
-    def _with_tempering(self, model: Model) -> Model:
-        light = self.planner.latent.light_store(model.metadata)
-        return with_tempering(model, light, self.planner.job.train.power)
-
-    def _with_particles(self, model: Model) -> Model:
-        planner = self.planner
-        return with_loss_scale(planner.latent.with_particles(model), planner.store)
-
-    def _with_classifier(self, model: Model) -> Model:
-        return self.planner.latent.with_classifier(model)
-
-    def _with_window(self, model: Model) -> Model:
-        """Notes how often the model's own events look as if their readout were cut short."""
-        store = self.planner.store
-        fitter = LikelihoodChoice(model).fitter(
-            store.detector, ReconstructSettings(estimator="mle")
-        )
-        share = cut_off_share(fitter, store.sample(WINDOW_EVENTS, hits=FITTED_HITS))
-        hit_sort = model.metadata.hit_sort.model_copy(update={"cut_off_share": share})
-        return replace(model, metadata=model.metadata.model_copy(update={"hit_sort": hit_sort}))
+    def _on_a_worker(self, label: str, stage: Callable[[Planner, Model], Model]) -> Stage:
+        return lambda model: self.scheduler.run(label, partial(stage, self.planner, model))
 
     def _begin_proposal(self, metadata: Metadata) -> PendingTraining | None:
         """Returns None where the job wants no proposal net, or none could serve."""
-        planner = self.planner
-        job = planner.job
-        store = planner.latent.light_store(metadata)
-        of_likelihood = Plan.of(store, metadata, job.train, job.seed)
-        plan = ProposalPlan.after(of_likelihood, store, job.train.proposal_tokens)
+        plan = self.scheduler.run("planning", partial(_proposal_plan, self.planner, metadata))
         if plan is None:
             return None
-        return planner.scheduler.start_training(plan, planner.scratch / "proposal")
+        return self.scheduler.start_training(plan, self.planner.scratch / "proposal")
 
     def _with_proposal(self, model: Model) -> Model:
         if not values_of(model.choices)["train.proposal_steps"]:
@@ -133,7 +128,8 @@ class TrainingStages:
     def _calibrator(self) -> Calibrator:
         planner = self.planner
         scratch = planner.scratch / "calibration"
-        return Calibrator(planner.scheduler, planner.store, planner.job.reconstruct, scratch)
+        store = planner.store.cut_to(CALIBRATION_STORE)
+        return Calibrator(self.scheduler, store, planner.job.reconstruct, scratch)
 
     def _with_calibrated_posteriors(self, model: Model) -> Model:
         if not (count := _calibration_events(model)):
@@ -163,8 +159,41 @@ class TrainingStages:
         return self._calibrator.with_reference(model, _calibration_events(model))
 
     def _with_note(self, model: Model, note: str) -> Model:
-        self.planner.scheduler.say(f"note: {note}.")
+        self.scheduler.say(f"note: {note}.")
         return replace(model, metadata=model.metadata.noting(note))
+
+
+def _with_trigger(planner: Planner, model: Model) -> Model:
+    return with_prior_before_trigger(model, planner.latent.light_store(model.metadata))
+
+
+def _with_tempering(planner: Planner, model: Model) -> Model:
+    light = planner.latent.light_store(model.metadata)
+    return with_tempering(model, light, planner.job.train.power)
+
+
+def _with_particles(planner: Planner, model: Model) -> Model:
+    return with_loss_scale(planner.latent.with_particles(model), planner.store)
+
+
+def _with_classifier(planner: Planner, model: Model) -> Model:
+    return planner.latent.with_classifier(model)
+
+
+def _with_window(planner: Planner, model: Model) -> Model:
+    """Notes how often the model's own events look as if their readout were cut short."""
+    store = planner.store
+    fitter = LikelihoodChoice(model).fitter(store.detector, ReconstructSettings(estimator="mle"))
+    share = cut_off_share(fitter, store.sample(WINDOW_EVENTS, hits=FITTED_HITS))
+    hit_sort = model.metadata.hit_sort.model_copy(update={"cut_off_share": share})
+    return replace(model, metadata=model.metadata.model_copy(update={"hit_sort": hit_sort}))
+
+
+def _proposal_plan(planner: Planner, metadata: Metadata) -> ProposalPlan | None:
+    job = planner.job
+    store = planner.latent.light_store(metadata)
+    of_likelihood = Plan.of(store, metadata, job.train, job.seed)
+    return ProposalPlan.after(of_likelihood, store, job.train.proposal_tokens)
 
 
 def _calibration_events(model: Model) -> int:

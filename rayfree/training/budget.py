@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from rayfree.choices import GIVEN, Choice, Chooser, values_of
+from rayfree.data.store import EventStore
 from rayfree.methods.interface import Architecture, NetShape
 from rayfree.model.metadata import Metadata
 from rayfree.settings import AUTO, Auto
@@ -14,6 +15,8 @@ from rayfree.training.settings import TrainSettings
 CALIBRATION_EVENTS = {"rates": 3000, "ratios": 1000}
 LARGE_STORE = 50_000  # events; its rates get twice as many, which shows how factors follow the hits
 LEAST_TO_CALIBRATE = 1000  # with fewer, the factors would scatter more than most models are off
+ENOUGH_TO_CALIBRATE = 1500
+CALIBRATION_HITS = 1_500_000
 LEAST_STEPS = 1000  # of a training that is more than a trial
 LEAST_PROPOSAL_STEPS = 2000
 LEAST_EVENTS = 3000  # in a store, for calibration and for a proposal net
@@ -77,12 +80,13 @@ class Budget:
 
 
 def with_budget(
-    metadata: Metadata, settings: TrainSettings, events: int, for_another_geometry: bool = False
+    metadata: Metadata,
+    settings: TrainSettings,
+    store: EventStore,
+    for_another_geometry: bool = False,
 ) -> Metadata:
-    """Returns the metadata with these choices in its record.
-
-    `events` is the size of the training store.
-    """
+    """Returns the metadata with these choices in its record."""
+    events = len(store)
     chooser = Chooser(metadata.resolved)
     method = metadata.method
     why = f"the default for {method}"
@@ -108,8 +112,16 @@ def with_budget(
     steps = (0, OTHER_GEOMETRY) if goes_elsewhere else _proposal_steps(metadata, settings, events)
     chooser.settle("train.proposal_steps", settings.proposal_steps, *steps)
     count = (0, OTHER_GEOMETRY) if goes_elsewhere else _calibration_events(method, settings, events)
+    if count[0] > (affordable := affordable_fits(store)):
+        count = affordable, "its events are bright, and so many give a coverage to about a point"
     chooser.settle("train.calibration_events", settings.calibration_events, *count)
     return metadata.model_copy(update={"resolved": chooser.record})
+
+
+def affordable_fits(store: EventStore) -> int:
+    """Says how many of its events a calibration may fit, since a fit costs by its hits."""
+    hits = max(store.total("hits") / len(store), 1)
+    return max(int(CALIBRATION_HITS / hits), ENOUGH_TO_CALIBRATE)
 
 
 def most_epochs(metadata: Metadata, settings: TrainSettings, hits: int) -> int:

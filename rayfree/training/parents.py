@@ -29,6 +29,7 @@ INHERITED = (
         "attenuation",
         "given_charge",
         "burst_knee",
+        "time_components",
     ),
     *(f"{net}.{size}" for net in ("hitnet", "chargenet") for size in ("depth", "width")),
     *(f"features.{name}" for name in ("absolute", "light_speed", "time_scale", "softening")),
@@ -106,7 +107,8 @@ def with_inherited_inputs(metadata: Metadata, parent: Model) -> Metadata:
     theirs = parent.metadata.rates
     if not (ours and theirs):
         return metadata
-    rates = ours.model_copy(update={"bursts": theirs.bursts, "nuisances": theirs.nuisances})
+    kept = ("bursts", "nuisances", "time_components")
+    rates = ours.model_copy(update={name: getattr(theirs, name) for name in kept})
     return metadata.model_copy(update={"rates": rates})
 
 

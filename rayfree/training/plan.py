@@ -62,7 +62,7 @@ class Plan:
         cls, store: EventStore, hypothesis: Hypothesis, settings: TrainSettings, seed: int
     ) -> Plan:
         """`store` has passed `check_trainable`."""
-        metadata = with_budget(survey(store, hypothesis, settings), settings, len(store))
+        metadata = with_budget(survey(store, hypothesis, settings), settings, store)
         return cls.of(store, metadata, settings, seed)
 
     @classmethod

@@ -89,7 +89,8 @@ class TrainSettings(RateSettings):
     calibration_events: Annotated[int, Field(ge=0, le=50_000)] | Auto = AUTO
     """Scale all intervals until they hold on this many held-out events: 200 or more, or 0 to leave
     them as they are. `auto` takes up to 1,000 for ratios and 3,000 for rates, or 6,000 from a store
-    of 50,000. It needs a store of 3,000. Where too few are held out, training events serve too."""
+    of 50,000, and down to 1,500 of bright events. It needs a store of 3,000. Where too few are
+    held out, training events serve too."""
     proposal_steps: NonNegativeInt | Auto = AUTO
     """Of 128 events each, for the proposal net that guides fits; 0 for none. `auto` takes
     one for each 10,000 examples of the likelihood's training (30,000 with a slim ChargeNet), if

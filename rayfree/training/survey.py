@@ -64,6 +64,10 @@ def survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -
     features = _features(sample, light_speed, detector, hypothesis, settings, by_rates, chooser)
     if by_rates:
         rates = with_flashes(rates, sample.events, detector, features, settings, chooser)
+        count = chooser.settle(
+            "train.time_components", settings.time_components, rates.time_components, "the default"
+        )
+        rates = rates.model_copy(update={"time_components": count})
     region = Region.around(states, hypothesis, settings.region_shape)
     why = "the least volume that holds the true vertices"
     chooser.settle("train.region_shape", settings.region_shape, region.vertex.kind, why)

@@ -40,7 +40,7 @@ JOB = load_job(SPHERE, {"train.proposal_steps": 600})
 
 @pytest.fixture(scope="module")
 def budgeted(model, store):
-    return replace(model, metadata=with_budget(model.metadata, JOB.train, len(store), False))
+    return replace(model, metadata=with_budget(model.metadata, JOB.train, store, False))
 
 
 @pytest.fixture(scope="module")

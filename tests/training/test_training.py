@@ -75,7 +75,7 @@ def test_training_that_began_with_a_wide_chargenet_resumes_with_it(tiny, tiny_st
     job = load_job(tiny, {"train.steps_per_epoch": 8000})
     plan = Plan.make(tiny_store, job.hypothesis, job.train, 0)
     earlier = Metadata(**plan.metadata.model_dump(exclude={"slim", "resolved"}))
-    resumed = Plan.of(tiny_store, with_budget(earlier, job.train, len(tiny_store)), job.train, 0)
+    resumed = Plan.of(tiny_store, with_budget(earlier, job.train, tiny_store), job.train, 0)
     assert plan.budget.architecture.chargenet == (2, 24)
     assert resumed.budget.architecture.chargenet == (3, 32)
 

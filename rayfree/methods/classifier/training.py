@@ -17,18 +17,15 @@ STEPS = (300, 4000)
 BATCH = 128
 
 
-def trained_classifier(
-    residuals: Residuals, number: np.ndarray, classes: int, seed: int
+def trained_member(
+    residuals: Residuals, number: np.ndarray, classes: int, seed: int, member: int
 ) -> dict[str, np.ndarray]:
-    """Returns the weights, as a model keeps them. `number` is each event's true class."""
-    torch.manual_seed(seed)
+    """Returns one member's weights, as a model keeps them. `number` is each event's true class."""
+    torch.manual_seed(MEMBERS * seed + member)
     tensors = Residuals(*map(torch.from_numpy, residuals))
     weights: dict[str, np.ndarray] = {}
-    for member in range(MEMBERS):
-        for part, net in _trained(tensors, torch.from_numpy(number), classes).items():
-            weights |= {
-                f"class.{member}.{part}.{name}": values for name, values in net.export().items()
-            }
+    for part, net in _trained(tensors, torch.from_numpy(number), classes).items():
+        weights |= {f"class.{member}.{part}.{name}": one for name, one in net.export().items()}
     return weights
 
 

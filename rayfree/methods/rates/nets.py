@@ -17,11 +17,11 @@ from rayfree.methods.rates.readouts import Arriving
 from rayfree.methods.rates.rows import DATUM, SENSOR, WEIGHT, RateRows
 from rayfree.methods.torch_nets import Perceptron, Trainable
 
-COMPONENTS = 3
 TRAITS = 6
 MOST_DISPERSION = 1e5
 NUISANCE_STEP = 0.1
 SPREAD_NET = NetShape(2, 24)
+SPREAD_COMPONENTS = 3
 MAX_DEPTH_KNOTS = 256
 OWN_SPREAD = 0.05  # the prior width of what one sensor has of its own
 
@@ -134,7 +134,11 @@ class RateNets(Trainable):
             if rows.given:
                 hit_inputs = torch.cat([of_hits.inputs, traits, of_hits.given], 1)
             self.hit[name] = _mixture_net(
-                hit_inputs, architecture.hitnet, bool(rows.given), nuisances
+                hit_inputs,
+                architecture.hitnet,
+                rows.rates.time_components,
+                bool(rows.given),
+                nuisances,
             )
             charge = self.charge[name] = Perceptron(inputs, architecture.chargenet, 1, nuisances)
             charge.layers[-1].weight.data *= 0.1
@@ -143,7 +147,7 @@ class RateNets(Trainable):
             ).log()
             if "spread" in rows.readout.nets:
                 self.spread[name] = _mixture_net(
-                    hit_inputs[:, :-OF_OWN_PULSES], SPREAD_NET, False, nuisances
+                    hit_inputs[:, :-OF_OWN_PULSES], SPREAD_NET, SPREAD_COMPONENTS, False, nuisances
                 )
 
     def _emitters(self, rows: Tensor) -> list[Columns]:
@@ -238,9 +242,14 @@ class RateNets(Trainable):
         return weights | {"sensors": table, "dispersion": self.dispersion().cpu().numpy()}
 
 
-def _mixture_net(sample: Tensor, shape: NetShape, with_odds: bool, nuisances: int) -> Perceptron:
-    """It starts as a narrow, a middling and a wide component, each later than the last."""
-    first_outputs = [0.0] * COMPONENTS + [0.3, 1.5, 3.0] + [0.5, 0.2, 0.0] + [0.0] * with_odds
+def _mixture_net(
+    sample: Tensor, shape: NetShape, count: int, with_odds: bool, nuisances: int
+) -> Perceptron:
+    """Its `count` components start out from narrow to wide, each later than the last."""
+    steps = np.linspace(0, 2, count)
+    centres = np.interp(steps, [0, 1, 2], [0.3, 1.5, 3.0]).tolist()
+    sharpness = np.interp(steps, [0, 1, 2], [0.5, 0.2, 0.0]).tolist()
+    first_outputs = [0.0] * count + centres + sharpness + [0.0] * with_odds
     net = Perceptron(sample, shape, len(first_outputs), nuisances)
     net.layers[-1].weight.data *= 0.1
     net.layers[-1].bias.data[:] = torch.tensor(first_outputs)

@@ -42,6 +42,9 @@ class RateSettings(Settings):
     `auto` does so for a line, and where a sensor gives one hit for all its photons."""
     burst_knee: PositiveFloat | Auto = AUTO
     """For a line: above about so many photons, a sensor's charge counts by its logarithm."""
+    time_components: Annotated[int, Field(ge=1, le=12)] | Auto = AUTO
+    """For rates: the number of Gaussians in the density of a hit's delay. `auto` takes 3, or 6
+    where those do clearly better on validation events."""
     first_flash: bool | Auto = AUTO
     """For rates: leave out later flashes, such as a decay electron's, in training and in fits.
     `auto` does so for a point whose light is mostly prompt."""
