@@ -20,7 +20,7 @@ from rayfree.likelihood.prepared import prepare
 from rayfree.likelihood.trained import TrainedLikelihood
 from rayfree.methods.latent.density import inputs_of
 from rayfree.methods.latent.nets import Examples, trained_weights
-from rayfree.methods.latent.regression import Regression, ResidualSums, fitted_regression
+from rayfree.methods.latent.regression import ResidualSums, fitted_regression
 from rayfree.model.folder import Model
 from rayfree.model.latent import Latent, LatentKind
 from rayfree.parameters.hypothesis import Hypothesis
@@ -59,9 +59,8 @@ def with_latent(model: Model, events: Events, light: Light, seed: int, map_: Map
         regression, note = fitted_regression(sums, seen.peaks, truth, number, light.kinds)
         metadata = metadata.noting(note)
         if regression:
-            shifts = regression.shifts(sums, seen.peaks, number)
-            draws = Regression.moved(draws, shifts[:, None])
-            summaries = np.hstack([summaries, Regression.summaries(shifts)])
+            draws, of_shifts = regression.applied(sums, seen.peaks, number, draws)
+            summaries = np.hstack([summaries, of_shifts[:, 0]])
             weights |= regression.weights
 
     particle = truth.repeat(DRAWS, axis=0)

@@ -23,7 +23,7 @@ from rayfree.inference.summary import summarise_samples
 from rayfree.inference.weighted import Weighted
 from rayfree.likelihood.trained import Losses, TrainedLikelihood
 from rayfree.methods.latent.density import draw_particles, inputs_of
-from rayfree.methods.latent.regression import Regression
+from rayfree.methods.latent.regression import SUMMARIES, Regression, Shifted
 from rayfree.model.calibration import Reach
 from rayfree.model.folder import Model
 from rayfree.model.latent import Latent
@@ -86,9 +86,8 @@ class ParticlePosterior:
 
         draws = max(LIGHT_DRAWS, int(DRAWS_PER_SAMPLE * problem.choices.effective_samples))
         picked = [one.states[at_even_steps(one.weights, draws, 0.5)] for one in light.samples]
-        states = np.array(picked)
-        shifts = self._shifts(problem, states, light.peaks)
-        samples = self._draw(states, shifts, brighter, summaries, PARTICLES_EACH, change)
+        shifted = self._shifted(problem, np.array(picked), light.peaks)
+        samples = self._draw(shifted, brighter, summaries, PARTICLES_EACH, change)
         if change:
             columns |= self._class_columns(light.columns, samples)
         return light._replace(columns=columns, samples=samples, light=summary)
@@ -108,31 +107,30 @@ class ParticlePosterior:
         best = {hypothesis.classes.column: 1.0 * shares.argmax(axis=1)}
         return best | dict(zip(names, shares.T, strict=True))
 
-    def _shifts(
-        self, problem: Problem, light: np.ndarray, peaks: np.ndarray | None
-    ) -> np.ndarray | None:
-        """Returns the regression's shift of each state (events, n, state_size), if there is one.
+    def _shifted(self, problem: Problem, light: np.ndarray, peaks: np.ndarray | None) -> Shifted:
+        """Shifts states (events, n, state_size) by the regression at their classes' peaks.
 
-        That is the shift at its class's peak. An estimator that knows no peaks gets the mean, 0.
+        They stay as they are if the model has none, or the estimator knows no peaks.
         """
         regression = Regression.among(self.model.weights)
-        if not regression:
-            return None
-        shifts = np.zeros(light.shape)
+        shifted = Shifted(light.copy(), np.zeros((*light.shape[:2], SUMMARIES * bool(regression))))
+        if not regression or peaks is None:
+            return shifted
         class_of = problem.hypothesis.class_of(light)
         for place, search in enumerate(problem.searches):
             is_ours = class_of == search.number
             rows = np.flatnonzero(is_ours.any(axis=1))
-            if peaks is None or not len(rows):
+            if not len(rows):
                 continue
             assert isinstance(search.likelihood, TrainedLikelihood)
             events = problem.prepared.events
             events = events if len(rows) == len(events) else events.take(rows)
             own = peaks[rows, place]
             sums = residual_sums(search.likelihood, events, own)
-            shift = regression.shifts(sums, own, np.full(len(rows), search.number))
-            shifts[rows] += is_ours[rows, :, None] * shift[:, None]
-        return shifts
+            of_class = regression.applied(sums, own, np.full(len(rows), search.number), light[rows])
+            for whole, part in zip(shifted, of_class, strict=True):
+                whole[is_ours] = part[is_ours[rows]]
+        return shifted
 
     def _of_maxima(
         self, problem: Problem, light: Columns, brighter: np.ndarray, summaries: np.ndarray
@@ -140,13 +138,11 @@ class ParticlePosterior:
         """Returns q's medians at these maxima, with its widths added to their errors."""
         hypothesis = self.model.metadata.hypothesis
         states = hypothesis.states(light)[:, None]
-        shifts = self._shifts(problem, states, states.repeat(len(problem.searches), axis=1))
+        shifted = self._shifted(problem, states, states.repeat(len(problem.searches), axis=1))
         change = problem.prior.change
-        particles = self._draw(states, shifts, brighter, summaries, PARTICLES_OF_MAXIMUM, change)
+        particles = self._draw(shifted, brighter, summaries, PARTICLES_OF_MAXIMUM, change)
         spread = summarise_samples(hypothesis, particles, None, Reach())
-        centre = light
-        if shifts is not None:
-            centre = hypothesis.values(Regression.moved(states, shifts)[:, 0])
+        centre = hypothesis.values(shifted.light[:, 0])
         columns = {}
         for name in self.names:
             is_angle = name in PARAMETERS["direction"]  # q is centred on that direction
@@ -157,20 +153,18 @@ class ParticlePosterior:
 
     def _draw(
         self,
-        light: np.ndarray,
-        shifts: np.ndarray | None,
+        shifted: Shifted,
         brighter: np.ndarray,
         summaries: np.ndarray,
         repeats: int,
         change: PriorChange,
     ) -> list[Weighted]:
-        """Draws so many particles for each state of the light (events, n, state_size)."""
+        """Draws so many particles for each state of the light."""
+        light = shifted.light
         State(light).log_energy += brighter[:, None]
         events, count, size = light.shape
-        summaries = summaries.repeat(count, axis=0)
-        if shifts is not None:
-            light = Regression.moved(light, shifts)
-            summaries = np.hstack([summaries, Regression.summaries(shifts.reshape(-1, size))])
+        of_shifts = shifted.summaries.reshape(events * count, -1)
+        summaries = np.hstack([summaries.repeat(count, axis=0), of_shifts])
         inputs = inputs_of(self.model.metadata, light.reshape(-1, size), summaries)
         by_input = list(inputs.T.reshape(-1, events, count))
         outputs = np.stack(numpy_net(self.model.layers("latent", 0), by_input), axis=-1)

@@ -6,6 +6,8 @@ quite describes. Its residuals then say where the particle was.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from rayfree.backends.interface import DATUM, WEIGHT
@@ -19,7 +21,8 @@ from rayfree.parameters.state import State
 # The middles of the rings. They are closest where Cherenkov light has its edge.
 RINGS = np.cos(np.radians([130, 90, 60, 48, 40, 30, 10]))
 PROMPT = 2.0  # widths of the prompt peak, over which a hit's weight in a mean delay falls off
-BRIGHT = 3.0  # photons on a sensor
+LEVELS = np.log([0.03, 0.1, 0.3, 1, 3, 10, 30])  # of the photons that a sensor expects
+BRIGHT = 20.0  # photons on a sensor
 
 
 def residual_sums(likelihood: TrainedLikelihood, events: Events, peaks: np.ndarray) -> ResidualSums:
@@ -33,25 +36,35 @@ def residual_sums(likelihood: TrainedLikelihood, events: Events, peaks: np.ndarr
 
 
 def _of_charges(likelihood: TrainedLikelihood, events: Events, peaks: np.ndarray) -> ResidualSums:
-    """Returns ln (seen / expected) of some sets of sensors, and where each ring has too much."""
+    """Returns how much charge is seen beyond the expected, where, and on which side of a ring."""
     charge_rows = likelihood.charge_rows(events)
     rows = charge_rows.rows
     owner = owners(charge_rows.counts)
-    mean = np.exp(log_expected(likelihood, charge_rows, peaks, events).clip(-60, 25))
+    log_mean = log_expected(likelihood, charge_rows, peaks, events).clip(-60, 25)
+    mean = np.exp(log_mean)
     seen = rows[:, DATUM]
-    rings, across = _rings(rows[:, :3], peaks[owner])
+    rings, way, across = _rings(rows[:, :3], peaks[owner])
 
-    def total(values: np.ndarray) -> np.ndarray:
-        return _by_event(owner, rows[:, WEIGHT] * values, len(events))
+    def total(values: Any) -> np.ndarray:
+        return _by_event(owner, rows[:, WEIGHT] * np.array(values), len(events))
 
-    sets = np.vstack([np.ones(len(mean)), 1 / (1 + mean), mean / (mean + BRIGHT), rings])
-    ratios = (total(sets * seen) + 1) / (total(sets * mean) + 1)
-    lit = (total(seen[None] > 0) + 1) / (total(-np.expm1(-mean)[None]) + 1)
-    # No few bright sensors may carry a ring's sum.
-    damped = rings / (1 + mean / (3 * BRIGHT))
-    pulls = [total(damped * (seen - mean) * axis) for axis in across.T]
-    pull = np.stack(pulls, axis=2) / (total(damped * mean)[..., None] + 10)
-    return ResidualSums(np.log(np.hstack([ratios, lit])), pull)
+    expected = total([mean]) + 1
+    amounts = total([mean, seen, seen**0.5, seen**1.5, seen > 0, -np.expm1(-mean)]) + 1
+    of_rings = (total(rings * seen) + 1) / (total(rings * mean) + 1)
+    excesses = total(np.vstack([rings, _shares(log_mean, LEVELS)]) * (seen - mean)) / expected
+    # How the light falls on the sensors says how much of it the nets may have misjudged.
+    log_distance = np.log(np.linalg.norm(rows[:, :3] - State(peaks).vertex[owner], axis=1) + 1e-3)
+    facing = likelihood.detector.direction[charge_rows.sensor]
+    incidence = (way * facing).sum(axis=1)
+    geometry = np.array([log_distance, incidence, np.log1p(mean), facing[:, 2]])
+    averages = total(np.vstack([geometry, geometry**2]) * mean) / expected
+    per_energy = np.log(amounts) - State(peaks).log_energy[:, None]
+    scalars = np.hstack([per_energy, np.log(of_rings), excesses, averages])
+
+    # Sensors count once by their charge, and once alike, so that no few bright ones carry a sum.
+    weights = np.vstack([rings / (1 + mean / BRIGHT), rings / (1 + mean)])
+    pulls = [total(weights * (seen - mean) * axis) for axis in across.T]
+    return ResidualSums(scalars, np.stack(pulls, axis=2) / (total(weights * mean)[..., None] + 10))
 
 
 def _of_times(likelihood: TrainedLikelihood, events: Events, peaks: np.ndarray) -> ResidualSums:
@@ -60,7 +73,7 @@ def _of_times(likelihood: TrainedLikelihood, events: Events, peaks: np.ndarray) 
     position = likelihood.detector.position[events.sensor]
     direct = first_light(np, likelihood.model.metadata, peaks[owner], position)
     delay = (events.time - direct) / likelihood.timing.scale
-    rings, across = _rings(position, peaks[owner])
+    rings, _, across = _rings(position, peaks[owner])
     weights = rings * np.exp(-0.5 * (delay / PROMPT) ** 2)
     count = _by_event(owner, weights, len(events)) + 10
     pulls = [_by_event(owner, weights * delay * axis, len(events)) for axis in across.T]
@@ -68,14 +81,19 @@ def _of_times(likelihood: TrainedLikelihood, events: Events, peaks: np.ndarray) 
     return ResidualSums(mean_delay, np.stack(pulls, axis=2) / count[..., None])
 
 
-def _rings(position: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Returns each sensor's share in each ring (rings, n), and its way (n, 3) across the axis."""
+def _rings(position: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Returns each sensor's share in each ring (rings, n), the way (n, 3) to it, and the part of
+    that way which is across the direction."""
     offset = position - State(states).vertex
     way = offset / (np.linalg.norm(offset, axis=1, keepdims=True) + 1e-9)
     direction = State(states).direction
     cosine = (way * direction).sum(axis=1)
-    shares = [np.interp(cosine, RINGS, one_ring) for one_ring in np.eye(len(RINGS))]
-    return np.array(shares), way - cosine[:, None] * direction
+    return _shares(cosine, RINGS), way, way - cosine[:, None] * direction
+
+
+def _shares(values: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """Shares each value out between the two knots about it. Shape: (knots, n)."""
+    return np.array([np.interp(values, knots, one_knot) for one_knot in np.eye(len(knots))])
 
 
 def _by_event(owner: np.ndarray, values: np.ndarray, events: int) -> np.ndarray:

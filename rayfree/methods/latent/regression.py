@@ -18,12 +18,15 @@ PREFIX = "latent.regression."
 # What each output is called, and the kind of latent parameter that it belongs to.
 SCALAR_OUTPUTS = {"the vertex along": "vertex", "the time": "vertex", "the energy": "energy"}
 VECTOR_OUTPUTS = {"the vertex across": "vertex", "the direction": "direction"}
+ENERGY = list(SCALAR_OUTPUTS).index("the energy")
+SUMMARIES = 2
 FURTHEST = 4.0  # standard deviations; no sum counts for more
 LEAST_EVENTS = 500  # of a class
 LEAST_GAIN = 0.02  # of the error, on events that the weights were not fitted to
-FOLDS = 4
-ROUNDS = 8
-RIDGE = 3.0
+POWERS = 3
+FOLDS = 5
+ROUNDS = 5
+RIDGES = (0.3, 10.0, 300.0)
 
 
 class ResidualSums(NamedTuple):
@@ -33,14 +36,40 @@ class ResidualSums(NamedTuple):
     vectors: np.ndarray  # (events, m, 3)
 
 
-class Regression(NamedTuple):
-    """Each has the classes first. Its weights are for standardised sums."""
+class Shifted(NamedTuple):
+    """These are states of the light, with what q's net sees of each one's shift."""
 
-    scalar_mean: np.ndarray  # (classes, n)
-    scalar_spread: np.ndarray
+    light: np.ndarray  # (events, n, state_size)
+    summaries: np.ndarray  # (events, n, SUMMARIES); a large shift is less sure
+
+
+class Regression(NamedTuple):
+    """Each has the classes first. Its inputs are the standardised sums, and those times ln E."""
+
+    log_energy: np.ndarray  # (classes, 2), its mean and its spread
+    scalar_trend: np.ndarray  # (classes, POWERS, n), the usual sums as a polynomial in ln E
+    scalar_spread: np.ndarray  # (classes, n)
     vector_spread: np.ndarray  # (classes, m)
-    of_scalars: np.ndarray  # (classes, n, 3)
-    of_vectors: np.ndarray  # (classes, m, 2)
+    of_scalars: np.ndarray  # (classes, 2 n, 3)
+    of_vectors: np.ndarray  # (classes, 2 m, 2)
+
+    @classmethod
+    def blank(cls, sums: ResidualSums, peaks: np.ndarray, number: np.ndarray) -> Regression:
+        """Returns one that standardises these sums, and whose weights are zero."""
+        of_classes = []
+        for rows in (number == one for one in range(number.max() + 1)):
+            log_energy = State(peaks).log_energy[rows]
+            moments = np.array([log_energy.mean(), log_energy.std() + 1e-9])
+            powers = _powers(log_energy, moments)
+            trend = np.linalg.lstsq(powers, sums.scalars[rows])[0]
+            scalar_spread = (sums.scalars[rows] - powers @ trend).std(axis=0) + 1e-6
+            vector_spread = np.sqrt((sums.vectors[rows] ** 2).sum(axis=2).mean(axis=0)) + 1e-9
+            of_scalars = np.zeros((2 * len(scalar_spread), len(SCALAR_OUTPUTS)))
+            of_vectors = np.zeros((2 * len(vector_spread), len(VECTOR_OUTPUTS)))
+            of_classes.append(
+                (moments, trend, scalar_spread, vector_spread, of_scalars, of_vectors)
+            )
+        return cls(*map(np.array, zip(*of_classes, strict=True)))
 
     @classmethod
     def among(cls, weights: Mapping[str, np.ndarray]) -> Regression | None:
@@ -52,18 +81,21 @@ class Regression(NamedTuple):
     def weights(self) -> dict[str, np.ndarray]:
         return {PREFIX + name: values for name, values in self._asdict().items()}
 
-    def standardised(self, sums: ResidualSums, number: np.ndarray) -> ResidualSums:
-        """`number` is each event's class."""
-        scalars = (sums.scalars - self.scalar_mean[number]) / self.scalar_spread[number]
+    def inputs(self, sums: ResidualSums, peaks: np.ndarray, number: np.ndarray) -> ResidualSums:
+        """`number` is each event's class. At any energy, each input is about 0 on average."""
+        powers = _powers(State(peaks).log_energy, self.log_energy[number])
+        usual = np.einsum("ep,epn->en", powers, self.scalar_trend[number])
+        scalars = ((sums.scalars - usual) / self.scalar_spread[number]).clip(-FURTHEST, FURTHEST)
         vectors = sums.vectors / self.vector_spread[number][..., None]
-        length = np.linalg.norm(vectors, axis=2, keepdims=True)
+        vectors /= np.maximum(np.linalg.norm(vectors, axis=2, keepdims=True) / FURTHEST, 1)
         return ResidualSums(
-            scalars.clip(-FURTHEST, FURTHEST), vectors / np.maximum(length / FURTHEST, 1)
+            np.hstack([scalars, scalars * powers[:, 1, None]]),
+            np.hstack([vectors, vectors * powers[:, 1, None, None]]),
         )
 
     def shifts(self, sums: ResidualSums, peaks: np.ndarray, number: np.ndarray) -> np.ndarray:
         """Returns what is to be added to each event's states (events, state_size)."""
-        scalars, vectors = self.standardised(sums, number)
+        scalars, vectors = self.inputs(sums, peaks, number)
         along, later, brighter = np.einsum("en,enk->ke", scalars, self.of_scalars[number])
         across, turn = np.einsum("emi,emk->kei", vectors, self.of_vectors[number])
         shifts = np.zeros(peaks.shape)
@@ -73,17 +105,19 @@ class Regression(NamedTuple):
         State(shifts).direction = turn
         return shifts
 
-    @staticmethod
-    def moved(states: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-        """Returns the states after these shifts."""
-        moved = states + shifts
+    def applied(
+        self, sums: ResidualSums, peaks: np.ndarray, number: np.ndarray, light: np.ndarray
+    ) -> Shifted:
+        """Shifts states of each event's light (events, n, state_size)."""
+        shifts = self.shifts(sums, peaks, number)
+        moved = light + shifts[:, None]
         State(moved).direction /= np.linalg.norm(State(moved).direction, axis=-1, keepdims=True)
-        return moved
-
-    @staticmethod
-    def summaries(shifts: np.ndarray) -> np.ndarray:
-        """Returns what q's net sees of shifts (…, state_size), since large ones are less sure."""
-        return np.stack([State(shifts).time, State(shifts).log_energy], axis=-1)
+        # The sums know the energy better than the likelihood does. The scatter of its draws would
+        # only be noise to q, which would then lean on cruder inputs.
+        is_known = self.of_scalars[number, :, ENERGY].any(axis=1)
+        State(moved).log_energy[is_known] = State(peaks + shifts).log_energy[is_known, None]
+        summaries = np.column_stack([State(shifts).time, State(shifts).log_energy])
+        return Shifted(moved, summaries[:, None].repeat(light.shape[1], axis=1))
 
 
 def fitted_regression(
@@ -98,23 +132,13 @@ def fitted_regression(
     An output's weights stay zero unless cross-validation shows its error to fall.
     """
     classes = [number == one for one in range(number.max() + 1)]
-    scalar_size = sums.scalars.shape[1]
-    vector_size = sums.vectors.shape[1]
     if min(rows.sum() for rows in classes) < LEAST_EVENTS:
         return None, f"residuals: not used, since that needs {LEAST_EVENTS} events of each class"
-    lengths = np.linalg.norm(sums.vectors, axis=2)
-    regression = Regression(
-        np.array([np.median(sums.scalars[rows], axis=0) for rows in classes]),
-        np.array([sums.scalars[rows].std(axis=0) + 1e-9 for rows in classes]),
-        np.array([np.sqrt((lengths[rows] ** 2).mean(axis=0)) + 1e-9 for rows in classes]),
-        np.zeros((len(classes), scalar_size, len(SCALAR_OUTPUTS))),
-        np.zeros((len(classes), vector_size, len(VECTOR_OUTPUTS))),
-    )
-    scalars, vectors = regression.standardised(sums, number)
+    regression = Regression.blank(sums, peaks, number)
+    scalars, vectors = regression.inputs(sums, peaks, number)
     scalar_misses, vector_misses = _misses(peaks, truth)
     # What the energy alone says is q's to learn, and must not pass for a gain of the sums.
-    log_energy = State(peaks).log_energy - State(peaks).log_energy.mean()
-    powers = (log_energy[:, None] ** np.arange(3))[..., None]
+    powers = _powers(State(peaks).log_energy, regression.log_energy[number])[..., None]
     tasks = [
         (SCALAR_OUTPUTS, scalars[..., None], powers, scalar_misses, regression.of_scalars),
         (VECTOR_OUTPUTS, vectors, vectors[:, :0], vector_misses, regression.of_vectors),
@@ -134,6 +158,12 @@ def fitted_regression(
     return regression, f"residuals: they lower the errors by up to {figures}"
 
 
+def _powers(log_energy: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """Returns powers (events, POWERS) of ln E, standardised by its mean and spread (…, 2)."""
+    standard = (log_energy - moments[..., 0]) / moments[..., 1]
+    return standard.clip(-FURTHEST, FURTHEST)[:, None] ** np.arange(POWERS)
+
+
 def _misses(peaks: np.ndarray, truth: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Returns the true values of the scalar outputs (events, 1), and of the vectors (events, 3)."""
     miss = State(truth - peaks)
@@ -147,24 +177,26 @@ def _misses(peaks: np.ndarray, truth: np.ndarray) -> tuple[list[np.ndarray], lis
 def _tried(inputs: np.ndarray, known: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, float]:
     """Returns the weights of inputs (events, n, axes), and the share by which they lower the error.
 
-    The `known` inputs are fitted beside them, and serve alone for the comparison.
+    The `known` inputs are fitted beside them, and serve alone for the comparison. Of several
+    strengths of the ridge, the best is taken.
     """
     every = np.hstack([inputs, known])
-    errors = [_cross_validated(design, target) for design in (known, every)]
-    return _robust_fit(every, target)[: inputs.shape[1]], 1 - errors[1] / errors[0]
+    errors = [_cross_validated(every, target, ridge) for ridge in RIDGES]
+    weights = _robust_fit(every, target, RIDGES[np.argmin(errors)])
+    return weights[: inputs.shape[1]], 1 - min(errors) / _cross_validated(known, target, RIDGES[0])
 
 
-def _cross_validated(design: np.ndarray, target: np.ndarray) -> float:
+def _cross_validated(design: np.ndarray, target: np.ndarray, ridge: float) -> float:
     """Returns the mean size of the misses, leaving out the largest tenth."""
     fold = np.arange(len(target)) % FOLDS
     sizes = np.empty(len(target))
     for left_out in (fold == one for one in range(FOLDS)):
-        weights = _robust_fit(design[~left_out], target[~left_out])
+        weights = _robust_fit(design[~left_out], target[~left_out], ridge)
         sizes[left_out] = np.linalg.norm(target[left_out] - weights @ design[left_out], axis=1)
     return float(sizes[sizes <= np.quantile(sizes, 0.9)].mean()) + 1e-30
 
 
-def _robust_fit(design: np.ndarray, target: np.ndarray) -> np.ndarray:
+def _robust_fit(design: np.ndarray, target: np.ndarray, ridge: float) -> np.ndarray:
     """Fits by least squares with Cauchy's weights, so that particles that leave do not pull."""
     size = design.shape[1]
     rows = design.mT.reshape(target.size, size)
@@ -172,7 +204,7 @@ def _robust_fit(design: np.ndarray, target: np.ndarray) -> np.ndarray:
     weights = np.zeros(size)
     for _ in range(ROUNDS):
         weighted = rows * trust.repeat(target.shape[1])[:, None]
-        curvature = weighted.T @ rows + RIDGE * np.eye(size)
+        curvature = weighted.T @ rows + ridge * np.eye(size)
         weights = np.linalg.solve(curvature, weighted.T @ target.ravel())
         sizes = np.linalg.norm(target - weights @ design, axis=1)
         trust = 1 / (1 + (sizes / (3 * np.median(sizes) + 1e-30)) ** 2)
