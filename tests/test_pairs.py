@@ -83,6 +83,8 @@ def job_of(features):
         changes["train.formulation"] = "all_sensor"
     if "latent" in features:
         changes["train.hidden"] = ["energy"]
+    if "first hits" in features:
+        changes["train.time_components"] = 4
     if "nuisances" in features:
         changes["hypothesis.nuisances"] = ["gain"]
     return load_job(job, changes)
@@ -177,6 +179,17 @@ def test_a_dead_string_is_found_and_left_out(folders, name):
     hits = tables_of(events.keep_hits(~is_dead[events.sensor]), detector)[0]
     told = model.fit(hits, goodness=False, sensors_off=detector.ids[is_dead].tolist(), adapt=False)
     np.testing.assert_allclose(model.fit(hits, goodness=False).nll, told.nll, atol=0.01)
+
+
+@pytest.mark.parametrize("name", ["photons", "first_hits", "ratios"])
+def test_a_posterior_that_starts_on_its_peak_is_the_searched_one(folders, name):
+    """So short a training leaves the proposal net far wider than any peak."""
+    events = events_of(MODELS[name], 12, 94)
+    posterior = partial(fit, folders(name), events, goodness=False, effective_samples=200)
+    guided, searched = posterior(), posterior(guided=False)
+    assert (abs(guided.x - searched.x) / searched.x_err).median() < 0.2
+    assert (guided.t_err / searched.t_err).median() == pytest.approx(1, abs=0.1)
+    assert guided.efficiency.median() > 2 * searched.efficiency.median()
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rayfree.calibration.shifts import Peaks, Shifter
+from rayfree.calibration.shifts import Gaussians, Peaks, Shifter
 from rayfree.data.events import Events, runs
 from rayfree.model.folder import Model
 from rayfree.model.latent import LatentKind
 from rayfree.model.metadata import Metadata
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.shifts import PARAMETERS
-from rayfree.pieces import Map
+from rayfree.pieces import Map, one_by_one
 from rayfree.training.pilot import Pilot
 
 ROUNDS = 4
@@ -36,6 +36,18 @@ class Light(NamedTuple):
 
     kinds: tuple[LatentKind, ...]
     draws: np.ndarray  # (events, DRAWS, state_size)
+
+
+class LightFinder(NamedTuple):
+    """It draws the light of further events, once the pilot has learned it from some."""
+
+    shifter: Shifter
+    spreads: dict[float, Gaussians]
+
+    def draw(self, events: Events, rng: np.random.Generator) -> np.ndarray:
+        """Returns a state (events, state_size) of each one's light."""
+        peaks = self.shifter.peaks(events, one_by_one)
+        return self.shifter.draws(events, peaks, self.spreads, 1, rng, one_by_one)[:, 0]
 
 
 def possible_kinds(metadata: Metadata) -> tuple[LatentKind, ...]:
@@ -72,8 +84,11 @@ def excesses(model: Model, events: Events, map_: Map) -> dict[LatentKind, float]
 
 def light_of(
     pilot: Pilot, model: Model, events: Events, kinds: tuple[LatentKind, ...], seed: int, map_: Map
-) -> Light:
-    """`model` is the pilot's, as trained at the truth."""
+) -> tuple[Light, LightFinder]:
+    """Returns these events' light, and the means to find that of others.
+
+    `model` is the pilot's, as trained at the truth.
+    """
     rng = np.random.default_rng(seed)
     hypothesis = model.metadata.hypothesis
     some = events.take(runs(events.n_hits, PILOT_HITS, PILOT_EVENTS)[0])
@@ -81,13 +96,16 @@ def light_of(
     for _ in range(ROUNDS - 1):
         shifter = Shifter(model, kinds)
         peaks = shifter.peaks(some, map_, peaks.shift if peaks else None)
-        light = shifter.draws(some, peaks, 1, rng, map_)[:, 0]
+        spreads = shifter.spreads(some, peaks, rng, map_)
+        light = shifter.draws(some, peaks, spreads, 1, rng, map_)[:, 0]
         model = pilot.trained_on(at_light(some, hypothesis, light))
     shifter = Shifter(model, kinds)
     start = np.zeros((len(events), len(shifter.entries)))
     start[: len(some)] = peaks.shift if peaks else 0
     peaks = shifter.peaks(events, map_, start)
-    return Light(kinds, shifter.draws(events, peaks, DRAWS, rng, map_))
+    spreads = shifter.spreads(events, peaks, rng, map_)
+    draws = shifter.draws(events, peaks, spreads, DRAWS, rng, map_)
+    return Light(kinds, draws), LightFinder(shifter, spreads)
 
 
 def at_light(events: Events, hypothesis: Hypothesis, light: np.ndarray) -> Events:

@@ -96,24 +96,38 @@ class Shifter:
         squared = (shift * np.linalg.solve(covariance, shift[..., None])[..., 0]).sum(axis=1)
         return float(np.sqrt(np.quantile(squared, 0.68) / (2 * gammaincinv(len(ours) / 2, 0.68))))
 
+    def spreads(
+        self, events: Events, peaks: Peaks, rng: np.random.Generator, map_: Map
+    ) -> dict[float, Gaussians]:
+        """Says how each class's shifts are spread."""
+        hypothesis = self.model.metadata.hypothesis
+        number = hypothesis.class_of(hypothesis.states(events.truth))
+        classes = np.unique(number).tolist()
+        rows = [rng.permutation(np.flatnonzero(number == one)) for one in classes]
+        samples = [peaks.take(own[:DECONVOLVED_EVENTS]) for own in rows]
+        return dict(zip(classes, map_(deconvolved, samples), strict=True))
+
     def draws(
-        self, events: Events, peaks: Peaks, count: int, rng: np.random.Generator, map_: Map
+        self,
+        events: Events,
+        peaks: Peaks,
+        spreads: dict[float, Gaussians],
+        count: int,
+        rng: np.random.Generator,
+        map_: Map,
     ) -> np.ndarray:
         """Returns states of the light (events, count, state_size), from each event's posterior."""
         hypothesis = self.model.metadata.hypothesis
         truth = hypothesis.states(events.truth)
-        number = hypothesis.class_of(truth)
-        classes = [np.flatnonzero(number == one) for one in np.unique(number)]
-        samples = [peaks.take(rng.permutation(rows)[:DECONVOLVED_EVENTS]) for rows in classes]
-
         places = []
         pieces = []
-        for of_class, spread in zip(classes, map_(deconvolved, samples), strict=True):
+        for number, spread in spreads.items():
+            of_class = np.flatnonzero(hypothesis.class_of(truth) == number)
             for piece in pieces_of(events.take(of_class)):
                 rows = of_class[piece]
                 places.append(rows)
                 pieces.append((events.take(rows), peaks.take(rows), spread, rng.spawn(1)[0]))
-        shifts = np.empty((len(events), count, len(self.entries)))
+        shifts = np.zeros((len(events), count, len(self.entries)))
         picked = map_(partial(self._pick_shifts, count), pieces)
         shifts[np.concatenate(places)] = np.concatenate(picked)
         return self.light(truth[:, None], shifts)

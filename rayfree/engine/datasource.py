@@ -65,9 +65,15 @@ class Pace:
 
     def __init__(self) -> None:
         self.used = 0
+        self.latest: tuple[int, float] | None = None
 
-    async def note_used(self, blocks: int) -> None:
+    async def note_used(self, blocks: int, steps: int, loss: float) -> None:
         self.used = blocks
+        self.latest = steps, loss
+
+    async def progress(self) -> tuple[int, float] | None:
+        """Returns the steps so far and the latest loss, once the workers have begun."""
+        return self.latest
 
     async def wait_for(self, blocks: int) -> None:
         deadline = time.monotonic() + LONGEST_WAIT

@@ -25,7 +25,7 @@ def start_training(session: Session, plan: Plan, gpus: float, scratch: UPath) ->
         return lambda _: Model.read(kept)
     plan = plan.on(gpus)
     if session.in_process and plan.budget.workers == 1 and not gpus:
-        return partial(_trained_here, plan)
+        return partial(_trained_here, plan, scratch)
     session.start()
     session.check_nodes(scratch, [plan.root])
     from rayfree.engine.ray_train import RayTraining
@@ -54,11 +54,16 @@ def has_room_for_two(session: Session, plan: Plan, gpus: float) -> bool:
     return session.room() >= 2 * (workers + 1) and session.room(gpus) >= 2 * workers
 
 
-def _trained_here(plan: Plan, on_epoch: OnEpoch) -> Model:
+def _trained_here(plan: Plan, scratch: UPath, on_epoch: OnEpoch) -> Model:
+    """Goes on from the last epoch that `scratch` has, as Ray Train would."""
     from rayfree.training.loop import Training, local_epochs  # torch is slow to import
 
     training = Training(plan)
+    folders = [scratch / f"state-{epoch}" for epoch in range(1, plan.budget.epochs + 1)]
+    if whole := [folder for folder in folders if (folder / "history.json").exists()]:
+        training.restore(whole[-1])
     for _ in local_epochs(training):
+        training.save(folders[len(training.history) - 1])
         on_epoch(training.model())
     return training.model()
 

@@ -15,8 +15,10 @@ LOG_EVERY = 10  # s, where there is no terminal to draw a bar on
 
 
 @contextmanager
-def progress(label: str, unit: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
-    """Yields a function that advances the bar."""
+def progress(
+    label: str, unit: str, total: int, done: int = 0, detail: Callable[[], str] = str
+) -> Iterator[Callable[[int], None]]:
+    """Yields a function that advances the bar. `detail` gives more to show beside it."""
     started = logged = time.monotonic()
     columns = (
         TextColumn(f"{label:12}"),
@@ -24,24 +26,26 @@ def progress(label: str, unit: str, total: int, done: int = 0) -> Iterator[Calla
         MofNCompleteColumn(),
         TextColumn(unit),
         TimeRemainingColumn(),
+        TextColumn("{task.fields[detail]}", markup=False),
     )
     count = done
     with Progress(
         *columns, console=console, transient=True, disable=not console.is_terminal
     ) as bar:
-        task = bar.add_task(label, total=total, completed=done)
+        task = bar.add_task(label, total=total, completed=done, detail="")
 
         def advance(amount: int) -> None:
             nonlocal count, logged
             count += amount
-            bar.advance(task, amount)
+            bar.update(task, advance=amount, detail=detail())
             if not console.is_terminal and count < total and time.monotonic() - logged > LOG_EVERY:
                 logged = time.monotonic()
                 rate = (count - done) / (logged - started)
                 left = (
                     f", {rate:.3g} a second, {_span((total - count) / rate)} left" if rate else ""
                 )
-                console.print(f"{label}: {count:,} of {total:,} {unit}{left}")
+                line = f"{label}: {count:,} of {total:,} {unit}{left}"
+                console.print("; ".join(filter(None, [line, detail()])))
 
         yield advance
     kept = f", {done:,} of them kept from before" if done else ""
@@ -56,7 +60,8 @@ def waiting(label: str, detail: Callable[[], str] = str) -> Iterator[None]:
 
     def tell() -> None:
         while not is_over.wait(LOG_EVERY):
-            console.print(f"{label}, {_span(time.monotonic() - started)} so far{detail()}")
+            line = f"{label}, {_span(time.monotonic() - started)} so far"
+            console.print("; ".join(filter(None, [line, detail()])))
 
     threading.Thread(target=tell, daemon=True).start()
     try:

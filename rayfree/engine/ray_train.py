@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import os
 import re
 import tempfile
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import pyarrow.fs
@@ -28,6 +28,7 @@ from rayfree.model.folder import Model
 from rayfree.training.loop import Block, Training
 from rayfree.training.plan import Plan
 
+LONGEST_WAIT = 7 * 24 * 3600  # s, for workers
 BLOCKS_AHEAD = 4  # for each worker
 
 
@@ -42,7 +43,9 @@ class RayTraining:
         self.plan = plan
         self.scratch = scratch
         self.kept = self._finished_epochs()
-        self.trainer = _trainer(session, plan, gpus, scratch, self.kept)
+        self.gpus = gpus
+        self.trainer, self.pace = _trainer(session, plan, gpus, scratch, self.kept)
+        self.detail = ""
         self.failures: list[BaseException] = []
         self.thread = threading.Thread(target=self._fit, daemon=True)
         session.enter_context(start.logs_in(session.log_file))
@@ -52,18 +55,34 @@ class RayTraining:
     def model(self, on_epoch: Callable[[Model], None] = lambda _: None) -> Model:
         """Waits for its end, and shows its progress."""
         shown = self.kept
-        epochs = self.plan.budget.epochs
-        with self.session.progress(self.plan.label, "epochs", epochs, shown) as advance:
+        plan = self.plan
+        per_epoch = plan.budget.steps_per_epoch
+        steps = shown * per_epoch
+        bar = self.session.progress(plan.label, "steps", plan.steps, steps, lambda: self.detail)
+        with bar as advance:
             is_running = True
             while is_running:
                 self.thread.join(0.5)
                 is_running = self.thread.is_alive()
                 for epoch in range(shown + 1, self._finished_epochs() + 1):
                     on_epoch(Model.read(self.scratch / f"epoch-{epoch}"))
-                    advance(1)
                     shown = epoch
+                now = max(steps, shown * per_epoch, self._steps())
+                advance(now - steps)
+                steps = now
             _raise_failure(self.failures, self.scratch, self.session)
         return Model.read(self.scratch / f"epoch-{self._finished_epochs()}")
+
+    def _steps(self) -> int:
+        """Returns the steps so far. It notes the loss too, or what the workers wait for."""
+        latest = ray.get(self.pace.progress.remote())
+        if latest is None:
+            lack = self.session.lack(self.gpus)
+            self.detail = f"waiting for workers, since {lack}" if lack else "the workers start"
+            return 0
+        steps, loss = latest
+        self.detail = f"loss {loss:.4f}" if steps else ""
+        return steps
 
     def _fit(self) -> None:
         try:
@@ -84,12 +103,15 @@ class RayTraining:
 
 def _trainer(
     session: Session, plan: Plan, gpus: float, scratch: UPath, finished_epochs: int
-) -> ray.train.torch.TorchTrainer:
+) -> tuple[ray.train.torch.TorchTrainer, Any]:
+    """Returns the trainer, and the actor that knows how far it is."""
     budget = plan.budget
     first_epoch = min(finished_epochs, budget.epochs - 1)
-    makers = int(
-        min(max(session.cores() - budget.workers, 1), budget.workers * (16 if gpus else 2))
-    )
+    makers = budget.workers * (16 if gpus else 2)
+    if not session.address:  # on a cluster, Ray Data uses those that it has CPUs for at any time
+        makers = min(max(session.cores() - budget.workers, 1), makers)
+    # Ray's own limit is a minute. Another job may hold the GPUs for much longer.
+    os.environ.setdefault("RAY_TRAIN_WORKER_GROUP_START_TIMEOUT_S", str(LONGEST_WAIT))
     ahead = BLOCKS_AHEAD * budget.workers + makers
     source = PairSource(plan, first_epoch, ahead)
     options = ray.data.ExecutionOptions(preserve_order=True)
@@ -98,7 +120,7 @@ def _trainer(
     )
     bucket = None if is_local(scratch) else pyarrow.fs.PyFileSystem(_Literal(scratch.fs))
     is_on_one_machine = budget.workers == 1 or not session.address
-    return ray.train.torch.TorchTrainer(
+    trainer = ray.train.torch.TorchTrainer(
         _worker_loop,
         train_loop_config={
             "plan": source.plan,
@@ -128,6 +150,7 @@ def _trainer(
             callbacks=[_EpochCounter(scratch)],
         ),
     )
+    return trainer, source.pace
 
 
 def _raise_failure(failures: list[BaseException], scratch: UPath, session: Session) -> None:
@@ -198,7 +221,7 @@ def _train(plan: Plan, first_epoch: int, scratch: UPath, pace: Any) -> None:
     )
     if checkpoint := ray.train.get_checkpoint():
         with checkpoint.as_directory() as folder:
-            training.restore(Path(folder))
+            training.restore(UPath(folder))
 
     def blocks() -> Iterator[Block]:
         used = 0.0
@@ -210,7 +233,7 @@ def _train(plan: Plan, first_epoch: int, scratch: UPath, pace: Any) -> None:
                 * plan.blocks_per_epoch
             )
             if leads:
-                pace.note_used.remote(int(used))
+                pace.note_used.remote(int(used), *training.progress())
             yield as_block(batch)
 
     steps = training.steps_of(blocks(), workers)
@@ -221,7 +244,7 @@ def _train(plan: Plan, first_epoch: int, scratch: UPath, pace: Any) -> None:
         with tempfile.TemporaryDirectory() as folder:
             if leads:
                 training.model().save(scratch / f"epoch-{len(training.history)}")
-                training.save(Path(folder))
+                training.save(UPath(folder))
             ray.train.report(row, ray.train.Checkpoint.from_directory(folder) if leads else None)
     if len(training.history) == budget.epochs:  # else it stopped early, and Ray ends the stream
         deque(steps, maxlen=0)

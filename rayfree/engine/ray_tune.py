@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import redirect_stdout
 from dataclasses import dataclass
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 from unittest.mock import patch
 
@@ -25,6 +26,7 @@ from rayfree.engine.trial import (
     Record,
     changed,
     new_record,
+    objective_of_epoch,
     objective_of_record,
     record_path,
     run_trial,
@@ -45,9 +47,9 @@ def tune_trials(
     missing: list[dict[str, Any]],
     ended: list[Record],
     at_once: int,
-    on_end: Callable[[Record], None],
+    closer: Closer,
 ) -> None:
-    """Runs the `missing` changes of a grid, or has Optuna draw those that have not `ended`."""
+    """Runs the `missing` changes. Optuna draws more, until enough trials have `ended`."""
     sweep = job.sweep
     assert sweep
     trainings = [changed(job, changes).train for changes in sweep.grid()[:100]]
@@ -57,9 +59,7 @@ def tune_trials(
     plain = not any(
         training.workers > 1 or gpus_per_worker(session, training) for training in trainings
     )
-    stopper = tune.schedulers.ASHAScheduler(
-        "epoch", max_t=epochs + 2, grace_period=max(epochs // 4, 1), reduction_factor=2
-    )
+    stopper = _Stopper(ended, epochs)
     _fit(
         session,
         tune.with_resources(
@@ -67,13 +67,32 @@ def tune_trials(
             {"cpu": 1, "gpu": job.reconstruct.gpus},
         ),
         {} if sweep.trials else {"changes": tune.grid_search(missing)},
-        _Closer(on_end, job, sweep, folder),
-        search_alg=_optuna(job, sweep, ended) if sweep.trials else None,
+        closer,
+        search_alg=_optuna(job, sweep, missing, ended) if sweep.trials else None,
         scheduler=stopper if sweep.early_stopping else None,
         num_samples=sweep.trials - len(ended) if sweep.trials else 1,
         max_concurrent_trials=at_once,
         reuse_actors=plain,
     )
+
+
+class _Stopper(tune.schedulers.ASHAScheduler):
+    """It stops weak trials, knowing those that ended in earlier runs too."""
+
+    def __init__(self, ended: list[Record], epochs: int) -> None:
+        grace = max(epochs // 4, 1)
+        super().__init__("epoch", max_t=epochs + 2, grace_period=grace, reduction_factor=2)
+        self.histories = [record["history"] for record in ended]
+
+    def set_search_properties(self, metric: str | None, mode: str | None, **spec: Any) -> bool:
+        is_set = super().set_search_properties(metric, mode, **spec)
+        for number, history in enumerate(self.histories):
+            trial: Any = SimpleNamespace(trial_id=f"earlier-{number}")
+            self.on_trial_add(None, trial)
+            for row in history:
+                result = {"epoch": row["epoch"], "objective": objective_of_epoch(row)}
+                self.on_trial_result(None, trial, result)
+        return is_set
 
 
 def tune_each(
@@ -145,13 +164,17 @@ def _trial(config: dict[str, Any], job: Job, sweep: SweepSettings, folder: UPath
 
 
 @dataclass(eq=False)
-class _Closer(_Callback):
+class Closer(_Callback):
     """Settles the record of a trial that could not: Tune stopped it, or its process died."""
 
+    on_start: Callable[[Record], object]
     on_end: Callable[[Record], None]
     job: Job
-    sweep: SweepSettings
     folder: UPath
+
+    def on_trial_start(self, iteration: int, trials: list[Any], trial: Any, **_: Any) -> None:
+        assert self.job.sweep
+        self.on_start(new_record(_changes(self.job.sweep, trial.config)))
 
     def on_trial_complete(self, iteration: int, trials: list[Any], trial: Any, **_: Any) -> None:
         self._close(trial, {"status": "stopped"})
@@ -161,7 +184,8 @@ class _Closer(_Callback):
         self._close(trial, {"status": "failed", "cause": cause})
 
     def _close(self, trial: Any, ending: Record) -> None:
-        changes = _changes(self.sweep, trial.config)
+        assert self.job.sweep
+        changes = _changes(self.job.sweep, trial.config)
         path = record_path(self.folder, self.job, changes)
         record = read_json(path) if path.exists() else new_record(changes)
         if record["status"] == "running":
@@ -180,7 +204,9 @@ def _changes(sweep: SweepSettings, config: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _optuna(job: Job, sweep: SweepSettings, ended: list[Record]) -> Any:
+def _optuna(
+    job: Job, sweep: SweepSettings, first: list[dict[str, Any]], ended: list[Record]
+) -> Any:
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     space: dict[str, Any] = {}
     for key, values in sweep.over.items():
@@ -193,13 +219,17 @@ def _optuna(job: Job, sweep: SweepSettings, ended: list[Record]) -> Any:
                 values.low, values.high, log=values.distribution == "log_uniform"
             )
     sampler = optuna.samplers.TPESampler(seed=(job.seed + len(ended)) % 2**32, n_startup_trials=6)
-    search = OptunaSearch(space, "objective", "min", sampler=sampler)
+    points = [_point(sweep, changes) for changes in first]
+    search = OptunaSearch(space, "objective", "min", points_to_evaluate=points, sampler=sampler)
     for record in ended:
-        point = {}
-        for k, v in sweep.over.items():
-            if isinstance(v, list):
-                point[k] = v.index(record["changes"][k])
-            else:
-                point[k] = record["changes"][k]
+        point = _point(sweep, record["changes"])
         search.add_evaluated_point(point, objective_of_record(record, job))
     return search
+
+
+def _point(sweep: SweepSettings, changes: dict[str, Any]) -> dict[str, Any]:
+    """Returns the inverse of `_changes`."""
+    return {
+        key: values.index(changes[key]) if isinstance(values, list) else changes[key]
+        for key, values in sweep.over.items()
+    }

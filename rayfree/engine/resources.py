@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import json
 import time
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any
 
 # s for an autoscaler to begin launching, and for its nodes to come up
@@ -13,6 +13,8 @@ NOTICE = 20
 ARRIVAL = 1800
 
 Node = Mapping[str, float]
+
+_held: list[list[dict[str, float]]] = []  # each request to the autoscaler replaces the last
 
 
 def room(nodes: Iterable[Node], cpus: float, gpus: float) -> int:
@@ -39,19 +41,33 @@ def grow_cluster(ray: Any, bundles: list[dict[str, float]], fits: Callable[[], b
 
     A fixed cluster launches none.
     """
-    from ray.autoscaler.sdk import request_resources
-
-    request_resources(bundles=bundles)
     started = active = time.monotonic()
-    try:
+    with held(bundles):
         while not fits():
             active = time.monotonic() if _is_launching(ray) else active
             if time.monotonic() > min(active + NOTICE, started + ARRIVAL):
                 return False
             time.sleep(0.5)
-        return True
+    return True
+
+
+def bundles_of(workers: int, gpus: float) -> list[dict[str, float]]:
+    """Returns what so many workers need."""
+    return [{"CPU": 1.0} | ({"GPU": gpus} if gpus else {})] * min(workers, 10_000)
+
+
+@contextmanager
+def held(bundles: list[dict[str, float]]) -> Iterator[None]:
+    """Has an autoscaler keep room for these during the block."""
+    from ray.autoscaler.sdk import request_resources
+
+    _held.append(bundles)
+    request_resources(bundles=[bundle for some in _held for bundle in some])
+    try:
+        yield
     finally:
-        request_resources(bundles=[])
+        _held.pop()
+        request_resources(bundles=[bundle for some in _held for bundle in some])
 
 
 def _is_launching(ray: Any) -> bool:

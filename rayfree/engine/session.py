@@ -21,7 +21,7 @@ from upath import UPath
 
 from rayfree.backends.devices import gpu_fault
 from rayfree.engine import resources, start
-from rayfree.engine.actors import RETRIES, Actor, Worker
+from rayfree.engine.actors import RETRIES, Actor, Worker, as_task
 from rayfree.engine.cores import cores
 from rayfree.engine.progress import console, progress
 from rayfree.errors import InputError, RunError
@@ -81,11 +81,11 @@ class Session(ExitStack):
         return sys.modules["ray"]
 
     def progress(
-        self, label: str, unit: str, total: int, done: int = 0
+        self, label: str, unit: str, total: int, done: int = 0, detail: Callable[[], str] = str
     ) -> AbstractContextManager[Callable[[int], None]]:
         if self.in_process:
             return nullcontext(lambda _: None)
-        return progress(label, unit, total, done)
+        return progress(label, unit, total, done, detail)
 
     def say(self, line: str) -> None:
         if line and not self.in_process:
@@ -123,7 +123,7 @@ class Session(ExitStack):
         if self.is_alone and not start.is_running() and not gpus and workers == 1:
             return
         private = "private_cores" in self.resources()
-        bundles = [{"CPU": 1.0} | ({"GPU": gpus} if gpus else {})] * min(workers, 10_000)
+        bundles = resources.bundles_of(workers, gpus)
         if self.room(gpus) >= workers or (
             not private
             and resources.grow_cluster(self.ray, bundles, lambda: self.room(gpus) >= workers)
@@ -135,6 +135,20 @@ class Session(ExitStack):
             needs = f"{workers} CPUs"
         place = "this machine has room for" if private else "the cluster has room for"
         raise InputError(f"{what} needs {needs}, but {place} {self.room(gpus):g}.")
+
+    def holding(self, workers: int, gpus: float) -> AbstractContextManager[None]:
+        """Keeps a cluster's autoscaler from letting go of the nodes for these workers."""
+        if not self.address:
+            return nullcontext()
+        self.start()
+        return resources.held(resources.bundles_of(workers, gpus))
+
+    def lack(self, gpus: float = 0) -> str:
+        """Says what a worker of this size would have to wait for, if anything."""
+        free = self.ray.available_resources() if self.address else {"CPU": 1, "GPU": gpus}
+        if free.get("GPU", 0) < gpus:
+            return "the cluster has no free GPU"
+        return "the cluster has no free CPU" if free.get("CPU", 0) < 1 else ""
 
     def usable(self, gpus: float) -> float:
         """Returns `gpus`; or 0, with a note, if torch cannot compute on some node's."""
@@ -222,7 +236,7 @@ class Session(ExitStack):
         gpus: float = 0,
         most_blocks: int = MOST_BLOCKS,
     ) -> None:
-        """Do the pieces on a pool of actors, each of which makes its worker once.
+        """Does the pieces in processes each of which makes its worker once.
 
         A piece may be done twice.
         """
@@ -237,22 +251,30 @@ class Session(ExitStack):
         first = min(workers or max(min(self.cores(), self.room(gpus)), 1), len(pieces))
         # The driver pays for each block, so in a large job one holds several pieces.
         blocks = min(len(pieces), max(min(most_blocks, MOST_BLOCKS), BLOCKS_PER_WORKER * first))
-        # Nodes that join are used too.
-        most = first if workers or "private_cores" in self.resources() else blocks
-        pool = ray.data.ActorPoolStrategy(
-            min_size=1, initial_size=first, max_size=most, max_tasks_in_flight_per_actor=2
-        )
-        outcomes = ray.data.from_arrow(
+        work = ray.data.from_arrow(
             [pa.table({"piece": some}) for some in np.array_split(pieces, blocks)]
-        ).map_batches(
-            Actor,
-            fn_constructor_args=(make_worker,),
-            batch_size=None,
-            compute=pool,
-            num_cpus=1,
-            num_gpus=gpus,
-            max_task_retries=RETRIES,
         )
+        is_fixed = workers or "private_cores" in self.resources()
+        if not (is_fixed or gpus):  # it takes what CPUs others leave, on nodes that join too
+            outcomes = work.map_batches(
+                as_task(make_worker), batch_size=None, num_cpus=1, max_retries=RETRIES
+            )
+        else:
+            pool = ray.data.ActorPoolStrategy(
+                min_size=1,
+                initial_size=first,
+                max_size=first if is_fixed else blocks,
+                max_tasks_in_flight_per_actor=2,
+            )
+            outcomes = work.map_batches(
+                Actor,
+                fn_constructor_args=(make_worker,),
+                batch_size=None,
+                compute=pool,
+                num_cpus=1,
+                num_gpus=gpus,
+                max_task_retries=RETRIES,
+            )
         with self.failures_reported():
             for batch in outcomes.iter_batches(batch_size=None, prefetch_batches=0):
                 for amount, error, bad_input in zip(
@@ -266,7 +288,7 @@ class Session(ExitStack):
     def failures_reported(self) -> Iterator[None]:
         try:
             yield
-        except self.ray.exceptions.RayActorError as error:
+        except (self.ray.exceptions.RayActorError, self.ray.exceptions.WorkerCrashedError) as error:
             raise RunError(
                 f"{1 + RETRIES} workers died on one piece of work. Have they enough memory? See "
                 f"{self.log_file}."

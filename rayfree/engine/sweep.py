@@ -18,9 +18,10 @@ from rayfree.analysis.standings import scores_of, standings
 from rayfree.config.job import Job, SweepSettings
 from rayfree.engine.session import Session
 from rayfree.engine.stages import Stages
-from rayfree.engine.train import gpus_per_worker
+from rayfree.engine.train import gpus_per_worker, train
 from rayfree.engine.trial import Record, by_content, changed, record_path
 from rayfree.io.storage import names_in, read_json
+from rayfree.model.folder import Model
 
 LEADERS = 3  # so many trials are trained again with other seeds
 ENDED = ("finished", "stopped")
@@ -50,13 +51,14 @@ def slots(session: Session, job: Job, sweep: SweepSettings) -> int:
 
 @dataclass(frozen=True)
 class Sweep:
-    """`on_end` gets each trial's record once, as the trial ends."""
+    """`on_start` and `on_end` get each trial's record, as the trial starts and as it ends."""
 
     session: Session
     job: Job
     settings: SweepSettings
     folder: UPath
     at_once: int
+    on_start: Callable[[Record], object]
     on_end: Callable[[Record], None]
 
     def trials(self) -> list[Record]:
@@ -68,6 +70,10 @@ class Sweep:
         total = settings.trials or len(settings.grid())
         if len(ended) < total:
             missing = [changes for changes in settings.grid() if changes not in done]
+            if settings.trials:  # those that were cut short go on, and Optuna draws the rest
+                missing = [
+                    one["changes"] for one in self._own_records() if one["status"] == "running"
+                ]
             self._run("sweep", settings, missing, ended, total)
         return [record for record in self._own_records() if record["status"] != "running"]
 
@@ -93,6 +99,15 @@ class Sweep:
                 scores[number] = np.vstack([scores[number], *further])
         return standings(scores)
 
+    def calibrated_model(self, record: Record) -> UPath:
+        """Returns the folder of a trial's model as its own job would train it."""
+        stages = Stages(self.session, changed(self.job, record["changes"]), by_content(self.folder))
+        store = stages.training_events()
+        out = stages.model_folder(store)
+        trained = Model.load(self.folder / record["model"])
+        train(self.session, stages.job, store, out, uncalibrated=trained)
+        return out
+
     def _repeats(self, changes: Changes) -> list[Changes]:
         first = changed(self.job, changes).seed
         return [changes | {"seed": first + step} for step in range(1, self.settings.seeds)]
@@ -116,7 +131,7 @@ class Sweep:
     ) -> None:
         self.session.start()
         self.session.check_nodes(self.folder)
-        from rayfree.engine.ray_tune import tune_trials
+        from rayfree.engine.ray_tune import Closer, tune_trials
 
         job = self.job.model_copy(update={"sweep": settings})
         with self.session.progress(what, "trials", total, len(ended)) as advance:
@@ -125,7 +140,8 @@ class Sweep:
                 self.on_end(record)
                 advance(1)
 
-            tune_trials(self.session, job, self.folder, missing, ended, self.at_once, on_end)
+            closer = Closer(self.on_start, on_end, job, self.folder)
+            tune_trials(self.session, job, self.folder, missing, ended, self.at_once, closer)
 
     def _record_of(self, changes: Changes) -> Record:
         path = record_path(self.folder, self.job, changes)

@@ -126,6 +126,8 @@ class Run:
             start_time = int(1000 * (started or time.time()))
             run = earlier[0] if earlier else client.create_run(experiment, start_time, tags, name)
             self.id = run.info.run_id
+            if earlier:
+                client.update_run(self.id, status="RUNNING")
 
         connection.later(start)
         self.params(settings)
@@ -201,6 +203,28 @@ class Run:
 
         self.connection.later(log, only=path.name)
 
+    @contextmanager
+    def system_metrics(self) -> Iterator[None]:
+        """Records the load of this machine during the block."""
+        monitors = []
+
+        def start() -> None:
+            from mlflow.system_metrics.system_metrics_monitor import SystemMetricsMonitor
+
+            uri = self.connection.client.tracking_uri
+            monitors.append(SystemMetricsMonitor(self.id, resume_logging=True, tracking_uri=uri))
+            monitors[0].start()
+
+        def finish() -> None:
+            for monitor in monitors:
+                monitor.finish()
+
+        self.connection.later(start, only="system metrics")
+        try:
+            yield
+        finally:
+            self.connection.later(finish, only="system metrics")
+
     def end(self, status: str = "FINISHED") -> None:
         self.connection.later(lambda: self.connection.client.set_terminated(self.id, status))
 
@@ -226,7 +250,8 @@ def tracked(folder: UPath, name: str, settings: Mapping[str, Any], out: UPath) -
     connection = _Connection(folder)
     run = Run(connection, name, settings, digest([str(out), settings]))
     try:
-        yield run
+        with run.system_metrics():
+            yield run
         run.end()
     except BaseException as error:
         run.end("FAILED" if isinstance(error, Exception) else "KILLED")

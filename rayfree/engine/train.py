@@ -43,21 +43,21 @@ class SessionScheduler:
         session = self.session
         if session.in_process:
             return work()
-        with waiting(f"train: {stage}"):
-            if not session.address:  # on one machine, this process is as good as any
+        if not session.address:  # on one machine, this process is as good as any
+            with waiting(f"train: {stage}"):
                 return work()
-            session.start()
+        session.start()
+        with waiting(f"train: {stage}", session.lack), session.failures_reported():
             (task,) = Tasks(is_private=False).start(lambda _: work(), [None])
-            with session.failures_reported():
-                return outcome_of(task)
+            return outcome_of(task)
 
     @property
     def map(self) -> Map:
+        if self.session.in_process:
+            return one_by_one
         if self.session.address:
             return Tasks(is_private=False)
-        if self.session.in_process or self.session.cores() == 1:
-            return one_by_one
-        return self._on_this_machine
+        return self._on_this_machine if self.session.cores() > 1 else one_by_one
 
     def _on_this_machine(
         self, function: Callable[[Piece], Outcome], pieces: Sequence[Piece]
@@ -119,10 +119,12 @@ def train(
     on_epoch: OnEpoch = lambda _: None,
     gpus: float | None = None,
     parent: Model | None = None,
+    uncalibrated: Model | None = None,
 ) -> Model:
     """Trains and calibrates, going on from what an earlier run finished.
 
     `gpus` is from `check_training`. With a `parent`, the job is from `going_on_from`.
+    `uncalibrated` is the same job's model but for its calibration, which is then all that is done.
     """
     gpus = check_training(session, job, store) if gpus is None else gpus
     recipe = training_recipe(job) | {"events": store.fingerprint}
@@ -137,6 +139,9 @@ def train(
                 session.check_nodes(output.work, [store.path])
             scheduler = SessionScheduler(session, gpus)
             planner = Planner(scheduler.map, job, store, parent, scratch)
-            TrainingStages(scheduler, planner, on_epoch).model().save(output.work)
+            with session.holding(job.train.workers, gpus):
+                stages = TrainingStages(scheduler, planner, on_epoch)
+                model = stages.calibrated(uncalibrated) if uncalibrated else stages.model()
+            model.save(output.work)
             remove(scratch)
     return Model.load(out)

@@ -21,10 +21,11 @@ from rayfree.engine.lineage import about_store
 from rayfree.engine.session import Session
 from rayfree.engine.stages import Placer, Stages
 from rayfree.inference.contrast import contrast_loss
-from rayfree.io.storage import digest, write_json
+from rayfree.io.storage import digest, read_json, write_json
 from rayfree.layouts.settings import DesignSettings
 from rayfree.model.folder import Model
 from rayfree.plots.sweep import measured
+from rayfree.settings import AUTO
 from rayfree.simulators.acceptance import effective_volume
 from rayfree.simulators.generator import Generator
 
@@ -38,6 +39,18 @@ def changed(job: Job, changes: dict[str, Any]) -> Job:
     """Returns a trial's own job. It takes a GPU only if asked, or few trials could run at once."""
     trial = load_job(job, {"sweep": None, **changes})
     return load_job(trial, {"train.gpus": trial.train.gpus or 0})
+
+
+def _as_trial(job: Job, changes: dict[str, Any]) -> Job:
+    """Returns a trial's job without a calibration, where that would be of one model among many.
+
+    Errors do not need it, so only the chosen model gets it.
+    """
+    trial = changed(job, changes)
+    trains_each = any(key.startswith("train") for key in changes)
+    if trial.train.calibration_events != AUTO or not trains_each:
+        return trial
+    return load_job(trial, {"train.calibration_events": 0})
 
 
 def by_content(folder: UPath) -> Placer:
@@ -57,16 +70,19 @@ def run_trial(
     """Keeps a record as it goes, since Tune stops a weak trial from within `report`."""
     path = record_path(folder, job, changes)
     record = new_record(changes)
+    if path.exists() and (earlier := read_json(path))["status"] == "running":
+        record = earlier | {"changes": changes}
+    write_json(path, record)
     try:
-        stages = Stages(
-            Session(log_folder=folder, in_process=True), changed(job, changes), by_content(folder)
-        )
+        session = Session(log_folder=folder, in_process=True)
+        stages = Stages(session, _as_trial(job, changes), by_content(folder))
         store = stages.training_events()
         may_stop = bool(job.sweep and job.sweep.early_stopping)
 
         def on_epoch(model: Model) -> None:
             score = {"contrast_loss": _contrast(model, store, stages.job)} if may_stop else {}
-            record["history"].append(model.history[-1] | score)
+            known = record["history"][: len(model.history) - 1]
+            record["history"] = [*known, *model.history[len(known) : -1], model.history[-1] | score]
             write_json(path, record)
             report({"epoch": len(model.history), "objective": objective_of_record(record, job)})
 
@@ -97,7 +113,12 @@ def objective_of_record(record: Record, job: Job) -> float:
     """Returns what Tune minimises: the score of the fits, or far more while there are none."""
     if record["status"] == "finished":
         return float(np.nan_to_num(scores_of(record, job.sweep_weights)[0], nan=UNFINISHED))
-    return UNFINISHED + record["history"][-1].get("contrast_loss", 0.0)
+    return objective_of_epoch(record["history"][-1])
+
+
+def objective_of_epoch(row: dict[str, float]) -> float:
+    """Returns the objective of a trial that has got as far as this row of its history."""
+    return UNFINISHED + row.get("contrast_loss", 0.0)
 
 
 def _contrast(model: Model, store: EventStore, job: Job) -> float:

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import filelock
+import psutil
 from upath import UPath
 
 from rayfree.errors import InputError
@@ -15,6 +16,7 @@ from rayfree.io.leases import leased
 from rayfree.io.storage import is_local, make_folder
 
 NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
+LOCKS_OF_ONE_NODE = ("gpfs", "beegfs")
 
 
 @contextmanager
@@ -26,7 +28,9 @@ def locked(path: UPath, wait: bool) -> Iterator[None]:
     with ExitStack() as held:
         try:
             make_folder(path.parent)
-            has_lock = is_local(path) and _take_lock(held, path, wait)
+            has_lock = (
+                is_local(path) and _has_wide_locks(path.parent) and _take_lock(held, path, wait)
+            )
         except filelock.Timeout:
             raise busy from None
         except OSError as error:
@@ -34,6 +38,14 @@ def locked(path: UPath, wait: bool) -> Iterator[None]:
         if not has_lock:
             held.enter_context(leased(path.parent / f".{path.name}.lease", None if wait else busy))
         yield
+
+
+def _has_wide_locks(folder: UPath) -> bool:
+    """Says whether a lock on this disk would hold against other nodes too."""
+    place = Path(str(folder)).resolve()
+    disks = [disk for disk in psutil.disk_partitions(True) if place.is_relative_to(disk.mountpoint)]
+    nearest = max(disks, key=lambda disk: len(disk.mountpoint), default=None)
+    return not (nearest and nearest.fstype in LOCKS_OF_ONE_NODE)
 
 
 def _take_lock(held: ExitStack, path: UPath, wait: bool) -> bool:

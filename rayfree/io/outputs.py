@@ -47,6 +47,12 @@ def kind_of(path: UPath) -> str | None:
     return None
 
 
+def unfinished_work(path: UPath) -> UPath | None:
+    """Returns the work folder of an output that is not in its place yet."""
+    work = _beside(path, "partial")
+    return work if not path.exists() and kind_of(work) else None
+
+
 def read_label(path: PathLike, kind: str) -> dict[str, Any]:
     """Returns the format version of a finished folder, and how it was made."""
     if not locate(path).exists() and _beside(locate(path), "partial").exists():

@@ -60,7 +60,7 @@ def unrolled_figure(
 ) -> Figure:
     """Colour is a sensor's charge."""
     figure = Figure(figsize=(8.5, 7), layout="constrained")
-    axis = figure.add_subplot()
+    axis: Any = figure.add_subplot()
     place = unrolled(wall, detector.position)
     charge = np.bincount(event.sensor, event.charge, len(detector))
     lit = charge > 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import safetensors.numpy
@@ -10,10 +11,10 @@ from upath import UPath
 
 from rayfree.calibration import latent
 from rayfree.calibration.classifier import with_classifier
-from rayfree.calibration.latent import LEAST_EXCESS, Light
+from rayfree.calibration.latent import LEAST_EXCESS, Light, LightFinder
 from rayfree.calibration.particles import with_latent
 from rayfree.data.events import Events, runs
-from rayfree.data.store import EventStore, write_manifest, write_part
+from rayfree.data.store import FEW_EVENTS, EventStore, Receipt, write_manifest, write_part
 from rayfree.data.truth import labelled
 from rayfree.errors import InputError
 from rayfree.io.outputs import claim
@@ -28,13 +29,14 @@ from rayfree.training.plan import Plan
 from rayfree.training.settings import TrainSettings
 
 SETTING = "train.hidden"
-MOST_EVENTS = 100_000
+MOST_EVENTS = 100_000  # that q learns from; the likelihood learns from all
 CLASSIFIER_EVENTS = 30_000
-MOST_HITS = 20_000_000
+USUAL_HITS = 200  # of an event
 LEAST_EVENTS = 1000
 LEAST_STEPS = 2000  # of the whole training; a shorter one is a trial
 PILOT_STEPS = 1200
 EVENTS_PER_PART = 8192
+HITS_PER_PART = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -92,11 +94,20 @@ class LatentStage:
         """Finds and keeps each event's light. `model` is the pilot's, as trained at the truth."""
         kinds = metadata.latent_kinds
         events = self._events(metadata.hypothesis, MOST_EVENTS)
-        light = latent.light_of(pilot, model, events, kinds, self.seed, self.map)
-        self._keep(events, light, metadata)
-        if len(self.store) < 1.05 * len(events):
-            return metadata
-        return metadata.noting(f"with latent parameters, {len(events):,} events are trained on")
+        light, finder = latent.light_of(pilot, model, events, kinds, self.seed, self.map)
+        with claim(self.scratch / "events", "event store", {}, True, True) as output:
+            writer = _LightWriter(self.store, output.work, metadata.hypothesis, self.seed)
+            receipts = []
+            for number, rows in enumerate(runs(events.n_hits, HITS_PER_PART, EVENTS_PER_PART)):
+                name = f"{number:05d}"
+                receipts.append(writer.write(name, events.take(rows), light.draws[rows, 0]))
+            if _most_of(self.store, MOST_EVENTS) < len(self.store):
+                rest = partial(writer.write_rest, finder, events.event_id)
+                receipts += filter(None, self.map(rest, range(len(self.store.parts))))
+            write_manifest(output.work, self.store.detector, receipts)
+        draws = safetensors.numpy.save({"draws": np.ascontiguousarray(light.draws)})
+        write_whole(self.scratch / "draws.safetensors", draws)
+        return metadata
 
     def light_store(self, metadata: Metadata) -> EventStore:
         """Returns the events that a likelihood with this metadata is trained on."""
@@ -120,26 +131,44 @@ class LatentStage:
         return with_classifier(model, events, self.seed, self.map)
 
     def _events(self, hypothesis: Hypothesis, count: int) -> Events:
-        events = labelled(
-            self.store.sample(count, hits=MOST_HITS * count / MOST_EVENTS), hypothesis
-        )
-        events = events.keep_hits(self.store.detector.on[events.sensor] & (events.charge > 0))
-        return events.take(events.n_hits > 0).sorted()
+        return _usable(self.store.sample(_most_of(self.store, count)), self.store, hypothesis)
 
-    def _keep(self, events: Events, light: Light, metadata: Metadata) -> None:
-        hypothesis = metadata.hypothesis
-        events = latent.at_light(events, hypothesis, light.draws[:, 0])
-        events = replace(events, columns=hypothesis.nuisances_of(events.columns, len(events)))
+
+def _most_of(store: EventStore, count: int) -> int:
+    """Says how many events a sample may have, which is under `count` if they are bright."""
+    affordable = count * USUAL_HITS * len(store) / max(store.total("hits"), 1)
+    return int(min(count, max(affordable, FEW_EVENTS)))
+
+
+def _usable(events: Events, store: EventStore, hypothesis: Hypothesis) -> Events:
+    events = labelled(events, hypothesis)
+    events = events.keep_hits(store.detector.on[events.sensor] & (events.charge > 0))
+    return events.take(events.n_hits > 0).sorted()
+
+
+@dataclass(frozen=True)
+class _LightWriter:
+    """It writes parts of events whose truth is their light."""
+
+    store: EventStore
+    folder: UPath
+    hypothesis: Hypothesis
+    seed: int
+
+    def write(self, name: str, events: Events, light: np.ndarray) -> Receipt:
+        events = latent.at_light(events, self.hypothesis, light)
+        events = replace(events, columns=self.hypothesis.nuisances_of(events.columns, len(events)))
         about = {"first_hits": True} if self.store.first_hits else {}
-        with claim(self.scratch / "events", "event store", {}, True, True) as output:
-            parts = runs(np.ones(len(events), int), EVENTS_PER_PART, EVENTS_PER_PART)
-            receipts = [
-                write_part(output.work, f"{number:05d}", events.take(rows), **about)
-                for number, rows in enumerate(parts)
-            ]
-            write_manifest(output.work, self.store.detector, receipts)
-        draws = safetensors.numpy.save({"draws": np.ascontiguousarray(light.draws)})
-        write_whole(self.scratch / "draws.safetensors", draws)
+        return write_part(self.folder, name, events, **about)
+
+    def write_rest(self, finder: LightFinder, written: np.ndarray, number: int) -> Receipt | None:
+        """Finds the light of one part of the store, but for the events with the ids `written`."""
+        events = _usable(self.store.part(number), self.store, self.hypothesis)
+        events = events.take(~np.isin(events.event_id, written))
+        if not len(events):
+            return None
+        light = finder.draw(events, np.random.default_rng([self.seed, 4, number]))
+        return self.write(f"rest-{number:05d}", events, light)
 
 
 def _pilot_of(plan: Plan) -> Pilot:

@@ -50,6 +50,12 @@ class TrainingStages:
             "proposal": self._with_proposal,
             "classifier": self._on_a_worker("telling the classes apart", _with_classifier),
             "window": self._on_a_worker("the readout window", _with_window),
+            **self._calibration,
+        }
+
+    @property
+    def _calibration(self) -> dict[str, Stage]:
+        return {
             "posteriors": self._with_calibrated_posteriors,
             "maxima": self._with_calibrated_maxima,
             "fast": self._with_calibrated_proposal,
@@ -60,6 +66,13 @@ class TrainingStages:
         """Does each stage that no earlier run has finished."""
         model = self._kept("nets", self._trained_nets)
         for name, stage in self.after_the_nets.items():
+            model = self._kept(name, partial(stage, model))
+        return model
+
+    def calibrated(self, model: Model) -> Model:
+        """Does the last stages, for a model whose job had left them out."""
+        model = replace(model, metadata=self.planner.budgeted(model.metadata))
+        for name, stage in self._calibration.items():
             model = self._kept(name, partial(stage, model))
         return model
 
@@ -79,6 +92,8 @@ class TrainingStages:
         if not planner.only_nuisances and self.scheduler.has_room_for_two(plan):
             self._proposal = self._begin_proposal(plan.metadata)
         model = likelihood(self.on_epoch)
+        for note in model.metadata.notes[len(plan.metadata.notes) :]:
+            self.scheduler.say(f"train: {note}.")
         return replace(model, metadata=planner.budgeted(model.metadata))
 
     def _with_parent(self, model: Model) -> Model:

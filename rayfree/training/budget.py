@@ -23,7 +23,8 @@ LEAST_EVENTS = 3000  # in a store, for calibration and for a proposal net
 MOST_PROPOSAL_PASSES = 60  # over the events; after more, it knows them by heart
 EVENTS_PER_PROPOSAL_STEP = 128
 MOST_PASSES = 30  # over the hits, for rates that know absolute positions
-MOST_BATCH_FACTOR = 4  # the loss grows with it, slowly at first
+MOST_BATCH_FACTOR = 4  # the loss grows with it, slowly at first,
+ENOUGH_STEPS = 10_000  # unless so many steps remain
 OTHER_GEOMETRY = "the job fits another geometry"
 
 
@@ -43,6 +44,7 @@ class Budget:
     compiled: bool | Auto = AUTO  # the device decides
     rows_on_device: bool | Auto = AUTO
     has_default_batch: bool = False  # which may then grow with the GPUs
+    has_default_steps: bool = False  # which may then grow with the store
 
     @classmethod
     def of(cls, metadata: Metadata, settings: TrainSettings) -> Budget:
@@ -66,16 +68,18 @@ class Budget:
             compiled=settings.compiled,
             rows_on_device=settings.rows_on_device,
             has_default_batch=settings.batch_size == TrainSettings().batch_size,
+            has_default_steps="steps_per_epoch" not in settings.model_fields_set,
         )
 
     def for_all_workers(self) -> Budget:
         """Returns the same examples in fewer and larger steps, so that no device is half idle."""
-        factor = min(self.workers, MOST_BATCH_FACTOR, self.steps_per_epoch)
+        most = max(MOST_BATCH_FACTOR, self.epochs * self.steps_per_epoch // ENOUGH_STEPS)
+        factor = min(self.workers, most, self.steps_per_epoch)
         return replace(
             self,
             batch_size=self.batch_size * factor,
             steps_per_epoch=self.steps_per_epoch // factor,
-            learning_rate=self.learning_rate * factor**0.5,
+            learning_rate=self.learning_rate * min(factor, MOST_BATCH_FACTOR) ** 0.5,
         )
 
 

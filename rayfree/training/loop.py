@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import ctypes
-import json
 import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import safetensors.torch
 import torch
 from torch import Tensor
+from upath import UPath
 
 from rayfree.backends import torch_maths
 from rayfree.errors import RunError
+from rayfree.io.storage import read_json, write_json, write_whole
 from rayfree.methods.proposal.nets import ProposalNet
 from rayfree.methods.proposal.rows import ProposalRows
 from rayfree.methods.rates.nets import RateNets
@@ -28,7 +29,7 @@ from rayfree.methods.ratios.pairs import PairMaker
 from rayfree.methods.torch_nets import Trainable
 from rayfree.model.folder import Model
 from rayfree.settings import AUTO
-from rayfree.training.compiled_step import CompiledStep, Step
+from rayfree.training.compiled_step import CompiledStep, Step, plain_step
 from rayfree.training.plan import Plan
 
 Block = dict[str, np.ndarray]
@@ -100,14 +101,28 @@ class Training:
         if self.budget.mixed_precision:
             self.nets.use_mixed_precision()
         self.terms = [name for part in self.nets.parts for name in part]
-        self.module: Step = wrap(self.nets)
+        module = wrap(self.nets)
+        self.gradients: Step = partial(plain_step, module)
         is_compiled = self.budget.compiled
-        if self.device.type == "cuda" if is_compiled == AUTO else is_compiled:
-            self.module = CompiledStep(self.module, self.device)
+        if is_compiled == AUTO:
+            # Ratios split each batch by the kind of sensor, into shapes that are never the same.
+            has_fixed_shapes = not isinstance(self.nets, RatioNets) or len(plan.metadata.kinds) == 1
+            is_compiled = self.device.type == "cuda" and has_fixed_shapes
+        if is_compiled:
+            self.gradients = CompiledStep(module, self.device)
         self.optimiser = torch.optim.Adam(self.nets.parameters(), betas=(0.9, 0.99), fused=True)
         self.validation = plan.validation_block()
         self.history: list[dict[str, float]] = []
         self.best: dict[str, np.ndarray] = {}
+        self._steps = 0  # of this epoch,
+        self._total = torch.zeros(len(self.terms), device=self.device)  # and their losses
+
+    def progress(self) -> tuple[int, float]:
+        """Returns the steps so far, and this epoch's mean loss. It waits for the device."""
+        steps = len(self.history) * self.budget.steps_per_epoch + self._steps
+        if self._steps or not self.history:
+            return steps, self._total.sum().item() / max(self._steps, 1)
+        return steps, sum(self.history[-1][f"{name}_training_loss"] for name in self.terms)
 
     def steps_of(self, blocks: Iterator[Block], workers: int = 1) -> Iterator[dict[str, Tensor]]:
         size = self.plan.rows_per_step // workers
@@ -119,8 +134,7 @@ class Training:
     def step(self, batch: dict[str, Tensor]) -> Tensor:
         """Takes one of Adam's steps. Gives each term's loss, and never waits for the device."""
         self.optimiser.zero_grad()
-        losses = self.module(batch)
-        losses.sum().backward()
+        losses = self.gradients(batch)
         if largest := self.nets.largest_gradient:
             torch.nn.utils.clip_grad_norm_(self.nets.parameters(), largest, foreach=True)
         self.optimiser.step()
@@ -131,7 +145,7 @@ class Training:
         budget = self.budget
         started = time.perf_counter()
         stalled = self._stalled(len(self.history))
-        total = torch.zeros(len(self.terms), device=self.device)
+        total = self._total.zero_()
         taken = 0
         for taken, batch in enumerate(islice(steps, budget.steps_per_epoch), 1):
             rate = self._rate(len(self.history) * budget.steps_per_epoch + taken)
@@ -139,6 +153,8 @@ class Training:
                 1 - taken / budget.steps_per_epoch if stalled else 1
             )
             total += self.step(batch)
+            self._steps = taken
+        self._steps = 0
         if taken < budget.steps_per_epoch:
             raise RunError(f"the pairs ran out after {taken} of {budget.steps_per_epoch} steps.")
         row = {"epoch": len(self.history) + 1.0}
@@ -197,26 +213,31 @@ class Training:
 
     def model(self) -> Model:
         """Returns each net as it was in its best epoch."""
-        return Model(self.plan.metadata, self.plan.detector, self.best, self.history)
+        metadata = self.plan.metadata
+        if isinstance(self.gradients, CompiledStep) and self.gradients.fault:
+            metadata = metadata.noting(self.gradients.fault)
+        return Model(metadata, self.plan.detector, self.best, self.history)
 
-    def save(self, folder: Path) -> None:
+    def save(self, folder: UPath) -> None:
+        """Keeps all that a later training needs to go on from here. The history goes last."""
         tensors = {f"nets/{name}": value for name, value in self.nets.state_dict().items()}
         tensors |= {f"best/{name}": torch.from_numpy(value) for name, value in self.best.items()}
         for index, moments in self.optimiser.state_dict()["state"].items():
             tensors |= {f"adam{index}/{name}": value for name, value in moments.items()}
-        safetensors.torch.save_file(tensors, folder / "state.safetensors")
-        (folder / "history.json").write_text(json.dumps(self.history))
+        write_whole(folder / "state.safetensors", safetensors.torch.save(tensors))
+        write_json(folder / "history.json", self.history)
 
-    def restore(self, folder: Path) -> None:
+    def restore(self, folder: UPath) -> None:
+        state = (folder / "state.safetensors").read_bytes()
         groups: dict[str, dict[str, Tensor]] = {}
-        for key, value in safetensors.torch.load_file(folder / "state.safetensors").items():
+        for key, value in safetensors.torch.load(state).items():
             group, name = key.split("/")
             groups.setdefault(group, {})[name] = value
+        self.history = read_json(folder / "history.json")
         self.nets.load_state_dict(groups.pop("nets"))
         self.best = {name: value.numpy() for name, value in groups.pop("best").items()}
         moments = {int(group.removeprefix("adam")): values for group, values in groups.items()}
         self.optimiser.load_state_dict({**self.optimiser.state_dict(), "state": moments})
-        self.history = json.loads((folder / "history.json").read_text())
 
 
 def local_epochs(training: Training) -> Iterator[dict[str, float]]:

@@ -3,6 +3,7 @@ rows."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -74,17 +75,41 @@ class Plan:
 
     def on(self, gpus: float) -> Plan:
         """Returns the plan for workers with so many GPUs each."""
-
         asked = self.budget.rows_on_device
         plan = replace(self, rows_on_device=gpus > 0 if asked == AUTO else bool(asked))
+        plan = plan._for_whole_store()
         if self.budget.workers == 1 or not (gpus and self.budget.has_default_batch):
             return plan
-        budget = self.budget.for_all_workers()
+        budget = plan.budget.for_all_workers()
         note = (
             f"for {budget.workers} workers, an epoch has {budget.steps_per_epoch:,} steps of "
             f"{budget.batch_size:,} examples, at a learning rate of {budget.learning_rate:.2g}"
         )
-        return replace(plan, budget=budget, metadata=self.metadata.noting(note))
+        return replace(plan, budget=budget, metadata=plan.metadata.noting(note))
+
+    def _for_whole_store(self) -> Plan:
+        """Returns the plan with epochs that are long enough for every part to be read."""
+        blocks = -(-len(self.parts) // (self._parts_per_block * self.budget.epochs))
+        if not self.budget.has_default_steps or blocks <= self.blocks_per_epoch:
+            return self
+        budget = replace(self.budget, steps_per_epoch=blocks * self.steps_per_block)
+        note = f"to read the whole store, an epoch has {budget.steps_per_epoch:,} steps"
+        return replace(self, budget=budget, metadata=self.metadata.noting(note))
+
+    @cached_property
+    def _parts_per_block(self) -> int:
+        events, hits = (sum(part[key] for part in self.parts) for key in ("events", "hits"))
+        share = min(EVENTS_PER_BLOCK / events, HITS_PER_BLOCK / max(hits, 1), 1)
+        return math.ceil(share * len(self.parts))
+
+    def parts_from(self, block: int) -> np.ndarray:
+        """Returns the parts in the order in which this block reads them. It takes the first few.
+
+        Blocks walk through the store, in another order each time, so that none is left unread.
+        """
+        walk, step = divmod(block, -(-len(self.parts) // self._parts_per_block))
+        order = np.random.default_rng([self.seed, 3, walk]).permutation(len(self.parts))
+        return np.roll(order, -step * self._parts_per_block)
 
     def __getstate__(self) -> dict[str, Any]:
         # One holds machine code, and the other is quickly read again.
@@ -122,13 +147,12 @@ class Plan:
             self.steps_per_block, self.budget.steps_per_epoch - index * self.steps_per_block
         )
         rng = np.random.default_rng([self.seed, 1, epoch, index])
-        return self._draw(rng, steps * self.rows_per_step, False)
+        order = self.parts_from(epoch * self.blocks_per_epoch + index)
+        return self._draw(rng, steps * self.rows_per_step, order)
 
     def validation_block(self) -> dict[str, np.ndarray]:
         rows = int(np.clip(self.budget.steps_per_epoch * self.rows_per_step, 8192, VALIDATION_ROWS))
-        blocks = [
-            self._draw(np.random.default_rng([self.seed, 2, n]), rows // 4, True) for n in range(4)
-        ]
+        blocks = [self._draw(np.random.default_rng([self.seed, 2, n]), rows // 4) for n in range(4)]
         return {net: np.concatenate([block[net] for block in blocks]) for net in blocks[0]}
 
     @cached_property
@@ -148,24 +172,22 @@ class Plan:
         return self.metadata.for_validation(event_id, sum(part["events"] for part in self.parts))
 
     def _draw(
-        self, rng: np.random.Generator, count: int, validation: bool
+        self, rng: np.random.Generator, count: int, order: np.ndarray | None = None
     ) -> dict[str, np.ndarray]:
+        """Draws training rows from parts in this `order`, or else validation rows."""
+        validation = order is None
         complete = not self.rows_on_device
         if self.metadata.rates and self._whole:
             use = self._is_for(self._whole.event_id, validation)
             return self.maker.draw(self._whole, use, count, rng, complete)
         batches: list[Events] = []
         use = np.zeros(0, bool)
-        for part in rng.permutation(len(self.parts)):
+        for part in rng.permutation(len(self.parts)) if order is None else order:
             batches.append(
                 labelled(read_part(self.root, self.parts[part]), self.metadata.hypothesis)
             )
             use = np.append(use, self._is_for(batches[-1].event_id, validation))
-            full = (
-                len(use) >= EVENTS_PER_BLOCK
-                or sum(len(batch.time) for batch in batches) >= HITS_PER_BLOCK
-            )
-            if full and use.sum() > 1:
+            if len(batches) >= self._parts_per_block and use.sum() > 1:
                 break
         events = Events.join(batches)
         # Many parts are read for their mix, but to make rows costs by the hits that are taken.
@@ -224,4 +246,4 @@ class ProposalPlan(Plan):
         return max(EVENTS_PER_BLOCK * 3 // 4 // self.rows_per_step, 1)
 
     def validation_block(self) -> dict[str, np.ndarray]:
-        return self._draw(np.random.default_rng([self.seed, 2]), 2048, True)
+        return self._draw(np.random.default_rng([self.seed, 2]), 2048)

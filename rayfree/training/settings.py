@@ -74,10 +74,12 @@ class TrainSettings(RateSettings):
     """After this many epochs without a gain, one last epoch anneals the learning rate, and training
     stops."""
     steps_per_epoch: int = Field(default=4000, ge=1)
-    """Every step is on freshly drawn pairs."""
+    """Every step is on freshly drawn pairs. Unless the job sets it, it grows where the epochs
+    would not read the whole store."""
     batch_size: int = Field(default=4096, ge=16, le=262_144)
     """True plus shuffled examples in one step, over all workers. On several GPUs, the default grows
-    with their number, up to four times, with fewer steps and a higher learning rate."""
+    with their number, with fewer steps and a higher learning rate: up to four times, or as far as
+    leaves 10,000 steps."""
     learning_rate: PositiveFloat | Auto = AUTO
     """Adam's; the peak, under `one_cycle`. `auto` is 0.01 for rates and 0.005 for ratios."""
     schedule: Literal["one_cycle", "constant"] = "one_cycle"
@@ -109,7 +111,8 @@ class TrainSettings(RateSettings):
     mixed_precision: bool = False
     """Compute the nets' inner layers in bfloat16."""
     compiled: bool | Auto = AUTO
-    """Compile the training step with torch. `auto` does so on a GPU."""
+    """Compile the training step with torch. `auto` does so on a GPU, but not for ratios with
+    several kinds of sensor."""
     rows_on_device: bool | Auto = AUTO
     """Leave the arithmetic of the training rows to torch. `auto` does so on a GPU."""
 

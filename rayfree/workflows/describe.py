@@ -16,13 +16,14 @@ from rayfree.engine.registry import is_registered
 from rayfree.engine.session import Session
 from rayfree.errors import InputError, spelling_in, suggestion
 from rayfree.io import data_set
-from rayfree.io.outputs import kind_of, read_label
+from rayfree.io.outputs import kind_of, read_label, unfinished_work
 from rayfree.io.storage import PathLike, locate, output_file, plain_path, write_whole
 from rayfree.model.folder import Model
 from rayfree.readers.frames import as_frame, is_in_memory
 from rayfree.workflows.any_results import AnyResults, folder_of, loaded_results
 from rayfree.workflows.event_set import EventSet
 from rayfree.workflows.inputs import LoadedModel, model_folder, refuse_file_options, store_of, texts
+from rayfree.workflows.unfinished import about_unfinished
 
 
 def info(path: Any, **options: Any) -> dict[str, Any]:
@@ -38,6 +39,8 @@ def info(path: Any, **options: Any) -> dict[str, Any]:
     kind = "results" if is_frame_of_results else None
     if is_path:
         kind = kind_of(locate(path))
+        if work := unfinished_work(locate(path)):
+            return about_unfinished(work)
     if kind in (None, "event store"):
         with Session(in_process=True) as session:
             return _store(store_of(session, path, options))

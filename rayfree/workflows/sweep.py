@@ -71,7 +71,8 @@ def sweep(
             for part in ("trials", "stages") if overwrite and not output.resumed else ():
                 remove(folder / part)
             on_end = partial(_track, run, loaded, folder)
-            engine = Sweep(session, loaded, settings, folder, at_once, on_end)
+            on_start = partial(_run_of, run, loaded, folder)
+            engine = Sweep(session, loaded, settings, folder, at_once, on_start, on_end)
             records = engine.trials()
             trials = _table(records, engine.compared(records), settings)
             write_whole(folder / "trials.csv", csv_of(trials))
@@ -84,7 +85,8 @@ def sweep(
             if not (trials["status"] == "finished").any():
                 raise RunError(f"no trial finished. The first failed because: {trials['cause'][0]}")
             for number in trials.trial[trials.chosen]:
-                _keep(run, loaded, records[number], folder)
+                record = records[number]
+                _keep(run, loaded, record, engine.calibrated_model(record), folder)
             run.tags({"rayfree.verdict": verdict(trials)})
     return trials
 
@@ -133,12 +135,16 @@ def _row(number: int, record: Record, names: dict[str, str]) -> dict[str, Any]:
     return row | {name: record.get(name, "") for name in ("model", "results", "cause")}
 
 
-def _keep(run: Run, job: Job, record: Record, folder: UPath) -> None:
+def _keep(run: Run, job: Job, record: Record, model: UPath, folder: UPath) -> None:
     """Writes out the chosen trial, and names it in the sweep's own run."""
     _write_job(folder / "best.yaml", changed(job, record["changes"]))
     remove(folder / "best_model")
-    for name in names_in(folder / record["model"]):
-        write_whole(folder / "best_model" / name, (folder / record["model"] / name).read_bytes())
+    for name in names_in(model):
+        write_whole(folder / "best_model" / name, (model / name).read_bytes())
+    if model != folder / record["model"]:
+        training = run.child("the chosen trial, calibrated", _settings_of(record), model.name)
+        log_training(training, Model.load(model), record["events"])
+        training.end()
     run.tags({"rayfree.chosen": json.dumps(record["changes"])})
     run.metrics(record["metrics"])
     run.artifact(folder / "best.yaml")
@@ -154,12 +160,25 @@ def _write_job(path: UPath, job: Job) -> None:
     )
 
 
+def _settings_of(record: Record) -> dict[str, Any]:
+    return {key.split(",")[0]: value for key, value in record["changes"].items()}
+
+
+def _name_of(record: Record) -> str:
+    return ", ".join(f"{key}={value}" for key, value in _settings_of(record).items())
+
+
+def _run_of(parent: Run, job: Job, folder: UPath, record: Record) -> Run:
+    """Returns a trial's run under the sweep's, which begins when it is first asked for."""
+    key = record_path(folder, job, record["changes"]).stem
+    return parent.child(_name_of(record), _settings_of(record), key, record["started"])
+
+
 def _track(parent: Run, job: Job, folder: UPath, record: Record) -> None:
-    """Records a trial that has just ended, as a run under the sweep's."""
-    changes = {key.split(",")[0]: value for key, value in record["changes"].items()}
-    name = ", ".join(f"{key}={value}" for key, value in changes.items())
+    """Records a trial that has just ended."""
+    name = _name_of(record)
     path = record_path(folder, job, record["changes"])
-    run = parent.child(name, changes, path.stem, record["started"])
+    run = _run_of(parent, job, folder, record)
     for row in record["history"]:
         run.metrics({key: value for key, value in row.items() if key != "epoch"}, int(row["epoch"]))
     run.metrics(record["metrics"], len(record["history"]))

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -122,9 +123,41 @@ def test_reconstruction_uses_a_node_that_joins(cluster, store, model_path, tmp_p
     with running(*arguments, "--address", cluster.address) as driver:
         wait_for(lambda: list(tmp_path.glob("out.partial/part-*")))
         late = cluster.grow()
-        wait_for(lambda: actors_of(late, "MapWorker") or driver.poll() is not None, 120)
+        wait_for(lambda: actors_of(late, "do_pieces") or driver.poll() is not None, 120)
         assert driver.poll() is None, driver.said()
-    wait_for(lambda: not any(actors_of(node, "MapWorker") for node in cluster.worker_nodes))
+    wait_for(lambda: not any(actors_of(node, "do_pieces") for node in cluster.worker_nodes))
+
+
+@pytest.mark.slow
+def test_a_training_starts_beside_a_reconstruction(cluster, store, model_path, learned, tmp_path):
+    job = load_job(TINY)
+    (tmp_path / "job.yaml").write_text(job.model_dump_json())
+    events = local_store(job, tmp_path / "events")
+    on_cluster = ["--address", cluster.address]
+    fits = ["reconstruct", store.path, "--model", model_path, "--out", tmp_path / "fits"]
+    training = [
+        "train",
+        tmp_path / "job.yaml",
+        "--events",
+        events.path,
+        "--out",
+        tmp_path / "model",
+    ]
+    with running(*fits, "--limit", 12_000, *on_cluster) as fitter:
+        wait_for(lambda: list(tmp_path.glob("fits.partial/part-*")))
+        started = time.monotonic()
+        with running(*training, *on_cluster) as trainer:
+            wait_for(lambda: any(actors_of(n, "RayTrainWorker") for n in cluster.worker_nodes), 300)
+            print(f"its worker started after {time.monotonic() - started:.0f} s")
+            assert 0 < rayfree.info(tmp_path / "fits")["events_done"] < 11_000
+            assert trainer.wait(600) == 0, trainer.said()
+        assert fitter.wait(900) == 0, fitter.said()
+    rows = pd.read_parquet(tmp_path / "fits")
+    assert rows.event_id.tolist() == list(range(12_000))
+    expected = fit(learned, store.head(12_000).take(np.arange(0, 12_000, 200)), "posterior")
+    pd.testing.assert_frame_equal(rows[::200].reset_index(drop=True), expected)
+    for name, weights in local_model(job, events, tmp_path / "alone").weights.items():
+        np.testing.assert_allclose(Model.load(tmp_path / "model").weights[name], weights, atol=1e-3)
 
 
 @pytest.mark.slow

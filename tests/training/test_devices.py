@@ -126,17 +126,22 @@ def test_the_pass_compiles_into_one_graph(nets, store):
 
 def test_without_a_compiler_the_plain_step_serves():
     class Wave(torch.nn.Module):
-        def forward(self, batch):
-            return batch["x"].sin() + 1
+        def __init__(self):
+            super().__init__()
+            self.phase = torch.nn.Parameter(torch.zeros(1))
 
-    step = CompiledStep(Wave(), torch.device("cpu"))
+        def forward(self, batch):
+            return (batch["x"] + self.phase).sin() + 1
+
+    wave = Wave()
+    step = CompiledStep(wave, torch.device("cpu"))
     broken = {"cpp.cxx": ("no-such-compiler",), "force_disable_caches": True}
-    with torch._inductor.config.patch(broken), pytest.warns(match="not compiled"):
+    with torch._inductor.config.patch(broken):
         assert step({"x": torch.zeros(3)}).tolist() == [1, 1, 1]
+    assert "not compiled" in step.fault and wave.phase.grad.item() == 3
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error:the training step is not compiled")
 @pytest.mark.parametrize("nets", NETS)
 def test_compiled_steps_learn_as_plain_ones_do(nets, store):
     if not shutil.which("g++"):
@@ -145,6 +150,7 @@ def test_compiled_steps_learn_as_plain_ones_do(nets, store):
     for compiled in (False, True):
         training, batch = training_of(nets, store, compiled=compiled)
         losses[compiled] = torch.stack([training.step(batch) for _ in range(3)])
+    assert not training.gradients.fault
     np.testing.assert_allclose(losses[True], losses[False], rtol=1e-3)
 
 

@@ -3,8 +3,18 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import assert_library_is_the_likelihood, first, fit, local_model, simulated, store_of
+from helpers import (
+    assert_library_is_the_likelihood,
+    everything,
+    first,
+    fit,
+    local_model,
+    simulated,
+    store_of,
+)
+from upath import UPath
 
 import rayfree
 from rayfree import InputError
@@ -12,6 +22,8 @@ from rayfree.analysis.classes import Outcomes
 from rayfree.calibration.shifts import Peaks, deconvolved
 from rayfree.choices import values_of
 from rayfree.config.loading import load_job
+from rayfree.data.events import Events
+from rayfree.data.store import EventStore
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.one_event import chains_of, directions_of
 from rayfree.inference.settings import FitSettings
@@ -23,8 +35,11 @@ from rayfree.model.pulses import Pulses
 from rayfree.parameters.angles import travel_direction
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.state import State
+from rayfree.pieces import one_by_one
 from rayfree.simulators.physical.gammas import electrons_of
 from rayfree.simulators.physical.tank_optics import Tank
+from rayfree.stages import latent as stage
+from rayfree.stages.planning import Planner
 from rayfree.training.budget import CALIBRATION_EVENTS
 
 CLASSES = {"source": "point", "classes": {"column": "is_gamma", "names": ["electron", "gamma"]}}
@@ -202,6 +217,41 @@ def test_hits_of_another_sort_are_refused_unless_told(folder, tmp_path, in_proce
 @pytest.mark.trains
 def test_the_c_library_gives_the_likelihood_of_its_light(folder, events, tmp_path):
     assert_library_is_the_likelihood(folder / "model", first(events, 3), tmp_path)
+
+
+@pytest.mark.trains
+def test_the_likelihood_learns_from_the_light_of_every_event(tmp_path, monkeypatch):
+    monkeypatch.setattr(stage, "MOST_EVENTS", 400)
+    store = store_of(simulated(TANK, 480, seed=0), DETECTOR, tmp_path / "events")
+    job = load_job({"train": {"epochs": 1, "steps_per_epoch": 8, "hidden": ["energy"]}})
+    plan = Planner(one_by_one, job, store, None, UPath(tmp_path / "scratch")).plan()
+    light = everything(EventStore(plan.root))
+    assert sorted(light.event_id) == list(range(480)) and len(plan.parts) == 2
+    true_energy = everything(store).truth["energy"][light.event_id]
+    assert (light.truth["energy"] != true_energy).all()
+
+
+@pytest.mark.trains
+def test_a_later_flash_neither_pulls_a_fit_nor_flags_it(rough, events):
+    some = first(events, 30)
+    later = replace(events.take(np.arange(30, 60)), event_id=some.event_id)
+    assert rough.timing.flashes
+    both = Events.overlaid([some, replace(later, time=later.time + rough.noise_window / 2)])
+    alone, rows = fit(rough, some), fit(rough, both)
+    assert (rows.later_hits > 0.7 * later.n_hits).mean() > 0.8 and not alone.later_hits.any()
+    assert abs(np.log(rows.visible_energy / alone.visible_energy)).median() < 0.03
+    assert (rows.status == alone.status).mean() > 0.9
+
+
+@pytest.mark.trains
+def test_a_report_and_a_display_speak_of_particles_in_a_tank(folder, tmp_path, in_process):
+    rayfree.reconstruct(folder / "events", folder / "model", tmp_path / "fits", limit=30)
+    rows = pd.read_parquet(tmp_path / "fits").query("true_is_gamma == 1")
+    page = rayfree.report(tmp_path / "fits", tmp_path / "report.html").read_text()
+    assert f"<td>{(100 * abs(rows.energy / rows.true_energy - 1)).quantile(0.68):.3g}</td>" in page
+    assert f"<td>{(rows.is_gamma == 0).mean():.1%}</td>" in page
+    (axis, _) = rayfree.display(folder / "events", event=0, model=folder / "model").axes
+    assert [line.get_label() for line in axis.lines] == ["truth", "fit"]
 
 
 def test_what_cannot_be_latent_is_refused(events, tmp_path):

@@ -13,11 +13,16 @@ from helpers import (
     median_errors,
     store_of,
 )
+from upath import UPath
 
+import rayfree
 from rayfree import InputError, RunError
 from rayfree.config.loading import load_job
 from rayfree.data.detector import Detector
 from rayfree.data.events import held_out
+from rayfree.engine.nets import start_training
+from rayfree.engine.session import Session
+from rayfree.engine.train import train
 from rayfree.inference.contrast import contrast_loss
 from rayfree.inference.fitter import Fitter
 from rayfree.methods.learned import learned_likelihood
@@ -126,10 +131,43 @@ def test_resumed_training_equals_unbroken_training(plan, tmp_path):
     resumed = Training(plan)
     list(local_epochs(unbroken))
     next(local_epochs(broken))
-    broken.save(tmp_path)
-    resumed.restore(tmp_path)
+    broken.save(UPath(tmp_path))
+    resumed.restore(UPath(tmp_path))
     assert len(list(local_epochs(resumed))) == 2
     np.testing.assert_equal(resumed.best, unbroken.best)
+
+
+def test_a_training_in_one_process_goes_on_after_its_last_epoch(plan, tmp_path):
+    def stop(model):
+        raise KeyboardInterrupt
+
+    session = Session(in_process=True)
+    with pytest.raises(KeyboardInterrupt):
+        start_training(session, plan, 0, UPath(tmp_path))(stop)
+    epochs = []
+    start_training(session, plan, 0, UPath(tmp_path))(lambda one: epochs.append(len(one.history)))
+    assert epochs == [2, 3]
+
+
+def test_info_says_how_far_a_training_is(tiny, tiny_store, tmp_path):
+    def stop(model):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        train(Session(in_process=True), tiny, tiny_store, tmp_path / "model", on_epoch=stop)
+    about = rayfree.info(tmp_path / "model")
+    assert not about["finished"] and about["stages_done"] == ["planning"]
+    assert about["epochs_done"] == 1
+
+
+@pytest.mark.parametrize("gpus", [0, 1])
+def test_a_default_training_reads_every_part_of_any_store(plan, gpus):
+    parts = [{"events": 8192, "hits": 800_000}] * 3001
+    budget = replace(plan.budget, epochs=2, has_default_steps=True)
+    large = replace(plan, parts=parts, budget=budget).on(gpus)
+    blocks = range(2 * large.blocks_per_epoch)
+    assert len({part for block in blocks for part in large.parts_from(block)[:2]}) == len(parts)
+    assert len(blocks) < 0.51 * len(parts)
 
 
 def test_the_best_epoch_is_kept(plan):
