@@ -74,7 +74,11 @@ def maxima_of(problem: Problem) -> Sequence[Fit]:
     searches = problem.searches
     if not (problem.choices.guided and all(search.guides_maximum for search in searches)):
         return [search.maximise(problem.prepared) for search in searches]
+    return _guided_maxima(problem)
 
+
+def _guided_maxima(problem: Problem) -> Sequence[Fit]:
+    searches = problem.searches
     fits = []
     is_doubtful = []
     for search, modes in zip(searches, problem.modes, strict=True):
@@ -165,7 +169,7 @@ def _each_its_way(
 
 def _sample_from_peaks(problem: Problem) -> Estimates:
     wanted = problem.choices.effective_samples
-    fits = maxima_of(problem)
+    fits = _guided_maxima(problem)
     samplers = [
         search.sampler_at(fit, wanted, problem.seeds)
         for search, fit in zip(problem.searches, fits, strict=True)

@@ -165,10 +165,10 @@ class Search:
     def guides_maximum(self) -> bool:
         """Says whether the proposal may stand in for the search for a maximum.
 
-        A track's likelihood has narrow peaks with little mass, which the proposal passes over.
-        Only a wide search costs too much to be worth them.
+        A likelihood may have narrow peaks with little mass, which the proposal passes over. Only a
+        wide search costs too much to be worth them.
         """
-        return self.wide or not self.starts.can_stretch
+        return self.wide
 
     @property
     def search_effort(self) -> int:
@@ -229,7 +229,7 @@ class Search:
         modes = seeder.best_modes(fit.best, fit.explored)
         if self.space.turns and self.starts.can_stretch:
             return modes.join(seeder.compact_modes(fit.located))
-        return modes
+        return modes.join(seeder.turned_modes(fit.best)) if self.space.turns else modes
 
     def sampler_from(
         self, prepared: Prepared, modes: Modes, wanted: int, seeds: np.ndarray

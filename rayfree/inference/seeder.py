@@ -92,6 +92,11 @@ class Seeder:
         compact = self._fanned(located, COMPACT_MODES, NEARLY_A_POINT)
         return descend(self.batch, self.propose, compact, 1)
 
+    def turned_modes(self, best: Candidates) -> Candidates:
+        """Returns a point's peaks in all directions. A wide one may hold more than the highest."""
+        turned = self._fanned(best, COMPACT_MODES, NEARLY_A_POINT)
+        return descend(self.batch, self.propose, turned, CLIMBING_STEPS, NEAR_THE_PEAK)
+
     def mixtures_about(self, modes: Candidates, power: float) -> list[Mixture]:
         """Returns each event's first mixture for its posterior, raised to `power`."""
         mixtures = []

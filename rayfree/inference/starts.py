@@ -38,7 +38,7 @@ class Starts:
     typical: np.ndarray  # (state_size,)
     free: State  # whether each entry is
     shape_slot: int | None  # of the source's compactness, if that is free
-    can_stretch: bool  # false for a class in which part of the source never shines
+    can_stretch: bool  # false for a point, and for a class in which part of the source never shines
 
     @classmethod
     def of(
@@ -53,6 +53,7 @@ class Starts:
         held = {**hypothesis.held, **held}
         shape = source.shape_parameter()
         is_partly_dark = source.emitters(region.constants) != source.emitters()
+        is_point_in_class = bool(hypothesis.classes) and is_partly_dark
         return cls(
             detector=likelihood.detector,
             hypothesis=hypothesis,
@@ -63,7 +64,7 @@ class Starts:
             typical=hypothesis.states(values)[0],
             free=State(np.isin(np.arange(hypothesis.state_size), space.scalars)),
             shape_slot=hypothesis.slot(shape) if shape and shape not in held else None,
-            can_stretch=not (hypothesis.classes and is_partly_dark),
+            can_stretch=not (hypothesis.source_name == "point" or is_point_in_class),
         )
 
     def with_held(self, prepared: Prepared, states: np.ndarray) -> np.ndarray:
