@@ -15,6 +15,7 @@ nav:
       - muons.md
       - telescopes.md
       - tank.md
+      - rings.md
   - How-to guides:
       - your-own-simulation.md
       - fitting.md

@@ -41,7 +41,7 @@ class FitChoices:
         chooser = Chooser(advice.record)
         obstacle = _obstacle_to_guidance(searches, settings)
         why = obstacle or "the model has a proposal net"
-        if not obstacle and not all(search.guides_maximum for search in searches):
+        if not obstacle:
             why += ", though a maximum gets the search unless that is wide"
         guided = chooser.settle("reconstruct.guided", AUTO, not obstacle, why)
 

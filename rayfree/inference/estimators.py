@@ -70,14 +70,18 @@ class Posterior(Estimator):
 
 
 def maxima_of(problem: Problem) -> Sequence[Fit]:
-    """Finds each class's maxima: from the proposal, and by the search where that will not do."""
-    searches = problem.searches
-    if not (problem.choices.guided and all(search.guides_maximum for search in searches)):
-        return [search.maximise(problem.prepared) for search in searches]
-    return _guided_maxima(problem)
+    """Finds each class's maxima.
+
+    A likelihood may have narrow peaks with little mass, which the proposal passes over. Only a
+    wide search costs too much to be worth them.
+    """
+    if problem.choices.guided and problem.wide:
+        return _guided_maxima(problem)
+    return [search.maximise(problem.prepared) for search in problem.searches]
 
 
 def _guided_maxima(problem: Problem) -> Sequence[Fit]:
+    """Finds them from the proposal, and by the search where that will not do."""
     searches = problem.searches
     fits = []
     is_doubtful = []

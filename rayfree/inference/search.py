@@ -162,15 +162,6 @@ class Search:
         return maximise(seeder.batch, self.propose, self.finalists(seeder, survivors), stages)
 
     @property
-    def guides_maximum(self) -> bool:
-        """Says whether the proposal may stand in for the search for a maximum.
-
-        A likelihood may have narrow peaks with little mass, which the proposal passes over. Only a
-        wide search costs too much to be worth them.
-        """
-        return self.wide
-
-    @property
     def search_effort(self) -> int:
         return self.settings.effort * (2 if self.wide else 1)
 
