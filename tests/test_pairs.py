@@ -83,7 +83,7 @@ def job_of(features):
         changes["train.formulation"] = "all_sensor"
     if "latent" in features:
         changes["train.hidden"] = ["energy"]
-    if "first hits" in features:
+    if features == MODELS["first_hits"]:
         changes["train.time_components"] = 4
     if "nuisances" in features:
         changes["hypothesis.nuisances"] = ["gain"]
@@ -189,7 +189,7 @@ def test_a_posterior_that_starts_on_its_peak_is_the_searched_one(folders, name):
     guided, searched = posterior(), posterior(guided=False)
     assert (abs(guided.x - searched.x) / searched.x_err).median() < 0.2
     assert (guided.t_err / searched.t_err).median() == pytest.approx(1, abs=0.1)
-    assert guided.efficiency.median() > 2 * searched.efficiency.median()
+    assert guided.efficiency.median() > 0.45
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -31,6 +31,7 @@ ROWS_PER_BLOCK = 1 << 17
 PICKS_PER_BLOCK = 1 << 19  # a device takes more rows from each reading of the store
 VALIDATION_ROWS = 1 << 18
 EVENTS_PER_BLOCK = 16_000
+FEW_PARTS = 32
 EVENTS_KEPT = 100_000
 FEW_EVENTS = 500  # that a block's rows come from, however bright they are
 HITS_PER_BLOCK = 4_000_000
@@ -102,11 +103,14 @@ class Plan:
         share = min(EVENTS_PER_BLOCK / events, HITS_PER_BLOCK / max(hits, 1), 1)
         return math.ceil(share * len(self.parts))
 
-    def parts_from(self, block: int) -> np.ndarray:
+    def parts_from(self, block: int) -> np.ndarray | None:
         """Returns the parts in the order in which this block reads them. It takes the first few.
 
         Blocks walk through the store, in another order each time, so that none is left unread.
+        It is None for so few parts that chance sees to that, and mixes them better.
         """
+        if len(self.parts) <= FEW_PARTS:
+            return None
         walk, step = divmod(block, -(-len(self.parts) // self._parts_per_block))
         order = np.random.default_rng([self.seed, 3, walk]).permutation(len(self.parts))
         return np.roll(order, -step * self._parts_per_block)
@@ -148,11 +152,13 @@ class Plan:
         )
         rng = np.random.default_rng([self.seed, 1, epoch, index])
         order = self.parts_from(epoch * self.blocks_per_epoch + index)
-        return self._draw(rng, steps * self.rows_per_step, order)
+        return self._draw(rng, steps * self.rows_per_step, False, order)
 
     def validation_block(self) -> dict[str, np.ndarray]:
         rows = int(np.clip(self.budget.steps_per_epoch * self.rows_per_step, 8192, VALIDATION_ROWS))
-        blocks = [self._draw(np.random.default_rng([self.seed, 2, n]), rows // 4) for n in range(4)]
+        blocks = [
+            self._draw(np.random.default_rng([self.seed, 2, n]), rows // 4, True) for n in range(4)
+        ]
         return {net: np.concatenate([block[net] for block in blocks]) for net in blocks[0]}
 
     @cached_property
@@ -172,10 +178,13 @@ class Plan:
         return self.metadata.for_validation(event_id, sum(part["events"] for part in self.parts))
 
     def _draw(
-        self, rng: np.random.Generator, count: int, order: np.ndarray | None = None
+        self,
+        rng: np.random.Generator,
+        count: int,
+        validation: bool,
+        order: np.ndarray | None = None,
     ) -> dict[str, np.ndarray]:
-        """Draws training rows from parts in this `order`, or else validation rows."""
-        validation = order is None
+        """Draws rows from the first parts in this `order`, or in a random one."""
         complete = not self.rows_on_device
         if self.metadata.rates and self._whole:
             use = self._is_for(self._whole.event_id, validation)
@@ -187,7 +196,9 @@ class Plan:
                 labelled(read_part(self.root, self.parts[part]), self.metadata.hypothesis)
             )
             use = np.append(use, self._is_for(batches[-1].event_id, validation))
-            if len(batches) >= self._parts_per_block and use.sum() > 1:
+            hits = sum(len(batch.time) for batch in batches)
+            is_full = len(use) >= EVENTS_PER_BLOCK or hits >= HITS_PER_BLOCK
+            if is_full and len(batches) >= self._parts_per_block and use.sum() > 1:
                 break
         events = Events.join(batches)
         # Many parts are read for their mix, but to make rows costs by the hits that are taken.
@@ -246,4 +257,4 @@ class ProposalPlan(Plan):
         return max(EVENTS_PER_BLOCK * 3 // 4 // self.rows_per_step, 1)
 
     def validation_block(self) -> dict[str, np.ndarray]:
-        return self._draw(np.random.default_rng([self.seed, 2]), 2048)
+        return self._draw(np.random.default_rng([self.seed, 2]), 2048, True)

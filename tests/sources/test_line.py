@@ -405,7 +405,7 @@ def test_dead_sensors_and_the_noise_are_taken_from_the_sample(folder, capsys):
     dead = [*range(14, 28), 77]  # the second string, and one more
     rows = model.fit(hits[~hits.sensor_id.isin(dead)])
     said = capsys.readouterr().err
-    assert "15 sensor(s) have no hit" in said and "1 whole string" in said
+    assert "(15 in all) had no hit" in said and "1 whole string" in said
     (noise,) = (one for one in rows.attrs["choices"] if "overall_noise" in one)
     trained = learned_likelihood(Model.load(folder / "model")).sensors.noise.mean()
     assert float(noise.split()[2]) * trained == pytest.approx(20_000 * 4e-6, rel=0.15)

@@ -218,7 +218,10 @@ class RateNets(Trainable):
             if isinstance(module, Perceptron):
                 module.load(weights, f"{name}.relative.")
         self.sensors.inherit(weights["sensors"])
-        self.log_dispersion[:] = math.log(max(weights["dispersion"][0] - 1, 0.1)) / 3
+        # One that is to be trained on must not start where the sigmoid is flat.
+        most = 1 - 1e-7 if only_nuisances else 0.9
+        sigmoid = np.clip(1 / float(weights["dispersion"][0]) - 1 / MOST_DISPERSION, 1e-12, most)
+        self.log_dispersion[:] = math.log(1 / sigmoid - 1) / 3
         if self.by_nuisance is not None and "by_nuisance" in weights:
             self.by_nuisance[:] = torch.tensor(weights["by_nuisance"]) / NUISANCE_STEP
         for name, parameter in self.named_parameters():
