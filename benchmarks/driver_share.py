@@ -55,7 +55,7 @@ if __name__ == "__main__":
     job, store, out, *changes = sys.argv[1:]
     with (
         tempfile.TemporaryDirectory() as folder,
-        two_nodes(f"sqlite:///{folder}/mlflow.db", with_dashboard=False) as cluster,
+        two_nodes(f"sqlite:///{folder}/mlflow.db", with_dashboard=False, megabytes=1500) as cluster,
     ):
         for name, value in measured(job, store, out, changes, cluster.address).items():
             print(f"{name}: {value:.1f}")

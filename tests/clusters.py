@@ -129,6 +129,8 @@ def ray_settings(tracking_uri):
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": start.TOKEN,
     }
+    # Ray would take that of one core, and warn of the few processes that two trainings need.
+    settings |= {"RAY_worker_maximum_startup_concurrency": "8"}
     settings |= {"GLOO_SOCKET_IFNAME": "lo", "MLFLOW_TRACKING_URI": tracking_uri}
     settings |= {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     with start.private_home() as home, patch.dict(os.environ, settings | {"HOME": home}):
@@ -136,7 +138,7 @@ def ray_settings(tracking_uri):
 
 
 @contextmanager
-def two_nodes(tracking_uri, with_dashboard=True):
+def two_nodes(tracking_uri, with_dashboard=True, megabytes=400):
     """A head that does no work, and two nodes that do."""
     with ray_settings(tracking_uri):
         from ray.cluster_utils import Cluster
@@ -148,7 +150,7 @@ def two_nodes(tracking_uri, with_dashboard=True):
         head |= {"_system_config": quick, "dashboard_agent_listen_port": free_port()}
         nodes = Cluster(initialize_head=True, head_node_args=head)
         nodes.grow = lambda: nodes.add_node(
-            num_cpus=2, object_store_memory=400 << 20, dashboard_agent_listen_port=0
+            num_cpus=2, object_store_memory=megabytes << 20, dashboard_agent_listen_port=0
         )
         nodes.dashboard = f"http://127.0.0.1:{dashboard}"
         try:

@@ -83,9 +83,11 @@ class Pace:
 
 def pair_dataset(source: PairSource, tasks_at_once: int) -> Dataset:
     """Returns the source's blocks, in their order."""
-    return ray.data.read_datasource(
+    dataset = ray.data.read_datasource(
         source, override_num_blocks=len(source), concurrency=tasks_at_once
     )
+    dataset.context.downstream_capacity_backpressure_ratio = None  # `Pace` sees to that
+    return dataset
 
 
 @lru_cache(maxsize=2)  # two trainings may run side by side

@@ -29,22 +29,25 @@ def progress(
         TextColumn("{task.fields[detail]}", markup=False),
     )
     count = done
+    first: tuple[float, int] | None = None  # the time and the count of the first advance
     with Progress(
         *columns, console=console, transient=True, disable=not console.is_terminal
     ) as bar:
         task = bar.add_task(label, total=total, completed=done, detail="")
 
         def advance(amount: int) -> None:
-            nonlocal count, logged
+            nonlocal count, logged, first
             count += amount
+            now = time.monotonic()
             bar.update(task, advance=amount, detail=detail())
-            if not console.is_terminal and count < total and time.monotonic() - logged > LOG_EVERY:
-                logged = time.monotonic()
-                rate = (count - done) / (logged - started)
-                left = (
-                    f", {rate:.3g} a second, {_span((total - count) / rate)} left" if rate else ""
-                )
-                line = f"{label}: {count:,} of {total:,} {unit}{left}"
+            if amount and first is None:  # the wait for workers says nothing of their rate
+                first = now, count
+            if not console.is_terminal and count < total and now - logged > LOG_EVERY:
+                logged = now
+                line = f"{label}: {count:,} of {total:,} {unit}"
+                if first and count > first[1]:
+                    rate = (count - first[1]) / (now - first[0])
+                    line += f", {rate:.3g} a second, {_span((total - count) / rate)} left"
                 console.print("; ".join(filter(None, [line, detail()])))
 
         yield advance

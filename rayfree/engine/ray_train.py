@@ -81,7 +81,7 @@ class RayTraining:
             self.detail = f"waiting for workers, since {lack}" if lack else "the workers start"
             return 0
         steps, loss = latest
-        self.detail = f"loss {loss:.4f}" if steps else ""
+        self.detail = f"loss {loss:.4f}" if steps else "the nets are set up"
         return steps
 
     def _fit(self) -> None:
@@ -207,6 +207,8 @@ def _train(plan: Plan, first_epoch: int, scratch: UPath, pace: Any) -> None:
     budget = plan.budget
     workers = context.get_world_size()
     leads = context.get_world_rank() == 0
+    if leads:
+        pace.note_used.remote(0, 0, 0.0)
     distributed = {
         "move_to_device": False,
         "parallel_strategy_kwargs": {"broadcast_buffers": False},

@@ -62,6 +62,8 @@ def test_their_events_are_fitted_as_they_were(folder):
     has_end = now.filter(["t_start", "t_stop"]).notna().any(axis=1)
     assert (now.nll <= before.nll + 1e-2)[has_end].all() and not has_end.all()
     errors = np.where(has_end, 0.5, 0.01)
+    # A fit that is pressed against the trained region's limits ends where rounding has it end.
+    errors[(before.status == "outside_training") & ~has_end] = 0.03
     for name in before.columns.intersection(STANDARD):
         assert (abs(now[name] - before[name]) <= errors * before[f"{name}_err"] + 1e-9).all()
 
