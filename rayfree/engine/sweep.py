@@ -15,6 +15,7 @@ import pandas as pd
 from upath import UPath
 
 from rayfree.analysis.standings import scores_of, standings
+from rayfree.choices import values_of
 from rayfree.config.job import Job, SweepSettings
 from rayfree.engine.session import Session
 from rayfree.engine.stages import Stages
@@ -22,6 +23,7 @@ from rayfree.engine.train import gpus_per_worker, train
 from rayfree.engine.trial import Record, by_content, changed, record_path
 from rayfree.io.storage import names_in, read_json
 from rayfree.model.folder import Model
+from rayfree.training.budget import with_budget
 
 LEADERS = 3  # so many trials are trained again with other seeds
 ENDED = ("finished", "stopped")
@@ -103,9 +105,13 @@ class Sweep:
         """Returns the folder of a trial's model as its own job would train it."""
         stages = Stages(self.session, changed(self.job, record["changes"]), by_content(self.folder))
         store = stages.training_events()
-        out = stages.model_folder(store)
         trained = Model.load(self.folder / record["model"])
-        train(self.session, stages.job, store, out, uncalibrated=trained)
+        job = stages.job
+        budget = with_budget(trained.metadata, job.train, store, job.test.detector is not None)
+        if not values_of(budget.resolved)["train.calibration_events"]:
+            return self.folder / record["model"]
+        out = stages.model_folder(store)
+        train(self.session, job, store, out, uncalibrated=trained)
         return out
 
     def _repeats(self, changes: Changes) -> list[Changes]:

@@ -304,6 +304,18 @@ def test_a_sweep_names_what_is_worse_grows_and_leaves_its_lineage(tracking_uri, 
 
 
 @pytest.mark.slow
+def test_a_sweep_calibrates_only_its_chosen_model(ray_session, tmp_path):
+    train = TINY["train"] | {"epochs": 2, "steps_per_epoch": 500}
+    over = {"train.learning_rate": [5e-3, 1e-6]}
+    job = {**TINY, "name": "chosen", "train": train, "sweep": {"over": over, "seeds": 1}}
+    trials = rayfree.sweep(job, tmp_path / "out")
+    good, bad = (Model.load(tmp_path / "out" / folder) for folder in trials.model)
+    best = Model.load(tmp_path / "out/best_model")
+    assert best.metadata.calibration and not (good.metadata.calibration or bad.metadata.calibration)
+    np.testing.assert_equal(best.weights, good.weights)
+
+
+@pytest.mark.slow
 def test_optuna_sweeps_trials_that_train_on_two_workers(tmp_path):
     over = {
         "train.hitnet.width,train.chargenet.width": {
