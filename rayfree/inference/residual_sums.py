@@ -12,6 +12,7 @@ import numpy as np
 
 from rayfree.backends.interface import DATUM, WEIGHT
 from rayfree.data.events import Events, owners
+from rayfree.data.wall import wall_of
 from rayfree.inference.goodness import log_expected
 from rayfree.likelihood.arrivals import first_light
 from rayfree.likelihood.trained import TrainedLikelihood
@@ -30,9 +31,19 @@ def residual_sums(likelihood: TrainedLikelihood, events: Events, peaks: np.ndarr
     of_charges = _of_charges(likelihood, events, peaks)
     of_times = _of_times(likelihood, events, peaks)
     return ResidualSums(
-        np.nan_to_num(np.hstack([of_charges.scalars, of_times.scalars])),
+        np.nan_to_num(np.hstack([_room(likelihood, peaks), of_charges.scalars, of_times.scalars])),
         np.nan_to_num(np.hstack([of_charges.vectors, of_times.vectors])),
     )
+
+
+def _room(likelihood: TrainedLikelihood, peaks: np.ndarray) -> np.ndarray:
+    """Returns (events, 1), which is large where a tank's wall is so near ahead that a particle
+    may leave."""
+    wall = wall_of(likelihood.model.detector)
+    if not wall:
+        return np.zeros((len(peaks), 1))
+    ahead = wall.ahead(State(peaks).vertex, State(peaks).direction)
+    return 1 / (ahead[:, None] / min(wall.shape.half) + 0.1)
 
 
 def _of_charges(likelihood: TrainedLikelihood, events: Events, peaks: np.ndarray) -> ResidualSums:

@@ -19,7 +19,7 @@ PREFIX = "latent.regression."
 SCALAR_OUTPUTS = {"the vertex along": "vertex", "the time": "vertex", "the energy": "energy"}
 VECTOR_OUTPUTS = {"the vertex across": "vertex", "the direction": "direction"}
 ENERGY = list(SCALAR_OUTPUTS).index("the energy")
-SUMMARIES = 2
+SUMMARIES = 3
 FURTHEST = 4.0  # standard deviations; no sum counts for more
 LEAST_EVENTS = 500  # of a class
 LEAST_GAIN = 0.02  # of the error, on events that the weights were not fitted to
@@ -32,7 +32,7 @@ RIDGES = (0.3, 10.0, 300.0)
 class ResidualSums(NamedTuple):
     """These are the sums of some events."""
 
-    scalars: np.ndarray  # (events, n)
+    scalars: np.ndarray  # (events, n); q sees the first, which says whether the particle may leave
     vectors: np.ndarray  # (events, m, 3)
 
 
@@ -116,7 +116,8 @@ class Regression(NamedTuple):
         # only be noise to q, which would then lean on cruder inputs.
         is_known = self.of_scalars[number, :, ENERGY].any(axis=1)
         State(moved).log_energy[is_known] = State(peaks + shifts).log_energy[is_known, None]
-        summaries = np.column_stack([State(shifts).time, State(shifts).log_energy])
+        room = self.inputs(sums, peaks, number).scalars[:, 0]
+        summaries = np.column_stack([State(shifts).time, State(shifts).log_energy, room])
         return Shifted(moved, summaries[:, None].repeat(light.shape[1], axis=1))
 
 
