@@ -33,6 +33,7 @@ NEARLY_A_POINT = 0.9
 PROPOSAL_WIDENING = 1.1  # a proposal that is too wide costs little, and one that is too narrow much
 PEAK_WIDENING = 1.5  # of Laplace's approximation, which knows nothing of a posterior's tails
 LEAST_PRECISION = 6.0  # of a component at a peak, over the region's half-width squared
+LONE_PRECISION = 1.0  # of one with no others about it, which must cover a flat direction alone
 CLIMBING_STEPS = 8
 NEAR_THE_PEAK = 0.3  # in −log L
 
@@ -129,7 +130,7 @@ class Seeder:
         """Returns one component about each peak, so many times as wide as its curvature says."""
         precisions = np.nan_to_num(peaks.information) / widening**2
         return [
-            mixture.around(self.space, state[None], precision[None], np.ones(1), LEAST_PRECISION)
+            mixture.around(self.space, state[None], precision[None], np.ones(1), LONE_PRECISION)
             for state, precision in zip(peaks.state, precisions, strict=True)
         ]
 
