@@ -26,6 +26,7 @@ from rayfree.engine.nets import start_training
 from rayfree.engine.session import Session
 from rayfree.inference import mixture
 from rayfree.inference.fitter import Fitter
+from rayfree.inference.sampler import EventSamples
 from rayfree.inference.search import Search
 from rayfree.inference.seeder import draws_of
 from rayfree.io.storage import locate
@@ -233,11 +234,21 @@ def test_a_trained_guide_spares_the_search_and_an_untrained_one_does_not(
         searched.append(len(prepared.events))
         return maximise(search, prepared)
 
+    # The column `efficiency` leaves out the draws of an attempt that was given up.
+    draws = []
+    absorb = EventSamples.absorb
+
+    def counting_draws(samples, states, log_density):
+        draws.append(len(states))
+        absorb(samples, states, log_density)
+
     monkeypatch.setattr(Search, "maximise", counting)
-    good = fit(guiding, first(events, 30), estimator="posterior")
+    monkeypatch.setattr(EventSamples, "absorb", counting_draws)
+    fit(guiding, first(events, 30), estimator="posterior")
     assert sum(searched) <= 3
-    bad = fit(untrained, first(events, 30), estimator="posterior")
-    assert good.efficiency.median() > 1.5 * bad.efficiency.median()
+    of_good = sum(draws)
+    fit(untrained, first(events, 30), estimator="posterior")
+    assert sum(draws) - of_good > 1.5 * of_good
 
 
 @pytest.mark.parametrize("estimator", ["fast", "posterior", "mle"])
