@@ -1,7 +1,7 @@
 """Fits against a graph net: python benchmarks/graph_net.py MODEL STORE [EVENTS]
 
 It prints each estimator's processor time for an event, over that of a net with the sizes of
-GraphNeT's DynEdge (arXiv:2209.03042). A net's time does not depend on its weights, so those are
+GraphNeT's DynEdge. A net's time does not depend on its weights, so those are
 random. Both run on one core, on the same events.
 """
 

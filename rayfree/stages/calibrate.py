@@ -121,8 +121,8 @@ class Calibrator:
         return self.scheduler.run("the reference for data", work)
 
     def _maxima_for(self, posteriors: int) -> int:
-        most = min(MOST_MAXIMA, max(posteriors, affordable_fits(self.store)))
-        return min(MAXIMA_EACH * posteriors, most)
+        affordable = affordable_fits(self.store, max(posteriors, 2 * MIN_CALIBRATION_EVENTS))
+        return min(MAXIMA_EACH * posteriors, affordable, MOST_MAXIMA)
 
     def _sample(
         self,

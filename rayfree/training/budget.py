@@ -122,10 +122,10 @@ def with_budget(
     return metadata.model_copy(update={"resolved": chooser.record})
 
 
-def affordable_fits(store: EventStore) -> int:
+def affordable_fits(store: EventStore, least: int = ENOUGH_TO_CALIBRATE) -> int:
     """Says how many of its events a calibration may fit, since a fit costs by its hits."""
     hits = max(store.total("hits") / len(store), 1)
-    return max(int(CALIBRATION_HITS / hits), ENOUGH_TO_CALIBRATE)
+    return max(int(CALIBRATION_HITS / hits), least)
 
 
 def most_epochs(metadata: Metadata, settings: TrainSettings, hits: int) -> int:
