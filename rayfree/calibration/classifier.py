@@ -10,6 +10,7 @@ import numpy as np
 from rayfree.calibration.workers import fitter_of, pieces_of
 from rayfree.data.events import Events, held_out
 from rayfree.inference.classifier import residuals_of
+from rayfree.inference.climb import FOR_SAMPLES
 from rayfree.inference.estimators import laplace_evidences, maxima_of
 from rayfree.methods.classifier.network import MEMBERS, Residuals
 from rayfree.methods.classifier.training import trained_member
@@ -54,7 +55,7 @@ def with_classifier(model: Model, events: Events, seed: int, map_: Map) -> Model
 def _residuals(model: Model, events: Events) -> tuple[Residuals, np.ndarray]:
     """Returns the classifier's inputs, and the class that each event's evidences favour."""
     problem = fitter_of(model).problem(events)
-    fits = maxima_of(problem)
+    fits = maxima_of(problem, FOR_SAMPLES)
     evidence = laplace_evidences(problem, fits)
     best = problem.prior.class_probabilities(evidence).argmax(axis=0)
     return residuals_of(problem.searches, fits, evidence), best

@@ -42,7 +42,7 @@ class FitChoices:
         obstacle = _obstacle_to_guidance(searches, settings)
         why = obstacle or "the model has a proposal net"
         if not obstacle:
-            why += ", though a maximum gets the search unless that is wide"
+            why += ", though a track's maximum gets the search unless that is wide"
         guided = chooser.settle("reconstruct.guided", AUTO, not obstacle, why)
 
         enough = searches[0].effective_samples

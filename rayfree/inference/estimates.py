@@ -31,13 +31,6 @@ class Estimates(NamedTuple):
     # The summary of the light, where these are of a latent particle.
     light: Mapping[str, np.ndarray] = MappingProxyType({})
 
-    def take(self, rows: np.ndarray) -> Estimates:
-        """Returns a copy of these rows, of an estimator that samples and knows its peaks."""
-        assert self.maxima is not None and self.peaks is not None
-        columns = {name: values[rows] for name, values in self.columns.items()}
-        samples = [self.samples[row] for row in rows]
-        return Estimates(self.status[rows], columns, samples, self.maxima[rows], self.peaks[rows])
-
     def with_rows(self, rows: np.ndarray, other: Estimates) -> Estimates:
         """Returns these estimates, with those of `other` in place of these rows."""
         samples = list(self.samples)
@@ -52,7 +45,11 @@ class Estimates(NamedTuple):
 
     def anchored(self, hypothesis: Hypothesis) -> Estimates:
         """Returns the estimates with each sample's vertex where results define it to be."""
-        samples = [one._replace(states=hypothesis.anchored(one.states)) for one in self.samples]
+        if not self.samples:
+            return self
+        states = hypothesis.anchored(np.concatenate([one.states for one in self.samples]))
+        each = np.split(states, np.cumsum([len(one.states) for one in self.samples])[:-1])
+        samples = [one._replace(states=own) for one, own in zip(self.samples, each, strict=True)]
         return self._replace(samples=samples)
 
 

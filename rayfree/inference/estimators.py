@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
 
 from rayfree.inference.classifier import classifier_evidence, residuals_of
+from rayfree.inference.climb import FOR_MAXIMA, FOR_SAMPLES, Aim
 from rayfree.inference.estimates import Estimates, class_columns, class_names
 from rayfree.inference.estimator import Estimator
 from rayfree.inference.maximiser import FINE, log_width
@@ -18,8 +19,6 @@ from rayfree.inference.weighted import LEAST_SHARE, Weighted
 from rayfree.likelihood.anchor import pinned
 from rayfree.parameters.coordinates import LIMIT_TOLERANCE, excesses
 from rayfree.parameters.hypothesis import Hypothesis
-
-NARROW = 4.0  # ln of the proposal's volume over the peak's
 
 
 class Maximum(Estimator):
@@ -59,36 +58,40 @@ class Posterior(Estimator):
         return ["ess", "efficiency", *class_names(hypothesis)]
 
     def estimate(self, problem: Problem) -> Estimates:
-        if not problem.choices.guided:
-            return _sample_from_search(problem)
-        is_narrow = _is_narrow(problem)
-        estimates = _each_its_way(problem, is_narrow, _sample_from_peaks, _sample_from_proposal)
+        estimates = _sampled(problem, maxima_of(problem, FOR_SAMPLES))
         missed = np.flatnonzero(estimates.columns["ess"] < problem.choices.effective_samples / 2)
-        if not len(missed):
+        if not (problem.choices.guided and len(missed)):
             return estimates
-        return estimates.with_rows(missed, _sample_from_search(problem.take(missed)))
+        again = problem.take(missed)
+        return estimates.with_rows(missed, _sampled(again, _searched_maxima(again)))
 
 
-def maxima_of(problem: Problem) -> Sequence[Fit]:
+def maxima_of(problem: Problem, aim: Aim = FOR_MAXIMA) -> Sequence[Fit]:
     """Finds each class's maxima.
 
-    A likelihood may have narrow peaks with little mass, which the proposal passes over. Only a
-    wide search costs too much to be worth them.
+    A track's likelihood has narrow peaks with little mass, which the proposal passes over. Where
+    the highest is wanted, only a wide search costs too much to be worth them.
     """
-    if problem.choices.guided and problem.wide:
-        return _guided_maxima(problem)
+    has_track = any(search.starts.can_stretch for search in problem.searches)
+    needs_search = aim is FOR_MAXIMA and has_track and not problem.wide
+    if problem.choices.guided and not needs_search:
+        return _guided_maxima(problem, aim)
+    return _searched_maxima(problem)
+
+
+def _searched_maxima(problem: Problem) -> Sequence[Fit]:
     return [search.maximise(problem.prepared) for search in problem.searches]
 
 
-def _guided_maxima(problem: Problem) -> Sequence[Fit]:
+def _guided_maxima(problem: Problem, aim: Aim) -> Sequence[Fit]:
     """Finds them from the proposal, and by the search where that will not do."""
     searches = problem.searches
     fits = []
     is_doubtful = []
     for search, modes in zip(searches, problem.modes, strict=True):
-        fit, was_near = search.maximise_from(problem.prepared, modes)
+        fit, was_near = search.maximise_from(problem.prepared, modes, aim)
         fits.append(fit)
-        is_doubtful.append(_is_unfinished(search, fit) | ~was_near)
+        is_doubtful.append(_is_unfinished(search, fit, aim.tolerance) | ~was_near)
 
     settings = searches[0].settings
     # A constraint can make the best of a peak that the proposal takes for a poor one.
@@ -138,69 +141,17 @@ def _gaussian(search: Search, fit: Fit) -> Estimates:
 
     is_at_limit = excesses(search.space, best.state) > -10 * LIMIT_TOLERANCE
     status = np.where(is_at_limit, "at_limit", "ok").astype(object)
-    status[_is_unfinished(search, fit)] = "not_converged"
+    status[_is_unfinished(search, fit, FINE)] = "not_converged"
     return Estimates(status, columns)
 
 
-def _is_unfinished(search: Search, fit: Fit) -> np.ndarray:
+def _is_unfinished(search: Search, fit: Fit, tolerance: float) -> np.ndarray:
     flat = ~(fit.best.information != 0).any(axis=(1, 2))  # nothing ever moved it
-    return (flat | ~(fit.best.edm < FINE)) & bool(search.free)
+    return (flat | ~(fit.best.edm < tolerance)) & bool(search.free)
 
 
-def _is_narrow(problem: Problem) -> np.ndarray:
-    """Says for which events draws from the proposal would hardly ever fall on the peak."""
-    if any(search.starts.can_stretch for search in problem.searches):
-        return np.zeros(len(problem), bool)  # a track has more peaks than a maximum shows
-    pairs = zip(problem.searches, problem.modes, strict=True)
-    narrowing = [search.narrowing(problem.prepared, modes) for search, modes in pairs]
-    return np.min(narrowing, axis=0) > NARROW
-
-
-def _each_its_way(
-    problem: Problem,
-    mask: np.ndarray,
-    if_so: Callable[[Problem], Estimates],
-    if_not: Callable[[Problem], Estimates],
-) -> Estimates:
-    if mask.all() or not mask.any():
-        return if_so(problem) if mask.all() else if_not(problem)
-    rows = np.flatnonzero(mask)
-    others = np.flatnonzero(~mask)
-    of_others = if_not(problem.take(others))
-    estimates = of_others.take(np.maximum(np.cumsum(~mask) - 1, 0))  # a row for every event
-    return estimates.with_rows(rows, if_so(problem.take(rows)))
-
-
-def _sample_from_peaks(problem: Problem) -> Estimates:
+def _sampled(problem: Problem, fits: Sequence[Fit]) -> Estimates:
     wanted = problem.choices.effective_samples
-    fits = _guided_maxima(problem)
-    samplers = [
-        search.sampler_at(fit, wanted, problem.seeds)
-        for search, fit in zip(problem.searches, fits, strict=True)
-    ]
-    return _sample_by_maxima(problem, samplers, fits)
-
-
-def _sample_from_proposal(problem: Problem) -> Estimates:
-    wanted = problem.choices.effective_samples
-    samplers = [
-        search.sampler_from(problem.prepared, modes, wanted, problem.seeds)
-        for search, modes in zip(problem.searches, problem.modes, strict=True)
-    ]
-    if problem.prior.by_classifier:
-        return _sample_by_maxima(problem, samplers, maxima_of(problem))
-
-    evidence = _sample_by_evidence(problem, samplers, np.zeros((len(samplers), len(problem))))
-    peaks = [
-        search.peak_near(problem.prepared, sampler.best_states())
-        for search, sampler in zip(problem.searches, samplers, strict=True)
-    ]
-    return _over_classes(problem, peaks, samplers, evidence)
-
-
-def _sample_from_search(problem: Problem) -> Estimates:
-    wanted = problem.choices.effective_samples
-    fits = [search.maximise(problem.prepared) for search in problem.searches]
     samplers = [
         search.sampler(fit, wanted, problem.seeds) if search.free else None
         for search, fit in zip(problem.searches, fits, strict=True)

@@ -11,7 +11,7 @@ import numpy as np
 from rayfree.inference.ends import with_best_ends, with_ends_of, with_rough_ends
 from rayfree.inference.maximiser import descend
 from rayfree.inference.prior import PriorOfClass
-from rayfree.inference.sampler import Schedule
+from rayfree.inference.sampler import Schedule, block_for
 from rayfree.inference.search import Fit, Search, starts_of, variants_of
 from rayfree.inference.seeder import Seeder
 from rayfree.inference.settings import FitSettings
@@ -23,8 +23,7 @@ from rayfree.parameters.region import Region
 from rayfree.parameters.shape import Shape
 from rayfree.sources.source import Crossing
 
-DRAWS_PER_ROUND = 160
-FIRST_POWER = 0.5  # of the posterior, for the first round
+COOLING = (0.5, 0.7)  # the posterior's power, in the first rounds
 # The power of the likelihood where a line has an end, whose law is rough and whose place is held.
 # With it, the cones of muons that were cut in half hold as those of whole ones do.
 TRUST_WITH_ENDS = 0.55
@@ -96,9 +95,8 @@ class CrossingSearch(LineSearch):
         return np.where(_has_end(self, fit.best), TRUST_WITH_ENDS, 1.0)
 
     def schedule(self, wanted: int) -> Schedule:
-        draws = max(DRAWS_PER_ROUND, wanted)
         # Its peak is nearly Gaussian, so the mixture can follow the samples closely.
-        return Schedule(draws, least_rounds=3, cooling=(FIRST_POWER,), inertia=12.0)
+        return Schedule(block_for(wanted), 3, most_blocks=60, cooling=COOLING, inertia=20.0)
 
     def first_modes(self, seeder: Seeder, fit: Fit) -> Candidates:
         return seeder.best_modes(fit.best, with_ends_of(seeder, fit.best, fit.explored))

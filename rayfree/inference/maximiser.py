@@ -30,11 +30,13 @@ class Stage(NamedTuple):
     within: float = np.inf  # of the event's best, in −log L, or a candidate is dropped
 
 
-def polishing(finalists: int, within: float, max_steps: int) -> list[Stage]:
+def polishing(
+    finalists: int, within: float, max_steps: int, tolerance: float = FINE
+) -> list[Stage]:
     """The finalists go near to their minima, and the best one all the way."""
     return [
-        Stage(finalists, min(max_steps, 15), ROUGH / 4, bfgs=True, within=within),
-        Stage(1, max_steps, FINE, bfgs=True),
+        Stage(finalists, min(max_steps, 15), max(ROUGH / 4, tolerance), bfgs=True, within=within),
+        Stage(1, max_steps, tolerance, bfgs=True),
     ]
 
 

@@ -7,7 +7,6 @@ seam.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,11 +17,13 @@ from rayfree.methods.proposal import network
 from rayfree.parameters.coordinates import Space, local_matrix, move, steps_to, tangents
 
 LEAST_SHARE = 0.15  # of all draws is spread evenly, so that no mode is given up
-PEAK_SHARE = 0.5  # of the next round's draws, for a peak that has just been found
 
 
 class Mixture(NamedTuple):
-    """The proposal density of importance sampling."""
+    """The proposal density of importance sampling. A component with no share is left out.
+
+    The mixtures of a batch have one more axis in front, for the events.
+    """
 
     share: np.ndarray  # (components,)
     centre: np.ndarray  # (components, state_size)
@@ -62,17 +63,33 @@ def around(
     return Mixture(share, states.copy(), frame, scale)
 
 
-def joined(mixtures: Sequence[Mixture]) -> Mixture:
-    """Returns all their components, each with the share that it had."""
-    return Mixture(*map(np.concatenate, zip(*mixtures, strict=True)))
+def around_each(
+    space: Space, states: np.ndarray, information: np.ndarray, share: np.ndarray, least: float
+) -> Mixture:
+    """Acts as `around` for a batch, whose `share` is (events, components)."""
+    rows = (part.reshape(share.size, *part.shape[2:]) for part in (states, information, share))
+    flat = around(space, *map(np.ascontiguousarray, rows), least)
+    return Mixture(*(part.reshape(*share.shape, *part.shape[1:]) for part in flat))
 
 
-def with_peak(mixture: Mixture, peak: Mixture) -> Mixture:
-    """Returns the mixture with the one component of `peak` in place of the weakest."""
-    kept = np.argsort(mixture.share)[1:]
-    others = Mixture(*(part[kept] for part in mixture))
-    share = np.append((1 - PEAK_SHARE) * others.share / others.share.sum(), PEAK_SHARE)
-    return joined([others, peak])._replace(share=share)
+@jit
+def of_event(mixtures: Mixture, event: int, count: int) -> Mixture:
+    """Returns the first `count` components of one of a batch's mixtures."""
+    return Mixture(
+        mixtures.share[event][:count],
+        mixtures.centre[event][:count],
+        mixtures.frame[event][:count],
+        mixtures.scale[event][:count],
+    )
+
+
+@jit
+def set_component(mixtures: Mixture, event: int, place: int, source: Mixture, number: int) -> None:
+    """Copies one component of `source` to this place in an event's mixture."""
+    mixtures.share[event, place] = source.share[number]
+    put(mixtures.centre[event, place], source.centre[number])
+    put(mixtures.frame[event, place], source.frame[number])
+    put(mixtures.scale[event, place], source.scale[number])
 
 
 @jit
@@ -102,10 +119,12 @@ def densities(space: Space, mixture: Mixture, samples: np.ndarray) -> tuple[np.n
     size = len(space.span)
     count = samples.shape[1]
     freedom = degrees_of_freedom(size)
-    density = np.empty((len(mixture.share), count))
+    density = np.zeros((len(mixture.share), count))
     closeness = np.ones((len(mixture.share), count))
     white = np.empty(count)
     for m in range(len(mixture.share)):
+        if not mixture.share[m]:
+            continue
         local = steps_to(space, mixture.centre[m], mixture.frame[m], samples)
         root = _inverse(mixture.scale[m])
         near = closeness[m]
@@ -181,8 +200,9 @@ def adapted(
             spread.flat[i] = trust * spread.flat[i] + (1 - trust) * old.flat[i]
         put(scale[m], cholesky(spread))
     whole = shares.sum()
-    for m in range(len(shares)):
-        shares[m] = (1 - LEAST_SHARE) * shares[m] / whole + LEAST_SHARE / len(shares)
+    in_use = np.count_nonzero(mixture.share)
+    for m, share in enumerate(mixture.share):
+        shares[m] = (1 - LEAST_SHARE) * shares[m] / whole + LEAST_SHARE / in_use * (share > 0)
     return Mixture(shares, centre, frame, scale)
 
 

@@ -2,8 +2,7 @@
 
 A mixture starts on the modes that the fit found. Each round draws from it, weighs every sample so
 far against all the mixtures so far, and moves the mixture towards those weights. Modes get their
-true shares with no chain having to cross between them. Where few samples carry all the weight, they
-say little of the peak's shape, so the mixture gets Laplace's approximation there.
+true shares with no chain having to cross between them.
 """
 
 from __future__ import annotations
@@ -15,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaincinv, ndtri
 
+from rayfree.data.events import offsets_of, owners
 from rayfree.inference import mixture, rounds
 from rayfree.inference.mixture import Mixture
 from rayfree.inference.weighted import Weighted
@@ -23,13 +23,10 @@ from rayfree.parameters.coordinates import LIMIT_TOLERANCE, Space, excesses
 from rayfree.parameters.state import State
 
 LogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]
-# From events and a state of each, to Laplace's approximation at the nearest peak.
-Climb = Callable[[np.ndarray, np.ndarray], list[Mixture]]
 # Each event's numbers are picked by its hits, so that its result depends on those alone. With one
 # stream for all, their errors would not average out over a sample.
 STREAMS = 61
-CLIMBS_AFTER = (1, 4, 12)  # so many rounds,
-POOR_EFFICIENCY = 0.08  # if the effective samples for each draw are fewer
+GROWTH = 0.12  # a round adds so much to the draws, since its own work grows with their number
 
 
 def log_posterior(
@@ -90,144 +87,106 @@ def shared_numbers(stream: int, count: int, size: int) -> np.ndarray:
 class Schedule(NamedTuple):
     """How a sampler goes about it."""
 
-    draws: int  # in a round
+    draws: int  # in a block, of which a round has one or more
     least_rounds: int
-    most_rounds: int = 40
+    most_blocks: int = 40
     cooling: Sequence[float] = ()  # the posterior's power, in the first rounds
     # Of the mixture, in effective samples. One that follows its samples too closely takes weight
     # from those in the tails, and the posterior comes out too narrow.
     inertia: float = 50.0
 
 
-class EventSamples:
-    """One event's weighted samples, and the mixture that has adapted to them."""
-
-    def __init__(self, space: Space, first: Mixture, schedule: Schedule, stream: int) -> None:
-        self.stream = stream
-        self.space = space
-        self.mixture = first
-        self.schedule = schedule
-        self.draws = schedule.draws
-        self.cooling = schedule.cooling
-        self.used: list[Mixture] = []  # with the number of draws in place of each share
-        self.drawn = rounds.Drawn(np.empty((first.centre.shape[1], 0)), *np.empty((3, 0)))
-        self.effective = 0.0
-
-    @property
-    def log_integral(self) -> float:
-        if not self.effective:
-            return -np.inf
-        log_weights = self.drawn.log_density - np.log(self.drawn.proposal)
-        return float(np.logaddexp.reduce(log_weights)) - mixture.log_constant(self.space)
-
-    @property
-    def best_state(self) -> np.ndarray:
-        """Returns the likeliest sample."""
-        if not self.effective:
-            return self.mixture.centre[0]
-        return self.drawn.states[:, self.drawn.log_density.argmax()]
-
-    @property
-    def should_climb(self) -> bool:
-        done = len(self.used)
-        return done in CLIMBS_AFTER and 0 < self.effective < POOR_EFFICIENCY * done * self.draws
-
-    def go_on(self, wanted: float) -> bool:
-        """Says whether another round is due, for so many effective samples."""
-        if not wanted or len(self.used) >= self.schedule.most_rounds:
-            return False
-        return len(self.used) < self.schedule.least_rounds or self.effective < wanted
-
-    def propose(self, peak: Mixture | None = None) -> np.ndarray:
-        """Returns the next round's states. A `peak` joins the mixture."""
-        if self.effective:
-            power = self.cooling[len(self.used)] if len(self.used) < len(self.cooling) else 1.0
-            samples, weights = rounds.adaptation_samples(self.drawn, power)
-            self.mixture = mixture.adapted(
-                self.space, self.mixture, samples, weights, self.schedule.inertia
-            )
-        if peak:
-            self.mixture = mixture.with_peak(self.mixture, peak)
-        component, counts = rounds.deal_draws(self.mixture.share, self.draws)
-        self.used.append(Mixture(counts, *self.mixture[1:]))
-        seed, first = divmod(self.stream, STREAMS)
-        stream = STREAMS * seed + (first + len(self.used)) % STREAMS
-        numbers = shared_numbers(stream, self.draws, len(self.space.span))
-        return mixture.draw(self.space, self.mixture, component, numbers)
-
-    def absorb(self, states: np.ndarray, log_density: np.ndarray) -> None:
-        every = mixture.joined(self.used)
-        self.drawn = rounds.Drawn(
-            *rounds.absorb_draws(self.space, self.drawn, self.used[-1], every, states, log_density)
-        )
-        self.effective = rounds.effective_size(self.drawn.weights)
+def block_for(wanted: int) -> int:
+    """Returns the draws in a block, where the first mixture is already near the posterior."""
+    return 64 * max(round(wanted / 100), 1)
 
 
 class Sampler:
-    """Samples for each event, from its first mixture on."""
+    """It holds the weighted samples of a batch of events, and the mixtures that adapt to them."""
 
     def __init__(
         self,
         log_density: LogDensity,
         space: Space,
-        first: Sequence[Mixture],
+        first: Mixture,
         schedule: Schedule,
         streams: np.ndarray,
-        climb: Climb | None = None,
     ) -> None:
         self.log_density = log_density
-        self.climb = climb
-        self.draws = schedule.draws
-        self.samples = [
-            EventSamples(space, one, schedule, int(stream))
-            for one, stream in zip(first, streams, strict=True)
-        ]
+        self.space = space
+        self.mixtures = first
+        self.schedule = schedule
+        self.streams = streams
+        events, self.components, state_size = first.centre.shape
+        most = self.components * schedule.most_blocks
+        self.used = Mixture(*(np.zeros((events, most, *part.shape[2:])) for part in first))
+        self.samples = rounds.Drawn.none(events, state_size)
+        self.rounds = np.zeros(events, np.int64)
+        self.blocks = np.zeros(events, np.int64)
 
     def run(self, wanted: np.ndarray) -> None:
-        """Go on until each event has its `wanted` effective samples, or its rounds run out."""
-        while True:
-            events = [n for n, samples in enumerate(self.samples) if samples.go_on(wanted[n])]
-            if not events:
-                return
-            peaks = self._peaks(events)
-            states = np.stack([self.samples[event].propose(peaks.get(event)) for event in events])
-            values = self.log_density(
-                np.repeat(events, self.draws), states.reshape(-1, states.shape[2])
-            )
-            for event, drawn, value in zip(
-                events, states, values.reshape(-1, self.draws), strict=True
-            ):
-                self.samples[event].absorb(drawn, value)
+        """Goes on until each event has its `wanted` effective samples, or its draws run out."""
+        while (blocks := self._next_blocks(wanted)).any():
+            self._round(blocks)
 
-    def _peaks(self, events: Sequence[int]) -> dict[int, Mixture]:
-        """Returns the peaks of those events whose sampling goes badly."""
-        poor = [event for event in events if self.samples[event].should_climb]
-        if not (self.climb and poor):
-            return {}
-        starts = np.array([self.samples[event].best_state for event in poor])
-        return dict(zip(poor, self.climb(np.array(poor), starts), strict=True))
+    def _next_blocks(self, wanted: np.ndarray) -> np.ndarray:
+        schedule = self.schedule
+        is_due = (wanted > 0) & (
+            (self.rounds < schedule.least_rounds) | (self.effective() < wanted)
+        )
+        blocks = (GROWTH * self.blocks).round().clip(1).astype(np.int64)
+        return is_due * np.minimum(blocks, schedule.most_blocks - self.blocks)
+
+    def _round(self, blocks: np.ndarray) -> None:
+        schedule = self.schedule
+        draws = blocks * schedule.draws
+        power = np.append(schedule.cooling, 1.0)[self.rounds.clip(max=len(schedule.cooling))]
+        this = rounds.Round(self.rounds, offsets_of(draws), power)
+
+        standard = self._numbers(blocks)
+        states = rounds.propose(
+            self.space, self.mixtures, self.used, self.samples, this, standard, schedule.inertia
+        )
+        log_density = self.log_density(owners(draws), states)
+        fields = rounds.absorb(
+            self.space, self.used, self.components, self.samples, this, states, log_density
+        )
+        self.samples = rounds.Drawn(*fields)
+        self.rounds = self.rounds + (blocks > 0)
+        self.blocks = self.blocks + blocks
+
+    def _numbers(self, blocks: np.ndarray) -> np.ndarray:
+        """Returns the standard numbers of each event's next blocks, each from its next stream."""
+        event = owners(blocks)
+        block = self.blocks[event] + np.arange(len(event)) - offsets_of(blocks)[event]
+        seed, first = np.divmod(self.streams[event], STREAMS)
+        streams = STREAMS * seed + (first + block + 1) % STREAMS
+        shape = self.schedule.draws, len(self.space.span)
+        return np.concatenate([shared_numbers(stream, *shape) for stream in streams.tolist()])
 
     def effective(self) -> np.ndarray:
-        return np.array([samples.effective for samples in self.samples])
-
-    def log_integrals(self) -> np.ndarray:
-        """Returns ln ∫ L π of each event."""
-        return np.array([samples.log_integral for samples in self.samples])
-
-    def weighted(self, event: int, fallback: np.ndarray) -> Weighted:
-        samples = self.samples[event]
-        if not samples.effective:
-            return Weighted.at(fallback, 0)
-        states, _, _, weights = samples.drawn
-        matters = weights > 1e-3 / len(weights)
-        return Weighted(
-            states.T[matters], weights[matters] / weights[matters].sum(), samples.effective
-        )
-
-    def best_states(self) -> np.ndarray:
-        """Returns each event's likeliest sample."""
-        return np.array([samples.best_state for samples in self.samples])
+        return self.samples.effective
 
     def drawn(self) -> np.ndarray:
         """Says how many hypotheses each event has cost."""
-        return np.array([len(samples.drawn.weights) for samples in self.samples])
+        return np.diff(self.samples.offsets)
+
+    def log_integrals(self) -> np.ndarray:
+        """Returns ln ∫ L π of each event."""
+        samples = self.samples
+        has_samples = self.drawn() > 0
+        log_weights = samples.log_density - np.log(samples.proposal)
+        sums = np.full(len(has_samples), -np.inf)
+        sums[has_samples] = np.logaddexp.reduceat(log_weights, samples.offsets[:-1][has_samples])
+        return sums - mixture.log_constant(self.space)
+
+    def weighted(self, event: int, fallback: np.ndarray) -> Weighted:
+        samples = self.samples
+        if not samples.effective[event] > 0:
+            return Weighted.at(fallback, 0)
+        own = slice(*samples.offsets[event : event + 2])
+        matters = samples.weights[own] > 1e-3 / (own.stop - own.start)
+        weights = samples.weights[own][matters]
+        return Weighted(
+            samples.states[own][matters], weights / weights.sum(), samples.effective[event]
+        )

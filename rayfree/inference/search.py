@@ -10,22 +10,20 @@ from typing import ClassVar
 import numpy as np
 
 from rayfree.data.detector import Detector
+from rayfree.inference.climb import Aim, Climbed, climb
 from rayfree.inference.maximiser import (
     Propose,
     Stage,
     candidates_at,
-    log_peak_volume,
-    log_width,
     maximise,
     polishing,
 )
-from rayfree.inference.mixture import Mixture
 from rayfree.inference.prior import PriorOfClass
 from rayfree.inference.sampler import (
-    Climb,
     LogDensity,
     Sampler,
     Schedule,
+    block_for,
     log_posterior,
     streams_of,
 )
@@ -45,12 +43,11 @@ from rayfree.parameters.region import Region
 SURVIVORS = 3
 FINALISTS = 2
 HOPELESS = 6.0
-GUIDED_STARTS = {False: 2, True: 3}  # by `wide`: between strings, more directions nearly fit
-GUIDED_HOPELESS = {False: 0.5, True: 2.0}
+GUIDED_FINALISTS = 2
+GUIDED_HOPELESS = 2.0
 
-LONGEST_FALL = 40.0  # in −log L, from the proposal's best draw; with more, that missed the peak
+LONGEST_FALL = 60.0  # in −log L, from the proposal's best centre; with more, that missed the peak
 FURTHEST_PEAK = 5.0  # from the proposal, in its widths
-LAPLACE_WIDENING = 1.1
 DRAWS_PER_ROUND = 350
 COOLING = (0.15, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85)  # the posterior's power, in the first rounds
 
@@ -64,6 +61,7 @@ class Fit:
     best: Candidates
     located: Candidates  # the search's earlier candidates, on which a sampler starts
     explored: Candidates
+    climbed: Climbed | None = None  # where the proposal took the search's place
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,21 +172,21 @@ class Search:
         """Returns the candidates, and each event's best one from its other end."""
         return survivors.join(seeder.turned_round(survivors)) if self.space.turns else survivors
 
-    def maximise_from(self, prepared: Prepared, modes: Modes) -> tuple[Fit, np.ndarray]:
+    def maximise_from(self, prepared: Prepared, modes: Modes, aim: Aim) -> tuple[Fit, np.ndarray]:
         """Finds each event's maximum from the proposal.
 
         Also says, for each event, whether the proposal was near the peak.
         """
         effort = self.settings.effort
         seeder = self.seeder(prepared, effort)
-        kept = GUIDED_STARTS[self.wide] * effort
-        seeds = seeder.guided(modes, kept)
-        finish = polishing(kept, GUIDED_HOPELESS[self.wide] * effort, self.settings.max_steps)
-        best = maximise(seeder.batch, self.propose, seeds, [Stage(kept, 2), *finish])
-        was_near = seeds.best(1).nll - best.nll < LONGEST_FALL
+        climbed = climb(seeder, modes, aim.steps * effort)
+        kept = GUIDED_FINALISTS * effort
+        finish = polishing(kept, GUIDED_HOPELESS * effort, self.settings.max_steps, aim.tolerance)
+        best = maximise(seeder.batch, self.propose, climbed.peaks, finish)
+        was_near = climbed.first_nll - best.nll < LONGEST_FALL
         if not self.starts.can_stretch:  # a bright event's peak is deep, however near
             was_near |= seeder.distances(modes, best.state) < FURTHEST_PEAK
-        return Fit(prepared, seeder.batch, best, best, best), was_near
+        return Fit(prepared, seeder.batch, best, best, best, climbed), was_near
 
     def peak_near(self, prepared: Prepared, states: np.ndarray) -> Fit:
         """Returns the maximum near one state of each event, roughly."""
@@ -200,11 +198,20 @@ class Search:
 
     def sampler(self, fit: Fit, wanted: int, seeds: np.ndarray) -> Sampler:
         """Returns a sampler that starts on the modes that a fit met."""
-        schedule = self.schedule(wanted)
-        seeder = self.seeder(fit.prepared, self.settings.effort)
-        power = schedule.cooling[0] if schedule.cooling else 1
-        first = seeder.mixtures_about(self.first_modes(seeder, fit), power)
-        return self._sampler(fit.prepared, first, schedule, seeds, trust=self.trust(fit))
+        if fit.climbed:
+            schedule = Schedule(block_for(wanted), least_rounds=1, inertia=100.0)
+            first = fit.climbed.mixtures(self.space, fit.best)
+        else:
+            schedule = self.schedule(wanted)
+            seeder = self.seeder(fit.prepared, self.settings.effort)
+            power = schedule.cooling[0] if schedule.cooling else 1
+            first = seeder.mixtures_about(self.first_modes(seeder, fit), power)
+
+        batch = self.marginal(fit.prepared)
+        powers = self.trust(fit)
+        log_density = log_posterior(batch, self.prior.log_density, self.space, powers=powers)
+        streams = streams_of(fit.prepared.events.n_hits, seeds)
+        return Sampler(log_density, self.space, first, schedule, streams)
 
     def trust(self, fit: Fit) -> np.ndarray:
         """Returns the power to which each event's likelihood is raised, for its intervals."""
@@ -222,52 +229,8 @@ class Search:
             return modes.join(seeder.compact_modes(fit.located))
         return modes.join(seeder.turned_modes(fit.best)) if self.space.turns else modes
 
-    def sampler_from(
-        self, prepared: Prepared, modes: Modes, wanted: int, seeds: np.ndarray
-    ) -> Sampler:
-        """Returns a sampler that starts on the proposal."""
-        seeder = self.seeder(prepared, self.settings.effort)
-        first = seeder.mixtures_of(modes)
-        return self._sampler(prepared, first, _guided_schedule(wanted), seeds, seeder.peaks_near)
-
-    def narrowing(self, prepared: Prepared, modes: Modes) -> np.ndarray:
-        """Returns ln of the volume of the proposal's main component, over that of a peak there."""
-        rows = np.arange(len(modes.share))
-        main = modes.share.argmax(axis=1)
-        centres = self.starts.inside(modes.centre[rows, main])
-        there = Candidates.at(self.bind(prepared), rows, centres)
-        root = modes.root[rows, main]
-        proposal = log_peak_volume(
-            self.space.local_information(centres, root.mT @ root), self.space.span
-        )
-        return proposal - log_width(self.space, there)
-
-    def sampler_at(self, fit: Fit, wanted: int, seeds: np.ndarray) -> Sampler:
-        """Returns a sampler that starts on Laplace's approximation, for a narrow peak."""
-        seeder = self.seeder(fit.prepared, self.settings.effort)
-        first = seeder.laplace_mixtures(fit.best, LAPLACE_WIDENING)
-        return self._sampler(fit.prepared, first, _guided_schedule(wanted), seeds)
-
-    def _sampler(
-        self,
-        prepared: Prepared,
-        first: Sequence[Mixture],
-        schedule: Schedule,
-        seeds: np.ndarray,
-        climb: Climb | None = None,
-        trust: np.ndarray | None = None,
-    ) -> Sampler:
-        batch = self.marginal(prepared)
-        log_density = log_posterior(batch, self.prior.log_density, self.space, powers=trust)
-        streams = streams_of(prepared.events.n_hits, seeds)
-        return Sampler(log_density, self.space, first, schedule, streams, climb)
-
     def seeder(self, prepared: Prepared, effort: int) -> Seeder:
         return Seeder(self.bind(prepared), prepared, self.starts, self.propose, effort)
-
-
-def _guided_schedule(wanted: int) -> Schedule:
-    return Schedule(64 * max(round(wanted / 100), 1), least_rounds=1, inertia=100.0)
 
 
 def starts_of(likelihood: Likelihood, prior: PriorOfClass) -> Starts:

@@ -1,6 +1,6 @@
 """The seeder: where the maximiser and the sampler begin.
 
-It asks the proposal, or searches the hits.
+It searches the hits, where `climb` would ask the proposal.
 """
 
 from __future__ import annotations
@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rayfree.compiled import jit
-from rayfree.inference import mixture, rounds
+from rayfree.data.events import offsets_of
+from rayfree.inference import mixture
 from rayfree.inference.maximiser import Propose, candidates_at, descend
 from rayfree.inference.mixture import Mixture
 from rayfree.inference.sampler import student_numbers
@@ -19,21 +20,18 @@ from rayfree.inference.steps import Candidates
 from rayfree.likelihood.interface import BatchLikelihood, Modes
 from rayfree.likelihood.prepared import Prepared
 from rayfree.parameters.coordinates import LIMIT_TOLERANCE, Space, clipped, excesses
+from rayfree.resampling import at_even_steps
 
 # Numbers of starts, each times `effort`.
 SCATTERED = 4  # points spread over the region
 DIRECTIONS = 8
 NEAR_HITS = 200
 KEPT_NEAR_HITS = 10
-PROPOSAL_DRAWS = 8
 MODES = 6  # components of a sampler's first mixture, on the best candidates
 
 COMPACT_MODES = 6  # further components, on nearly point-like sources in all directions
 NEARLY_A_POINT = 0.9
-PROPOSAL_WIDENING = 1.1  # a proposal that is too wide costs little, and one that is too narrow much
-PEAK_WIDENING = 1.5  # of Laplace's approximation, which knows nothing of a posterior's tails
 LEAST_PRECISION = 6.0  # of a component at a peak, over the region's half-width squared
-LONE_PRECISION = 1.0  # of one with no others about it, which must cover a flat direction alone
 CLIMBING_STEPS = 8
 NEAR_THE_PEAK = 0.3  # in −log L
 
@@ -74,11 +72,6 @@ class Seeder:
         turned = self.starts.reversed(candidates.best(1).state)
         return descend(self.batch, self.propose, candidates_at(self.batch, turned[:, None]), 5)
 
-    def guided(self, modes: Modes, keep: int) -> Candidates:
-        """Returns the likeliest of the proposal's centres, and of a few draws from it."""
-        drawn = draws_of(self.space, modes, PROPOSAL_DRAWS * self.effort)
-        return candidates_at(self.batch, self.starts.inside(np.hstack([modes.centre, drawn])), keep)
-
     def distances(self, modes: Modes, states: np.ndarray) -> np.ndarray:
         """Says by how many of its widths each state is off the proposal's nearest main part."""
         residuals = (modes.root @ (states[:, None] - modes.centre)[..., None])[..., 0]
@@ -98,41 +91,18 @@ class Seeder:
         turned = self._fanned(best, COMPACT_MODES, NEARLY_A_POINT)
         return descend(self.batch, self.propose, turned, CLIMBING_STEPS, NEAR_THE_PEAK)
 
-    def mixtures_about(self, modes: Candidates, power: float) -> list[Mixture]:
+    def mixtures_about(self, modes: Candidates, power: float) -> Mixture:
         """Returns each event's first mixture for its posterior, raised to `power`."""
-        mixtures = []
-        for event in range(len(self.prepared.events)):
-            own = modes.take(modes.event == event)
-            share = np.exp(np.nan_to_num(own.nll.min() - own.nll) * power / 3) + 0.5
-            precision = power * np.nan_to_num(own.information)
-            mixtures.append(
-                mixture.around(
-                    self.space, own.state, precision, share / share.sum(), LEAST_PRECISION
-                )
-            )
-        return mixtures
+        modes = modes.take(np.argsort(modes.event, kind="stable"))
+        counts = np.bincount(modes.event, minlength=len(self.prepared.events))[:, None]
+        place = np.arange(counts.max())
+        rows = offsets_of(counts[:, 0])[:-1, None] + np.minimum(place, counts - 1)
 
-    def mixtures_of(self, modes: Modes) -> list[Mixture]:
-        """Returns each event's first mixture: the proposal's, a little widened."""
-        precision = modes.root.mT @ modes.root / PROPOSAL_WIDENING**2
-        share = 0.94 * modes.share + 0.06 / modes.share.shape[1]
-        events = zip(modes.centre, precision, share, strict=True)
-        return [mixture.around(self.space, *event, 0.5) for event in events]
-
-    def peaks_near(self, events: np.ndarray, states: np.ndarray) -> list[Mixture]:
-        """Returns Laplace's approximation for these events, about where a climb from these
-        states ends."""
-        starts = candidates_at(self.batch, self.starts.inside(states)[:, None], events=events)
-        peaks = descend(self.batch, self.propose, starts, CLIMBING_STEPS, NEAR_THE_PEAK)
-        return self.laplace_mixtures(peaks, PEAK_WIDENING)
-
-    def laplace_mixtures(self, peaks: Candidates, widening: float) -> list[Mixture]:
-        """Returns one component about each peak, so many times as wide as its curvature says."""
-        precisions = np.nan_to_num(peaks.information) / widening**2
-        return [
-            mixture.around(self.space, state[None], precision[None], np.ones(1), LONE_PRECISION)
-            for state, precision in zip(peaks.state, precisions, strict=True)
-        ]
+        behind = np.nan_to_num(modes.nll[rows] - modes.nll[rows].min(axis=1, keepdims=True))
+        share = (np.exp(-behind * power / 3) + 0.5) * (place < counts)
+        share /= share.cumsum(axis=1)[:, -1:]  # in order, so that no sum depends on the batch
+        precision = power * np.nan_to_num(modes.information[rows])
+        return mixture.around_each(self.space, modes.state[rows], precision, share, LEAST_PRECISION)
 
     def _fanned(self, located: Candidates, count: int, compactness: float) -> Candidates:
         return candidates_at(self.batch, self.starts.fan(located.best(1).state, count, compactness))
@@ -173,6 +143,6 @@ def _draws(
     states = np.empty((len(centre), len(numbers), centre.shape[2]))
     for event in range(len(centre)):
         around = mixture.around(space, centre[event], precision[event], share[event], 1e-3)
-        component = rounds.deal_draws(share[event], len(numbers))[0]
+        component = at_even_steps(share[event], len(numbers), 0.5)
         states[event] = mixture.draw(space, around, component, numbers)
     return states

@@ -54,8 +54,12 @@ class Candidates(NamedTuple):
     def improve(self, rows: np.ndarray, other: Candidates) -> None:
         """Puts each of the `other` candidates in place of its one of these rows, if it is lower."""
         is_lower = other.nll < self.nll[rows]
+        self.put(rows[is_lower], other.take(is_lower))
+
+    def put(self, rows: np.ndarray, other: Candidates) -> None:
+        """Puts the `other` candidates in place of these rows, which keep their events."""
         for ours, theirs in zip(self[1:], other[1:], strict=True):
-            ours[rows[is_lower]] = theirs[is_lower]
+            ours[rows] = theirs
 
     def best(self, count: int) -> Candidates:
         """Returns the lowest `count` of each event, by event and then by −log L."""

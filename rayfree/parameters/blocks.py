@@ -301,14 +301,22 @@ def _peak(samples: Samples, first: int, size: int) -> np.ndarray:
         squared = np.empty(len(weights))
         soft = 0.0
         for step in range(2 * MEDIAN_STEPS):
-            squared[:] = 1e-24
-            for k in range(size):
-                peak[k] = (pull * points[k]).sum() / pull.sum()
-                squared += (points[k] - peak[k]) ** 2
+            squared.fill(1e-24)
+            whole = pull.sum()
+            for k, entry in enumerate(points):
+                middle = 0.0
+                for n in range(len(pull)):
+                    middle += pull[n] * entry[n]
+                middle /= whole
+                peak[k] = middle
+                for n in range(len(pull)):
+                    squared[n] += (entry[n] - middle) ** 2
             if step < MEDIAN_STEPS // 2:
                 soft = SHARP_SOFTENING * (weights * np.sqrt(squared)).sum()
-                pull = weights / (np.sqrt(squared) + 0.1 * soft)
+                for n in range(len(pull)):
+                    pull[n] = weights[n] / (np.sqrt(squared[n]) + 0.1 * soft)
             else:
-                squared += soft**2
-                pull = weights * np.sqrt(np.sqrt(np.sqrt(squared))) / squared
+                for n in range(len(pull)):
+                    softened = squared[n] + soft**2
+                    pull[n] = weights[n] * np.sqrt(np.sqrt(np.sqrt(softened))) / softened
     return peaks

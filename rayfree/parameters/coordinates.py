@@ -112,13 +112,8 @@ class Space(NamedTuple):
 
     def local_information(self, states: np.ndarray, information: np.ndarray) -> np.ndarray:
         """Returns (n, size, size), from matrices over the state."""
-        frames = (tangents(self.turns, self.axis, state) for state in states)
-        return np.array(
-            [
-                local_matrix(self.scalars, *pair)
-                for pair in zip(frames, np.nan_to_num(information), strict=True)
-            ]
-        )
+        bases = local_bases(self, np.ascontiguousarray(states))
+        return bases.mT @ np.nan_to_num(information) @ bases
 
 
 def held_parameters(

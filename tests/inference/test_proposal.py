@@ -19,14 +19,15 @@ from helpers import (
 )
 
 import rayfree
+from rayfree.backends.kernel import CompiledBackend
 from rayfree.backends.torch_backend import TorchBackend
 from rayfree.config.loading import load_job
 from rayfree.data.events import Events
 from rayfree.engine.nets import start_training
 from rayfree.engine.session import Session
 from rayfree.inference import mixture
+from rayfree.inference.climb import FOR_SAMPLES
 from rayfree.inference.fitter import Fitter
-from rayfree.inference.sampler import EventSamples
 from rayfree.inference.search import Search
 from rayfree.inference.seeder import draws_of
 from rayfree.io.storage import locate
@@ -104,12 +105,15 @@ def test_a_guide_that_is_far_too_wide_is_helped_by_a_climb(guiding, events):
     problem = Fitter(guiding).problem(first(events, 90))
     (search,) = problem.searches
     (modes,) = problem.modes
+
+    def sampler_from(modes):
+        found, _ = search.maximise_from(problem.prepared, modes, FOR_SAMPLES)
+        return search.sampler(found, 100, problem.seeds)
+
     blurred = modes._replace(root=modes.root / 8)
-    climbing, plain, sharp = (
-        search.sampler_from(problem.prepared, m, 100, problem.seeds)
-        for m in (blurred, blurred, modes)
-    )
-    plain.climb = None
+    climbing, plain, sharp = map(sampler_from, (blurred, blurred, modes))
+    precision = blurred.root.mT @ blurred.root
+    plain.mixtures = mixture.around_each(search.space, modes.centre, precision, modes.share, 1.0)
     for sampler in (climbing, plain, sharp):
         sampler.run(np.full(90, 100))
     assert climbing.drawn().sum() < 0.8 * plain.drawn().sum()
@@ -217,7 +221,7 @@ def test_tokens_are_distinct_and_include_the_surest_hits():
     assert len(set(picked)) == 32 and set(np.flatnonzero(score > score.sum() / 32)) <= set(picked)
 
 
-def test_a_trained_guide_spares_the_search_and_an_untrained_one_does_not(
+def test_a_trained_guide_spares_the_search_and_costs_less_than_an_untrained_one(
     guided_model, guiding, events, monkeypatch
 ):
     rng = np.random.default_rng(0)
@@ -234,21 +238,24 @@ def test_a_trained_guide_spares_the_search_and_an_untrained_one_does_not(
         searched.append(len(prepared.events))
         return maximise(search, prepared)
 
-    # The column `efficiency` leaves out the draws of an attempt that was given up.
-    draws = []
-    absorb = EventSamples.absorb
+    draws = []  # the column `efficiency` leaves out climbs, and attempts that were given up
+    call = CompiledBackend._call
 
-    def counting_draws(samples, states, log_density):
-        draws.append(len(states))
-        absorb(samples, states, log_density)
+    def counting_draws(backend, function, weights, blocks, event, *rest):
+        draws.append(len(event))
+        call(backend, function, weights, blocks, event, *rest)
 
     monkeypatch.setattr(Search, "maximise", counting)
-    monkeypatch.setattr(EventSamples, "absorb", counting_draws)
+    monkeypatch.setattr(CompiledBackend, "_call", counting_draws)
     fit(guiding, first(events, 30), estimator="posterior")
     assert sum(searched) <= 3
     of_good = sum(draws)
+    draws.clear()
     fit(untrained, first(events, 30), estimator="posterior")
-    assert sum(draws) - of_good > 1.5 * of_good
+    assert sum(draws) > 1.2 * of_good  # the climb makes up for much of a poor guide
+    draws.clear()
+    fit(guiding, first(events, 30), estimator="posterior", guided=False, effective_samples=80)
+    assert sum(draws) > 3 * of_good
 
 
 @pytest.mark.parametrize("estimator", ["fast", "posterior", "mle"])
