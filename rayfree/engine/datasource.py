@@ -5,8 +5,6 @@ It is one stream for all epochs, so it starts only once.
 
 from __future__ import annotations
 
-import asyncio
-import time
 from collections.abc import Iterator
 from functools import lru_cache, partial
 from typing import Any
@@ -18,9 +16,8 @@ from ray.data import Dataset, Datasource, ReadTask
 from ray.data.block import BlockMetadata
 
 from rayfree.engine.actors import beside_driver
+from rayfree.engine.pace import Pace
 from rayfree.training.plan import Plan
-
-LONGEST_WAIT = 20.0  # s; after that, only Ray Data's own limit on memory holds a maker back
 
 
 class PairSource(Datasource):
@@ -54,31 +51,6 @@ class PairSource(Datasource):
             )
             for number, block in enumerate(blocks)
         ]
-
-
-class Pace:
-    """Holds the makers of blocks back until training needs them.
-
-    Ray Data would do that too, but its scheduler never sleeps while no task runs, which costs a
-    core.
-    """
-
-    def __init__(self) -> None:
-        self.used = 0
-        self.latest: tuple[int, float] | None = None
-
-    async def note_used(self, blocks: int, steps: int, loss: float) -> None:
-        self.used = blocks
-        self.latest = steps, loss
-
-    async def progress(self) -> tuple[int, float] | None:
-        """Returns the steps so far and the latest loss, once the workers have begun."""
-        return self.latest
-
-    async def wait_for(self, blocks: int) -> None:
-        deadline = time.monotonic() + LONGEST_WAIT
-        while self.used < blocks and time.monotonic() < deadline:
-            await asyncio.sleep(0.05)
 
 
 def pair_dataset(source: PairSource, tasks_at_once: int) -> Dataset:

@@ -254,16 +254,21 @@ class Session(ExitStack):
         work = ray.data.from_arrow(
             [pa.table({"piece": some}) for some in np.array_split(pieces, blocks)]
         )
-        is_fixed = workers or "private_cores" in self.resources()
-        if not (is_fixed or gpus):  # it takes what CPUs others leave, on nodes that join too
+        is_private = "private_cores" in self.resources()
+        if not (workers or gpus):
+            # Tasks take what CPUs others leave, and find the last stage's code loaded.
             outcomes = work.map_batches(
-                as_task(make_worker), batch_size=None, num_cpus=1, max_retries=RETRIES
+                as_task(make_worker),
+                batch_size=None,
+                num_cpus=1,
+                resources={"private_cores": 1} if is_private else {},
+                max_retries=RETRIES,
             )
         else:
             pool = ray.data.ActorPoolStrategy(
                 min_size=1,
                 initial_size=first,
-                max_size=first if is_fixed else blocks,
+                max_size=first if workers or is_private else blocks,
                 max_tasks_in_flight_per_actor=2,
             )
             outcomes = work.map_batches(

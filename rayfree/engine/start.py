@@ -103,6 +103,7 @@ def _private_settings() -> dict[str, str]:
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
         "NCCL_SOCKET_IFNAME": "=lo",
+        "RAY_TRAIN_ENABLE_PREEMPTION_WATCHER": "0",  # a process, for nodes that a cloud takes away
         "RAYFREE_CACHE": str(cache_folder()),
     }
 

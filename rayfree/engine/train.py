@@ -18,15 +18,12 @@ from rayfree.engine.tasks import Tasks, outcome_of
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.io.outputs import Overwrite, claim
 from rayfree.io.storage import PathLike, remove
-from rayfree.likelihood.placement import MANY_SENSORS
 from rayfree.model.folder import Model
 from rayfree.pieces import Map, Outcome, Piece, one_by_one
 from rayfree.stages.job import check_events, training_recipe
 from rayfree.stages.scheduler import OnEpoch, PendingTraining
 from rayfree.training.plan import Plan
 from rayfree.training.settings import TrainSettings
-
-FEW_HITS = 150  # of an event
 
 
 @dataclass(frozen=True)
@@ -62,7 +59,7 @@ class SessionScheduler:
     def _on_this_machine(
         self, function: Callable[[Piece], Outcome], pieces: Sequence[Piece]
     ) -> list[Outcome]:
-        if len(pieces) < 2:
+        if len(pieces) < 2:  # not worth Ray's start
             return one_by_one(function, pieces)
         self.session.start()
         with self.session.failures_reported():
@@ -82,12 +79,9 @@ class SessionScheduler:
         select: Selection,
         folder: UPath,
     ) -> UPath:
-        # The proposal net, and the maxima of few hits, are not worth an actor's start.
-        is_dim = store.total("hits") < FEW_HITS * len(store) and len(store.detector) < MANY_SENSORS
-        is_quick = settings.estimator == "fast" or (is_dim and not settings.is_sampled)
-        is_here = is_quick and not self.session.address
-        session = Session(in_process=True) if is_here else self.session
-        return reconstruct(session, store, LikelihoodChoice(model), settings, folder, False, select)
+        return reconstruct(
+            self.session, store, LikelihoodChoice(model), settings, folder, False, select
+        )
 
 
 def gpus_per_worker(session: Session, settings: TrainSettings) -> float:

@@ -124,7 +124,7 @@ def absorb(
 
         # Old samples gain the last mixture's density, and new ones get that of every mixture.
         every = mixture.of_event(used, event, (number + 1) * components)
-        _add_density(space, every, 0, states[first_new:stop], proposal[first_new:stop])
+        _add_density(space, every, np.int64(0), states[first_new:stop], proposal[first_new:stop])
         old = slice(start, first_new)
         _add_density(space, every, number * components, states[old], proposal[old])
         put(weights[start:stop], _weights(log_density[start:stop], proposal[start:stop], 1.0))

@@ -19,6 +19,7 @@ from rayfree.inference.starts import Starts
 from rayfree.inference.steps import Candidates
 from rayfree.likelihood.interface import BatchLikelihood, Modes
 from rayfree.likelihood.prepared import Prepared
+from rayfree.linear import put
 from rayfree.parameters.coordinates import LIMIT_TOLERANCE, Space, clipped, excesses
 from rayfree.resampling import at_even_steps
 
@@ -133,16 +134,18 @@ class Seeder:
 def draws_of(space: Space, modes: Modes, count: int) -> np.ndarray:
     """Returns states (events, count, state_size) from the proposal."""
     numbers = student_numbers(np.random.default_rng([0]), count, len(space.span))
-    return _draws(space, modes.centre, modes.root.mT @ modes.root, modes.share.copy(), numbers)
+    precision = modes.root.mT @ modes.root
+    return _draws(
+        space, mixture.around_each(space, modes.centre, precision, modes.share, 1e-3), numbers
+    )
 
 
 @jit
-def _draws(
-    space: Space, centre: np.ndarray, precision: np.ndarray, share: np.ndarray, numbers: np.ndarray
-) -> np.ndarray:
-    states = np.empty((len(centre), len(numbers), centre.shape[2]))
-    for event in range(len(centre)):
-        around = mixture.around(space, centre[event], precision[event], share[event], 1e-3)
-        component = at_even_steps(share[event], len(numbers), 0.5)
-        states[event] = mixture.draw(space, around, component, numbers)
+def _draws(space: Space, mixtures: Mixture, numbers: np.ndarray) -> np.ndarray:
+    events, components, state_size = mixtures.centre.shape
+    states = np.empty((events, len(numbers), state_size))
+    for event in range(events):
+        own = mixture.of_event(mixtures, event, components)
+        component = at_even_steps(own.share, len(numbers), 0.5)
+        put(states[event], mixture.draw(space, own, component, numbers))
     return states
