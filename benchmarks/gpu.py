@@ -8,8 +8,6 @@ It exits with 1 if they disagree.
 
 import os
 
-from rayfree.inference.settings import FitSettings
-
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import argparse
@@ -25,23 +23,28 @@ import torch
 from torch.profiler import profile
 
 from rayfree.backends.devices import gpu_fault
-from rayfree.backends.torch_backend import TorchBackend
+from rayfree.backends.kernel import CompiledBackend
+from rayfree.backends.torch_backend import UNITS_AT_ONCE, TorchBackend
 from rayfree.config.likelihoods import GPU_BATCH_FACTOR
 from rayfree.config.loading import load_job
 from rayfree.engine.events import simulate
 from rayfree.engine.session import Session
 from rayfree.inference.fitter import Fitter
+from rayfree.inference.settings import FitSettings
+from rayfree.likelihood.interface import nll_of
 from rayfree.methods.learned import learned_likelihood
 from rayfree.training.loop import Training
 from rayfree.training.plan import Plan
 
 LOSS_TOLERANCE = 0.01
-ERROR_TOLERANCE = 0.1  # of an energy's own error, for nine fits in ten
+ERROR_TOLERANCE = {"mle": 0.1, "posterior": 0.3}  # of an energy's own error, for nine fits in ten
+NLL_TOLERANCE = 0.05
 COMPILED = ("Torch-Compiled Region", "CompiledFunctionBackward")
-MAXIMA = FitSettings(estimator="mle")
+ROUND_EVENTS = 1024
+ROUND_DRAWS = 64
 
 
-def calls_in_a_step(training, batch):
+def calls_in(work):
     """Torch's operators and compiled graphs, less those that another of them calls."""
 
     def is_call(event):
@@ -52,7 +55,7 @@ def calls_in_a_step(training, batch):
         return bool(parent) and (is_call(parent) or is_inner(parent))
 
     with profile() as profiled:
-        training.step(batch)
+        work()
     return sum(is_call(event) and not is_inner(event) for event in profiled.events())
 
 
@@ -65,17 +68,33 @@ def trained(plan, blocks, device, compiled):
     print(
         f"training on {device}, {'compiled' if compiled else 'plain'}: "
         f"{row['examples_per_second']:,.0f} examples/s, to a loss of {loss:.4f}; "
-        f"{calls_in_a_step(training, next(steps))} calls a step"
+        f"{calls_in(partial(training.step, next(steps)))} calls a step"
     )
     return training.model(), loss, row["examples_per_second"]
 
 
 def fitted(fitter, events, label):
-    fitter.warm_up()
+    fitter.results(events)  # any compiling is done in this one
     begun = time.perf_counter()
     rows = fitter.results(events).to_pandas()
-    print(f"maxima {label}: {len(rows) / (time.perf_counter() - begun):,.0f} events/s")
+    rate = len(rows) / (time.perf_counter() - begun)
+    print(f"{fitter.settings.estimator} {label}: {rate:,.0f} events/s")
     return rows
+
+
+def round_agrees(model, events, device):
+    """Counts the calls for a sampler's round, in pieces of a GPU's size."""
+    values = []
+    for backend in (CompiledBackend, partial(TorchBackend, device=device, fuses=True)):
+        problem = Fitter(learned_likelihood(model, backend=backend)).problem(events)
+        batch = problem.searches[0].bind(problem.prepared)
+        rows = np.arange(len(events)).repeat(ROUND_DRAWS)
+        one_round = partial(nll_of, batch, rows, problem.states_at(events.truth)[rows])
+        values.append(one_round())
+    calls = calls_in(one_round)
+    apart = abs(values[0] - values[1]).max()
+    print(f"a round of {len(events):,} events: {calls} calls, and within {apart:.2g} of the kernel")
+    return apart < NLL_TOLERANCE
 
 
 def blocks_of(plan):
@@ -98,13 +117,18 @@ def compared(store, job, device):
     )
     losses_agree = abs(trained(for_device, picks, device, True)[1] / loss - 1) < LOSS_TOLERANCE
 
-    events = store.head(500)
-    ours = fitted(Fitter(learned_likelihood(model), MAXIMA), events, "by the kernel on one core")
+    agree = [losses_agree]
     by_torch = learned_likelihood(model, backend=partial(TorchBackend, device=device))
-    theirs = fitted(Fitter(by_torch, MAXIMA, GPU_BATCH_FACTOR), events, f"by torch on {device}")
-    apart = np.nanquantile(abs(theirs.energy - ours.energy) / ours.energy_err, 0.9)
-    print(f"nine energies in ten differ by under {apart:.2g} of their error")
-    return losses_agree and apart < ERROR_TOLERANCE
+    for estimator, tolerance in ERROR_TOLERANCE.items():
+        settings = FitSettings(estimator=estimator)
+        events = store.head(32 if device == "cpu" else ROUND_EVENTS)
+        ours = fitted(Fitter(learned_likelihood(model), settings), events, "on one core")
+        theirs = fitted(Fitter(by_torch, settings, GPU_BATCH_FACTOR), events, f"by torch, {device}")
+        apart = np.nanquantile(abs(theirs.energy - ours.energy) / ours.energy_err, 0.9)
+        print(f"nine energies in ten differ by under {apart:.2g} of their error")
+        agree.append(apart < tolerance)
+    UNITS_AT_ONCE[True] = UNITS_AT_ONCE[False]
+    return round_agrees(model, store.head(ROUND_EVENTS), device) and all(agree)
 
 
 if __name__ == "__main__":

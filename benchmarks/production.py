@@ -14,8 +14,6 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from rayfree.inference.settings import FitSettings
-
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
@@ -27,6 +25,7 @@ import rayfree
 from rayfree.config.loading import load_job
 from rayfree.engine.cores import cores
 from rayfree.inference.fitter import Fitter
+from rayfree.inference.settings import FitSettings
 from rayfree.methods.learned import learned_likelihood
 from rayfree.model.folder import Model
 from rayfree.simulators.generator import Generator
@@ -60,7 +59,6 @@ def write_files(numbers, broken=()):
 
 def started(model, out, *options, files="data/*", program=RAYFREE):
     arguments = ["reconstruct", files, "--per-file", "--geometry", "sensors.csv", "--model", model]
-    arguments += ["--estimator", "mle"]
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     return psutil.Popen([*program, *arguments, "--out", out, *options], **quiet)
 
@@ -83,7 +81,7 @@ def stamps(folder):
 
 
 def one_bare_rate(model, all_ready):
-    fitter = Fitter(learned_likelihood(Model.load(model)), FitSettings(estimator="mle"))
+    fitter = Fitter(learned_likelihood(Model.load(model)), FitSettings(estimator="posterior"))
     events = events_of(0, 4000)
     fitter.results(events.take(np.arange(100)))
     all_ready.wait()

@@ -10,9 +10,8 @@ train:
   epochs: 5
   steps_per_epoch: 2000
   batch_size: 2048
-  proposal_steps: 1500
   proposal_tokens: 24
 
 reconstruct: {estimator: posterior}
 
-test: {events: 500, exact: true}
+test: {events: 300, exact: true}

@@ -41,6 +41,11 @@ class Chooser:
         """Returns the job's own value; or, where it says `auto`, this `value`."""
         return self.measure(name, given, lambda: (value, why))
 
+    def settle_once(self, name: str, given: T | Auto, value: T, why: str) -> None:
+        """Acts as `settle`, but `auto` keeps an earlier choice."""
+        if given != AUTO or name not in self._choices:
+            self.settle(name, given, value, why)
+
     def measure(self, name: str, given: T | Auto, decide: Callable[[], tuple[T, str]]) -> T:
         """Acts as `settle`, for a value and a reason that take work to find."""
         choice: tuple[Any, str] = decide() if given == AUTO else (given, GIVEN)

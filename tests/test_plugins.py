@@ -71,9 +71,9 @@ def test_a_job_uses_all_three_on_ray_workers(installed, tmp_path, monkeypatch):
     assert done.returncode == 0 and 'the reader "cracked" is left out' in done.stderr, done.stderr
     rows = pd.read_parquet(tmp_path / "out/results")
     assert (rows.n_hits == events.n_hits).all() and abs(rows.x - rows.true_x).median() < 0.2
-    assert (rows.z - rows.true_z).median() == pytest.approx(
-        0.3, abs=0.02
-    ) and rows.z_err.max() < 0.021
+    assert (rows.z - rows.true_z).median() == pytest.approx(0.3, abs=0.02)
+    is_inside = rows.outside_evidence <= 0  # the others' intervals reach out to their rivals
+    assert is_inside.mean() > 0.9 and rows.z_err[is_inside].max() < 0.021
     assert "lantern" not in (tmp_path / "out/model/model.json").read_text()
 
 

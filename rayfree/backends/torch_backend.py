@@ -2,29 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 import torch
+from torch.fx.experimental.proxy_tensor import make_fx
 
 from rayfree.backends import torch_maths
 from rayfree.backends.interface import BLOCK_WIDTH, Blocks, Derivatives, Layers, Row, RowSum
 from rayfree.data.events import offsets_of, owners
+from rayfree.errors import warn_once
 from rayfree.sources.vectors import Vector
+
+UNITS_AT_ONCE = {True: 1 << 14, False: 1 << 22}  # blocks times a layer's width, on a CPU or not
+WORTH_FUSING = 0.1  # of a piece, to which a fused call is filled up
 
 
 class TorchBackend:
     """Sums rows on a torch device, in pieces that bound its memory."""
 
-    def __init__(self, term: RowSum, device: str = "cpu", mixed_precision: bool = False) -> None:
+    def __init__(
+        self,
+        term: RowSum,
+        device: str = "cpu",
+        mixed_precision: bool = False,
+        fuses: bool | None = None,
+    ) -> None:
+        """If it `fuses`, as by default on a GPU, torch compiles the values of large calls."""
         self.term = term
         self.device = torch.device(device)
         self.mixed_precision = mixed_precision
         self._layers: dict[int, list[tuple[torch.Tensor, torch.Tensor]]] = {}  # on the device
-        self.blocks_at_once = (
-            1 << (14 if self.device.type == "cpu" else 21)
-        ) // term.widest_layer + 1
+        self.blocks_at_once = UNITS_AT_ONCE[self.device.type == "cpu"] // term.widest_layer + 1
+        self.fuses = self.device.type == "cuda" if fuses is None else fuses
+        self._fused: Callable[..., torch.Tensor] | None = None
         self._uploaded: tuple[Blocks, torch.Tensor] | None = None
 
     @torch.no_grad()
@@ -40,13 +52,41 @@ class TorchBackend:
     def add_value(
         self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: np.ndarray
     ) -> None:
-        sums = self._zeros(total)
-        for owner, row, state in self._pieces(blocks, event, states):
-            nll = self.term.loss(
-                torch, self.term.function(torch_maths, self.net, state.unbind(0), row), row
-            )[0]
-            sums.index_add_(0, owner, nll.sum(1, dtype=torch.float64))
-        total += sums.cpu().numpy()
+        owner, block = _entries(blocks, event)
+        is_fused = self.fuses and len(owner) > WORTH_FUSING * self.blocks_at_once
+        if is_fused:  # a compiled graph has one shape, so a spare sum takes what fills it up
+            lacking = -len(owner) % self.blocks_at_once
+            owner = np.pad(owner, (0, lacking), constant_values=len(states))
+            block = np.pad(block, (0, lacking))
+        states = np.vstack([states, states[:1]])
+        sums = torch.zeros(len(total) + 1, dtype=torch.float64, device=self.device)
+        for owned, fields, state in self._gathered(blocks, owner, block, states):
+            sums.index_add_(0, owned, (self._fused_nll if is_fused else self._nll)(fields, state))
+        total += sums.cpu().numpy()[:-1]
+
+    def _nll(self, fields: torch.Tensor, state: torch.Tensor) -> torch.Tensor:
+        """Returns each block's −log L, from its fields and its state (state_size, blocks)."""
+        row = Row.of(fields.unbind(1))
+        f = self.term.function(torch_maths, self.net, _in_lanes(state).unbind(0), row)
+        return self.term.loss(torch, f, row)[0].sum(1, dtype=torch.float64)
+
+    def _fused_nll(self, fields: torch.Tensor, state: torch.Tensor) -> torch.Tensor:
+        """Acts as `_nll`, in one graph of fused kernels, which a GPU replays with one launch."""
+        if self.fuses and self._fused is None:
+            self._nll(fields, state)  # so that the weights are on the device
+            # Traced first, since torch's compiler cannot follow a source's Python.
+            traced = make_fx(lambda *inputs: self._nll(*inputs))(fields, state)
+            mode = "reduce-overhead" if self.device.type == "cuda" else "default"
+            self._fused = torch.compile(traced, mode=mode, dynamic=False)
+        if self._fused is not None:
+            try:
+                torch.compiler.cudagraph_mark_step_begin()
+                return self._fused(fields, state)
+            except torch._dynamo.exc.TorchDynamoException as error:
+                warn_once(f"the likelihood was not compiled: {str(error).strip().splitlines()[0]}")
+                self.fuses = False
+                self._fused = None
+        return self._nll(fields, state)
 
     def add_derivatives(
         self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: Derivatives
@@ -72,20 +112,25 @@ class TorchBackend:
     def _pieces(
         self, blocks: Blocks, event: np.ndarray, states: np.ndarray
     ) -> Iterator[tuple[torch.Tensor, Row, torch.Tensor]]:
-        """Yields each block's place in `states`, its rows, and its state.
+        """Yields each block's place in `states`, its rows, and its state."""
+        for owned, fields, state in self._gathered(blocks, *_entries(blocks, event), states):
+            yield owned, Row.of(fields.unbind(1)), _in_lanes(state)
 
-        Nothing between two pieces waits for the device.
+    def _gathered(
+        self, blocks: Blocks, owner: np.ndarray, block: np.ndarray, states: np.ndarray
+    ) -> Iterator[tuple[torch.Tensor, torch.Tensor, torch.Tensor]]:
+        """Yields pieces of the `owner`s, with those blocks' fields and those owners' states.
+
+        The events stay on the device, and nothing between two pieces waits for it.
         """
         if self._uploaded is None or self._uploaded[0] is not blocks:
             self._uploaded = blocks, self._tensor(blocks.values)
-        counts = np.diff(blocks.offsets)[event]
-        owner = owners(counts)
-        block = (blocks.offsets[event] - offsets_of(counts)[:-1])[owner] + np.arange(len(owner))
-        indices = torch.as_tensor(np.array([owner, block]), device=self.device)
+        if not len(owner):
+            return
         by_entry = self._tensor(states.T)
-        for owned, some in indices.split(self.blocks_at_once, 1) if len(owner) else ():
-            state = by_entry[:, owned, None].expand(-1, -1, BLOCK_WIDTH)
-            yield owned, Row.of(self._uploaded[1][some].unbind(1)), state
+        indices = (torch.as_tensor(own, device=self.device) for own in (owner, block))
+        for owned, some in zip(*(own.split(self.blocks_at_once) for own in indices), strict=True):
+            yield owned, self._uploaded[1].index_select(0, some), by_entry.index_select(1, owned)
 
     def net(self, layers: Layers, inputs: Vector) -> list[torch.Tensor]:
         if id(layers) not in self._layers:
@@ -107,3 +152,14 @@ class TorchBackend:
 
     def _zeros(self, like: np.ndarray) -> torch.Tensor:
         return torch.zeros(like.shape, dtype=torch.float64, device=self.device)
+
+
+def _entries(blocks: Blocks, event: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns a place in `event` and a block, for each block of each of these events."""
+    counts = np.diff(blocks.offsets)[event]
+    owner = owners(counts)
+    return owner, (blocks.offsets[event] - offsets_of(counts)[:-1])[owner] + np.arange(len(owner))
+
+
+def _in_lanes(state: torch.Tensor) -> torch.Tensor:
+    return state[:, :, None].expand(-1, -1, BLOCK_WIDTH)

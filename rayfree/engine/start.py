@@ -98,6 +98,9 @@ def _private_settings() -> dict[str, str]:
         "RAY_worker_niceness": "0",
         # Ray warns at four times this many processes, which two trainings need on any machine.
         "RAY_worker_maximum_startup_concurrency": str(max(cores(), 8)),
+        # A worker serves the next stage, but one that is idle for long gives its memory back.
+        "RAY_num_workers_soft_limit": "0",
+        "RAY_idle_worker_killing_time_threshold_ms": "10000",
     }
     return {name: os.environ.get(name, value) for name, value in defaults.items()} | {
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",

@@ -26,9 +26,10 @@ FREEDOM = 30.0  # of its Student-t form, whose pull fades from about five widths
 LEG = 3  # steps, after which the components are compared
 HOPELESS = 15.0  # in −log L: one that is so far behind is left where it is
 NEAR_THE_PEAK = 0.3  # in −log L
-WIDENING = 1.2  # of Laplace's approximation, which knows nothing of a posterior's tails
+WIDENING = 1.25  # of Laplace's approximation, which knows nothing of a posterior's tails
 FAR_BETTER = 3.0  # in −log L: such a maximum is a peak that no component has come to
 LEAST_PRECISION = 1.0  # of a component, over the region's half-width squared
+OFF_THE_PEAKS = 0.4  # of the draws stay the proposal's own, where a posterior has far modes
 SPARE = 0.06  # of the draws is spread evenly
 
 
@@ -46,13 +47,18 @@ FOR_SAMPLES = Aim(12, ROUGH)  # which need all, and no exact peak
 class Climbed(NamedTuple):
     """This is where each of the proposal's components has come to."""
 
+    modes: Modes  # where they set out
     peaks: Candidates  # (events · components,) of the likelihood alone
     precision: np.ndarray  # (events, components, state_size, state_size) to draw with
     share: np.ndarray  # (events, components) of the draws
     first_nll: np.ndarray  # (events,) of the best centre, before the climb
 
-    def mixtures(self, space: Space, best: Candidates) -> Mixture:
-        """Returns the sampler's first mixtures, which cover each event's `best` candidate too."""
+    def mixtures(self, space: Space, best: Candidates, wide: bool) -> Mixture:
+        """Returns the sampler's first mixtures, which cover each event's `best` candidate too.
+
+        A `wide` posterior has much of its mass off its peaks, and would come out too narrow
+        without the proposal's own components.
+        """
         centre = self.peaks.state.reshape(self.precision.shape[:3]).copy()
         precision = self.precision.copy()
         share = self.share.copy()
@@ -64,6 +70,11 @@ class Climbed(NamedTuple):
         precision[weakest] = np.nan_to_num(best.information[rows]) / WIDENING**2
         share[weakest] += 1
         share[rows] /= 2
+        if wide:
+            modes = self.modes
+            centre = np.hstack([centre, modes.centre])
+            precision = np.hstack([precision, modes.root.mT @ modes.root])
+            share = np.hstack([(1 - OFF_THE_PEAKS) * share, OFF_THE_PEAKS * _spared(modes.share)])
         return around_each(space, centre, precision, share, LEAST_PRECISION)
 
 
@@ -139,8 +150,13 @@ def climb(seeder: Seeder, modes: Modes, steps: int) -> Climbed:
     share /= share.sum(axis=1, keepdims=True)
     precision = np.nan_to_num(climbers.information) / WIDENING**2
     return Climbed(
+        modes,
         peaks,
         precision.reshape(*shape, state_size, state_size),
-        (1 - SPARE) * share + SPARE / shape[1],
+        _spared(share),
         first_nll,
     )
+
+
+def _spared(share: np.ndarray) -> np.ndarray:
+    return (1 - SPARE) * share + SPARE / share.shape[1]

@@ -33,7 +33,7 @@ from rayfree.inference.search import Search
 from rayfree.inference.settings import FitSettings
 from rayfree.inference.summary import interval_columns, summarise
 from rayfree.likelihood.interface import Likelihood
-from rayfree.likelihood.prepared import prepare
+from rayfree.likelihood.prepared import left_out_names, prepare
 from rayfree.model.calibration import QUANTILES
 from rayfree.plugins import ESTIMATORS
 
@@ -237,8 +237,8 @@ class Fitter:
             numbers += self.checks.column_names
         numbers += [*self.parts.column_names, *["true_nll"] * has_truth]
 
-        counts = ["far_hits", "wide_search", "calibrated", *["sampled"] * is_amortised]
-        counts += ["later_hits"] * bool(self.likelihood.timing.flashes)
+        counts = [*left_out_names(self.likelihood.timing), "wide_search", "calibrated"]
+        counts += ["sampled"] * is_amortised
         counts += ["hot_sensors"] * self.checks.finds_hot_sensors
         table = ResultTable(events, numbers, counts)
         if self.exclusions:
@@ -279,6 +279,4 @@ class Fitter:
         flags = {"wide_search": problem.wide, "calibrated": is_calibrated}
         flags["sampled"] = not estimator.is_amortised
         counts = {name: np.full(len(problem), int(flag)) for name, flag in flags.items()}
-        if self.likelihood.timing.flashes:
-            counts["later_hits"] = problem.prepared.later_hits
-        return counts | {"far_hits": problem.prepared.far_hits}
+        return counts | problem.prepared.left_out

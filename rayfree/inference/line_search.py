@@ -11,7 +11,7 @@ import numpy as np
 from rayfree.inference.ends import with_best_ends, with_ends_of, with_rough_ends
 from rayfree.inference.maximiser import descend
 from rayfree.inference.prior import PriorOfClass
-from rayfree.inference.sampler import Schedule, block_for
+from rayfree.inference.sampler import Schedule, draws_for
 from rayfree.inference.search import Fit, Search, starts_of, variants_of
 from rayfree.inference.seeder import Seeder
 from rayfree.inference.settings import FitSettings
@@ -96,7 +96,7 @@ class CrossingSearch(LineSearch):
 
     def schedule(self, wanted: int) -> Schedule:
         # Its peak is nearly Gaussian, so the mixture can follow the samples closely.
-        return Schedule(block_for(wanted), 3, most_blocks=60, cooling=COOLING, inertia=20.0)
+        return Schedule(draws_for(wanted), 3, most_rounds=60, cooling=COOLING, inertia=20.0)
 
     def first_modes(self, seeder: Seeder, fit: Fit) -> Candidates:
         return seeder.best_modes(fit.best, with_ends_of(seeder, fit.best, fit.explored))

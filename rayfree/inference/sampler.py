@@ -26,7 +26,6 @@ LogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]
 # Each event's numbers are picked by its hits, so that its result depends on those alone. With one
 # stream for all, their errors would not average out over a sample.
 STREAMS = 61
-GROWTH = 0.12  # a round adds so much to the draws, since its own work grows with their number
 
 
 def log_posterior(
@@ -87,17 +86,17 @@ def shared_numbers(stream: int, count: int, size: int) -> np.ndarray:
 class Schedule(NamedTuple):
     """How a sampler goes about it."""
 
-    draws: int  # in a block, of which a round has one or more
+    draws: int  # of an event in a round
     least_rounds: int
-    most_blocks: int = 40
+    most_rounds: int = 40
     cooling: Sequence[float] = ()  # the posterior's power, in the first rounds
     # Of the mixture, in effective samples. One that follows its samples too closely takes weight
     # from those in the tails, and the posterior comes out too narrow.
     inertia: float = 50.0
 
 
-def block_for(wanted: int) -> int:
-    """Returns the draws in a block, where the first mixture is already near the posterior."""
+def draws_for(wanted: int) -> int:
+    """Returns the draws in a round, where the first mixture is already near the posterior."""
     return 64 * max(round(wanted / 100), 1)
 
 
@@ -118,32 +117,27 @@ class Sampler:
         self.schedule = schedule
         self.streams = streams
         events, self.components, state_size = first.centre.shape
-        most = self.components * schedule.most_blocks
+        most = self.components * schedule.most_rounds
         self.used = Mixture(*(np.zeros((events, most, *part.shape[2:])) for part in first))
         self.samples = rounds.Drawn.none(events, state_size)
         self.rounds = np.zeros(events, np.int64)
-        self.blocks = np.zeros(events, np.int64)
 
     def run(self, wanted: np.ndarray) -> None:
-        """Goes on until each event has its `wanted` effective samples, or its draws run out."""
-        while (blocks := self._next_blocks(wanted)).any():
-            self._round(blocks)
+        """Goes on until each event has its `wanted` effective samples, or its rounds run out."""
+        while (is_due := self._is_due(wanted)).any():
+            self._round(is_due)
 
-    def _next_blocks(self, wanted: np.ndarray) -> np.ndarray:
-        schedule = self.schedule
-        is_due = (wanted > 0) & (
-            (self.rounds < schedule.least_rounds) | (self.effective() < wanted)
-        )
-        blocks = (GROWTH * self.blocks).round().clip(1).astype(np.int64)
-        return is_due * np.minimum(blocks, schedule.most_blocks - self.blocks)
+    def _is_due(self, wanted: np.ndarray) -> np.ndarray:
+        lacks = (self.rounds < self.schedule.least_rounds) | (self.effective() < wanted)
+        return lacks & (wanted > 0) & (self.rounds < self.schedule.most_rounds)
 
-    def _round(self, blocks: np.ndarray) -> None:
+    def _round(self, is_due: np.ndarray) -> None:
         schedule = self.schedule
-        draws = blocks * schedule.draws
+        draws = is_due * schedule.draws
         power = np.append(schedule.cooling, 1.0)[self.rounds.clip(max=len(schedule.cooling))]
         this = rounds.Round(self.rounds, offsets_of(draws), power)
 
-        standard = self._numbers(blocks)
+        standard = self._numbers(is_due)
         states = rounds.propose(
             self.space, self.mixtures, self.used, self.samples, this, standard, schedule.inertia
         )
@@ -152,15 +146,12 @@ class Sampler:
             self.space, self.used, self.components, self.samples, this, states, log_density
         )
         self.samples = rounds.Drawn(*fields)
-        self.rounds = self.rounds + (blocks > 0)
-        self.blocks = self.blocks + blocks
+        self.rounds = self.rounds + is_due
 
-    def _numbers(self, blocks: np.ndarray) -> np.ndarray:
-        """Returns the standard numbers of each event's next blocks, each from its next stream."""
-        event = owners(blocks)
-        block = self.blocks[event] + np.arange(len(event)) - offsets_of(blocks)[event]
-        seed, first = np.divmod(self.streams[event], STREAMS)
-        streams = STREAMS * seed + (first + block + 1) % STREAMS
+    def _numbers(self, is_due: np.ndarray) -> np.ndarray:
+        """Returns the standard numbers of these events' round, each from its next stream."""
+        seed, first = np.divmod(self.streams, STREAMS)
+        streams = (STREAMS * seed + (first + self.rounds + 1) % STREAMS)[is_due]
         shape = self.schedule.draws, len(self.space.span)
         return np.concatenate([shared_numbers(stream, *shape) for stream in streams.tolist()])
 

@@ -23,7 +23,7 @@ from rayfree.inference.sampler import (
     LogDensity,
     Sampler,
     Schedule,
-    block_for,
+    draws_for,
     log_posterior,
     streams_of,
 )
@@ -199,8 +199,8 @@ class Search:
     def sampler(self, fit: Fit, wanted: int, seeds: np.ndarray) -> Sampler:
         """Returns a sampler that starts on the modes that a fit met."""
         if fit.climbed:
-            schedule = Schedule(block_for(wanted), least_rounds=1, inertia=100.0)
-            first = fit.climbed.mixtures(self.space, fit.best)
+            schedule = Schedule(draws_for(wanted), least_rounds=1, inertia=100.0)
+            first = fit.climbed.mixtures(self.space, fit.best, self.wide)
         else:
             schedule = self.schedule(wanted)
             seeder = self.seeder(fit.prepared, self.settings.effort)

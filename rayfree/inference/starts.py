@@ -64,7 +64,7 @@ class Starts:
             typical=hypothesis.states(values)[0],
             free=State(np.isin(np.arange(hypothesis.state_size), space.scalars)),
             shape_slot=hypothesis.slot(shape) if shape and shape not in held else None,
-            can_stretch=not (hypothesis.source_name == "point" or is_point_in_class),
+            can_stretch=not (source.is_point or is_point_in_class),
         )
 
     def with_held(self, prepared: Prepared, states: np.ndarray) -> np.ndarray:

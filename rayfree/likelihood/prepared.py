@@ -24,8 +24,7 @@ class Prepared:
 
     events: Events
     time_zero: np.ndarray  # (events,) ns, subtracted from every time of the event
-    far_hits: np.ndarray  # (events,) how many were left out for being far in time,
-    later_hits: np.ndarray  # and for being of a later flash
+    left_out: dict[str, np.ndarray]  # (events,) numbers of hits, by the names of `left_out_names`
     _batches: dict[Likelihood, BatchLikelihood] = field(
         default_factory=dict, init=False, compare=False
     )
@@ -37,9 +36,13 @@ class Prepared:
         return self._batches[likelihood]
 
     def take(self, rows: np.ndarray) -> Prepared:
-        return Prepared(
-            self.events.take(rows), self.time_zero[rows], self.far_hits[rows], self.later_hits[rows]
-        )
+        left_out = {name: counts[rows] for name, counts in self.left_out.items()}
+        return Prepared(self.events.take(rows), self.time_zero[rows], left_out)
+
+
+def left_out_names(timing: Timing) -> list[str]:
+    """Returns the columns of the hits that are far in time, and of those of later flashes."""
+    return ["far_hits", "later_hits"] if timing.flashes else ["far_hits"]
 
 
 def prepare(events: Events, likelihood: Likelihood, of_one_source: bool = True) -> Prepared:
@@ -92,7 +95,8 @@ def prepared_for(
         _gaps_since(events, time_zero),
     )
     first_flash = without_later_flashes(merged, detector.position, timing.flashes)
-    return Prepared(first_flash, time_zero, far_hits, merged.n_hits - first_flash.n_hits)
+    counts = far_hits, merged.n_hits - first_flash.n_hits
+    return Prepared(first_flash, time_zero, dict(zip(left_out_names(timing), counts, strict=False)))
 
 
 def _gaps_since(events: Events, time_zero: np.ndarray) -> np.ndarray | None:

@@ -21,6 +21,7 @@ class CascadeWithTrack(Point):
     """The share `inelasticity` of the energy makes the cascade, and the rest makes the track."""
 
     emitter_names = ("cascade", "track")
+    is_point = False
 
     track_length: float = Field(default=TRACK_LENGTH, ge=0)
     """In m per GeV."""

@@ -20,6 +20,7 @@ class Point(Source):
     own = (INELASTICITY,)
     emitter_names: ClassVar[tuple[str, ...]] = ("cascade",)
     compactness = "inelasticity"
+    is_point: ClassVar[bool] = True
 
     def parameters(self) -> tuple[str, ...]:
         return self.fitted

@@ -93,6 +93,8 @@ class Source(Settings):
     """Own parameters that are times, and never free: the search tries a few for each candidate."""
     compactness: ClassVar[str | None] = None
     """An own parameter from 0 to 1, at 1 of which it is a point. A search starts there."""
+    is_point: ClassVar[bool] = False
+    """Whether all its light leaves the vertex at one instant, whatever its parameters."""
 
     # Parameters and truth
 

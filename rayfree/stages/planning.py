@@ -22,7 +22,16 @@ from rayfree.training.budget import most_epochs, stages_left_out, with_budget
 from rayfree.training.lines import resolved_hypothesis
 from rayfree.training.plan import Parent, Plan
 from rayfree.training.survey import survey, with_region_of
-from rayfree.training.trials import ABSOLUTE, TIME_COMPONENTS, Trial, after_trials
+from rayfree.training.trials import (
+    ABSOLUTE,
+    STEPS_FOR_WIDTH,
+    TIME_COMPONENTS,
+    WIDTHS,
+    Trial,
+    after_trials,
+    trial_steps,
+    width_trial,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +120,7 @@ class Planner:
             metadata = metadata.model_copy(update=of_store | of_weights)
 
         plan = self._plan_of(metadata, store)
-        metadata = self.latent.decide(after_trials(plan, self._trials, self.map), job.train)
+        metadata = self.latent.decide(after_trials(plan, self._trials(plan), self.map), job.train)
         if metadata.latent_kinds:
             metadata = with_region_of(self.latent.light_store(metadata), metadata, job.train)
         epochs = most_epochs(metadata, job.train, store.total("hits"))
@@ -124,8 +133,7 @@ class Planner:
             metadata = metadata.noting(sentence)
         return metadata
 
-    @property
-    def _trials(self) -> list[Trial]:
+    def _trials(self, plan: Plan) -> list[Trial]:
         """Returns the trials of what is left to the data."""
         settings = self.job.train
         trials = []
@@ -134,4 +142,8 @@ class Planner:
             trials.append(ABSOLUTE)
         if settings.time_components == AUTO and not self.parent:
             trials.append(TIME_COMPONENTS)
+        if trial_steps(plan) >= STEPS_FOR_WIDTH and not self.parent:
+            for name, net in zip(WIDTHS, (settings.hitnet, settings.chargenet), strict=True):
+                if net.width == AUTO:
+                    trials.append(width_trial(plan.metadata, name))
         return trials

@@ -50,13 +50,8 @@ class Budget:
     def of(cls, metadata: Metadata, settings: TrainSettings) -> Budget:
         """`metadata` comes from `with_budget`."""
         chosen = values_of(metadata.resolved)
-        architecture = Architecture(
-            hitnet=NetShape(chosen["train.hitnet.depth"], chosen["train.hitnet.width"]),
-            chargenet=NetShape(chosen["train.chargenet.depth"], chosen["train.chargenet.width"]),
-            noise_is_known=settings.noise_rate != AUTO,
-        )
         return cls(
-            architecture=architecture,
+            architecture=architecture_of(metadata, settings.noise_rate != AUTO),
             learning_rate=chosen["train.learning_rate"],
             schedule=settings.schedule,
             epochs=settings.epochs,
@@ -83,6 +78,16 @@ class Budget:
         )
 
 
+def architecture_of(metadata: Metadata, noise_is_known: bool) -> Architecture:
+    """Returns the nets' sizes that the metadata's record has."""
+    chosen = values_of(metadata.resolved)
+    return Architecture(
+        hitnet=NetShape(chosen["train.hitnet.depth"], chosen["train.hitnet.width"]),
+        chargenet=NetShape(chosen["train.chargenet.depth"], chosen["train.chargenet.width"]),
+        noise_is_known=noise_is_known,
+    )
+
+
 def with_budget(
     metadata: Metadata,
     settings: TrainSettings,
@@ -101,7 +106,7 @@ def with_budget(
         hitnet = NetShape(3, 48)
         why = "the default for a line"
     chooser.settle("train.hitnet.depth", settings.hitnet.depth, hitnet.depth, why)
-    chooser.settle("train.hitnet.width", settings.hitnet.width, hitnet.width, why)
+    chooser.settle_once("train.hitnet.width", settings.hitnet.width, hitnet.width, why)
     learning_rate = 0.01 if metadata.rates else 0.005
     chooser.settle("train.learning_rate", settings.learning_rate, learning_rate, why)
     chargenet = NetShape(3, 24) if metadata.rates else NetShape(3, 32)
@@ -109,7 +114,7 @@ def with_budget(
         chargenet = NetShape(2, 24)
         why = "slim, since it has few inputs"
     chooser.settle("train.chargenet.depth", settings.chargenet.depth, chargenet.depth, why)
-    chooser.settle("train.chargenet.width", settings.chargenet.width, chargenet.width, why)
+    chooser.settle_once("train.chargenet.width", settings.chargenet.width, chargenet.width, why)
 
     # A proposal net and calibrated intervals hold for the training detector alone.
     goes_elsewhere = for_another_geometry and metadata.portable

@@ -40,7 +40,7 @@ def _keep_freed_memory() -> None:
     """glibc hands each step's tensors back to the kernel, and the next step pays for every page
     again."""
     with suppress(OSError, AttributeError, TypeError):  # other C libraries
-        for option, size in ((-1, 512 << 20), (-3, 32 << 20)):  # M_TRIM_THRESHOLD, M_MMAP_THRESHOLD
+        for option, size in ((-1, 128 << 20), (-3, 32 << 20)):  # M_TRIM_THRESHOLD, M_MMAP_THRESHOLD
             ctypes.CDLL(None).mallopt(option, size)
 
 

@@ -21,7 +21,8 @@ class NetSettings(Settings):
     ChargeNet."""
     width: Annotated[int, Field(ge=1, le=512)] | Auto = AUTO
     """Units in each. `auto` is 32, but 48 for a line's HitNet, and 24 for the ChargeNet of rates
-    and for a slim one."""
+    and for a slim one. In a training of rates with over 160,000 steps, as a large store gets, a
+    trial on validation events may double it."""
 
 
 class ChargeNetSettings(NetSettings):

@@ -110,9 +110,8 @@ def test_reconstruction_survives(cluster, store, model_path, learned, tmp_path):
     )
     rows = pd.read_parquet(tmp_path / "out")
     assert rows.event_id.tolist() == list(range(4000))
-    expected = fit(
-        learned, store.head(4000).take(np.arange(0, 4000, 20)), fix={"inelasticity": 0.9}
-    )
+    some = store.head(4000).take(np.arange(0, 4000, 20))
+    expected = fit(learned, some, "posterior", fix={"inelasticity": 0.9})
     pd.testing.assert_frame_equal(rows[::20].reset_index(drop=True), expected)
 
 

@@ -86,6 +86,6 @@ def test_a_steeper_prior_lowers_the_energy(exact, events):
 
 
 def test_too_few_effective_samples_are_flagged(exact, events, monkeypatch):
-    monkeypatch.setattr("rayfree.inference.search.Schedule", partial(Schedule, most_blocks=1))
+    monkeypatch.setattr("rayfree.inference.search.Schedule", partial(Schedule, most_rounds=1))
     rows = fit(exact, first(events, 20), estimator="posterior")
     assert (rows.ess < 50).any() and ((rows.status == "not_mixed") == (rows.ess < 50)).all()

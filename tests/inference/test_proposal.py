@@ -113,6 +113,7 @@ def test_a_guide_that_is_far_too_wide_is_helped_by_a_climb(guiding, events):
     blurred = modes._replace(root=modes.root / 8)
     climbing, plain, sharp = map(sampler_from, (blurred, blurred, modes))
     precision = blurred.root.mT @ blurred.root
+    assert not search.wide
     plain.mixtures = mixture.around_each(search.space, modes.centre, precision, modes.share, 1.0)
     for sampler in (climbing, plain, sharp):
         sampler.run(np.full(90, 100))

@@ -13,6 +13,7 @@ from rayfree.backends import torch_maths
 from rayfree.backends.torch_backend import TorchBackend
 from rayfree.config.loading import load_job
 from rayfree.engine.trial import changed
+from rayfree.likelihood.interface import nll_of
 from rayfree.methods.learned import learned_likelihood
 from rayfree.training.compiled_step import CompiledStep
 from rayfree.training.loop import Training, tensors_of
@@ -115,6 +116,40 @@ def test_a_fit_mixes_no_devices(model, events):
             ((_, row, state),) = backend._pieces(blocks, rows, states)
             f = backend.term.function(torch_maths, backend.net, state.unbind(0), row)
             assert backend.term.loss(torch, f, row)[0].device.type == ELSEWHERE
+
+
+def fused_and_kernel(model, events):
+    """Returns −log L of 300 states by each, in two pieces at least, and the fused sums."""
+    fused = learned_likelihood(model, backend=partial(TorchBackend, fuses=True))
+    values = []
+    for likelihood in (learned_likelihood(model), fused):
+        batch, rows, states = at_truth(likelihood, first(events, 60))
+        values.append(nll_of(batch, rows.repeat(5), states.repeat(5, axis=0)))
+    return *values, [backend for backend, _ in (*batch.hit, *batch.charge)]
+
+
+@pytest.mark.trains
+@pytest.mark.parametrize("compiler", ["eager", pytest.param("inductor", marks=pytest.mark.slow)])
+def test_fused_sums_agree_with_the_kernel(model, events, compiler, monkeypatch):
+    if compiler == "inductor" and not shutil.which("g++"):
+        pytest.skip("torch needs g++ to compile for a CPU")
+    compiled = partial(torch.compile, backend=compiler, fullgraph=True)
+    monkeypatch.setattr(torch, "compile", lambda graph, **_: compiled(graph))
+    ours, fused, backends = fused_and_kernel(model, events)
+    assert all(backend._fused is not None for backend in backends)
+    np.testing.assert_allclose(fused, ours, rtol=1e-4, atol=0.01)
+
+
+@pytest.mark.trains
+def test_without_a_compiler_the_plain_sums_serve(model, events, monkeypatch):
+    def broken(*_):
+        raise OSError("no compiler")
+
+    compiled = partial(torch.compile, backend=broken)
+    monkeypatch.setattr(torch, "compile", lambda graph, **_: compiled(graph))
+    ours, plain, backends = fused_and_kernel(model, events)
+    assert not any(backend.fuses for backend in backends)
+    np.testing.assert_allclose(plain, ours, rtol=1e-4, atol=0.01)
 
 
 @pytest.mark.parametrize("nets", NETS)

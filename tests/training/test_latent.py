@@ -19,6 +19,7 @@ from upath import UPath
 import rayfree
 from rayfree import InputError
 from rayfree.analysis.classes import Outcomes
+from rayfree.calibration import classifier
 from rayfree.calibration.shifts import Peaks, deconvolved
 from rayfree.choices import values_of
 from rayfree.config.loading import load_job
@@ -303,3 +304,18 @@ def test_samples_and_sky_maps_are_of_the_posterior_that_results_report(folder, e
     samples, weights, _ = directions_of(fitter, event)
     angle = np.arccos((samples @ -travel_direction(row.azimuth, row.zenith)).clip(-1, 1))
     assert weights[angle < row.direction_r68].sum() == pytest.approx(0.68, abs=0.04)
+
+
+@pytest.mark.trains
+@pytest.mark.parametrize(("few", "has_one"), [(1.1, False), (-1.0, True)])
+def test_a_classifier_is_left_out_where_few_classes_are_mistaken(
+    folder, events, monkeypatch, few, has_one
+):
+    model = Model.load(folder / "model")
+    weights = {name: own for name, own in model.weights.items() if not name.startswith("class.")}
+    monkeypatch.setattr(classifier, "FEW_MISTAKES", few)
+    model = classifier.with_classifier(
+        replace(model, weights=weights), first(events, 60), 0, one_by_one
+    )
+    assert model.has_classifier == has_one
+    assert ("there is no classifier" in model.metadata.notes[-1]) != has_one

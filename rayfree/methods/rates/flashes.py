@@ -41,7 +41,7 @@ def _measured(
     events: Events, detector: Detector, features: Features, rates: Rates
 ) -> tuple[Flashes | None, str]:
     """Returns None where later flashes cannot be told from an event's own light, and says why."""
-    if features.hypothesis.source_name != "point":
+    if not features.hypothesis.light_source.is_point:
         return None, "the source is no point, so its own light may come late"
 
     events = events.sorted()

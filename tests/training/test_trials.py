@@ -1,0 +1,47 @@
+"""Short trainings that decide the nets' sizes."""
+
+import pytest
+from helpers import TINY, local_store
+from upath import UPath
+
+from rayfree.choices import values_of
+from rayfree.config.loading import load_job
+from rayfree.pieces import one_by_one
+from rayfree.stages.planning import Planner
+from rayfree.training.plan import Plan
+
+pytestmark = pytest.mark.trains
+
+
+@pytest.fixture(scope="module")
+def small_store(tmp_path_factory):
+    return local_store(load_job(TINY), tmp_path_factory.mktemp("trials") / "events")
+
+
+def planner_of(store, folder, steps, map_=one_by_one, **more):
+    train = {"method": "rates", "epochs": 10, "steps_per_epoch": steps, "hidden": []}
+    train |= {"features": {"absolute": False}, "time_components": 3}
+    return Planner(map_, load_job({**TINY, "train": train | more}), store, None, UPath(folder))
+
+
+def test_only_a_long_training_tries_the_widths_that_the_job_leaves_open(small_store, tmp_path):
+    def tried(steps, **more):
+        planner = planner_of(small_store, tmp_path, steps, **more)
+        plan = Plan.make(small_store, planner.job.hypothesis, planner.job.train, 0)
+        return [trial.name for trial in planner._trials(plan)]
+
+    assert tried(4000) == []
+    assert tried(20_000) == ["train.hitnet.width", "train.chargenet.width"]
+    assert tried(20_000, hitnet={"width": 16}) == ["train.chargenet.width"]
+
+
+def test_a_width_that_gains_is_kept_by_the_plan_and_by_a_resumed_one(small_store, tmp_path):
+    def only_hitnet_gains(_, plans):
+        assert {plan.steps for plan in plans} == {2500}
+        return [1 / plan.budget.architecture.hitnet.width for plan in plans]
+
+    for _ in range(2):
+        plan = planner_of(small_store, tmp_path, 20_000, only_hitnet_gains).plan()
+        architecture = plan.budget.architecture
+        assert (architecture.hitnet.width, architecture.chargenet.width) == (64, 24)
+        assert values_of(plan.metadata.resolved)["train.hitnet.width"] == 64
