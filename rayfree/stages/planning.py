@@ -106,7 +106,7 @@ class Planner:
         job = self.job
         store = self.latent.store
         hypothesis, why_a_line = resolved_hypothesis(store, job.hypothesis)
-        metadata = self.budgeted(survey(store, hypothesis, job.train))
+        metadata = self.budgeted(survey(store, hypothesis, job.train, self.map))
         if why_a_line:
             metadata = metadata.choosing("hypothesis.source", AUTO, LINE, why_a_line)
         if self.parent:
@@ -122,7 +122,9 @@ class Planner:
         plan = self._plan_of(metadata, store)
         metadata = self.latent.decide(after_trials(plan, self._trials(plan), self.map), job.train)
         if metadata.latent_kinds:
-            metadata = with_region_of(self.latent.light_store(metadata), metadata, job.train)
+            metadata = with_region_of(
+                self.latent.light_store(metadata), metadata, job.train, self.map
+            )
         epochs = most_epochs(metadata, job.train, store.total("hits"))
         if epochs < job.train.epochs:
             metadata = metadata.noting(

@@ -19,17 +19,20 @@ from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.prior import ClassPrior, Prior
 from rayfree.parameters.region import Region
 from rayfree.parameters.state import State
+from rayfree.pieces import Map, one_by_one
 from rayfree.training.settings import TrainSettings
 from rayfree.training.truth import training_states
 
 
-def survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -> Metadata:
+def survey(
+    store: EventStore, hypothesis: Hypothesis, settings: TrainSettings, map_: Map = one_by_one
+) -> Metadata:
     """Makes a model's metadata from training events alone.
 
     Whatever the job leaves at `auto` is measured and recorded.
     """
     detector = store.detector
-    states, skipped = training_states(store, hypothesis, settings.validation_share)
+    states, skipped = training_states(store, hypothesis, settings.validation_share, map_)
     sample = Sample.of(store, hypothesis, settings.validation_share)
     vertices = State(states).vertex
     reach = max(np.linalg.norm(vertices - sensor, axis=1).max() for sensor in _outermost(detector))
@@ -92,10 +95,12 @@ def survey(store: EventStore, hypothesis: Hypothesis, settings: TrainSettings) -
     )
 
 
-def with_region_of(store: EventStore, metadata: Metadata, settings: TrainSettings) -> Metadata:
+def with_region_of(
+    store: EventStore, metadata: Metadata, settings: TrainSettings, map_: Map = one_by_one
+) -> Metadata:
     """Returns the metadata with the region and the priors of these events in place of its own."""
     hypothesis = metadata.hypothesis
-    states = training_states(store, hypothesis, settings.validation_share)[0]
+    states = training_states(store, hypothesis, settings.validation_share, map_)[0]
     region = Region.around(states, hypothesis, settings.region_shape)
     changes = {
         "region": region,

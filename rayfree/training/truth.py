@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
 from rayfree.data.events import held_out
@@ -9,9 +12,11 @@ from rayfree.data.store import EventStore, read_array, read_truth
 from rayfree.data.truth import completed
 from rayfree.errors import InputError, spelling_in, suggestion
 from rayfree.parameters.hypothesis import Hypothesis
+from rayfree.pieces import Map, one_by_one
 
 MIN_EVENTS = 40
 SURVEYED_EVENTS = 200_000
+PARTS_AT_ONCE = 256
 
 
 def check_truth(store: EventStore, hypothesis: Hypothesis, purpose: str) -> None:
@@ -70,17 +75,23 @@ def check_trainable(store: EventStore, hypothesis: Hypothesis) -> None:
         )
 
 
-def training_states(
-    store: EventStore, hypothesis: Hypothesis, validation_share: float
-) -> tuple[np.ndarray, int]:
-    """Returns the true states of an even sample of the training events, and the number of events
-    that lack their truth.
-    """
-    rng = np.random.default_rng(0)
+class Surveyed(NamedTuple):
+    """This is what some parts of a store add to the survey."""
+
+    states: np.ndarray  # (n, state_size) of an even sample of their training events
+    reserved: int  # events, for validation
+    skipped: int  # events that lack their truth
+
+
+def _surveyed(
+    store: EventStore, hypothesis: Hypothesis, validation_share: float, first: int
+) -> Surveyed:
+    """Reads the truth of the parts from this one on."""
+    rng = np.random.default_rng(first)
     sample = []
     reserved = 0
     skipped = 0
-    for part in store.parts:
+    for part in store.parts[first : first + PARTS_AT_ONCE]:
         truth, whole = completed(read_truth(store.path, part, hypothesis), hypothesis)
         ids = read_array(store.path, part, "event_id")[whole]
         states = hypothesis.states(truth)[whole]
@@ -94,7 +105,20 @@ def training_states(
         reserved = reserved + validation.sum()
         skipped = skipped + int((~whole).sum())
         sample.append(states[~validation & (rng.random(len(ids)) < SURVEYED_EVENTS / len(store))])
-    states = np.concatenate(sample)
+    return Surveyed(np.concatenate(sample), reserved, skipped)
+
+
+def training_states(
+    store: EventStore, hypothesis: Hypothesis, validation_share: float, map_: Map = one_by_one
+) -> tuple[np.ndarray, int]:
+    """Returns the true states of an even sample of the training events, and the number of events
+    that lack their truth.
+    """
+    read = partial(_surveyed, store, hypothesis, validation_share)
+    pieces = map_(read, range(0, len(store.parts), PARTS_AT_ONCE))
+    states = np.concatenate([piece.states for piece in pieces])
+    reserved = sum(piece.reserved for piece in pieces)
+    skipped = sum(piece.skipped for piece in pieces)
     if len(store) - skipped < MIN_EVENTS:
         raise InputError(
             f"{store.path} has {len(store) - skipped} events with a true "

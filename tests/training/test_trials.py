@@ -1,5 +1,6 @@
-"""Short trainings that decide the nets' sizes."""
+"""The planning of a large training: its survey, and the trials of the nets' sizes."""
 
+import numpy as np
 import pytest
 from helpers import TINY, local_store
 from upath import UPath
@@ -8,6 +9,7 @@ from rayfree.choices import values_of
 from rayfree.config.loading import load_job
 from rayfree.pieces import one_by_one
 from rayfree.stages.planning import Planner
+from rayfree.training import truth
 from rayfree.training.plan import Plan
 
 pytestmark = pytest.mark.trains
@@ -45,3 +47,11 @@ def test_a_width_that_gains_is_kept_by_the_plan_and_by_a_resumed_one(small_store
         architecture = plan.budget.architecture
         assert (architecture.hitnet.width, architecture.chargenet.width) == (64, 24)
         assert values_of(plan.metadata.resolved)["train.hitnet.width"] == 64
+
+
+def test_a_survey_in_pieces_is_that_of_the_whole_store(small_store, monkeypatch):
+    hypothesis = load_job(TINY).hypothesis
+    whole = truth.training_states(small_store, hypothesis, 0.1)
+    monkeypatch.setattr(truth, "PARTS_AT_ONCE", 4)
+    assert len(small_store.parts) == 6
+    np.testing.assert_equal(truth.training_states(small_store, hypothesis, 0.1), whole)
