@@ -20,6 +20,8 @@ from rayfree.likelihood.anchor import pinned
 from rayfree.parameters.coordinates import LIMIT_TOLERANCE, excesses
 from rayfree.parameters.hypothesis import Hypothesis
 
+RULED_OUT = 1e-8  # a probability by Laplace, which may be off by a few powers of ten
+
 
 class Maximum(Estimator):
     """It gives the likelihood's maximum, with errors from the Fisher information there."""
@@ -156,45 +158,41 @@ def _sampled(problem: Problem, fits: Sequence[Fit]) -> Estimates:
         search.sampler(fit, wanted, problem.seeds) if search.free else None
         for search, fit in zip(problem.searches, fits, strict=True)
     ]
-    if problem.prior.by_classifier:
-        return _sample_by_maxima(problem, samplers, fits)
+    evidence = (
+        _evidence_at(problem, fits) if problem.hypothesis.classes else np.zeros((1, len(problem)))
+    )
+    if problem.prior.by_classifier or not problem.hypothesis.classes:
+        _draw(samplers, problem.prior.class_probabilities(evidence), wanted)
+    else:
+        evidence = _sampled_evidence(problem, samplers, evidence)
+    return _over_classes(problem, fits, samplers, evidence)
 
-    evidence = np.zeros((len(samplers), len(problem)))
-    if None in samplers:  # a class with no free parameter has only its maximum
-        evidence = laplace_evidences(problem, fits)
-    return _over_classes(problem, fits, samplers, _sample_by_evidence(problem, samplers, evidence))
 
-
-def _sample_by_evidence(
-    problem: Problem, samplers: Sequence[Sampler | None], evidence: np.ndarray
+def _sampled_evidence(
+    problem: Problem, samplers: Sequence[Sampler | None], by_laplace: np.ndarray
 ) -> np.ndarray:
-    """Draws the samples. Fills the rows of `evidence` (classes, events) that have a sampler."""
-    wanted = problem.choices.effective_samples
-    has_classes = problem.hypothesis.classes is not None
-    shares = np.ones_like(evidence)
-    # With effective sizes in proportion to the classes' probabilities, the whole has the one that
-    # is wanted. Those probabilities become clear stage by stage.
-    for stage in (0.1, 0.5, 1) if has_classes else (1,):
-        for number, (search, sampler) in enumerate(zip(problem.searches, samplers, strict=True)):
-            if sampler is None:
-                continue
-            sampler.run(_needed(samplers, shares, number, wanted * stage))
-            if has_classes:
-                evidence[number] = sampler.log_integrals() - search.prior.log_integral
+    """Draws the samples, and returns the evidences (classes, events) that they give.
+
+    The classes' probabilities become clear stage by stage. A class that is ruled out from the
+    start, or has no free parameter, keeps Laplace's evidence.
+    """
+    evidence = by_laplace.copy()
+    shares = 1.0 * ~(problem.prior.class_probabilities(evidence) < RULED_OUT)
+    for stage in (0.1, 0.5, 1):
+        _draw(samplers, shares, stage * problem.choices.effective_samples)
+        for own, search, sampler in zip(evidence, problem.searches, samplers, strict=True):
+            if sampler:
+                is_sampled = sampler.rounds > 0
+                own[is_sampled] = sampler.log_integrals()[is_sampled] - search.prior.log_integral
         shares = problem.prior.class_probabilities(evidence)
     return evidence
 
 
-def _sample_by_maxima(
-    problem: Problem, samplers: Sequence[Sampler | None], fits: Sequence[Fit]
-) -> Estimates:
-    """Draws the samples, where the maxima give the classes' probabilities beforehand."""
-    evidence = _evidence_at(problem, fits)
-    shares = problem.prior.class_probabilities(evidence)
+def _draw(samplers: Sequence[Sampler | None], shares: np.ndarray, wanted: float) -> None:
+    """Draws until classes of these probabilities have so many effective samples together."""
     for number, sampler in enumerate(samplers):
         if sampler:
-            sampler.run(_needed(samplers, shares, number, problem.choices.effective_samples))
-    return _over_classes(problem, fits, samplers, evidence)
+            sampler.run(_needed(samplers, shares, number, wanted))
 
 
 def _needed(

@@ -23,7 +23,8 @@ from rayfree.parameters.region import Region
 from rayfree.parameters.shape import Shape
 from rayfree.sources.source import Crossing
 
-COOLING = (0.5, 0.7)  # the posterior's power, in the first rounds
+DRAWS_PER_ROUND = 96
+FIRST_POWER = 0.5  # of the posterior, for the first round
 # The power of the likelihood where a line has an end, whose law is rough and whose place is held.
 # With it, the cones of muons that were cut in half hold as those of whole ones do.
 TRUST_WITH_ENDS = 0.55
@@ -95,8 +96,9 @@ class CrossingSearch(LineSearch):
         return np.where(_has_end(self, fit.best), TRUST_WITH_ENDS, 1.0)
 
     def schedule(self, wanted: int) -> Schedule:
+        draws = max(DRAWS_PER_ROUND, draws_for(wanted))
         # Its peak is nearly Gaussian, so the mixture can follow the samples closely.
-        return Schedule(draws_for(wanted), 3, most_rounds=60, cooling=COOLING, inertia=20.0)
+        return Schedule(draws, least_rounds=3, most_rounds=60, cooling=(FIRST_POWER,), inertia=12.0)
 
     def first_modes(self, seeder: Seeder, fit: Fit) -> Candidates:
         return seeder.best_modes(fit.best, with_ends_of(seeder, fit.best, fit.explored))

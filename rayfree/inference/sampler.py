@@ -28,17 +28,25 @@ LogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]
 STREAMS = 61
 
 
+class Tempering(NamedTuple):
+    """It raises each event's L to a power about its peak, so that evidences stay comparable."""
+
+    power: np.ndarray  # (events,)
+    peak_nll: np.ndarray  # (events,)
+
+    def applied(self, event: np.ndarray, nll: np.ndarray) -> np.ndarray:
+        power = self.power[event]
+        return power * nll + (1 - power) * np.nan_to_num(self.peak_nll[event], posinf=0.0)
+
+
 def log_posterior(
     batch: BatchLikelihood,
     log_prior: Callable[[np.ndarray], np.ndarray],
     space: Space,
     slack: float = 0.0,
-    powers: np.ndarray | None = None,
+    tempering: Tempering | None = None,
 ) -> LogDensity:
-    """Returns ln (L π) of states (k, state_size), and −∞ more than `slack` outside the region.
-
-    `powers` has one for each event's L.
-    """
+    """Returns ln (L π) of states (k, state_size), and −∞ more than `slack` outside the region."""
     if len(space.scalars) < 3:
         slack = max(slack, LIMIT_TOLERANCE)
 
@@ -48,7 +56,7 @@ def log_posterior(
         event = event[inside]
         states = states[inside]
         nll = nll_of(batch, event, states)
-        values = log_prior(states) - (nll if powers is None else powers[event] * nll)
+        values = log_prior(states) - (tempering.applied(event, nll) if tempering else nll)
         if space.side.any():  # at a fixed azimuth, dΩ ∝ sin(zenith) d zenith
             values += np.log(np.maximum(State(states).direction @ space.side, 1e-12))
         densities[inside] = np.where(np.isnan(values), -np.inf, values)

@@ -23,6 +23,7 @@ from rayfree.inference.sampler import (
     LogDensity,
     Sampler,
     Schedule,
+    Tempering,
     draws_for,
     log_posterior,
     streams_of,
@@ -208,8 +209,8 @@ class Search:
             first = seeder.mixtures_about(self.first_modes(seeder, fit), power)
 
         batch = self.marginal(fit.prepared)
-        powers = self.trust(fit)
-        log_density = log_posterior(batch, self.prior.log_density, self.space, powers=powers)
+        tempering = Tempering(self.trust(fit), fit.best.nll)
+        log_density = log_posterior(batch, self.prior.log_density, self.space, 0.0, tempering)
         streams = streams_of(fit.prepared.events.n_hits, seeds)
         return Sampler(log_density, self.space, first, schedule, streams)
 

@@ -7,7 +7,7 @@ from helpers import first
 from rayfree.inference import mixture
 from rayfree.inference.climb import Tethered
 from rayfree.inference.fitter import Fitter
-from rayfree.inference.sampler import Sampler, Schedule
+from rayfree.inference.sampler import Sampler, Schedule, Tempering
 from rayfree.likelihood.interface import nll_of
 
 WIDTHS = np.array([0.1, 0.3, 1.0])  # m, of each event's peak
@@ -72,3 +72,9 @@ def test_a_tethers_gradient_is_that_of_its_value(exact, events):
 
     slope = (tether(states + 1e-3 * step) - tether(states - 1e-3 * step)) / 2e-3
     np.testing.assert_allclose(tethered.tether(rows, states).gradient[:, 0], slope, rtol=1e-4)
+
+
+def test_a_power_widens_a_peak_and_keeps_its_height():
+    tempering = Tempering(np.array([1.0, 0.5]), np.array([-900.0, -900.0]))
+    nll = tempering.applied(np.array([0, 1, 0, 1]), np.array([-900.0, -900, -896, -896]))
+    assert nll.tolist() == [-900, -900, -896, -898]

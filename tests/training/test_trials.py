@@ -38,7 +38,9 @@ def test_only_a_long_training_tries_the_widths_that_the_job_leaves_open(small_st
 
 
 def test_a_width_that_gains_is_kept_by_the_plan_and_by_a_resumed_one(small_store, tmp_path):
-    def only_hitnet_gains(_, plans):
+    def only_hitnet_gains(function, plans):
+        if not isinstance(plans[0], Plan):
+            return one_by_one(function, plans)
         assert {plan.steps for plan in plans} == {2500}
         return [1 / plan.budget.architecture.hitnet.width for plan in plans]
 
