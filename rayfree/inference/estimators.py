@@ -75,7 +75,7 @@ def maxima_of(problem: Problem, aim: Aim = FOR_MAXIMA) -> Sequence[Fit]:
     the highest is wanted, only a wide search costs too much to be worth them.
     """
     has_track = any(search.starts.can_stretch for search in problem.searches)
-    needs_search = aim is FOR_MAXIMA and has_track and not problem.wide
+    needs_search = aim.wants_highest and has_track and not problem.wide
     if problem.choices.guided and not needs_search:
         return _guided_maxima(problem, aim)
     return _searched_maxima(problem)

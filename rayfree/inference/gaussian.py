@@ -22,13 +22,13 @@ def summarise_maxima(
     hypothesis: Hypothesis, raw: Values, truth: Values | None, reach: Reach
 ) -> dict[str, np.ndarray]:
     """Returns each event's columns, from its maximum and its `raw` errors."""
-    summary = {}
+    summary: dict[str, np.ndarray] = {}
     for name in hypothesis.parameters:
-        for suffix, rank in QUANTILES.items():
-            step = reach.raw_miss(name, rank) * raw[f"{name}_err"]
-            summary[name + suffix] = _moved(hypothesis, name, raw[name], step)
+        misses = reach.raw_misses(name, QUANTILES.values())
+        quantiles = _moved(hypothesis, name, raw[name], misses * raw[f"{name}_err"])
+        summary |= {name + suffix: own for suffix, own in zip(QUANTILES, quantiles, strict=True)}
         summary[name] = raw[name]
-        factor = reach.raw_miss(name, QUANTILES["_q84"]) / miss_at_rank(name, QUANTILES["_q84"])
+        factor = misses[list(QUANTILES).index("_q84")] / miss_at_rank(name, QUANTILES["_q84"])
         summary[f"{name}_err"] = factor * raw[f"{name}_err"]
     if hypothesis.has_direction:
         for cone, level in CONES.items():

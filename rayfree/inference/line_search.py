@@ -12,7 +12,7 @@ from rayfree.inference.ends import with_best_ends, with_ends_of, with_rough_ends
 from rayfree.inference.maximiser import descend
 from rayfree.inference.prior import PriorOfClass
 from rayfree.inference.sampler import Schedule, draws_for
-from rayfree.inference.search import Fit, Search, starts_of, variants_of
+from rayfree.inference.search import Explored, Fit, Search, starts_of, variants_of
 from rayfree.inference.seeder import Seeder
 from rayfree.inference.settings import FitSettings
 from rayfree.inference.steps import Candidates, best_rows
@@ -61,18 +61,18 @@ class CrossingSearch(LineSearch):
         like = self.hypothesis.endless(fit.best.state[rows])
         explored = self._explored(seeder, self.starts.of_source(seeder.prepared, like, more=True))
         fit.best.improve(rows, self.best_of(seeder, explored))
-        return replace(
-            fit, explored=fit.explored.join(explored._replace(event=rows[explored.event]))
-        )
+        assert isinstance(fit.met, Explored)
+        candidates = fit.met.candidates.join(explored._replace(event=rows[explored.event]))
+        return replace(fit, met=fit.met._replace(candidates=candidates))
 
     def _direction_error(self, fit: Fit) -> np.ndarray:
         errors = self.space.errors(self.hypothesis, self.free, fit.best.state, fit.best.information)
         return errors.get("zenith", np.zeros(len(fit.best.nll)))
 
-    def explore(self, seeder: Seeder) -> tuple[Candidates, Candidates]:
+    def explore(self, seeder: Seeder) -> Explored:
         like = np.tile(self.starts.typical, (len(seeder.prepared.events), 1))
         candidates = self._explored(seeder, self.starts.of_source(seeder.prepared, like))
-        return candidates, candidates
+        return Explored(candidates, candidates)
 
     def _explored(self, seeder: Seeder, starts: np.ndarray) -> Candidates:
         """Returns the likeliest of these starts (events, n, state_size), after a few steps."""
@@ -100,8 +100,8 @@ class CrossingSearch(LineSearch):
         # Its peak is nearly Gaussian, so the mixture can follow the samples closely.
         return Schedule(draws, least_rounds=3, most_rounds=60, cooling=(FIRST_POWER,), inertia=12.0)
 
-    def first_modes(self, seeder: Seeder, fit: Fit) -> Candidates:
-        return seeder.best_modes(fit.best, with_ends_of(seeder, fit.best, fit.explored))
+    def first_modes(self, seeder: Seeder, best: Candidates, explored: Explored) -> Candidates:
+        return seeder.best_modes(best, with_ends_of(seeder, best, explored.candidates))
 
 
 def _has_end(search: Search, candidates: Candidates) -> np.ndarray:

@@ -11,7 +11,8 @@ from rayfree.inference.steps import Candidates, accept, best_rows
 from rayfree.likelihood.interface import BatchLikelihood, nll_of
 from rayfree.parameters.coordinates import Space
 
-ROUGH = 0.02  # in −log L: near enough to compare candidates
+NEAR_THE_PEAK = 0.3  # in −log L: near enough to start a sampler
+ROUGH = 0.02  # near enough to compare candidates
 FINE = 1e-4  # near enough for a result
 
 # Gives the next state of some rows of the candidates, and sets the fall that it promises.

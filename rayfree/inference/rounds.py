@@ -41,7 +41,7 @@ class Round(NamedTuple):
     """This is what a round asks of each event."""
 
     number: np.ndarray  # (events,) of the rounds that the event has had
-    offsets: np.ndarray  # (events + 1,) of its draws, of which it may have none
+    offsets: np.ndarray  # (events + 1,) of its draws, of which a finished one has none
     power: np.ndarray  # (events,) of the posterior to which its mixture adapts
 
 

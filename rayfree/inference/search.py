@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from rayfree.data.detector import Detector
 from rayfree.inference.climb import Aim, Climbed, climb
+from rayfree.inference.first_mixture import first_mixtures
 from rayfree.inference.maximiser import (
     Propose,
     Stage,
@@ -44,13 +45,19 @@ from rayfree.parameters.region import Region
 SURVIVORS = 3
 FINALISTS = 2
 HOPELESS = 6.0
-GUIDED_FINALISTS = 2
 GUIDED_HOPELESS = 2.0
 
 LONGEST_FALL = 60.0  # in −log L, from the proposal's best centre; with more, that missed the peak
 FURTHEST_PEAK = 5.0  # from the proposal, in its widths
 DRAWS_PER_ROUND = 350
 COOLING = (0.15, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85)  # the posterior's power, in the first rounds
+
+
+class Explored(NamedTuple):
+    """These are the candidates that a search from the hits has met."""
+
+    located: Candidates  # that have found the light
+    candidates: Candidates  # from starts of every kind, after their first steps
 
 
 @dataclass(frozen=True)
@@ -60,9 +67,7 @@ class Fit:
     prepared: Prepared
     batch: BatchLikelihood
     best: Candidates
-    located: Candidates  # the search's earlier candidates, on which a sampler starts
-    explored: Candidates
-    climbed: Climbed | None = None  # where the proposal took the search's place
+    met: Explored | Climbed | None = None  # on the way there; a sampler starts on it
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,10 +153,10 @@ class Search:
         if not self.free:
             best = candidates_at(seeder.batch, self.starts.vertices(prepared, 0)[:, :1])
             best.edm[:] = 0
-            return Fit(prepared, seeder.batch, best, best, best)
+            return Fit(prepared, seeder.batch, best)
 
-        located, explored = self.explore(seeder)
-        return Fit(prepared, seeder.batch, self.best_of(seeder, explored), located, explored)
+        explored = self.explore(seeder)
+        return Fit(prepared, seeder.batch, self.best_of(seeder, explored.candidates), explored)
 
     def best_of(self, seeder: Seeder, explored: Candidates) -> Candidates:
         """Returns each event's maximum, from candidates that have taken their first steps."""
@@ -164,10 +169,10 @@ class Search:
     def search_effort(self) -> int:
         return self.settings.effort * (2 if self.wide else 1)
 
-    def explore(self, seeder: Seeder) -> tuple[Candidates, Candidates]:
-        """Returns candidates that have found the light, and those from starts of every kind."""
+    def explore(self, seeder: Seeder) -> Explored:
+        """Takes the first steps from the hits."""
         located = seeder.located()
-        return located, seeder.explored(located, self.wide)
+        return Explored(located, seeder.explored(located, self.wide))
 
     def finalists(self, seeder: Seeder, survivors: Candidates) -> Candidates:
         """Returns the candidates, and each event's best one from its other end."""
@@ -181,13 +186,13 @@ class Search:
         effort = self.settings.effort
         seeder = self.seeder(prepared, effort)
         climbed = climb(seeder, modes, aim.steps * effort)
-        kept = GUIDED_FINALISTS * effort
+        kept = FINALISTS * effort
         finish = polishing(kept, GUIDED_HOPELESS * effort, self.settings.max_steps, aim.tolerance)
         best = maximise(seeder.batch, self.propose, climbed.peaks, finish)
         was_near = climbed.first_nll - best.nll < LONGEST_FALL
         if not self.starts.can_stretch:  # a bright event's peak is deep, however near
             was_near |= seeder.distances(modes, best.state) < FURTHEST_PEAK
-        return Fit(prepared, seeder.batch, best, best, best, climbed), was_near
+        return Fit(prepared, seeder.batch, best, climbed), was_near
 
     def peak_near(self, prepared: Prepared, states: np.ndarray) -> Fit:
         """Returns the maximum near one state of each event, roughly."""
@@ -195,18 +200,19 @@ class Search:
         seeds = candidates_at(batch, self.starts.inside(states)[:, None])
         stage = Stage(1, min(self.settings.max_steps, 15), bfgs=True)
         best = maximise(batch, self.propose, seeds, [stage])
-        return Fit(prepared, batch, best, best, best)
+        return Fit(prepared, batch, best)
 
     def sampler(self, fit: Fit, wanted: int, seeds: np.ndarray) -> Sampler:
         """Returns a sampler that starts on the modes that a fit met."""
-        if fit.climbed:
+        if isinstance(fit.met, Climbed):
             schedule = Schedule(draws_for(wanted), least_rounds=1, inertia=100.0)
-            first = fit.climbed.mixtures(self.space, fit.best, self.wide)
+            first = first_mixtures(self.space, fit.met, fit.best, self.wide)
         else:
+            assert fit.met
             schedule = self.schedule(wanted)
             seeder = self.seeder(fit.prepared, self.settings.effort)
             power = schedule.cooling[0] if schedule.cooling else 1
-            first = seeder.mixtures_about(self.first_modes(seeder, fit), power)
+            first = seeder.mixtures_about(self.first_modes(seeder, fit.best, fit.met), power)
 
         batch = self.marginal(fit.prepared)
         tempering = Tempering(self.trust(fit), fit.best.nll)
@@ -223,12 +229,12 @@ class Search:
         cooling = COOLING if self.wide else ()
         return Schedule(max(DRAWS_PER_ROUND, wanted), max(4, len(cooling) + 1), cooling=cooling)
 
-    def first_modes(self, seeder: Seeder, fit: Fit) -> Candidates:
+    def first_modes(self, seeder: Seeder, best: Candidates, explored: Explored) -> Candidates:
         """Returns the candidates on which that sampler's mixture begins."""
-        modes = seeder.best_modes(fit.best, fit.explored)
+        modes = seeder.best_modes(best, explored.candidates)
         if self.space.turns and self.starts.can_stretch:
-            return modes.join(seeder.compact_modes(fit.located))
-        return modes.join(seeder.turned_modes(fit.best)) if self.space.turns else modes
+            return modes.join(seeder.compact_modes(explored.located))
+        return modes.join(seeder.turned_modes(best)) if self.space.turns else modes
 
     def seeder(self, prepared: Prepared, effort: int) -> Seeder:
         return Seeder(self.bind(prepared), prepared, self.starts, self.propose, effort)

@@ -12,7 +12,7 @@ import numpy as np
 from rayfree.compiled import jit
 from rayfree.data.events import offsets_of
 from rayfree.inference import mixture
-from rayfree.inference.maximiser import Propose, candidates_at, descend
+from rayfree.inference.maximiser import NEAR_THE_PEAK, Propose, candidates_at, descend
 from rayfree.inference.mixture import Mixture
 from rayfree.inference.sampler import student_numbers
 from rayfree.inference.starts import Starts
@@ -34,7 +34,6 @@ COMPACT_MODES = 6  # further components, on nearly point-like sources in all dir
 NEARLY_A_POINT = 0.9
 LEAST_PRECISION = 6.0  # of a component at a peak, over the region's half-width squared
 CLIMBING_STEPS = 8
-NEAR_THE_PEAK = 0.3  # in −log L
 
 
 @dataclass(frozen=True)

@@ -101,7 +101,7 @@ def summarise_samples(
             levels = {name + suffix: level for suffix, level in QUANTILES.items()}
         at_edges = np.tile(Tails.levels(name)[:, None], len(events))
         tails = Tails.of(name, _quantiles(values[n], order[n], samples, at_edges))
-        misses = np.array([reach.raw_miss(name, rank) + 0 * events for rank in levels.values()])
+        misses = reach.raw_misses(name, levels.values()) + 0 * events
         within = _quantiles(values[n], order[n], samples, rank_at_miss(name, misses))
         summary |= zip(levels, tails.value_at(misses, within, hypothesis), strict=True)
         if name != DIRECTION:

@@ -8,7 +8,7 @@ Gaussian. An interval of the level p then reaches as far as the share p of those
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,6 +50,10 @@ class Reach(NamedTuple):
         if name not in self.tables:
             return miss
         return np.sign(miss) * self.tables[name].to_raw(abs(miss))
+
+    def raw_misses(self, name: str, ranks: Iterable[float]) -> np.ndarray:
+        """Acts as `raw_miss` for several ranks. Shape: (ranks, events), or (ranks, 1)."""
+        return self.raw_miss(name, np.fromiter(ranks, float)[:, None])
 
     def raw_rank(self, name: str, rank: Any) -> Any:
         """Returns the mass of each event's raw distribution below that place."""

@@ -53,10 +53,12 @@ def bins_of_hits(hits: np.ndarray, events_each: int) -> tuple[list[np.ndarray], 
 
 
 def _through(values: Any, knots: np.ndarray, images: np.ndarray) -> np.ndarray:
-    """Returns the piecewise linear function through each event's knots (events, n)."""
-    values, knots, images = np.broadcast_arrays(np.reshape(values, (-1, 1)), knots, images)
-    piece = (values[:, 1:-1] > knots[:, 1:-1]).sum(axis=1)
-    rows = np.arange(len(piece))
+    """Returns each event's piecewise linear function, through its knots (events, n), of the values
+    (…, events)."""
+    values = np.asarray(values)
+    knots, images = np.broadcast_arrays(knots, images)
+    piece = (values[..., None] > knots[:, 1:-1]).sum(axis=-1)
+    rows = np.arange(len(knots))
     rise = images[rows, piece + 1] - images[rows, piece]
     run = knots[rows, piece + 1] - knots[rows, piece]
-    return images[rows, piece] + (values[:, 0] - knots[rows, piece]) * rise / run
+    return images[rows, piece] + (values - knots[rows, piece]) * rise / run
