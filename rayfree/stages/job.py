@@ -12,7 +12,7 @@ from rayfree.errors import InputError
 from rayfree.model.folder import Model
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.stages.calibrate import SHARED_SETTINGS, check_calibration
-from rayfree.stages.weights import weights_in
+from rayfree.stages.weights import surveyed_weights
 from rayfree.training import parents
 from rayfree.training.lines import line_contradictions, resolved_hypothesis
 from rayfree.training.truth import check_numeric_column, check_trainable
@@ -36,7 +36,7 @@ def check_events(job: Job, store: EventStore) -> None:
     check_calibration(len(store), job.train)
     if job.train.weights:
         check_numeric_column(store, job.train.weights, "train.weights")
-        weights_in(store, job.train.weights)
+        surveyed_weights(store, job.train.weights)
     if job.train.check_physics and (conflicts := _conflicts(store, hypothesis)):
         raise InputError(
             f"{store.path} cannot be trained on: {' '.join(conflicts)} To train anyway, set "

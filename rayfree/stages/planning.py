@@ -55,9 +55,8 @@ class Planner:
         if not job.train.weights:
             return None
         hypothesis = resolved_hypothesis(self.store, job.hypothesis)[0]
-        return weighted(
-            self.store, hypothesis, job.train.weights, self.scratch / "weighted", job.seed
-        )
+        folder = self.scratch / "weighted"
+        return weighted(self.store, hypothesis, job.train.weights, folder, job.seed, self.map)
 
     @cached_property
     def latent(self) -> LatentStage:

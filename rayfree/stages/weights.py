@@ -7,20 +7,23 @@ changes what events look like, so the events are drawn again by it.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from upath import UPath
 
-from rayfree.data.store import EventStore, read_truth, write_manifest, write_part
+from rayfree.data.store import EventStore, Receipt, read_truth, write_manifest, write_part
 from rayfree.errors import InputError
 from rayfree.io.outputs import claim
 from rayfree.parameters.hypothesis import Hypothesis
 from rayfree.parameters.prior import Curve
+from rayfree.pieces import Map, one_by_one
 
 BINS = 24
 EVENTS_PER_BIN = 100
 LEAST_SCATTER = 0.1  # of the rest, below which the events stay as they are
+SURVEYED_EVENTS = 1_000_000  # from which the mean is measured; its error goes into the rest
 
 
 class Weighted(NamedTuple):
@@ -30,54 +33,84 @@ class Weighted(NamedTuple):
     by_energy: Curve  # ln of the mean weight
 
 
-def weights_in(store: EventStore, column: str) -> list[np.ndarray]:
-    """Returns the weights of each part."""
-    weights = [
-        next(iter(store.carried(n, column).values())).astype(float) for n in range(len(store.parts))
-    ]
-    every = np.concatenate(weights)
-    if not (np.isfinite(every).all() and (every >= 0).all() and every.any()):
-        raise InputError(f"train.weights: {column} should be finite, not negative, and not all 0.")
+def surveyed_weights(store: EventStore, column: str) -> np.ndarray:
+    """Returns the weights of parts from all over the store, or refuses them."""
+    some = store.cut_to(SURVEYED_EVENTS)
+    weights = np.concatenate([_weights(some, n, column) for n in range(len(some.parts))])
+    if not weights.any():
+        raise InputError(f"train.weights: {column} should not be 0 for all events.")
     return weights
 
 
 def weighted(
-    store: EventStore, hypothesis: Hypothesis, column: str, scratch: UPath, seed: int
+    store: EventStore,
+    hypothesis: Hypothesis,
+    column: str,
+    scratch: UPath,
+    seed: int,
+    map_: Map = one_by_one,
 ) -> Weighted:
     """Events that are drawn again go to `scratch`."""
-    weights = weights_in(store, column)
-    energies = [
-        read_truth(store.path, part, hypothesis).get("energy", np.ones(part["events"]))
-        for part in store.parts
-    ]
-    curve = _mean_by_energy(np.log(np.concatenate(energies)), np.concatenate(weights))
-    rests = [
-        np.nan_to_num(weight / np.exp(np.interp(np.log(energy), curve.knots, curve.values)))
-        for weight, energy in zip(weights, energies, strict=True)
-    ]
-    every = np.concatenate(rests)[np.isfinite(np.concatenate(energies))]
-    curve = curve.model_copy(
+    weights = surveyed_weights(store, column)
+    some = store.cut_to(SURVEYED_EVENTS)
+    log_energy = np.concatenate([_log_energy(some, n, hypothesis) for n in range(len(some.parts))])
+    curve = _mean_by_energy(log_energy, weights)
+    rest = _rest(curve, log_energy, weights)[np.isfinite(log_energy)]
+    by_energy = curve.model_copy(
         update={"values": tuple(np.subtract(curve.values, np.median(curve.values)))}
     )
-    if every.std() < LEAST_SCATTER * every.mean():
-        return Weighted(store, curve)
+    if rest.std() < LEAST_SCATTER * rest.mean():
+        return Weighted(store, by_energy)
 
-    rng = np.random.default_rng([seed, 3])
-    about = {"first_hits": True} if store.first_hits else {}
-    with claim(
-        scratch, "event store", {"import": {"hits": store.hits_asked}}, False, True
-    ) as output:
+    recipe = {"import": {"hits": store.hits_asked}}
+    with claim(scratch, "event store", recipe, False, True) as output:
         if not output.done:
-            receipts = []
-            for number, (events, rest) in enumerate(zip(store, rests, strict=True)):
-                copies = (rest / every.mean() + rng.random(len(rest))).astype(int)
-                # Copies keep their id, so all of them are held out or none.
-                drawn = events.take(np.arange(len(events)).repeat(copies))
-                receipts += (
-                    [write_part(output.work, f"{number:05d}", drawn, **about)] if len(drawn) else []
-                )
-            write_manifest(output.work, store.detector, receipts)
-    return Weighted(EventStore(scratch), curve)
+            writer = _Redrawer(store, hypothesis, column, curve, rest.mean(), output.work, seed)
+            receipts = map_(writer.write, range(len(store.parts)))
+            write_manifest(output.work, store.detector, list(filter(None, receipts)))
+    return Weighted(EventStore(scratch), by_energy)
+
+
+@dataclass(frozen=True)
+class _Redrawer:
+    """It writes parts in which each event comes as often as the rest of its weight says."""
+
+    store: EventStore
+    hypothesis: Hypothesis
+    column: str
+    curve: Curve
+    mean_rest: float
+    folder: UPath
+    seed: int
+
+    def write(self, number: int) -> Receipt | None:
+        log_energy = _log_energy(self.store, number, self.hypothesis)
+        rest = _rest(self.curve, log_energy, _weights(self.store, number, self.column))
+        rng = np.random.default_rng([self.seed, 3, number])
+        copies = (rest / self.mean_rest + rng.random(len(rest))).astype(int)
+        if not copies.any():
+            return None
+        # Copies keep their id, so all of them are held out or none.
+        drawn = self.store.part(number).take(np.arange(len(rest)).repeat(copies))
+        about = {"first_hits": True} if self.store.first_hits else {}
+        return write_part(self.folder, f"{number:05d}", drawn, **about)
+
+
+def _weights(store: EventStore, number: int, column: str) -> np.ndarray:
+    (weights,) = store.carried(number, column).values()
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise InputError(f"train.weights: {column} should be finite, and not negative.")
+    return weights.astype(float)
+
+
+def _log_energy(store: EventStore, number: int, hypothesis: Hypothesis) -> np.ndarray:
+    part = store.parts[number]
+    return np.log(read_truth(store.path, part, hypothesis).get("energy", np.ones(part["events"])))
+
+
+def _rest(curve: Curve, log_energy: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Returns each weight over the mean at its energy, or 0 where that is not known."""
+    return np.nan_to_num(weights / np.exp(np.interp(log_energy, curve.knots, curve.values)))
 
 
 def _mean_by_energy(log_energy: np.ndarray, weights: np.ndarray) -> Curve:

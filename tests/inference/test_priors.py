@@ -13,13 +13,16 @@ from rayfree.backends.interface import DATUM, WEIGHT, Blocks, RowSum
 from rayfree.backends.kernel import CompiledBackend
 from rayfree.config.loading import load_job
 from rayfree.data.events import Events
+from rayfree.data.store import EventStore, write_manifest, write_part
 from rayfree.inference.goodness import goodness
 from rayfree.inference.result_table import ResultTable
+from rayfree.io.outputs import claim
 from rayfree.likelihood.placement import PlacementSettings
 from rayfree.likelihood.prepared import prepare
 from rayfree.likelihood.saturation import censored
 from rayfree.methods.learned import learned_likelihood
 from rayfree.readers.priors import read_flux
+from rayfree.stages import weights
 from rayfree.stages.weights import weighted
 from rayfree.workflows.any_results import loaded_results
 
@@ -100,6 +103,26 @@ def test_a_rare_heavy_weight_counts_in_full(job, detector, tmp_path):
     store = store_of(replace(events, columns=columns), detector, tmp_path / "events")
     drawn = weighted(store, job.hypothesis, "weight", store.path.parent / "drawn", 0).store
     assert (drawn.head(10**6).columns["weight"] > 1).mean() == pytest.approx(0.5, abs=0.1)
+
+
+def test_weights_are_surveyed_in_some_parts_and_applied_to_all(
+    job, detector, tmp_path, monkeypatch
+):
+    events = simulated(job, 6000)
+    is_down = events.truth["zenith"] < np.pi / 2
+    events = replace(events, columns={"weight": np.where(is_down, 3.0, 1)})
+    with claim(tmp_path / "events", "event store", {}) as output:
+        pieces = enumerate(np.array_split(np.arange(6000), 4))
+        receipts = [write_part(output.work, f"{n:05d}", events.take(rows)) for n, rows in pieces]
+        write_manifest(output.work, detector, receipts)
+    store = EventStore(tmp_path / "events")
+    monkeypatch.setattr(weights, "SURVEYED_EVENTS", 2000)
+    assert len(weights.surveyed_weights(store, "weight")) == 3000
+
+    drawn = weighted(store, job.hypothesis, "weight", store.path.parent / "drawn", 0).store
+    assert len(drawn.parts) == 4
+    for part in drawn:
+        assert (part.truth["zenith"] < np.pi / 2).mean() == pytest.approx(0.75, abs=0.04)
 
 
 def test_a_table_in_zenith_keeps_the_posterior_where_there_is_flux(learned, some):
