@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 from rayfree.backends import torch_maths
 from rayfree.backends.interface import BLOCK_WIDTH, Blocks, Derivatives, Layers, Row, RowSum
+from rayfree.backends.torch_graphs import Compiled
 from rayfree.data.events import offsets_of, owners
 from rayfree.errors import warn_once
 from rayfree.sources.vectors import Vector
@@ -36,7 +37,7 @@ class TorchBackend:
         self._layers: dict[int, list[tuple[torch.Tensor, torch.Tensor]]] = {}  # on the device
         self.blocks_at_once = UNITS_AT_ONCE[self.device.type == "cpu"] // term.widest_layer + 1
         self.fuses = self.device.type == "cuda" if fuses is None else fuses
-        self._fused: Callable[..., torch.Tensor] | None = None
+        self.graph: Compiled | None = None
         self._uploaded: tuple[Blocks, torch.Tensor] | None = None
 
     @torch.no_grad()
@@ -72,21 +73,16 @@ class TorchBackend:
 
     def _fused_nll(self, fields: torch.Tensor, state: torch.Tensor) -> torch.Tensor:
         """Acts as `_nll`, in one graph of fused kernels, which a GPU replays with one launch."""
-        if self.fuses and self._fused is None:
+        if self.graph is None:
             self._nll(fields, state)  # so that the weights are on the device
-            # Traced first, since torch's compiler cannot follow a source's Python.
+            # Traced first, so that it is one graph whatever Python the source has.
             traced = make_fx(lambda *inputs: self._nll(*inputs))(fields, state)
-            mode = "reduce-overhead" if self.device.type == "cuda" else "default"
-            self._fused = torch.compile(traced, mode=mode, dynamic=False)
-        if self._fused is not None:
-            try:
-                torch.compiler.cudagraph_mark_step_begin()
-                return self._fused(fields, state)
-            except torch._dynamo.exc.TorchDynamoException as error:
-                warn_once(f"the likelihood was not compiled: {str(error).strip().splitlines()[0]}")
-                self.fuses = False
-                self._fused = None
-        return self._nll(fields, state)
+            self.graph = Compiled(traced, self.device)
+        nll = self.graph.run(lambda function: function(fields, state))
+        if self.graph.fault:
+            warn_once(f"the likelihood was not compiled: {self.graph.fault}")
+            self.fuses = False
+        return nll
 
     def add_derivatives(
         self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: Derivatives

@@ -1,4 +1,4 @@
-"""Running the training of some nets: on Ray Train, or within a trial's own process."""
+"""Running the training of some nets: on Ray Train, or in one process."""
 
 from __future__ import annotations
 
@@ -10,9 +10,8 @@ from upath import UPath
 
 from rayfree.compiled import numba_folder
 from rayfree.config.likelihoods import LikelihoodChoice
-from rayfree.engine.progress import waiting
+from rayfree.engine.one_process import trained_here, trained_in_task
 from rayfree.engine.session import Session
-from rayfree.engine.tasks import Tasks, outcome_of
 from rayfree.inference.fitter import Fitter
 from rayfree.inference.settings import ReconstructSettings
 from rayfree.model.folder import Model
@@ -27,11 +26,12 @@ def start_training(session: Session, plan: Plan, gpus: float, scratch: UPath) ->
         return lambda _: Model.read(kept)
     plan = plan.on(gpus)
     if session.in_process and plan.budget.workers == 1 and not gpus:
-        return partial(_trained_here, plan, scratch)
+        return partial(trained_here, plan, scratch)
     session.start()
     is_one_local_core = plan.budget.workers == 1 and not (gpus or session.address)
     if isinstance(plan, ProposalPlan) and is_one_local_core:
-        return _as_task(session, plan, scratch)
+        # A second run of Ray Train would add eight processes to this machine.
+        return trained_in_task(session, plan, scratch)
     session.check_nodes(scratch, [plan.root])
     from rayfree.engine.ray_train import RayTraining
 
@@ -57,40 +57,6 @@ def has_room_for_two(session: Session, plan: Plan, gpus: float) -> bool:
     if session.in_process or session.cores() < 2 * workers:
         return False
     return session.room() >= 2 * (workers + 1) and session.room(gpus) >= 2 * workers
-
-
-def _as_task(session: Session, plan: Plan, scratch: UPath) -> PendingTraining:
-    """Trains in one task. A second run of Ray Train would add eight processes to this machine."""
-    work = partial(_trained_here, plan, scratch, lambda _: None)
-    (task,) = Tasks(is_private=False).start(lambda _: work(), [None])
-
-    def epochs_done() -> str:
-        done = len(_whole_states(plan, scratch))
-        return f"{done} of {plan.budget.epochs} epochs are done"
-
-    def finished(_: OnEpoch) -> Model:
-        with waiting(plan.label, epochs_done), session.failures_reported():
-            return outcome_of(task)
-
-    return finished
-
-
-def _whole_states(plan: Plan, scratch: UPath) -> list[UPath]:
-    folders = (scratch / f"state-{epoch}" for epoch in range(1, plan.budget.epochs + 1))
-    return [folder for folder in folders if (folder / "history.json").exists()]
-
-
-def _trained_here(plan: Plan, scratch: UPath, on_epoch: OnEpoch) -> Model:
-    """Goes on from the last epoch that `scratch` has, as Ray Train would."""
-    from rayfree.training.loop import Training, local_epochs  # torch is slow to import
-
-    training = Training(plan)
-    if whole := _whole_states(plan, scratch):
-        training.restore(whole[-1])
-    for _ in local_epochs(training):
-        training.save(scratch / f"state-{len(training.history)}")
-        on_epoch(training.model())
-    return training.model()
 
 
 def _mark() -> Path:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any, ClassVar
 
@@ -11,6 +12,23 @@ import torch
 from torch import Tensor, nn
 
 from rayfree.methods.interface import NetShape
+
+
+@contextmanager
+def for_small_nets() -> Iterator[None]:
+    """Has torch compute on one thread, and take denormal numbers for zero.
+
+    More threads gain nothing on such nets, and spin on cores that other stages could use. A sure
+    classifier's tiny gradients are very slow as denormals.
+    """
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+        torch.set_num_threads(threads)
 
 
 class Layered(nn.Module):

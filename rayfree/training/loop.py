@@ -6,8 +6,7 @@ import ctypes
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import partial
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -18,6 +17,7 @@ from torch import Tensor
 from upath import UPath
 
 from rayfree.backends import torch_maths
+from rayfree.backends.torch_graphs import Compiled, Function
 from rayfree.errors import RunError
 from rayfree.io.storage import read_json, write_json, write_whole
 from rayfree.methods.proposal.nets import ProposalNet
@@ -26,10 +26,9 @@ from rayfree.methods.rates.nets import RateNets
 from rayfree.methods.rates.rows import RateRows
 from rayfree.methods.ratios.nets import RatioNets
 from rayfree.methods.ratios.pairs import PairMaker
-from rayfree.methods.torch_nets import Trainable
+from rayfree.methods.torch_nets import Trainable, for_small_nets
 from rayfree.model.folder import Model
 from rayfree.settings import AUTO
-from rayfree.training.compiled_step import CompiledStep, Step, plain_step
 from rayfree.training.plan import Plan
 
 Block = dict[str, np.ndarray]
@@ -42,16 +41,6 @@ def _keep_freed_memory() -> None:
     with suppress(OSError, AttributeError, TypeError):  # other C libraries
         for option, size in ((-1, 128 << 20), (-3, 32 << 20)):  # M_TRIM_THRESHOLD, M_MMAP_THRESHOLD
             ctypes.CDLL(None).mallopt(option, size)
-
-
-@contextmanager
-def _without_denormals() -> Iterator[None]:
-    """A sure classifier's tiny gradients are otherwise very slow."""
-    torch.set_flush_denormal(True)
-    try:
-        yield
-    finally:
-        torch.set_flush_denormal(False)
 
 
 def tensors_of(plan: Plan, block: Block, device: torch.device) -> dict[str, Tensor]:
@@ -101,15 +90,13 @@ class Training:
         if self.budget.mixed_precision:
             self.nets.use_mixed_precision()
         self.terms = [name for part in self.nets.parts for name in part]
-        module = wrap(self.nets)
-        self.gradients: Step = partial(plain_step, module)
+        self.module = wrap(self.nets)
         is_compiled = self.budget.compiled
         if is_compiled == AUTO:
             # Ratios split each batch by the kind of sensor, into shapes that are never the same.
             has_fixed_shapes = not isinstance(self.nets, RatioNets) or len(plan.metadata.kinds) == 1
             is_compiled = self.device.type == "cuda" and has_fixed_shapes
-        if is_compiled:
-            self.gradients = CompiledStep(module, self.device)
+        self.graphs = Compiled(self.module, self.device) if is_compiled else None
         self.optimiser = torch.optim.Adam(self.nets.parameters(), betas=(0.9, 0.99), fused=True)
         self.validation = plan.validation_block()
         self.history: list[dict[str, float]] = []
@@ -133,14 +120,20 @@ class Training:
 
     def step(self, batch: dict[str, Tensor]) -> Tensor:
         """Takes one of Adam's steps. Gives each term's loss, and never waits for the device."""
-        self.optimiser.zero_grad()
-        losses = self.gradients(batch)
+
+        def forward_and_back(nets: Function) -> Tensor:
+            self.optimiser.zero_grad()
+            losses = nets(batch)
+            losses.sum().backward()
+            return losses
+
+        losses = self.graphs.run(forward_and_back) if self.graphs else forward_and_back(self.module)
         if largest := self.nets.largest_gradient:
             torch.nn.utils.clip_grad_norm_(self.nets.parameters(), largest, foreach=True)
         self.optimiser.step()
         return losses.detach()
 
-    @_without_denormals()
+    @for_small_nets()
     def run_epoch(self, steps: Iterator[dict[str, Tensor]]) -> dict[str, float]:
         budget = self.budget
         started = time.perf_counter()
@@ -214,8 +207,8 @@ class Training:
     def model(self) -> Model:
         """Returns each net as it was in its best epoch."""
         metadata = self.plan.metadata
-        if isinstance(self.gradients, CompiledStep) and self.gradients.fault:
-            metadata = metadata.noting(self.gradients.fault)
+        if self.graphs and self.graphs.fault:
+            metadata = metadata.noting(f"the training step was not compiled: {self.graphs.fault}")
         return Model(metadata, self.plan.detector, self.best, self.history)
 
     def save(self, folder: UPath) -> None:
@@ -240,11 +233,16 @@ class Training:
         self.optimiser.load_state_dict({**self.optimiser.state_dict(), "state": moments})
 
 
-def local_epochs(training: Training) -> Iterator[dict[str, float]]:
-    """Train the epochs that are left in this process, drawing pairs between steps."""
+def local_epochs(
+    training: Training, on_block: Callable[[], object] = lambda: None
+) -> Iterator[dict[str, float]]:
+    """Trains the epochs that are left in this process, and draws the rows between steps."""
     plan = training.plan
+
+    def blocks(epoch: int) -> Iterator[Block]:
+        for index in range(plan.blocks_per_epoch):
+            on_block()
+            yield plan.block(epoch, index)
+
     while not training.finished:
-        epoch = len(training.history)
-        yield training.run_epoch(
-            training.steps_of(plan.block(epoch, n) for n in range(plan.blocks_per_epoch))
-        )
+        yield training.run_epoch(training.steps_of(blocks(len(training.history))))

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 import torch
 from helpers import TINY, at_truth, first
+from torch._dynamo.backends.common import aot_autograd
+from torch._functorch.compilers import nop
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from rayfree.backends import torch_maths
@@ -15,7 +17,6 @@ from rayfree.config.loading import load_job
 from rayfree.engine.trial import changed
 from rayfree.likelihood.interface import nll_of
 from rayfree.methods.learned import learned_likelihood
-from rayfree.training.compiled_step import CompiledStep
 from rayfree.training.loop import Training, tensors_of
 from rayfree.training.plan import Plan, ProposalPlan
 
@@ -136,7 +137,7 @@ def test_fused_sums_agree_with_the_kernel(model, events, compiler, monkeypatch):
     compiled = partial(torch.compile, backend=compiler, fullgraph=True)
     monkeypatch.setattr(torch, "compile", lambda graph, **_: compiled(graph))
     ours, fused, backends = fused_and_kernel(model, events)
-    assert all(backend._fused is not None for backend in backends)
+    assert all(backend.graph and not backend.graph.fault for backend in backends)
     np.testing.assert_allclose(fused, ours, rtol=1e-4, atol=0.01)
 
 
@@ -159,21 +160,20 @@ def test_the_pass_compiles_into_one_graph(nets, store):
     torch.testing.assert_close(whole(batch), training.nets(batch))
 
 
-def test_without_a_compiler_the_plain_step_serves():
-    class Wave(torch.nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.phase = torch.nn.Parameter(torch.zeros(1))
+@pytest.mark.parametrize("failing", ["fw_compiler", "bw_compiler"])
+def test_the_plain_step_serves_where_a_pass_cannot_be_compiled(store, failing, monkeypatch):
+    def broken(*_):
+        raise OSError("no compiler")
 
-        def forward(self, batch):
-            return (batch["x"] + self.phase).sin() + 1
-
-    wave = Wave()
-    step = CompiledStep(wave, torch.device("cpu"))
-    broken = {"cpp.cxx": ("no-such-compiler",), "force_disable_caches": True}
-    with torch._inductor.config.patch(broken):
-        assert step({"x": torch.zeros(3)}).tolist() == [1, 1, 1]
-    assert "not compiled" in step.fault and wave.phase.grad.item() == 3
+    compilers = {"fw_compiler": nop, "bw_compiler": nop, failing: broken}
+    compiled = partial(torch.compile, backend=aot_autograd(**compilers))
+    monkeypatch.setattr(torch, "compile", lambda nets, **_: compiled(nets))
+    losses = {}
+    for is_compiled in (False, True):
+        training, batch = training_of(next(iter(NETS)), store, compiled=is_compiled)
+        losses[is_compiled] = torch.stack([training.step(batch) for _ in range(2)])
+    torch.testing.assert_close(losses[True], losses[False])
+    assert "not compiled" in training.model().metadata.notes[-1]
 
 
 @pytest.mark.slow
@@ -185,7 +185,7 @@ def test_compiled_steps_learn_as_plain_ones_do(nets, store):
     for compiled in (False, True):
         training, batch = training_of(nets, store, compiled=compiled)
         losses[compiled] = torch.stack([training.step(batch) for _ in range(3)])
-    assert not training.gradients.fault
+    assert not training.graphs.fault
     np.testing.assert_allclose(losses[True], losses[False], rtol=1e-3)
 
 

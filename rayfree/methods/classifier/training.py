@@ -8,7 +8,7 @@ from torch import Tensor
 
 from rayfree.methods.classifier.network import CHANNELS, MEMBERS, Residuals, pooled
 from rayfree.methods.interface import NetShape
-from rayfree.methods.torch_nets import Perceptron
+from rayfree.methods.torch_nets import Perceptron, for_small_nets
 
 OF_SENSOR = NetShape(2, 24)
 OF_EVENT = NetShape(2, 32)
@@ -17,6 +17,7 @@ STEPS = (300, 4000)
 BATCH = 128
 
 
+@for_small_nets()
 def trained_member(
     residuals: Residuals, number: np.ndarray, classes: int, seed: int, member: int
 ) -> dict[str, np.ndarray]:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from rayfree.methods.interface import NetShape
 from rayfree.methods.latent.density import COMPONENTS, NUMBERS, components_of
-from rayfree.methods.torch_nets import Perceptron
+from rayfree.methods.torch_nets import Perceptron, for_small_nets
 from rayfree.model.latent import Latent
 from rayfree.parameters.state import State
 
@@ -32,6 +32,7 @@ class Examples(NamedTuple):
     is_for_validation: np.ndarray
 
 
+@for_small_nets()
 def trained_weights(
     latent: Latent, examples: Examples, events: int, seed: int
 ) -> dict[str, np.ndarray]:
