@@ -2,6 +2,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from importlib.metadata import distribution
@@ -137,3 +138,14 @@ def test_the_rayjob_fits_kuberays_schema():
         yaml.safe_load((CLUSTER / "rayjob.yaml").read_text())
     )
     assert [error.message for error in errors] == []
+
+
+@pytest.mark.skipif(not shutil.which("condor_submit"), reason="HTCondor is not installed")
+def test_htcondor_passes_on_the_tracking_address_and_no_other_variable(tmp_path):
+    ours = {"CONDOR_CONFIG": "ONLY_ENV", "MLFLOW_TRACKING_URI": "http://mlflow", "SECRET": "1"}
+    macros = [f"venv={sys.prefix}", "shards=1", "inputs=hits.csv"]
+    dry_run = ["condor_submit", "-dry-run", "-", *macros, CLUSTER / "htcondor.sub"]
+    job = subprocess.check_output(dry_run, env=os.environ | ours, cwd=tmp_path, text=True)
+    (environment,) = re.findall(r'(?m)^Environment="(.*)"$', job)
+    cache = f"RAYFREE_CACHE={tmp_path}/rayfree-cache"
+    assert sorted(environment.split()) == ["MLFLOW_TRACKING_URI=http://mlflow", cache]

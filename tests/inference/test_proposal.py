@@ -55,6 +55,19 @@ def guided_model(budgeted, store, tmp_path_factory):
     return replace(budgeted, metadata=metadata, weights=budgeted.weights | trained.weights)
 
 
+def test_a_block_of_rows_is_the_same_whatever_was_drawn_before(budgeted, store):
+    plan = ProposalPlan.after(Plan.of(store, budgeted.metadata, JOB.train, JOB.seed), store)
+    events = simulated(JOB, 200)
+    use = np.ones(len(events), bool)
+
+    def rows(maker, seed):
+        return maker.draw(events, use, 300, np.random.default_rng(seed))["proposal"]
+
+    earlier = rows(plan.maker, 0)
+    assert (rows(plan.maker, 1) != earlier).any()
+    np.testing.assert_array_equal(rows(plan.maker, 1), rows(replace(plan).maker, 1))
+
+
 @pytest.fixture(scope="module")
 def guiding(guided_model):
     return learned_likelihood(guided_model)

@@ -1,6 +1,7 @@
 """Outputs in buckets, on disks without locks, and overwrites that were cut short."""
 
 import errno
+from types import SimpleNamespace
 
 import pytest
 from clusters import s3_server
@@ -49,6 +50,15 @@ def test_a_second_command_is_refused(lockless):
         claim(lockless, "results", {}),
     ):
         pass
+
+
+@pytest.mark.parametrize(("kind", "is_leased"), [("gpfs", True), ("beegfs", True), ("nfs4", False)])
+def test_a_disk_whose_locks_hold_on_one_node_gets_a_lease(tmp_path, monkeypatch, kind, is_leased):
+    mounts = {"/": "ext4", tmp_path: kind, tmp_path / "other": "ext4"}
+    disks = [SimpleNamespace(mountpoint=str(at), fstype=own) for at, own in mounts.items()]
+    monkeypatch.setattr("psutil.disk_partitions", lambda _: disks)
+    with claim(tmp_path / "out", "results", {}):
+        assert (tmp_path / ".out.lease").exists() == is_leased
 
 
 def test_a_lease_can_be_read_while_it_is_renewed(lockless):

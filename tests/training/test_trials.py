@@ -11,6 +11,7 @@ from rayfree.pieces import one_by_one
 from rayfree.stages.planning import Planner
 from rayfree.training import truth
 from rayfree.training.plan import Plan
+from rayfree.training.trials import WIDTHS, after_trials, width_trial
 
 pytestmark = pytest.mark.trains
 
@@ -49,6 +50,14 @@ def test_a_width_that_gains_is_kept_by_the_plan_and_by_a_resumed_one(small_store
         architecture = plan.budget.architecture
         assert (architecture.hitnet.width, architecture.chargenet.width) == (64, 24)
         assert values_of(plan.metadata.resolved)["train.hitnet.width"] == 64
+
+
+def test_real_trials_widen_no_net_where_the_light_follows_its_rough_laws(small_store):
+    job = load_job({**TINY, "train": {"method": "rates", "epochs": 1, "steps_per_epoch": 2000}})
+    plan = Plan.make(small_store, job.hypothesis, job.train, 0)
+    tried = after_trials(plan, [width_trial(plan.metadata, name) for name in WIDTHS], one_by_one)
+    assert tried.budget.architecture == plan.budget.architecture
+    assert all("gains" in one.why for one in tried.metadata.resolved if one.name in WIDTHS)
 
 
 def test_a_survey_in_pieces_is_that_of_the_whole_store(small_store, monkeypatch):

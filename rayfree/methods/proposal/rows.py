@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from rayfree.data.detector import Detector
@@ -60,6 +62,15 @@ def encoding_of(metadata: Metadata, detector: Detector, events: Events) -> Encod
     )
 
 
+class Examples(NamedTuple):
+    """These are the parts of some events' rows, before those are turned."""
+
+    tokens: np.ndarray  # (events, tokens, TOKEN_SIZE)
+    event: np.ndarray  # (events, 1, EVENT_SIZE)
+    truth: np.ndarray  # (events, state_size)
+    number: np.ndarray  # (events,) of the class
+
+
 class ProposalRows(RowMaker):
     """A row holds the tokens, the event's own numbers, the true state in the encoding's units, and
     the class."""
@@ -79,32 +90,20 @@ class ProposalRows(RowMaker):
         self.turns = self.encoding.turns and set(metadata.hypothesis.slots("xy")) <= set(
             self.encoding.slots
         )
+        self._last: tuple[Events, np.ndarray, Examples] | None = None
 
     def pick(
         self, events: Events, use: np.ndarray, count: int, rng: np.random.Generator
     ) -> dict[str, Picked]:
-        encoding = self.encoding
-        hypothesis = self.metadata.hypothesis
-        lit = (
-            np.bincount(events.owner, events.charge * self.detector.on[events.sensor], len(events))
-            > 0
-        )
-        events = events.take(
-            rng.permutation(np.flatnonzero(use & lit if (use & lit).any() else lit))[:count]
-        )
-        prepared = prepared_for(events, self.detector, hypothesis, timing_of(self.metadata))
-        tokens, event, origin = tokens_of(encoding, self.detector, prepared.events)
-        states = hypothesis.later(hypothesis.states(events.truth), -prepared.time_zero)
-        middle = np.tile(encoding.middle, (len(states), 1))
-        State(middle).vertex = origin[:, :3]
-        State(middle).time = origin[:, 3]
-        truth = (states - middle) / encoding.unit
-        State(truth).direction = State(states).direction
-        rows = rng.permutation(count) % len(events)
-        tokens = tokens[rows]
-        event = event[rows]
-        truth = truth[rows]
-        number = hypothesis.class_of(states)[rows]
+        live_charge = events.charge * self.detector.on[events.sensor]
+        is_lit = np.bincount(events.owner, live_charge, len(events)) > 0
+        usable = np.flatnonzero(use & is_lit if (use & is_lit).any() else is_lit)
+        chosen = np.sort(rng.permutation(usable)[:count])
+        # A small store gives the same events to every block, and tokens cost half a step.
+        if not (self._last and self._last[0] is events and np.array_equal(self._last[1], chosen)):
+            self._last = events, chosen, self._examples(events.take(chosen))
+        rows = rng.permutation(len(chosen))[rng.permutation(count) % len(chosen)]
+        tokens, event, truth, number = (part[rows] for part in self._last[2])
         if self.turns:
             # What holds for any azimuth is thus learned from few events. The net is told the angle,
             # for the rest.
@@ -118,3 +117,16 @@ class ProposalRows(RowMaker):
                 vector[..., 1] = turned.imag
         parts = (tokens.reshape(count, -1), event[:, 0], truth, number[:, None])
         return {"proposal": Picked(count, lambda some: [c for part in parts for c in part[some].T])}
+
+    def _examples(self, events: Events) -> Examples:
+        encoding = self.encoding
+        hypothesis = self.metadata.hypothesis
+        prepared = prepared_for(events, self.detector, hypothesis, timing_of(self.metadata))
+        tokens, event, origin = tokens_of(encoding, self.detector, prepared.events)
+        states = hypothesis.later(hypothesis.states(events.truth), -prepared.time_zero)
+        middle = np.tile(encoding.middle, (len(states), 1))
+        State(middle).vertex = origin[:, :3]
+        State(middle).time = origin[:, 3]
+        truth = (states - middle) / encoding.unit
+        State(truth).direction = State(states).direction
+        return Examples(tokens, event, truth, hypothesis.class_of(states))
