@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rayfree.data.events import offsets_of
 from rayfree.sources.vectors import Array, Vector
@@ -127,7 +128,7 @@ class Blocks(NamedTuple):
 
 
 class Backend(Protocol):
-    """Adds to `total[k]` the sum over the rows of event `event[k]`, at `states[k]`."""
+    """It sums over the rows of event `event[k]`, at `states[k]`, for each k."""
 
     term: RowSum
 
@@ -137,13 +138,13 @@ class Backend(Protocol):
     def values(self, blocks: Blocks, states: np.ndarray) -> np.ndarray:
         """Returns each row's own f (blocks, width), at its event's state."""
 
-    def add_value(
-        self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: np.ndarray
-    ) -> None: ...
+    def sums(self, blocks: Blocks, event: np.ndarray, states: np.ndarray) -> ArrayLike:
+        """Returns the sums (k,). A device may still be at work on them: `np.asarray` waits."""
 
     def add_derivatives(
         self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: Derivatives
-    ) -> None: ...
+    ) -> None:
+        """Adds the sums and their derivatives to `total`."""
 
 
 def charge_of(xp: Any, log_charge: Array) -> Array:

@@ -33,10 +33,10 @@ class CompiledBackend:
         # Outputs whose sums fill half the registers.
         self.tile = 16 if "+avx512f" in self.cpu[1] else 4
 
-    def add_value(
-        self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: np.ndarray
-    ) -> None:
+    def sums(self, blocks: Blocks, event: np.ndarray, states: np.ndarray) -> np.ndarray:
+        total = np.zeros(len(event))
         self._call(*self._value, blocks, event, states, (total, None, None))
+        return total
 
     def values(self, blocks: Blocks, states: np.ndarray) -> np.ndarray:
         outputs = np.zeros((len(blocks.values), BLOCK_WIDTH))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -18,6 +19,16 @@ from rayfree.sources.vectors import Vector
 
 UNITS_AT_ONCE = {True: 1 << 14, False: 1 << 22}  # blocks times a layer's width, on a CPU or not
 WORTH_FUSING = 0.1  # of a piece, to which a fused call is filled up
+
+
+@dataclass(frozen=True)
+class OnDevice:
+    """These are values that a device may still be computing. Only `np.asarray` waits for them."""
+
+    tensor: torch.Tensor
+
+    def __array__(self) -> np.ndarray:
+        return self.tensor.cpu().numpy()
 
 
 class TorchBackend:
@@ -50,9 +61,7 @@ class TorchBackend:
         return torch.cat(outputs).double().cpu().numpy() if outputs else np.zeros((0, BLOCK_WIDTH))
 
     @torch.no_grad()
-    def add_value(
-        self, blocks: Blocks, event: np.ndarray, states: np.ndarray, total: np.ndarray
-    ) -> None:
+    def sums(self, blocks: Blocks, event: np.ndarray, states: np.ndarray) -> OnDevice:
         owner, block = _entries(blocks, event)
         is_fused = self.fuses and len(owner) > WORTH_FUSING * self.blocks_at_once
         if is_fused:  # a compiled graph has one shape, so a spare sum takes what fills it up
@@ -60,10 +69,10 @@ class TorchBackend:
             owner = np.pad(owner, (0, lacking), constant_values=len(states))
             block = np.pad(block, (0, lacking))
         states = np.vstack([states, states[:1]])
-        sums = torch.zeros(len(total) + 1, dtype=torch.float64, device=self.device)
+        sums = torch.zeros(len(states), dtype=torch.float64, device=self.device)
         for owned, fields, state in self._gathered(blocks, owner, block, states):
             sums.index_add_(0, owned, (self._fused_nll if is_fused else self._nll)(fields, state))
-        total += sums.cpu().numpy()[:-1]
+        return OnDevice(sums[:-1])
 
     def _nll(self, fields: torch.Tensor, state: torch.Tensor) -> torch.Tensor:
         """Returns each block's −log L, from its fields and its state (state_size, blocks)."""
@@ -124,7 +133,7 @@ class TorchBackend:
         if not len(owner):
             return
         by_entry = self._tensor(states.T)
-        indices = (torch.as_tensor(own, device=self.device) for own in (owner, block))
+        indices = (self._tensor(own, torch.int64) for own in (owner, block))
         for owned, some in zip(*(own.split(self.blocks_at_once) for own in indices), strict=True):
             yield owned, self._uploaded[1].index_select(0, some), by_entry.index_select(1, owned)
 
@@ -143,8 +152,12 @@ class TorchBackend:
                 x = torch.nn.functional.linear(torch.nn.functional.silu(x) if depth else x, *layer)
         return list(x.float().unbind(-1))
 
-    def _tensor(self, array: np.ndarray) -> torch.Tensor:
-        return torch.tensor(array, dtype=torch.float32, device=self.device)
+    def _tensor(self, array: np.ndarray, dtype: torch.dtype = torch.float32) -> torch.Tensor:
+        """Copies an array to the device. From pinned memory, that waits for no earlier work."""
+        tensor = torch.tensor(array, dtype=dtype)
+        if self.device.type == "cuda":
+            tensor = tensor.pin_memory()
+        return tensor.to(self.device, non_blocking=True)
 
     def _zeros(self, like: np.ndarray) -> torch.Tensor:
         return torch.zeros(like.shape, dtype=torch.float64, device=self.device)

@@ -323,11 +323,15 @@ class LearnedBatch:
 
     def terms(self, event: np.ndarray, states: np.ndarray) -> dict[str, np.ndarray]:
         states = self.extension.extend(states) if self.extension else states
-        hit, charge = np.zeros((2, len(event)))
-        for sums, total in ((self.hit, hit), (self.charge, charge)):
-            for backend, blocks in sums:
-                backend.add_value(blocks, event, states, total)
-        terms = {"hit": hit, "charge": charge}
+        # All sums are begun before any is read, so that a device never waits for the host.
+        begun = [
+            (name, backend.sums(blocks, event, states))
+            for name, parts in (("hit", self.hit), ("charge", self.charge))
+            for backend, blocks in parts
+        ]
+        terms = {"hit": np.zeros(len(event)), "charge": np.zeros(len(event))}
+        for name, sums in begun:
+            terms[name] += np.asarray(sums)
         return terms | {"anchor": self.anchor.nll(states)} if self.anchor else terms
 
     def derivatives(self, event: np.ndarray, states: np.ndarray) -> Derivatives:

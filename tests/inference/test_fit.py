@@ -290,10 +290,8 @@ def test_ratios_sum_dark_sensors_in_groups(model, events, detector):
     every = np.arange(20 * len(dense))
     rows, _, counts = likelihood.charge_rows(some.sorted())
     rows[:, DATUM] = 0
-    grouped = np.zeros(20)
-    likelihood.parts["charge"][0].backend.add_value(
-        Blocks.of(rows, counts), np.arange(20), states, grouped
-    )
+    backend = likelihood.parts["charge"][0].backend
+    grouped = backend.sums(Blocks.of(rows, counts), np.arange(20), states)
     whole = (
         likelihood.expected(states, every // len(dense), every % len(dense))
         .reshape(20, -1)

@@ -201,9 +201,8 @@ def test_a_saturated_sensor_s_term_is_the_poisson_tail():
     rows = np.zeros((1, 9), np.float32)
     rows[:, [DATUM, WEIGHT]] = 5, 1
     means = np.array([2.0, 5, 12, 100])
-    nll = np.zeros(4)
-    censored(CompiledBackend, of_charge).add_value(
-        Blocks.of(rows, np.ones(1, int)), np.zeros(4, int), np.log(means)[:, None], nll
+    nll = censored(CompiledBackend, of_charge).sums(
+        Blocks.of(rows, np.ones(1, int)), np.zeros(4, int), np.log(means)[:, None]
     )
     np.testing.assert_allclose(np.exp(-nll), stats.poisson.sf(4, means), atol=0.005)
 

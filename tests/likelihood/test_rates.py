@@ -175,8 +175,7 @@ def test_dark_sensors_in_groups_give_the_sum_over_all(model, fresh):
     blocks.values[:, 6] = (
         0  # with no counts, the charge term is Σ Λ, as long as the dispersion is large
     )
-    grouped = np.zeros(len(events))
-    likelihood.sums.total.add_value(blocks, rows, states, grouped)
+    grouped = likelihood.sums.total.sums(blocks, rows, states)
     whole = likelihood.total(states, np.arange(len(dense))) * likelihood.rates.tempering(
         events.n_hits
     )

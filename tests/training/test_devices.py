@@ -2,6 +2,7 @@
 
 import shutil
 from functools import partial
+from itertools import takewhile
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from helpers import TINY, at_truth, first
 from torch._dynamo.backends.common import aot_autograd
 from torch._functorch.compilers import nop
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.overrides import TorchFunctionMode
 
 from rayfree.backends import torch_maths
 from rayfree.backends.torch_backend import TorchBackend
@@ -117,6 +119,29 @@ def test_a_fit_mixes_no_devices(model, events):
             ((_, row, state),) = backend._pieces(blocks, rows, states)
             f = backend.term.function(torch_maths, backend.net, state.unbind(0), row)
             assert backend.term.loss(torch, f, row)[0].device.type == ELSEWHERE
+
+
+class Calls(TorchFunctionMode):
+    """Notes the name of each of torch's functions that is called."""
+
+    def __init__(self):
+        self.names = []
+
+    def __torch_function__(self, function, _, arguments=(), keywords=None):
+        self.names.append(function.__name__)
+        return function(*arguments, **keywords or {})
+
+
+@pytest.mark.trains
+def test_a_rounds_likelihood_is_launched_whole_before_any_of_it_is_read(model, events):
+    likelihood = learned_likelihood(model, backend=TorchBackend)
+    batch, rows, states = at_truth(likelihood, first(events, 4))
+    with Calls() as calls:
+        nll_of(batch, rows, states)
+    reads = {"cpu", "numpy", "item", "tolist", "__bool__"}
+    launched = list(takewhile(lambda name: name not in reads, calls.names))
+    assert "linear" in launched
+    assert set(calls.names[len(launched) :]) == {"cpu", "numpy"}
 
 
 def fused_and_kernel(model, events):

@@ -162,10 +162,8 @@ class RateLikelihood(TrainedLikelihood):
 
     def total(self, states: np.ndarray, sensors: np.ndarray) -> np.ndarray:
         """Returns Σ Λ_s over these sensors, for each state."""
-        totals = np.zeros(len(states))
         blocks = Blocks.of(self.sensors.rows[sensors], np.array([len(sensors)]))
-        self.sums.total.add_value(blocks, np.zeros(len(states), int), states, totals)
-        return totals
+        return np.asarray(self.sums.total.sums(blocks, np.zeros(len(states), int), states))
 
     def timed(self, events: Events) -> tuple[Events, np.ndarray]:
         timed = self.readout.follows_density(self._hit_rows(events))

@@ -39,10 +39,9 @@ class Nearness:
         self.blocks = Blocks.of(rows, np.array([len(rows)]))
 
     def extend(self, states: np.ndarray) -> np.ndarray:
-        sums = np.zeros((2, len(states)))
-        for backend, total in zip(self.backends, sums, strict=True):
-            backend.add_value(self.blocks, np.zeros(len(states), int), states, total)
-        return np.hstack([states, np.log(sums.T)])
+        event = np.zeros(len(states), int)
+        sums = [np.asarray(backend.sums(self.blocks, event, states)) for backend in self.backends]
+        return np.column_stack([states, *np.log(sums)])
 
     def extend_with_jacobian(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Returns the longer states and their derivatives (k, size + 2, size) by the plain ones."""
