@@ -113,7 +113,7 @@ def test_the_small_install_gives_the_same_fits(tmp_path, events, detector):
     hits = pd.concat(map(pd.read_csv, tmp_path.glob("data/*")))
     hits.to_parquet(tmp_path / "all.parquet")
     model = ROOT / "tests/data/format-4/model"
-    expected = load_model(model).fit(hits)
+    expected = load_model(model).fit(hits, estimator="posterior")
     for out, inputs in {"each": ["data/*", "--per-file"], "one": ["all.parquet"]}.items():
         rayfree(
             tmp_path,

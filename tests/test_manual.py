@@ -144,11 +144,13 @@ def test_the_page_on_fitting(users_folder):
 def test_notebooks(users_folder, path):
     matplotlib.use("agg")
     small = SMALL | {"simulate.events": 3000}
+    training = {key: value for key, value in small.items() if not key.startswith("simulate.")}
     if "design" in path.stem:
+        small = {key: value for key, value in small.items() if key not in training}
         small |= {"design.restarts": 1, "design.steps": 2, "design.check_events": 20}
     if path.stem[0] in "13":  # they run one stage at a time
         small = {key: value for key, value in small.items() if key.startswith("train.")}
-    changes = f"changes = {small}; simulation = {{'simulate.events': 3000}}"
+    changes = f"changes = {small}; training = {training}; simulation = {{'simulate.events': 3000}}"
     names = {}
     for cell in [
         cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"

@@ -138,7 +138,7 @@ def test_arcas_pmts_simulate_train_and_fit(shared, tmp_path):
     )
     store = local_store(job, tmp_path / "events")
     model = local_model(job, store, tmp_path / "model")
-    rows = fit(learned_likelihood(model), store.head(30, model.metadata.for_tests))
+    rows = fit(learned_likelihood(model), store.sample(30, model.metadata.for_tests))
     miss = np.sqrt(sum((rows[axis] - rows[f"true_{axis}"]) ** 2 for axis in "xyz"))
     assert len(store.detector) == 64170 and miss.median() < 9  # a tenth of the way between strings
     assert abs(np.log(rows.energy / rows.true_energy)).median() < 0.2

@@ -2,10 +2,14 @@
 
 import json
 import os
+import re
 import sqlite3
 import subprocess
 import sys
+import tomllib
 from contextlib import closing
+from importlib.metadata import packages_distributions
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -15,6 +19,8 @@ import pytest
 from helpers import ROOT, command, first, fit, tables_of, write_runs
 from hypothesis import given
 from hypothesis import strategies as st
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 import rayfree
 from rayfree.engine.cores import cores
@@ -133,13 +139,28 @@ def test_every_export_says_what_made_it(tmp_path):
     assert "Goodness" in rayfree.report(folder, "report.html").read_text()
 
 
-def test_one_core_needs_neither_ray_nor_torch_nor_mlflow(tmp_path):
+def packages_imported_by(files):
+    """Returns the distributions that these files import at their top."""
+    source = "\n".join(Path(file).read_text() for file in files)
+    names = set(re.findall(r"(?m)^(?:import|from) (\w+)", source)) - {"rayfree"}
+    providers = packages_distributions()
+    return {canonicalize_name(providers[name][0]) for name in names - sys.stdlib_module_names}
+
+
+def test_one_core_needs_only_what_the_small_install_brings(tmp_path):
     program = f"""import sys, rayfree
 rayfree.reconstruct("data/*", {str(MODEL)!r}, "fits", shard="0/1", geometry="sensors.csv")
-print(*{{"ray", "torch", "mlflow", "matplotlib"}} & set(sys.modules))"""
+assert not {{"ray", "torch", "mlflow", "matplotlib"}} & set(sys.modules)
+for name, module in sys.modules.items():
+    if name.startswith("rayfree."):
+        print(module.__file__)"""
     environment = os.environ | {"SLURM_CPUS_PER_TASK": "1"}
     done = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True)
-    assert (done.returncode, done.stdout) == (0, b"\n") and len(stamps(tmp_path / "fits")) == 4
+    assert done.returncode == 0 and len(stamps(tmp_path / "fits")) == 4
+    small = tomllib.loads((ROOT / "small/pyproject.toml").read_text())["project"]
+    brought = {Requirement(line).name for line in small["dependencies"]}
+    brought.add("pydantic-core")  # pydantic pins it
+    assert {"numpy"} < packages_imported_by(done.stdout.decode().splitlines()) <= brought
 
 
 def test_the_scheduler_limits_the_cores(monkeypatch):
