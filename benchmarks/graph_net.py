@@ -72,7 +72,7 @@ def seconds_of(work: Callable[[], object]) -> float:
     return time.process_time() - started
 
 
-def main(model: str, store: str, count: str = "128") -> None:
+def main(model: str, store: str, count: str = "512") -> None:
     events = EventStore(store).head(int(count))
     counts = events.n_hits.clip(NEIGHBOURS)
     batches = [counts[rows].tolist() for rows in runs(counts, counts.sum(), EVENTS_AT_ONCE)]
