@@ -45,7 +45,7 @@ class Estimates(NamedTuple):
 
     def anchored(self, hypothesis: Hypothesis) -> Estimates:
         """Returns the estimates with each sample's vertex where results define it to be."""
-        if not (self.samples and hypothesis.light_source.crossing()):
+        if not self.samples:
             return self
         states = hypothesis.anchored(np.concatenate([one.states for one in self.samples]))
         each = np.split(states, np.cumsum([len(one.states) for one in self.samples])[:-1])
