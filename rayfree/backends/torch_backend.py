@@ -133,7 +133,7 @@ class TorchBackend:
         if not len(owner):
             return
         by_entry = self._tensor(states.T)
-        indices = (self._tensor(own, torch.int64) for own in (owner, block))
+        indices = (self._tensor(own, np.int64) for own in (owner, block))
         for owned, some in zip(*(own.split(self.blocks_at_once) for own in indices), strict=True):
             yield owned, self._uploaded[1].index_select(0, some), by_entry.index_select(1, owned)
 
@@ -152,9 +152,9 @@ class TorchBackend:
                 x = torch.nn.functional.linear(torch.nn.functional.silu(x) if depth else x, *layer)
         return list(x.float().unbind(-1))
 
-    def _tensor(self, array: np.ndarray, dtype: torch.dtype = torch.float32) -> torch.Tensor:
+    def _tensor(self, array: np.ndarray, dtype: type = np.float32) -> torch.Tensor:
         """Copies an array to the device. From pinned memory, that waits for no earlier work."""
-        tensor = torch.tensor(array, dtype=dtype)
+        tensor = torch.from_numpy(np.array(array, dtype))
         if self.device.type == "cuda":
             tensor = tensor.pin_memory()
         return tensor.to(self.device, non_blocking=True)
