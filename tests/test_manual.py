@@ -146,7 +146,7 @@ def test_notebooks(users_folder, path):
     small = SMALL | {"simulate.events": 3000}
     training = {key: value for key, value in small.items() if not key.startswith("simulate.")}
     if "design" in path.stem:
-        small = {key: value for key, value in small.items() if key not in training}
+        small = {"simulate.events": 3000}
         small |= {"design.restarts": 1, "design.steps": 2, "design.check_events": 20}
     if path.stem[0] in "13":  # they run one stage at a time
         small = {key: value for key, value in small.items() if key.startswith("train.")}

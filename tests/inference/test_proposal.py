@@ -301,9 +301,11 @@ def test_it_guides_where_a_parameter_is_held(guiding, events, fix):
 
 def test_fast_flags_what_it_was_not_trained_on(guiding, events, job, detector):
     some = first(events, 100)
-    strayed = fit(guiding, with_early_hit(some, 150), estimator="fast")
-    is_wrong = abs(strayed.t - strayed.true_t) > 4 * strayed.t_err
-    assert is_wrong.mean() > 0.3 and (is_wrong & (strayed.status == "ok")).mean() < 0.05
+    for lead in (100, 150):
+        strayed = fit(guiding, with_early_hit(some, lead), estimator="fast")
+        is_wrong = abs(strayed.t - strayed.true_t) > 4 * strayed.t_err
+        assert (is_wrong & (strayed.status == "ok")).mean() < 0.05
+    assert is_wrong.mean() > 0.3  # so the earlier hit does fool the net
     assert (fit(guiding, pure_noise(50, 30, 162, 2000), estimator="fast").status != "ok").all()
     bright = simulated(job, 10, energy=120, inelasticity=1, hits=[3, 100_000])
     assert (fit(guiding, bright, estimator="fast").status != "ok").all()
